@@ -1,0 +1,20 @@
+import { z } from "zod";
+import { builtinSettingsSchema } from "./builtin-settings.js";
+import { serviceRefSchema } from "./environment.js";
+import { outsideSettingsSchema } from "./outside-settings.js";
+
+/** The settings of `moeshift agent`. Layout and members are not among them: those arrive as commands. */
+export const agentConfigSchema = z.object({
+  service: serviceRefSchema,
+  unit: z.int().min(0),
+  node: z.int().min(0),
+  devices: z.int().min(1),
+  /** A Hugging Face folder. */
+  modelPath: z.string(),
+  /** Serves /healthz, /readyz and /metrics. 0 lets the system pick. */
+  port: z.int().min(0).default(0),
+  engine: z.discriminatedUnion("name", [builtinSettingsSchema, outsideSettingsSchema]),
+});
+
+export type AgentConfig = z.output<typeof agentConfigSchema>;
+export type AgentConfigInput = z.input<typeof agentConfigSchema>;

@@ -1,0 +1,52 @@
+import { z } from "zod";
+import { InputError, messageOf } from "../support/errors.js";
+import type { NatsAccess } from "./bus.js";
+
+/** The environment of the pods that controllers make. Secrets travel here, never in `config` or in arguments. */
+export const variables = {
+  /** The role's settings, as JSON. */
+  config: "MOESHIFT_CONFIG",
+  /** The address that the pod listens on, and that other pods reach it by. */
+  podIp: "MOESHIFT_POD_IP",
+  natsUrl: "MOESHIFT_NATS_URL",
+  natsToken: "MOESHIFT_NATS_TOKEN",
+  natsCredentials: "MOESHIFT_NATS_CREDENTIALS",
+  natsCa: "MOESHIFT_NATS_CA",
+  redisUrl: "MOESHIFT_REDIS_URL",
+  redisCa: "MOESHIFT_REDIS_CA",
+  /** What a unit's ranks must prove that they know before a direct stream carries anything. */
+  unitSecret: "MOESHIFT_UNIT_SECRET",
+} as const;
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+export const serviceRefSchema = z.object({ namespace: z.string(), name: z.string() });
+
+export function requiredVariable(environment: Environment, name: string): string {
+  const value = environment[name];
+  if (!value) throw new InputError(`${name} is not set; the operator and \`moeshift up\` set it for their pods`);
+  return value;
+}
+
+export function readConfig<Config>(environment: Environment, schema: z.ZodType<Config>): Config {
+  const text = requiredVariable(environment, variables.config);
+  try {
+    return schema.parse(JSON.parse(text));
+  } catch (error) {
+    const cause = error instanceof z.ZodError ? z.prettifyError(error) : messageOf(error);
+    throw new InputError(`${variables.config} is not valid: ${cause}`);
+  }
+}
+
+export function readPodIp(environment: Environment): string {
+  return environment[variables.podIp] || "127.0.0.1";
+}
+
+export function readNatsAccess(environment: Environment): NatsAccess {
+  return {
+    url: requiredVariable(environment, variables.natsUrl),
+    token: environment[variables.natsToken] || undefined,
+    credentials: environment[variables.natsCredentials] || undefined,
+    ca: environment[variables.natsCa] || undefined,
+  };
+}

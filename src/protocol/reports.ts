@@ -1,0 +1,130 @@
+import type { Arrangement, Layout, Member, Strategy } from "./unit.js";
+
+/** Agents and gateways report this often, and at once when their state changes. */
+export const reportIntervalMs = 250;
+
+/** A report older than this says nothing about the present. */
+export const reportStaleMs = 10_000;
+
+export type AgentPhase =
+  /** Holds no weights, and waits for `load` or `prepare`. */
+  | "empty"
+  | "loading"
+  /** Takes requests, also while it prepares or commits a switch. */
+  | "serving"
+  /** Lost its sequences, and needs a `load`. */
+  | "failed";
+
+export type SwitchPhase = "preparing" | "prepared" | "committing" | "committed" | "aborted" | "failed";
+
+/** One agent's share of a switch. Bytes are payload bytes that its ranks received. */
+export interface SwitchFigures {
+  prepareMs: number;
+  /** How long this agent made no tokens. */
+  pauseMs: number;
+  weightBytesBetweenNodes: number;
+  weightBytesWithinNode: number;
+  kvBytes: number;
+  /** Sequences that arrived from another rank, or that the gateway must replay. */
+  requestsMoved: number;
+}
+
+export interface SwitchProgress {
+  /** The epoch of the arrangement being switched to. */
+  epoch: number;
+  /** After `aborted` or `failed`, the agent's own phase says whether the old arrangement still serves. */
+  phase: SwitchPhase;
+  error?: string;
+  figures?: SwitchFigures;
+}
+
+export interface Capabilities {
+  layouts: Layout[];
+  /** Those that the engine and its memory allow, best first. */
+  strategies: Strategy[];
+  /** Whether a switch may change the members. */
+  resizes: boolean;
+  /** Tokens of the longest sequence, prompt included, that this engine can hold. */
+  maxSequenceTokens: number;
+  /** What was asked for that this engine cannot do, as sentences for a condition. */
+  limitations: string[];
+}
+
+/** The time of a decode step. */
+export interface StepTiming {
+  layout: Layout;
+  /** Members of the unit when it was measured. */
+  nodes: number;
+  /** Sequences that step together: the whole unit's in `ep` and `cp`, one node's in `tp`. */
+  batch: number;
+  /** Their mean length. */
+  contextTokens: number;
+  stepMs: number;
+  /** `probe` is a calibration step at load; `live` is a running average over real steps. */
+  source: "probe" | "live";
+}
+
+/** The last measured cost of a switch. */
+export interface SwitchTiming {
+  from: Layout;
+  to: Layout;
+  strategy: Strategy;
+  totalMs: number;
+  pauseMs: number;
+}
+
+/** The work on one agent. Counts are of sequences, so a request with `n` samples counts `n` times. */
+export interface Signals {
+  running: number;
+  waiting: number;
+  /** Prompt and output tokens of the running sequences. */
+  contextTokens: number;
+  /** Output tokens that the running and waiting sequences have made so far. */
+  generatedTokens: number;
+  /** Output tokens that they may still make. */
+  budgetTokens: number;
+  /** Prompt tokens not yet prefilled. */
+  prefillTokens: number;
+  kvTokensUsed: number;
+  /** Tokens that this agent's KV cache holds in each layout, where known. */
+  kvTokenCapacity: Partial<Record<Layout, number>>;
+  steps: StepTiming[];
+  switches: SwitchTiming[];
+}
+
+export interface AgentReport extends Member {
+  unit: number;
+  phase: AgentPhase;
+  /** Gateways send a draining agent nothing, and move what it holds. */
+  draining: boolean;
+  /** The highest epoch that this agent has been told of. */
+  epoch: number;
+  /** What it serves, or is loading. */
+  arrangement?: Arrangement;
+  /** The current or last switch. */
+  switch?: SwitchProgress;
+  /** Why it failed. `permanent` means that the same checkpoint and settings would fail again. */
+  failure?: { message: string; permanent: boolean };
+  capabilities: Capabilities;
+  signals: Signals;
+}
+
+/** One tier's traffic at one gateway. Rates and latencies cover the last few seconds. */
+export interface TierLoad {
+  tier: string;
+  /** Sequences that wait at the gateway. */
+  queued: number;
+  /** Sequences that agents hold, by unit. */
+  active: Record<number, number>;
+  arrivalsPerSecond: number;
+  meanPromptTokens?: number;
+  meanOutputTokens?: number;
+  timeToFirstTokenMs?: number;
+  timePerTokenMs?: number;
+}
+
+export interface GatewayReport {
+  instance: string;
+  /** Most urgent first. */
+  tiers: TierLoad[];
+}

@@ -1,0 +1,66 @@
+import type { AgentOutput, GatewayNotice, Generation } from "./generation.js";
+import type { AgentReport, GatewayReport } from "./reports.js";
+import type { RolloutProgress } from "./rollout.js";
+import type { Command } from "./unit.js";
+
+/** A NATS subject, with the type of the messages that travel on it. */
+export type Subject<Message> = string & { readonly carries?: Message };
+
+export interface ServiceRef {
+  namespace: string;
+  name: string;
+}
+
+/** The version of every message below. Pods outlive operator upgrades, so within it fields may only be added. */
+const root = "moeshift.v1";
+
+/** Makes any text one subject token: no dot, wildcard or space survives. */
+export function token(text: string): string {
+  return text.replace(/[^A-Za-z0-9-]/g, (char) => `_${char.charCodeAt(0).toString(16)}_`);
+}
+
+/** Everything about a service travels under this prefix, and its credentials reach nothing else. */
+export function servicePrefix(service: ServiceRef): string {
+  return `${root}.${token(service.namespace)}.${token(service.name)}`;
+}
+
+export class Subjects {
+  readonly prefix: string;
+
+  constructor(service: ServiceRef) {
+    this.prefix = servicePrefix(service);
+  }
+
+  commands(unit: number): Subject<Command> {
+    return `${this.prefix}.unit.${unit}.commands`;
+  }
+
+  /** Under this prefix the ranks of a unit find each other and exchange tensors. */
+  ranks(unit: number): string {
+    return `${this.prefix}.unit.${unit}.ranks`;
+  }
+
+  agentReports(unit: number | "*"): Subject<AgentReport> {
+    return `${this.prefix}.unit.${unit}.reports`;
+  }
+
+  generations(agentInstance: string): Subject<Generation> {
+    return `${this.prefix}.agent.${token(agentInstance)}.generations`;
+  }
+
+  output(gatewayInstance: string): Subject<AgentOutput> {
+    return `${this.prefix}.gateway.${token(gatewayInstance)}.output`;
+  }
+
+  get notices(): Subject<GatewayNotice> {
+    return `${this.prefix}.gateways.notices`;
+  }
+
+  get gatewayReports(): Subject<GatewayReport> {
+    return `${this.prefix}.gateways.reports`;
+  }
+
+  rolloutProgress(jobUid: string): Subject<RolloutProgress> {
+    return `${this.prefix}.rollout.${token(jobUid)}.progress`;
+  }
+}

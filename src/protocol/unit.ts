@@ -1,0 +1,48 @@
+export const layouts = ["ep", "tp", "cp"] as const;
+export type Layout = (typeof layouts)[number];
+
+/** One agent of a unit. */
+export interface Member {
+  /** The agent's slot in its unit. A replacement pod takes the same slot. */
+  node: number;
+  /** New at every start of the process, so that an empty replacement is never taken for its predecessor. */
+  instance: string;
+}
+
+/** Who serves a unit, and how, during one epoch. Rank r is device r % P of `members[⌊r / P⌋]`. */
+export interface Arrangement {
+  /** Grows with every attempted change of the unit, and is never reused. */
+  epoch: number;
+  layout: Layout;
+  members: Member[];
+}
+
+/**
+ * How an engine gets from one arrangement to the next. The built-in engine reshards `overlapped` or `inPlace`;
+ * vLLM and SGLang cannot, and use `sleep`, `surge` or `restart`.
+ */
+export const strategies = ["overlapped", "inPlace", "sleep", "surge", "restart"] as const;
+export type Strategy = (typeof strategies)[number];
+
+/** A change of layout, of members, or of both. Members of either side take part. */
+export interface SwitchPlan {
+  from: Arrangement;
+  to: Arrangement;
+  strategy: Strategy;
+}
+
+/**
+ * What the operator tells a unit. Commands may be lost or repeated: the operator says one again until the
+ * agents' reports show its effect, and an agent ignores one that is stale or already under way.
+ */
+export type Command =
+  /** Drop every sequence and read shards from the checkpoint. This starts a unit, and recovers a broken one. */
+  | { type: "load"; to: Arrangement; calibrate: boolean }
+  /** Get ready for `plan.to` while `plan.from` goes on serving. */
+  | { type: "prepare"; plan: SwitchPlan }
+  /** Cross over at a step boundary. It needs to reach only one member, since the others follow its report. */
+  | { type: "commit"; epoch: number }
+  /** Give up a switch that has not begun to commit. */
+  | { type: "abort"; epoch: number }
+  /** Have the gateways move these members' requests elsewhere, because their pods are about to go. */
+  | { type: "drain"; members: Member[] };

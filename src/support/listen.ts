@@ -1,0 +1,14 @@
+import { once } from "node:events";
+import type { AddressInfo, Server } from "node:net";
+import { codeOf, InputError, messageOf } from "./errors.js";
+
+/** Starts listening and returns the port, which the system picks when `port` is 0. */
+export async function listen(server: Server, host: string, port: number): Promise<number> {
+  try {
+    await once(server.listen(port, host), "listening");
+  } catch (error) {
+    const cause = codeOf(error) === "EADDRINUSE" ? "the port is already in use" : messageOf(error);
+    throw new InputError(`cannot listen on ${host}:${port}: ${cause}`);
+  }
+  return (server.address() as AddressInfo).port;
+}
