@@ -1,0 +1,62 @@
+import { z } from "zod";
+import { serviceRefSchema } from "./environment.js";
+
+/** Each holds keys separated by commas or white space, so that one can be rotated while the other still works. */
+export const gatewayVariables = {
+  /** Keys for the /v1 routes. Without any, those routes are open. */
+  apiKeys: "MOESHIFT_API_KEYS",
+  /** Keys for the control routes. Without any, those routes are open only if the /v1 routes are. */
+  controlKeys: "MOESHIFT_CONTROL_KEYS",
+} as const;
+
+const tierSchema = z.object({
+  name: z.string().min(1),
+  timeToFirstTokenMs: z.number().positive().optional(),
+  timePerTokenMs: z.number().positive().optional(),
+});
+
+const limitsSchema = z.object({
+  bodyBytes: z
+    .int()
+    .positive()
+    .default(32 * 2 ** 20),
+  /** Sequences in one request: its prompts times `n`. */
+  sequencesPerRequest: z.int().positive().default(1024),
+  /** Sequences of one tier that may wait at one gateway. Past it, requests get 429. */
+  queuedSequences: z.int().positive().default(16_384),
+  /** Sequences that one gateway gives one agent at a time. The rest wait at the gateway, in tier order. */
+  sequencesPerAgent: z.int().positive().default(2048),
+  /** How long a request is held while no unit serves. It covers a wake from zero, weights included. */
+  holdMs: z.int().positive().default(600_000),
+  /** Bytes of a stream that may wait for its reader. Past it, the connection is closed. */
+  unreadBytes: z
+    .int()
+    .positive()
+    .default(16 * 2 ** 20),
+  /** How long open requests may go on after SIGTERM. The pod's grace period should be longer. */
+  drainMs: z.int().min(0).default(25_000),
+});
+
+/** The settings of `moeshift gateway`. Units and their layouts are not among them: it learns those from reports. */
+export const gatewayConfigSchema = z.object({
+  service: serviceRefSchema,
+  /** A Hugging Face folder. The gateway reads the configuration, tokenizer and chat template, and no weights. */
+  modelPath: z.string(),
+  /** The address to listen on. Without it, the pod's IP; `kubectl port-forward` needs 0.0.0.0. */
+  host: z.string().optional(),
+  /** Serves the API, /healthz, /readyz and /metrics. 0 lets the system pick. */
+  port: z.int().min(0).default(0),
+  /** Most urgent first; the last is the default. */
+  tiers: z
+    .array(tierSchema)
+    .min(1)
+    .default([{ name: "default" }]),
+  /** The service may have no unit. The gateway is then ready without one, so that a request can arrive to wake it. */
+  scalesToZero: z.boolean().default(false),
+  limits: limitsSchema.prefault({}),
+});
+
+export type Tier = z.output<typeof tierSchema>;
+export type GatewayLimits = z.output<typeof limitsSchema>;
+export type GatewayConfig = z.output<typeof gatewayConfigSchema>;
+export type GatewayConfigInput = z.input<typeof gatewayConfigSchema>;

@@ -1,0 +1,47 @@
+import { z } from "zod";
+import { serviceRefSchema } from "./environment.js";
+
+const rolloutPromptsSchema = z.object({
+  /** A JSONL file. */
+  path: z.string().min(1),
+  /** The field of a row that holds its prompt: text, chat messages or token ids. */
+  field: z.string().min(1).default("prompt"),
+  /** A field that may give a row its own `maxTokens`. */
+  maxTokensField: z.string().min(1).optional(),
+});
+
+/** What is left out takes the model's own default, from generation_config.json. */
+const rolloutSamplingSchema = z.object({
+  maxTokens: z.int().positive().default(1024),
+  temperature: z.number().min(0).optional(),
+  topP: z.number().gt(0).max(1).optional(),
+  topK: z.int().min(0).optional(),
+  minP: z.number().min(0).max(1).optional(),
+  seed: z.int().default(0),
+  stop: z.array(z.string().min(1)).optional(),
+  ignoreEos: z.boolean().default(false),
+});
+
+/** The settings of `moeshift rollout`. Its API key is the first in `gatewayVariables.apiKeys`. */
+export const rolloutConfigSchema = z.object({
+  service: serviceRefSchema,
+  /** Names the subject that progress is published on. */
+  jobUid: z.string().min(1),
+  /** Such as http://demo.default.svc:8000, with no /v1. */
+  gatewayUrl: z.url(),
+  prompts: rolloutPromptsSchema,
+  samplesPerPrompt: z.int().positive().default(1),
+  sampling: rolloutSamplingSchema.prefault({}),
+  output: z.object({ path: z.string().min(1) }),
+  /** Without it, the service's last tier. */
+  tier: z.string().optional(),
+  /** Samples in flight at a time. */
+  concurrency: z.int().positive().default(8192),
+  /** How long the runner goes on trying while the gateway gives it nothing. */
+  patienceMs: z.int().positive().default(900_000),
+  /** Where the last progress is written, as JSON. Kubernetes reads /dev/termination-log. */
+  terminationMessagePath: z.string().optional(),
+});
+
+export type RolloutConfig = z.output<typeof rolloutConfigSchema>;
+export type RolloutConfigInput = z.input<typeof rolloutConfigSchema>;
