@@ -1,0 +1,79 @@
+/** The typed array that holds each element type. The 16-bit floats are held as their bits. */
+interface Storage {
+  f32: Float32Array;
+  bf16: Uint16Array;
+  f16: Uint16Array;
+  i8: Int8Array;
+}
+
+export type DType = keyof Storage;
+export type FloatType = Exclude<DType, "i8">;
+export type Elements<T extends DType = DType> = Storage[T];
+
+/** A row-major view: element (r, c) is `data[r * stride + c]`. */
+export interface Matrix<T extends DType = DType> {
+  readonly dtype: T;
+  readonly data: Elements<T>;
+  readonly rows: number;
+  readonly cols: number;
+  /** Elements from one row to the next. An input may have 0, which repeats one row. */
+  readonly stride: number;
+  /** For `i8`: element (r, c) stands for its integer times `scales[r]`. */
+  readonly scales?: Float32Array;
+}
+
+/** Activations: one float32 row per token. */
+export type Rows = Matrix<"f32">;
+
+const arrays = { f32: Float32Array, bf16: Uint16Array, f16: Uint16Array, i8: Int8Array };
+
+export function bytesPerElement(dtype: DType): number {
+  return arrays[dtype].BYTES_PER_ELEMENT;
+}
+
+/** A dense view into an arena. `byteOffset` is a multiple of the element size; a multiple of 64 is fastest. */
+export function viewMatrix<T extends DType>(
+  dtype: T,
+  buffer: ArrayBufferLike,
+  byteOffset: number,
+  rows: number,
+  cols: number,
+): Matrix<T> {
+  const data = new arrays[dtype](buffer as ArrayBuffer, byteOffset, rows * cols) as Elements<T>;
+  return { dtype, data, rows, cols, stride: cols };
+}
+
+/** A matrix of zeros in memory of its own. */
+export function newMatrix<T extends DType>(dtype: T, rows: number, cols: number): Matrix<T> {
+  const matrix = viewMatrix(dtype, new ArrayBuffer(rows * cols * bytesPerElement(dtype)), 0, rows, cols);
+  return dtype === "i8" ? { ...matrix, scales: new Float32Array(rows) } : matrix;
+}
+
+/** The start of `data` as dense rows. */
+export function asRows(data: Float32Array, rows: number, cols: number): Rows {
+  return { dtype: "f32", data, rows, cols, stride: cols };
+}
+
+export function sliceRows<T extends DType>(matrix: Matrix<T>, start: number, end: number): Matrix<T> {
+  checkRange("rows", start, end, matrix.rows);
+  const { dtype, cols, stride, scales } = matrix;
+  const data = matrix.data.subarray(start * stride) as Elements<T>;
+  const slice = { dtype, data, rows: end - start, cols, stride };
+  return scales ? { ...slice, scales: scales.subarray(start, end) } : slice;
+}
+
+export function sliceColumns<T extends DType>(matrix: Matrix<T>, start: number, end: number): Matrix<T> {
+  checkRange("columns", start, end, matrix.cols);
+  return { ...matrix, data: matrix.data.subarray(start) as Elements<T>, cols: end - start };
+}
+
+export function rowOf<T extends DType>(matrix: Matrix<T>, row: number): Elements<T> {
+  const start = row * matrix.stride;
+  return matrix.data.subarray(start, start + matrix.cols) as Elements<T>;
+}
+
+function checkRange(what: string, start: number, end: number, size: number): void {
+  if (!(start >= 0 && start <= end && end <= size)) {
+    throw new RangeError(`${what} ${start} to ${end} are not within the matrix's ${size}`);
+  }
+}
