@@ -1,0 +1,28 @@
+import type { V1Container } from "@kubernetes/client-node";
+import type { MoEService } from "../src/api/moe-service.js";
+
+/** What differs between a Kubernetes cluster and local mode, apart from where objects are kept. */
+export interface Platform {
+  /** The image of every role. */
+  image: Pick<V1Container, "image" | "imagePullPolicy"> & { pullSecrets?: string[] };
+  /** Runs the `moeshift` command in that image. A pod's `args` name the role. */
+  command: string[];
+  /** The port of an agent's probes and metrics. 0 lets the system pick. */
+  agentPort: number;
+  gateway(service: MoEService): GatewayAddress;
+  /**
+   * The variables by which the service's pods reach NATS and Redis. They are kept in the service's Secret, and come
+   * back as `current`. This is called at every reconcile, and the Secret is written only when the answer differs.
+   */
+  credentials(service: MoEService, current: Record<string, string>): Promise<Record<string, string>>;
+  /** Clears what a deleted service left outside the cluster. If it fails or hangs, it is skipped and reported. */
+  release(service: MoEService): Promise<void>;
+}
+
+export interface GatewayAddress {
+  /** What the gateway listens on, and its Service exposes. */
+  port: number;
+  url: string;
+  /** In local mode, the server to which the gateway passes the requests of `moeshift status` and `switch`. */
+  localApiUrl?: string;
+}

@@ -1,0 +1,25 @@
+import { type GPUPool, gpuPoolDefinition } from "./gpu-pool.js";
+import { type LayoutSwitch, layoutSwitchDefinition } from "./layout-switch.js";
+import type { Definition } from "./meta.js";
+import { type MoEService, moeServiceDefinition } from "./moe-service.js";
+import { type RolloutJob, rolloutJobDefinition } from "./rollout-job.js";
+
+export interface Resources {
+  GPUPool: GPUPool;
+  MoEService: MoEService;
+  LayoutSwitch: LayoutSwitch;
+  RolloutJob: RolloutJob;
+}
+
+export type ResourceKind = keyof Resources;
+
+export const definitions: Record<ResourceKind, Definition> = {
+  GPUPool: gpuPoolDefinition,
+  MoEService: moeServiceDefinition,
+  LayoutSwitch: layoutSwitchDefinition,
+  RolloutJob: rolloutJobDefinition,
+};
+
+export function isResourceKind(kind: unknown): kind is ResourceKind {
+  return typeof kind === "string" && Object.hasOwn(definitions, kind);
+}

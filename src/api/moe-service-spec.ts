@@ -1,0 +1,121 @@
+import { z } from "zod";
+import { layouts } from "../protocol/unit.js";
+import { maxNodesPerUnit } from "./arrangement.js";
+import { modelSourceSchema } from "./model-source.js";
+import { withRules } from "./rules.js";
+import { countSchema, durationSchema, nameSchema, podTemplateSchema, secretKeySchema } from "./values.js";
+
+const unitsSchema = withRules(
+  z.strictObject({
+    min: countSchema.max(1000).default(1).describe("Units that always run. `kubectl scale` sets this."),
+    max: z.int().min(1).max(1000).optional().describe("The most units that may run."),
+  }),
+  [
+    {
+      cel: "!has(self.max) || self.min <= self.max",
+      holds: ({ min, max }) => max === undefined || min <= max,
+      message: "min may not exceed max",
+      field: "min",
+    },
+  ],
+);
+
+const tierSchema = z.strictObject({
+  name: z
+    .string()
+    .max(63)
+    .regex(/^[A-Za-z0-9][-\w]*$/, "must be letters, digits, '-' and '_'")
+    .describe("What a request gives as `service_tier`."),
+  timeToFirstToken: durationSchema.optional().describe("The goal for a request's first token."),
+  timePerToken: durationSchema.optional().describe("The goal for each later token."),
+});
+
+const tiersSchema = withRules(z.array(tierSchema).min(1).max(8), [
+  {
+    cel: "self.all(a, self.exists_one(b, a.name == b.name))",
+    holds: (tiers) => new Set(tiers.map(({ name }) => name)).size === tiers.length,
+    message: "each tier needs a name of its own",
+  },
+]);
+
+const variableSchema = withRules(
+  z.strictObject({
+    name: z.string().min(1).max(253).describe("The variable's name."),
+    value: z.string().optional().describe("Its value."),
+    valueFrom: z
+      .record(z.string(), z.unknown())
+      .meta({ "x-kubernetes-preserve-unknown-fields": true })
+      .optional()
+      .describe("Where its value comes from, as in a container."),
+  }),
+  [
+    {
+      cel: "!(has(self.value) && has(self.valueFrom))",
+      holds: ({ value, valueFrom }) => value === undefined || valueFrom === undefined,
+      message: "give value or valueFrom, not both",
+    },
+  ],
+);
+
+const builtinSchema = z.strictObject({
+  maxBatchTokens: z.int().min(1).optional().describe("Tokens, prefill and decode together, in one step."),
+  maxSequences: z.int().min(1).optional().describe("Sequences that one rank runs at a time."),
+  carrier: z
+    .enum(["direct", "nats"])
+    .optional()
+    .describe("`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."),
+  collectiveTimeout: durationSchema.optional().describe("How long a rank waits for another before it gives up."),
+});
+
+const policySchema = z.strictObject({
+  coolDown: durationSchema.optional().describe("The least time between a unit's switch and the policy's next one."),
+  dryRun: z.boolean().default(false).describe("Recommend switches in Events, and make none."),
+});
+
+const gatewaySchema = z.strictObject({
+  replicas: z.int().min(1).max(100).default(1).describe("Gateway pods. Local mode always runs one."),
+  apiKeysSecret: secretKeySchema.optional().describe("API keys, one to a line. Without it, requests need no key."),
+  controlKeySecret: secretKeySchema.optional().describe("The key for control routes."),
+  podTemplate: podTemplateSchema.optional().describe("Merged into the gateway's pods. Its container is `gateway`."),
+});
+
+export const serviceSpecSchema = withRules(
+  z.strictObject({
+    pool: nameSchema.describe("The GPUPool that the service takes nodes from."),
+    model: modelSourceSchema.describe("Where the checkpoint is."),
+    engine: z.enum(["builtin", "vllm", "sglang"]).default("builtin").describe("What runs the model."),
+    engineArgs: z.array(z.string()).max(256).optional().describe("Added to the command line of vllm or sglang."),
+    env: z.array(variableSchema).max(256).optional().describe("Added to the environment of agents and their engine."),
+    image: z.string().min(1).max(512).optional().describe("The agents' image. The default is the operator's own."),
+    builtin: builtinSchema.optional().describe("Settings of the built-in engine."),
+    nodesPerUnit: z.int().min(1).max(maxNodesPerUnit).default(1).describe("Nodes in a unit, with one agent on each."),
+    units: unitsSchema.prefault({}).describe("How many units serve. Each has a layout of its own."),
+    layout: z
+      .enum(["auto", ...layouts])
+      .default("auto")
+      .describe("`auto` lets the policy choose. Units start in any other layout, and move when this field changes."),
+    tiers: tiersSchema.optional().describe("Classes of request, most urgent first. The last is the default."),
+    policy: policySchema.prefault({}).describe("How `layout: auto` behaves."),
+    switchHistoryLimit: z.int().min(1).max(1000).default(20).describe("Finished LayoutSwitches to keep."),
+    gateway: gatewaySchema.prefault({}).describe("The service's HTTP front."),
+    podTemplate: podTemplateSchema
+      .optional()
+      .describe("Merged into the agents' pods; lists merge by name. The main container is `agent`."),
+  }),
+  [
+    {
+      cel: "self.engine != 'builtin' || !has(self.engineArgs)",
+      holds: ({ engine, engineArgs }) => engine !== "builtin" || engineArgs === undefined,
+      message: "engineArgs is for vllm and sglang; the built-in engine's settings go under builtin",
+      field: "engineArgs",
+    },
+    {
+      cel: "self.engine == 'builtin' || !has(self.builtin)",
+      holds: ({ engine, builtin }) => engine === "builtin" || builtin === undefined,
+      message: "builtin is for the built-in engine; vllm and sglang take engineArgs",
+      field: "builtin",
+    },
+  ],
+);
+
+export type MoEServiceSpec = z.output<typeof serviceSpecSchema>;

@@ -1,0 +1,70 @@
+import { z } from "zod";
+import { layouts } from "../protocol/unit.js";
+import { arrangementSchema } from "./arrangement.js";
+import { ageColumn, conditionColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
+import { type MoEServiceSpec, serviceSpecSchema } from "./moe-service-spec.js";
+import { countSchema, timeSchema } from "./values.js";
+
+const unitSchema = z.object({
+  index: countSchema.describe("The unit's number, which a LayoutSwitch names."),
+  phase: z
+    .enum(["Pending", "Starting", "Loading", "Serving", "Switching", "Degraded", "Draining", "Failed"])
+    .describe("`Pending` waits for nodes. `Degraded` serves on some of its nodes. `Failed` needs a person."),
+  message: z.string().optional().describe("What the unit waits for, or why it failed."),
+  layout: z.enum(layouts).describe("The layout that it serves or is loading."),
+  size: countSchema.describe("Nodes that it serves on when it is whole."),
+  nodes: z.array(z.string()).describe("The nodes that it holds, by slot."),
+  epoch: countSchema.describe("The highest epoch handed out. None is used twice."),
+  target: arrangementSchema.optional().describe("The arrangement that its agents are told to serve."),
+  followed: z
+    .object({
+      layout: z.string().describe("The value of `spec.layout`."),
+      nodesPerUnit: countSchema.describe("The value of `spec.nodesPerUnit`."),
+    })
+    .describe("The spec that the unit last moved to. A hand-made switch holds until the spec differs from this."),
+  failures: countSchema.optional().describe("Recoveries in a row. Each doubles the wait before the next."),
+  recoveredAt: timeSchema.optional().describe("When the last recovery began."),
+  drainingSince: timeSchema.optional().describe("When its requests began to move elsewhere."),
+});
+
+const statusSchema = z.object({
+  ...statusFields,
+  endpoint: z.string().optional().describe("The gateway's URL."),
+  replicas: countSchema.describe("Units that exist."),
+  readyReplicas: countSchema.describe("Units that take requests."),
+  selector: z.string().describe("Selects one agent pod of each unit, for autoscalers."),
+  layouts: z.string().describe("The serving units' layouts in short, such as `ep` or `2 ep, 1 tp`."),
+  retiredEpoch: countSchema.optional().describe("The highest epoch of any removed unit. A new unit starts above it."),
+  units: z.array(unitSchema).describe("Each unit's state."),
+});
+
+export type UnitStatus = z.output<typeof unitSchema>;
+export type MoEServiceStatus = z.output<typeof statusSchema>;
+export type MoEService = Resource<"MoEService", MoEServiceSpec, MoEServiceStatus>;
+
+export const moeServiceDefinition: Definition<MoEServiceSpec> = {
+  kind: "MoEService",
+  plural: "moeservices",
+  shortNames: ["moe"],
+  scope: "Namespaced",
+  description: "A model served behind an OpenAI-compatible gateway, by units that change layout while they serve.",
+  spec: serviceSpecSchema,
+  status: statusSchema,
+  rootRules: [shortNameRule],
+  transitions: [],
+  columns: [
+    conditionColumn("Ready", "Ready", "status"),
+    conditionColumn("Reason", "Ready", "reason"),
+    { name: "Units", type: "integer", jsonPath: ".status.readyReplicas" },
+    { name: "Layout", type: "string", jsonPath: ".status.layouts" },
+    { name: "Engine", type: "string", jsonPath: ".spec.engine", priority: 1 },
+    { name: "Pool", type: "string", jsonPath: ".spec.pool", priority: 1 },
+    { name: "Endpoint", type: "string", jsonPath: ".status.endpoint", priority: 1 },
+    ageColumn,
+  ],
+  scale: {
+    specReplicasPath: ".spec.units.min",
+    statusReplicasPath: ".status.replicas",
+    labelSelectorPath: ".status.selector",
+  },
+};

@@ -1,0 +1,83 @@
+import { isDeepStrictEqual } from "node:util";
+import { z } from "zod";
+import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
+import { type TransitionRule, withRules } from "./rules.js";
+import { countSchema, nameSchema, pathSchema, podTemplateSchema, timeSchema } from "./values.js";
+
+const samplingSchema = z.strictObject({
+  maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
+  temperature: z.number().min(0).max(2).default(1).describe("0 is greedy."),
+  topP: z.number().gt(0).max(1).optional().describe("Keep the likeliest tokens that add up to this probability."),
+  topK: countSchema.optional().describe("Keep this many of the likeliest tokens. 0 keeps all."),
+  seed: z.int().optional().describe("Fixes the samples, whatever the layout."),
+  ignoreEos: z.boolean().optional().describe("Go on past the end-of-sequence token."),
+});
+
+const claimName = nameSchema.optional().describe("The PersistentVolumeClaim that `path` is within.");
+
+const fields = z.strictObject({
+  service: nameSchema.describe("The MoEService that generates, in the same namespace."),
+  prompts: z
+    .strictObject({
+      path: pathSchema.describe("The file. In local mode, relative to the manifest."),
+      claimName,
+      field: z.string().min(1).max(253).default("prompt").describe("The field that holds the prompt."),
+    })
+    .describe("Where the prompts are."),
+  samplesPerPrompt: z.int().min(1).max(1024).default(1).describe("Samples to draw for each prompt."),
+  sampling: samplingSchema.prefault({}).describe("How tokens are drawn."),
+  output: z
+    .strictObject({ path: pathSchema.describe("The file. In local mode, relative to the manifest."), claimName })
+    .describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
+  tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
+  backoffLimit: countSchema.max(100).default(6).describe("Restarts of the runner before the job fails."),
+  podTemplate: podTemplateSchema.optional().describe("Merged into the runner's pod. Its container is `rollout`."),
+});
+
+export type RolloutJobSpec = z.output<typeof fields>;
+
+const transitions = (["service", "prompts", "samplesPerPrompt", "sampling", "output"] as const).map(
+  (field): TransitionRule<RolloutJobSpec> => ({
+    cel: `self.${field} == oldSelf.${field}`,
+    holds: (self, oldSelf) => isDeepStrictEqual(self[field], oldSelf[field]),
+    message: `${field} cannot be changed; create another RolloutJob`,
+  }),
+);
+
+const statusSchema = z.object({
+  ...statusFields,
+  phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("How far it has come."),
+  message: z.string().optional().describe("What it waits for, or why it failed."),
+  prompts: countSchema.optional().describe("Prompts in the input."),
+  samplesTotal: countSchema.optional().describe("Samples to make."),
+  samplesDone: countSchema.optional().describe("Samples in the output file."),
+  tokens: countSchema.optional().describe("Output tokens so far."),
+  seconds: z.number().optional().describe("How long the runner has generated."),
+  restarts: countSchema.optional().describe("Runner pods that were replaced."),
+  retryAt: timeSchema.optional().describe("When the next runner pod may start."),
+  startedAt: timeSchema.optional().describe("When the first runner pod was made."),
+  finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
+});
+
+export type RolloutJobStatus = z.output<typeof statusSchema>;
+export type RolloutJob = Resource<"RolloutJob", RolloutJobSpec, RolloutJobStatus>;
+
+export const rolloutJobDefinition: Definition<RolloutJobSpec> = {
+  kind: "RolloutJob",
+  plural: "rolloutjobs",
+  shortNames: ["rj"],
+  scope: "Namespaced",
+  description: "Samples a file of prompts from a service, and writes token ids and logprobs for a trainer.",
+  spec: withRules(fields, [], transitions),
+  status: statusSchema,
+  rootRules: [shortNameRule],
+  transitions,
+  columns: [
+    { name: "Service", type: "string", jsonPath: ".spec.service" },
+    { name: "Phase", type: "string", jsonPath: ".status.phase" },
+    { name: "Done", type: "integer", jsonPath: ".status.samplesDone" },
+    { name: "Total", type: "integer", jsonPath: ".status.samplesTotal" },
+    { name: "Tokens", type: "integer", jsonPath: ".status.tokens", priority: 1 },
+    ageColumn,
+  ],
+};
