@@ -1,0 +1,99 @@
+import type { Signals, StepTiming, SwitchTiming } from "../protocol/reports.js";
+import type { Layout } from "../protocol/unit.js";
+import { type Drift, driftNear, stepCurve } from "./curve.js";
+import type { Predictor, UnitState } from "./types.js";
+
+type Baseline = (nodes: number, batch: number, contextTokens: number) => number | undefined;
+
+/** Assumed of a switch that was neither measured nor modelled. */
+const unknownSwitch = { totalMs: 1000, pauseMs: 1000 };
+
+/** The most that old live timings of an unused layout count for, against the drift seen now in the present one. */
+const trustInOldTimings = 0.6;
+
+/** One unit's step times, switch times and KV room: measured where they were, and modelled elsewhere. */
+export class UnitCosts {
+  private readonly timings: StepTiming[];
+  private readonly baselines = new Map<Layout, Baseline>();
+
+  constructor(
+    private readonly unit: UnitState,
+    private readonly signals: Signals,
+    private readonly predictor: Predictor | undefined,
+  ) {
+    this.timings = signals.steps.filter(({ stepMs, batch }) => Number.isFinite(stepMs) && stepMs > 0 && batch > 0);
+  }
+
+  /**
+   * A decode step with `sequences` on the whole unit. Whatever slows the present layout against its baseline (longer
+   * contexts, a busy host) is taken to slow the other too, so a live time is never compared with a bare probe.
+   */
+  stepMs(layout: Layout, sequences: number, contextTokens: number, nodes = this.unit.nodes): number | undefined {
+    const baseline = this.baseline(layout)(nodes, steppingTogether(layout, sequences, nodes), contextTokens);
+    if (baseline === undefined) return undefined;
+    const present = this.drift(this.unit.layout, sequences, contextTokens, this.unit.nodes);
+    const own = this.drift(layout, sequences, contextTokens, nodes);
+    const trust = present && own ? trustInOldTimings * own.nearness : 0;
+    return baseline * Math.exp(trust * (own?.logRatio ?? 0) + (1 - trust) * (present?.logRatio ?? 0));
+  }
+
+  switchMs(from: Layout, to: Layout): Pick<SwitchTiming, "totalMs" | "pauseMs"> {
+    const measured = (a: Layout, b: Layout): SwitchTiming | undefined =>
+      this.signals.switches.find((timing) => timing.from === a && timing.to === b);
+    return (
+      measured(from, to) ?? measured(to, from) ?? this.predictor?.switchMs(from, to, this.unit.nodes) ?? unknownSwitch
+    );
+  }
+
+  kvTokens(layout: Layout, nodes = this.unit.nodes): number | undefined {
+    const { kvTokenCapacity } = this.signals;
+    const reported = kvTokenCapacity[layout];
+    // Every node holds the same weights outside `ep`, so there the room is proportional to the nodes.
+    if (reported !== undefined && (nodes === this.unit.nodes || layout !== "ep")) {
+      return (reported * nodes) / this.unit.nodes;
+    }
+    if (!this.predictor) return undefined;
+    const known = reported === undefined ? this.unit.layout : layout;
+    const modelled = this.predictor.kvTokens(known, this.unit.nodes);
+    const correction = modelled > 0 ? (kvTokenCapacity[known] ?? modelled) / modelled : 1;
+    return this.predictor.kvTokens(layout, nodes) * correction;
+  }
+
+  private drift(layout: Layout, sequences: number, contextTokens: number, nodes: number): Drift | undefined {
+    const baseline = this.baseline(layout);
+    return driftNear(
+      this.timings.filter((t) => t.source === "live" && t.layout === layout && (layout === "tp" || t.nodes === nodes)),
+      (timing) => baseline(timing.nodes, timing.batch, timing.contextTokens) ?? timing.stepMs,
+      steppingTogether(layout, sequences, nodes),
+      contextTokens,
+    );
+  }
+
+  private baseline(layout: Layout): Baseline {
+    const baseline = this.baselines.get(layout) ?? this.findBaseline(layout);
+    this.baselines.set(layout, baseline);
+    return baseline;
+  }
+
+  /** Probes, else the cost model, else live timings. */
+  private findBaseline(layout: Layout): Baseline {
+    const { predictor } = this;
+    const own = this.timings.filter((timing) => timing.layout === layout);
+    const probes = own.filter((timing) => timing.source === "probe");
+    if (probes.length === 0 && predictor) return (...point) => predictor.stepMs(layout, ...point);
+    const points = probes.length > 0 ? probes : own;
+    const measuredNodes = (points.find((timing) => timing.nodes === this.unit.nodes) ?? points[0])?.nodes;
+    if (measuredNodes === undefined) return () => undefined;
+    const curve = stepCurve(points.filter((timing) => timing.nodes === measuredNodes));
+    return (nodes, batch, contextTokens) => {
+      if (nodes === measuredNodes || layout === "tp") return curve(batch);
+      if (!predictor) return undefined;
+      const modelled = (count: number): number => predictor.stepMs(layout, count, batch, contextTokens);
+      return (curve(batch) * modelled(nodes)) / modelled(measuredNodes);
+    };
+  }
+}
+
+function steppingTogether(layout: Layout, sequences: number, nodes: number): number {
+  return Math.max(1, layout === "tp" ? sequences / nodes : sequences);
+}

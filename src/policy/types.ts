@@ -1,0 +1,116 @@
+import type { Signals, SwitchTiming, TierLoad } from "../protocol/reports.js";
+import type { Layout } from "../protocol/unit.js";
+
+/** The layouts that the policy chooses between. */
+export type AutoLayout = Exclude<Layout, "cp">;
+
+export interface TierGoal {
+  name: string;
+  timeToFirstTokenMs?: number | undefined;
+  timePerTokenMs?: number | undefined;
+}
+
+export interface PolicySettings {
+  /** Anything but `auto` leaves layouts alone. Sizes are still decided. */
+  layout: Layout | "auto";
+  /** The least time between two changes of one unit, and between two changes of the unit count. */
+  cooldownMs: number;
+  /** The fraction of a step that another layout must save. */
+  minGain: number;
+  /** How long demand must stay low before units are given back. */
+  scaleDownDelayMs: number;
+  units: { min: number; max: number };
+  nodesPerUnit: number;
+  /** Node counts below `nodesPerUnit` that hold the model. With none, a unit keeps its nodes. */
+  smallerSizes: number[];
+  /** Most urgent first. */
+  tiers: TierGoal[];
+}
+
+export const policyDefaults = { cooldownMs: 10_000, minGain: 0.1, scaleDownDelayMs: 60_000 } as const;
+
+/** What the cost model expects. It stands in where nothing was measured. */
+export interface Predictor {
+  /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
+  stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
+  switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
+  /** Tokens that a whole unit's KV cache holds. */
+  kvTokens(layout: Layout, nodes: number): number;
+}
+
+export interface UnitState {
+  unit: number;
+  layout: Layout;
+  nodes: number;
+  /** `pending` has been asked for and does not serve yet; `changing` has a switch under way. */
+  phase: "pending" | "serving" | "changing";
+  /** When its last switch ended, well or badly, whoever asked for it. */
+  changedAtMs?: number | undefined;
+  /** What its engine can do. */
+  layouts: Layout[];
+  resizes: boolean;
+  /** The sum over its agents. Absent unless every one of them has reported lately. */
+  signals?: Signals | undefined;
+}
+
+export interface ServiceState {
+  nowMs: number;
+  /** Every unit that has been asked for. */
+  units: UnitState[];
+  /** The sum over the gateways. Absent unless one has reported lately. */
+  tiers?: TierLoad[] | undefined;
+  predictor?: Predictor | undefined;
+}
+
+interface Explained {
+  /** One sentence for a person. */
+  reason: string;
+  /** What the decision was computed from. Names carry their units. */
+  numbers: Record<string, number>;
+}
+
+/** Change one unit's layout, its node count, or both. */
+export interface SwitchAction extends Explained {
+  type: "switch";
+  cause: "Throughput" | "UrgentTraffic" | "UrgentTrafficEnded" | "Shrink" | "Grow";
+  unit: number;
+  to: Layout;
+  nodes: number;
+}
+
+/** Change the number of units. The highest-numbered ones go first. */
+export interface ScaleAction extends Explained {
+  type: "scale";
+  cause: "ScaleUp" | "ScaleDown";
+  units: number;
+}
+
+export type Action = SwitchAction | ScaleAction;
+
+/** Why a unit is left as it is. */
+export interface Hold {
+  unit: number;
+  reason: string;
+}
+
+export interface Decision {
+  actions: Action[];
+  holds: Hold[];
+  /** Signals that the policy needs are old or missing, so it holds the size. */
+  stale: boolean;
+  /** Pass this to the next call. */
+  history: History;
+}
+
+/** What the policy remembers between calls. Losing it only delays the next decision. */
+export interface History {
+  /** Since when each named condition has held without a break. */
+  since: Record<string, number>;
+  /** Each unit's batch when it last grew or shrank markedly, and when it last grew. */
+  batches: Record<number, { batch: number; grewAtMs: number }>;
+  /** Units held in `tp` for urgent traffic. */
+  reserved: number[];
+  scaledAtMs?: number | undefined;
+}
+
+export const emptyHistory: History = { since: {}, batches: {}, reserved: [] };
