@@ -1,0 +1,85 @@
+import { z } from "zod";
+
+/** The upper bounds are far above any real model. They keep a slip of the keyboard from exhausting memory. */
+const count = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
+const width = count(2 ** 24);
+
+const rope = z.looseObject({
+  rope_theta: z.number().positive().optional(),
+  rope_type: z.string().optional(),
+  type: z.string().optional(),
+  partial_rotary_factor: z.number().nullish(),
+});
+
+/** The keys of config.json that bear on the arithmetic, with the defaults that the families share. */
+export const settingsSchema = z.looseObject({
+  architectures: z.array(z.string()).nullish(),
+  vocab_size: width,
+  hidden_size: width.default(4096),
+  intermediate_size: width,
+  num_hidden_layers: count(1024).default(32),
+  num_attention_heads: width.default(32),
+  num_key_value_heads: width.nullish(),
+  head_dim: width.nullish(),
+  max_position_embeddings: count(2 ** 31),
+  rms_norm_eps: z.number().nonnegative().default(1e-6),
+  tie_word_embeddings: z.boolean().default(false),
+  hidden_act: z.string().default("silu"),
+  rope_theta: z.number().positive().default(10_000),
+  rope_parameters: rope.nullish(),
+  rope_scaling: rope.nullish(),
+  use_sliding_window: z.boolean().default(true),
+  sliding_window: z.int().nullish(),
+  max_window_layers: z.int().default(0),
+  layer_types: z.array(z.string()).nullish(),
+  num_experts: count(4096, 0).default(0),
+  num_local_experts: count(4096, 0).optional(),
+  num_experts_per_tok: width.default(1),
+  moe_intermediate_size: width.nullish(),
+  norm_topk_prob: z.boolean().default(false),
+  decoder_sparse_step: width.default(1),
+  mlp_only_layers: z.array(z.int()).nullish(),
+});
+
+export type Settings = z.infer<typeof settingsSchema>;
+
+/** The older `rope_scaling` wins over `rope_parameters`, as it does in Transformers. */
+export function ropeOf(settings: Settings): z.infer<typeof rope> {
+  const { rope_scaling: scaling, rope_parameters: parameters } = settings;
+  return scaling && Object.keys(scaling).length > 0 ? scaling : (parameters ?? {});
+}
+
+/** Each setting that would change the arithmetic in a way that the built-in engine does not follow. */
+export function unsupportedSettings(settings: Settings): string[] {
+  const rotation = ropeOf(settings);
+  const ropeKey = rotation === settings.rope_scaling ? "rope_scaling" : "rope_parameters";
+  const ropeType = rotation.rope_type ?? rotation.type ?? "default";
+  const rotatedShare = rotation.partial_rotary_factor ?? settings.partial_rotary_factor ?? 1;
+  const otherLayerType = settings.layer_types?.find((type) => type !== "full_attention");
+  const checks: [refused: unknown, name: string][] = [
+    [settings.quantization_config, "quantization_config (quantised weights)"],
+    [settings.compression_config, "compression_config (compressed weights)"],
+    [settings.quantization, "quantization (quantised weights)"],
+    [settings.attention_bias, "attention_bias"],
+    [settings.mlp_bias, "mlp_bias"],
+    [!["silu", "swish"].includes(settings.hidden_act), `hidden_act "${settings.hidden_act}"`],
+    [ropeType !== "default", `${ropeKey} of type "${ropeType}"`],
+    [
+      Object.values(rotation).some((value) => value && typeof value === "object") && ropeType === "default",
+      `${ropeKey} per layer type`,
+    ],
+    [rotatedShare !== 1, `partial_rotary_factor ${rotatedShare}`],
+    [slides(settings), `sliding_window ${settings.sliding_window}`],
+    [otherLayerType, `layer_types "${otherLayerType}"`],
+    [settings.is_causal === false, "is_causal false"],
+    [settings.per_layer_config, "per_layer_config"],
+  ];
+  return checks.filter(([refused]) => refused).map(([, name]) => name);
+}
+
+/** A window that spans the whole context, or that starts after the last layer, hides nothing. */
+function slides(settings: Settings): boolean {
+  const window = settings.use_sliding_window ? settings.sliding_window : undefined;
+  const reachesALayer = settings.max_window_layers < settings.num_hidden_layers;
+  return typeof window === "number" && window < settings.max_position_embeddings && reachesALayer;
+}

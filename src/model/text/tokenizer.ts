@@ -1,0 +1,97 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { z } from "zod";
+import { InputError, messageOf } from "../../support/errors.js";
+import { checkModelFolder, readModelJson } from "../folder.js";
+import { Detokenizer } from "./detokenizer.js";
+import { createEncoder, type Encoder } from "./encoder.js";
+import { decoderSchema, type Spelling, spellingOf } from "./vocabulary.js";
+
+const definitionSchema = z.looseObject({
+  model: z.looseObject({}),
+  decoder: decoderSchema.nullish(),
+  added_tokens: z
+    .array(z.looseObject({ id: z.int().nonnegative(), content: z.string(), special: z.boolean().optional() }))
+    .default([]),
+});
+
+export interface DecodeOptions {
+  /** True unless given. */
+  skipSpecialTokens?: boolean;
+  /** The tokens that came before. Text that continues them keeps its leading space. */
+  promptTokenIds?: readonly number[];
+}
+
+const noBytes = new Uint8Array(0);
+const lossyUtf8 = new TextDecoder("utf-8", { ignoreBOM: true });
+
+export class Tokenizer {
+  private readonly encoder: Encoder;
+  private readonly spelling: Spelling;
+  private readonly specialIds: Set<number>;
+  private readonly knownBytes = new Map<number, Uint8Array>();
+
+  static async load(folder: string): Promise<Tokenizer> {
+    checkModelFolder(folder);
+    const path = join(folder, "tokenizer.json");
+    if (!existsSync(path)) {
+      throw new InputError(`${path} does not exist; Transformers writes it with the tokenizer's save_pretrained`);
+    }
+    return new Tokenizer(await readModelJson(folder, "tokenizer.json", definitionSchema), path);
+  }
+
+  private constructor(definition: z.infer<typeof definitionSchema>, source: string) {
+    this.spelling = spellingOf(definition.decoder, source);
+    this.specialIds = new Set(definition.added_tokens.filter((token) => token.special).map((token) => token.id));
+    try {
+      this.encoder = createEncoder(definition);
+    } catch (error) {
+      throw new InputError(`${source} cannot be loaded: ${messageOf(error)}`);
+    }
+  }
+
+  /** One more than the highest token id. */
+  get size(): number {
+    return this.encoder.size;
+  }
+
+  /** `addSpecialTokens` adds what the model expects around plain text, such as BOS. A chat template writes its own. */
+  encode(text: string, { addSpecialTokens = true }: { addSpecialTokens?: boolean } = {}): number[] {
+    return this.encoder.encode(text, addSpecialTokens);
+  }
+
+  decode(ids: readonly number[], options: DecodeOptions = {}): string {
+    const stream = this.detokenizer(options);
+    return ids.map((id) => stream.push(id)).join("") + stream.flush();
+  }
+
+  /** The pieces that it returns add up to what `decode` gives. */
+  detokenizer({ skipSpecialTokens = true, promptTokenIds = [] }: DecodeOptions = {}): Detokenizer {
+    const bytesOf = (id: number): Uint8Array =>
+      skipSpecialTokens && this.specialIds.has(id) ? noBytes : this.tokenBytes(id);
+    const startsText = !promptTokenIds.some((id) => bytesOf(id).length > 0);
+    return new Detokenizer(bytesOf, this.spelling.stripsLeadingSpace && startsText);
+  }
+
+  /** The id of a piece of the vocabulary, such as `<|im_end|>`. */
+  idOf(piece: string): number | undefined {
+    return this.encoder.idOf(piece);
+  }
+
+  /** What a token adds to a text, which may be part of a character. An id beyond the vocabulary adds nothing. */
+  tokenBytes(id: number): Uint8Array {
+    let bytes = this.knownBytes.get(id);
+    if (!bytes) {
+      const piece = this.encoder.pieceOf(id);
+      if (piece === undefined) return noBytes;
+      bytes = this.spelling.bytesOf(piece);
+      this.knownBytes.set(id, bytes);
+    }
+    return bytes;
+  }
+
+  /** `tokenBytes` as text, with U+FFFD for part of a character. */
+  tokenText(id: number): string {
+    return lossyUtf8.decode(this.tokenBytes(id));
+  }
+}
