@@ -1,0 +1,93 @@
+import type { Bus } from "../protocol/bus.js";
+import type { Engine, EngineListener } from "../protocol/engine.js";
+import { type Generation, leaseIntervalMs } from "../protocol/generation.js";
+import { type AgentReport, reportIntervalMs } from "../protocol/reports.js";
+import type { Subjects } from "../protocol/subjects.js";
+import type { Member } from "../protocol/unit.js";
+import { type Clock, every } from "../support/clock.js";
+import type { Logger } from "../support/log.js";
+import { Leases } from "./leases.js";
+import { type AgentState, Lifecycle } from "./lifecycle.js";
+import { Outbox } from "./outbox.js";
+
+export interface AgentOptions {
+  self: Member;
+  unit: number;
+  createEngine(listener: EngineListener): Engine;
+  bus: Bus;
+  subjects: Subjects;
+  clock: Clock;
+  log: Logger;
+}
+
+/** Puts one engine on the bus: commands from the operator, work from gateways, reports to both. */
+export class Agent {
+  private readonly engine: Engine;
+  private readonly outbox: Outbox;
+  private readonly lifecycle: Lifecycle;
+  private readonly cleanups: (() => void)[];
+
+  constructor(private readonly options: AgentOptions) {
+    const { self, unit, bus, subjects, clock } = options;
+    this.outbox = new Outbox(bus, subjects);
+    this.engine = options.createEngine({
+      tokens: (updates) => this.outbox.tokens(updates),
+      refused: (refusals) => this.outbox.refused(refusals),
+      failed: (error) => this.lifecycle.engineFailed(error),
+    });
+    this.lifecycle = new Lifecycle(self, this.engine, (state) => this.announce(state));
+    const leases = new Leases(this.engine, this.outbox, clock);
+    this.cleanups = [
+      bus.subscribe(subjects.commands(unit), (command) => this.lifecycle.obey(command)),
+      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.follow(peer.switch)),
+      bus.subscribe(subjects.generations(self.instance), (generation) => this.accept(generation)),
+      bus.subscribe(subjects.notices, (notice) => leases.hear(notice)),
+      every(clock, leaseIntervalMs, () => leases.review()),
+      every(clock, reportIntervalMs, () => this.publishReport()),
+    ];
+    this.publishReport();
+  }
+
+  /** Why this agent should get no traffic, if it should not. */
+  get unreadyReason(): string | undefined {
+    const { phase, draining } = this.lifecycle.state;
+    if (!this.options.bus.connected) return "not connected to NATS";
+    if (draining) return "draining";
+    return phase === "serving" ? undefined : phase;
+  }
+
+  report(): AgentReport {
+    return {
+      ...this.options.self,
+      unit: this.options.unit,
+      ...this.lifecycle.state,
+      capabilities: this.engine.capabilities(),
+      signals: this.engine.signals(),
+    };
+  }
+
+  /** Running requests are not waited for: told that this agent drains, their gateways continue them elsewhere. */
+  async close(): Promise<void> {
+    this.lifecycle.drain();
+    for (const cleanup of this.cleanups) cleanup();
+    await this.lifecycle.stop();
+    await this.engine.close();
+  }
+
+  private accept(generation: Generation): void {
+    const reason = this.unreadyReason;
+    if (reason === undefined) this.engine.submit(generation);
+    else this.outbox.refused([{ id: generation.id, retry: true, message: `the agent is ${reason}` }]);
+  }
+
+  private announce(state: AgentState): void {
+    const level = state.phase === "failed" || state.switch?.phase === "failed" ? "warn" : "info";
+    this.options.log[level](state, state.failure?.message ?? state.phase);
+    this.publishReport();
+  }
+
+  private publishReport(): void {
+    const { bus, subjects, unit } = this.options;
+    bus.publish(subjects.agentReports(unit), this.report());
+  }
+}

@@ -1,0 +1,51 @@
+import type { Engine, HeldSample } from "../protocol/engine.js";
+import { type GatewayNotice, type GenerationId, gatewayOf, leaseExpiryMs } from "../protocol/generation.js";
+import type { Clock } from "../support/clock.js";
+import { groupBy } from "../support/collections.js";
+import type { Outbox } from "./outbox.js";
+
+/** Keeps the engine's work equal to what live gateways still want, and tells them what it holds. */
+export class Leases {
+  private readonly lastHeard = new Map<string, number>();
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly outbox: Outbox,
+    private readonly clock: Clock,
+  ) {}
+
+  hear(notice: GatewayNotice): void {
+    if (notice.type === "cancel") {
+      this.engine.cancel(notice.id, notice.sample);
+    } else if (notice.type === "lease") {
+      this.lastHeard.set(notice.gateway, this.clock.now());
+      const wanted = new Set(notice.ids);
+      const unwanted = this.engine.held().filter(({ id }) => gatewayOf(id) === notice.gateway && !wanted.has(id));
+      this.drop(unwanted, "the gateway's lease did not list it");
+    }
+  }
+
+  review(): void {
+    const now = this.clock.now();
+    const held = groupBy(this.engine.held(), ({ id }) => gatewayOf(id));
+    for (const gateway of held.keys()) {
+      if (!this.lastHeard.has(gateway)) this.lastHeard.set(gateway, now);
+    }
+    for (const [gateway, heard] of this.lastHeard) {
+      const samples = held.get(gateway) ?? [];
+      if (now - heard <= leaseExpiryMs) {
+        this.outbox.holding(gateway, samples);
+      } else {
+        this.lastHeard.delete(gateway);
+        this.drop(samples, "the gateway's lease ran out");
+      }
+    }
+  }
+
+  /** The refusal is for a gateway that was only slow, and still wants the work. */
+  private drop(samples: HeldSample[], message: string): void {
+    const ids: GenerationId[] = [...new Set(samples.map(({ id }) => id))];
+    for (const id of ids) this.engine.cancel(id);
+    this.outbox.refused(ids.map((id) => ({ id, retry: true, message })));
+  }
+}

@@ -1,0 +1,30 @@
+import type { Bus } from "../protocol/bus.js";
+import type { HeldSample } from "../protocol/engine.js";
+import { type GenerationId, gatewayOf, type Refusal, type SampleUpdate } from "../protocol/generation.js";
+import type { Subjects } from "../protocol/subjects.js";
+import { groupBy } from "../support/collections.js";
+
+/** Sends an engine's output to the gateways that own the work, one message per gateway. */
+export class Outbox {
+  constructor(
+    private readonly bus: Bus,
+    private readonly subjects: Subjects,
+  ) {}
+
+  tokens(all: SampleUpdate[]): void {
+    for (const [gateway, updates] of groupBy(all, ({ id }) => gatewayOf(id))) {
+      this.bus.publish(this.subjects.output(gateway), { type: "tokens", updates });
+    }
+  }
+
+  refused(all: Refusal[]): void {
+    for (const [gateway, refusals] of groupBy(all, ({ id }) => gatewayOf(id))) {
+      this.bus.publish(this.subjects.output(gateway), { type: "refused", refusals });
+    }
+  }
+
+  holding(gateway: string, held: HeldSample[]): void {
+    const samples = held.map(({ id, sample, tokens }): [GenerationId, number, number] => [id, sample, tokens]);
+    this.bus.publish(this.subjects.output(gateway), { type: "holding", samples });
+  }
+}
