@@ -1,4 +1,4 @@
 export type { Attention, ExpertWork, Kernels, Pages, PartialAttention, Segment } from "./kernels.js";
-export { loadKernels } from "./load.js";
+export { availableKernels, loadKernels } from "./load.js";
 export * from "./matrix.js";
 export { type SampledToken, type SampleHistory, Sampler } from "./sampler.js";

@@ -65,7 +65,8 @@ export interface PartialAttention {
 
 /**
  * Synchronous, single-threaded float32 arithmetic. A row's result never depends on the rest of its batch.
- * A size that does not fit throws a RangeError. Outputs must not overlap inputs, except where a kernel allows it.
+ * Outputs must not overlap inputs, except where a kernel allows it. Native kernels throw a RangeError, before writing
+ * anything, for a size or an index that does not fit.
  */
 export interface Kernels {
   /** `avx512`, `avx2`, `portable` or `typescript`. */

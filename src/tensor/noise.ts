@@ -19,7 +19,7 @@ export function noiseKey(seed: number, sampleIndex: number, position: number): N
   return [a, b];
 }
 
-/** A token's 32 uniform bits. native/sampling.h computes the same. */
+/** A token's 32 uniform bits. native/kernels/sampling.h computes the same. */
 export function noiseBits(key: NoiseKey, tokenId: number): number {
   return mix(mix(tokenId ^ key[0]) + key[1]);
 }

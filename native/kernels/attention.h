@@ -1,0 +1,281 @@
+// Paged attention with a blocked online softmax. Each vector lane is one query head of one token, so a key or value
+// is read once for all the heads of its group, is used where it lies, and the softmax needs no sum across lanes.
+// Key blocks start at fixed indexes, so a query gets the same result in a prefill chunk as in a decode step.
+#pragma once
+#include "rows.h"
+
+namespace moeshift {
+namespace {
+
+constexpr size_t kBlockKeys = 32;
+constexpr size_t kPanelVectors = 3;
+// Queries that share one pass over the keys; their state should fit L2.
+constexpr size_t kPassVectors = 192 / kLanes;
+
+INLINE char* headOf(const Pages& pages, size_t page, size_t slot, size_t head) {
+  return pages.data + (page * pages.pageStride + head * pages.headStride + slot * pages.slotStride) * bytesOf(pages.dtype);
+}
+
+void writePages(const Rows& x, const int32_t* slots, const Pages& pages) {
+  for (size_t row = 0; row < x.rows; row++) {
+    size_t page = slots[row] / pages.pageSize, slot = slots[row] % pages.pageSize;
+    for (size_t head = 0; head < pages.heads; head++) {
+      narrow(rowOf(x, row) + head * pages.width, pages.width, pages.dtype, headOf(pages, page, slot, head));
+    }
+  }
+}
+
+// The keys, or the values, of one block.
+struct BlockRows {
+  size_t width, elementBytes;
+  const float* rows[kBlockKeys];
+  char* next[kBlockKeys];  // the following block as it is stored, for prefetching
+
+  // Past the segment's end, its last row repeats.
+  void locate(const Pages& pages, const Segment& segment, size_t head, size_t first) {
+    first = least(first, segment.keyCount - 1);
+    size_t page = first / pages.pageSize, slot = first % pages.pageSize;
+    for (size_t i = 0; i < kBlockKeys; i++) {
+      next[i] = headOf(pages, segment.pages[page], slot, head);
+      if (first + i + 1 < segment.keyCount && ++slot == pages.pageSize) page++, slot = 0;
+    }
+  }
+
+  // Makes the located block the present one.
+  void advance(DType dtype, float* widened) {
+    for (size_t i = 0; i < kBlockKeys; i++) {
+      rows[i] = dtype == DType::f32 ? reinterpret_cast<float*>(next[i]) : widened + i * width;
+      if (dtype != DType::f32) widen(dtype, next[i], width, 1, widened + i * width);
+    }
+  }
+
+  INLINE void prefetchNext(size_t row, size_t column) const {
+    prefetch(reinterpret_cast<uintptr_t>(next[row]) + column * elementBytes);
+  }
+};
+
+struct Span {
+  int64_t low = INT32_MAX, high = INT32_MIN;
+
+  void include(int64_t position) {
+    low = position < low ? position : low;
+    high = position > high ? position : high;
+  }
+};
+
+INLINE bool seesAny(Span queries, Span keys, int32_t window) {
+  return keys.low <= queries.high && keys.high > queries.low - window;
+}
+
+struct Block {
+  BlockRows keys, values;
+  size_t count;
+  int32_t positions[kBlockKeys];
+  Span span;
+};
+
+// Up to kPanelVectors × kLanes queries, and their running softmax.
+struct Panel {
+  size_t vectors;
+  Vec* queries;  // [key width][vectors], scaled
+  Vec* out;      // [value width][vectors], not yet divided by `total`
+  Vec peak[kPanelVectors], total[kPanelVectors];
+  Ints positions[kPanelVectors];
+  Span span;
+};
+
+template <size_t V>
+constexpr size_t kTileHeight = V == 1 || kRegisters == 32 ? 8 : 4;
+
+template <size_t V>
+INLINE void score(const Panel& panel, const Block& block, Vec (*scores)[V]) {
+  constexpr size_t R = kTileHeight<V>;
+  const BlockRows& keys = block.keys;
+  for (size_t first = 0; first < block.count; first += R) {
+    Vec totals[R][V] = {};
+    for (size_t start = 0; start < keys.width; start += 16) {
+      UNROLL for (size_t r = 0; r < R; r++) keys.prefetchNext(first + r, start);
+      for (size_t d = start, end = least(start + 16, keys.width); d < end; d++) {
+        Vec queries[V];
+        UNROLL for (size_t v = 0; v < V; v++) queries[v] = inRegister(panel.queries[d * V + v]);
+        UNROLL for (size_t r = 0; r < R; r++) {
+          Vec key = splat(keys.rows[first + r][d]);
+          UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = mulAdd(key, queries[v], totals[r][v]);
+        }
+      }
+    }
+    UNROLL for (size_t r = 0; r < R; r++) {
+      UNROLL for (size_t v = 0; v < V; v++) scores[first + r][v] = totals[r][v];
+    }
+  }
+}
+
+// Turns scores into weights relative to the new peak. `decay` is what the earlier weights shrink by.
+template <size_t V>
+INLINE void soften(Panel& panel, const Block& block, int32_t window, Vec (*scores)[V], Vec* decay) {
+  bool seesAll = block.span.high <= panel.span.low && block.span.low > panel.span.high - window;
+  for (size_t v = 0; v < V; v++) {
+    for (size_t i = 0; i < block.count && !seesAll; i++) {
+      Words age = (Words)panel.positions[v] - uint32_t(block.positions[i]);
+      scores[i][v] = select(age < uint32_t(window), scores[i][v], splat(-kInfinity));
+    }
+    Vec peak = panel.peak[v], total{};
+    for (size_t i = 0; i < block.count; i++) peak = max(peak, scores[i][v]);
+    Vec shift = select(peak == -kInfinity, Vec{}, peak);
+    for (size_t i = 0; i < block.count; i++) total += scores[i][v] = exp(scores[i][v] - shift);
+    decay[v] = exp(panel.peak[v] - shift);
+    panel.total[v] = mulAdd(panel.total[v], decay[v], total);
+    panel.peak[v] = peak;
+  }
+}
+
+// Adds the block's weighted values to R columns of the output.
+template <size_t V, size_t R>
+INLINE void weigh(Panel& panel, const Block& block, const Vec (*weights)[V], const Vec* decay, size_t column) {
+  Vec* out = panel.out + column * V;
+  Vec totals[R][V];
+  UNROLL for (size_t r = 0; r < R; r++) {
+    UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = out[r * V + v] * decay[v];
+  }
+  for (size_t i = 0; i < block.count; i++) {
+    block.values.prefetchNext(i, column);
+    Vec weight[V];
+    UNROLL for (size_t v = 0; v < V; v++) weight[v] = inRegister(weights[i][v]);
+    UNROLL for (size_t r = 0; r < R; r++) {
+      Vec value = splat(block.values.rows[i][column + r]);
+      UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = mulAdd(value, weight[v], totals[r][v]);
+    }
+  }
+  UNROLL for (size_t r = 0; r < R; r++) {
+    UNROLL for (size_t v = 0; v < V; v++) out[r * V + v] = totals[r][v];
+  }
+}
+
+template <size_t V>
+__attribute__((noinline)) void attendBlock(Panel& panel, const Block& block, int32_t window) {
+  constexpr size_t R = kTileHeight<V>;
+  Vec scores[kBlockKeys][V], decay[V];
+  score<V>(panel, block, scores);
+  soften<V>(panel, block, window, scores, decay);
+  size_t column = 0;
+  for (; column + R <= block.values.width; column += R) weigh<V, R>(panel, block, scores, decay, column);
+  for (; column < block.values.width; column++) weigh<V, 1>(panel, block, scores, decay, column);
+}
+
+// Some of a segment's queries against one KV head. Queries are numbered by token, then by head within the group.
+class Pass {
+ public:
+  Pass(const Attention& call, const Segment& segment, size_t kvHead, size_t first, size_t count)
+      : call(call), segment(segment), kvHead(kvHead), first(first), count(count) {}
+
+  void run() {
+    size_t widths = call.keys.width + call.values.width, vectors = divideUp(count, kLanes);
+    Vec* memory = scratch<Vec>(Slot::work, vectors * widths);
+    memset(memory, 0, vectors * widths * sizeof(Vec));
+    for (size_t v = 0; v < vectors; v += kPanelVectors) {
+      Panel& panel = panels[panelCount++] = Panel{};
+      panel.vectors = least(kPanelVectors, vectors - v);
+      panel.queries = memory + v * widths;
+      panel.out = panel.queries + panel.vectors * call.keys.width;
+      for (Vec& peak : panel.peak) peak = splat(-kInfinity);
+    }
+    for (size_t query = 0; query < count; query++) readQuery(query);
+    if (segment.keyCount > 0) attendKeys();
+    for (size_t query = 0; query < count; query++) writeResult(query);
+  }
+
+ private:
+  struct Place {
+    Panel& panel;
+    size_t lane, row, head;
+  };
+
+  Place placeOf(size_t query) {
+    constexpr size_t size = kPanelVectors * kLanes;
+    size_t index = first + query;
+    return {panels[query / size], query % size, segment.firstRow + index / group, kvHead * group + index % group};
+  }
+
+  void readQuery(size_t query) {
+    auto [panel, lane, row, head] = placeOf(query);
+    const float* from = rowOf(call.queries, row) + head * call.keys.width;
+    float *to = reinterpret_cast<float*>(panel.queries) + lane, scale = call.scale;
+    for (size_t d = 0; d < call.keys.width; d++) to[d * panel.vectors * kLanes] = from[d] * scale;
+    panel.positions[lane / kLanes][lane % kLanes] = call.positions[row];
+    panel.span.include(call.positions[row]);
+    span.include(call.positions[row]);
+  }
+
+  void attendKeys() {
+    float* widened = scratch<float>(Slot::row, kBlockKeys * (call.keys.width + call.values.width));
+    Block block = {};
+    block.keys.width = call.keys.width, block.keys.elementBytes = bytesOf(call.keys.dtype);
+    block.values.width = call.values.width, block.values.elementBytes = bytesOf(call.values.dtype);
+    size_t located = SIZE_MAX;
+    auto locate = [&](size_t key) {
+      block.keys.locate(call.keys, segment, kvHead, key);
+      block.values.locate(call.values, segment, kvHead, key);
+      located = key;
+    };
+    for (size_t key = 0; key < segment.keyCount; key += kBlockKeys) {
+      block.count = least(kBlockKeys, segment.keyCount - key);
+      block.span = {};
+      for (size_t i = 0; i < block.count; i++) {
+        block.span.include(block.positions[i] = segment.keyPositions ? segment.keyPositions[key + i] : key + i);
+      }
+      if (!seesAny(span, block.span, call.window)) continue;
+      if (located != key) locate(key);
+      block.keys.advance(call.keys.dtype, widened);
+      block.values.advance(call.values.dtype, widened + kBlockKeys * call.keys.width);
+      locate(key + kBlockKeys);
+      for (Panel* panel = panels; panel < panels + panelCount; panel++) {
+        if (!seesAny(panel->span, block.span, call.window)) continue;
+        auto attend = panel->vectors == 1 ? attendBlock<1> : panel->vectors == 2 ? attendBlock<2> : attendBlock<3>;
+        attend(*panel, block, call.window);
+      }
+    }
+  }
+
+  void writeResult(size_t query) {
+    auto [panel, lane, row, head] = placeOf(query);
+    float total = panel.total[lane / kLanes][lane % kLanes], peak = panel.peak[lane / kLanes][lane % kLanes];
+    const float* from = reinterpret_cast<float*>(panel.out) + lane;
+    float *to = rowOf(call.out, row) + head * call.values.width, scale = total == 0 ? 0 : 1 / total;
+    for (size_t d = 0; d < call.values.width; d++) to[d] = from[d * panel.vectors * kLanes] * scale;
+    if (call.logSumExp.data) rowOf(call.logSumExp, row)[head] = peak + __builtin_logf(total);
+  }
+
+  const Attention& call;
+  const Segment& segment;
+  const size_t kvHead, first, count, group = call.queries.cols / call.keys.width / call.keys.heads;
+  Panel panels[kPassVectors / kPanelVectors];
+  size_t panelCount = 0;
+  Span span;
+};
+
+void attention(const Attention& call, const Segment& segment) {
+  size_t queries = segment.queryCount * (call.queries.cols / call.keys.width / call.keys.heads);
+  for (size_t kvHead = 0; kvHead < call.keys.heads; kvHead++) {
+    for (size_t first = 0; first < queries; first += kPassVectors * kLanes) {
+      Pass(call, segment, kvHead, first, least(kPassVectors * kLanes, queries - first)).run();
+    }
+  }
+}
+
+void mergeAttention(const Rows& part, const Rows& partSums, const Rows& total, const Rows& totalSums) {
+  size_t width = total.cols / totalSums.cols;
+  for (size_t row = 0; row < total.rows; row++) {
+    for (size_t head = 0; head < totalSums.cols; head++) {
+      double theirs = rowOf(partSums, row)[head], ours = rowOf(totalSums, row)[head];
+      if (theirs == -kInfinity) continue;
+      double both = (ours > theirs ? ours : theirs) + __builtin_log1p(__builtin_exp(-__builtin_fabs(ours - theirs)));
+      float* out = rowOf(total, row) + head * width;
+      if (ours == -kInfinity) memset(out, 0, width * sizeof(float));
+      blend(rowOf(part, row) + head * width, __builtin_exp(theirs - both), __builtin_exp(ours - both), width, out);
+      rowOf(totalSums, row)[head] = both;
+    }
+  }
+}
+
+}  // namespace
+}  // namespace moeshift

@@ -1,0 +1,158 @@
+// Loads, stores and elementary functions on vectors of any width.
+#pragma once
+#include <utility>
+
+#include "../kernels.h"
+#include "isa.h"
+
+namespace moeshift {
+namespace {
+
+constexpr float kInfinity = __builtin_inff();
+
+struct Bf16 { uint16_t bits; };
+struct F16 { uint16_t bits; };
+
+INLINE size_t least(size_t a, size_t b) { return a < b ? a : b; }
+INLINE size_t divideUp(size_t a, size_t b) { return (a + b - 1) / b; }
+INLINE size_t roundUp(size_t a, size_t b) { return divideUp(a, b) * b; }
+
+template <class T>
+T* scratch(Slot slot, size_t count) { return static_cast<T*>(scratchBytes(slot, count * sizeof(T))); }
+
+// Calls `body` with `data` as a pointer to its element type.
+template <class Body>
+INLINE void withType(DType dtype, char* data, Body body) {
+  switch (dtype) {
+    case DType::f32: return body(reinterpret_cast<float*>(data));
+    case DType::bf16: return body(reinterpret_cast<Bf16*>(data));
+    case DType::f16: return body(reinterpret_cast<F16*>(data));
+    case DType::i8: return body(reinterpret_cast<int8_t*>(data));
+  }
+}
+
+// Calls body(start, lanes) over `count` elements. Only the last call can have fewer than kLanes.
+template <class Body>
+INLINE void eachVector(size_t count, Body body) {
+  size_t i = 0;
+  for (; i + kLanes <= count; i += kLanes) body(i, kLanes);
+  if (i < count) body(i, count - i);
+}
+
+// Any address will do: a prefetch cannot fault.
+INLINE void prefetch(uintptr_t address) { __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2); }
+
+INLINE Vec splat(float x) { return x - Vec{}; }
+INLINE Vec select(Ints mask, Vec yes, Vec no) { return mask ? yes : no; }
+INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
+INLINE Vec toFloats(Ints x) { return __builtin_convertvector(x, Vec); }
+
+INLINE Ints laneIndexes() {
+  Ints indexes{};
+  UNROLL for (size_t i = 0; i < kLanes; i++) indexes[i] = i;
+  return indexes;
+}
+
+// Lanes past `lanes` are zero.
+template <class V, class T>
+INLINE V loadBits(const T* from, size_t lanes = sizeof(V) / sizeof(T)) {
+  if (lanes * sizeof(T) == sizeof(V)) {
+    V whole;
+    memcpy(&whole, from, sizeof(V));
+    return whole;
+  }
+  V part{};
+  memcpy(&part, from, lanes * sizeof(T));
+  return part;
+}
+
+INLINE Vec load(const float* from, size_t lanes = kLanes) { return loadBits<Vec>(from, lanes); }
+INLINE Vec load(const Bf16* from, size_t lanes = kLanes) { return (Vec)(extend(loadBits<Halves>(from, lanes)) << 16); }
+INLINE Vec load(const F16* from, size_t lanes = kLanes) { return fromF16(loadBits<Halves>(from, lanes)); }
+INLINE Vec load(const int8_t* from, size_t lanes = kLanes) { return toFloats(extend(loadBits<Bytes>(from, lanes))); }
+
+// Adding this rounds a float below 2²² to the nearest even integer, which then sits in the low bits.
+constexpr float kRounder = 0x1.8p23f;
+
+INLINE void store(float* to, Vec x, size_t lanes = kLanes) { memcpy(to, &x, lanes * 4); }
+
+INLINE void store(Bf16* to, Vec x, size_t lanes) {
+  Words bits = (Words)x, rounded = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
+  Halves halves = __builtin_convertvector(x == x ? rounded : Words{} + 0x7fc0, Halves);
+  memcpy(to, &halves, lanes * 2);
+}
+
+INLINE void store(F16* to, Vec x, size_t lanes) {
+  Words bits = (Words)x & 0x7fffffff;
+  Vec magnitude = (Vec)bits;
+  Words normal = (bits - (112 << 23) + 0xfff + (bits >> 13 & 1)) >> 13;
+  Words subnormal = (Words)(magnitude * 0x1p24f + kRounder) & 0x7ff;
+  Words rounded = magnitude < 0x1p-14f ? subnormal : magnitude < 65520.f ? normal : Words{} + 0x7c00;
+  Halves halves = __builtin_convertvector(x == x ? rounded | ((Words)x >> 16 & 0x8000) : Words{} + 0x7e00, Halves);
+  memcpy(to, &halves, lanes * 2);
+}
+
+INLINE void store(int8_t* to, Vec x, size_t lanes) {
+  Vec clamped = select(x == x, max(min(x, splat(127)), splat(-127)), Vec{});
+  Bytes bytes = __builtin_convertvector((Ints)(clamped + kRounder), Bytes);
+  memcpy(to, &bytes, lanes);
+}
+
+typedef float Quad __attribute__((vector_size(16)));
+
+INLINE Quad fold(Vec x) {
+  union { Vec whole; Quad quads[kLanes / 4]; } parts = {x};
+  UNROLL for (size_t n = kLanes / 8; n > 0; n /= 2) {
+    UNROLL for (size_t i = 0; i < n; i++) parts.quads[i] += parts.quads[i + n];
+  }
+  return parts.quads[0];
+}
+
+INLINE float sum(Vec x) {
+  Quad quad = fold(x);
+  return (quad[0] + quad[2]) + (quad[1] + quad[3]);
+}
+
+// Picks lanes of a, and then of b, by index.
+template <int... Index, class V>
+INLINE V shuffle(V a, V b) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Index...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Index...});
+#endif
+}
+
+template <int... Lane>
+INLINE void deinterleave(Vec& a, Vec& b, std::integer_sequence<int, Lane...>) {
+  Vec even = shuffle<2 * Lane...>(a, b);
+  b = shuffle<2 * Lane + 1 ...>(a, b);
+  a = even;
+}
+
+// Leaves the even lanes of both in a, and the odd ones in b.
+INLINE void deinterleave(Vec& a, Vec& b) { deinterleave(a, b, std::make_integer_sequence<int, kLanes>()); }
+
+// The sums of four vectors.
+INLINE Quad sums(Vec va, Vec vb, Vec vc, Vec vd) {
+  Quad a = fold(va), b = fold(vb), c = fold(vc), d = fold(vd);
+  Quad ab = shuffle<0, 4, 1, 5>(a, b) + shuffle<2, 6, 3, 7>(a, b);
+  Quad cd = shuffle<0, 4, 1, 5>(c, d) + shuffle<2, 6, 3, 7>(c, d);
+  return shuffle<0, 1, 4, 5>(ab, cd) + shuffle<2, 3, 6, 7>(ab, cd);
+}
+
+// eˣ = 2ⁿ·eʳ with |r| ≤ ln 2 / 2, and eʳ by its Taylor series, whose first dropped term is under 6e-9.
+// It is exactly 1 at 0 and exactly 0 below −87, stops growing at 88, and keeps a NaN.
+INLINE Vec exp(Vec x) {
+  Vec clamped = min(splat(88), x);
+  Vec shifted = mulAdd(clamped, splat(1.44269504f), splat(kRounder)), n = shifted - kRounder;
+  Vec r = mulAdd(n, splat(2.12194440e-4f), mulAdd(n, splat(-0.693359375f), clamped));
+  constexpr float terms[] = {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2, 1, 1};
+  Vec series = splat(1.f / 5040);
+  UNROLL for (float term : terms) series = mulAdd(series, r, splat(term));
+  return select(x < -87.f, Vec{}, series * (Vec)(((Words)shifted + 127) << 23));
+}
+
+}  // namespace
+}  // namespace moeshift
