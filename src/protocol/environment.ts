@@ -1,3 +1,4 @@
+import { isIPv6 } from "node:net";
 import { z } from "zod";
 import { InputError, messageOf } from "../support/errors.js";
 import type { NatsAccess } from "./bus.js";
@@ -8,6 +9,8 @@ export const variables = {
   config: "MOESHIFT_CONFIG",
   /** The address that the pod listens on, and that other pods reach it by. */
   podIp: "MOESHIFT_POD_IP",
+  /** Set in the image: `kubectl port-forward` dials loopback, so there HTTP servers listen on every address. */
+  listenAnywhere: "MOESHIFT_LISTEN_ANYWHERE",
   natsUrl: "MOESHIFT_NATS_URL",
   natsToken: "MOESHIFT_NATS_TOKEN",
   natsCredentials: "MOESHIFT_NATS_CREDENTIALS",
@@ -40,6 +43,12 @@ export function readConfig<Config>(environment: Environment, schema: z.ZodType<C
 
 export function readPodIp(environment: Environment): string {
   return environment[variables.podIp] || "127.0.0.1";
+}
+
+export function readListenHost(environment: Environment): string {
+  const podIp = readPodIp(environment);
+  if (!environment[variables.listenAnywhere]) return podIp;
+  return isIPv6(podIp) ? "::" : "0.0.0.0";
 }
 
 export function readNatsAccess(environment: Environment): NatsAccess {
