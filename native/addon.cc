@@ -1,5 +1,7 @@
-// The Node-API module. It exports one object of kernels for each instruction set that this processor has, fastest
-// first. Its only state is per thread, so any number of workers may load it.
+// The Node-API module, which src/tensor/addon.ts describes.
+// Its only state is per thread, so any number of workers may load it.
+#include <sys/mman.h>
+
 #include <cstdlib>
 #include <new>
 #include <type_traits>
@@ -35,31 +37,48 @@ napi_value callback(napi_env env, napi_callback_info info) {
   return result;
 }
 
-void define(napi_env env, napi_value exports, const char* name, const Kernels& kernels) {
+// Asks for huge pages, and returns the offset of the first cache line.
+double prepareArena(Arguments& args) {
+  uintptr_t start = reinterpret_cast<uintptr_t>(args.floats("first", 1).data);
+  [[maybe_unused]] uintptr_t end = reinterpret_cast<uintptr_t>(args.floats("last", 1).data);
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t hugePage = 2 << 20;
+  uintptr_t low = (start + hugePage - 1) & -hugePage, high = end & -hugePage;
+  if (low < high) madvise(reinterpret_cast<void*>(low), high - low, MADV_HUGEPAGE);
+#endif
+  return -start % 64;
+}
+
+void define(napi_env env, napi_value sets, const char* name, const Kernels& kernels) {
 #define METHOD(name) \
   {#name, nullptr, callback<calls::name>, nullptr, nullptr, nullptr, napi_enumerable, const_cast<Kernels*>(&kernels)}
   const napi_property_descriptor methods[] = {
       METHOD(matmul),     METHOD(feedForward), METHOD(route),          METHOD(rmsNorm), METHOD(rotary),
       METHOD(writePages), METHOD(attention),   METHOD(mergeAttention), METHOD(gather),  METHOD(add),
       METHOD(scatterAdd), METHOD(copy),        METHOD(logSumExp),      METHOD(largest), METHOD(nucleus),
-      METHOD(gumbelMax),
+      METHOD(gumbelMax),  METHOD(scan),
   };
   napi_value object;
   napi_create_object(env, &object);
   napi_define_properties(env, object, sizeof methods / sizeof *methods, methods);
-  napi_set_named_property(env, exports, name, object);
+  napi_set_named_property(env, sets, name, object);
 }
 
 void defineAll(napi_env env, napi_value exports) {
+  napi_value sets, prepare;
+  napi_create_function(env, nullptr, 0, callback<prepareArena>, nullptr, &prepare);
+  napi_set_named_property(env, exports, "prepareArena", prepare);
+  napi_create_object(env, &sets);
+  napi_set_named_property(env, exports, "kernels", sets);
 #if defined(__x86_64__)
   // Older compilers cannot ask __builtin_cpu_supports about F16C.
   unsigned eax, ebx, ecx, edx;
   bool hasF16c = __get_cpuid(1, &eax, &ebx, &ecx, &edx) && (ecx & bit_F16C);
   bool hasAvx2 = hasF16c && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (hasAvx2 && __builtin_cpu_supports("avx512f")) define(env, exports, "avx512", avx512);
-  if (hasAvx2) define(env, exports, "avx2", avx2);
+  if (hasAvx2 && __builtin_cpu_supports("avx512f")) define(env, sets, "avx512", avx512);
+  if (hasAvx2) define(env, sets, "avx2", avx2);
 #endif
-  define(env, exports, "portable", portable);
+  define(env, sets, "portable", portable);
 }
 
 }  // namespace

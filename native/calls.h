@@ -155,4 +155,9 @@ inline double gumbelMax(Arguments& args) {
   return args.kernels().gumbelMax(from, key0, key1);
 }
 
+inline double scan(Arguments& args) {
+  Array<float> data = args.floats("data");
+  return args.kernels().scan(data.data, data.length, args.size("streams", 1));
+}
+
 }  // namespace moeshift::calls

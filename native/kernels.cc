@@ -5,12 +5,13 @@
 #include "kernels/matmul.h"
 #include "kernels/rows.h"
 #include "kernels/sampling.h"
+#include "kernels/scan.h"
 
 namespace moeshift {
 
 const Kernels KERNELS = {
     matmul, feedForward, route,      rmsNorm, rotary,    writePages, attention, mergeAttention,
-    gather, add,         scatterAdd, copy,    logSumExp, largest,    nucleus,   gumbelMax,
+    gather, add,         scatterAdd, copy,    logSumExp, largest,    nucleus,   gumbelMax, scan,
 };
 
 }  // namespace moeshift

@@ -1,4 +1,6 @@
+export { allocateArena } from "./arena.js";
+export { measureMemoryBandwidth } from "./bandwidth.js";
 export type { Attention, ExpertWork, Kernels, Pages, PartialAttention, Segment } from "./kernels.js";
 export { availableKernels, loadKernels } from "./load.js";
 export * from "./matrix.js";
-export { type SampledToken, type SampleHistory, Sampler } from "./sampler.js";
+export { needsTokens, type SampledToken, type SampleHistory, Sampler } from "./sampler.js";

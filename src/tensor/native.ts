@@ -1,15 +1,11 @@
+import type { Argument, Binding } from "./addon.js";
 import type { Attention, Kernels, Pages } from "./kernels.js";
 import type { Matrix, Rows } from "./matrix.js";
-
-type Argument = number | ArrayBufferView | undefined;
-
-/** One instruction set of the addon. native/calls.h reads and checks the arguments in the order given here. */
-export type Binding = Record<Exclude<keyof Kernels, "name">, (...args: Argument[]) => number>;
 
 const dtypeCodes = { f32: 0, bf16: 1, f16: 2, i8: 3 };
 const maxWindow = 2 ** 31 - 1;
 
-// Objects are flattened here because reading a property through Node-API is many times slower.
+// Objects are flattened, in the order that native/calls.h reads, because properties are slow through Node-API.
 function rows(x: Rows): Argument[] {
   return [x.data, x.rows, x.cols, x.stride];
 }

@@ -2,11 +2,19 @@ import type { Sampling } from "../protocol/generation.js";
 import type { Kernels } from "./kernels.js";
 import { noiseKey } from "./noise.js";
 
-/** The sample that a token is drawn for. The token's position is the two lengths together. */
+/** The sample that a token is drawn for. */
 export interface SampleHistory {
   index: number;
-  promptTokenIds: readonly number[];
-  outputTokenIds: readonly number[];
+  /** The lengths of the prompt and the output together. */
+  position: number;
+  outputLength: number;
+  /** Required when `needsTokens` says so. */
+  tokens?: { prompt: readonly number[]; output: readonly number[] };
+}
+
+/** Whether a penalty is set, so that the sampler must see the tokens so far. */
+export function needsTokens(sampling: Sampling): boolean {
+  return sampling.repetitionPenalty !== 1 || sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
 }
 
 export interface SampledToken {
@@ -48,8 +56,7 @@ export class Sampler {
     let processed = untruncated(adjusted, peak);
     if (sampling.temperature >= minTemperature) {
       processed = this.truncate(adjusted, peak, sampling);
-      const position = history.promptTokenIds.length + history.outputTokenIds.length;
-      const key = noiseKey(sampling.seed, history.index, position);
+      const key = noiseKey(sampling.seed, history.index, history.position);
       tokenId = this.kernels.gumbelMax(adjusted, peak, processed.temperature, processed.floor, key);
     }
     if (sampling.logprobsMode === "processed") return this.report(tokenId, processed, sampling.topLogprobs);
@@ -58,9 +65,8 @@ export class Sampler {
   }
 
   private adjust(logits: Float32Array, sampling: Sampling, history: SampleHistory): Float32Array {
-    const tooShort = history.outputTokenIds.length < sampling.minTokens;
-    const penalised =
-      sampling.repetitionPenalty !== 1 || sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
+    const tooShort = history.outputLength < sampling.minTokens;
+    const penalised = needsTokens(sampling);
     if (!tooShort && !penalised && sampling.logitBias.length === 0) return logits;
 
     if (this.scratch.length !== logits.length) this.scratch = new Float32Array(logits.length);
@@ -106,11 +112,12 @@ function untruncated(logits: Float32Array, peak: number): Distribution {
 }
 
 /** The repetition penalty counts the prompt; the presence and frequency penalties count only the output. */
-function penalise(logits: Float32Array, sampling: Sampling, history: SampleHistory): void {
+function penalise(logits: Float32Array, sampling: Sampling, { tokens }: SampleHistory): void {
+  if (!tokens) throw new RangeError("penalties need the sample's tokens");
   const { repetitionPenalty, presencePenalty, frequencyPenalty } = sampling;
   const counts = new Map<number, number>();
-  if (repetitionPenalty !== 1) for (const id of history.promptTokenIds) counts.set(id, 0);
-  for (const id of history.outputTokenIds) counts.set(id, (counts.get(id) ?? 0) + 1);
+  if (repetitionPenalty !== 1) for (const id of tokens.prompt) counts.set(id, 0);
+  for (const id of tokens.output) counts.set(id, (counts.get(id) ?? 0) + 1);
   for (const [id, count] of counts) {
     const logit = logits[id] ?? 0;
     const damped = logit > 0 ? logit / repetitionPenalty : logit * repetitionPenalty;

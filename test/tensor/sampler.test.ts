@@ -26,7 +26,7 @@ function draw(
   sampling: Partial<Sampling>,
   history: Partial<SampleHistory> = {},
 ) {
-  const sample = { index: 0, promptTokenIds: [], outputTokenIds: [], ...history };
+  const sample = { index: 0, position: 0, outputLength: 0, ...history };
   return new Sampler(kernels).sample(Float32Array.from(logits), { ...defaults, ...sampling }, sample);
 }
 
@@ -64,7 +64,7 @@ describe.each(all)("$name sampler", (kernels) => {
 
   it("penalises repeats of the prompt and the output, and presence and frequency in the output only", () => {
     const penalties = { repetitionPenalty: 2, presencePenalty: 0.5, frequencyPenalty: 0.25 };
-    const { topLogprobs } = draw(kernels, [4, -1, 6, 0], penalties, { promptTokenIds: [0, 1], outputTokenIds: [2, 2] });
+    const { topLogprobs } = draw(kernels, [4, -1, 6, 0], penalties, { tokens: { prompt: [0, 1], output: [2, 2] } });
     const logprobs = topLogprobs.sort(([a], [b]) => a - b).map(([, logprob]) => logprob);
     expectClose(
       logprobs.map((logprob) => logprob - logprobs[3]),
@@ -75,7 +75,7 @@ describe.each(all)("$name sampler", (kernels) => {
   it("reports raw logprobs from before the bias, and leaves the logits alone", () => {
     const logits = Float32Array.of(2, 1, 0);
     const sampling: Sampling = { ...defaults, logitBias: [[2, 100]], logprobsMode: "raw" };
-    const token = new Sampler(kernels).sample(logits, sampling, { index: 0, promptTokenIds: [], outputTokenIds: [] });
+    const token = new Sampler(kernels).sample(logits, sampling, { index: 0, position: 0, outputLength: 0 });
     expect(token).toMatchObject({ tokenId: 2, logprob: expect.closeTo(-2.408, 3) });
     expect([...logits]).toEqual([2, 1, 0]);
   });
@@ -88,7 +88,7 @@ describe.each(all)("$name sampler", (kernels) => {
     ["seeds", (i: number) => [{ seed: i }, {}]],
     ["high bits of the seed", (i: number) => [{ seed: -i * 2 ** 32 }, {}]],
     ["sample indexes", (i: number) => [{}, { index: i }]],
-    ["positions", (i: number) => [{}, { promptTokenIds: new Array(i) }]],
+    ["positions", (i: number) => [{}, { position: i }]],
   ])("follows the distribution across %s", (_, vary) => {
     const draws = 4000;
     const weights = Array.from({ length: 20 }, (_, i) => i + 1);

@@ -1,0 +1,31 @@
+import { loadAddon } from "./addon.js";
+import { allocateArena } from "./arena.js";
+
+const sliceBytes = 16 * 2 ** 20;
+
+/**
+ * Bytes a second that one thread can read from memory, in the best of several access patterns. `bytes` should be well
+ * beyond the last cache. Each slice is timed by itself and the upper quartile is taken, so that losing the processor
+ * now and then does not count. It blocks for a few tenths of a second.
+ */
+export function measureMemoryBandwidth(bytes: number = 32 * sliceBytes): number {
+  const count = Math.max(1, Math.ceil(bytes / sliceBytes));
+  const { buffer, byteOffset } = allocateArena(count * sliceBytes);
+  const slices = Array.from({ length: count }, (_, i) =>
+    new Float32Array(buffer, byteOffset + i * sliceBytes, sliceBytes / 4).fill(1),
+  );
+  // Searching for a byte that is absent runs the C library's vectorised memchr.
+  const patterns = [(slice: Float32Array): number => Buffer.from(buffer, slice.byteOffset, sliceBytes).indexOf(1)];
+  const [native] = Object.values(loadAddon().addon?.kernels ?? {});
+  if (native) for (const streams of [1, 3, 5]) patterns.push((slice) => native.scan(slice, streams));
+
+  const rates = patterns.map((read) => {
+    const times = Float64Array.from(slices, (slice) => {
+      const start = performance.now();
+      read(slice);
+      return performance.now() - start;
+    });
+    return sliceBytes / ((times.sort()[count >> 2] as number) / 1000);
+  });
+  return Math.max(...rates);
+}
