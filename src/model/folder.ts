@@ -7,7 +7,7 @@ import { parseJson, readText } from "../support/text.js";
 /** The largest tokenizer.json files on the hub are some tens of megabytes. */
 const maxBytes = 256 * 2 ** 20;
 
-export function checkModelFolder(folder: string): void {
+function checkModelFolder(folder: string): void {
   if (!existsSync(folder)) throw new InputError(`the model folder ${folder} does not exist`);
   if (!statSync(folder).isDirectory()) {
     throw new InputError(`${folder} is a file; a model is the folder that holds config.json`);

@@ -59,7 +59,7 @@ export async function loadTextModel(folder: string): Promise<TextModel> {
   const config = { ...(isFamilyName(inner.model_type) ? families[inner.model_type].defaults : {}), ...inner };
   const generation = await readOptionalModelJson(folder, "generation_config.json", generationSchema);
   const tokenizerConfig = await loadTokenizerConfig(folder);
-  const tokenizer = await Tokenizer.load(folder);
+  const tokenizer = await Tokenizer.load(folder, tokenizerConfig);
 
   const vocabSize = config.vocab_size ?? tokenizer.size;
   const contextLength = declaredContextLength(config) ?? tokenizerConfig.maxLength;

@@ -2,16 +2,25 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
 import { InputError, messageOf } from "../../support/errors.js";
-import { checkModelFolder, readModelJson } from "../folder.js";
+import { readModelJson } from "../folder.js";
 import { Detokenizer } from "./detokenizer.js";
-import { createEncoder, type Encoder } from "./encoder.js";
+import { createEncoder, type Encoder, preTokenizerSchema } from "./encoder.js";
+import { addedTokenSchema, type TokenizerConfig } from "./tokenizer-config.js";
 import { decoderSchema, type Spelling, spellingOf } from "./vocabulary.js";
 
 const definitionSchema = z.looseObject({
   model: z.looseObject({}),
   decoder: decoderSchema.nullish(),
+  pre_tokenizer: preTokenizerSchema.nullish(),
   added_tokens: z
-    .array(z.looseObject({ id: z.int().nonnegative(), content: z.string(), special: z.boolean().optional() }))
+    .array(
+      addedTokenSchema.extend({
+        id: z
+          .int()
+          .min(0)
+          .max(2 ** 24),
+      }),
+    )
     .default([]),
 });
 
@@ -31,13 +40,16 @@ export class Tokenizer {
   private readonly specialIds: Set<number>;
   private readonly knownBytes = new Map<number, Uint8Array>();
 
-  static async load(folder: string): Promise<Tokenizer> {
-    checkModelFolder(folder);
+  static async load(folder: string, config: TokenizerConfig): Promise<Tokenizer> {
     const path = join(folder, "tokenizer.json");
     if (!existsSync(path)) {
       throw new InputError(`${path} does not exist; Transformers writes it with the tokenizer's save_pretrained`);
     }
-    return new Tokenizer(await readModelJson(folder, "tokenizer.json", definitionSchema), path);
+    const definition = await readModelJson(folder, "tokenizer.json", definitionSchema);
+    // Some fine-tuned models list their new tokens only in tokenizer_config.json.
+    const listed = new Set(definition.added_tokens.map((token) => token.id));
+    const added = [...definition.added_tokens, ...config.addedTokens.filter((token) => !listed.has(token.id))];
+    return new Tokenizer({ ...definition, added_tokens: added }, path);
   }
 
   private constructor(definition: z.infer<typeof definitionSchema>, source: string) {
