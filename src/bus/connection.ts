@@ -70,12 +70,12 @@ export class Connection {
     if (this.connected && data.length <= this.readLimit()) this.nats.publish(subject, data);
   }
 
-  subscribe(subject: string, handle: (data: Uint8Array) => void): () => void {
+  subscribe(subject: string, handle: (data: Uint8Array, subject: string) => void): () => void {
     const subscription = this.nats.subscribe(subject, {
       callback: (refusal, message) => {
         try {
           if (refusal) throw refusal;
-          handle(message.data);
+          handle(message.data, message.subject);
         } catch (error) {
           this.log.error({ subject, error: messageOf(error) }, "could not handle a message");
         }

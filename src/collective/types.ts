@@ -28,15 +28,17 @@ export interface GroupOptions extends WaitOptions {
 
 export type CarrierName = "memory" | "direct" | "nats";
 
-/** Payload bytes handed to one carrier for one peer, resent ones included. */
+/** Payload bytes handed to one carrier for one peer. */
 export interface Traffic {
   peer: Address;
   carrier: CarrierName;
   bytes: number;
+  /** Sent once more, after a loss or a change of carrier. */
+  resentBytes: number;
 }
 
 /**
- * Ordered messages between the ranks of a group. The n-th send to a rank in a step meets that rank's n-th
+ * Ordered messages between two different ranks. The n-th send to a rank in a step meets that rank's n-th
  * receive, counted in the order of the calls, so many may be under way at once.
  */
 export interface PointToPoint {
@@ -60,7 +62,7 @@ export interface PointToPoint {
  * ranks are out of step until they begin a later step.
  */
 export interface Group extends PointToPoint {
-  /** Messages of earlier steps become stale, and waits for them fail. A group starts in step 0. */
+  /** Messages of earlier steps become stale, and receives of them fail. A group starts in step 0. */
   beginStep(step: number): void;
 
   /** Sums in place, in rank order, so every rank ends with the same bits at any size. */
@@ -96,7 +98,7 @@ export interface Endpoint {
   readonly address: Address;
   /** Needs no word with the other members: what they send before this call is kept. */
   group(options: GroupOptions): Group;
-  /** Forgets every epoch before `epoch`: closes its groups, stops resending for it and drops its messages. */
+  /** Closes the groups of every epoch before `epoch`, and soon frees all that those epochs held. */
   retireBefore(epoch: number): void;
   /** Gives sent messages a moment to arrive, then tells the peers that this rank has gone. */
   close(): Promise<void>;

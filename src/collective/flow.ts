@@ -1,0 +1,172 @@
+import { setMaxListeners } from "node:events";
+import { Spans } from "./bytes.js";
+import type { Channel, FlowMeter } from "./channel.js";
+import { isCounter, type MessageId } from "./frame.js";
+import { PeerFault, type Receive } from "./inbox.js";
+import type { Send, Transfer } from "./outbox.js";
+import {
+  type Address,
+  type GroupOptions,
+  MissingRankError,
+  type Payload,
+  type PointToPoint,
+  type Traffic,
+  type WaitOptions,
+} from "./types.js";
+
+type Direction = "send" | "receive";
+
+interface Peer {
+  rank: number;
+  address: Address;
+  channel: Channel;
+  meter: FlowMeter;
+  /** Messages so far in this step. */
+  counts: Record<Direction, number>;
+}
+
+interface Wait {
+  direction: Direction;
+  meter: FlowMeter;
+  framesSeen: number;
+  idleMs: number;
+  timeoutMs: number;
+  cancel(error: unknown): void;
+}
+
+const defaultTimeoutMs = 60_000;
+
+/** A group's sends and receives: their numbers, their deadlines and their end. */
+export class Flow implements PointToPoint {
+  readonly size: number;
+  step = 0;
+  /** Why the flow has ended, once it has. */
+  ended: { reason: unknown } | undefined;
+  private readonly peers = new Map<number, Peer>();
+  private readonly waits = new Set<Wait>();
+  private readonly abort = (): void => this.end(this.options.signal?.reason);
+
+  constructor(
+    private readonly id: number,
+    readonly options: GroupOptions,
+    readonly rank: number,
+    channelTo: (address: Address) => Channel,
+  ) {
+    this.size = options.ranks.length;
+    for (const [other, address] of options.ranks.entries()) {
+      if (other === rank) continue;
+      const channel = channelTo(address);
+      const counts = { send: 0, receive: 0 };
+      this.peers.set(other, { rank: other, address, channel, meter: channel.meter(id), counts });
+    }
+    if (options.signal?.aborted) this.abort();
+    else listenFor(options.signal, this.abort);
+  }
+
+  send(to: number, data: Payload, options?: WaitOptions): Promise<void> {
+    return this.transfer<void>("send", to, options, (channel, { id, resolve, reject }, wait) => {
+      const send: Send = { id, resolve, reject, data: new Spans(data) };
+      wait.cancel = (error): void => channel.cancelSend(send, error);
+      channel.send(send);
+    });
+  }
+
+  receive(from: number, into?: Payload, options?: WaitOptions): Promise<Uint8Array> {
+    return this.transfer<Uint8Array>("receive", from, options, (channel, { id, resolve, reject }, wait) => {
+      const receive: Receive = { id, resolve, reject, into: into && new Spans(into), size: undefined };
+      wait.cancel = (error): void => channel.cancelReceive(receive, error);
+      channel.receive(receive);
+    });
+  }
+
+  beginStep(step: number): void {
+    if (step === this.step) return;
+    if (!isCounter(step) || step < this.step) throw new RangeError(`step ${step} cannot follow step ${this.step}`);
+    this.step = step;
+    for (const wait of this.waits) {
+      if (wait.direction === "receive") wait.cancel(new Error(`${this.title} has moved on to step ${step}`));
+    }
+    for (const peer of this.peers.values()) {
+      peer.counts = { send: 0, receive: 0 };
+      peer.channel.dropStale();
+    }
+  }
+
+  traffic(): Traffic[] {
+    return [...this.peers.values()].flatMap(({ address, meter }) =>
+      [...meter.sent].map(([carrier, sent]) => ({ peer: address, carrier, ...sent })),
+    );
+  }
+
+  tick(elapsedMs: number): void {
+    for (const wait of this.waits) {
+      // A tick counts only if the wait was there for all of it.
+      wait.idleMs = wait.framesSeen === wait.meter.frames ? wait.idleMs + elapsedMs : 0;
+      wait.framesSeen = wait.meter.frames;
+      if (wait.idleMs >= wait.timeoutMs) wait.cancel(new PeerFault(`nothing came for ${wait.timeoutMs / 1000} s`));
+    }
+  }
+
+  cancelWaits(reason: unknown): void {
+    for (const wait of this.waits) wait.cancel(reason);
+  }
+
+  end(reason: unknown = new Error(`${this.title} is closed`)): void {
+    if (this.ended) return;
+    this.ended = { reason };
+    this.options.signal?.removeEventListener("abort", this.abort);
+    this.cancelWaits(reason);
+    for (const { channel } of this.peers.values()) channel.dropStale();
+  }
+
+  private get title(): string {
+    return `group "${this.options.flow}" of epoch ${this.options.epoch}`;
+  }
+
+  private transfer<Result>(
+    direction: Direction,
+    rank: number,
+    { signal, timeoutMs = this.options.timeoutMs ?? defaultTimeoutMs }: WaitOptions = {},
+    start: (channel: Channel, transfer: Transfer<Result>, wait: Wait) => void,
+  ): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      if (this.ended) throw this.ended.reason;
+      signal?.throwIfAborted();
+      const peer = this.peers.get(rank);
+      if (!peer) throw new RangeError(`rank ${this.rank} of ${this.size} in ${this.title} has no peer ${rank}`);
+      const id: MessageId = { flow: this.id, step: this.step, index: peer.counts[direction]++ };
+      const wait: Wait = { direction, meter: peer.meter, framesSeen: -1, idleMs: 0, timeoutMs, cancel: reject };
+      const abort = (): void => wait.cancel(signal?.reason);
+      const forget = (): void => {
+        this.waits.delete(wait);
+        signal?.removeEventListener("abort", abort);
+      };
+      this.waits.add(wait);
+      listenFor(signal, abort);
+      const transfer: Transfer<Result> = {
+        id,
+        resolve: (result) => {
+          forget();
+          resolve(result);
+        },
+        reject: (error) => {
+          forget();
+          reject(error instanceof PeerFault ? this.missing(peer, id.step, error) : error);
+        },
+      };
+      start(peer.channel, transfer, wait);
+    });
+  }
+
+  private missing({ rank, address }: Peer, step: number, { message }: PeerFault): MissingRankError {
+    const who = `rank ${rank} (device ${address.device} of agent ${address.instance})`;
+    return new MissingRankError(`${who} is missing from step ${step} in ${this.title}: ${message}`, address);
+  }
+}
+
+/** One signal may well cover hundreds of waits, which Node would otherwise report as a leak. */
+function listenFor(signal: AbortSignal | undefined, abort: () => void): void {
+  if (!signal) return;
+  setMaxListeners(0, signal);
+  signal.addEventListener("abort", abort);
+}

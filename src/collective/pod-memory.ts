@@ -1,0 +1,44 @@
+import { lanes } from "./frame.js";
+
+/** The rings between the ranks of one pod. Plain data, so that it can be handed to worker threads. */
+export interface PodMemory {
+  devices: number;
+  buffer: SharedArrayBuffer;
+}
+
+export const ringBytes = 2 ** 20;
+
+// Each device and each ring starts with a cache line of two counters.
+const lineBytes = 64;
+export const bell = 0;
+export const exits = 1;
+
+/** Takes 2 MiB for each ordered pair of devices, of which only what is used becomes resident. */
+export function createPodMemory(devices: number): PodMemory {
+  return { devices, buffer: new SharedArrayBuffer(ringOffset(devices, devices * (devices - 1) * lanes.length)) };
+}
+
+/** Tells the pod's other ranks that a device's thread has ended, so that they stop waiting for it. */
+export function reportExit(pod: PodMemory, device: number): void {
+  Atomics.add(countersOf(pod, device), exits, 1);
+  for (let other = 0; other < pod.devices; other++) wake(countersOf(pod, other));
+}
+
+export function countersOf(pod: PodMemory, device: number): Int32Array {
+  return new Int32Array(pod.buffer, device * lineBytes, 2);
+}
+
+export function wake(counters: Int32Array): void {
+  Atomics.add(counters, bell, 1);
+  Atomics.notify(counters, bell);
+}
+
+export function ringMemory(pod: PodMemory, from: number, to: number, lane: number): [Int32Array, Buffer] {
+  const pair = from * (pod.devices - 1) + (to > from ? to - 1 : to);
+  const offset = ringOffset(pod.devices, pair * lanes.length + lane);
+  return [new Int32Array(pod.buffer, offset, 2), Buffer.from(pod.buffer, offset + lineBytes, ringBytes)];
+}
+
+function ringOffset(devices: number, ring: number): number {
+  return devices * lineBytes + ring * (lineBytes + ringBytes);
+}
