@@ -1,5 +1,6 @@
 import { z } from "zod";
-import { serviceRefSchema } from "./environment.js";
+import { InputError } from "../support/errors.js";
+import { type Environment, serviceRefSchema } from "./environment.js";
 
 /** Each holds keys separated by commas or white space, so that one can be rotated while the other still works. */
 export const gatewayVariables = {
@@ -8,6 +9,14 @@ export const gatewayVariables = {
   /** Keys for the control routes. Without any, those routes are open only if the /v1 routes are. */
   controlKeys: "MOESHIFT_CONTROL_KEYS",
 } as const;
+
+/** A variable that is set but blank is an error, so that an empty Secret cannot leave a service open. */
+export function readKeys(environment: Environment, name: string): string[] {
+  const text = environment[name];
+  const keys = text?.split(/[\s,]+/).filter(Boolean) ?? [];
+  if (text !== undefined && keys.length === 0) throw new InputError(`${name} is set, but holds no key`);
+  return keys;
+}
 
 const tierSchema = z.object({
   name: z.string().min(1),
@@ -28,7 +37,7 @@ const limitsSchema = z.object({
   sequencesPerAgent: z.int().positive().default(2048),
   /** How long a request is held while no unit serves. It covers a wake from zero, weights included. */
   holdMs: z.int().positive().default(600_000),
-  /** Bytes of a stream that may wait for its reader. Past it, the connection is closed. */
+  /** Bytes of a stream that may wait for its reader. A reader that stays past it is disconnected. */
   unreadBytes: z
     .int()
     .positive()
@@ -42,7 +51,7 @@ export const gatewayConfigSchema = z.object({
   service: serviceRefSchema,
   /** A Hugging Face folder. The gateway reads the configuration, tokenizer and chat template, and no weights. */
   modelPath: z.string(),
-  /** The address to listen on. Without it, the pod's IP; `kubectl port-forward` needs 0.0.0.0. */
+  /** The address to listen on, if not the one that the environment gives. */
   host: z.string().optional(),
   /** Serves the API, /healthz, /readyz and /metrics. 0 lets the system pick. */
   port: z.int().min(0).default(0),
@@ -53,6 +62,8 @@ export const gatewayConfigSchema = z.object({
     .default([{ name: "default" }]),
   /** The service may have no unit. The gateway is then ready without one, so that a request can arrive to wake it. */
   scalesToZero: z.boolean().default(false),
+  /** In local mode, where requests under /apis/ go, so that `moeshift status --server` needs only this port. */
+  localApiUrl: z.url().optional(),
   limits: limitsSchema.prefault({}),
 });
 

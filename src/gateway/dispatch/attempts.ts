@@ -1,0 +1,59 @@
+import { randomBytes } from "node:crypto";
+import type { Bus } from "../../protocol/bus.js";
+import type { GenerationId } from "../../protocol/generation.js";
+import type { Subjects } from "../../protocol/subjects.js";
+import type { Agent } from "./fleet.js";
+import type { Job } from "./job.js";
+
+/** The jobs that agents hold for this gateway, and everything that it tells them. */
+export class Attempts {
+  /** New at every start, so that late tokens for a predecessor are never taken for ours. */
+  readonly gateway: string = randomBytes(6).toString("hex");
+  private readonly byId = new Map<GenerationId, Job>();
+  private serial = 0;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly subjects: Subjects,
+  ) {}
+
+  get jobs(): Job[] {
+    return [...this.byId.values()];
+  }
+
+  find(id: GenerationId): Job | undefined {
+    return this.byId.get(id);
+  }
+
+  start(job: Job, agent: Agent): void {
+    const id: GenerationId = `${this.gateway}:${++this.serial}`;
+    const { instance, capabilities } = agent.report;
+    job.attempt = { id, agent };
+    agent.count(job.priority, job.sequences);
+    this.byId.set(id, job);
+    this.bus.publish(this.subjects.generations(instance), job.generation(id, capabilities.maxSequenceTokens));
+  }
+
+  cancelSample(id: GenerationId, sample: number): void {
+    this.bus.publish(this.subjects.notices, { type: "cancel", id, sample });
+  }
+
+  sampleFinished(job: Job): void {
+    job.sequences -= 1;
+    job.attempt?.agent.count(job.priority, -1);
+  }
+
+  /** From here on, whatever still arrives for the attempt is ignored. */
+  end(job: Job): void {
+    if (!job.attempt) return;
+    const { id, agent } = job.attempt;
+    job.attempt = undefined;
+    agent.count(job.priority, -job.sequences);
+    this.byId.delete(id);
+    if (job.sequences > 0) this.bus.publish(this.subjects.notices, { type: "cancel", id });
+  }
+
+  renewLease(): void {
+    this.bus.publish(this.subjects.notices, { type: "lease", gateway: this.gateway, ids: [...this.byId.keys()] });
+  }
+}

@@ -1,0 +1,235 @@
+import { type AgentOutput, leaseIntervalMs, type Refusal, type SampleUpdate } from "../../protocol/generation.js";
+import { reportIntervalMs } from "../../protocol/reports.js";
+import { Subjects } from "../../protocol/subjects.js";
+import { every } from "../../support/clock.js";
+import { at, sumOf } from "../../support/collections.js";
+import { ApiError, invalid, tooLong } from "../api-error.js";
+import type { GatewayContext } from "../context.js";
+import { Attempts } from "./attempts.js";
+import { type Agent, Fleet, type LossCause } from "./fleet.js";
+import type { Job } from "./job.js";
+import { JobQueue } from "./queue.js";
+import { route } from "./routing.js";
+import { TierTraffic } from "./traffic.js";
+
+/** Checks come once per lease interval. A sample that misses this many in a row is lost. */
+const checksUntilLost = 4;
+const checksUntilPromoted = 3;
+/** A request that brings down every engine that it reaches must not go round for ever. */
+const maxLossesWithoutToken = 16;
+
+/** Gets each job to an agent and its tokens back, however often agents lose it. */
+export class Dispatcher {
+  /** Whether some agent has served since this gateway started. */
+  hasServed = false;
+  private readonly subjects: Subjects;
+  private readonly fleet = new Fleet((agent, cause) => this.evacuate(agent, cause));
+  private readonly attempts: Attempts;
+  private readonly queue: JobQueue;
+  private readonly tiers: TierTraffic[];
+  private readonly stops: (() => void)[];
+
+  constructor(private readonly context: GatewayContext) {
+    const { config, bus, clock, metrics } = context;
+    this.subjects = new Subjects(config.service);
+    this.attempts = new Attempts(bus, this.subjects);
+    this.queue = new JobQueue(config.tiers.length);
+    this.tiers = config.tiers.map((tier) => new TierTraffic(tier, metrics));
+    this.stops = [
+      bus.subscribe(this.subjects.agentReports("*"), (report) => {
+        this.fleet.update(report);
+        this.hasServed ||= this.fleet.serving.length > 0;
+        this.dispatch();
+      }),
+      bus.subscribe(this.subjects.output(this.attempts.gateway), (output) => this.receive(output)),
+      every(clock, leaseIntervalMs, () => this.check()),
+      every(clock, reportIntervalMs, () => this.report()),
+    ];
+  }
+
+  /** Throws 429 unless the tier's queue has room. */
+  admit(tier: number, sequences: number): void {
+    const queued = this.queue.sequences(tier);
+    if (queued === 0 || queued + sequences <= this.context.config.limits.queuedSequences) return;
+    const { name } = at(this.tiers, tier).tier;
+    throw new ApiError(429, "queue_full", `${queued} sequences already wait in tier "${name}"; try again shortly`);
+  }
+
+  submit(job: Job): void {
+    job.sequences = job.unfinished.length;
+    if (job.sequences === 0) return;
+    job.arrivedAt = job.heardAt = this.context.clock.now();
+    const traffic = at(this.tiers, job.spec.tier);
+    traffic.arrived(job);
+    this.queue.add(job, "fresh");
+    this.dispatch();
+    // The policy wakes a unit, or turns one to `tp`, on seeing a tier's first work.
+    if (traffic.jobs.size === 1) this.report();
+  }
+
+  /** Frees whatever the job holds. It may have finished already. */
+  cancel(job: Job): void {
+    this.queue.remove(job);
+    this.attempts.end(job);
+    at(this.tiers, job.spec.tier).jobs.delete(job);
+  }
+
+  close(): void {
+    for (const stop of this.stops) stop();
+    this.attempts.renewLease();
+    this.report();
+  }
+
+  private dispatch(): void {
+    const { bus, clock, config } = this.context;
+    const capacity = this.fleet.maxSequenceTokens;
+    if (capacity === undefined || !bus.connected) return;
+    const reserved = this.tiers.some((traffic) => traffic.reserves(clock.now()));
+    this.queue.offer((job) => {
+      const [prompt, output] = [job.spec.promptTokenIds.length, job.outputTokensNeeded];
+      const roomy = this.fleet.serving.filter(({ report }) => report.capabilities.maxSequenceTokens >= prompt + output);
+      if (roomy.length === 0) {
+        this.fail(job, tooLong(prompt, output, capacity, "the engine's capacity"));
+        return true;
+      }
+      const { hasGoal } = at(this.tiers, job.spec.tier);
+      const agent = route(roomy, { priority: job.priority, hasGoal, reserved, limit: config.limits.sequencesPerAgent });
+      if (!agent) return false;
+      this.queue.remove(job);
+      this.attempts.start(job, agent);
+      return true;
+    });
+  }
+
+  private receive(output: AgentOutput): void {
+    const now = this.context.clock.now();
+    if (output.type === "tokens") {
+      for (const update of output.updates) this.accept(update, now);
+      this.dispatch();
+    } else if (output.type === "refused") {
+      for (const refusal of output.refusals) this.refused(refusal);
+      this.dispatch();
+    } else if (output.type === "holding") {
+      for (const [id, index, tokens] of output.samples) {
+        const job = this.attempts.find(id);
+        const sample = job?.samples.get(index);
+        if (!job || !sample) continue;
+        job.heardAt = now;
+        if (sample.finished) this.attempts.cancelSample(id, index);
+        else sample.announce(tokens);
+      }
+    }
+  }
+
+  private accept(update: SampleUpdate, now: number): void {
+    const job = this.attempts.find(update.id);
+    const sample = job?.samples.get(update.sample);
+    if (!job || !sample || sample.finished) return;
+    const traffic = at(this.tiers, job.spec.tier);
+    const before = sample.tokenIds.length;
+    sample.accept(update);
+    job.heardAt = now;
+    if (sample.tokenIds.length > before) {
+      job.losses = 0;
+      traffic.progressed(job, sample, sample.tokenIds.length - before, now);
+    }
+    if (!sample.finished) return;
+    traffic.finished(sample, now);
+    if (!sample.finishReason) this.attempts.cancelSample(update.id, sample.index);
+    this.attempts.sampleFinished(job);
+    if (job.sequences === 0) this.cancel(job);
+  }
+
+  private refused({ id, retry, message }: Refusal): void {
+    const job = this.attempts.find(id);
+    if (!job?.attempt) return;
+    if (retry) {
+      job.attempt.agent.resting = true;
+      this.requeue(job, "refused");
+    } else {
+      this.fail(job, invalid(null, message));
+    }
+  }
+
+  private evacuate(lost: Agent, cause: LossCause): void {
+    const { unit, node, arrangement } = lost.report;
+    const mayHold = ({ attempt }: Job): boolean =>
+      attempt?.agent === lost ||
+      (attempt?.agent.report.unit === unit && attempt.agent.report.arrangement?.epoch !== arrangement?.epoch);
+    const jobs = this.attempts.jobs.filter(mayHold);
+    if (jobs.length > 0)
+      this.context.log.info({ unit, node, cause, prompts: jobs.length }, "replaying an agent's work");
+    for (const job of jobs) this.replay(job, cause);
+  }
+
+  private replay(job: Job, cause: LossCause | "lost"): void {
+    if (!job.attempt) return;
+    if (++job.losses <= maxLossesWithoutToken) this.requeue(job, cause);
+    else this.fail(job, new ApiError(503, "request_lost", `engines lost this request ${job.losses} times in a row`));
+  }
+
+  private requeue(job: Job, cause: LossCause | "lost" | "refused" | "promoted"): void {
+    if (job.attempt) this.context.metrics.replays.inc({ cause });
+    this.queue.remove(job);
+    this.attempts.end(job);
+    for (const sample of job.samples.values()) sample.restart();
+    if (cause === "promoted") job.priority = 0;
+    this.queue.add(job, "returned");
+  }
+
+  private fail(job: Job, error: ApiError): void {
+    this.cancel(job);
+    job.fail(error);
+  }
+
+  private check(): void {
+    // While NATS is away, silence says nothing about the agents.
+    if (this.context.bus.connected) {
+      this.replayLost();
+      this.attempts.renewLease();
+    }
+    this.promoteStarved();
+    this.dispatch();
+    this.expireHeld();
+  }
+
+  private replayLost(): void {
+    const inDoubt = this.fleet.check();
+    for (const job of this.attempts.jobs) {
+      if (!job.attempt || inDoubt.has(job.attempt.agent.report.unit)) continue;
+      if (job.unfinished.some((sample) => sample.check() >= checksUntilLost)) this.replay(job, "lost");
+    }
+  }
+
+  /** Engines obey priority strictly, so a starved tier gets its oldest job through as an urgent one. */
+  private promoteStarved(): void {
+    let moreUrgentServed = false;
+    for (const traffic of this.tiers) {
+      const served = traffic.check(moreUrgentServed);
+      moreUrgentServed ||= served;
+      const oldest = traffic.starvedChecks >= checksUntilPromoted && [...traffic.jobs].find((job) => job.priority > 0);
+      if (oldest) this.requeue(oldest, "promoted");
+    }
+  }
+
+  private expireHeld(): void {
+    const { clock, config } = this.context;
+    const cause = this.fleet.serving.length > 0 ? "no unit had room for this request" : "no unit was serving";
+    const oldest = clock.now() - config.limits.holdMs;
+    for (const job of this.tiers.flatMap(({ jobs }) => [...jobs])) {
+      if (job.attempt || job.heardAt > oldest) continue;
+      this.fail(job, new ApiError(503, "service_unavailable", `${cause} for ${config.limits.holdMs / 1000} s`));
+    }
+  }
+
+  private report(): void {
+    const { bus, clock, metrics } = this.context;
+    const tiers = this.tiers.map((traffic) => traffic.load(clock.now()));
+    for (const { tier, queued, active } of tiers) {
+      metrics.queued.set({ tier }, queued);
+      metrics.active.set({ tier }, sumOf(Object.values(active), Number));
+    }
+    metrics.agents.set(this.fleet.serving.length);
+    bus.publish(this.subjects.gatewayReports, { instance: this.attempts.gateway, tiers });
+  }
+}

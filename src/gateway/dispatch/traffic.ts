@@ -1,0 +1,121 @@
+import type { Tier } from "../../protocol/gateway-config.js";
+import type { TierLoad } from "../../protocol/reports.js";
+import { sumOf } from "../../support/collections.js";
+import type { GatewayMetrics } from "../metrics.js";
+import type { Job } from "./job.js";
+import type { Sample } from "./sample.js";
+
+const windowSeconds = 5;
+/** How long after its last request a tier with a goal still has the `tp` units kept clear for it. */
+const reservationMs = 10_000;
+
+/** A total and a count over the last few seconds. */
+class Recent {
+  private buckets: { second: number; total: number; count: number }[] = [];
+
+  add(now: number, total: number, count = 1): void {
+    const second = Math.floor(now / 1000);
+    const last = this.buckets.at(-1);
+    if (last?.second === second) {
+      last.total += total;
+      last.count += count;
+    } else {
+      this.buckets = [...this.within(now), { second, total, count }];
+    }
+  }
+
+  count(now: number): number {
+    return sumOf(this.within(now), ({ count }) => count);
+  }
+
+  mean(now: number): number | undefined {
+    const count = this.count(now);
+    return count === 0 ? undefined : sumOf(this.within(now), ({ total }) => total) / count;
+  }
+
+  private within(now: number): Recent["buckets"] {
+    return this.buckets.filter(({ second }) => second > now / 1000 - windowSeconds - 0.5);
+  }
+}
+
+/** One tier's open jobs, and how it has fared lately. */
+export class TierTraffic {
+  /** Oldest first. */
+  readonly jobs = new Set<Job>();
+  /** Checks in a row at which the tier had work and got no token, while a more urgent one did. */
+  starvedChecks = 0;
+  readonly hasGoal: boolean;
+  private busyAt = Number.NEGATIVE_INFINITY;
+  private tokensSinceCheck = 0;
+  private readonly promptTokens = new Recent();
+  private readonly outputTokens = new Recent();
+  private readonly timeToFirstToken = new Recent();
+  private readonly timePerToken = new Recent();
+
+  constructor(
+    readonly tier: Tier,
+    private readonly metrics: GatewayMetrics,
+  ) {
+    this.hasGoal = tier.timeToFirstTokenMs !== undefined || tier.timePerTokenMs !== undefined;
+  }
+
+  reserves(now: number): boolean {
+    return this.hasGoal && (this.jobs.size > 0 || now - this.busyAt < reservationMs);
+  }
+
+  arrived(job: Job): void {
+    const { length } = job.spec.promptTokenIds;
+    this.jobs.add(job);
+    this.promptTokens.add(job.arrivedAt, length * job.sequences, job.sequences);
+    this.metrics.promptTokens.inc({ tier: this.tier.name }, length);
+  }
+
+  /** This runs for every token, so it leaves Prometheus alone but for a sample's first. */
+  progressed(job: Job, sample: Sample, tokens: number, now: number): void {
+    this.tokensSinceCheck += tokens;
+    if (sample.lastTokenAt === undefined) {
+      this.timeToFirstToken.add(now, now - job.arrivedAt);
+      this.metrics.timeToFirstToken.observe({ tier: this.tier.name }, (now - job.arrivedAt) / 1000);
+      sample.first = { at: now, tokens: sample.tokenIds.length };
+    } else {
+      this.timePerToken.add(now, now - sample.lastTokenAt, tokens);
+    }
+    sample.lastTokenAt = now;
+  }
+
+  finished({ tokenIds, first }: Sample, now: number): void {
+    this.busyAt = now;
+    this.outputTokens.add(now, tokenIds.length);
+    if (!first || tokenIds.length === first.tokens) return;
+    const seconds = (now - first.at) / 1000 / (tokenIds.length - first.tokens);
+    this.metrics.timePerToken.observe({ tier: this.tier.name }, seconds);
+  }
+
+  /** Returns whether the tier got tokens since the last check. */
+  check(moreUrgentServed: boolean): boolean {
+    const served = this.tokensSinceCheck > 0;
+    this.starvedChecks = !served && moreUrgentServed && this.jobs.size > 0 ? this.starvedChecks + 1 : 0;
+    this.metrics.outputTokens.inc({ tier: this.tier.name }, this.tokensSinceCheck);
+    this.tokensSinceCheck = 0;
+    return served;
+  }
+
+  load(now: number): TierLoad {
+    let queued = 0;
+    const active: TierLoad["active"] = {};
+    for (const { attempt, sequences } of this.jobs) {
+      if (attempt) active[attempt.agent.report.unit] = (active[attempt.agent.report.unit] ?? 0) + sequences;
+      else queued += sequences;
+    }
+    return {
+      tier: this.tier.name,
+      queued,
+      active,
+      arrivalsPerSecond: this.promptTokens.count(now) / windowSeconds,
+      meanPromptTokens: this.promptTokens.mean(now),
+      meanOutputTokens: this.outputTokens.mean(now),
+      timeToFirstTokenMs: this.timeToFirstToken.mean(now),
+      timePerTokenMs: this.timePerToken.mean(now),
+    };
+  }
+}

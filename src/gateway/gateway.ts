@@ -1,0 +1,63 @@
+import { createServer } from "node:http";
+import type { TextModel } from "../model/text/text-model.js";
+import { withDeadline } from "../support/deadline.js";
+import { listen } from "../support/listen.js";
+import type { GatewayContext } from "./context.js";
+import { Dispatcher } from "./dispatch/dispatcher.js";
+import type { Keys } from "./http/access.js";
+import { createApp } from "./http/app.js";
+import { Exchanges } from "./http/exchanges.js";
+import { Journal } from "./journal/journal.js";
+import { type RedisAccess, RedisStore } from "./journal/redis-store.js";
+import { GatewayMetrics } from "./metrics.js";
+
+/** Longer than load balancers keep an idle connection, so that it is never closed under their next request. */
+const keepAliveMs = 120_000;
+const lastWordsMs = 2000;
+
+export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
+  model: TextModel;
+  host: string;
+  keys: Keys;
+  redis?: RedisAccess;
+}
+
+export interface Gateway {
+  port: number;
+  /** Drains, then stops. The bus is left open. */
+  close(): Promise<void>;
+}
+
+export async function startGateway({ model, host, keys, redis, ...shared }: GatewayOptions): Promise<Gateway> {
+  const { config, bus, log } = shared;
+  const context = { ...shared, metrics: new GatewayMetrics() };
+  const store = redis && new RedisStore(redis, config.service, log);
+  await store?.connecting();
+  const journal = new Journal(context, store);
+  const dispatcher = new Dispatcher(context);
+  const exchanges = new Exchanges(context, model, dispatcher, journal);
+
+  // A gateway stays ready when its units fail or sleep: it holds requests, where an unready one would refuse them.
+  const unreadiness = (): string | undefined => {
+    if (exchanges.draining) return "this gateway is shutting down";
+    if (!bus.connected) return "this gateway is not connected to NATS";
+    return dispatcher.hasServed || config.scalesToZero ? undefined : "no unit serves yet";
+  };
+  const server = createServer(createApp(context, { model, exchanges, keys, unreadiness }));
+  server.keepAliveTimeout = keepAliveMs;
+
+  const close = async (): Promise<void> => {
+    await exchanges.drain();
+    dispatcher.close();
+    // What has not reached the clients or NATS by then is made good by their retries and by the lease's expiry.
+    const sent = [new Promise((resolve) => server.close(resolve)), bus.flush()];
+    await withDeadline(Promise.all(sent), lastWordsMs, "the last messages").catch(() => undefined);
+    server.closeAllConnections();
+  };
+  try {
+    return { port: await listen(server, host, config.port), close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}

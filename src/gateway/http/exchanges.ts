@@ -1,0 +1,104 @@
+import { createHash, randomBytes, randomInt } from "node:crypto";
+import type { Request, Response } from "express";
+import type { TextModel } from "../../model/text/text-model.js";
+import { ApiError } from "../api-error.js";
+import type { GatewayContext } from "../context.js";
+import type { Dispatcher } from "../dispatch/dispatcher.js";
+import type { Journal } from "../journal/journal.js";
+import { planRequest } from "../openai/plan.js";
+import type { ApiRequest } from "../openai/request.js";
+import { callerOf } from "./access.js";
+import { Exchange } from "./exchange.js";
+import { Reply } from "./reply.js";
+
+const superseded = (): ApiError =>
+  new ApiError(409, "request_superseded", "a later request with the same Idempotency-Key has taken this one over");
+const shuttingDown = (): ApiError =>
+  new ApiError(503, "shutting_down", "this gateway is shutting down; send the request again");
+
+/** The requests that one gateway has open. */
+export class Exchanges {
+  draining = false;
+  private readonly open = new Set<Exchange>();
+  private emptied: (() => void) | undefined;
+
+  constructor(
+    private readonly context: GatewayContext,
+    private readonly model: TextModel,
+    private readonly dispatcher: Dispatcher,
+    private readonly journal: Journal,
+  ) {}
+
+  async serve(request: ApiRequest, incoming: Request, response: Response): Promise<void> {
+    const { context, model, dispatcher, journal } = this;
+    const plan = planRequest(request, model, context.config);
+    const sequences = request.prompts.length * plan.sampleIndices.length;
+    this.admit(plan.tier, sequences, response);
+
+    const id = `${request.shape.idPrefix}-${randomBytes(16).toString("hex")}`;
+    const chosenKey = incoming.get("Idempotency-Key");
+    const { seed } = request.parameters;
+    let exchange: Exchange | undefined;
+    const spec = {
+      // One caller's keys can never name another's requests.
+      key: createHash("sha256")
+        .update(`${callerOf(incoming)}${chosenKey || id}`)
+        .digest("base64url"),
+      fingerprint: plan.fingerprint,
+      seed: seed === undefined ? randomInt(2 ** 47) : seed % Number.MAX_SAFE_INTEGER,
+      superseded: () => exchange?.fail(superseded()),
+    };
+    const entry = await journal.open(spec, Boolean(chosenKey));
+    try {
+      // Much may have happened while Redis was asked.
+      if (response.closed || !journal.holds(entry)) throw superseded();
+      this.admit(plan.tier, sequences, response);
+    } catch (error) {
+      journal.delete(entry);
+      throw error;
+    }
+
+    const ended = (): void => {
+      journal.delete(entry);
+      if (exchange) this.open.delete(exchange);
+      if (this.open.size === 0) this.emptied?.();
+    };
+    const reply = new Reply(id, request, plan, response.set("X-Request-Id", id), context);
+    exchange = new Exchange({ id, request, plan, entry, reply, model, dispatcher, ended });
+    this.open.add(exchange);
+    response.once("close", () => exchange?.drop());
+    exchange.start();
+  }
+
+  /** Ends the requests with these ids, or all of them, and returns how many there were. */
+  abort(ids: string[]): number {
+    const wanted = new Set(ids);
+    const chosen = [...this.open].filter(({ id }) => wanted.size === 0 || wanted.has(id));
+    for (const exchange of chosen) exchange.abort();
+    return chosen.length;
+  }
+
+  /** Takes no more requests, and gives the open ones some time. Those that need more are left in the journal. */
+  async drain(): Promise<void> {
+    const { clock, config } = this.context;
+    this.draining = true;
+    if (this.open.size > 0) {
+      let cancel = (): void => {};
+      await new Promise<void>((resolve) => {
+        this.emptied = resolve;
+        cancel = clock.after(config.limits.drainMs, resolve);
+      });
+      cancel();
+    }
+    await this.journal.close();
+    for (const exchange of this.open) exchange.fail(shuttingDown());
+  }
+
+  private admit(tier: number, sequences: number, response: Response): void {
+    if (this.draining) {
+      response.set("Connection", "close");
+      throw shuttingDown();
+    }
+    this.dispatcher.admit(tier, sequences);
+  }
+}

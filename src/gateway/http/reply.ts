@@ -1,0 +1,102 @@
+import type { Response } from "express";
+import { at, sumOf } from "../../support/collections.js";
+import type { ApiError } from "../api-error.js";
+import type { GatewayContext } from "../context.js";
+import { type Delta, emptyDelta, extend } from "../openai/choice.js";
+import type { Plan } from "../openai/plan.js";
+import type { ApiRequest } from "../openai/request.js";
+import { sendError } from "./errors.js";
+import { EventStream } from "./event-stream.js";
+
+/** How long a finished answer waits for a client that reads none of it. */
+const lastReadMs = 60_000;
+
+/** Writes one request's answer, as a stream or in one piece. Choices are numbered by prompt, then by sample. */
+export class Reply {
+  private readonly stream: EventStream | undefined;
+  /** The choices that have begun. Without a stream, each holds all of its output. */
+  private readonly choices: Delta[] = [];
+  private readonly promptTokens: number;
+  private completionTokens = 0;
+  /** The JSON that every chunk starts with, made once. */
+  private readonly head: string;
+
+  constructor(
+    id: string,
+    private readonly request: ApiRequest,
+    private readonly plan: Plan,
+    private readonly response: Response,
+    { config, clock }: GatewayContext,
+  ) {
+    const { parameters, prompts, shape } = request;
+    this.stream = parameters.stream ? new EventStream(response, clock, config.limits.unreadBytes) : undefined;
+    this.promptTokens = sumOf(prompts, ({ length }) => length);
+    this.head = JSON.stringify({
+      id,
+      object: parameters.stream ? shape.chunkObject : shape.object,
+      created: Math.floor(clock.now() / 1000),
+      model: config.service.name,
+      service_tier: at(config.tiers, plan.tier).name,
+    }).slice(0, -1);
+  }
+
+  add(index: number, delta: Delta): void {
+    const opening = this.choices.length === 0 ? this.request.shape.opening : undefined;
+    const first = this.choices[index] === undefined;
+    this.choices[index] ??= emptyDelta();
+    this.completionTokens += delta.tokenIds.length;
+    if (!this.stream) {
+      extend(this.choices[index], delta);
+      return;
+    }
+    const { include_usage: wanted, continuous_usage_stats: always } = this.request.parameters.stream_options;
+    const usage = wanted ? (always ? this.usage() : null) : undefined;
+    this.stream.send(this.json({ choices: [this.choice(index, delta, first)], usage, ...opening }));
+  }
+
+  finish(): void {
+    this.response.setTimeout(lastReadMs);
+    if (this.stream) {
+      const { include_usage: wanted } = this.request.parameters.stream_options;
+      if (wanted) this.stream.send(this.json({ choices: [], usage: this.usage() }));
+      this.stream.end("[DONE]");
+    } else {
+      const choices = this.choices.map((whole, index) => this.choice(index, whole, true));
+      this.response.type("json").send(this.json({ choices, usage: this.usage(), ...this.request.shape.opening }));
+    }
+  }
+
+  fail(error: ApiError): void {
+    if (!this.stream || !this.response.headersSent) {
+      sendError(this.response, error);
+      return;
+    }
+    this.response.locals.status = error.status;
+    this.response.setTimeout(lastReadMs);
+    this.stream.end(JSON.stringify({ error: { ...error.body.error, status: error.status } }));
+  }
+
+  private choice(index: number, delta: Delta, first: boolean): object {
+    const prompt = Math.floor(index / this.plan.sampleIndices.length);
+    return {
+      index,
+      ...this.request.shape.choice(delta, prompt, first),
+      finish_reason: delta.finishReason ?? null,
+      stop_reason: delta.stopReason,
+      token_ids: this.request.parameters.return_token_ids ? delta.tokenIds : undefined,
+      weight_version: delta.weightVersion,
+    };
+  }
+
+  private usage(): object {
+    return {
+      prompt_tokens: this.promptTokens,
+      completion_tokens: this.completionTokens,
+      total_tokens: this.promptTokens + this.completionTokens,
+    };
+  }
+
+  private json(fields: object): string {
+    return `${this.head},${JSON.stringify(fields).slice(1)}`;
+  }
+}

@@ -1,0 +1,34 @@
+import { once } from "node:events";
+import { connectBus } from "../bus/bus.js";
+import { loadTextModel } from "../model/text/text-model.js";
+import { type Environment, readConfig, readListenHost, readNatsAccess, variables } from "../protocol/environment.js";
+import { gatewayConfigSchema, gatewayVariables, readKeys } from "../protocol/gateway-config.js";
+import { systemClock } from "../support/clock.js";
+import { createLogger } from "../support/log.js";
+import { shutdownSignal } from "../support/shutdown.js";
+import { startGateway } from "./gateway.js";
+
+/** Serves until the process is told to stop, then drains. */
+export async function runGatewayPod(environment: Environment): Promise<void> {
+  const stop = shutdownSignal();
+  const config = readConfig(environment, gatewayConfigSchema);
+  const log = createLogger("gateway", { service: config.service.name });
+  const keys = {
+    api: readKeys(environment, gatewayVariables.apiKeys),
+    control: readKeys(environment, gatewayVariables.controlKeys),
+  };
+  const redisUrl = environment[variables.redisUrl];
+  const redis = redisUrl ? { url: redisUrl, ca: environment[variables.redisCa] } : undefined;
+  const host = config.host ?? readListenHost(environment);
+  const model = await loadTextModel(config.modelPath);
+  const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
+  try {
+    const gateway = await startGateway({ config, bus, clock: systemClock, log, model, host, keys, redis });
+    log.info({ host, port: gateway.port }, "listening");
+    if (!stop.aborted) await once(stop, "abort");
+    log.info("draining");
+    await gateway.close();
+  } finally {
+    await bus.close();
+  }
+}

@@ -1,0 +1,98 @@
+import { z } from "zod";
+import type { TextModel } from "../../model/text/text-model.js";
+import { messageOf } from "../../support/errors.js";
+import { invalid } from "../api-error.js";
+import type { Delta } from "./choice.js";
+import { commonSchema, maxTopLogprobs, only, type Parameters, parseBody } from "./parameters.js";
+import { type ApiRequest, encodePrompt, finite, tokenName } from "./request.js";
+
+const part = z.object({ type: z.literal("text", 'only parts of type "text" are supported'), text: z.string() });
+
+const message = z.looseObject({
+  role: z.string().min(1),
+  content: z
+    .preprocess(
+      (content) => (typeof content === "string" ? [{ type: "text", text: content }] : (content ?? [])),
+      z.array(part, "expected text or a list of parts").default([]),
+    )
+    .transform((parts) => parts.map(({ text }) => text).join("\n")),
+});
+
+/** All that decides a conversation's tokens. */
+export const conversationSchema = z.object({
+  messages: z.array(message).min(1),
+  chat_template_kwargs: z.record(z.string(), z.unknown()).optional(),
+  add_generation_prompt: z.boolean().default(true),
+  add_special_tokens: z.boolean().default(false),
+  tools: z.array(z.unknown()).optional(),
+});
+
+const schema = commonSchema.extend({
+  ...conversationSchema.shape,
+  logprobs: z.boolean().default(false),
+  top_logprobs: z.int().min(0).max(maxTopLogprobs).default(0),
+  tool_choice: z.enum(["none", "auto"], 'only "none" is supported').optional(),
+  parallel_tool_calls: z.unknown().optional(),
+  modalities: z.array(z.literal("text", 'only "text" is supported')).optional(),
+  continue_final_message: only(false),
+  echo: only(false),
+});
+
+export function conversationTokenIds(model: TextModel, conversation: z.output<typeof conversationSchema>): number[] {
+  if (!model.chatTemplate) throw invalid("messages", "this model has no chat template; send a prompt instead");
+  let text: string;
+  try {
+    // Open models' templates know the developer role by its older name.
+    const messages = conversation.messages.map((one) => (one.role === "developer" ? { ...one, role: "system" } : one));
+    text = model.chatTemplate.render(messages, {
+      addGenerationPrompt: conversation.add_generation_prompt,
+      kwargs: conversation.chat_template_kwargs,
+      tools: conversation.tools?.length ? conversation.tools : undefined,
+    });
+  } catch (error) {
+    throw invalid("messages", messageOf(error));
+  }
+  return encodePrompt(model, text, conversation.add_special_tokens, "messages");
+}
+
+export function readChat(model: TextModel, body: unknown): ApiRequest {
+  const parameters = parseBody(schema, body);
+  if (parameters.tools?.length && parameters.tool_choice !== "none") {
+    throw invalid("tools", 'tool calls are not parsed; with tool_choice "none", tools still reach the chat template');
+  }
+  if (parameters.top_logprobs > 0 && !parameters.logprobs) {
+    throw invalid("top_logprobs", "top_logprobs needs logprobs to be true");
+  }
+  const prompt = conversationTokenIds(model, parameters);
+  return {
+    parameters,
+    prompts: [prompt],
+    topLogprobs: parameters.logprobs ? parameters.top_logprobs : undefined,
+    continuesPrompt: false,
+    shape: {
+      idPrefix: "chatcmpl",
+      object: "chat.completion",
+      chunkObject: "chat.completion.chunk",
+      opening: parameters.return_token_ids ? { prompt_token_ids: prompt } : undefined,
+      choice(delta, _prompt, first): object {
+        const logprobs = parameters.logprobs ? logprobsOf(model, parameters, delta) : null;
+        return parameters.stream
+          ? { delta: { role: first ? "assistant" : undefined, content: delta.text }, logprobs }
+          : { message: { role: "assistant", content: delta.text, refusal: null }, logprobs };
+      },
+    },
+  };
+}
+
+function logprobsOf(model: TextModel, parameters: Parameters, delta: Delta): object {
+  const describe = (id: number, logprob: number | undefined): object => ({
+    token: tokenName(model, parameters, id),
+    logprob: finite(logprob),
+    bytes: [...model.tokenizer.tokenBytes(id)],
+  });
+  const content = delta.tokenIds.map((id, index) => ({
+    ...describe(id, delta.logprobs[index]),
+    top_logprobs: (delta.topLogprobs[index] ?? []).map(([other, logprob]) => describe(other, logprob)),
+  }));
+  return { content, refusal: null };
+}

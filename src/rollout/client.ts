@@ -1,0 +1,112 @@
+import http, { type IncomingMessage } from "node:http";
+import https from "node:https";
+import { text as readAll } from "node:stream/consumers";
+import { z } from "zod";
+import type { PromptInput } from "./prompts.js";
+
+/** A stream that waits gets a heartbeat every 10 s, so this much silence is a dead connection. */
+const silenceMs = 60_000;
+
+/** The gateway's own answer that a request failed. */
+export class GatewayError extends Error {
+  override readonly name: string = "GatewayError";
+
+  constructor(
+    readonly status: number,
+    message: string,
+    readonly retryAfterMs = 0,
+  ) {
+    super(message);
+  }
+
+  get transient(): boolean {
+    return this.status >= 500 || [408, 409, 429].includes(this.status);
+  }
+}
+
+/** What the runner reads of a streamed completion. */
+export interface ChoiceChunk {
+  index: number;
+  text: string;
+  token_ids: number[];
+  logprobs: { token_logprobs: number[] };
+  finish_reason: string | null;
+  weight_version?: string;
+}
+
+const tokenizedSchema = z.object({ tokens: z.array(z.int()), max_model_len: z.int() });
+
+/** The two calls of the gateway's API that a rollout needs. It uses node:http, which costs less per chunk than fetch. */
+export class GatewayClient {
+  private readonly transport: typeof http | typeof https;
+  private readonly agent: http.Agent;
+
+  constructor(
+    private readonly url: string,
+    private readonly apiKey: string | undefined,
+    private readonly signal: AbortSignal,
+  ) {
+    this.transport = url.startsWith("https:") ? https : http;
+    this.agent = new this.transport.Agent({ keepAlive: true });
+    // One listener for all requests: adding each to the signal takes time quadratic in their number.
+    signal.addEventListener("abort", () => this.close(), { once: true });
+  }
+
+  async tokenize(input: PromptInput): Promise<z.output<typeof tokenizedSchema>> {
+    return tokenizedSchema.parse(JSON.parse(await readAll(await this.post("/tokenize", input, {}))));
+  }
+
+  /** Streams a completion, and resolves when the stream ends. */
+  async complete(body: object, idempotencyKey: string, read: (choice: ChoiceChunk) => void): Promise<void> {
+    const response = await this.post(
+      "/v1/completions",
+      { ...body, stream: true },
+      { "Idempotency-Key": idempotencyKey },
+    );
+    let rest = "";
+    for await (const text of response.setEncoding("utf8")) {
+      const lines = (rest + text).split("\n");
+      rest = lines.pop() ?? "";
+      for (const line of lines) {
+        if (!line.startsWith("data: {")) continue;
+        const event: { choices?: ChoiceChunk[]; error?: { status: number; message: string } } = JSON.parse(
+          line.slice(6),
+        );
+        if (event.error) throw new GatewayError(event.error.status, event.error.message);
+        for (const choice of event.choices ?? []) read(choice);
+      }
+    }
+  }
+
+  close(): void {
+    this.agent.destroy();
+  }
+
+  private async post(path: string, body: object, extra: Record<string, string>): Promise<IncomingMessage> {
+    this.signal.throwIfAborted();
+    const headers = {
+      "Content-Type": "application/json",
+      ...(this.apiKey && { Authorization: `Bearer ${this.apiKey}` }),
+      ...extra,
+    };
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      const options = { method: "POST", headers, agent: this.agent, timeout: silenceMs };
+      const request = this.transport.request(this.url.replace(/\/+$/, "") + path, options, resolve);
+      request.on("timeout", () => request.destroy(new Error(`no answer for ${silenceMs / 1000} s`)));
+      request.on("error", reject).end(JSON.stringify(body));
+    });
+    if (response.statusCode === 200) return response;
+    const retryAfterMs = 1000 * (Number(response.headers["retry-after"]) || 0);
+    const status = response.statusCode ?? 500;
+    throw new GatewayError(status, messageIn(await readAll(response)) ?? `HTTP status ${status}`, retryAfterMs);
+  }
+}
+
+/** A proxy's error page is not in OpenAI's shape. */
+function messageIn(body: string): string | undefined {
+  try {
+    return String(JSON.parse(body).error.message);
+  } catch {
+    return undefined;
+  }
+}
