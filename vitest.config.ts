@@ -20,6 +20,7 @@ export default defineConfig({
           name,
           include: [`test/${name}/**/*.test.ts`],
           fileParallelism: false,
+          globalSetup: name === "cluster" ? ["test/cluster/setup.ts"] : [],
           testTimeout: 900 * seconds,
           hookTimeout: 2700 * seconds,
         },

@@ -1,0 +1,296 @@
+# Generated from src/api by `npm run crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: rolloutjobs.moeshift.dev
+  annotations:
+    moeshift.dev/schema-digest: sha256-af2bf313b75e0d53
+spec:
+  group: moeshift.dev
+  scope: Namespaced
+  names:
+    kind: RolloutJob
+    listKind: RolloutJobList
+    plural: rolloutjobs
+    singular: rolloutjob
+    shortNames:
+      - rj
+    categories:
+      - moeshift
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Service
+          type: string
+          jsonPath: .spec.service
+        - name: Phase
+          type: string
+          jsonPath: .status.phase
+        - name: Done
+          type: integer
+          jsonPath: .status.samplesDone
+        - name: Total
+          type: integer
+          jsonPath: .status.samplesTotal
+        - name: Tokens
+          type: integer
+          jsonPath: .status.tokens
+          priority: 1
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          description: Samples a file of prompts from a service, and writes token ids and logprobs for a trainer.
+          type: object
+          required:
+            - spec
+          properties:
+            apiVersion:
+              description: moeshift.dev/v1alpha1
+              type: string
+            kind:
+              description: RolloutJob
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: What is asked for.
+              type: object
+              required:
+                - service
+                - prompts
+                - output
+              x-kubernetes-validations:
+                - rule: self.service == oldSelf.service
+                  message: service cannot be changed; create another RolloutJob
+                - rule: self.prompts == oldSelf.prompts
+                  message: prompts cannot be changed; create another RolloutJob
+                - rule: self.samplesPerPrompt == oldSelf.samplesPerPrompt
+                  message: samplesPerPrompt cannot be changed; create another RolloutJob
+                - rule: self.sampling == oldSelf.sampling
+                  message: sampling cannot be changed; create another RolloutJob
+                - rule: self.output == oldSelf.output
+                  message: output cannot be changed; create another RolloutJob
+              properties:
+                service:
+                  description: The MoEService that generates, in the same namespace.
+                  type: string
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                prompts:
+                  description: Where the prompts are.
+                  type: object
+                  required:
+                    - path
+                  properties:
+                    path:
+                      description: The file. In local mode, relative to the manifest.
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: The PersistentVolumeClaim that `path` is within.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    field:
+                      description: The field that holds the prompt.
+                      type: string
+                      default: prompt
+                      minLength: 1
+                      maxLength: 253
+                samplesPerPrompt:
+                  description: Samples to draw for each prompt.
+                  type: integer
+                  default: 1
+                  minimum: 1
+                  maximum: 1024
+                  format: int64
+                sampling:
+                  description: How tokens are drawn.
+                  type: object
+                  default: {}
+                  properties:
+                    maxTokens:
+                      description: The most tokens in a sample.
+                      type: integer
+                      default: 1024
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                    temperature:
+                      description: 0 is greedy.
+                      type: number
+                      default: 1
+                      minimum: 0
+                      maximum: 2
+                    topP:
+                      description: Keep the likeliest tokens that add up to this probability.
+                      type: number
+                      minimum: 0
+                      exclusiveMinimum: true
+                      maximum: 1
+                    topK:
+                      description: Keep this many of the likeliest tokens. 0 keeps all.
+                      type: integer
+                      minimum: 0
+                      maximum: 9007199254740991
+                      format: int64
+                    seed:
+                      description: Fixes the samples, whatever the layout.
+                      type: integer
+                      minimum: -9007199254740991
+                      maximum: 9007199254740991
+                      format: int64
+                    ignoreEos:
+                      description: Go on past the end-of-sequence token.
+                      type: boolean
+                output:
+                  description: Gets one JSON line for each sample. A file that this job left unfinished is finished.
+                  type: object
+                  required:
+                    - path
+                  properties:
+                    path:
+                      description: The file. In local mode, relative to the manifest.
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: The PersistentVolumeClaim that `path` is within.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                tier:
+                  description: The service's tier to run in. The default is its last.
+                  type: string
+                  minLength: 1
+                  maxLength: 63
+                backoffLimit:
+                  description: Restarts of the runner before the job fails.
+                  type: integer
+                  default: 6
+                  minimum: 0
+                  maximum: 100
+                  format: int64
+                podTemplate:
+                  description: Merged into the runner's pod. Its container is `rollout`.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+            status:
+              description: What the operator last saw.
+              type: object
+              required:
+                - phase
+              properties:
+                observedGeneration:
+                  description: The generation of the spec that this status describes.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                conditions:
+                  description: The latest observations.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        description: What the condition is about.
+                        type: string
+                      status:
+                        description: Whether it holds.
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                      reason:
+                        description: Why, as one word for programs.
+                        type: string
+                      message:
+                        description: Why, as a sentence for people.
+                        type: string
+                      observedGeneration:
+                        description: The generation that it was judged against.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      lastTransitionTime:
+                        description: When `status` last changed.
+                        type: string
+                        format: date-time
+                phase:
+                  description: How far it has come.
+                  type: string
+                  enum:
+                    - Pending
+                    - Running
+                    - Succeeded
+                    - Failed
+                message:
+                  description: What it waits for, or why it failed.
+                  type: string
+                prompts:
+                  description: Prompts in the input.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                samplesTotal:
+                  description: Samples to make.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                samplesDone:
+                  description: Samples in the output file.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                tokens:
+                  description: Output tokens so far.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                seconds:
+                  description: How long the runner has generated.
+                  type: number
+                restarts:
+                  description: Runner pods that were replaced.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                retryAt:
+                  description: When the next runner pod may start.
+                  type: string
+                  format: date-time
+                startedAt:
+                  description: When the first runner pod was made.
+                  type: string
+                  format: date-time
+                finishedAt:
+                  description: When it succeeded or failed.
+                  type: string
+                  format: date-time
+          x-kubernetes-validations:
+            - rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')
+              message: the name must begin with a letter and have at most 40 lower-case letters, digits and '-'

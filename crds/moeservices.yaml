@@ -1,0 +1,568 @@
+# Generated from src/api by `npm run crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: moeservices.moeshift.dev
+  annotations:
+    moeshift.dev/schema-digest: sha256-1d43bfd9f0a739f6
+spec:
+  group: moeshift.dev
+  scope: Namespaced
+  names:
+    kind: MoEService
+    listKind: MoEServiceList
+    plural: moeservices
+    singular: moeservice
+    shortNames:
+      - moe
+    categories:
+      - moeshift
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+        scale:
+          specReplicasPath: .spec.units.min
+          statusReplicasPath: .status.replicas
+          labelSelectorPath: .status.selector
+      additionalPrinterColumns:
+        - name: Ready
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].status
+        - name: Reason
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].reason
+        - name: Units
+          type: integer
+          jsonPath: .status.readyReplicas
+        - name: Layout
+          type: string
+          jsonPath: .status.layouts
+        - name: Engine
+          type: string
+          jsonPath: .spec.engine
+          priority: 1
+        - name: Pool
+          type: string
+          jsonPath: .spec.pool
+          priority: 1
+        - name: Endpoint
+          type: string
+          jsonPath: .status.endpoint
+          priority: 1
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          description: A model served behind an OpenAI-compatible gateway, by units that change layout while they serve.
+          type: object
+          required:
+            - spec
+          properties:
+            apiVersion:
+              description: moeshift.dev/v1alpha1
+              type: string
+            kind:
+              description: MoEService
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: What is asked for.
+              type: object
+              required:
+                - pool
+                - model
+              x-kubernetes-validations:
+                - rule: self.engine != 'builtin' || !has(self.engineArgs)
+                  message: engineArgs is for vllm and sglang; the built-in engine's settings go under builtin
+                  fieldPath: .engineArgs
+                - rule: self.engine == 'builtin' || !has(self.builtin)
+                  message: builtin is for the built-in engine; vllm and sglang take engineArgs
+                  fieldPath: .builtin
+              properties:
+                pool:
+                  description: The GPUPool that the service takes nodes from.
+                  type: string
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                model:
+                  description: Where the checkpoint is.
+                  type: object
+                  x-kubernetes-validations:
+                    - rule: has(self.hub) != (has(self.path) || has(self.claimName))
+                      message: give either hub, or path and/or claimName
+                  properties:
+                    path:
+                      description: "A Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest."
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: A PersistentVolumeClaim that holds the model. It is mounted read-only.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    hub:
+                      description: A Hugging Face Hub repository that each pod downloads.
+                      type: object
+                      required:
+                        - repository
+                      properties:
+                        repository:
+                          description: The repository, such as Qwen/Qwen3-30B-A3B.
+                          type: string
+                          maxLength: 200
+                          pattern: ^[A-Za-z0-9][-\w.]*(\/[A-Za-z0-9][-\w.]*)?$
+                        revision:
+                          description: A branch, tag or commit.
+                          type: string
+                          default: main
+                          minLength: 1
+                          maxLength: 200
+                        tokenSecret:
+                          description: The access token, for a gated or private repository.
+                          type: object
+                          required:
+                            - name
+                            - key
+                          properties:
+                            name:
+                              description: A Secret in the same namespace.
+                              type: string
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            key:
+                              description: The key within it.
+                              type: string
+                              minLength: 1
+                              maxLength: 253
+                engine:
+                  description: What runs the model.
+                  type: string
+                  default: builtin
+                  enum:
+                    - builtin
+                    - vllm
+                    - sglang
+                engineArgs:
+                  description: Added to the command line of vllm or sglang.
+                  type: array
+                  maxItems: 256
+                  items:
+                    type: string
+                env:
+                  description: Added to the environment of agents and their engine.
+                  type: array
+                  maxItems: 256
+                  items:
+                    type: object
+                    required:
+                      - name
+                    x-kubernetes-validations:
+                      - rule: "!(has(self.value) && has(self.valueFrom))"
+                        message: give value or valueFrom, not both
+                    properties:
+                      name:
+                        description: The variable's name.
+                        type: string
+                        minLength: 1
+                        maxLength: 253
+                      value:
+                        description: Its value.
+                        type: string
+                      valueFrom:
+                        description: Where its value comes from, as in a container.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                image:
+                  description: The agents' image. The default is the operator's own.
+                  type: string
+                  minLength: 1
+                  maxLength: 512
+                builtin:
+                  description: Settings of the built-in engine.
+                  type: object
+                  properties:
+                    maxBatchTokens:
+                      description: Tokens, prefill and decode together, in one step.
+                      type: integer
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                    maxSequences:
+                      description: Sequences that one rank runs at a time.
+                      type: integer
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                    carrier:
+                      description: "`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."
+                      type: string
+                      enum:
+                        - direct
+                        - nats
+                    collectiveTimeout:
+                      description: How long a rank waits for another before it gives up.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                nodesPerUnit:
+                  description: Nodes in a unit, with one agent on each.
+                  type: integer
+                  default: 1
+                  minimum: 1
+                  maximum: 256
+                  format: int64
+                units:
+                  description: How many units serve. Each has a layout of its own.
+                  type: object
+                  default: {}
+                  x-kubernetes-validations:
+                    - rule: "!has(self.max) || self.min <= self.max"
+                      message: min may not exceed max
+                      fieldPath: .min
+                  properties:
+                    min:
+                      description: Units that always run. `kubectl scale` sets this.
+                      type: integer
+                      default: 1
+                      minimum: 0
+                      maximum: 1000
+                      format: int64
+                    max:
+                      description: The most units that may run.
+                      type: integer
+                      minimum: 1
+                      maximum: 1000
+                      format: int64
+                layout:
+                  description: "`auto` lets the policy choose. Units start in any other layout, and move when this field changes."
+                  type: string
+                  default: auto
+                  enum:
+                    - auto
+                    - ep
+                    - tp
+                    - cp
+                tiers:
+                  description: Classes of request, most urgent first. The last is the default.
+                  type: array
+                  minItems: 1
+                  maxItems: 8
+                  x-kubernetes-validations:
+                    - rule: self.all(a, self.exists_one(b, a.name == b.name))
+                      message: each tier needs a name of its own
+                  items:
+                    type: object
+                    required:
+                      - name
+                    properties:
+                      name:
+                        description: What a request gives as `service_tier`.
+                        type: string
+                        maxLength: 63
+                        pattern: ^[A-Za-z0-9][-\w]*$
+                      timeToFirstToken:
+                        description: The goal for a request's first token.
+                        type: string
+                        maxLength: 32
+                        pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                      timePerToken:
+                        description: The goal for each later token.
+                        type: string
+                        maxLength: 32
+                        pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                policy:
+                  description: "How `layout: auto` behaves."
+                  type: object
+                  default: {}
+                  properties:
+                    coolDown:
+                      description: The least time between a unit's switch and the policy's next one.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                    dryRun:
+                      description: Recommend switches in Events, and make none.
+                      type: boolean
+                      default: false
+                switchHistoryLimit:
+                  description: Finished LayoutSwitches to keep.
+                  type: integer
+                  default: 20
+                  minimum: 1
+                  maximum: 1000
+                  format: int64
+                gateway:
+                  description: The service's HTTP front.
+                  type: object
+                  default: {}
+                  properties:
+                    replicas:
+                      description: Gateway pods. Local mode always runs one.
+                      type: integer
+                      default: 1
+                      minimum: 1
+                      maximum: 100
+                      format: int64
+                    apiKeysSecret:
+                      description: API keys, one to a line. Without it, requests need no key.
+                      type: object
+                      required:
+                        - name
+                        - key
+                      properties:
+                        name:
+                          description: A Secret in the same namespace.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        key:
+                          description: The key within it.
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                    controlKeySecret:
+                      description: The key for control routes.
+                      type: object
+                      required:
+                        - name
+                        - key
+                      properties:
+                        name:
+                          description: A Secret in the same namespace.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        key:
+                          description: The key within it.
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                    podTemplate:
+                      description: Merged into the gateway's pods. Its container is `gateway`.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                podTemplate:
+                  description: Merged into the agents' pods; lists merge by name. The main container is `agent`.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+            status:
+              description: What the operator last saw.
+              type: object
+              required:
+                - replicas
+                - readyReplicas
+                - selector
+                - layouts
+                - units
+              properties:
+                observedGeneration:
+                  description: The generation of the spec that this status describes.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                conditions:
+                  description: The latest observations.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        description: What the condition is about.
+                        type: string
+                      status:
+                        description: Whether it holds.
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                      reason:
+                        description: Why, as one word for programs.
+                        type: string
+                      message:
+                        description: Why, as a sentence for people.
+                        type: string
+                      observedGeneration:
+                        description: The generation that it was judged against.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      lastTransitionTime:
+                        description: When `status` last changed.
+                        type: string
+                        format: date-time
+                endpoint:
+                  description: The gateway's URL.
+                  type: string
+                replicas:
+                  description: Units that exist.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                readyReplicas:
+                  description: Units that take requests.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                selector:
+                  description: Selects one agent pod of each unit, for autoscalers.
+                  type: string
+                layouts:
+                  description: The serving units' layouts in short, such as `ep` or `2 ep, 1 tp`.
+                  type: string
+                retiredEpoch:
+                  description: The highest epoch of any removed unit. A new unit starts above it.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                units:
+                  description: Each unit's state.
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - index
+                      - phase
+                      - layout
+                      - size
+                      - nodes
+                      - epoch
+                      - followed
+                    properties:
+                      index:
+                        description: The unit's number, which a LayoutSwitch names.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      phase:
+                        description: "`Pending` waits for nodes. `Degraded` serves on some of its nodes. `Failed` needs a person."
+                        type: string
+                        enum:
+                          - Pending
+                          - Starting
+                          - Loading
+                          - Serving
+                          - Switching
+                          - Degraded
+                          - Draining
+                          - Failed
+                      message:
+                        description: What the unit waits for, or why it failed.
+                        type: string
+                      layout:
+                        description: The layout that it serves or is loading.
+                        type: string
+                        enum:
+                          - ep
+                          - tp
+                          - cp
+                      size:
+                        description: Nodes that it serves on when it is whole.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      nodes:
+                        description: The nodes that it holds, by slot.
+                        type: array
+                        items:
+                          type: string
+                      epoch:
+                        description: The highest epoch handed out. None is used twice.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      target:
+                        description: The arrangement that its agents are told to serve.
+                        type: object
+                        required:
+                          - epoch
+                          - layout
+                          - members
+                        properties:
+                          epoch:
+                            description: Grows with every attempted change of the unit.
+                            type: integer
+                            minimum: 0
+                            maximum: 9007199254740991
+                            format: int64
+                          layout:
+                            description: How the model is spread over the ranks.
+                            type: string
+                            enum:
+                              - ep
+                              - tp
+                              - cp
+                          members:
+                            description: The agents, in rank order.
+                            type: array
+                            items:
+                              type: object
+                              required:
+                                - node
+                                - instance
+                              properties:
+                                node:
+                                  description: The agent's slot in its unit.
+                                  type: integer
+                                  minimum: 0
+                                  maximum: 9007199254740991
+                                  format: int64
+                                instance:
+                                  description: The agent's process, which is new at every start.
+                                  type: string
+                      followed:
+                        description: The spec that the unit last moved to. A hand-made switch holds until the spec differs from this.
+                        type: object
+                        required:
+                          - layout
+                          - nodesPerUnit
+                        properties:
+                          layout:
+                            description: The value of `spec.layout`.
+                            type: string
+                          nodesPerUnit:
+                            description: The value of `spec.nodesPerUnit`.
+                            type: integer
+                            minimum: 0
+                            maximum: 9007199254740991
+                            format: int64
+                      failures:
+                        description: Recoveries in a row. Each doubles the wait before the next.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      recoveredAt:
+                        description: When the last recovery began.
+                        type: string
+                        format: date-time
+                      drainingSince:
+                        description: When its requests began to move elsewhere.
+                        type: string
+                        format: date-time
+          x-kubernetes-validations:
+            - rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')
+              message: the name must begin with a letter and have at most 40 lower-case letters, digits and '-'

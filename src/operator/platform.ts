@@ -1,0 +1,68 @@
+import type { GatewayAddress, Platform } from "../../controllers/platform.js";
+import type { MoEService } from "../api/moe-service.js";
+import type { NatsAccess } from "../protocol/bus.js";
+import { variables } from "../protocol/environment.js";
+import { type ServiceRef, servicePrefix } from "../protocol/subjects.js";
+import type { Logger } from "../support/log.js";
+import { NatsAccount } from "./nats-accounts.js";
+import { RedisUsers } from "./redis-users.js";
+import type { OperatorSettings } from "./settings.js";
+
+const gatewayPort = 8000;
+
+const refOf = ({ metadata }: MoEService): ServiceRef => ({ namespace: metadata.namespace ?? "", name: metadata.name });
+
+/** How services are placed on Kubernetes, and what each may reach. */
+export class KubernetesPlatform implements Platform {
+  readonly image: Platform["image"];
+  readonly command = ["moeshift"];
+  readonly agentPort = 8080;
+  /** Absent when an external NATS gives everyone the same login. */
+  readonly account?: NatsAccount;
+  readonly redisUsers?: RedisUsers;
+  private readonly issued = new Map<string, string | undefined>();
+
+  constructor(
+    private readonly settings: OperatorSettings,
+    log: Logger,
+  ) {
+    const { image, seed, nats, natsConfigMap, redis, redisUsers } = settings;
+    this.image = image;
+    if (natsConfigMap) this.account = NatsAccount.bundled(seed);
+    else if (nats.signingKey) this.account = NatsAccount.external(seed, nats.signingKey, nats.account);
+    else log.warn("NATS has no signing key, so all services share one login and can reach each other's agents");
+    if (redis && redisUsers) this.redisUsers = new RedisUsers(redis, seed, log);
+    else if (redis) log.warn("all services share one Redis user and can read each other's journals");
+  }
+
+  /** The operator's own way into NATS. */
+  natsAccess(): NatsAccess {
+    const { url, ca, token, credentials } = this.settings.nats;
+    if (!this.account) return { url, ca, token, credentials };
+    return { url, ca, credentials: this.account.credentials("operator", "moeshift.>") };
+  }
+
+  gateway({ metadata }: MoEService): GatewayAddress {
+    return { port: gatewayPort, url: `http://${metadata.name}.${metadata.namespace}.svc:${gatewayPort}` };
+  }
+
+  async credentials(service: MoEService): Promise<Record<string, string>> {
+    const { nats, redis } = this.settings;
+    const prefix = servicePrefix(refOf(service));
+    if (!this.issued.has(prefix)) this.issued.set(prefix, this.account?.credentials(prefix, `${prefix}.>`));
+    const values = {
+      [variables.natsUrl]: nats.url,
+      [variables.natsCa]: nats.ca,
+      [variables.natsCredentials]: this.issued.get(prefix) ?? nats.credentials,
+      [variables.natsToken]: this.account ? undefined : nats.token,
+      [variables.redisUrl]: this.redisUsers?.grant(refOf(service)) ?? redis?.url,
+      [variables.redisCa]: redis?.ca,
+    };
+    return Object.fromEntries(Object.entries(values).flatMap(([name, value]) => (value ? [[name, value]] : [])));
+  }
+
+  async release(service: MoEService): Promise<void> {
+    this.issued.delete(servicePrefix(refOf(service)));
+    await this.redisUsers?.revoke(refOf(service));
+  }
+}
