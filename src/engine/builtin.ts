@@ -1,0 +1,221 @@
+import { Checkpoint } from "../model/checkpoint.js";
+import { type Engine, type HeldSample, RolledBack } from "../protocol/engine.js";
+import type { Generation, GenerationId } from "../protocol/generation.js";
+import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
+import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
+import { systemClock } from "../support/clock.js";
+import { messageOf } from "../support/errors.js";
+import { faultOf, sequencesOf } from "./admission.js";
+import { calibrate } from "./calibrate.js";
+import type { Model } from "./model.js";
+import { Node } from "./node.js";
+import type { BuiltinOptions } from "./options.js";
+import { Peers } from "./peers.js";
+import { capabilitiesOf, signalsOf } from "./reports.js";
+import { tokenCount } from "./scheduler/sequence.js";
+import { includes, participantsOf, Switchover } from "./switch/switchover.js";
+import { Timings } from "./timings.js";
+import { unlessAborted } from "./unless-aborted.js";
+
+/** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
+const loadTimeoutFactor = 20;
+
+export function createBuiltinEngine(options: BuiltinOptions): BuiltinEngine {
+  return new BuiltinEngine(options);
+}
+
+/** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
+export class BuiltinEngine implements Engine {
+  private readonly timings = new Timings();
+  private peers: Promise<Peers> | undefined;
+  private node: Node | undefined;
+  private loading = false;
+  private switchover: Switchover | undefined;
+  /** Kept during a commit, for the sequences that are on their way here. */
+  private cancels: Parameters<Engine["cancel"]>[] | undefined;
+  private stopping: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly options: BuiltinOptions) {}
+
+  capabilities(): Capabilities {
+    return capabilitiesOf(this.node);
+  }
+
+  signals(): Signals {
+    return signalsOf(this.node, this.timings);
+  }
+
+  async load(to: Arrangement, options: { calibrate: boolean }, interrupt: AbortSignal): Promise<void> {
+    const { modelPath, settings } = this.options;
+    const term = { epoch: to.epoch, round: 0 };
+    await this.dropNode();
+    this.loading = true;
+    try {
+      const checkpoint = await Checkpoint.open(modelPath);
+      checkpoint.close();
+      const model = { config: checkpoint.config, tensors: checkpoint.tensors };
+      const peers = await unlessAborted(this.connect(), interrupt);
+      peers.endpoint.retireBefore(to.epoch);
+      const { maxStepTokens } = await peers.greet(term, to.members, model, interrupt);
+      const node = this.startNode(model, peers);
+      const signal = AbortSignal.any([interrupt, node.closed]);
+      await unlessAborted(node.load(term, to, maxStepTokens), signal);
+      const nodes = peers.group(term, "load", to.members, signal);
+      await nodes.barrier({ timeoutMs: loadTimeoutFactor * settings.collectiveTimeoutMs });
+      if (options.calibrate) await unlessAborted(calibrate(node, nodes, maxStepTokens, signal), signal);
+      nodes.close();
+    } catch (error) {
+      await this.dropNode();
+      throw error;
+    } finally {
+      this.loading = false;
+    }
+  }
+
+  async prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
+    await this.abort();
+    if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
+    else await this.dropNode();
+    const term = { epoch: plan.to.epoch, round: 0 };
+    try {
+      const peers = await unlessAborted(this.connect(), signal);
+      const { model, maxStepTokens } = await peers.greet(term, participantsOf(plan), this.node?.model, signal);
+      if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
+      const switchover = new Switchover(this.node ?? this.startNode(model, peers), plan, term);
+      await switchover.prepare(maxStepTokens, signal);
+      this.switchover = switchover;
+    } catch (error) {
+      await this.dropUnlessServing();
+      throw error;
+    }
+  }
+
+  async commit(signal: AbortSignal): Promise<SwitchFigures> {
+    const { switchover } = this;
+    if (!switchover) throw new (this.node ? RolledBack : Error)("no switch is prepared");
+    this.switchover = undefined;
+    const cancels: Parameters<Engine["cancel"]>[] = [];
+    this.cancels = cancels;
+    try {
+      const figures = await switchover.commit(signal, () => {
+        for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
+        this.returnWhatCannotRun();
+      });
+      return figures;
+    } catch (error) {
+      if (!(error instanceof RolledBack)) await this.dropNode();
+      throw error;
+    } finally {
+      this.cancels = undefined;
+      await this.dropUnlessServing();
+    }
+  }
+
+  async abort(): Promise<void> {
+    const { switchover } = this;
+    if (!switchover) return;
+    this.switchover = undefined;
+    await switchover.abort(new Error("it was told to abort"));
+    await this.dropUnlessServing();
+  }
+
+  submit(generation: Generation): void {
+    const { node, options } = this;
+    const refuse = (retry: boolean, message: string): void =>
+      options.listener.refused([{ id: generation.id, retry, message }]);
+    if (!node || this.loading || !(node.serving || this.cancels)) {
+      refuse(true, "this node holds no weights yet");
+      return;
+    }
+    const { vocabSize, contextLength } = node.model.config;
+    const maxSequenceTokens = node.serving?.maxSequenceTokens ?? contextLength;
+    const fault = faultOf(generation, vocabSize, maxSequenceTokens);
+    if (fault) refuse(false, fault);
+    else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
+    else {
+      const { sequences, ended } = sequencesOf(generation, maxSequenceTokens, systemClock.now());
+      node.scheduler.enqueue(sequences);
+      node.serving?.stepper.wake();
+      if (ended.length > 0) options.listener.tokens(ended);
+    }
+  }
+
+  cancel(id: GenerationId, sample?: number): void {
+    this.cancels?.push([id, sample]);
+    this.node?.scheduler.cancel(id, sample);
+    this.node?.serving?.stepper.wake();
+  }
+
+  held(): HeldSample[] {
+    const { running = [], waiting = [] } = this.node?.scheduler ?? {};
+    return [...running, ...waiting].map(({ id, sample, output }) => ({ id, sample, tokens: output.length }));
+  }
+
+  /** For each device, the SHA-256 of every shard that it holds. */
+  async shardDigests(): Promise<Record<string, string>[]> {
+    return (await this.node?.ranks.call("digests", () => [])) ?? [];
+  }
+
+  async close(): Promise<void> {
+    await this.dropNode();
+    const peers = await this.peers?.catch(() => undefined);
+    this.peers = undefined;
+    await peers?.endpoint.close();
+  }
+
+  private connect(): Promise<Peers> {
+    this.peers ??= Peers.open(this.options).catch((error: unknown) => {
+      this.peers = undefined;
+      throw error;
+    });
+    return this.peers;
+  }
+
+  private startNode(model: Model, peers: Peers): Node {
+    const node = new Node(this.options, model, peers, this.timings, (error) => {
+      if (this.node !== node) return;
+      const wasServing = node.serving && !this.loading;
+      void this.dropNode(error);
+      if (wasServing) this.options.listener.failed(error instanceof Error ? error : new Error(messageOf(error)));
+    });
+    this.node = node;
+    return node;
+  }
+
+  /** A `tp` node needs none of its peers, so a switch may leave out those that have died. */
+  private assertServes({ epoch, layout, members }: Arrangement): void {
+    const serving = this.node?.serving?.arrangement;
+    const complete = layout === "tp" || serving?.members.length === members.length;
+    if (serving?.epoch === epoch && serving.layout === layout && complete) return;
+    const actual = serving
+      ? `${serving.layout} on ${serving.members.length} nodes in epoch ${serving.epoch}`
+      : "nothing";
+    throw new Error(
+      `the switch starts from ${layout} on ${members.length} nodes in epoch ${epoch}, but this node serves ${actual}`,
+    );
+  }
+
+  /** Gives back what came too late to be handed over by a leaving node, or is too long for a smaller unit. */
+  private returnWhatCannotRun(): void {
+    const limit = this.node?.serving?.maxSequenceTokens ?? 0;
+    const stuck = this.node?.scheduler.waiting.filter((sequence) => tokenCount(sequence) >= limit) ?? [];
+    const ids = [...new Set(stuck.map(({ id }) => id))];
+    for (const id of ids) this.node?.scheduler.cancel(id);
+    const message = "this node cannot hold the request after the switch";
+    if (ids.length > 0) this.options.listener.refused(ids.map((id) => ({ id, retry: true, message })));
+  }
+
+  private async dropUnlessServing(): Promise<void> {
+    if (this.node?.serving) return;
+    this.returnWhatCannotRun();
+    await this.dropNode();
+  }
+
+  /** Resolves when every thread that this engine has started is gone. */
+  private async dropNode(cause?: unknown): Promise<void> {
+    this.stopping = Promise.all([this.stopping, this.node?.close(cause)]).then(() => {});
+    this.node = undefined;
+    this.switchover = undefined;
+    await this.stopping;
+  }
+}

@@ -1,0 +1,101 @@
+import { randomInt } from "node:crypto";
+import type { Group } from "../collective/types.js";
+import type { Grid } from "../parallel/layouts.js";
+import { evenPart, lengthOf } from "../parallel/placement.js";
+import type { Sampling } from "../protocol/generation.js";
+import type { Arrangement } from "../protocol/unit.js";
+import { at, range } from "../support/collections.js";
+import type { Node, Serving } from "./node.js";
+import { strategiesOf } from "./reports.js";
+import type { Batch, Chunk } from "./scheduler/batch.js";
+import { pagesFor } from "./scheduler/sequence.js";
+import { Switchover } from "./switch/switchover.js";
+
+const probeContextTokens = 64;
+/** The least of a size's steps counts, since noise only adds. Steps are repeated for about this long. */
+const repeatForMs = 100;
+const [minRepeats, maxRepeats] = [2, 8];
+/** Batches stop growing once a step takes this long. */
+const longestStepMs = 120;
+
+const sampling: Sampling = {
+  maxTokens: 1,
+  minTokens: 0,
+  temperature: 1,
+  topP: 1,
+  topK: 0,
+  minP: 0,
+  presencePenalty: 0,
+  frequencyPenalty: 0,
+  repetitionPenalty: 1,
+  logitBias: [],
+  seed: 0,
+  stopTokenIds: [],
+  topLogprobs: 0,
+  logprobsMode: "raw",
+};
+
+/** Times decode steps in this layout, switches, times them in the other, and switches back. All nodes do it together. */
+export async function calibrate(node: Node, nodes: Group, maxStepTokens: number, signal: AbortSignal): Promise<void> {
+  const { arrangement: home, site } = node.serving as Serving;
+  const possible = await nodes.allGatherJson(strategiesOf(node.memory, site.grid));
+  const strategy = at(possible, 0).find((candidate) => possible.every((list) => list.includes(candidate)));
+  await probe(node, nodes);
+  if (!strategy) return;
+
+  const away: Arrangement = { ...home, layout: home.layout === "ep" ? "tp" : "ep" };
+  const cross = async (from: Arrangement, to: Arrangement, round: number): Promise<void> => {
+    const switchover = new Switchover(node, { from, to, strategy }, { epoch: home.epoch, round });
+    await switchover.prepare(maxStepTokens, signal);
+    await switchover.commit(signal);
+  };
+  await cross(home, away, 1);
+  await probe(node, nodes);
+  await cross(away, home, 2);
+}
+
+/** Rows decode random tokens after one random prompt, so they spread over the experts as traffic does. */
+async function probe(node: Node, nodes: Group): Promise<void> {
+  const { site, stepper, maxSequenceTokens } = node.serving as Serving;
+  const { grid } = site;
+  const { maxBatchTokens, maxSequences } = node.options.settings;
+  const limits = await nodes.allGatherJson({ context: Math.min(maxSequenceTokens, maxBatchTokens + 1), maxSequences });
+  const context = Math.min(probeContextTokens, ...limits.map((limit) => limit.context));
+  const largest = Math.min(...limits.map((limit) => limit.maxSequences)) * grid.devices * nodesInBatch(grid);
+
+  const pages = node.memory.pages(grid, [node.memory.weights(site)]).slice(0, pagesFor(context));
+  const tokens = (count: number): number[] => range(count).map(() => randomInt(node.model.config.vocabSize));
+  const prefill = (): Batch => ({ copies: [], chunks: [{ start: 0, tokenIds: tokens(context - 1), pages }] });
+  const decode = (index: number): Chunk => ({
+    start: context - 1,
+    tokenIds: tokens(1),
+    pages,
+    draw: { sampling, history: { index, position: context, outputLength: 0 } },
+  });
+  const groups = node.scheduler.groups.length;
+  const timeStep = async (batch: number): Promise<number> => {
+    const batches = range(groups).map((group) => {
+      const rows = evenPart(batch, groups * nodesInBatch(grid), (nodes.rank % nodesInBatch(grid)) * groups + group);
+      return { copies: [], chunks: range(lengthOf(rows)).map(decode) };
+    });
+    const startedAtMs = performance.now();
+    await stepper.execute(batches);
+    return performance.now() - startedAtMs;
+  };
+  const slowest = async (ms: number): Promise<number> => Math.max(...(await nodes.allGatherJson(ms)));
+
+  await stepper.execute(range(groups).map(prefill));
+  for (let batch = 1; ; batch = Math.min(4 * batch, largest)) {
+    const times = [await timeStep(batch)];
+    const repeats = Math.min(maxRepeats, Math.max(minRepeats, repeatForMs / (await slowest(at(times, 0)))));
+    while (times.length <= repeats) times.push(await timeStep(batch));
+    const stepMs = await slowest(Math.min(...times));
+    node.timings.probed(grid, batch, context, stepMs);
+    if (batch === largest || stepMs > longestStepMs) return;
+  }
+}
+
+/** A timing's batch is the whole unit's in `ep`, and one node's in `tp`. */
+function nodesInBatch(grid: Grid): number {
+  return grid.layout === "ep" ? grid.nodes : 1;
+}

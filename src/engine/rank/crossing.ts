@@ -1,0 +1,77 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import type { Group } from "../../collective/types.js";
+import { kvPlacement, weightPlacement } from "../../parallel/layouts.js";
+import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
+import { reshard, type ShardStore } from "../../parallel/reshard.js";
+import { stagesOf } from "../model.js";
+import { flowOf, type KvOrder, type Received, ranksOf, type SwitchOrder } from "./orders.js";
+import { type Equipment, Replica } from "./replica.js";
+
+/** The side of a switch that a joining or a leaving rank is not on. No transfer names it. */
+const nothing: ShardStore = { views: () => [] };
+
+/** One rank's part in a switch. Until an in-place commit begins, the old replica is untouched. */
+export class Crossing {
+  readonly next: Replica | undefined;
+  private readonly link: Group;
+  private readonly stopped = new AbortController();
+  private readonly stages: Transfer[][] = [];
+  private readonly received: Received = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0 };
+
+  constructor(
+    private readonly equipment: Equipment,
+    private readonly order: SwitchOrder,
+    private readonly old: Replica | undefined,
+  ) {
+    const { endpoint, timeoutMs } = equipment;
+    const ranks = ranksOf(order.instances, order.to.devices);
+    this.link = endpoint.group({ ...flowOf(order.term, "reshard"), ranks, timeoutMs, bulk: true });
+    this.next = order.post && new Replica(equipment, order.post);
+  }
+
+  async prepare(): Promise<void> {
+    const { model } = this.equipment;
+    const { from, to, inPlace } = this.order;
+    for (const tensors of stagesOf(model)) {
+      const held = weightPlacement(model.config, from, tensors);
+      this.stages.push(planTransfers(held, weightPlacement(model.config, to, tensors), to));
+      await nextTurn(undefined, { signal: this.stopped.signal });
+    }
+    if (!inPlace) await this.moveWeights(this.old?.weights);
+  }
+
+  async commit(kv: KvOrder): Promise<Received> {
+    const { config } = this.equipment.model;
+    const { from, to, inPlace, slideTo } = this.order;
+    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights);
+    const transfers = planTransfers(kvPlacement(config, from, kv.from), kvPlacement(config, to, kv.to), to);
+    const received = await this.move([transfers], this.old?.kv.store(kv.oldPages), this.next?.kv.store(kv.newPages));
+    for (const bytes of received) this.received.kvBytes += bytes;
+    return this.received;
+  }
+
+  /** From here on the transfers write nothing more. */
+  stop(): void {
+    this.stopped.abort();
+    this.link.close();
+  }
+
+  private slide(stageOffsets: number[]): ShardStore | undefined {
+    const slid = this.old?.weightsAt(stageOffsets);
+    if (slid) this.old?.weights.slideTo(slid);
+    return slid;
+  }
+
+  private async moveWeights(source: ShardStore | undefined): Promise<void> {
+    const nodeOf = (rank: number): number => Math.floor(rank / this.order.to.devices);
+    for (const [peer, bytes] of (await this.move(this.stages, source, this.next?.weights)).entries()) {
+      if (nodeOf(peer) === nodeOf(this.link.rank)) this.received.weightBytesWithinNode += bytes;
+      else this.received.weightBytesBetweenNodes += bytes;
+    }
+  }
+
+  private move(stages: Transfer[][], source: ShardStore = nothing, target: ShardStore = nothing): Promise<number[]> {
+    const { link, equipment, stopped } = this;
+    return reshard({ link, kernels: equipment.kernels, source, target, stages, signal: stopped.signal });
+  }
+}

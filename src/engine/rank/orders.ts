@@ -1,0 +1,55 @@
+import type { Address } from "../../collective/types.js";
+import type { Grid, KvRun, SeatedGrid } from "../../parallel/layouts.js";
+import { range } from "../../support/collections.js";
+
+/** Names the groups of one arrangement. Calibration passes through several `round`s within one epoch. */
+export interface Term {
+  epoch: number;
+  round: number;
+}
+
+export function flowOf({ epoch, round }: Term, purpose: string): { epoch: number; flow: string } {
+  return { epoch, flow: `${purpose}-${round}` };
+}
+
+export function ranksOf(instances: string[], devices: number): Address[] {
+  return instances.flatMap((instance) => range(devices).map((device) => ({ instance, device })));
+}
+
+/** What a rank is to serve. */
+export interface Post {
+  term: Term;
+  grid: Grid;
+  instances: string[];
+  stageOffsets: number[];
+  /** The most tokens that any rank of the unit puts in a step. */
+  maxStepTokens: number;
+}
+
+export interface SwitchOrder {
+  term: Term;
+  /** The members of either side. Seats are indexes into these. */
+  instances: string[];
+  from: SeatedGrid;
+  to: SeatedGrid;
+  /** Absent on a node that leaves. */
+  post?: Post;
+  inPlace: boolean;
+  /** Where the old stages go before an in-place conversion. */
+  slideTo?: number[];
+}
+
+/** The KV that a commit moves. Runs are the unit's; pages are those of the rank's own attention group. */
+export interface KvOrder {
+  from: KvRun[];
+  to: KvRun[];
+  oldPages: Map<string, number[]>;
+  newPages: Map<string, number[]>;
+}
+
+/** Payload bytes that a rank received during a switch. */
+export interface Received {
+  weightBytesBetweenNodes: number;
+  weightBytesWithinNode: number;
+  kvBytes: number;
+}

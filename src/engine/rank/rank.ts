@@ -1,0 +1,95 @@
+import type { Endpoint } from "../../collective/types.js";
+import { Checkpoint } from "../../model/checkpoint.js";
+import { Workspace } from "../../model/forward/workspace.js";
+import { InputError, messageOf } from "../../support/errors.js";
+import { allocateArena, loadKernels, type SampledToken } from "../../tensor/index.js";
+import type { Model } from "../model.js";
+import type { Batch, PageCopy } from "../scheduler/batch.js";
+import { Crossing } from "./crossing.js";
+import type { KvOrder, Post, Received, SwitchOrder } from "./orders.js";
+import { type Equipment, Replica } from "./replica.js";
+
+export interface RankSettings {
+  model: Model;
+  arenaBytes: number;
+  timeoutMs: number;
+}
+
+/** One device. The agent's main thread calls these methods through `Ranks`. */
+export class Rank {
+  private readonly equipment: Equipment;
+  private replica: Replica | undefined;
+  private crossing: Crossing | undefined;
+
+  constructor({ model, arenaBytes, timeoutMs }: RankSettings, endpoint: Endpoint) {
+    const arena = allocate(arenaBytes);
+    this.equipment = { model, arena, endpoint, kernels: loadKernels(), workspace: new Workspace(), timeoutMs };
+  }
+
+  async load(modelPath: string, post: Post): Promise<void> {
+    const checkpoint = await Checkpoint.open(modelPath);
+    try {
+      this.replica = new Replica(this.equipment, post);
+      await this.replica.weights.read(checkpoint);
+    } finally {
+      checkpoint.close();
+    }
+  }
+
+  step(step: number, batch: Batch): Promise<SampledToken[]> {
+    return this.serving().step(step, batch);
+  }
+
+  copyPages(copies: PageCopy[]): void {
+    this.serving().kv.copy(copies);
+  }
+
+  prepare(order: SwitchOrder): Promise<void> {
+    this.crossing = new Crossing(this.equipment, order, this.replica);
+    return this.crossing.prepare();
+  }
+
+  commit(kv: KvOrder): Promise<Received> {
+    if (!this.crossing) throw new Error("this rank has prepared no switch");
+    return this.crossing.commit(kv);
+  }
+
+  /** Serves what `commit` completed. */
+  cross(epoch: number): void {
+    this.crossing?.stop();
+    this.replica?.close();
+    this.replica = this.crossing?.next;
+    this.crossing = undefined;
+    this.equipment.endpoint.retireBefore(epoch);
+  }
+
+  abort(): void {
+    this.crossing?.stop();
+    this.crossing?.next?.close();
+    this.crossing = undefined;
+  }
+
+  digests(): Record<string, string> {
+    return this.serving().weights.digests();
+  }
+
+  close(): Promise<void> {
+    return this.equipment.endpoint.close();
+  }
+
+  private serving(): Replica {
+    if (!this.replica) throw new Error("this rank holds no weights");
+    return this.replica;
+  }
+}
+
+function allocate(bytes: number): Float32Array {
+  try {
+    // KV pages are addressed through one array of floats, so its limit is the arena's.
+    const { buffer, byteOffset } = allocateArena(bytes);
+    return new Float32Array(buffer, byteOffset, bytes / Float32Array.BYTES_PER_ELEMENT);
+  } catch (error) {
+    const remedy = "lower memoryBytesPerDevice or use more devices";
+    throw new InputError(`cannot allocate ${bytes} bytes for one device (${messageOf(error)}); ${remedy}`);
+  }
+}

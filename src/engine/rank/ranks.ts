@@ -1,0 +1,98 @@
+import { createRequire } from "node:module";
+import { Worker } from "node:worker_threads";
+import type { EndpointOptions } from "../../collective/endpoint.js";
+import { createPodMemory, reportExit } from "../../collective/pod-memory.js";
+import { range } from "../../support/collections.js";
+import { withDeadline } from "../../support/deadline.js";
+import { InputError, messageOf } from "../../support/errors.js";
+import type { Call, Method, Reply, WorkerData } from "./messages.js";
+import type { Rank, RankSettings } from "./rank.js";
+
+export interface RanksOptions {
+  instance: string;
+  devices: number;
+  rank: RankSettings;
+  network: EndpointOptions["network"];
+  logLevel: string;
+  /** A thread ended by itself. */
+  lost(error: Error): void;
+}
+
+interface Pending {
+  resolve(result: unknown): void;
+  reject(error: Error): void;
+}
+
+const farewellMs = 2000;
+
+/** The worker threads of one node. */
+export class Ranks {
+  private readonly workers: Worker[];
+  private readonly pending = new Map<number, Pending>();
+  private calls = 0;
+  private ended: Error | undefined;
+
+  constructor({ instance, devices, rank, network, logLevel, lost }: RanksOptions) {
+    const script = createRequire(import.meta.url).resolve("#dist/src/engine/rank/worker.js");
+    const pod = createPodMemory(devices);
+    this.workers = range(devices).map((device) => {
+      const workerData: WorkerData = { rank, logLevel, endpoint: { address: { instance, device }, pod, network } };
+      let cause = "it exited";
+      return new Worker(script, { workerData })
+        .on("message", (reply: Reply) => this.settle(reply))
+        .on("error", (error) => {
+          cause = messageOf(error);
+        })
+        .on("exit", () => {
+          reportExit(pod, device);
+          if (this.ended) return;
+          const error = new Error(`device ${device} of ${instance} stopped: ${cause}`);
+          this.end(error);
+          lost(error);
+        });
+    });
+  }
+
+  /** Calls a method on every rank, with the arguments for its device. Rejects as soon as one of them does. */
+  call<M extends Method>(
+    method: M,
+    args: (device: number) => Parameters<Rank[M]>,
+  ): Promise<Awaited<ReturnType<Rank[M]>>[]> {
+    if (this.ended) return Promise.reject(this.ended);
+    const replies = this.workers.map((worker, device) => this.post(worker, method, args(device)));
+    return Promise.all(replies) as Promise<Awaited<ReturnType<Rank[M]>>[]>;
+  }
+
+  /** Fails every call under way. Ranks that still answer first tell their peers that they go. */
+  async close(): Promise<void> {
+    this.end(new Error("the ranks were stopped"));
+    await Promise.all(
+      this.workers.map(async (worker) => {
+        const alive = worker.threadId >= 0;
+        if (alive) await withDeadline(this.post(worker, "close", []), farewellMs, "a rank").catch(() => {});
+        await worker.terminate();
+      }),
+    );
+  }
+
+  private post(worker: Worker, method: Method, args: unknown[]): Promise<unknown> {
+    const call: Call = { id: this.calls++, method, args };
+    return new Promise((resolve, reject) => {
+      this.pending.set(call.id, { resolve, reject });
+      worker.postMessage(call);
+    });
+  }
+
+  private settle(reply: Reply): void {
+    const pending = this.pending.get(reply.id);
+    this.pending.delete(reply.id);
+    if ("result" in reply) pending?.resolve(reply.result);
+    else pending?.reject(reply.isInputError ? new InputError(reply.error) : new Error(reply.error));
+  }
+
+  private end(error: Error): void {
+    this.ended ??= error;
+    for (const { reject } of this.pending.values()) reject(this.ended);
+    this.pending.clear();
+  }
+}

@@ -1,0 +1,129 @@
+import type { FinishReason, GenerationId, SampleUpdate } from "../../protocol/generation.js";
+import type { Clock } from "../../support/clock.js";
+import { at, minBy } from "../../support/collections.js";
+import type { SampledToken } from "../../tensor/index.js";
+import type { AttentionGroup, PlannedBatch } from "./attention-group.js";
+import type { PageCopy } from "./batch.js";
+import { byUrgency, insertByUrgency, pagesFor, type Sequence, tokenCount } from "./sequence.js";
+
+/** Once in this time, the sequence that has waited longest is raised to the most urgent priority present. */
+export const ageingMs = 2000;
+
+export const weightVersion = "0";
+
+export function finishReason(sequence: Sequence, maxSequenceTokens: number): FinishReason | undefined {
+  const { output, sampling } = sequence;
+  const last = output.at(-1);
+  if (last !== undefined && sampling.stopTokenIds.includes(last)) return "stop";
+  return output.length >= sampling.maxTokens || tokenCount(sequence) >= maxSequenceTokens ? "length" : undefined;
+}
+
+/** Decides what runs on one node. Its attention groups share one queue. */
+export class Scheduler {
+  groups: AttentionGroup[] = [];
+  /** Most urgent first. */
+  waiting: Sequence[] = [];
+  private agedAtMs: number;
+
+  constructor(private readonly clock: Clock) {
+    this.agedAtMs = clock.now();
+  }
+
+  get running(): Sequence[] {
+    return this.groups.flatMap((group) => group.running);
+  }
+
+  enqueue(sequences: Sequence[]): void {
+    for (const sequence of sequences) insertByUrgency(this.waiting, sequence);
+  }
+
+  cancel(id: GenerationId, sample?: number): void {
+    const matches = (sequence: Sequence): boolean =>
+      sequence.id === id && (sample ?? sequence.sample) === sequence.sample;
+    this.waiting = this.waiting.filter((sequence) => !matches(sequence));
+    for (const group of this.groups) for (const sequence of group.running.filter(matches)) group.remove(sequence);
+  }
+
+  /** A batch for each group, or nothing when nothing can run. Call `accept` before asking again. */
+  next(): PlannedBatch[] | undefined {
+    for (const group of this.groups) this.enqueue(group.grow());
+    this.age();
+    while (this.waiting.length > 0 && this.admit(at(this.waiting, 0))) this.waiting.shift();
+    if (this.groups.some((group) => group.running.length > 0)) return this.groups.map((group) => group.nextBatch());
+    for (const group of this.groups) group.pool.assertAllFree();
+    return undefined;
+  }
+
+  /** Takes each batch's drawn tokens. */
+  accept(batches: PlannedBatch[], drawn: SampledToken[][], maxSequenceTokens: number): SampleUpdate[] {
+    return batches.flatMap(({ drawing }, group) =>
+      drawing.flatMap((sequence, row) => {
+        const cancelled = sequence.pages.length === 0;
+        if (cancelled) return [];
+        const update = append(sequence, at(at(drawn, group), row), maxSequenceTokens);
+        if (update.finishReason) at(this.groups, group).remove(sequence);
+        return update;
+      }),
+    );
+  }
+
+  /** Moves all KV into `usable` pages, preempting what does not fit. Returns the copies that each group must make. */
+  confineTo(usable: number[]): PageCopy[][] {
+    return this.groups.map((group) => {
+      const { copies, preempted } = group.confineTo(usable);
+      this.enqueue(preempted);
+      return copies;
+    });
+  }
+
+  private admit(sequence: Sequence): boolean {
+    const roomy = this.groups.filter((group) => group.hasRoomFor(sequence));
+    const group =
+      roomy.find((candidate) => candidate.siblingOf(sequence)) ??
+      minBy(roomy, ({ running }) => running.length) ??
+      this.makeRoomFor(sequence);
+    group?.admit(sequence);
+    return group !== undefined;
+  }
+
+  private makeRoomFor(sequence: Sequence): AttentionGroup | undefined {
+    const lastPriority = ({ running }: AttentionGroup): number => running.at(-1)?.priority ?? -Infinity;
+    const group = minBy(this.groups, (candidate) => -lastPriority(candidate));
+    if (!group || pagesFor(tokenCount(sequence)) > group.pool.capacity) return undefined;
+    while (!group.hasRoomFor(sequence)) {
+      if (lastPriority(group) <= sequence.priority) return undefined;
+      this.enqueue([group.preempt()]);
+    }
+    return group;
+  }
+
+  /** One at a time, so that a deep backlog keeps moving without burying the urgent tiers. */
+  private age(): void {
+    const now = this.clock.now();
+    if (now - this.agedAtMs < ageingMs) return;
+    this.agedAtMs = now;
+    const top = minBy([...this.running, ...this.waiting], ({ priority }) => priority)?.priority ?? 0;
+    const passedOver = this.waiting.filter(({ priority }) => priority > top);
+    const oldest = minBy(passedOver, ({ arrivedAtMs }) => arrivedAtMs);
+    if (!oldest || now - oldest.arrivedAtMs < ageingMs) return;
+    oldest.priority = top;
+    this.waiting.sort(byUrgency);
+  }
+}
+
+function append(sequence: Sequence, token: SampledToken, maxSequenceTokens: number): SampleUpdate {
+  const { id, sample, output, sampling } = sequence;
+  const offset = output.push(token.tokenId) - 1;
+  const update: SampleUpdate = {
+    id,
+    sample,
+    offset,
+    tokenIds: [token.tokenId],
+    logprobs: [token.logprob],
+    weightVersion,
+  };
+  if (sampling.topLogprobs > 0) update.topLogprobs = [token.topLogprobs];
+  const reason = finishReason(sequence, maxSequenceTokens);
+  if (reason) update.finishReason = reason;
+  return update;
+}

@@ -1,0 +1,116 @@
+import type { Group } from "../collective/types.js";
+import { type Grid, groupsPerNode, sliceWays } from "../parallel/layouts.js";
+import type { Clock } from "../support/clock.js";
+import { range, sumOf } from "../support/collections.js";
+import type { SampledToken } from "../tensor/index.js";
+import { Lockstep, type StepLoad } from "./lockstep.js";
+import type { Ranks } from "./rank/ranks.js";
+import type { PlannedBatch } from "./scheduler/attention-group.js";
+import { type Batch, emptyBatch } from "./scheduler/batch.js";
+
+export interface StepperOptions {
+  grid: Grid;
+  ranks: Ranks;
+  clock: Clock;
+  /** The nodes that must step with this one, if any must. */
+  nodes: Group | undefined;
+  next(): PlannedBatch[] | undefined;
+  accept(batches: PlannedBatch[], drawn: SampledToken[][]): void;
+  /** A step in which every sequence decoded one token. */
+  decoded(batch: number, contextTokens: number, stepMs: number): void;
+  failed(error: unknown): void;
+}
+
+/** Runs one node's steps in one arrangement, for as long as it or a node in lockstep with it has work. */
+export class Stepper {
+  private readonly lockstep: Lockstep | undefined;
+  private steps = 0;
+  private current: Promise<void> | undefined;
+  /** Something happened since the scheduler was last asked. */
+  private nudged = false;
+  private state: "running" | "paused" | "closed" = "running";
+
+  constructor(private readonly options: StepperOptions) {
+    this.lockstep = options.nodes && new Lockstep(options.nodes, () => this.wake());
+  }
+
+  wake(): void {
+    this.nudged = true;
+    if (this.current || this.state === "closed") return;
+    // Starting a moment later lets all that arrives in one turn share the first step.
+    this.current = Promise.resolve()
+      .then(() => this.step())
+      .then(
+        (stepped) => {
+          this.current = undefined;
+          if (stepped || this.nudged) this.wake();
+        },
+        (error: unknown) => {
+          if (this.state !== "closed") this.options.failed(error);
+        },
+      );
+  }
+
+  /** Resolves when no step holds a sequence of this node. Its ranks still serve the steps of other nodes. */
+  async pause(): Promise<void> {
+    if (this.state === "running") this.state = "paused";
+    await this.current;
+  }
+
+  resume(): void {
+    if (this.state === "paused") this.state = "running";
+    this.wake();
+  }
+
+  /** Resolves when the last step has ended. */
+  async close(): Promise<void> {
+    this.state = "closed";
+    this.lockstep?.close();
+    await this.current;
+  }
+
+  /** One step, with a batch for each attention group. Returns each group's draws. */
+  async execute(batches: Batch[]): Promise<SampledToken[][]> {
+    const { grid, ranks } = this.options;
+    const ways = sliceWays(grid);
+    const step = ++this.steps;
+    const drawn = await ranks.call("step", (device) => {
+      const { copies, chunks } = batches[Math.floor(device / ways)] ?? emptyBatch;
+      return [step, { copies, chunks }];
+    });
+    return range(groupsPerNode(grid)).map((group) => drawn.slice(group * ways, (group + 1) * ways).flat());
+  }
+
+  private isAwaited(): boolean {
+    return (this.lockstep?.wanted ?? 0) > this.steps;
+  }
+
+  private async step(): Promise<boolean> {
+    const { clock, next, accept, decoded } = this.options;
+    this.nudged = false;
+    if (this.state === "closed") return false;
+    const startedAtMs = clock.now();
+    const batches = this.state === "running" ? next() : undefined;
+    if (!batches && !this.isAwaited()) return false;
+    const own = loadOf(batches ?? []);
+    if (batches) this.lockstep?.ring(this.steps + 1, own);
+    const drawn = await this.execute(batches ?? []);
+    if (batches) accept(batches, drawn);
+
+    const loads = [own, ...(this.lockstep?.loadsOf(this.steps) ?? [])];
+    if (batches && !loads.some(({ prefills }) => prefills)) {
+      const batch = sumOf(loads, ({ sequences }) => sequences);
+      decoded(batch, sumOf(loads, ({ contextTokens }) => contextTokens) / batch, clock.now() - startedAtMs);
+    }
+    return true;
+  }
+}
+
+function loadOf(batches: Batch[]): StepLoad {
+  const chunks = batches.flatMap((batch) => batch.chunks);
+  return {
+    sequences: chunks.length,
+    contextTokens: sumOf(chunks, ({ start }) => start + 1),
+    prefills: chunks.some(({ tokenIds }) => tokenIds.length > 1),
+  };
+}

@@ -1,0 +1,21 @@
+import { asRows, type Rows } from "../../tensor/index.js";
+
+/** Activation buffers by name. They only grow, so a step allocates nothing once sizes have settled. */
+export class Workspace {
+  private readonly buffers = new Map<string, Float32Array>();
+
+  /** Holds whatever the last user of that name left. */
+  rows(name: string, rows: number, cols: number): Rows {
+    let buffer = this.buffers.get(name);
+    if (!buffer || buffer.length < rows * cols) {
+      buffer = new Float32Array(Math.max(rows * cols, 2 * (buffer?.length ?? 0)));
+      this.buffers.set(name, buffer);
+    }
+    return asRows(buffer.subarray(0, rows * cols), rows, cols);
+  }
+}
+
+/** Rows `start` up to `end` of a dense matrix, with `data` cut to exactly those. */
+export function rowsBetween({ data, cols }: Rows, start: number, end: number): Rows {
+  return asRows(data.subarray(start * cols, end * cols), end - start, cols);
+}

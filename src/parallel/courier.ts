@@ -1,0 +1,109 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import type { PointToPoint } from "../collective/types.js";
+import { range, sumOf } from "../support/collections.js";
+import { bytesPerElement, type Kernels, type Matrix, sliceRows, viewMatrix } from "../tensor/index.js";
+
+/** Small enough that a step which runs beside a transfer is hardly delayed by one message. */
+const messageBytes = 512 * 1024;
+const messagesInFlight = 4;
+
+const rowBytes = ({ cols, dtype }: Matrix): number => cols * bytesPerElement(dtype);
+/** Rounded up so that whatever follows in a staging buffer is aligned. */
+const paddedBytes = (view: Matrix): number => Math.ceil((view.rows * rowBytes(view)) / 4) * 4;
+const isDense = ({ rows, cols, stride }: Matrix): boolean => rows === 1 || cols === stride;
+const elementsOf = ({ data, rows, cols }: Matrix): ArrayBufferView => data.subarray(0, rows * cols);
+
+/** Carries lists of matrix views between ranks. Both ends must give lists of the same shapes. */
+export class Courier {
+  private readonly spareBuffers: ArrayBuffer[] = [];
+
+  constructor(
+    private readonly link: PointToPoint,
+    private readonly kernels: Kernels,
+  ) {}
+
+  async send(to: number, views: Matrix[]): Promise<void> {
+    await this.eachMessage(views, async (pieces) => {
+      for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(view, dense);
+      await this.link.send(
+        to,
+        pieces.map(({ dense }) => elementsOf(dense)),
+      );
+    });
+  }
+
+  async receive(from: number, views: Matrix[]): Promise<void> {
+    await this.eachMessage(views, async (pieces) => {
+      await this.link.receive(
+        from,
+        pieces.map(({ dense }) => elementsOf(dense)),
+      );
+      for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(dense, view);
+    });
+  }
+
+  /** Copies within the rank, in pieces of the same size. */
+  async copy(sources: Matrix[], targets: Matrix[], signal: AbortSignal): Promise<void> {
+    const targetMessages = messagesOf(targets);
+    for (const [index, message] of messagesOf(sources).entries()) {
+      signal.throwIfAborted();
+      for (const [piece, source] of message.entries()) {
+        this.kernels.copy(source, targetMessages[index]?.[piece] as Matrix);
+      }
+      await nextTurn();
+    }
+  }
+
+  /** Dense views travel straight from and to their place. The others pass through a staging buffer. */
+  private async eachMessage(views: Matrix[], carry: (pieces: Piece[]) => Promise<void>): Promise<void> {
+    const messages = messagesOf(views).values();
+    const lane = async (): Promise<void> => {
+      for (const message of messages) {
+        const buffer = this.stagingBuffer(sumOf(message, paddedBytes));
+        await carry(stage(message, buffer));
+        this.spareBuffers.push(buffer);
+        await nextTurn();
+      }
+    };
+    await Promise.all(range(messagesInFlight).map(lane));
+  }
+
+  private stagingBuffer(bytes: number): ArrayBuffer {
+    const spare = this.spareBuffers.pop();
+    return spare && spare.byteLength >= bytes ? spare : new ArrayBuffer(Math.max(bytes, messageBytes));
+  }
+}
+
+interface Piece {
+  view: Matrix;
+  dense: Matrix;
+}
+
+function stage(message: Matrix[], buffer: ArrayBuffer): Piece[] {
+  let offset = 0;
+  return message.map((view) => {
+    if (isDense(view)) return { view, dense: view };
+    const dense = viewMatrix(view.dtype, buffer, offset, view.rows, view.cols);
+    offset += paddedBytes(view);
+    return { view, dense };
+  });
+}
+
+/** Cuts views between rows and packs them into messages of `messageBytes`, or of one row if that is more. */
+function messagesOf(views: Matrix[]): Matrix[][] {
+  const messages: Matrix[][] = [];
+  let room = 0;
+  for (const view of views) {
+    for (let row = 0; row < view.rows; ) {
+      if (room < rowBytes(view)) {
+        messages.push([]);
+        room = Math.max(messageBytes, rowBytes(view));
+      }
+      const piece = sliceRows(view, row, Math.min(view.rows, row + Math.floor(room / rowBytes(view))));
+      messages.at(-1)?.push(piece);
+      room -= paddedBytes(piece);
+      row += piece.rows;
+    }
+  }
+  return messages;
+}

@@ -1,0 +1,129 @@
+import type { TensorRole, TensorSpec } from "../model/catalogue.js";
+import type { ModelConfig } from "../model/config.js";
+import { range } from "../support/collections.js";
+import { type Box, evenPart, lengthOf, type Placement, partOf, type Shard, type Span } from "./placement.js";
+
+export const gridLayouts = ["ep", "tp"] as const;
+export type GridLayout = (typeof gridLayouts)[number];
+
+/** A layout on a unit of some size. */
+export interface Grid {
+  layout: GridLayout;
+  nodes: number;
+  devices: number;
+}
+
+/** Over how many ranks a layer is sliced. They form one attention group. */
+export function sliceWays({ layout, devices }: Grid): number {
+  return layout === "tp" ? devices : 1;
+}
+
+/** Over how many ranks whole experts are spread. They step together. */
+export function expertWays(config: ModelConfig, { layout, nodes, devices }: Grid): number {
+  return layout === "ep" && config.moe ? nodes * devices : 1;
+}
+
+export function groupsPerNode(grid: Grid): number {
+  return grid.devices / sliceWays(grid);
+}
+
+export interface Heads {
+  query: Span;
+  kv: Span;
+}
+
+/**
+ * Heads are never cut. With enough KV heads, ranks divide them and take their query heads along. With fewer,
+ * each KV head is repeated on several ranks, which divide its query heads; a rank may be left with none.
+ */
+export function headsOf({ heads, kvHeads }: ModelConfig, grid: Grid, rank: number): Heads {
+  const ways = sliceWays(grid);
+  const perKvHead = heads / kvHeads;
+  if (kvHeads >= ways) {
+    const kv = evenPart(kvHeads, ways, rank % ways);
+    return { kv, query: scaled(kv, perKvHead) };
+  }
+  const kvHead = partOf(ways, kvHeads, rank % ways);
+  const sharers = evenPart(ways, kvHeads, kvHead);
+  const [start, end] = evenPart(perKvHead, lengthOf(sharers), (rank % ways) - sharers[0]);
+  const first = kvHead * perKvHead;
+  return { kv: [kvHead, start < end ? kvHead + 1 : kvHead], query: [first + start, first + end] };
+}
+
+/** The axis that slicing cuts, and what it is cut by. Any other tensor is held whole. */
+const cuts: Partial<Record<TensorRole, [axis: keyof Box, by: keyof Heads | "evenly"]>> = {
+  embedding: ["rows", "evenly"],
+  head: ["rows", "evenly"],
+  query: ["rows", "query"],
+  key: ["rows", "kv"],
+  value: ["rows", "kv"],
+  attentionOutput: ["cols", "query"],
+  denseGate: ["rows", "evenly"],
+  denseUp: ["rows", "evenly"],
+  denseDown: ["cols", "evenly"],
+  expertGate: ["rows", "evenly"],
+  expertUp: ["rows", "evenly"],
+  expertDown: ["cols", "evenly"],
+};
+
+/** The rank that holds an expert, among the `expertWays` that share them. */
+export function expertOwner(config: ModelConfig, grid: Grid, expert: number): number {
+  return partOf(config.moe?.experts ?? 1, expertWays(config, grid), expert);
+}
+
+/** What a rank holds of a tensor, which may have no area. Undefined for another rank's expert. */
+export function boxOf(config: ModelConfig, grid: Grid, rank: number, tensor: TensorSpec): Box | undefined {
+  const { expert, role } = tensor;
+  if (expert !== undefined && expertOwner(config, grid, expert) !== rank % expertWays(config, grid)) return undefined;
+  const box: Box = { rows: [0, tensor.rows], cols: [0, tensor.columns] };
+  const cut = cuts[role];
+  if (!cut) return box;
+  const [axis, by] = cut;
+  const ways = sliceWays(grid);
+  box[axis] =
+    by === "evenly"
+      ? evenPart(lengthOf(box[axis]), ways, rank % ways)
+      : scaled(headsOf(config, grid, rank)[by], config.headDim);
+  return box;
+}
+
+/** A grid within a larger set of nodes, such as both sides of a switch: its node i is node `seats[i]` there. */
+export interface SeatedGrid extends Grid {
+  seats: number[];
+}
+
+export function weightPlacement(config: ModelConfig, grid: SeatedGrid, tensors: readonly TensorSpec[]): Placement {
+  const { devices, seats } = grid;
+  const shardsOf = (tensor: TensorSpec): Shard[] =>
+    seats.flatMap((seat, node) =>
+      range(devices).flatMap((device) => {
+        const box = boxOf(config, grid, node * devices + device, tensor);
+        return box ? [{ rank: seat * devices + device, box }] : [];
+      }),
+    );
+  return new Map(tensors.map((tensor) => [tensor.name, shardsOf(tensor)]));
+}
+
+/** KV pages, and the attention groups that hold a copy of them. */
+export interface KvRun {
+  id: string;
+  pages: number;
+  holders: { seat: number; group: number }[];
+}
+
+/** A run is a tensor of [pages, KV heads]. */
+export function kvPlacement(config: ModelConfig, grid: Grid, runs: readonly KvRun[]): Placement {
+  const ways = sliceWays(grid);
+  const shardsOf = ({ pages, holders }: KvRun): Shard[] =>
+    holders.flatMap(({ seat, group }) =>
+      range(ways).map((slice) => ({
+        rank: seat * grid.devices + group * ways + slice,
+        box: { rows: [0, pages], cols: headsOf(config, grid, slice).kv },
+      })),
+    );
+  return new Map(runs.map((run) => [run.id, shardsOf(run)]));
+}
+
+function scaled([start, end]: Span, factor: number): Span {
+  return [start * factor, end * factor];
+}
