@@ -1,5 +1,6 @@
 import type { V1Container } from "@kubernetes/client-node";
 import type { MoEService } from "../src/api/moe-service.js";
+import type { RolloutJob } from "../src/api/rollout-job.js";
 
 /** What differs between a Kubernetes cluster and local mode, apart from where objects are kept. */
 export interface Platform {
@@ -10,6 +11,8 @@ export interface Platform {
   /** The port of an agent's probes and metrics. 0 lets the system pick. */
   agentPort: number;
   gateway(service: MoEService): GatewayAddress;
+  /** Where a runner leaves its last words, if not in the usual /dev/termination-log. */
+  terminationMessagePath?(job: RolloutJob): string;
   /**
    * The variables by which the service's pods reach NATS and Redis. They are kept in the service's Secret, and come
    * back as `current`. This is called at every reconcile, and the Secret is written only when the answer differs.

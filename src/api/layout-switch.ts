@@ -50,10 +50,6 @@ const statusSchema = z.object({
 export type LayoutSwitchStatus = z.output<typeof statusSchema>;
 export type LayoutSwitch = Resource<"LayoutSwitch", LayoutSwitchSpec, LayoutSwitchStatus>;
 
-export function isFinished({ status }: { status?: { phase: string } }): boolean {
-  return status?.phase === "Succeeded" || status?.phase === "Failed";
-}
-
 export const layoutSwitchDefinition: Definition<LayoutSwitchSpec> = {
   kind: "LayoutSwitch",
   plural: "layoutswitches",

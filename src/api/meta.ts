@@ -66,6 +66,11 @@ export function conditionOf(resource: { status?: { conditions?: Condition[] } },
   return resource.status?.conditions?.find((condition) => condition.type === type);
 }
 
+/** For the kinds that run to an end. */
+export function isFinished({ status }: { status?: { phase: string } }): boolean {
+  return status?.phase === "Succeeded" || status?.phase === "Failed";
+}
+
 export interface PrinterColumn {
   name: string;
   type: "string" | "integer" | "number" | "date";

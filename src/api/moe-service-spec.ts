@@ -68,7 +68,9 @@ const builtinSchema = z.strictObject({
 });
 
 const policySchema = z.strictObject({
-  coolDown: durationSchema.optional().describe("The least time between a unit's switch and the policy's next one."),
+  cooldown: durationSchema.optional().describe("The least time between a unit's switch and the policy's next one."),
+  minGain: z.number().min(0).max(1).optional().describe("The fraction of a step that another layout must save."),
+  scaleDownDelay: durationSchema.optional().describe("How long demand must stay low before units are given back."),
   dryRun: z.boolean().default(false).describe("Recommend switches in Events, and make none."),
 });
 

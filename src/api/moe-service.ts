@@ -23,7 +23,7 @@ const unitSchema = z.object({
     })
     .describe("The spec that the unit last moved to. A hand-made switch holds until the spec differs from this."),
   failures: countSchema.optional().describe("Recoveries in a row. Each doubles the wait before the next."),
-  recoveredAt: timeSchema.optional().describe("When the last recovery began."),
+  recoveredAt: timeSchema.optional().describe("When the last load or recovery began."),
   drainingSince: timeSchema.optional().describe("When its requests began to move elsewhere."),
 });
 
@@ -31,6 +31,7 @@ const statusSchema = z.object({
   ...statusFields,
   endpoint: z.string().optional().describe("The gateway's URL."),
   replicas: countSchema.describe("Units that exist."),
+  desiredReplicas: countSchema.describe("Units that should exist, between `units.min` and `units.max`."),
   readyReplicas: countSchema.describe("Units that take requests."),
   selector: z.string().describe("Selects one agent pod of each unit, for autoscalers."),
   layouts: z.string().describe("The serving units' layouts in short, such as `ep` or `2 ep, 1 tp`."),

@@ -9,7 +9,9 @@ const samplingSchema = z.strictObject({
   temperature: z.number().min(0).max(2).default(1).describe("0 is greedy."),
   topP: z.number().gt(0).max(1).optional().describe("Keep the likeliest tokens that add up to this probability."),
   topK: countSchema.optional().describe("Keep this many of the likeliest tokens. 0 keeps all."),
-  seed: z.int().optional().describe("Fixes the samples, whatever the layout."),
+  minP: z.number().min(0).max(1).optional().describe("Drop tokens less likely than this fraction of the likeliest."),
+  seed: z.int().default(0).describe("Fixes the samples, whatever the layout."),
+  stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Texts that end a sample."),
   ignoreEos: z.boolean().optional().describe("Go on past the end-of-sequence token."),
 });
 
@@ -22,6 +24,7 @@ const fields = z.strictObject({
       path: pathSchema.describe("The file. In local mode, relative to the manifest."),
       claimName,
       field: z.string().min(1).max(253).default("prompt").describe("The field that holds the prompt."),
+      maxTokensField: z.string().min(1).max(253).optional().describe("A field that gives a row its own `maxTokens`."),
     })
     .describe("Where the prompts are."),
   samplesPerPrompt: z.int().min(1).max(1024).default(1).describe("Samples to draw for each prompt."),
@@ -30,6 +33,7 @@ const fields = z.strictObject({
     .strictObject({ path: pathSchema.describe("The file. In local mode, relative to the manifest."), claimName })
     .describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
   tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
+  concurrency: z.int().min(1).max(1_000_000).optional().describe("Samples in flight at a time."),
   backoffLimit: countSchema.max(100).default(6).describe("Restarts of the runner before the job fails."),
   podTemplate: podTemplateSchema.optional().describe("Merged into the runner's pod. Its container is `rollout`."),
 });

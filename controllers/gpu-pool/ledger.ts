@@ -1,0 +1,114 @@
+import { isDeepStrictEqual } from "node:util";
+import type { GPUPool, GPUPoolStatus } from "../../src/api/gpu-pool.js";
+import type { MoEService } from "../../src/api/moe-service.js";
+import { keyText, type Node, type ObjectKey } from "../../src/kube/objects.js";
+import type { Cluster } from "../../src/kube/port.js";
+import type { ServiceRef } from "../../src/protocol/subjects.js";
+import { sumOf } from "../../src/support/collections.js";
+import { refOf } from "../shared/names.js";
+import { nodeFault } from "./nodes.js";
+
+interface Claim {
+  service: ServiceRef;
+  pool: string;
+  nodes: string[];
+}
+
+/** `node` is the one that changed, if one did. */
+type LedgerListener = (node?: string) => void;
+
+/**
+ * Who holds which node. Services' statuses are the record; this adds the claims whose status is still being
+ * written. Looking and claiming take no `await`, so two services never get the same node, or half a unit each.
+ */
+export class NodeLedger {
+  private readonly claims = new Map<string, Claim>();
+  private readonly holders = new Map<string, Claim>();
+  private usable = new WeakMap<GPUPool["spec"], string[]>();
+  private readonly listeners = new Set<LedgerListener>();
+  private readonly cleanups: (() => void)[];
+
+  constructor(private readonly cluster: Cluster) {
+    for (const service of cluster.list("MoEService")) {
+      this.hold(service, service.status?.units.flatMap(({ nodes }) => nodes) ?? []);
+    }
+    this.cleanups = [
+      cluster.watch("Node", (current, previous) => this.nodeChanged(current, previous)),
+      cluster.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.hold(previous, []);
+      }),
+    ];
+  }
+
+  /** The nodes that a service may still take, in order of name. */
+  free(pool: GPUPool): string[] {
+    const free = this.usableNodes(pool).filter((node) => !this.holders.has(node));
+    const { maxNodes } = pool.spec;
+    if (maxNodes === undefined) return free;
+    return free.slice(0, Math.max(0, maxNodes - sumOf(this.claimsOn(pool), ({ nodes }) => nodes.length)));
+  }
+
+  /** Makes these all the nodes that the service holds. */
+  hold({ metadata, spec }: MoEService, nodes: string[]): void {
+    const key = keyText(metadata);
+    const before = this.claims.get(key);
+    const claim = nodes.length > 0 ? { service: refOf(metadata), pool: spec.pool, nodes } : undefined;
+    if (isDeepStrictEqual(before, claim)) return;
+    for (const node of before?.nodes ?? []) this.holders.delete(node);
+    this.claims.delete(key);
+    if (claim) {
+      this.claims.set(key, claim);
+      for (const node of nodes) this.holders.set(node, claim);
+    }
+    for (const listener of this.listeners) listener();
+  }
+
+  holderOf(node: string): ObjectKey | undefined {
+    return this.holders.get(node)?.service;
+  }
+
+  /** Pools may overlap, so this also names services of other pools that hold nodes of this one. */
+  holdersOf(pool: GPUPool): GPUPoolStatus["holders"] {
+    const usable = new Set(this.usableNodes(pool));
+    return [...this.claims]
+      .sort(([a], [b]) => (a < b ? -1 : 1))
+      .map(([, { service, nodes, pool: name }]) => ({
+        namespace: service.namespace,
+        service: service.name,
+        nodes: name === pool.metadata.name ? nodes : nodes.filter((node) => usable.has(node)),
+      }))
+      .filter(({ nodes }) => nodes.length > 0);
+  }
+
+  onChange(listener: LedgerListener): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {
+    for (const cleanup of this.cleanups) cleanup();
+  }
+
+  private claimsOn({ metadata }: GPUPool): Claim[] {
+    return [...this.claims.values()].filter(({ pool }) => pool === metadata.name);
+  }
+
+  private usableNodes({ spec }: GPUPool): string[] {
+    const names =
+      this.usable.get(spec) ??
+      this.cluster
+        .list("Node")
+        .filter((node) => !nodeFault(spec, node))
+        .map(({ metadata }) => metadata.name)
+        .sort();
+    this.usable.set(spec, names);
+    return names;
+  }
+
+  private nodeChanged(current: Node | undefined, previous: Node | undefined): void {
+    const pools = this.cluster.list("GPUPool");
+    if (pools.every(({ spec }) => nodeFault(spec, current) === nodeFault(spec, previous))) return;
+    this.usable = new WeakMap();
+    for (const listener of this.listeners) listener((current ?? previous)?.metadata.name);
+  }
+}

@@ -1,0 +1,62 @@
+import type { LayoutSwitch, LayoutSwitchSpec } from "../../src/api/layout-switch.js";
+import type { UnitStatus } from "../../src/api/moe-service.js";
+import type { AgentReport } from "../../src/protocol/reports.js";
+import type { Strategy } from "../../src/protocol/unit.js";
+import { agentsOf, allServe, memberOf, type UnitView } from "../shared/unit-view.js";
+import type { SwitchStep } from "./plan.js";
+
+const wait = (message: string): SwitchStep => ({ phase: "Pending", message });
+const fail = (message: string): SwitchStep => ({ phase: "Failed", message });
+
+/** The next step of a pending switch: wait for its turn and its unit, be refused, or get a plan. */
+export function begin(request: LayoutSwitch, unit: UnitStatus, view: UnitView, freeNodes: number): SwitchStep {
+  const { spec, metadata } = request;
+  const [first] = view.queue;
+  if (first && first.metadata.uid !== metadata.uid) return wait(`waiting for ${first.metadata.name}`);
+  if (unit.phase === "Failed") return fail(`unit ${unit.index} has failed: ${unit.message}`);
+  const from = unit.target;
+  if (!from || unit.phase !== "Serving" || !allServe(view, from))
+    return wait(`waiting for unit ${unit.index} to serve`);
+
+  const size = spec.nodes ?? unit.size;
+  if (spec.to === from.layout && size === unit.size) {
+    return { phase: "Succeeded", from: from.layout, message: `unit ${unit.index} was already in ${spec.to}` };
+  }
+  const members = agentsOf(view.slots.slice(0, unit.size));
+  const allowed = strategiesOf(members);
+  const strategy = spec.strategy ?? allowed[0];
+  const refusal = whyNot(spec, members, allowed, size !== unit.size);
+  if (refusal || !strategy) return fail(refusal ?? "the engine has no way to switch");
+
+  const missing = size - unit.nodes.length;
+  if (missing > freeNodes) return fail(`it needs ${missing} more of the pool's nodes, and ${freeNodes} are free`);
+  const agents = agentsOf(view.slots.slice(0, size));
+  if (agents.length < size) return wait("waiting for the new agents to start");
+
+  const plan = { from, to: { epoch: view.epoch + 1, layout: spec.to, members: agents.map(memberOf) }, strategy };
+  return { phase: "Preparing", from: from.layout, plan, command: { type: "prepare", plan } };
+}
+
+/** Those that every member allows, best first. */
+function strategiesOf(members: AgentReport[]): Strategy[] {
+  return (members[0]?.capabilities.strategies ?? []).filter((strategy) =>
+    members.every(({ capabilities }) => capabilities.strategies.includes(strategy)),
+  );
+}
+
+function whyNot(
+  { to, strategy }: LayoutSwitchSpec,
+  members: AgentReport[],
+  allowed: Strategy[],
+  resizes: boolean,
+): string | undefined {
+  for (const { capabilities } of members) {
+    if (!capabilities.layouts.includes(to)) {
+      const why = capabilities.limitations.map((limitation) => `; ${limitation}`).join("");
+      return `the engine cannot serve ${to}, only ${capabilities.layouts.join(" or ")}${why}`;
+    }
+    if (resizes && !capabilities.resizes) return "the engine cannot change a unit's node count while it serves";
+  }
+  if (!strategy || allowed.includes(strategy)) return undefined;
+  return `the engine cannot switch by ${strategy}; it allows ${allowed.join(" or ") || "no strategy"}`;
+}

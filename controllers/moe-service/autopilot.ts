@@ -1,0 +1,140 @@
+import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
+import { durationMs } from "../../src/api/values.js";
+import type { ObjectKey } from "../../src/kube/objects.js";
+import {
+  type Action,
+  decide,
+  emptyHistory,
+  type History,
+  type KnownUnit,
+  observe,
+  type PolicySettings,
+  policyDefaults,
+} from "../../src/policy/index.js";
+import { reportIntervalMs } from "../../src/protocol/reports.js";
+import { every } from "../../src/support/clock.js";
+import { messageOf } from "../../src/support/errors.js";
+import { switchDraft } from "../layout-switch/draft.js";
+import { tiersOf } from "../pods/gateway.js";
+import type { Context } from "../shared/context.js";
+import { type Finding, standing } from "../shared/status.js";
+import { finishedMs, viewUnit } from "../shared/unit-view.js";
+import { isBehind, isUp } from "./unit-plan.js";
+
+interface Memory {
+  history: History;
+  /** When the policy last asked for a switch of each unit, so that a dry run or a refused one cools down too. */
+  askedAtMs: Map<number, number>;
+  units?: number;
+  stale?: boolean;
+  busy: boolean;
+}
+
+/** Feeds each service's signals to the policy a few times a second, and carries out what it decides. */
+export class Autopilot {
+  private readonly memories = new Map<string, Memory>();
+
+  constructor(private readonly context: Context) {}
+
+  /** `wake` is told when a service's unit count or signals call for a reconcile. */
+  start(wake: (service: ObjectKey) => void): (() => void)[] {
+    const { cluster, clock, log } = this.context;
+    const tick = (): void => {
+      for (const service of cluster.list("MoEService").filter(isPiloted)) {
+        this.consider(service, wake).catch((error) => log.warn({ service: service.metadata.name }, messageOf(error)));
+      }
+    };
+    return [
+      every(clock, reportIntervalMs, tick),
+      cluster.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.memories.delete(previous.metadata.uid);
+      }),
+    ];
+  }
+
+  /** How many units the service should have. */
+  unitCount({ metadata, spec, status }: MoEService): number {
+    const { min, max = min } = spec.units;
+    const wanted = this.memories.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
+    return Math.min(Math.max(wanted, min), max);
+  }
+
+  signalsFinding(service: MoEService): Finding[] {
+    const type = "SignalsFresh";
+    const hearing = this.context.reports.of(service.metadata)?.hearing;
+    const stale = isPiloted(service) && this.memories.get(service.metadata.uid)?.stale;
+    if (hearing === "disconnected") {
+      return [{ type, holds: false, reason: "BusDisconnected", message: "the operator cannot reach NATS" }];
+    }
+    if (hearing === "warming" && stale !== false && service.status?.conditions) return standing(service, type);
+    return hearing === "listening" && stale
+      ? [{ type, holds: false, reason: "StaleSignals", message: "reports are old or missing, so the size is held" }]
+      : [{ type, holds: true, reason: "Connected", message: "the operator hears the service's reports" }];
+  }
+
+  private async consider(service: MoEService, wake: (service: ObjectKey) => void): Promise<void> {
+    const { uid } = service.metadata;
+    const memory: Memory = this.memories.get(uid) ?? { history: emptyHistory, askedAtMs: new Map(), busy: false };
+    this.memories.set(uid, memory);
+    const inbox = this.context.reports.of(service.metadata);
+    if (!inbox || memory.busy) return;
+    const units = (service.status?.units ?? [])
+      .filter(({ index }) => index < this.unitCount(service))
+      .map((unit) => this.known(service, unit, memory));
+    const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
+    const { actions, history, stale } = decide(state, settingsOf(service), memory.history);
+    if (stale !== memory.stale) wake(service.metadata);
+    Object.assign(memory, { history, stale, busy: true });
+    try {
+      for (const action of actions) await this.carryOut(service, action, memory);
+    } finally {
+      memory.busy = false;
+    }
+    if (actions.length > 0) wake(service.metadata);
+  }
+
+  private known(service: MoEService, unit: UnitStatus, memory: Memory): KnownUnit {
+    const { queue, history } = viewUnit(this.context, service, unit);
+    const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
+    return {
+      unit: unit.index,
+      layout: unit.layout,
+      nodes: unit.size,
+      phase: isUp(unit) ? (changing ? "changing" : "serving") : "pending",
+      changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, ...history.map(finishedMs)) || undefined,
+    };
+  }
+
+  private async carryOut(service: MoEService, action: Action, memory: Memory): Promise<void> {
+    const { cluster, clock } = this.context;
+    const { dryRun } = service.spec.policy;
+    const what = action.type === "scale" ? `${action.units} units` : `unit ${action.unit} to ${action.to}`;
+    const message = `${what}: ${action.reason}`;
+    cluster.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
+    if (action.type === "scale") {
+      if (!dryRun) memory.units = action.units;
+      return;
+    }
+    memory.askedAtMs.set(action.unit, clock.now());
+    const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
+    if (!dryRun) await cluster.create(switchDraft(service, { ...action, nodes: resizes ? action.nodes : undefined }));
+  }
+}
+
+function isPiloted({ metadata, spec }: MoEService): boolean {
+  return !metadata.deletionTimestamp && (spec.layout === "auto" || (spec.units.max ?? 0) > spec.units.min);
+}
+
+function settingsOf({ spec }: MoEService): PolicySettings {
+  const { cooldown, minGain, scaleDownDelay } = spec.policy;
+  return {
+    layout: spec.layout,
+    cooldownMs: cooldown ? durationMs(cooldown) : policyDefaults.cooldownMs,
+    minGain: minGain ?? policyDefaults.minGain,
+    scaleDownDelayMs: scaleDownDelay ? durationMs(scaleDownDelay) : policyDefaults.scaleDownDelayMs,
+    units: { min: spec.units.min, max: spec.units.max ?? spec.units.min },
+    nodesPerUnit: spec.nodesPerUnit,
+    smallerSizes: [],
+    tiers: tiersOf(spec),
+  };
+}

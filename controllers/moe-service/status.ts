@@ -1,0 +1,93 @@
+import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
+import type { Deployment } from "../../src/kube/objects.js";
+import { groupBy } from "../../src/support/collections.js";
+import { podProblem } from "../pods/health.js";
+import type { Context } from "../shared/context.js";
+import { gatewayName, labels } from "../shared/names.js";
+import { type Finding, type StatusFields, standing } from "../shared/status.js";
+import { agentsOf } from "../shared/unit-view.js";
+import type { PlannedUnit } from "./plan-service.js";
+import { isBehind, isUp } from "./unit-plan.js";
+
+export type Obstacle = Pick<Finding, "reason" | "message">;
+
+function takesRequests(unit: UnitStatus): boolean {
+  return isUp(unit) || unit.phase === "Degraded";
+}
+
+export function statusFields(
+  { platform }: Context,
+  service: MoEService,
+  planned: Pick<PlannedUnit, "unit" | "removed">[],
+  desiredReplicas: number,
+): StatusFields<"MoEService"> {
+  const units = planned.filter(({ removed }) => !removed).map(({ unit }) => unit);
+  const retired = planned.filter(({ removed }) => removed).map(({ unit }) => unit.epoch);
+  const serving = units.filter(takesRequests);
+  const layouts = [...groupBy(serving, ({ layout }) => layout)].map(([layout, { length }]) =>
+    serving.length === 1 ? layout : `${length} ${layout}`,
+  );
+  return {
+    endpoint: platform.gateway(service).url,
+    replicas: units.length,
+    desiredReplicas,
+    readyReplicas: serving.length,
+    selector: `${labels.service}=${service.metadata.name},${labels.slot}=0`,
+    layouts: layouts.sort().join(", "),
+    retiredEpoch: Math.max(service.status?.retiredEpoch ?? 0, ...retired) || undefined,
+    units,
+  };
+}
+
+/** `Available`: a request can be served. `Ready`: all that the present spec asks for serves. */
+export function findings(context: Context, service: MoEService, planned: PlannedUnit[], refusal?: Obstacle): Finding[] {
+  const { metadata, spec } = service;
+  const kept = planned.filter(({ removed }) => !removed);
+  const gateway = context.cluster.get("Deployment", { namespace: metadata.namespace, name: gatewayName(metadata) });
+  const obstacle = refusal ?? unitObstacle(service, kept) ?? gatewayObstacle(context, service, gateway);
+  const wakes = spec.units.min === 0 && spec.units.max !== undefined;
+  const available = !!gateway?.status?.readyReplicas && (wakes || kept.some(({ unit }) => takesRequests(unit)));
+  const serving = { reason: "Serving", message: "the service takes requests" };
+  const idle = { reason: "ScaledToZero", message: "the service has no units" };
+  return [
+    { type: "Ready", holds: !obstacle, ...(obstacle ?? (kept.length > 0 ? serving : idle)) },
+    { type: "Available", holds: available, ...(available ? serving : (obstacle ?? idle)) },
+    ...limitations(service, kept),
+  ];
+}
+
+const reasons: Partial<Record<UnitStatus["phase"], string>> = { Pending: "NotEnoughNodes", Failed: "LoadFailed" };
+
+function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | undefined {
+  const describe = ({ index, message }: UnitStatus, reason: string, otherwise: string): Obstacle => ({
+    reason,
+    message: `unit ${index}: ${message ?? otherwise}`,
+  });
+  // Units above the minimum come and go with demand.
+  const down = planned.map(({ unit }) => unit).filter((unit) => unit.index < spec.units.min && !isUp(unit));
+  const worst = down.find(({ phase }) => phase === "Failed") ?? down[0];
+  if (worst) return describe(worst, reasons[worst.phase] ?? worst.phase, worst.phase.toLowerCase());
+  const old = planned.find(({ unit, outdated }) => outdated || isBehind(unit, spec));
+  return old && describe(old.unit, "Updating", "it does not run the present spec yet");
+}
+
+function gatewayObstacle({ pods }: Context, service: MoEService, gateway?: Deployment): Obstacle | undefined {
+  if (service.spec.units.min === 0 && service.spec.units.max === undefined) return undefined;
+  const { observedGeneration, replicas, updatedReplicas, readyReplicas } = gateway?.status ?? {};
+  if (readyReplicas && updatedReplicas === replicas && observedGeneration === gateway?.metadata.generation) {
+    return undefined;
+  }
+  const [problem] = pods
+    .of(service.metadata)
+    .filter(({ metadata }) => metadata.labels?.[labels.component] === "gateway")
+    .flatMap((pod) => podProblem(pod) ?? [])
+    .sort();
+  return { reason: "GatewayNotReady", message: problem ?? "waiting for the gateway" };
+}
+
+function limitations(service: MoEService, planned: PlannedUnit[]): Finding[] {
+  const agents = planned.flatMap(({ view }) => agentsOf(view.slots));
+  if (agents.length === 0) return standing(service, "Limited");
+  const message = [...new Set(agents.flatMap(({ capabilities }) => capabilities.limitations))].sort().join("; ");
+  return message ? [{ type: "Limited", holds: true, reason: "EngineLimits", message }] : [];
+}

@@ -1,0 +1,71 @@
+import type { UnitStatus } from "../../src/api/moe-service.js";
+import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import type { Pod } from "../../src/kube/objects.js";
+import type { ClusterEvent } from "../../src/kube/port.js";
+import type { Command } from "../../src/protocol/unit.js";
+import type { SwitchWish } from "../layout-switch/draft.js";
+import { timestamp } from "../shared/status.js";
+import type { Slot, UnitView } from "../shared/unit-view.js";
+
+/** What a unit's planner is given. */
+export interface Situation {
+  spec: MoEServiceSpec;
+  view: UnitView;
+  nowMs: number;
+  /** The service has more units than it should, and this is one of them. */
+  surplus: boolean;
+  /** No other unit is being replaced, so this one may be taken down. */
+  mayDisrupt: boolean;
+  isOutdated(slot: Slot): boolean;
+  nodeFault(node: string): string | undefined;
+  /** The nodes that this unit may take. */
+  freeNodes(): string[];
+}
+
+export type Step =
+  | { type: "send"; command: Command }
+  | { type: "deletePod"; pod: Pod }
+  | { type: "switch"; wish: SwitchWish }
+  | { type: "record"; event: ClusterEvent };
+
+/** A unit's next status, and what to do once that is stored. Its pods follow from `unit.nodes`. */
+export interface UnitPlan {
+  unit: UnitStatus;
+  steps: Step[];
+  /** The unit is gone, and `unit` is its last state. */
+  removed?: boolean;
+}
+
+export function isUp({ phase }: UnitStatus): boolean {
+  return phase === "Serving" || phase === "Switching";
+}
+
+export function isBehind({ followed }: UnitStatus, spec: MoEServiceSpec): boolean {
+  return followed.layout !== spec.layout || followed.nodesPerUnit !== spec.nodesPerUnit;
+}
+
+/** The unit as it is once it has followed every change of the spec. */
+export function following(unit: UnitStatus, { layout, nodesPerUnit }: MoEServiceSpec): UnitStatus {
+  return {
+    ...unit,
+    layout: layout === "auto" || layout === unit.followed.layout ? unit.layout : layout,
+    size: nodesPerUnit === unit.followed.nodesPerUnit ? unit.size : nodesPerUnit,
+    followed: { layout, nodesPerUnit },
+  };
+}
+
+const longestBackoffMs = 300_000;
+/** A unit that has gone this long without a recovery starts its count again. */
+const forgiveMs = 2 * longestBackoffMs;
+
+/** The unit with one more recovery counted, or nothing while it must still wait. */
+export function recovering(unit: UnitStatus, nowMs: number, permanent = false): UnitStatus | undefined {
+  const sinceMs = unit.recoveredAt ? nowMs - Date.parse(unit.recoveredAt) : forgiveMs;
+  const failures = sinceMs < forgiveMs ? (unit.failures ?? 0) : 0;
+  const waitMs = permanent ? longestBackoffMs : Math.min(1000 * (2 ** failures - 1), longestBackoffMs);
+  return sinceMs < waitMs ? undefined : { ...unit, failures: failures + 1, recoveredAt: timestamp(nowMs) };
+}
+
+export function warning(reason: string, message: string): Step {
+  return { type: "record", event: { type: "Warning", reason, message } };
+}

@@ -1,0 +1,93 @@
+import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
+import type { MoEService } from "../../src/api/moe-service.js";
+import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import { durationMs } from "../../src/api/values.js";
+import { type Draft, ownedBy } from "../../src/kube/objects.js";
+import { variables } from "../../src/protocol/environment.js";
+import { type GatewayConfigInput, gatewayVariables, type Tier } from "../../src/protocol/gateway-config.js";
+import type { Platform } from "../platform.js";
+import { annotations, childLabels, digest, gatewayName, refOf } from "../shared/names.js";
+import { modelVolume } from "./model-volume.js";
+import {
+  basePodSpec,
+  credentialVariables,
+  httpParts,
+  moeshiftContainer,
+  roleVariables,
+  secretVariable,
+  withOverrides,
+} from "./template.js";
+
+export function tiersOf({ tiers = [{ name: "default" }] }: MoEServiceSpec): Tier[] {
+  const goalMs = (goal: string | undefined): number | undefined => (goal && durationMs(goal)) || undefined;
+  return tiers.map(({ name, timeToFirstToken, timePerToken }) => ({
+    name,
+    timeToFirstTokenMs: goalMs(timeToFirstToken),
+    timePerTokenMs: goalMs(timePerToken),
+  }));
+}
+
+export function gatewayDeployment(platform: Platform, service: MoEService): Draft<"Deployment"> {
+  const { metadata, spec } = service;
+  const { port, localApiUrl } = platform.gateway(service);
+  const model = modelVolume(platform, spec.model, "tokenizer");
+  const scalesToZero = spec.units.min === 0 && spec.units.max !== undefined;
+  const config: GatewayConfigInput = {
+    service: refOf(metadata),
+    modelPath: model.path,
+    port,
+    tiers: tiersOf(spec),
+    scalesToZero,
+    ...(localApiUrl && { localApiUrl }),
+  };
+  const container: V1Container = {
+    ...moeshiftContainer(platform, "gateway", ["gateway"]),
+    // A model that is a path in the agents' image has its tokenizer there too.
+    ...(model.volumes.length === 0 && spec.engine === "builtin" && spec.image && { image: spec.image }),
+    ...httpParts(port),
+    env: [
+      ...roleVariables(metadata, config),
+      ...credentialVariables(metadata, [variables.redisUrl, variables.redisCa]),
+      ...secretVariable(gatewayVariables.apiKeys, spec.gateway.apiKeysSecret),
+      ...secretVariable(gatewayVariables.controlKeys, spec.gateway.controlKeySecret),
+    ],
+    resources: { requests: { cpu: "100m", memory: "256Mi" } },
+    volumeMounts: model.mounts,
+  };
+  const downloadVariables = (model.initContainers ? (spec.env ?? []) : []) as V1EnvVar[];
+  const matchLabels = childLabels(metadata, "gateway");
+  const template = withOverrides(
+    {
+      metadata: { labels: matchLabels },
+      spec: {
+        ...basePodSpec(platform),
+        terminationGracePeriodSeconds: 40,
+        initContainers: model.initContainers?.map((init) => ({
+          ...init,
+          env: [...downloadVariables, ...(init.env ?? [])],
+        })),
+        containers: [container],
+        volumes: model.volumes,
+      },
+    },
+    spec.gateway.podTemplate,
+  );
+  const revision = digest([spec.model, spec.tiers, spec.gateway, spec.image, scalesToZero, downloadVariables, port]);
+  return {
+    apiVersion: "apps/v1",
+    kind: "Deployment",
+    metadata: {
+      name: gatewayName(metadata),
+      namespace: metadata.namespace,
+      labels: matchLabels,
+      annotations: { [annotations.revision]: revision },
+      ownerReferences: ownedBy(service),
+    },
+    spec: {
+      replicas: spec.gateway.replicas,
+      selector: { matchLabels },
+      strategy: { type: "RollingUpdate", rollingUpdate: { maxUnavailable: 0, maxSurge: 1 } },
+      template,
+    },
+  };
+}

@@ -1,0 +1,34 @@
+import { posix } from "node:path";
+import type { V1Container, V1Volume, V1VolumeMount } from "@kubernetes/client-node";
+import type { ModelSource } from "../../src/api/model-source.js";
+import type { Platform } from "../platform.js";
+import { moeshiftContainer, secretVariable } from "./template.js";
+
+const mountPath = "/mnt/model";
+
+interface ModelVolume {
+  /** The model's folder, as the container sees it. */
+  path: string;
+  volumes: V1Volume[];
+  mounts: V1VolumeMount[];
+  initContainers?: V1Container[];
+}
+
+/** What a pod needs in order to see the model, or only its tokenizer and configuration. */
+export function modelVolume(platform: Platform, model: ModelSource, needs: "weights" | "tokenizer"): ModelVolume {
+  const { path = "", claimName, hub } = model;
+  const mount = { name: "model", mountPath };
+  const mounts = [{ ...mount, readOnly: true }];
+  if (claimName) {
+    const volumes = [{ name: mount.name, persistentVolumeClaim: { claimName, readOnly: true } }];
+    return { path: posix.join(mountPath, path), volumes, mounts };
+  }
+  if (!hub) return { path, volumes: [], mounts: [] };
+  const args = ["download", hub.repository, "--revision", hub.revision, "--to", mountPath];
+  const download: V1Container = {
+    ...moeshiftContainer(platform, "download", needs === "tokenizer" ? [...args, "--tokenizer-only"] : args),
+    env: secretVariable("HF_TOKEN", hub.tokenSecret),
+    volumeMounts: [mount],
+  };
+  return { path: mountPath, volumes: [{ name: mount.name, emptyDir: {} }], mounts, initContainers: [download] };
+}

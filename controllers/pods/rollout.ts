@@ -1,0 +1,66 @@
+import { posix } from "node:path";
+import type { MoEService } from "../../src/api/moe-service.js";
+import type { RolloutJob } from "../../src/api/rollout-job.js";
+import { type Draft, ownedBy } from "../../src/kube/objects.js";
+import { gatewayVariables } from "../../src/protocol/gateway-config.js";
+import type { RolloutConfigInput } from "../../src/protocol/rollout-config.js";
+import type { Platform } from "../platform.js";
+import { childLabels, labels, refOf } from "../shared/names.js";
+import { basePodSpec, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
+
+export function runnerName({ metadata, status }: RolloutJob): string {
+  return `${metadata.name}-rollout-${status?.restarts ?? 0}`;
+}
+
+export function runnerPod(platform: Platform, job: RolloutJob, service: MoEService): Draft<"Pod"> {
+  const { prompts, output, samplesPerPrompt, sampling, tier, concurrency } = job.spec;
+  // One claim gets one volume: the kubelet cannot mount it under two names.
+  const claims = [...new Set([prompts.claimName, output.claimName].flatMap((claim) => claim ?? []))];
+  const mounted = ({ path, claimName }: { path: string; claimName?: string }): string =>
+    claimName ? posix.join("/mnt", claimName, path) : path;
+  const terminationMessagePath = platform.terminationMessagePath?.(job) ?? "/dev/termination-log";
+  const config: RolloutConfigInput = {
+    service: refOf(service.metadata),
+    jobUid: job.metadata.uid,
+    gatewayUrl: platform.gateway(service).url,
+    prompts: { path: mounted(prompts), field: prompts.field, maxTokensField: prompts.maxTokensField },
+    output: { path: mounted(output) },
+    samplesPerPrompt,
+    sampling,
+    tier,
+    concurrency,
+    terminationMessagePath,
+  };
+  const container = {
+    ...moeshiftContainer(platform, "rollout", ["rollout"]),
+    terminationMessagePath,
+    env: [
+      ...roleVariables(service.metadata, config),
+      ...secretVariable(gatewayVariables.apiKeys, service.spec.gateway.apiKeysSecret),
+    ],
+    resources: { requests: { cpu: "100m", memory: "256Mi" } },
+    volumeMounts: claims.map((claim, index) => ({
+      name: `data-${index}`,
+      mountPath: posix.join("/mnt", claim),
+      readOnly: claim !== output.claimName,
+    })),
+  };
+  const template = withOverrides(
+    {
+      metadata: { labels: { ...childLabels(service.metadata, "rollout"), [labels.job]: job.metadata.name } },
+      spec: {
+        ...basePodSpec(platform),
+        containers: [container],
+        volumes: claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
+      },
+    },
+    job.spec.podTemplate,
+  );
+  const { namespace } = job.metadata;
+  return {
+    apiVersion: "v1",
+    kind: "Pod",
+    metadata: { ...template.metadata, name: runnerName(job), namespace, ownerReferences: ownedBy(job) },
+    spec: { ...template.spec, restartPolicy: "Never" },
+  };
+}

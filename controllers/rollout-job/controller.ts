@@ -1,0 +1,65 @@
+import { isFinished } from "../../src/api/meta.js";
+import type { RolloutJob } from "../../src/api/rollout-job.js";
+import type { Controller } from "../../src/kube/manager.js";
+import { isOwnedBy } from "../../src/kube/objects.js";
+import { Refused } from "../../src/kube/port.js";
+import { runnerName, runnerPod } from "../pods/rollout.js";
+import type { Context } from "../shared/context.js";
+import { labels } from "../shared/names.js";
+import { writeStatus } from "../shared/status.js";
+import { planJob } from "./plan.js";
+import { ProgressFeeds, progressIntervalMs } from "./progress.js";
+
+const refusedMs = 15_000;
+
+export function rolloutController(context: Context): Controller {
+  const { cluster, bus, clock } = context;
+  const feeds = new ProgressFeeds(bus, clock);
+  return {
+    kind: "RolloutJob",
+    triggers: (wake) => [
+      () => feeds.close(),
+      cluster.watch("RolloutJob", (current, previous) => {
+        if (previous && (!current || isFinished(current))) feeds.drop(previous.metadata.uid);
+      }),
+      cluster.watch("Pod", (current, previous) => {
+        const metadata = (current ?? previous)?.metadata;
+        const name = metadata?.labels?.[labels.job];
+        if (name) wake({ namespace: metadata?.namespace, name });
+      }),
+    ],
+    async reconcile(key) {
+      const job = cluster.get("RolloutJob", key);
+      return job && !job.metadata.deletionTimestamp && !isFinished(job) ? reconcile(context, feeds, job) : undefined;
+    },
+  };
+}
+
+async function reconcile(context: Context, feeds: ProgressFeeds, job: RolloutJob): Promise<number | undefined> {
+  const { cluster, clock, platform } = context;
+  const { namespace } = job.metadata;
+  const service = cluster.get("MoEService", { namespace, name: job.spec.service });
+  const pod = cluster.get("Pod", { namespace, name: runnerName(job) });
+  // A deleted job of the same name may still have a runner that writes to the same file.
+  if (pod && !isOwnedBy(pod, job)) return progressIntervalMs;
+
+  const { status, start } = planJob(job, { service, pod, progress: feeds.take(job), nowMs: clock.now() });
+  let delayMs = progressIntervalMs;
+  if (start && service) {
+    try {
+      await cluster.create(runnerPod(platform, job, service));
+    } catch (error) {
+      if (!(error instanceof Refused)) throw error;
+      status.message = error.message;
+      delayMs = refusedMs;
+    }
+  }
+  const { phase } = status;
+  const message = status.message ?? (phase === "Succeeded" ? `wrote ${job.spec.output.path}` : phase.toLowerCase());
+  await writeStatus<"RolloutJob">(context, job, status, [
+    { type: "Succeeded", holds: phase === "Succeeded", reason: phase, message },
+  ]);
+  if (!isFinished({ status })) return delayMs;
+  cluster.record(job, { type: phase === "Succeeded" ? "Normal" : "Warning", reason: phase, message });
+  return undefined;
+}

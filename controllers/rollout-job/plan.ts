@@ -1,0 +1,78 @@
+import { conditionOf } from "../../src/api/meta.js";
+import type { MoEService } from "../../src/api/moe-service.js";
+import type { RolloutJob } from "../../src/api/rollout-job.js";
+import type { Pod } from "../../src/kube/objects.js";
+import type { RolloutProgress } from "../../src/protocol/rollout.js";
+import { hasEnded, mainStatus, podProblem } from "../pods/health.js";
+import { isRecord } from "../shared/names.js";
+import { type StatusFields, timestamp } from "../shared/status.js";
+
+type JobStatus = StatusFields<"RolloutJob">;
+
+export interface JobSituation {
+  service?: MoEService;
+  pod?: Pod;
+  /** The runner's latest report. */
+  progress?: RolloutProgress;
+  nowMs: number;
+}
+
+/** A job's next status, and whether it needs a runner pod. */
+export function planJob(job: RolloutJob, situation: JobSituation): { status: JobStatus; start?: boolean } {
+  const { service, pod, nowMs } = situation;
+  const lastWords = pod && hasEnded(pod) ? terminationMessage(pod) : undefined;
+  const progress = lastWords ?? situation.progress;
+  const status: JobStatus = { phase: "Pending", ...job.status, ...counts(progress) };
+  if (pod && hasEnded(pod)) return { status: afterExit(job, status, pod, lastWords, nowMs) };
+  if (pod) {
+    const phase = pod.status?.phase === "Running" ? "Running" : status.phase;
+    const startedAt = status.startedAt ?? timestamp(nowMs);
+    return { status: { ...status, phase, startedAt, retryAt: undefined, message: podProblem(pod) } };
+  }
+  if (status.retryAt && Date.parse(status.retryAt) > nowMs) return { status };
+
+  const { service: name, tier } = job.spec;
+  if (!service) return { status: { ...status, message: `there is no service ${name}` } };
+  const tiers = service.spec.tiers?.map((one) => one.name) ?? ["default"];
+  if (tier && !tiers.includes(tier)) {
+    return { status: finish(status, "Failed", `service ${name} has no tier ${tier}, only ${tiers.join(", ")}`, nowMs) };
+  }
+  const start = conditionOf(service, "Available")?.status === "True";
+  return { status: start ? status : { ...status, message: `waiting for service ${name}` }, start };
+}
+
+function afterExit(
+  job: RolloutJob,
+  status: JobStatus,
+  pod: Pod,
+  lastWords: RolloutProgress | undefined,
+  nowMs: number,
+): JobStatus {
+  if (pod.status?.phase === "Succeeded") return finish(status, "Succeeded", undefined, nowMs);
+  const message = lastWords?.failure?.message ?? podProblem(pod);
+  const restarts = status.restarts ?? 0;
+  if (lastWords?.failure?.permanent || restarts >= job.spec.backoffLimit)
+    return finish(status, "Failed", message, nowMs);
+  const retryAt = timestamp(nowMs + Math.min(1000 * 2 ** restarts, 300_000));
+  return { ...status, message, restarts: restarts + 1, retryAt };
+}
+
+function finish(status: JobStatus, phase: JobStatus["phase"], message: string | undefined, nowMs: number): JobStatus {
+  return { ...status, phase, message, finishedAt: timestamp(nowMs) };
+}
+
+function counts(progress: RolloutProgress | undefined): Partial<JobStatus> {
+  if (!progress) return {};
+  const { prompts, samplesTotal, samplesDone, tokens, seconds } = progress;
+  return { prompts, samplesTotal, samplesDone, tokens, seconds: Math.round(seconds * 100) / 100 };
+}
+
+/** A runner that crashed leaves the end of its log instead. */
+function terminationMessage(pod: Pod): RolloutProgress | undefined {
+  try {
+    const message: unknown = JSON.parse(mainStatus(pod)?.state?.terminated?.message ?? "");
+    return isRecord(message) && "samplesDone" in message ? (message as unknown as RolloutProgress) : undefined;
+  } catch {
+    return undefined;
+  }
+}

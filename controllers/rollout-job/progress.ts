@@ -1,0 +1,54 @@
+import type { RolloutJob } from "../../src/api/rollout-job.js";
+import type { Bus } from "../../src/protocol/bus.js";
+import type { RolloutProgress } from "../../src/protocol/rollout.js";
+import { Subjects } from "../../src/protocol/subjects.js";
+import type { Clock } from "../../src/support/clock.js";
+import { refOf } from "../shared/names.js";
+
+/** Progress goes into the status, and so into etcd, no more often than this. */
+export const progressIntervalMs = 1000;
+
+interface Feed {
+  latest?: RolloutProgress;
+  takenAtMs: number;
+  close(): void;
+}
+
+/** Listens to the runners of unfinished jobs. */
+export class ProgressFeeds {
+  private readonly feeds = new Map<string, Feed>();
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly clock: Clock,
+  ) {}
+
+  /** The job's newest progress, unless some was handed out only just now. */
+  take(job: RolloutJob): RolloutProgress | undefined {
+    const feed = this.feeds.get(job.metadata.uid) ?? this.open(job);
+    if (!feed.latest || this.clock.now() - feed.takenAtMs < progressIntervalMs * 0.9) return undefined;
+    feed.takenAtMs = this.clock.now();
+    return feed.latest;
+  }
+
+  drop(uid: string): void {
+    this.feeds.get(uid)?.close();
+    this.feeds.delete(uid);
+  }
+
+  close(): void {
+    for (const uid of this.feeds.keys()) this.drop(uid);
+  }
+
+  private open({ metadata, spec }: RolloutJob): Feed {
+    const subjects = new Subjects(refOf({ namespace: metadata.namespace, name: spec.service }));
+    const feed: Feed = {
+      takenAtMs: 0,
+      close: this.bus.subscribe(subjects.rolloutProgress(metadata.uid), (progress) => {
+        feed.latest = progress;
+      }),
+    };
+    this.feeds.set(metadata.uid, feed);
+    return feed;
+  }
+}

@@ -1,0 +1,68 @@
+import type { Clock } from "../support/clock.js";
+import { messageOf } from "../support/errors.js";
+import type { Logger } from "../support/log.js";
+import { type Kind, keyText, type ObjectKey } from "./objects.js";
+import { type Cluster, Conflict } from "./port.js";
+import { WorkQueue } from "./work-queue.js";
+
+export interface Controller {
+  /** Every object of this kind is reconciled at the start, and whenever it changes or goes. */
+  kind: Kind;
+  /** Sets up what else calls for a reconcile. Returns the functions that undo it. */
+  triggers(wake: (key: ObjectKey) => void): (() => void)[];
+  /** Answers with the milliseconds until it wants to look again, if it does. If it throws, it is retried. */
+  reconcile(key: ObjectKey): Promise<number | undefined>;
+}
+
+export interface ManagerOptions {
+  cluster: Cluster;
+  clock: Clock;
+  log: Logger;
+  onReconcile?(outcome: { controller: string; seconds: number; failed: boolean }): void;
+}
+
+export interface Manager {
+  /** Keys that wait, by controller. */
+  depth(): Record<string, number>;
+  stop(): Promise<void>;
+}
+
+export function startManager(controllers: Controller[], options: ManagerOptions): Manager {
+  const { cluster, clock } = options;
+  const running = controllers.map((controller) => {
+    const queue = new WorkQueue((key) => reconcile(controller, key, options), clock);
+    const wake = (key: ObjectKey): void => queue.add(keyText(key));
+    const unwatch = cluster.watch(controller.kind, (current, previous) => {
+      const object = current ?? previous;
+      if (object) wake(object.metadata);
+    });
+    for (const { metadata } of cluster.list(controller.kind)) wake(metadata);
+    return { kind: controller.kind, queue, cleanups: [unwatch, ...controller.triggers(wake)] };
+  });
+  return {
+    depth: () => Object.fromEntries(running.map(({ kind, queue }) => [kind, queue.depth])),
+    async stop(): Promise<void> {
+      for (const cleanup of running.flatMap(({ cleanups }) => cleanups)) cleanup();
+      await Promise.all(running.map(({ queue }) => queue.stop()));
+    },
+  };
+}
+
+async function reconcile(controller: Controller, key: string, options: ManagerOptions): Promise<number | undefined> {
+  const { clock, log, onReconcile } = options;
+  const slash = key.indexOf("/");
+  const startedMs = clock.now();
+  let failed = false;
+  try {
+    return await controller.reconcile({
+      namespace: slash < 0 ? undefined : key.slice(0, slash),
+      name: key.slice(slash + 1),
+    });
+  } catch (error) {
+    failed = !(error instanceof Conflict);
+    log[failed ? "warn" : "debug"]({ controller: controller.kind, key }, messageOf(error));
+    throw error;
+  } finally {
+    onReconcile?.({ controller: controller.kind, seconds: (clock.now() - startedMs) / 1000, failed });
+  }
+}
