@@ -74,8 +74,8 @@ export class IncomingStream {
 export function isRefused({ host, port }: Invite): Promise<boolean> {
   return new Promise((resolve) => {
     const socket = connect({ host, port, timeout: handshakeTimeoutMs }).unref();
-    socket.on("connect", () => socket.destroy()).on("timeout", () => socket.destroy());
-    // A port that is just closing resets the connections that it had not yet accepted.
+    // A dying process may close its streams before its port, and then resets this connection a moment later.
+    socket.on("connect", () => socket.setTimeout(1000)).on("timeout", () => socket.destroy());
     socket.on("error", (error) => resolve(codeOf(error) === "ECONNREFUSED" || codeOf(error) === "ECONNRESET"));
     socket.on("close", () => resolve(false));
   });
