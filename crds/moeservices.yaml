@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-1d43bfd9f0a739f6
+    moeshift.dev/schema-digest: sha256-3e1999e06b9c81f4
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -281,8 +281,18 @@ spec:
                   type: object
                   default: {}
                   properties:
-                    coolDown:
+                    cooldown:
                       description: The least time between a unit's switch and the policy's next one.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                    minGain:
+                      description: The fraction of a step that another layout must save.
+                      type: number
+                      minimum: 0
+                      maximum: 1
+                    scaleDownDelay:
+                      description: How long demand must stay low before units are given back.
                       type: string
                       maxLength: 32
                       pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
@@ -356,6 +366,7 @@ spec:
               type: object
               required:
                 - replicas
+                - desiredReplicas
                 - readyReplicas
                 - selector
                 - layouts
@@ -413,6 +424,12 @@ spec:
                   type: string
                 replicas:
                   description: Units that exist.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                desiredReplicas:
+                  description: Units that should exist, between `units.min` and `units.max`.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
@@ -556,7 +573,7 @@ spec:
                         maximum: 9007199254740991
                         format: int64
                       recoveredAt:
-                        description: When the last recovery began.
+                        description: When the last load or recovery began.
                         type: string
                         format: date-time
                       drainingSince:

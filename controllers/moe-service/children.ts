@@ -1,13 +1,14 @@
 import { randomBytes } from "node:crypto";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
+import { isRecord } from "../../src/api/values.js";
 import { type Draft, isOwnedBy, managedBy, ownedBy } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
 import { range } from "../../src/support/collections.js";
 import { unitSecretKey } from "../pods/agent.js";
 import { gatewayDeployment } from "../pods/gateway.js";
 import type { Context } from "../shared/context.js";
-import { annotations, childLabels, isRecord, labels, secretName } from "../shared/names.js";
+import { annotations, childLabels, labels, secretName } from "../shared/names.js";
 
 export const childKinds = ["Secret", "Deployment", "Service", "PodDisruptionBudget"] as const;
 type Child = Draft<(typeof childKinds)[number]>;

@@ -38,7 +38,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     port,
     tiers: tiersOf(spec),
     scalesToZero,
-    ...(localApiUrl && { localApiUrl }),
+    localApiUrl,
   };
   const container: V1Container = {
     ...moeshiftContainer(platform, "gateway", ["gateway"]),
@@ -51,6 +51,8 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
       ...secretVariable(gatewayVariables.apiKeys, spec.gateway.apiKeysSecret),
       ...secretVariable(gatewayVariables.controlKeys, spec.gateway.controlKeySecret),
     ],
+    // New requests are refused after SIGTERM, so that waits until the Service has stopped sending them.
+    lifecycle: { preStop: { sleep: { seconds: 5 } } },
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: model.mounts,
   };

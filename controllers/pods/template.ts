@@ -1,8 +1,9 @@
 import type { V1Container, V1EnvVar, V1PodSpec, V1Probe } from "@kubernetes/client-node";
+import { isRecord } from "../../src/api/values.js";
 import type { ObjectKey, PodTemplate } from "../../src/kube/objects.js";
 import { variables } from "../../src/protocol/environment.js";
 import type { Platform } from "../platform.js";
-import { isRecord, secretName } from "../shared/names.js";
+import { secretName } from "../shared/names.js";
 
 const imageUser = 65532;
 

@@ -1,10 +1,10 @@
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
+import { isRecord } from "../../src/api/values.js";
 import type { Pod } from "../../src/kube/objects.js";
 import type { RolloutProgress } from "../../src/protocol/rollout.js";
 import { hasEnded, mainStatus, podProblem } from "../pods/health.js";
-import { isRecord } from "../shared/names.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"RolloutJob">;

@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { group } from "../../src/api/meta.js";
+import { isRecord } from "../../src/api/values.js";
 import { type AnyObject, managedBy, type ObjectKey } from "../../src/kube/objects.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
 
@@ -52,8 +53,4 @@ export function digest(value: unknown): string {
     isRecord(part) ? Object.fromEntries(Object.entries(part).sort(([a], [b]) => (a < b ? -1 : 1))) : part,
   );
   return createHash("sha256").update(text).digest("hex").slice(0, 16);
-}
-
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
 }

@@ -51,3 +51,7 @@ export const secretKeySchema = z.strictObject({
 export const podTemplateSchema = z
   .record(z.string(), z.unknown())
   .meta({ "x-kubernetes-preserve-unknown-fields": true });
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-af2bf313b75e0d53
+    moeshift.dev/schema-digest: sha256-b41d82b99b6e89c4
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -104,6 +104,11 @@ spec:
                       default: prompt
                       minLength: 1
                       maxLength: 253
+                    maxTokensField:
+                      description: A field that gives a row its own `maxTokens`.
+                      type: string
+                      minLength: 1
+                      maxLength: 253
                 samplesPerPrompt:
                   description: Samples to draw for each prompt.
                   type: integer
@@ -141,12 +146,26 @@ spec:
                       minimum: 0
                       maximum: 9007199254740991
                       format: int64
+                    minP:
+                      description: Drop tokens less likely than this fraction of the likeliest.
+                      type: number
+                      minimum: 0
+                      maximum: 1
                     seed:
                       description: Fixes the samples, whatever the layout.
                       type: integer
+                      default: 0
                       minimum: -9007199254740991
                       maximum: 9007199254740991
                       format: int64
+                    stop:
+                      description: Texts that end a sample.
+                      type: array
+                      maxItems: 16
+                      items:
+                        type: string
+                        minLength: 1
+                        maxLength: 256
                     ignoreEos:
                       description: Go on past the end-of-sequence token.
                       type: boolean
@@ -171,6 +190,12 @@ spec:
                   type: string
                   minLength: 1
                   maxLength: 63
+                concurrency:
+                  description: Samples in flight at a time.
+                  type: integer
+                  minimum: 1
+                  maximum: 1000000
+                  format: int64
                 backoffLimit:
                   description: Restarts of the runner before the job fails.
                   type: integer

@@ -1,0 +1,82 @@
+import { CST, type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, parseAllDocuments } from "yaml";
+import { describeProblem, type Problem } from "../../api/parse.js";
+import { isRecord } from "../../api/values.js";
+import { InputError, messageOf } from "../../support/errors.js";
+import { readText } from "../../support/text.js";
+
+const maxBytes = 2 ** 20;
+const maxDepth = 64;
+
+/** One object of a manifest, and the means to blame a part of it. */
+export interface SourceObject {
+  file: string;
+  value: unknown;
+  /** Names the file, the line and the field. */
+  error(problem: Problem): InputError;
+}
+
+/** The objects of a YAML or JSON file. Empty documents are skipped, and a `List` is opened. */
+export async function readObjects(file: string): Promise<SourceObject[]> {
+  const text = await readText(file, { maxBytes });
+  const lineCounter = new LineCounter();
+  const errorAt = (offset: number, message: string): InputError =>
+    new InputError(`${file} line ${lineCounter.linePos(offset).line}: ${message}`);
+  if (bracketDepth(text) > maxDepth) throw new InputError(`${file} is nested more than ${maxDepth} levels deep`);
+
+  return parseAllDocuments(text, { lineCounter, merge: true, prettyErrors: false, logLevel: "error" }).flatMap(
+    (document) => {
+      const [fault] = [...document.errors, ...document.warnings.filter(({ code }) => code === "TAG_RESOLVE_FAILED")];
+      if (fault) throw errorAt(fault.pos[0], `not valid YAML: ${fault.message}`);
+      const located = (value: unknown, prefix: PropertyKey[]): SourceObject => ({
+        file,
+        value,
+        error: (problem) => errorAt(offsetOf(document, [...prefix, ...problem.path]), describeProblem(problem)),
+      });
+      const value = plainValue(document, (message) => errorAt(offsetOf(document, []), message));
+      if (isRecord(value) && value.kind === "List" && Array.isArray(value.items)) {
+        return value.items.map((item, index) => located(item, ["items", index]));
+      }
+      return value === null ? [] : [located(value, [])];
+    },
+  );
+}
+
+/** Measured before parsing, since the parser recurses. */
+function bracketDepth(text: string): number {
+  let [depth, deepest] = [0, 0];
+  for (const token of new Lexer().lex(text)) {
+    const type = CST.tokenType(token);
+    if (type === "flow-map-start" || type === "flow-seq-start") deepest = Math.max(deepest, ++depth);
+    if (type === "flow-map-end" || type === "flow-seq-end") depth--;
+  }
+  return deepest;
+}
+
+function plainValue(document: Document, error: (message: string) => InputError): unknown {
+  // An alias inside its own anchor makes a value that is endlessly deep.
+  const isTooDeep = (value: unknown, depth: number): boolean =>
+    typeof value === "object" &&
+    value !== null &&
+    (depth > maxDepth || Object.values(value).some((child) => isTooDeep(child, depth + 1)));
+  let value: unknown;
+  try {
+    value = document.toJS();
+  } catch (cause) {
+    throw error(`not valid YAML: ${messageOf(cause)}`);
+  }
+  if (isTooDeep(value, 1)) throw error(`nested more than ${maxDepth} levels deep`);
+  return value;
+}
+
+/** Where the field is written or, if it is missing, its nearest parent. */
+function offsetOf(document: Document, path: PropertyKey[]): number {
+  let node: unknown = document.contents;
+  let offset = document.contents?.range?.[0] ?? 0;
+  for (const part of path) {
+    const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && String(key.value) === part) : undefined;
+    node = isSeq(node) ? node.items[Number(part)] : pair?.value;
+    const mark = pair?.key ?? node;
+    if (isNode(mark)) offset = mark.range?.[0] ?? offset;
+  }
+  return offset;
+}

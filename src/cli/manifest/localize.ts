@@ -1,0 +1,98 @@
+import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { isRecord } from "../../api/values.js";
+import type { Draft, Kind } from "../../kube/objects.js";
+import { InputError } from "../../support/errors.js";
+import type { Entry } from "./manifest.js";
+
+/** Checks that the objects can run on this machine with nothing but each other, and makes their paths absolute. */
+export function localize(entries: Entry[]): Draft[] {
+  const drafts = entries.map((entry) => {
+    const scope = new Scope(entry, entries);
+    const { draft } = entry;
+    if (draft.kind === "MoEService") return localService(draft, scope);
+    if (draft.kind === "RolloutJob") return localJob(draft, scope);
+    if (draft.kind === "LayoutSwitch") scope.find("MoEService", draft.spec.service, "service");
+    return draft;
+  });
+  if (drafts.some(({ kind }) => kind === "MoEService")) return drafts;
+  throw new InputError(`there is no MoEService in ${[...new Set(entries.map(({ file }) => file))].join(", ")}`);
+}
+
+function localService(draft: Draft<"MoEService">, scope: Scope): Draft {
+  const { pool, model, gateway, env = [] } = draft.spec;
+  scope.find("GPUPool", pool, "pool");
+  if (model.hub)
+    throw scope.error("model.hub", "local mode does not download; run `moeshift download` and give a path");
+  scope.refuseClaim(model, "model");
+  scope.checkSecret(gateway.apiKeysSecret, "gateway.apiKeysSecret");
+  scope.checkSecret(gateway.controlKeySecret, "gateway.controlKeySecret");
+  for (const { valueFrom } of env) {
+    if (!valueFrom) continue;
+    if (!isRecord(valueFrom.secretKeyRef)) throw scope.error("env", "in local mode, valueFrom takes only secretKeyRef");
+    if (!valueFrom.secretKeyRef.optional) scope.checkSecret(valueFrom.secretKeyRef, "env");
+  }
+  return { ...draft, spec: { ...draft.spec, model: { path: scope.existing(model.path ?? "", "model.path") } } };
+}
+
+function localJob(draft: Draft<"RolloutJob">, scope: Scope): Draft {
+  const { service, prompts, output } = draft.spec;
+  scope.find("MoEService", service, "service");
+  scope.refuseClaim(prompts, "prompts");
+  scope.refuseClaim(output, "output");
+  const spec = {
+    ...draft.spec,
+    prompts: { ...prompts, path: scope.existing(prompts.path, "prompts.path") },
+    output: { path: scope.absolute(output.path) },
+  };
+  const sharer = scope.entries.find(
+    (other) =>
+      other.draft !== draft &&
+      other.draft.kind === "RolloutJob" &&
+      resolve(dirname(other.file), other.draft.spec.output.path) === spec.output.path,
+  );
+  if (sharer) throw scope.error("output.path", `${sharer.draft.metadata.name} writes to the same file`);
+  return { ...draft, spec };
+}
+
+/** What one object can refer to. A `field` is a path within its spec. */
+class Scope {
+  constructor(
+    private readonly entry: Entry,
+    readonly entries: Entry[],
+  ) {}
+
+  error(field: string, message: string): InputError {
+    return this.entry.error({ path: ["spec", ...field.split(".")], message });
+  }
+
+  find<K extends Kind>(kind: K, name: unknown, field: string): Draft<K> {
+    const { namespace } = this.entry.draft.metadata;
+    const visible = this.entries
+      .map(({ draft }) => draft)
+      .filter((draft) => draft.kind === kind && (draft.metadata.namespace ?? namespace) === namespace);
+    const found = visible.find(({ metadata }) => metadata.name === name);
+    if (found) return found as Draft<K>;
+    const others = visible.map(({ metadata }) => metadata.name).join(", ");
+    throw this.error(field, `there is no ${kind} named ${name}; ${others ? `the manifest has ${others}` : "add one"}`);
+  }
+
+  checkSecret(ref: { name?: unknown; key?: unknown } | undefined, field: string): void {
+    if (!ref || this.find("Secret", ref.name, field).data?.[String(ref.key)]) return;
+    throw this.error(field, `Secret ${ref.name} has nothing under the key ${ref.key}`);
+  }
+
+  refuseClaim({ claimName }: { claimName?: string }, field: string): void {
+    if (claimName) throw this.error(`${field}.claimName`, "local mode has no volumes; give only a path");
+  }
+
+  absolute(path: string): string {
+    return resolve(dirname(this.entry.file), path);
+  }
+
+  existing(path: string, field: string): string {
+    const absolute = this.absolute(path);
+    if (!existsSync(absolute)) throw this.error(field, `${absolute} does not exist`);
+    return absolute;
+  }
+}

@@ -1,0 +1,56 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { switchName } from "../../controllers/layout-switch/draft.js";
+import { type LayoutSwitch, type LayoutSwitchSpec, layoutSwitchDefinition } from "../api/layout-switch.js";
+import { apiVersion, isFinished } from "../api/meta.js";
+import { check, describeProblem } from "../api/parse.js";
+import { durationMs } from "../api/values.js";
+import type { ObjectKey } from "../kube/objects.js";
+import { at } from "../support/collections.js";
+import { InputError } from "../support/errors.js";
+import { type Client, connect } from "./client.js";
+import type { TargetOptions } from "./options.js";
+import { outcome } from "./view/words.js";
+
+export type SwitchOptions = TargetOptions & Omit<LayoutSwitchSpec, "service">;
+
+const pollMs = 200;
+/** The operator fails a switch at its deadline, or a little later if it is committing. */
+const patienceMs = 90_000;
+/** A wait that is shorter than this is not worth a line. */
+const quietMs = 2000;
+
+export async function switchUnit(service: string, options: SwitchOptions): Promise<void> {
+  const { unit, to, nodes, strategy, timeout, reason } = options;
+  const client = await connect(options);
+  const metadata = { name: switchName(service, to), namespace: await namespaceOf(client, service) };
+  const checked = check(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
+  if ("problems" in checked) throw new InputError(`--${describeProblem(at(checked.problems, 0))}`);
+  await client.create({ apiVersion, kind: "LayoutSwitch", metadata, spec: checked.value });
+  const finished = await follow(client, metadata, durationMs(timeout) + patienceMs);
+  if (finished.status?.phase === "Failed") throw new InputError(outcome(finished));
+  console.log(outcome(finished));
+}
+
+async function namespaceOf(client: Client, service: string): Promise<string | undefined> {
+  const known = (await client.list("MoEService", client.namespace)).map(({ metadata }) => metadata);
+  const named = known.filter(({ name }) => name === service);
+  if (named.length === 1) return at(named, 0).namespace;
+  if (named.length > 1) throw new InputError(`several namespaces have a service ${service}; choose with --namespace`);
+  const where = client.namespace ? ` in namespace ${client.namespace}` : "";
+  const others = known.length > 0 ? `, only ${known.map(({ name }) => name).join(", ")}` : "";
+  throw new InputError(`there is no service ${service}${where}${others}`);
+}
+
+async function follow(client: Client, { name, namespace }: ObjectKey, limitMs: number): Promise<LayoutSwitch> {
+  const startedMs = Date.now();
+  for (let told = ""; Date.now() - startedMs < limitMs; await sleep(pollMs)) {
+    const request = (await client.list("LayoutSwitch", namespace)).find(({ metadata }) => metadata.name === name);
+    if (!request) throw new InputError(`${name} was deleted before it finished`);
+    if (isFinished(request)) return request;
+    const news = request.status?.message ?? request.status?.phase ?? "waiting for the operator";
+    if (news === told || Date.now() - startedMs < quietMs) continue;
+    console.error(`${name}: ${news}`);
+    told = news;
+  }
+  throw new InputError(`${name} has not finished; is the operator running?`);
+}

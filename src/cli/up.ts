@@ -1,0 +1,53 @@
+import { once } from "node:events";
+import { isFinished } from "../api/meta.js";
+import { MemoryCluster } from "../local/memory-cluster.js";
+import { systemClock } from "../support/clock.js";
+import { createLogger, silentLogger } from "../support/log.js";
+import { shutdownSignal } from "../support/shutdown.js";
+import { startLocalMode } from "./local-mode.js";
+import { localize } from "./manifest/localize.js";
+import { readManifests } from "./manifest/manifest.js";
+import { watchOutcome } from "./up-outcome.js";
+import { Narrator } from "./view/narrator.js";
+import { Screen } from "./view/screen.js";
+
+export interface UpOptions {
+  filename: string[];
+  port: number;
+  nats?: string;
+  redis?: string;
+  exitWhenDone?: boolean;
+  verbose?: boolean;
+}
+
+/** What a shell reports for a command that Ctrl-C ended. */
+const interruptedCode = 130;
+
+export async function up({ filename, exitWhenDone, verbose, ...options }: UpOptions): Promise<void> {
+  const drafts = localize(await readManifests(filename));
+  const cluster = new MemoryCluster(systemClock);
+  const screen = new Screen(process.stdout);
+  const narrator = new Narrator(cluster, screen);
+  const { done, failed } = watchOutcome(cluster, drafts);
+  const interrupted = once(shutdownSignal(), "abort");
+  const ended = Promise.race([failed, interrupted, ...(exitWhenDone ? [done] : [])]);
+  // It is awaited only once everything has started.
+  ended.catch(() => undefined);
+
+  const stop = await startLocalMode(cluster, drafts, {
+    ...options,
+    log: verbose ? createLogger("up") : silentLogger,
+    onLine: ({ metadata }, line) => verbose && process.stderr.write(`[${metadata.name}] ${line}\n`),
+  });
+  if (!exitWhenDone) void done.then(() => screen.say("Serving until Ctrl-C"));
+  try {
+    await ended;
+  } finally {
+    screen.close();
+    await stop();
+  }
+  screen.say(narrator.summary());
+  const unfinished = cluster.list("RolloutJob").filter((job) => !isFinished(job));
+  for (const { metadata } of unfinished) screen.say(`${metadata.name} is unfinished; the same command finishes it`);
+  if (unfinished.length > 0) process.exitCode = interruptedCode;
+}

@@ -1,0 +1,55 @@
+import express, { type ErrorRequestHandler, type Express, type RequestHandler, type Response } from "express";
+import { definitions, type ResourceKind } from "../api/kinds.js";
+import { apiVersion } from "../api/meta.js";
+import { check, describeProblem, resourceSchema } from "../api/parse.js";
+import type { Draft } from "../kube/objects.js";
+import { type Cluster, Conflict } from "../kube/port.js";
+import { messageOf } from "../support/errors.js";
+
+/**
+ * What `moeshift status` and `switch` need, on Kubernetes' own paths: reading resources, and creating a
+ * LayoutSwitch. Nothing that starts a process or names a file can be created here.
+ */
+export function createApi(cluster: Cluster): Express {
+  const app = express().disable("x-powered-by").use(refuseWebPages);
+  const root = `/apis/${apiVersion}`;
+  for (const kind of Object.keys(definitions) as ResourceKind[]) {
+    const { plural } = definitions[kind];
+    app.get(`${root}{/namespaces/:namespace}/${plural}`, (request, response) => {
+      const { namespace } = request.params as { namespace?: string };
+      response.json({
+        items: cluster.list(kind).filter(({ metadata }) => !namespace || metadata.namespace === namespace),
+      });
+    });
+  }
+  app.post(
+    `${root}/namespaces/:namespace/layoutswitches`,
+    express.json({ limit: "16kb" }),
+    async (request, response) => {
+      const checked = check(resourceSchema("LayoutSwitch"), request.body);
+      if ("problems" in checked) return fail(response, 422, checked.problems.map(describeProblem).join("; "));
+      const draft = checked.value as Draft<"LayoutSwitch">;
+      const namespace = request.params.namespace;
+      if (!cluster.get("MoEService", { namespace, name: draft.spec.service })) {
+        return fail(response, 422, `there is no service ${draft.spec.service} in namespace ${namespace}`);
+      }
+      response.status(201).json(await cluster.create({ ...draft, metadata: { ...draft.metadata, namespace } }));
+    },
+  );
+  return app.use((_request, response) => fail(response, 404, "no such route")).use(reportError);
+}
+
+function fail(response: Response, code: number, message: string): void {
+  response.status(code).json({ kind: "Status", status: "Failure", code, message });
+}
+
+/** A page can post to loopback, or point its own name at it. Browsers own up to both in these headers. */
+const refuseWebPages: RequestHandler = (request, response, next) => {
+  const local = /^(127\.0\.0\.1|localhost|\[::1\])$/.test(request.hostname ?? "");
+  if (local && request.headers.origin === undefined) next();
+  else fail(response, 403, "this API answers only programs on this machine, not web pages");
+};
+
+const reportError: ErrorRequestHandler = (error, _request, response, _next) => {
+  fail(response, error instanceof Conflict ? 409 : (error.status ?? 500), messageOf(error));
+};
