@@ -27,12 +27,13 @@ void writePages(const Rows& x, const int32_t* slots, const Pages& pages) {
 
 // The keys, or the values, of one block.
 struct BlockRows {
-  size_t width, elementBytes;
+  size_t width, rowBytes, prefetched;
   const float* rows[kBlockKeys];
   char* next[kBlockKeys];  // the following block as it is stored, for prefetching
 
   // Past the segment's end, its last row repeats.
   void locate(const Pages& pages, const Segment& segment, size_t head, size_t first) {
+    width = pages.width, rowBytes = width * bytesOf(pages.dtype), prefetched = 0;
     first = least(first, segment.keyCount - 1);
     size_t page = first / pages.pageSize, slot = first % pages.pageSize;
     for (size_t i = 0; i < kBlockKeys; i++) {
@@ -49,8 +50,11 @@ struct BlockRows {
     }
   }
 
-  INLINE void prefetchNext(size_t row, size_t column) const {
-    prefetch(reinterpret_cast<uintptr_t>(next[row]) + column * elementBytes);
+  // Keeps the prefetch of the next block level with the work on this one, of which `done` out of `all` is finished.
+  INLINE void prefetchNext(size_t done, size_t all) {
+    for (; prefetched * all < done * kBlockKeys; prefetched++) {
+      for (size_t byte = 0; byte < rowBytes; byte += 64) prefetch(reinterpret_cast<uintptr_t>(next[prefetched]) + byte);
+    }
   }
 };
 
@@ -88,19 +92,20 @@ template <size_t V>
 constexpr size_t kTileHeight = V == 1 || kRegisters == 32 ? 8 : 4;
 
 template <size_t V>
-INLINE void score(const Panel& panel, const Block& block, Vec (*scores)[V]) {
+INLINE void score(const Panel& panel, Block& block, Vec (*scores)[V]) {
   constexpr size_t R = kTileHeight<V>;
-  const BlockRows& keys = block.keys;
+  BlockRows& keys = block.keys;
   for (size_t first = 0; first < block.count; first += R) {
     Vec totals[R][V] = {};
     for (size_t start = 0; start < keys.width; start += 16) {
-      UNROLL for (size_t r = 0; r < R; r++) keys.prefetchNext(first + r, start);
-      for (size_t d = start, end = least(start + 16, keys.width); d < end; d++) {
+      size_t end = least(start + 16, keys.width);
+      keys.prefetchNext(first * keys.width + end * R, kBlockKeys * keys.width);
+      for (size_t d = start; d < end; d++) {
         Vec queries[V];
-        UNROLL for (size_t v = 0; v < V; v++) queries[v] = inRegister(panel.queries[d * V + v]);
+        UNROLL for (size_t v = 0; v < V; v++) queries[v] = panel.queries[d * V + v];
         UNROLL for (size_t r = 0; r < R; r++) {
           Vec key = splat(keys.rows[first + r][d]);
-          UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = mulAdd(key, queries[v], totals[r][v]);
+          UNROLL for (size_t v = 0; v < V; v++) addProduct(totals[r][v], key, queries[v]);
         }
       }
     }
@@ -131,19 +136,19 @@ INLINE void soften(Panel& panel, const Block& block, int32_t window, Vec (*score
 
 // Adds the block's weighted values to R columns of the output.
 template <size_t V, size_t R>
-INLINE void weigh(Panel& panel, const Block& block, const Vec (*weights)[V], const Vec* decay, size_t column) {
+INLINE void weigh(Panel& panel, Block& block, const Vec (*weights)[V], const Vec* decay, size_t column) {
+  block.values.prefetchNext(column + R, block.values.width);
   Vec* out = panel.out + column * V;
   Vec totals[R][V];
   UNROLL for (size_t r = 0; r < R; r++) {
     UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = out[r * V + v] * decay[v];
   }
   for (size_t i = 0; i < block.count; i++) {
-    block.values.prefetchNext(i, column);
     Vec weight[V];
-    UNROLL for (size_t v = 0; v < V; v++) weight[v] = inRegister(weights[i][v]);
+    UNROLL for (size_t v = 0; v < V; v++) weight[v] = weights[i][v];
     UNROLL for (size_t r = 0; r < R; r++) {
       Vec value = splat(block.values.rows[i][column + r]);
-      UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = mulAdd(value, weight[v], totals[r][v]);
+      UNROLL for (size_t v = 0; v < V; v++) addProduct(totals[r][v], value, weight[v]);
     }
   }
   UNROLL for (size_t r = 0; r < R; r++) {
@@ -152,7 +157,7 @@ INLINE void weigh(Panel& panel, const Block& block, const Vec (*weights)[V], con
 }
 
 template <size_t V>
-__attribute__((noinline)) void attendBlock(Panel& panel, const Block& block, int32_t window) {
+__attribute__((noinline)) void attendBlock(Panel& panel, Block& block, int32_t window) {
   constexpr size_t R = kTileHeight<V>;
   Vec scores[kBlockKeys][V], decay[V];
   score<V>(panel, block, scores);
@@ -209,8 +214,6 @@ class Pass {
   void attendKeys() {
     float* widened = scratch<float>(Slot::row, kBlockKeys * (call.keys.width + call.values.width));
     Block block = {};
-    block.keys.width = call.keys.width, block.keys.elementBytes = bytesOf(call.keys.dtype);
-    block.values.width = call.values.width, block.values.elementBytes = bytesOf(call.values.dtype);
     size_t located = SIZE_MAX;
     auto locate = [&](size_t key) {
       block.keys.locate(call.keys, segment, kvHead, key);

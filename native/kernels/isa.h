@@ -62,16 +62,14 @@ INLINE Vec fromF16(Halves x) {
 #endif
 #endif
 
-// A full tile takes every register. These two keep the compiler from reloading an operand for each use, or holding
-// one for later, either of which would spill a sum.
-INLINE Vec inRegister(Vec x) {
-#if defined(__x86_64__)
-  asm("" : "+v"(x));
+// sum += a · b, in place. A full AVX2 tile takes every register, and compilers spill sums unless told this exactly.
+INLINE void addProduct(Vec& sum, Vec a, Vec b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  asm volatile("vfmadd231ps %2, %1, %0" : "+x"(sum) : "x"(a), "x"(b));
+#else
+  sum = mulAdd(a, b, sum);
 #endif
-  return x;
 }
-
-INLINE void forgetLoads() { asm volatile("" ::: "memory"); }
 
 }  // namespace
 }  // namespace moeshift

@@ -1,33 +1,18 @@
-// Products with weights as checkpoints store them. Vector lanes run along the input dimension, so weights need no
-// repacking, and each output is summed in the same order whatever the batch.
-//
-// A tile of 4 weight rows by a few tokens lives in registers. The tokens' chunk stays in L1 while a panel of weight
-// rows passes from L2, and meanwhile the next panel is prefetched from memory at an even pace.
+// Products with weights as checkpoints store them: the order in which tiles meet memory and the caches.
 #pragma once
-#include <type_traits>
-
 #include "rows.h"
+#include "tile.h"
 
 namespace moeshift {
 namespace {
 
-constexpr size_t kTileRows = 4;
-constexpr size_t kTileTokens = kRegisters == 32 ? 6 : kLanes == 8 ? 3 : 2;
-constexpr size_t kStep = 2 * kLanes;
-constexpr size_t kChunk = 1024;
+// A tile's inputs for one chunk stay in L1. A panel of weights, and the next, stay in L2.
+constexpr size_t kChunkColumns = (24 << 10) / sizeof(float) / kTileTokens;
 constexpr size_t kPanelBytes = 128 << 10;
 constexpr size_t kBlockTokens = 96;
+constexpr size_t kStreamLookahead = 1024;
 
-// A step's weights as two vectors. One load of bf16 splits into its even and its odd columns without a shuffle.
-template <class T>
-INLINE Vec loadHalf(const T* step, size_t half) { return load(step + half * kLanes); }
-
-INLINE Vec loadHalf(const Bf16* step, size_t half) {
-  Words pairs = loadBits<Words>(step);
-  return (Vec)(half ? pairs & 0xffff0000 : pairs << 16);
-}
-
-// Tokens as [tile][step][half][token][lane], padded with zeros to whole steps.
+// Tokens tile after tile, each as Tile::inputs, padded with zeros to whole steps.
 struct Packed {
   const Vec* data;
   size_t tokens, steps;
@@ -44,124 +29,123 @@ INLINE void eachTile(size_t tokens, Body body) {
   }
 }
 
-INLINE void packStep(const float* from, bool evenThenOdd, Vec& first, Vec& second) {
-  Vec a = load(from), b = load(from + kLanes);
-  if (evenThenOdd) deinterleave(a, b);
-  first = a, second = b;
+INLINE void packStep(const float* from, DType weights, Vec* to, size_t stride) {
+  Vec step[kStepVectors];
+  EACH(v, kStepVectors, step[v] = load(from + v * kLanes));
+  arrangeInputs(weights, step);
+  EACH(v, kStepVectors, to[v * stride] = step[v]);
 }
 
 // Takes the first `tokens` rows of x, or those that `rows` lists.
 Packed pack(const Rows& x, const int32_t* rows, size_t tokens, DType weights) {
   size_t steps = divideUp(x.cols, kStep), whole = x.cols / kStep;
-  Vec* packed = scratch<Vec>(Slot::packed, tokens * steps * 2);
+  Vec* packed = scratch<Vec>(Slot::packed, tokens * steps * kStepVectors);
   eachTile(tokens, [&](size_t first, size_t count) {
     for (size_t t = 0; t < count; t++) {
       const float* from = rowOf(x, rows ? rows[first + t] : first + t);
-      Vec* to = packed + first * steps * 2 + t;
-      for (size_t s = 0; s < whole; s++, from += kStep, to += 2 * count) {
-        packStep(from, weights == DType::bf16, to[0], to[count]);
-      }
+      Vec* to = packed + first * steps * kStepVectors + t;
+      for (size_t s = 0; s < whole; s++, from += kStep, to += kStepVectors * count) packStep(from, weights, to, count);
       if (whole == steps) continue;
       float tail[kStep] = {};
       memcpy(tail, from, x.cols % kStep * sizeof(float));
-      packStep(tail, weights == DType::bf16, to[0], to[count]);
+      packStep(tail, weights, to, count);
     }
   });
   return {packed, tokens, steps};
 }
 
-// Walks through memory by `pace` bytes for each step of arithmetic.
-struct Prefetcher {
-  uintptr_t at;
-  size_t pace;
+// One tile of tokens, to be multiplied by any weight rows.
+class TokenTile {
+ public:
+  TokenTile(const Packed& x, size_t first, size_t count, const Matrix& weight, const Rows& out, bool accumulate)
+      : weight(weight), inputs(x.data + first * x.steps * kStepVectors), out(rowOf(out, first)), tokens(count),
+        accumulate(accumulate), kernel(tileKernel(count, weight.dtype)) {
+    tile.scales = Quad{} + 1;
+    tile.outTokenStride = out.stride;
+  }
+
+  // Takes `rowCount` weight rows, `spacing` apart, over the chunk that starts at `column`.
+  INLINE void multiply(size_t row, size_t spacing, size_t rowCount, size_t column, Prefetcher& prefetcher) {
+    size_t columns = least(kChunkColumns, weight.cols - column);
+    UNROLL for (size_t r = 0; r < kTileRows; r++) {
+      size_t index = row + least(r, rowCount - 1) * spacing;
+      tile.rows[r] = weight.data + (index * weight.stride + column) * elementBytes;
+      if (weight.scales) tile.scales[r] = weight.scales[index] * kInt8Unit;
+    }
+    tile.inputs = inputs + column / kLanes * tokens;
+    tile.steps = columns / kStep;
+    tile.rowCount = rowCount;
+    tile.out = out + row;
+    tile.outRowStride = spacing;
+    tile.accumulate = accumulate || column > 0;
+    kernel(tile, prefetcher);
+    if (columns % kStep) multiplyTail(columns % kStep);
+  }
+
+ private:
+  void multiplyTail(size_t columns) {
+    alignas(Vec) char padded[kTileRows][kStep * sizeof(float)] = {};
+    for (size_t r = 0; r < kTileRows; r++) {
+      memcpy(padded[r], tile.rows[r] + tile.steps * kStep * elementBytes, columns * elementBytes);
+      tile.rows[r] = padded[r];
+    }
+    tile.inputs += tile.steps * kStepVectors * tokens;
+    tile.steps = 1;
+    tile.accumulate = true;
+    Prefetcher idle = {reinterpret_cast<uintptr_t>(padded), 0, 0};
+    kernel(tile, idle);
+  }
+
+  const Matrix weight;
+  const Vec* const inputs;
+  float* const out;
+  const size_t tokens, elementBytes = bytesOf(weight.dtype);
+  const bool accumulate;
+  const TileKernel kernel;
+  Tile tile;
 };
 
-template <size_t Tokens, class T>
-INLINE void multiplyStep(const Vec* x, const T* const* rows, size_t column, Vec (&totals)[Tokens][kTileRows]) {
-  UNROLL for (size_t half = 0; half < 2; half++) {
-    Vec inputs[Tokens];
-    UNROLL for (size_t t = 0; t < Tokens; t++) inputs[t] = inRegister(x[half * Tokens + t]);
-    UNROLL for (size_t r = 0; r < kTileRows; r++) {
-      Vec weights = inRegister(loadHalf(rows[r] + column, half));
-      UNROLL for (size_t t = 0; t < Tokens; t++) totals[t][r] = mulAdd(weights, inputs[t], totals[t][r]);
+// A single tile waits on memory, which is fastest at a few long streams. So each row comes from its own quarter.
+void multiplyStreaming(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
+  size_t quarter = divideUp(weight.rows, kTileRows), size = bytesOf(weight.dtype);
+  TokenTile tile(x, 0, x.tokens, weight, out, accumulate);
+  for (size_t row = 0, rowCount = kTileRows; row < quarter; row++) {
+    while (row + (rowCount - 1) * quarter >= weight.rows) rowCount--;
+    uintptr_t start = reinterpret_cast<uintptr_t>(rowOf(weight, row));
+    Prefetcher prefetcher = {start + kStreamLookahead, quarter * weight.stride * size, kStep * size};
+    for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
+      tile.multiply(row, quarter, rowCount, column, prefetcher);
     }
-    forgetLoads();
   }
 }
 
-// One tile of tokens times one chunk of a panel.
-template <size_t Tokens, class T>
-void multiplyTiles(const Vec* x, const Matrix& panel, const Rows& out, bool accumulate, Prefetcher& prefetcher) {
-  constexpr size_t lines = (kTileRows * kStep * sizeof(T) + 63) / 64;
-  const size_t whole = panel.cols / kStep * kStep, pace = prefetcher.pace;
-  uintptr_t ahead = prefetcher.at;
-  for (size_t first = 0; first < panel.rows; first += kTileRows) {
-    size_t count = least(kTileRows, panel.rows - first);
-    const T* rows[kTileRows];
-    UNROLL for (size_t r = 0; r < kTileRows; r++) {
-      rows[r] = reinterpret_cast<const T*>(panel.data) + (first + least(r, count - 1)) * panel.stride;
+// Every tile passes over one panel of weight rows while the next panel is prefetched, at an even pace.
+void multiplyByPanels(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
+  size_t size = bytesOf(weight.dtype), rowBytes = weight.cols * size, tiles = divideUp(x.tokens, kTileTokens);
+  // Nothing hides the wait for the first panel, so a short product takes small ones.
+  size_t panelRows = roundUp(divideUp(least(kPanelBytes, tiles * (16 << 10)), rowBytes), kTileRows);
+  for (size_t start = 0; start < weight.rows; start += panelRows) {
+    size_t end = least(start + panelRows, weight.rows);
+    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(rowOf(weight, end)),
+                             panelRows / kTileRows * weight.stride * size, divideUp(kStep * size, tiles)};
+    for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
+      eachTile(x.tokens, [&](size_t first, size_t count) {
+        TokenTile tile(x, first, count, weight, out, accumulate);
+        for (size_t row = start; row < end; row += kTileRows) {
+          tile.multiply(row, 1, least(kTileRows, end - row), column, prefetcher);
+        }
+      });
     }
-    Vec totals[Tokens][kTileRows] = {};
-    if (whole < panel.cols) {
-      T tails[kTileRows][kStep] = {};
-      for (size_t r = 0; r < kTileRows; r++) memcpy(tails[r], rows[r] + whole, (panel.cols - whole) * sizeof(T));
-      const T* padded[] = {tails[0], tails[1], tails[2], tails[3]};
-      multiplyStep(x + whole / kLanes * Tokens, padded, 0, totals);
-    }
-    const Vec* inputs = x;
-    for (size_t column = 0; column < whole; column += kStep, inputs += 2 * Tokens, ahead += pace) {
-      UNROLL for (size_t line = 0; line < lines; line++) prefetch(ahead + 64 * line);
-      multiplyStep(inputs, rows, column, totals);
-    }
-    Quad results[Tokens];
-    UNROLL for (size_t t = 0; t < Tokens; t++) results[t] = sums(totals[t][0], totals[t][1], totals[t][2], totals[t][3]);
-    auto finish = [&](size_t lanes) {
-      UNROLL for (size_t t = 0; t < Tokens; t++) {
-        float* to = rowOf(out, t) + first;
-        Quad result = results[t];
-        if (std::is_same_v<T, int8_t>) result *= loadBits<Quad>(panel.scales + first, lanes);
-        if (accumulate) result += loadBits<Quad>(to, lanes);
-        memcpy(to, &result, lanes * sizeof(float));
-      }
-    };
-    if (count == kTileRows) finish(kTileRows);
-    else finish(count);
   }
-  prefetcher.at = ahead;
-}
-
-template <class T, size_t Tokens = kTileTokens>
-INLINE auto tilesFor(size_t tokens) {
-  if constexpr (Tokens == 1) return multiplyTiles<1, T>;
-  else return tokens == Tokens ? multiplyTiles<Tokens, T> : tilesFor<T, Tokens - 1>(tokens);
 }
 
 void multiply(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
-  size_t size = bytesOf(weight.dtype), rowBytes = weight.cols * size, tiles = divideUp(x.tokens, kTileTokens);
   if (weight.cols == 0) {
     for (size_t t = 0; t < x.tokens && !accumulate; t++) memset(rowOf(out, t), 0, weight.rows * sizeof(float));
-    return;
-  }
-  // A few tokens wait on memory, and the first panel is not prefetched, so theirs are small.
-  size_t panelRows = roundUp(divideUp(least(kPanelBytes, tiles * tiles * 4096), rowBytes), kTileRows);
-  size_t pace = weight.stride == weight.cols ? divideUp(kTileRows * kStep * size, tiles) : 0;
-  for (size_t row = 0; row < weight.rows; row += panelRows) {
-    Matrix panel = weight;
-    panel.rows = least(panelRows, weight.rows - row);
-    if (weight.scales) panel.scales += row;
-    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(rowOf(weight, row + panel.rows)), pace};
-    for (size_t column = 0; column < weight.cols; column += kChunk) {
-      panel.data = rowOf(weight, row) + column * size;
-      panel.cols = least(kChunk, weight.cols - column);
-      eachTile(x.tokens, [&](size_t first, size_t count) {
-        const Vec* inputs = x.data + first * x.steps * 2 + column / kLanes * count;
-        Rows results = {rowOf(out, first) + row, count, panel.rows, out.stride};
-        withType(weight.dtype, nullptr, [&](auto* type) {
-          using T = std::remove_pointer_t<decltype(type)>;
-          tilesFor<T>(count)(inputs, panel, results, accumulate || column > 0, prefetcher);
-        });
-      });
-    }
+  } else if (x.tokens <= kTileTokens) {
+    multiplyStreaming(x, weight, out, accumulate);
+  } else {
+    multiplyByPanels(x, weight, out, accumulate);
   }
 }
 

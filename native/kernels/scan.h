@@ -7,7 +7,7 @@ namespace {
 
 // Reads equal parts of an array side by side, and returns a value that depends on all that it read.
 float scan(const float* data, size_t count, size_t streams) {
-  constexpr size_t line = 16, lookahead = 2048;
+  constexpr size_t line = 16, lookahead = 1024;
   size_t part = count / streams / line * line;
   Words bits{};
   for (size_t start = 0; start < part; start += line) {

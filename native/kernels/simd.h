@@ -1,5 +1,6 @@
 // Loads, stores and elementary functions on vectors of any width.
 #pragma once
+#include <type_traits>
 #include <utility>
 
 #include "../kernels.h"
@@ -30,6 +31,13 @@ INLINE void withType(DType dtype, char* data, Body body) {
     case DType::i8: return body(reinterpret_cast<int8_t*>(data));
   }
 }
+
+template <size_t... I, class Body>
+INLINE void unrolled(std::index_sequence<I...>, Body body) { (body(std::integral_constant<size_t, I>()), ...); }
+
+// A loop that is gone before the optimiser looks for arrays to keep in registers; with a pragma it is too late.
+#define EACH(index, count, ...) \
+  unrolled(std::make_index_sequence<count>(), [&](auto index) __attribute__((always_inline)) { __VA_ARGS__; })
 
 // Calls body(start, lanes) over `count` elements. Only the last call can have fewer than kLanes.
 template <class Body>

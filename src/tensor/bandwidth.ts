@@ -17,7 +17,7 @@ export function measureMemoryBandwidth(bytes: number = 32 * sliceBytes): number 
   // Searching for a byte that is absent runs the C library's vectorised memchr.
   const patterns = [(slice: Float32Array): number => Buffer.from(buffer, slice.byteOffset, sliceBytes).indexOf(1)];
   const [native] = Object.values(loadAddon().addon?.kernels ?? {});
-  if (native) for (const streams of [1, 3, 5]) patterns.push((slice) => native.scan(slice, streams));
+  if (native) for (const streams of [1, 3, 5, 7]) patterns.push((slice) => native.scan(slice, streams));
 
   const rates = patterns.map((read) => {
     const times = Float64Array.from(slices, (slice) => {

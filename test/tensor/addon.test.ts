@@ -2,7 +2,14 @@ import { once } from "node:events";
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
 import { describe, expect, it } from "vitest";
-import { type Attention, loadKernels, newMatrix, type Pages } from "../../src/tensor/index.js";
+import {
+  type Attention,
+  allocateArena,
+  loadKernels,
+  measureMemoryBandwidth,
+  newMatrix,
+  type Pages,
+} from "../../src/tensor/index.js";
 import { all, ints, natives, rowsOf } from "./support.js";
 
 const zeros = (rows: number, cols: number) => newMatrix("f32", rows, cols);
@@ -28,6 +35,19 @@ describe("choosing kernels", () => {
       });`;
     const run = (value: number) => once(new Worker(script, { eval: true, workerData: { module, value } }), "message");
     expect((await Promise.all([1, 2, 3].map(run))).flat()).toEqual([1, 4, 9].map((n) => new Set([n * 512 * 200])));
+  });
+});
+
+describe("memory", () => {
+  it.each([0, 7, 2 ** 23 + 1])("gives an arena of %d bytes its whole size after the aligned offset", (bytes) => {
+    const { buffer, byteOffset } = allocateArena(bytes, SharedArrayBuffer);
+    expect(buffer).toBeInstanceOf(SharedArrayBuffer);
+    expect(byteOffset % 4).toBe(0);
+    expect(buffer.byteLength - byteOffset).toBeGreaterThanOrEqual(bytes);
+  });
+
+  it("has a bandwidth", () => {
+    expect(measureMemoryBandwidth(1)).toSatisfy((rate) => rate > 0 && Number.isFinite(rate));
   });
 });
 

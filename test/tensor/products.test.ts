@@ -60,7 +60,7 @@ describe.each(all)("$name products", (kernels) => {
   it("gives a row the same bits in any batch", () => {
     forSeeds(8, (seed) => {
       const random = new Random(seed);
-      const x = random.matrix("f32", random.int(2, 110), random.int(1, 1100));
+      const x = random.matrix("f32", random.int(2, 110), random.int(1, 4000));
       const weight = random.matrix(random.dtype(), 9, x.cols);
       const [together, alone] = [newMatrix("f32", x.rows, 9), newMatrix("f32", x.rows, 9)];
       kernels.matmul(x, weight, together);
@@ -87,7 +87,7 @@ describe.each(natives)("$name products agree with TypeScript", (kernels) => {
 
   it("on shapes that span several blocks of tokens, rows or columns", () => {
     expectLikePlain(kernels, (k, random) => {
-      const [tokens, outputs, inputs] = random.pick([400, 6, 20], [8, 300, 40], [7, 9, 2200]);
+      const [tokens, outputs, inputs] = random.pick([400, 6, 20], [8, 300, 40], [7, 9, 6500]);
       return randomProduct(k, random, random.int(1, tokens), random.int(1, outputs), random.int(1, inputs));
     });
   });
