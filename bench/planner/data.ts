@@ -1,0 +1,31 @@
+import { parse } from "csv-parse/sync";
+import { at } from "../../src/support/collections.js";
+import { InputError } from "../../src/support/errors.js";
+import { readText } from "../../src/support/text.js";
+
+export function dataFolder(args: string[]): string {
+  const folder = args.find((arg) => !arg.startsWith("--"));
+  if (!folder) throw new InputError("give the data folder as an argument; docs/planning.md lists what it holds");
+  return folder;
+}
+
+export async function readCsv<Column extends string>(path: string): Promise<Record<Column, string>[]> {
+  return parse(await readText(path), { columns: true, skip_empty_lines: true }) as Record<Column, string>[];
+}
+
+export function quantile(values: number[], fraction: number): number {
+  return at(
+    values.toSorted((a, b) => a - b),
+    Math.ceil(fraction * values.length) - 1,
+  );
+}
+
+export function percent(fraction: number): string {
+  return `${(100 * fraction).toFixed(1)}%`;
+}
+
+/** Summarises predicted / measured ratios. */
+export function errorSummary(ratios: number[]): string {
+  const errors = ratios.map((ratio) => Math.abs(ratio - 1));
+  return `median ${percent(quantile(errors, 0.5))}, p90 ${percent(quantile(errors, 0.9))} (${errors.length} values)`;
+}

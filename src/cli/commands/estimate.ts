@@ -1,0 +1,55 @@
+import { type Command, Option } from "commander";
+import { deploy, type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
+import type { Load } from "../../planner/cost/serving.js";
+import { type Slicing, slicings } from "../../planner/cost/slicing.js";
+import { nodeCount, outputOption, type PlatformOptions, tokenCount, withPlatformOptions } from "../planning/options.js";
+
+interface Options extends PlatformOptions, Load {
+  layout: PlannedLayout;
+  nodes: number;
+  devicesPerNode?: number;
+  slicing: Slicing;
+  attentionBy: "heads" | "batch";
+  output: string;
+}
+
+export function register(program: Command): void {
+  withPlatformOptions(program.command("estimate").description("Model one layout's latency, memory and cost"))
+    .addOption(
+      new Option("--layout <name>", "`tep` is sliced attention with whole experts")
+        .choices(plannedLayouts)
+        .default("tp"),
+    )
+    .option("--nodes <n>", "in the unit", nodeCount, 1)
+    .option("--devices-per-node <n>", "(default: the catalogue's)", nodeCount)
+    .option("--concurrency <n>", "requests in flight on the unit", tokenCount, 1)
+    .option("--input-tokens <n>", "of each request", tokenCount, 1024)
+    .option("--output-tokens <n>", "of each request", tokenCount, 1024)
+    .addOption(
+      new Option("--slicing <name>", "how sliced feed-forward weights are cut").choices(slicings).default("1d"),
+    )
+    .addOption(
+      new Option("--attention-by <axis>", "how a sliced KV cache is cut").choices(["heads", "batch"]).default("heads"),
+    )
+    .addOption(outputOption(["table", "json"]))
+    .action(run);
+}
+
+async function run(options: Options): Promise<void> {
+  const [{ platformOf }, { printJson, printPage }, { estimate }, { estimatePage }] = await Promise.all([
+    import("../planning/inputs.js"),
+    import("../planning/print.js"),
+    import("../../planner/estimate.js"),
+    import("../../planner/report/estimate-page.js"),
+  ]);
+  const { nodes, slicing, attentionBy } = options;
+  const platform = await platformOf(options, nodes * (options.devicesPerNode ?? 2));
+  const devicesPerNode = options.devicesPerNode ?? platform.accelerator.devicesPerNode;
+  const deployment = deploy({ ...platform, devicesPerNode, slicing, attentionBy }, options.layout, nodes);
+  const result = estimate(deployment, options);
+  const { notes, maxContextTokens } = platform.shape;
+  const tooLong = options.inputTokens + options.outputTokens > maxContextTokens;
+  const allNotes = tooLong ? [...notes, `a request is longer than the config's ${maxContextTokens} positions`] : notes;
+  if (options.output === "json") printJson({ ...result, notes: allNotes });
+  else printPage(estimatePage(deployment, result, allNotes));
+}

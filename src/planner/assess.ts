@@ -1,0 +1,100 @@
+import type { Predictor, TierGoal } from "../policy/types.js";
+import type { Layout } from "../protocol/unit.js";
+import { range } from "../support/collections.js";
+import { findAccelerator, typicalCpu } from "./catalogue.js";
+import { type Deployment, deploy, type Platform, splitProblem } from "./cost/deployment.js";
+import type { EngineName } from "./cost/efficiency.js";
+import { serve } from "./cost/serving.js";
+import { memoryProblem } from "./estimate.js";
+import { predictorFor } from "./predictor.js";
+import type { ModelShape } from "./shape/shape.js";
+
+export interface ServiceOutline {
+  shape: ModelShape;
+  /** The pool's. */
+  accelerator: string;
+  devicesPerNode: number;
+  memoryBytesPerDevice?: number | undefined;
+  engine: EngineName;
+  engineArgs?: string[] | undefined;
+  nodesPerUnit: number;
+  layout: Layout | "auto";
+  tiers: TierGoal[];
+}
+
+export interface Assessment {
+  /** Why the service cannot run, and what would work. */
+  refusal?: string;
+  warnings: string[];
+  /** Of the layouts that the service may use, those that hold the model. */
+  layouts: Layout[];
+  /** Node counts below `nodesPerUnit` that hold the model. */
+  smallerSizes: number[];
+  /** Absent where the catalogue does not know the devices' speed. */
+  predictor?: Predictor;
+}
+
+/** A goal that this load misses is missed by every load. */
+const lightestLoad = { concurrency: 1, inputTokens: 16, outputTokens: 16 };
+const largestUnit = 64;
+
+/** Flags with which an engine holds less than the checkpoint. */
+const shrinksWeights = /^(-q$|--quantization|--cpu-offload|--offload|--dtype)/;
+
+/** Whether a service fits its pool, and whether its goals are within reach. */
+export function assessService(service: ServiceOutline): Assessment {
+  const { nodesPerUnit, memoryBytesPerDevice } = service;
+  const wanted: Layout[] = service.layout === "auto" ? ["ep", "tp"] : [service.layout];
+  const known = /^cpu$/i.test(service.accelerator) ? typicalCpu : findAccelerator(service.accelerator);
+  if (!known) {
+    const warning = `accelerator ${service.accelerator} is not in the catalogue, so fit and goals are not checked`;
+    return { warnings: [warning], layouts: wanted, smallerSizes: [] };
+  }
+  const accelerator = { ...known, memoryBytes: memoryBytesPerDevice ?? known.memoryBytes };
+  const { shape, devicesPerNode, engine } = service;
+  const platform: Platform = { shape, devicesPerNode, engine, accelerator };
+  const problem = (layout: Layout, nodes: number): string | undefined => problemOf(deploy(platform, layout, nodes));
+  const holds = (nodes: number): boolean => wanted.some((layout) => !problem(layout, nodes));
+
+  const layouts = wanted.filter((layout) => !problem(layout, nodesPerUnit));
+  const problems = wanted.flatMap((layout) => problem(layout, nodesPerUnit) ?? []);
+  if (problems.length > 0 && service.engineArgs?.some((arg) => shrinksWeights.test(arg))) {
+    return { warnings: problems.map((text) => `as stored, ${text}`), layouts: wanted, smallerSizes: [] };
+  }
+  if (layouts.length === 0) {
+    const enough = range(largestUnit + 1).find((nodes) => nodes > nodesPerUnit && holds(nodes));
+    const remedy = enough ? `nodesPerUnit: ${enough} would hold it` : "it needs other devices or another layout";
+    return {
+      refusal: `the model does not fit: ${problems.join("; ")}; ${remedy}`,
+      warnings: [],
+      layouts,
+      smallerSizes: [],
+    };
+  }
+  const smallerSizes = range(nodesPerUnit).filter((nodes) => nodes > 0 && holds(nodes));
+  if (accelerator.family === "cpu") return { warnings: problems, layouts, smallerSizes };
+  const deployments = layouts.map((layout) => deploy(platform, layout, nodesPerUnit));
+  const missed = service.tiers.flatMap((tier) => missedGoals(tier, deployments));
+  return { warnings: [...problems, ...missed], layouts, smallerSizes, predictor: predictorFor(platform) };
+}
+
+/** The built-in engine judges for itself which splits it can make. */
+function problemOf(deployment: Deployment): string | undefined {
+  const split = deployment.engine === "builtin" ? undefined : splitProblem(deployment);
+  return split ?? memoryProblem(deployment, lightestLoad.inputTokens + lightestLoad.outputTokens);
+}
+
+function missedGoals(tier: TierGoal, deployments: Deployment[]): string[] {
+  const latencies = deployments.map((deployment) => serve(deployment, lightestLoad));
+  const check = (field: string, goalMs: number | undefined, of: "ttftMs" | "tpotMs"): string[] => {
+    const bestMs = Math.min(...latencies.map((latency) => latency[of]));
+    if (goalMs === undefined || bestMs <= goalMs) return [];
+    return [
+      `tier ${tier.name} asks for a ${field} of ${goalMs} ms, and a lone request takes about ${bestMs.toFixed(1)} ms`,
+    ];
+  };
+  return [
+    ...check("timeToFirstToken", tier.timeToFirstTokenMs, "ttftMs"),
+    ...check("timePerToken", tier.timePerTokenMs, "tpotMs"),
+  ];
+}

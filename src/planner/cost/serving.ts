@@ -1,0 +1,52 @@
+import type { Deployment } from "./deployment.js";
+import { sequenceCapacity } from "./memory.js";
+import { stepMs } from "./step.js";
+import { decoding, prefilling } from "./work.js";
+
+/** `concurrency` clients, each sending its next request when the last one ends. */
+export interface Load {
+  concurrency: number;
+  inputTokens: number;
+  outputTokens: number;
+}
+
+export interface Latency {
+  ttftMs: number;
+  tpotMs: number;
+  /** A step with no prompt in it. */
+  decodeStepMs: number;
+  /** Requests that the KV cache lets run at once. The rest wait. */
+  running: number;
+}
+
+/** Prompt tokens that one lane takes in a step. */
+export function chunkTokens({ accelerator }: Deployment): number {
+  return accelerator.family === "cpu" ? 512 : 8192;
+}
+
+/** Mean latencies in the steady state, where every request's prompt delays the others' tokens. */
+export function serve(deployment: Deployment, { concurrency, inputTokens, outputTokens }: Load): Latency {
+  const { efficiency, lanes, layout } = deployment;
+  const contextTokens = inputTokens + outputTokens / 2;
+  const room = sequenceCapacity(deployment, contextTokens);
+  // A unit that cannot hold the model is timed as if it could; `estimate` says that it does not fit.
+  const running = room < 1 ? concurrency : Math.min(concurrency, Math.floor(room));
+  const copies = Math.min(deployment.copies, running);
+  const batch = running / copies;
+  const decodeStepMs = stepMs(deployment, decoding(batch, contextTokens), copies);
+
+  const fitTogether = Math.max(1, chunkTokens(deployment) / inputTokens) * (layout === "ep" ? lanes : 1);
+  const together = Math.min(batch, fitTogether, 1 + (efficiency.arrivalClustering * batch) / outputTokens);
+  const mixedMs = stepMs(deployment, { ...prefilling(together, inputTokens), decodes: batch, contextTokens }, copies);
+  const delayPerPromptMs = (mixedMs - decodeStepMs) / together;
+  const tpotMs = decodeStepMs + ((batch - together) * delayPerPromptMs) / outputTokens;
+
+  const aheadMs = efficiency.promptsAhead * (batch - 1) * delayPerPromptMs;
+  const queueMs = (concurrency / running - 1) * (outputTokens * tpotMs + mixedMs);
+  return {
+    ttftMs: efficiency.frontEndMs + (batch > 1 ? decodeStepMs / 2 : 0) + mixedMs + aheadMs + queueMs,
+    tpotMs,
+    decodeStepMs,
+    running,
+  };
+}

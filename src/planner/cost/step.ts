@@ -1,0 +1,129 @@
+import { sumOf } from "../../support/collections.js";
+import { communicationSeconds } from "./communication.js";
+import type { Deployment, Format } from "./deployment.js";
+import { kvHeadsHeld, mixerParams, stateBytes } from "./memory.js";
+import { busiest, expertsTouched } from "./routing.js";
+import { slowerOf, tokensOf, type Work } from "./work.js";
+
+/** Kernels of a feed-forward block and of a routed layer, and the matrix products among them. */
+const blockKernels = 3;
+const routedKernels = 7;
+const productsPerBlock = 2;
+
+/** Attention kernels work on tiles of at least this many query heads, however few a rank holds. */
+const headTile = 16;
+
+/** Where a step's time goes on its busiest device, in seconds. */
+interface StepParts {
+  dense: number;
+  experts: number;
+  attention: number;
+  communication: number;
+  overhead: number;
+}
+
+/** The time of one copy's step while `busyCopies` are at work, which matters only where ranks share cores. */
+export function stepMs(deployment: Deployment, work: Work, busyCopies = 1): number {
+  const { dense, experts, attention, communication, overhead } = stepParts(deployment, work);
+  const { accelerator, efficiency, ranks } = deployment;
+  const turns = Math.max(1, (ranks * busyCopies) / (accelerator.sharedCores ?? Number.POSITIVE_INFINITY));
+  const device = (dense + experts + attention + communication + overhead) * turns;
+  // With a prompt in the step the host launches kernels one by one, and the device cannot run ahead of it.
+  const host = work.prompts > 0 ? (kernelCount(deployment) * efficiency.eagerKernelUs) / 1e6 : 0;
+  return 1000 * slowerOf(device, host);
+}
+
+function stepParts(deployment: Deployment, work: Work): StepParts {
+  const { efficiency } = deployment;
+  const lane = busiestLane(deployment, work);
+  return {
+    dense: denseSeconds(deployment, lane),
+    experts: expertSeconds(deployment, tokensOf(deployment.layout === "cp" ? lane : work)),
+    attention: attentionSeconds(deployment, deployment.layout === "cp" ? work : lane),
+    communication: communicationSeconds(deployment, work, lane),
+    overhead: (kernelCount(deployment) * efficiency.kernelUs + lane.decodes * efficiency.sequenceUs) / 1e6,
+  };
+}
+
+/** In `ep` a whole sequence lives on one rank, and all wait for the busiest. In `cp` every prompt is cut evenly. */
+function busiestLane({ layout, lanes }: Deployment, work: Work): Work {
+  if (lanes === 1) return work;
+  const dealt = (count: number): number => Math.max(Math.min(count, 1), count / lanes);
+  if (layout === "cp") return { ...work, decodes: dealt(work.decodes), promptTokens: work.promptTokens / lanes };
+  return { ...work, decodes: dealt(work.decodes), prompts: dealt(work.prompts) };
+}
+
+function kernelCount({ shape, attention, feedForward, expertRanks }: Deployment): number {
+  const narrowing = feedForward.narrowsInput ? productsPerBlock : 0;
+  return (
+    sumOf(shape.mixers, (mixer) => mixer.layers * (mixer.kernels + (attention.narrowsInput ? mixer.products : 0))) +
+    shape.dense.blocks * (blockKernels + narrowing) +
+    (shape.experts?.layers ?? 0) * (routedKernels + narrowing + (expertRanks > 1 ? 2 : 0))
+  );
+}
+
+function productSeconds(deployment: Deployment, format: Format, paramsRead: number, multiplyAdds: number): number {
+  const { accelerator, efficiency } = deployment;
+  const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
+  const reading = (paramsRead * format.bytes) / (bandwidth * (format.widened ? efficiency.widenedSpeed : 1));
+  return slowerOf(reading, (2 * multiplyAdds) / format.flops);
+}
+
+/** Every product that all tokens pass, and the traffic of the hidden state between them. */
+function denseSeconds(deployment: Deployment, lane: Work): number {
+  const { shape, slices, accelerator, efficiency, attention, feedForward, wide, slicing } = deployment;
+  const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
+  const product = (params: number, format: Format, rows: number): number =>
+    productSeconds(deployment, format, params, (params * rows) / efficiency.denseCompute);
+  const tokens = tokensOf(lane);
+  // Only under 1D slicing does every rank hold the whole hidden state.
+  const hiddenBytes = (tokens * shape.hidden * deployment.activationBytes) / (slicing === "1d" ? 1 : slices);
+  return (
+    product(mixerParams(deployment), attention, tokens) +
+    product(shape.dense.params / slices, feedForward, tokens) +
+    product((shape.vocabulary * shape.hidden) / slices, wide, lane.decodes + lane.prompts) +
+    (shape.layers * efficiency.activationPasses * hiddenBytes) / bandwidth
+  );
+}
+
+function expertSeconds(deployment: Deployment, tokens: number): number {
+  const { shape, expertRanks, accelerator, efficiency, feedForward } = deployment;
+  const { experts } = shape;
+  if (!experts) return 0;
+  const slices = expertRanks > 1 ? 1 : deployment.slices;
+  const held = experts.count / expertRanks;
+  const reached = expertsTouched(experts, tokens, efficiency.routingEvenness) / experts.count;
+  const read = Math.min(Math.ceil(held), busiest(held * reached, held * reached * (1 - reached), expertRanks));
+  const visits = (tokens * experts.perToken) / expertRanks;
+  // Chance makes ranks' loads differ, and so does their experts' popularity.
+  const rows = busiest(visits, visits + (visits * efficiency.expertSkew) ** 2 / held, expertRanks);
+  const params = experts.params / slices;
+  const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
+  const products = productSeconds(deployment, feedForward, read * params, (rows * params) / efficiency.expertCompute);
+  // Each visit's row is gathered, read, written and summed back, however thin the slice.
+  const permutation = (4 * rows * experts.inputWidth * deployment.activationBytes) / bandwidth;
+  return experts.layers * (products * (1 + (efficiency.halfSpeedWidth * slices) / experts.width) + permutation);
+}
+
+function attentionSeconds(deployment: Deployment, work: Work): number {
+  const { shape, slices, accelerator, efficiency, kvBytes } = deployment;
+  const bandwidth = accelerator.memoryBytesPerSecond * efficiency.kvBandwidth;
+  const flops = accelerator.flops.bf16 * efficiency.attentionCompute;
+  const tile = accelerator.family === "cpu" || deployment.attentionBy === "batch" ? 0 : headTile;
+  const promptRows = work.prompts * work.promptTokens;
+  const seconds = sumOf(shape.mixers, (mixer) => {
+    const heads = mixer.heads / slices;
+    const state = mixer.state / slices;
+    const read = Math.min(work.contextTokens, mixer.reach);
+    const cache = kvHeadsHeld(deployment, mixer) * mixer.kvWidth * read + mixer.indexWidth * work.contextTokens;
+    const decode = slowerOf(
+      (cache * kvBytes + 2 * state * stateBytes) / bandwidth,
+      (2 * (Math.max(heads, tile) * mixer.decodeWidth * read + mixer.indexWork * work.contextTokens)) / flops,
+    );
+    const position = work.cachedTokens + work.promptTokens / 2;
+    const promptHeads = mixer.indexWork > 0 ? Math.max(heads, tile) : heads;
+    const prefill = promptHeads * mixer.prefillWidth * Math.min(position, mixer.reach) + mixer.indexWork * position;
+    return mixer.layers * (work.decodes * decode + (2 * promptRows * (prefill + 4 * state)) / flops);
+  });
+  return deployment.layout === "cp" ? seconds / deployment.nodes : seconds;
+}

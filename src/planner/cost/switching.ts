@@ -1,0 +1,41 @@
+import type { Deployment } from "./deployment.js";
+import { expertBytes, weightBytes } from "./memory.js";
+
+/** ParaSMoE measured 0.7 s where the links' peak gives 0.59 s. */
+const transferEfficiency = 0.84;
+
+/** Two rounds of commands and reports, and the wait for a step boundary. */
+const coordinationMs = 30;
+
+/**
+ * From the vLLM blog of 2025-10-26, per A100: 59 GB of weights sleep in 5.9 s and wake in 5.5 s. A cold start takes
+ * 97 s with those, and 47 s with 15 GB.
+ */
+const hostBytesPerSecond = 10e9;
+const coldStart = { fixedMs: 30_000, bytesPerSecond: 0.88e9 };
+
+/** Whether the engine can move weights and KV between ranks. The others sleep, wake, and prefill again. */
+export function reshards({ engine }: Pick<Deployment, "engine">): boolean {
+  return engine === "builtin";
+}
+
+/** The pause of a switch made in place, with `kvBytes` of live cache on each device. */
+export function switchMs(from: Deployment, to: Deployment, kvBytes = 0): number {
+  if (!reshards(from)) return (1000 * (weightBytes(from) + weightBytes(to))) / hostBytesPerSecond;
+  const { accelerator, devicesPerNode } = to;
+  const needed = expertBytes(to);
+  // A node keeps what it already holds: all experts outside `ep`, and 1/N of them in it.
+  const kept = from.expertRanks > 1 ? 1 / from.nodes : 1;
+  const remote = to.nodes > from.nodes ? weightBytes(to) : needed * (1 - kept);
+  const sameLayout = from.layout === to.layout && to.expertRanks === 1;
+  const local = sameLayout ? 0 : weightBytes(to) * (1 - 1 / devicesPerNode);
+  const kvSpeed = to.nodes === from.nodes ? accelerator.linkBytesPerSecond : accelerator.networkBytesPerSecond;
+  const weights = Math.max(remote / accelerator.networkBytesPerSecond, local / accelerator.linkBytesPerSecond);
+  return coordinationMs + (1000 * (weights + kvBytes / kvSpeed)) / transferEfficiency;
+}
+
+/** From asking for a unit to its first step. */
+export function startMs(deployment: Deployment): number {
+  const fixedMs = deployment.accelerator.family === "cpu" ? 1000 : coldStart.fixedMs;
+  return fixedMs + (1000 * weightBytes(deployment)) / coldStart.bytesPerSecond;
+}

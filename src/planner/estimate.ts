@@ -1,0 +1,62 @@
+import { type Deployment, splitProblem } from "./cost/deployment.js";
+import { holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
+import { type Latency, type Load, serve } from "./cost/serving.js";
+import { stepMs } from "./cost/step.js";
+import { prefilling } from "./cost/work.js";
+import { countParams } from "./shape/shape.js";
+
+/** One deployment under one load. */
+export interface Estimate extends Latency {
+  totalParams: number;
+  activeParams: number;
+  /** Whether the weights and one request's KV cache fit, and the heads divide. `running` says how many requests do. */
+  fits: boolean;
+  problem?: string | undefined;
+  /** One prompt on an idle unit. */
+  prefillMs: number;
+  weightBytesPerDevice: number;
+  kvCapacityTokens: number;
+  outputTokensPerSecond: number;
+  /** Per million output tokens, their prompts included. */
+  gpuHoursPerMillionTokens: number;
+  /** The model's matrix arithmetic as a fraction of the devices' bf16 peak. */
+  mfu: number;
+}
+
+export function estimate(deployment: Deployment, load: Load): Estimate {
+  const { shape, nodes, devicesPerNode, accelerator } = deployment;
+  const { concurrency, inputTokens, outputTokens } = load;
+  const { totalParams, activeParams, embeddingParams } = countParams(shape);
+  const latency = serve(deployment, load);
+  const tokens = inputTokens + outputTokens;
+  const problem = splitProblem(deployment) ?? memoryProblem(deployment, tokens);
+  const devices = nodes * devicesPerNode;
+  const requestsPerSecond = (1000 * concurrency) / (latency.ttftMs + (outputTokens - 1) * latency.tpotMs);
+  const flopsPerRequest =
+    2 * ((activeParams - embeddingParams) * tokens + shape.vocabulary * shape.hidden * outputTokens);
+  return {
+    ...latency,
+    totalParams,
+    activeParams,
+    fits: problem === undefined,
+    problem,
+    prefillMs: stepMs(deployment, prefilling(1, inputTokens)),
+    weightBytesPerDevice: Math.round(weightBytes(deployment)),
+    kvCapacityTokens: Math.floor(sequenceCapacity(deployment, tokens) * tokens),
+    outputTokensPerSecond: requestsPerSecond * outputTokens,
+    gpuHoursPerMillionTokens: (devices * 1e6) / (3600 * requestsPerSecond * outputTokens),
+    mfu: (requestsPerSecond * flopsPerRequest) / (devices * accelerator.flops.bf16),
+  };
+}
+
+export function gibibytes(bytes: number): string {
+  return `${Number((bytes / 2 ** 30).toPrecision(3))} GiB`;
+}
+
+/** Why the weights and one sequence of `tokens` do not fit, if they do not. */
+export function memoryProblem(deployment: Deployment, tokens: number): string | undefined {
+  if (holdsSequence(deployment, tokens)) return undefined;
+  const [needed, usable] = [weightBytes(deployment), usableBytes(deployment)];
+  const weights = `in ${deployment.layout} the weights take ${gibibytes(needed)} of a device's usable ${gibibytes(usable)}`;
+  return needed >= usable ? weights : `${weights}, which leaves no room for a sequence of ${tokens} tokens`;
+}

@@ -1,0 +1,166 @@
+import type { TierGoal } from "../policy/types.js";
+import { minBy, range } from "../support/collections.js";
+import { InputError } from "../support/errors.js";
+import { type Deployment, deploy, type PlannedLayout, type Platform, splitProblem } from "./cost/deployment.js";
+import { sequenceCapacity } from "./cost/memory.js";
+import type { Load } from "./cost/serving.js";
+import { type Slicing, slicings } from "./cost/slicing.js";
+import { stepMs } from "./cost/step.js";
+import { switchMs } from "./cost/switching.js";
+import { decoding } from "./cost/work.js";
+import { type Estimate, estimate, memoryProblem } from "./estimate.js";
+
+export interface Size {
+  nodes: number;
+  devicesPerNode: number;
+}
+
+export interface PlanRequest extends Omit<Load, "concurrency"> {
+  platform: Omit<Platform, "devicesPerNode">;
+  sizes: Size[];
+  layouts: readonly PlannedLayout[];
+  tiers: TierGoal[];
+}
+
+type Figures = "ttftMs" | "tpotMs" | "outputTokensPerSecond" | "gpuHoursPerMillionTokens" | "mfu";
+
+export interface Point extends Size, Pick<Estimate, Figures> {
+  layout: PlannedLayout;
+  slicing: Slicing;
+  attentionBy: Platform["attentionBy"];
+  concurrency: number;
+}
+
+export interface Crossover extends Size {
+  /** The unit's least batch at which `ep` is the better layout; absent when there is none. */
+  batch?: number | undefined;
+  /** `memory` when `tp` stays faster until its KV cache is full. */
+  because?: "speed" | "memory";
+  switchMs: { epToTp: number; tpToEp: number };
+}
+
+export interface Plan {
+  /** Points that no other beats on both time per token and cost, fastest first. */
+  frontier: Point[];
+  /** Each layout's own frontier. */
+  layouts: Partial<Record<PlannedLayout, Point[]>>;
+  /** For each tier, every layout's cheapest point that meets its goal, cheapest first. */
+  tiers: (TierGoal & { ranking: Point[] })[];
+  crossovers: Crossover[];
+}
+
+/** Stock engines and the built-in one run at most about this many sequences on a rank. */
+const maxSequencesPerRank = 256;
+
+/** Part of one node, then whole nodes, doubling up to `maxDevices`. */
+export function sizesUpTo(maxDevices: number, devicesPerNode: number): Size[] {
+  const doubling = (limit: number): number[] =>
+    limit < 1 ? [] : [...new Set([...range(Math.floor(Math.log2(limit)) + 1).map((power) => 2 ** power), limit])];
+  return [
+    ...doubling(Math.min(devicesPerNode, maxDevices)).map((devices) => ({ nodes: 1, devicesPerNode: devices })),
+    ...doubling(Math.floor(maxDevices / devicesPerNode))
+      .slice(1)
+      .map((nodes) => ({ nodes, devicesPerNode })),
+  ];
+}
+
+export function plan(request: PlanRequest): Plan {
+  const tokens = request.inputTokens + request.outputTokens;
+  const problem = (one: Deployment): string | undefined => splitProblem(one) ?? memoryProblem(one, tokens);
+  const candidates = request.sizes.flatMap((size) => deploymentsAt(request, size));
+  const fitting = candidates.filter((deployment) => !problem(deployment));
+  if (fitting.length === 0) {
+    const largest = candidates.at(-1);
+    throw new InputError(`no layout fits on so few devices${largest ? `: ${problem(largest)}` : ""}`);
+  }
+  const points = fitting.flatMap((deployment) => sweep(deployment, request));
+  const ofLayout = (layout: PlannedLayout): Point[] => points.filter((point) => point.layout === layout);
+  const present = request.layouts.filter((layout) => ofLayout(layout).length > 0);
+  return {
+    frontier: frontierOf(points),
+    layouts: Object.fromEntries(present.map((layout) => [layout, frontierOf(ofLayout(layout))])),
+    tiers: request.tiers.map((tier) => ({
+      ...tier,
+      ranking: present
+        .flatMap((layout) => minBy(ofLayout(layout).filter(meets(tier)), costOf) ?? [])
+        .sort((a, b) => costOf(a) - costOf(b)),
+    })),
+    crossovers: request.sizes.flatMap(({ nodes, devicesPerNode }) => {
+      const platform = { ...request.platform, devicesPerNode };
+      const [ep, tp] = [deploy(platform, "ep", nodes), deploy(platform, "tp", nodes)];
+      return ep.ranks === 1 || problem(ep) || problem(tp) ? [] : [crossover(ep, tp, tokens - request.outputTokens / 2)];
+    }),
+  };
+}
+
+/** Rounded, so that of equal points the first, and so the smallest, is kept. */
+function costOf(point: Point): number {
+  return Number(point.gpuHoursPerMillionTokens.toPrecision(9));
+}
+
+function meets({ timeToFirstTokenMs, timePerTokenMs }: TierGoal): (point: Point) => boolean {
+  return ({ ttftMs, tpotMs }) => ttftMs <= (timeToFirstTokenMs ?? ttftMs) && tpotMs <= (timePerTokenMs ?? tpotMs);
+}
+
+function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNode }: Size): Deployment[] {
+  const distinct = (layout: PlannedLayout): boolean =>
+    ({
+      tp: true,
+      ep: nodes * devicesPerNode > 1,
+      tep: nodes * devicesPerNode > 1,
+      cp: nodes > 1,
+    })[layout] || layouts.length === 1;
+  // The other slicings need a mesh of at least 16 chips on one fast interconnect, and a stack that implements them.
+  const cuts = slicings.flatMap((slicing) =>
+    (["heads", "batch"] as const).map((attentionBy) => ({ slicing, attentionBy })),
+  );
+  const onMesh = platform.accelerator.family === "tpu" && devicesPerNode >= 16;
+  return layouts
+    .filter(distinct)
+    .flatMap((layout) =>
+      (onMesh && layout === "tp" ? cuts : [{}]).map((cut) =>
+        deploy({ ...platform, devicesPerNode, ...cut }, layout, nodes),
+      ),
+    );
+}
+
+/** Concurrency in steps of √2, up to what the KV cache holds. */
+function sweep(deployment: Deployment, { inputTokens, outputTokens }: PlanRequest): Point[] {
+  const { layout, nodes, devicesPerNode, slicing, attentionBy, copies, ranks } = deployment;
+  const most = Math.min(sequenceCapacity(deployment, inputTokens + outputTokens) / copies, ranks * maxSequencesPerRank);
+  const batches = new Set(range(Math.floor(2 * Math.log2(most)) + 1).map((step) => Math.round(2 ** (step / 2))));
+  return [...batches.add(Math.floor(most))].map((batch) => {
+    const concurrency = batch * copies;
+    const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimate(deployment, {
+      concurrency,
+      inputTokens,
+      outputTokens,
+    });
+    const figures = { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu };
+    return { layout, nodes, devicesPerNode, slicing, attentionBy, concurrency, ...figures };
+  });
+}
+
+function frontierOf(points: Point[]): Point[] {
+  const frontier: Point[] = [];
+  for (const point of points.toSorted((a, b) => a.tpotMs - b.tpotMs)) {
+    const last = frontier.at(-1);
+    if (!last || costOf(point) < costOf(last)) frontier.push(point);
+  }
+  return frontier;
+}
+
+function crossover(ep: Deployment, tp: Deployment, contextTokens: number): Crossover {
+  const { nodes, devicesPerNode } = ep;
+  const base = { nodes, devicesPerNode, switchMs: { epToTp: switchMs(ep, tp), tpToEp: switchMs(tp, ep) } };
+  const most = Math.min(sequenceCapacity(ep, contextTokens), ep.ranks * maxSequencesPerRank);
+  const tpRoom = sequenceCapacity(tp, contextTokens);
+  for (let batch = 1; batch <= most; batch = Math.ceil(batch * 1.02)) {
+    const tpMs = stepMs(tp, decoding(Math.max(1, batch / nodes), contextTokens), Math.min(batch, nodes));
+    const epMs = stepMs(ep, decoding(batch, contextTokens));
+    if (batch <= tpRoom && epMs < tpMs) return { ...base, batch, because: "speed" };
+    const fullMs = stepMs(tp, decoding(tpRoom / nodes, contextTokens), nodes);
+    if (batch > tpRoom && epMs / batch < fullMs / tpRoom) return { ...base, batch, because: "memory" };
+  }
+  return base;
+}
