@@ -26,7 +26,20 @@ export async function readModelJson<T>(folder: string, file: string, schema: z.Z
   const path = join(folder, file);
   const text = await readText(path, { maxBytes });
   refuseLfsPointer(text, path);
-  return conform(parseJson(text, path), schema, path);
+  return conform(parsePythonJson(text, path), schema, path);
+}
+
+/** Python writes `Infinity` and `NaN`, which JSON lacks and some configs have. They are read as null. */
+function parsePythonJson(text: string, path: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    const stringOrConstant = /("[^"\\]*(?:\\.[^"\\]*)*")|-?Infinity|NaN/g;
+    return parseJson(
+      text.replace(stringOrConstant, (_, string?: string) => string ?? "null"),
+      path,
+    );
+  }
 }
 
 /** An absent file reads as `{}`. */

@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { Template } from "@huggingface/jinja";
 import { z } from "zod";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readText } from "../../support/text.js";
 import { readOptionalModelJson } from "../folder.js";
+import { compileTemplate, type Render } from "./jinja.js";
 import type { TokenizerConfig } from "./tokenizer-config.js";
 
 /** Passed to the template as it is, with `tool_calls` or whatever else it has. */
@@ -26,7 +26,7 @@ export interface ChatOptions {
 
 /** A model's chat templates. Each is compiled at first use, so one that cannot be parsed stops only its own requests. */
 export class ChatTemplate {
-  private readonly compiled = new Map<string, Template>();
+  private readonly compiled = new Map<string, Render>();
 
   /** Template files win over tokenizer_config.json, as they do in Transformers. Undefined if the model has none. */
   static async load(folder: string, config: TokenizerConfig): Promise<ChatTemplate | undefined> {
@@ -44,9 +44,9 @@ export class ChatTemplate {
   /** Encode the result with `addSpecialTokens: false`. Whatever the template raises becomes an InputError. */
   render<Message extends ChatMessage>(messages: readonly Message[], options: ChatOptions = {}): string {
     const { addGenerationPrompt = true, tools, kwargs } = options;
-    const template = this.template(options.name ?? (tools && this.sources.has("tool_use") ? "tool_use" : "default"));
+    const render = this.template(options.name ?? (tools && this.sources.has("tool_use") ? "tool_use" : "default"));
     try {
-      return template.render({
+      return render({
         ...this.namedTokens,
         documents: null,
         ...kwargs,
@@ -59,7 +59,7 @@ export class ChatTemplate {
     }
   }
 
-  private template(name: string): Template {
+  private template(name: string): Render {
     const source = this.sources.get(name);
     if (source === undefined) {
       throw new InputError(
@@ -67,7 +67,7 @@ export class ChatTemplate {
       );
     }
     try {
-      const template = this.compiled.get(name) ?? new Template(source);
+      const template = this.compiled.get(name) ?? compileTemplate(source);
       this.compiled.set(name, template);
       return template;
     } catch (error) {

@@ -21,6 +21,7 @@ export interface Encoder {
 
 /** The pattern that a ByteLevel step splits by. */
 const gpt2Words = String.raw`'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+`;
+const prefixSpace = { type: "Replace", pattern: { Regex: String.raw`(?=[\s\S]) ?([\s\S]*)` }, content: " $1" };
 const punctuation = String.raw`[\p{P}\x21-\x2F\x3A-\x40\x5B-\x60\x7B-\x7E]`;
 
 /** `definition` is the content of a tokenizer.json. */
@@ -51,7 +52,7 @@ function restate(step: Step): Step[] {
       return (step.pretokenizers ?? []).flatMap(restate);
     case "ByteLevel":
       return [
-        ...(step.add_prefix_space ? [{ type: "Replace", pattern: { Regex: String.raw`\A(?! )` }, content: " " }] : []),
+        ...(step.add_prefix_space ? [prefixSpace] : []),
         ...(step.use_regex === false ? [] : [split(gpt2Words)]),
         { type: "ByteLevel", add_prefix_space: false, use_regex: false },
       ];
