@@ -84,7 +84,7 @@ export class Channel {
   landingFor(frame: Frame, abandon?: () => void): Landing {
     if (this.fault) return { into: [], finish: () => {} };
     this.outbox.heard(frame);
-    if (!this.link.isNext(frame)) return { into: [], finish: () => this.link.arrived(frame, false, false) };
+    if (!this.link.isNext(frame)) return { into: [], finish: () => this.link.arrived(frame, false) };
     // The sender has moved to another carrier in the middle of this frame.
     this.abandon();
     const arriving = { berth: this.inbox.berthFor(frame), abandon };
@@ -118,12 +118,15 @@ export class Channel {
 
   private take(frame: Frame, berth: Berth): void {
     this.meter(frame.flow).frames++;
-    const answersOffer = frame.kind === "accept" || frame.kind === "refuse";
-    if (frame.kind === "accept") this.outbox.accept(frame);
-    const refused = frame.kind === "refuse" && this.outbox.find(frame);
-    if (refused) this.cancelSend(refused, new PeerFault("it gave up receiving"));
-    const finished = !answersOffer && this.inbox.landed(frame, berth);
-    this.link.arrived(frame, true, finished);
+    if (frame.kind === "accept") {
+      this.outbox.accept(frame);
+    } else if (frame.kind === "refuse") {
+      const send = this.outbox.find(frame);
+      if (send) this.cancelSend(send, new PeerFault("it gave up receiving"));
+    } else {
+      this.inbox.landed(frame, berth);
+    }
+    this.link.arrived(frame, true);
   }
 
   private abandon(): void {

@@ -21,6 +21,8 @@ export interface MessageId {
 export interface Frame extends MessageId {
   kind: Kind;
   lane: Lane;
+  /** Asks for an acknowledgement at once. Otherwise one rides on the next frame back. */
+  pressing: boolean;
   epoch: number;
   /** Bytes of payload after the header. */
   length: number;
@@ -44,34 +46,38 @@ const counters = ["epoch", "step", "index", "value", "sequence", "acknowledged",
 
 export function encodeHeader(frame: Frame): Buffer {
   const header = Buffer.allocUnsafe(headerBytes);
-  header.writeUInt32LE(version | (kinds.indexOf(frame.kind) << 8) | (lanes.indexOf(frame.lane) << 16));
+  header[0] = version;
+  header[1] = kinds.indexOf(frame.kind);
+  header[2] = lanes.indexOf(frame.lane);
+  header[3] = Number(frame.pressing);
   let offset = 4;
   for (const field of words) offset = header.writeUInt32LE(frame[field], offset);
   for (const field of counters) offset = header.writeDoubleLE(frame[field], offset);
   return header;
 }
 
-/** Throws if `bytes` has no header that `encodeHeader` could have written at `start`. */
-export function decodeHeader(bytes: Buffer, start = 0): Frame {
-  if (bytes.length - start < headerBytes) throw new Error("a frame is shorter than its header");
-  if (bytes[start] !== version) throw new Error(`a frame has version ${bytes[start]}, and this rank speaks ${version}`);
-  const kind = kinds[at(bytes, start + 1)];
-  const lane = lanes[at(bytes, start + 2)];
-  const length = bytes.readUInt32LE(start + 4);
+/** Throws if `bytes` does not start with a header that `encodeHeader` could have written. */
+export function decodeHeader(bytes: Buffer): Frame {
+  if (bytes.length < headerBytes) throw new Error("a frame is shorter than its header");
+  if (bytes[0] !== version) throw new Error(`a frame has version ${bytes[0]}, and this rank speaks ${version}`);
+  const kind = kinds[at(bytes, 1)];
+  const lane = lanes[at(bytes, 2)];
+  const length = bytes.readUInt32LE(4);
   if (!kind || !lane || length > maxFrameBytes) throw new Error("a frame has an unknown kind or lane, or is too long");
   return {
     kind,
     lane,
+    pressing: bytes[3] === 1,
     length,
-    flow: bytes.readUInt32LE(start + 8),
-    round: bytes.readUInt32LE(start + 12),
-    epoch: readCounter(bytes, start + 16),
-    step: readCounter(bytes, start + 24),
-    index: readCounter(bytes, start + 32),
-    value: readCounter(bytes, start + 40),
-    sequence: readCounter(bytes, start + 48),
-    acknowledged: readCounter(bytes, start + 56),
-    refunded: readCounter(bytes, start + 64),
+    flow: bytes.readUInt32LE(8),
+    round: bytes.readUInt32LE(12),
+    epoch: readCounter(bytes, 16),
+    step: readCounter(bytes, 24),
+    index: readCounter(bytes, 32),
+    value: readCounter(bytes, 40),
+    sequence: readCounter(bytes, 48),
+    acknowledged: readCounter(bytes, 56),
+    refunded: readCounter(bytes, 64),
   };
 }
 

@@ -64,25 +64,23 @@ export class Inbox {
     return { into: length > 0 ? [allocate(length)] : [] };
   }
 
-  /** Takes a `message`, `offer`, `chunk` or `cancel`. Returns whether that finished a large message. */
-  landed(frame: Frame, { into, receive: owner }: Berth): boolean {
+  /** Takes a `message`, `offer`, `chunk` or `cancel`. */
+  landed(frame: Frame, { into, receive: owner }: Berth): void {
     if (frame.kind === "chunk") {
-      const last = frame.value + frame.length === owner?.size;
-      if (last) this.finish(owner, owner.into?.head(frame.value + frame.length));
-      return last;
+      if (frame.value + frame.length === owner?.size) this.finish(owner, owner.into?.head(owner.size));
+      return;
     }
     const key = keyOf(frame);
     const receive = this.waiting.get(key);
     if (frame.kind === "message") this.heldBytes += creditFor(frame.length);
     if (!receive && !this.isStale(frame) && this.heldBytes <= creditBytes) {
       this.early.set(key, { frame, bytes: into[0] ?? nothing });
-      return false;
+      return;
     }
     this.forget(key, frame);
     if (owner) this.finish(owner, owner.into?.head(frame.length));
     else if (receive) this.match(receive, frame, into[0] ?? nothing);
     else if (frame.kind === "offer") this.outbox.signal("refuse", frame);
-    return false;
   }
 
   dropStale(): void {

@@ -20,7 +20,6 @@ export interface LinkUser {
 }
 
 const noMessage: MessageId = { flow: 0, step: 0, index: 0 };
-const acknowledgeEveryBytes = 128 * 1024;
 const firstProbeMs = 50;
 const maxProbeIntervalMs = 500;
 /** A stream that is silent for this long may have lost its route without a word. */
@@ -42,6 +41,7 @@ export class Link {
   private acknowledged = 0;
   private inFlight = 0;
   private inFlightBytes = 0;
+  private bytesSincePressing = 0;
   private round = 0;
   private silentMs = 0;
   private probeAtMs = firstProbeMs;
@@ -49,7 +49,6 @@ export class Link {
   private received = 0;
   private peerRound = 0;
   private gapReportedIn = -1;
-  private bytesToAcknowledge = 0;
 
   constructor(
     private readonly epoch: number,
@@ -72,7 +71,10 @@ export class Link {
       const frame = kept ?? this.user.next(carrier.chunkBytes);
       if (!frame) return;
       if (!kept) this.unacknowledged.push(frame);
-      this.transmit(frame, carrier);
+      this.bytesSincePressing += headerBytes + frame.length;
+      const pressing = frame.acknowledged !== undefined || this.bytesSincePressing >= carrier.windowBytes / 4;
+      if (pressing) this.bytesSincePressing = 0;
+      this.transmit(frame, carrier, pressing);
       this.user.sent(frame, carrier, kept !== undefined);
       this.inFlight++;
       this.inFlightBytes += headerBytes + frame.length;
@@ -83,7 +85,7 @@ export class Link {
   signal(kind: "ack" | "probe" | "gap", value = 0): void {
     // Through `pump`, because a probe on a new carrier must follow the frames that it asks about.
     if (this.route() !== this.carrier) this.pump();
-    this.transmit(signalFrame(kind, noMessage, value), this.route());
+    this.transmit(signalFrame(kind, noMessage, value), this.route(), kind === "probe");
   }
 
   /** Whether `frame` is the one that the user is to get next. */
@@ -92,22 +94,20 @@ export class Link {
   }
 
   /** Accounts for a frame that has arrived whole, and was `taken` by the user or not. */
-  arrived(frame: Frame, taken: boolean, acknowledgeNow: boolean): void {
+  arrived(frame: Frame, taken: boolean): void {
     this.peerRound = Math.max(this.peerRound, frame.round);
     if (taken) this.received++;
-    if (isNumbered(frame)) this.bytesToAcknowledge += headerBytes + frame.length;
     this.takeAcknowledgement(frame.acknowledged);
     // It may be this side's acknowledgements that are being lost.
     if (frame.kind === "probe" && frame.value > 0) this.carrier?.cut?.();
     if (frame.kind === "gap" && frame.value === this.round && frame.acknowledged === this.acknowledged) this.goBack();
     this.pump();
 
-    const asked = frame.kind === "probe";
     const ahead = frame.round === this.peerRound && frame.sequence > this.received;
-    if (ahead && (asked || (isNumbered(frame) && this.gapReportedIn !== frame.round))) {
+    if (ahead && (frame.kind === "probe" || (isNumbered(frame) && this.gapReportedIn !== frame.round))) {
       this.gapReportedIn = frame.round;
       this.signal("gap", frame.round);
-    } else if (asked || this.bytesToAcknowledge >= (acknowledgeNow ? 1 : acknowledgeEveryBytes)) {
+    } else if (frame.pressing) {
       this.signal("ack");
     }
   }
@@ -158,11 +158,11 @@ export class Link {
     this.probeAtMs = firstProbeMs;
   }
 
-  private transmit({ kind, id, value, payload, length }: Outgoing, carrier: Carrier): void {
-    this.bytesToAcknowledge = 0;
+  private transmit({ kind, id, value, payload, length }: Outgoing, carrier: Carrier, pressing: boolean): void {
     const header = encodeHeader({
       kind,
       lane: this.lane,
+      pressing,
       length,
       flow: id.flow,
       round: this.round,

@@ -15,6 +15,7 @@ const frames = (maxLength: number) =>
     {
       kind: fc.constantFrom(...kinds),
       lane: fc.constantFrom(...lanes),
+      pressing: fc.boolean(),
       length: fc.nat(maxLength),
       flow: word,
       round: word,
