@@ -82,7 +82,7 @@ export class Exchanges {
   async drain(): Promise<void> {
     const { clock, config } = this.context;
     this.draining = true;
-    if (this.open.size > 0) {
+    if (this.open.size > 0 && config.limits.drainMs > 0) {
       let cancel = (): void => {};
       await new Promise<void>((resolve) => {
         this.emptied = resolve;

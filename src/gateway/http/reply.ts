@@ -18,6 +18,7 @@ export class Reply {
   private readonly choices: Delta[] = [];
   private readonly promptTokens: number;
   private completionTokens = 0;
+  private opened = false;
   /** The JSON that every chunk starts with, made once. */
   private readonly head: string;
 
@@ -41,17 +42,13 @@ export class Reply {
   }
 
   add(index: number, delta: Delta): void {
-    const opening = this.choices.length === 0 ? this.request.shape.opening : undefined;
     const first = this.choices[index] === undefined;
+    const { greeting } = this.request.shape;
+    if (first && greeting) this.sendChunk({ index, ...greeting });
     this.choices[index] ??= emptyDelta();
     this.completionTokens += delta.tokenIds.length;
-    if (!this.stream) {
-      extend(this.choices[index], delta);
-      return;
-    }
-    const { include_usage: wanted, continuous_usage_stats: always } = this.request.parameters.stream_options;
-    const usage = wanted ? (always ? this.usage() : null) : undefined;
-    this.stream.send(this.json({ choices: [this.choice(index, delta, first)], usage, ...opening }));
+    if (this.stream) this.sendChunk(this.choice(index, delta, first));
+    else extend(this.choices[index], delta);
   }
 
   finish(): void {
@@ -74,6 +71,15 @@ export class Reply {
     this.response.locals.status = error.status;
     this.response.setTimeout(lastReadMs);
     this.stream.end(JSON.stringify({ error: { ...error.body.error, status: error.status } }));
+  }
+
+  private sendChunk(choice: object): void {
+    if (!this.stream) return;
+    const { include_usage: wanted, continuous_usage_stats: always } = this.request.parameters.stream_options;
+    const usage = wanted ? (always ? this.usage() : null) : undefined;
+    const opening = this.opened ? undefined : this.request.shape.opening;
+    this.opened = true;
+    this.stream.send(this.json({ choices: [choice], usage, ...opening }));
   }
 
   private choice(index: number, delta: Delta, first: boolean): object {

@@ -74,10 +74,11 @@ export function readChat(model: TextModel, body: unknown): ApiRequest {
       object: "chat.completion",
       chunkObject: "chat.completion.chunk",
       opening: parameters.return_token_ids ? { prompt_token_ids: prompt } : undefined,
-      choice(delta, _prompt, first): object {
+      greeting: { delta: { role: "assistant", content: "" }, logprobs: null, finish_reason: null },
+      choice(delta): object {
         const logprobs = parameters.logprobs ? logprobsOf(model, parameters, delta) : null;
         return parameters.stream
-          ? { delta: { role: first ? "assistant" : undefined, content: delta.text }, logprobs }
+          ? { delta: { content: delta.text }, logprobs }
           : { message: { role: "assistant", content: delta.text, refusal: null }, logprobs };
       },
     },

@@ -26,6 +26,8 @@ export interface Shape {
   chunkObject: string;
   /** The endpoint's own fields of a choice, which is `first` if nothing of it has been sent yet. */
   choice(delta: Delta, prompt: number, first: boolean): object;
+  /** A chunk that opens each streamed choice. OpenAI's clients count logprobs twice if the first chunk has any. */
+  greeting?: object;
   /** Its own fields of the response, or of a stream's first chunk. */
   opening?: object;
 }
