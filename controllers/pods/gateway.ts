@@ -52,7 +52,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
       ...secretVariable(gatewayVariables.controlKeys, spec.gateway.controlKeySecret),
     ],
     // New requests are refused after SIGTERM, so that waits until the Service has stopped sending them.
-    lifecycle: { preStop: { sleep: { seconds: 5 } } },
+    lifecycle: { preStop: { exec: { command: ["sleep", "5"] } } },
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: model.mounts,
   };
