@@ -2,6 +2,7 @@ import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { Controller } from "../../src/kube/manager.js";
 import { sumOf } from "../../src/support/collections.js";
 import type { Context } from "../shared/context.js";
+import { digest } from "../shared/names.js";
 import { type Finding, writeStatus } from "../shared/status.js";
 
 /** A pool's status lists every holder, so a burst of claims is written once. */
@@ -9,6 +10,8 @@ const gatherMs = 200;
 
 export function poolController(context: Context): Controller {
   const { cluster, clock, ledger } = context;
+  // An operator that watches another namespace counts differently. Answering only our own changes avoids a duel.
+  const written = new Map<string, string>();
   return {
     kind: "GPUPool",
     triggers(wake) {
@@ -24,13 +27,16 @@ export function poolController(context: Context): Controller {
     },
     async reconcile(key) {
       const pool = cluster.get("GPUPool", key);
-      if (!pool) return undefined;
+      if (!pool) return void written.delete(key.name);
       const holders = ledger.holdersOf(pool);
       const freeNodes = ledger.free(pool).length;
       const nodes = freeNodes + sumOf(holders, (holder) => holder.nodes.length);
       const { devicesPerNode } = pool.spec;
       const counts = { nodes, freeNodes, devices: nodes * devicesPerNode, freeDevices: freeNodes * devicesPerNode };
+      const account = digest([pool.metadata.uid, pool.metadata.generation, counts, holders]);
+      if (account === written.get(key.name)) return undefined;
       await writeStatus<"GPUPool">(context, pool, { ...counts, holders }, [readiness(pool, nodes)]);
+      written.set(key.name, account);
       return undefined;
     },
   };

@@ -1,3 +1,4 @@
+import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import { durationMs } from "../../src/api/values.js";
 import type { ObjectKey } from "../../src/kube/objects.js";
@@ -18,7 +19,7 @@ import { switchDraft } from "../layout-switch/draft.js";
 import { tiersOf } from "../pods/gateway.js";
 import type { Context } from "../shared/context.js";
 import { type Finding, standing } from "../shared/status.js";
-import { finishedMs, viewUnit } from "../shared/unit-view.js";
+import { finishedMs, switchesOf } from "../shared/unit-view.js";
 import { isBehind, isUp } from "./unit-plan.js";
 
 interface Memory {
@@ -94,14 +95,14 @@ export class Autopilot {
   }
 
   private known(service: MoEService, unit: UnitStatus, memory: Memory): KnownUnit {
-    const { queue, history } = viewUnit(this.context, service, unit);
+    const { queue, history } = switchesOf(this.context, service, unit);
     const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
     return {
       unit: unit.index,
       layout: unit.layout,
       nodes: unit.size,
       phase: isUp(unit) ? (changing ? "changing" : "serving") : "pending",
-      changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, ...history.map(finishedMs)) || undefined,
+      changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, restedMs(history)) || undefined,
     };
   }
 
@@ -119,6 +120,13 @@ export class Autopilot {
     const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
     if (!dryRun) await cluster.create(switchDraft(service, { ...action, nodes: resizes ? action.nodes : undefined }));
   }
+}
+
+/** When the cool-down starts. Each failure in a row puts it off further, so a layout that fails is not hammered. */
+function restedMs(history: LayoutSwitch[]): number {
+  const last = history.at(-1);
+  const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
+  return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
 }
 
 function isPiloted({ metadata, spec }: MoEService): boolean {

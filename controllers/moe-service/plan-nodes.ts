@@ -1,6 +1,10 @@
 import type { UnitStatus } from "../../src/api/moe-service.js";
+import { schedulingFailure } from "../pods/health.js";
 import { agentsOf } from "../shared/unit-view.js";
-import { following, type Situation, type UnitPlan } from "./unit-plan.js";
+import { following, type Situation, type UnitPlan, warning } from "./unit-plan.js";
+
+/** Long enough for a former holder's pods to have left the node. */
+const schedulingPatienceMs = 90_000;
 
 /** Takes and gives back nodes. A unit that serves nothing holds all of its nodes or none. */
 export function planNodes(stored: UnitStatus, situation: Situation): UnitPlan | undefined {
@@ -21,7 +25,9 @@ export function planNodes(stored: UnitStatus, situation: Situation): UnitPlan | 
     return node !== undefined && isKept(node, slot) ? node : undefined;
   });
   const missing = kept.filter((node) => node === undefined).length;
-  if (missing === 0 && wanted === unit.nodes.length) return unit.size === stored.size ? undefined : { unit, steps: [] };
+  if (missing === 0 && wanted === unit.nodes.length) {
+    return unit.size === stored.size ? leaveCrowdedNode(stored, situation) : { unit, steps: [] };
+  }
 
   const free = missing > 0 ? [...situation.freeNodes()] : [];
   if (free.length >= missing) {
@@ -31,4 +37,18 @@ export function planNodes(stored: UnitStatus, situation: Situation): UnitPlan | 
   if (!idle) return undefined;
   const message = `it needs ${wanted} of pool ${spec.pool}'s nodes, and ${free.length + wanted - missing} can be had`;
   return { unit: { ...unit, phase: "Pending", nodes: [], target: undefined, message }, steps: [] };
+}
+
+/** The ledger knows only our own pods. When others fill a node, the unit tries the free nodes in turn. */
+function leaveCrowdedNode(unit: UnitStatus, { view, nowMs, freeNodes }: Situation): UnitPlan | undefined {
+  const stuck = view.slots.find(
+    ({ pod }) =>
+      pod && schedulingFailure(pod) && nowMs - Date.parse(pod.metadata.creationTimestamp) > schedulingPatienceMs,
+  );
+  if (!stuck) return undefined;
+  const free = freeNodes();
+  const next = free.find((node) => node > stuck.node) ?? free[0];
+  if (!next) return undefined;
+  const message = `unit ${unit.index}: its pod does not fit on ${stuck.node}, so it tries ${next}`;
+  return { unit: { ...unit, nodes: unit.nodes.with(stuck.index, next) }, steps: [warning("NodeChanged", message)] };
 }

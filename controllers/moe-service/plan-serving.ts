@@ -81,9 +81,11 @@ function whileOnCourse(
 
 /** One agent's bad shard makes the others fail too, so a permanent failure is the cause. */
 function gravestFailure(agents: AgentReport[], target: Arrangement): AgentReport["failure"] {
-  const failures = agents.flatMap(({ phase, epoch, failure }) =>
-    phase === "failed" && epoch >= target.epoch ? (failure ?? []) : [],
-  );
+  const failures = agents.flatMap(({ phase, epoch, failure }) => {
+    if (phase !== "failed" || !failure || epoch < target.epoch) return [];
+    // What failed at a later epoch was a switch, which says nothing against loading the target.
+    return { ...failure, permanent: failure.permanent && epoch === target.epoch };
+  });
   return failures.find(({ permanent }) => permanent) ?? failures[0];
 }
 

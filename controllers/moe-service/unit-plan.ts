@@ -62,7 +62,7 @@ const forgiveMs = 2 * longestBackoffMs;
 export function recovering(unit: UnitStatus, nowMs: number, permanent = false): UnitStatus | undefined {
   const sinceMs = unit.recoveredAt ? nowMs - Date.parse(unit.recoveredAt) : forgiveMs;
   const failures = sinceMs < forgiveMs ? (unit.failures ?? 0) : 0;
-  const waitMs = permanent ? longestBackoffMs : Math.min(1000 * (2 ** failures - 1), longestBackoffMs);
+  const waitMs = permanent ? longestBackoffMs : Math.min(1000 * 2 ** failures, longestBackoffMs);
   return sinceMs < waitMs ? undefined : { ...unit, failures: failures + 1, recoveredAt: timestamp(nowMs) };
 }
 

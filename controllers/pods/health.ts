@@ -1,4 +1,4 @@
-import type { ContainerStatus, Pod } from "../../src/kube/objects.js";
+import type { ContainerStatus, CoreCondition, Pod } from "../../src/kube/objects.js";
 
 export function hasEnded({ status }: Pod): boolean {
   return status?.phase === "Failed" || status?.phase === "Succeeded";
@@ -14,12 +14,17 @@ export function isRunning(pod: Pod): boolean {
   return pod.status?.phase === "Running" && !pod.metadata.deletionTimestamp && !state?.waiting && !state?.terminated;
 }
 
+export function schedulingFailure({ status }: Pod): CoreCondition | undefined {
+  return status?.conditions?.find(({ type, status }) => type === "PodScheduled" && status === "False");
+}
+
 const ordinaryWaits = ["ContainerCreating", "PodInitializing"];
 
 /** What keeps a pod from running, if it is more than the usual start. */
-export function podProblem({ metadata, status }: Pod): string | undefined {
+export function podProblem(pod: Pod): string | undefined {
+  const { metadata, status } = pod;
   const problem = (text: string): string => `pod ${metadata.name} ${text}`;
-  const unscheduled = status?.conditions?.find(({ type, status }) => type === "PodScheduled" && status === "False");
+  const unscheduled = schedulingFailure(pod);
   if (unscheduled) return problem(`cannot be scheduled: ${unscheduled.message}`);
   for (const { state, lastState } of [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])]) {
     const exit = state?.terminated ?? (state?.waiting && lastState?.terminated);

@@ -40,13 +40,20 @@ export function viewUnit(context: Context, service: MoEService, unit: UnitStatus
     const agent = running ? reports.findLast((report) => report.node === index) : undefined;
     return { index, node, pod, agent, unheard: running && !agent && inbox?.hearing !== "listening" };
   });
+  const { queue, history } = switchesOf(context, service, unit);
+  const epochs = [...queue, ...history].map(({ status }) => status?.plan?.to.epoch ?? 0);
+  return { slots, queue, history, epoch: Math.max(unit.epoch, ...epochs, ...reports.map(({ epoch }) => epoch)) };
+}
+
+export function switchesOf(
+  context: Context,
+  service: MoEService,
+  unit: UnitStatus,
+): Pick<UnitView, "queue" | "history"> {
   const switches = context.switches.of(service.metadata).filter(({ spec }) => spec.unit === unit.index);
-  const epochs = [...reports.map(({ epoch }) => epoch), ...switches.map(({ status }) => status?.plan?.to.epoch ?? 0)];
   return {
-    slots,
     queue: switches.filter((one) => !isFinished(one)).sort(byTurn),
     history: switches.filter(isFinished).sort((a, b) => finishedMs(a) - finishedMs(b)),
-    epoch: Math.max(unit.epoch, ...epochs),
   };
 }
 

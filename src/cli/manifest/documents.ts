@@ -1,4 +1,4 @@
-import { CST, type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, parseAllDocuments } from "yaml";
+import { type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, Parser, parseAllDocuments } from "yaml";
 import { describeProblem, type Problem } from "../../api/parse.js";
 import { isRecord } from "../../api/values.js";
 import { InputError, messageOf } from "../../support/errors.js";
@@ -21,7 +21,7 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
   const lineCounter = new LineCounter();
   const errorAt = (offset: number, message: string): InputError =>
     new InputError(`${file} line ${lineCounter.linePos(offset).line}: ${message}`);
-  if (bracketDepth(text) > maxDepth) throw new InputError(`${file} is nested more than ${maxDepth} levels deep`);
+  if (isNestedTooDeep(text)) throw new InputError(`${file} is nested more than ${maxDepth} levels deep`);
 
   return parseAllDocuments(text, { lineCounter, merge: true, prettyErrors: false, logLevel: "error" }).flatMap(
     (document) => {
@@ -41,15 +41,14 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
   );
 }
 
-/** Measured before parsing, since the parser recurses. */
-function bracketDepth(text: string): number {
-  let [depth, deepest] = [0, 0];
-  for (const token of new Lexer().lex(text)) {
-    const type = CST.tokenType(token);
-    if (type === "flow-map-start" || type === "flow-seq-start") deepest = Math.max(deepest, ++depth);
-    if (type === "flow-map-end" || type === "flow-seq-end") depth--;
+/** Checked first, since building a document recurses. */
+function isNestedTooDeep(text: string): boolean {
+  const parser = new Parser();
+  for (const lexeme of new Lexer().lex(text)) {
+    Array.from(parser.next(lexeme));
+    if (parser.stack.length > maxDepth) return true;
   }
-  return deepest;
+  return false;
 }
 
 function plainValue(document: Document, error: (message: string) => InputError): unknown {

@@ -1,0 +1,101 @@
+import { describe, expect, it } from "vitest";
+import type { RolloutProgress } from "../../src/protocol/rollout.js";
+import { rolloutConfigSchema } from "../../src/protocol/rollout-config.js";
+import { Subjects } from "../../src/protocol/subjects.js";
+import { range } from "../../src/support/collections.js";
+import { configOf } from "./fake-pods.js";
+import { World } from "./world.js";
+
+const spec = {
+  service: "demo",
+  prompts: { path: "in.jsonl", claimName: "data" },
+  output: { path: "out.jsonl", claimName: "data" },
+};
+const progress: RolloutProgress = {
+  phase: "running",
+  prompts: 4,
+  samplesTotal: 8,
+  samplesDone: 3,
+  tokens: 90,
+  seconds: 2,
+};
+const status = (world: World) => world.get("RolloutJob", "job").status;
+
+async function running(more: object = {}) {
+  const world = await World.serving();
+  await world.apply("RolloutJob", "job", { ...spec, ...more });
+  await world.until(() => expect(status(world)?.phase).toBe("Running"));
+  return world;
+}
+
+async function exit(world: World, attempt: number, exitCode: number, lastWords: object | string) {
+  await world.until(() => expect(world.get("Pod", `job-rollout-${attempt}`).status?.phase).toBe("Running"));
+  const message = typeof lastWords === "string" ? lastWords : JSON.stringify({ ...progress, ...lastWords });
+  world.kubelet.setStatus(world.get("Pod", `job-rollout-${attempt}`), {
+    phase: exitCode === 0 ? "Succeeded" : "Failed",
+    containerStatuses: [{ name: "rollout", restartCount: 0, state: { terminated: { exitCode, message } } }],
+  });
+  await world.clock.advance(50);
+}
+
+describe("a rollout job", () => {
+  it("waits for its service, then runs a pod that mounts its claim once", async () => {
+    const world = await World.create();
+    await world.apply("RolloutJob", "job", spec);
+    await world.clock.advance(2000);
+    expect(status(world)).toMatchObject({ phase: "Pending", message: "there is no service demo" });
+    await world.applyService();
+    await world.until(() => expect(status(world)?.phase).toBe("Running"));
+    const pod = world.get("Pod", "job-rollout-0");
+    expect(pod.spec.volumes).toHaveLength(1);
+    expect(rolloutConfigSchema.parse(configOf(pod))).toMatchObject({
+      gatewayUrl: "http://demo.default.svc:8000",
+      prompts: { path: "/mnt/data/in.jsonl" },
+      output: { path: "/mnt/data/out.jsonl" },
+    });
+  });
+
+  it("shows progress about once a second, however often it hears of it", async () => {
+    const world = await running();
+    const subject = new Subjects({ namespace: "default", name: "demo" }).rolloutProgress(
+      world.get("RolloutJob", "job").metadata.uid,
+    );
+    world.writes.length = 0;
+    for (const tokens of range(100)) {
+      world.bus.publish(subject, { ...progress, tokens });
+      await world.clock.advance(50);
+    }
+    expect(status(world)).toMatchObject({ samplesDone: 3, samplesTotal: 8 });
+    expect(world.writes.length).toBeLessThanOrEqual(6);
+  });
+
+  it("takes its last figures from the runner's termination message", async () => {
+    const world = await running();
+    await exit(world, 0, 0, { phase: "succeeded", samplesDone: 8 });
+    expect(status(world)).toMatchObject({ phase: "Succeeded", samplesDone: 8, conditions: [{ status: "True" }] });
+  });
+
+  it("fails at once on bad input", async () => {
+    const world = await running();
+    await exit(world, 0, 1, { phase: "failed", failure: { message: "line 3 has no prompt", permanent: true } });
+    expect(status(world)).toMatchObject({ phase: "Failed", message: "line 3 has no prompt" });
+  });
+
+  it("replaces a crashed runner until backoffLimit", async () => {
+    const world = await running({ backoffLimit: 1 });
+    await exit(world, 0, 137, "killed");
+    expect(status(world)).toMatchObject({ phase: "Running", restarts: 1 });
+    await exit(world, 1, 137, "killed");
+    expect(status(world)).toMatchObject({ phase: "Failed", message: "pod job-rollout-1 exited with code 137: killed" });
+  });
+
+  it("fails on a tier that the service does not have", async () => {
+    const world = await World.serving({ tiers: [{ name: "fast" }, { name: "batch" }] });
+    await world.apply("RolloutJob", "job", { ...spec, tier: "slow" });
+    await world.clock.advance(50);
+    expect(status(world)).toMatchObject({
+      phase: "Failed",
+      message: "service demo has no tier slow, only fast, batch",
+    });
+  });
+});
