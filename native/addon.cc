@@ -1,5 +1,5 @@
-// The Node-API module, which src/tensor/addon.ts describes.
-// Its only state is per thread, so any number of workers may load it.
+// The Node-API module, which src/tensor/addon.ts describes. Its only state is per thread, so any number of workers
+// may load it.
 #include <sys/mman.h>
 
 #include <cstdlib>

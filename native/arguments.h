@@ -112,7 +112,8 @@ class Arguments {
   Pages pages(const char* name, size_t& pageCount) {
     DType dtype = DType(size(name, 0, size_t(DType::f16)));
     Array<char> elements = array<char>(name, arrayTypeOf(dtype), 0);
-    Pages p = {dtype, elements.data, size(name, 1), size(name, 1), size(name, 1), stride(name), stride(name), stride(name)};
+    size_t heads = size(name, 1), width = size(name, 1), pageSize = size(name, 1);
+    Pages p = {dtype, elements.data, heads, width, pageSize, stride(name), stride(name), stride(name)};
     size_t extent = (p.heads - 1) * p.headStride + (p.pageSize - 1) * p.slotStride + p.width;
     pageCount = extent > elements.length ? 0 : p.pageStride == 0 ? 1 : (elements.length - extent) / p.pageStride + 1;
     if (pageCount > INT32_MAX) pageCount = INT32_MAX;

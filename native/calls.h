@@ -57,7 +57,8 @@ inline void rotary(Arguments& args) {
   requireHeads("x", x.cols, headWidth);
   const int32_t* positions = args.ints("positions", x.rows).data;
   Array<float> frequencies = args.floats("inverseFrequencies");
-  require(2 * frequencies.length <= headWidth, "%zu frequencies do not fit a head of %zu", frequencies.length, headWidth);
+  require(2 * frequencies.length <= headWidth, "%zu frequencies do not fit a head of %zu", frequencies.length,
+          headWidth);
   args.kernels().rotary(x, headWidth, positions, frequencies.data, frequencies.length, args.number("scale"));
 }
 
@@ -81,7 +82,8 @@ inline void attention(Arguments& args) {
   Rows out = args.rows("out", Access::write, queries.rows, heads * values.width);
   Rows sums = args.absent() ? Rows{} : args.rows("logSumExp", Access::write, queries.rows, heads);
   const int32_t* positions = args.indexes("positions", queries.rows, 0, kPositionEnd);
-  Attention call = {queries, out, sums, positions, keys, values, float(args.number("scale")), int32_t(args.size("window", 1))};
+  float scale = args.number("scale");
+  Attention call = {queries, out, sums, positions, keys, values, scale, int32_t(args.size("window", 1))};
 
   std::vector<Segment> segments;
   size_t row = 0;

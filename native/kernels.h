@@ -75,6 +75,7 @@ struct Kernels {
   void (*largest)(const float* logits, size_t count, int32_t* ids, size_t wanted);
   float (*nucleus)(const Distribution& distribution, double mass);
   size_t (*gumbelMax)(const Distribution& distribution, uint32_t key0, uint32_t key1);
+  // For measuring memory bandwidth.
   float (*scan)(const float* data, size_t count, size_t streams);
 };
 

@@ -13,7 +13,8 @@ constexpr size_t kPanelVectors = 3;
 constexpr size_t kPassVectors = 192 / kLanes;
 
 INLINE char* headOf(const Pages& pages, size_t page, size_t slot, size_t head) {
-  return pages.data + (page * pages.pageStride + head * pages.headStride + slot * pages.slotStride) * bytesOf(pages.dtype);
+  size_t element = page * pages.pageStride + head * pages.headStride + slot * pages.slotStride;
+  return pages.data + element * bytesOf(pages.dtype);
 }
 
 void writePages(const Rows& x, const int32_t* slots, const Pages& pages) {

@@ -30,24 +30,20 @@ typedef float Vec __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
 typedef uint32_t Words __attribute__((vector_size(4 * kLanes)));
 typedef uint16_t Halves __attribute__((vector_size(2 * kLanes)));
-typedef int8_t Bytes __attribute__((vector_size(kLanes)));
 
 // Multiply-adds are fused by hand and never by the compiler, so that every tile shape rounds alike.
 #if defined(__AVX512F__)
 INLINE Vec mulAdd(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
 INLINE Vec fromF16(Halves x) { return _mm512_cvtph_ps((__m256i)x); }
 INLINE Words extend(Halves x) { return (Words)_mm512_cvtepu16_epi32((__m256i)x); }
-INLINE Ints extend(Bytes x) { return (Ints)_mm512_cvtepi8_epi32((__m128i)x); }
 INLINE bool any(Ints mask) { return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask); }
 #elif defined(__AVX2__)
 INLINE Vec mulAdd(Vec a, Vec b, Vec c) { return _mm256_fmadd_ps(a, b, c); }
 INLINE Vec fromF16(Halves x) { return _mm256_cvtph_ps((__m128i)x); }
 INLINE Words extend(Halves x) { return (Words)_mm256_cvtepu16_epi32((__m128i)x); }
-INLINE Ints extend(Bytes x) { return (Ints)_mm256_cvtepi8_epi32(_mm_cvtsi64_si128((int64_t)x)); }
 INLINE bool any(Ints mask) { return _mm256_movemask_ps((Vec)mask); }
 #else
 INLINE Words extend(Halves x) { return __builtin_convertvector(x, Words); }
-INLINE Ints extend(Bytes x) { return __builtin_convertvector(x, Ints); }
 INLINE bool any(Ints mask) { return mask[0] | mask[1] | mask[2] | mask[3]; }
 #if defined(__aarch64__)
 INLINE Vec mulAdd(Vec a, Vec b, Vec c) { return vfmaq_f32(c, a, b); }

@@ -37,7 +37,9 @@ struct Candidate {
   float logit;
   int32_t id;
 
-  bool operator<(const Candidate& other) const { return logit > other.logit || (logit == other.logit && id < other.id); }
+  bool operator<(const Candidate& other) const {
+    return logit > other.logit || (logit == other.logit && id < other.id);
+  }
 };
 
 void largest(const float* logits, size_t count, int32_t* ids, size_t wanted) {

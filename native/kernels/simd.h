@@ -11,6 +11,8 @@ namespace {
 
 constexpr float kInfinity = __builtin_inff();
 
+typedef int8_t Bytes __attribute__((vector_size(kLanes)));
+
 struct Bf16 { uint16_t bits; };
 struct F16 { uint16_t bits; };
 
@@ -78,7 +80,9 @@ INLINE V loadBits(const T* from, size_t lanes = sizeof(V) / sizeof(T)) {
 INLINE Vec load(const float* from, size_t lanes = kLanes) { return loadBits<Vec>(from, lanes); }
 INLINE Vec load(const Bf16* from, size_t lanes = kLanes) { return (Vec)(extend(loadBits<Halves>(from, lanes)) << 16); }
 INLINE Vec load(const F16* from, size_t lanes = kLanes) { return fromF16(loadBits<Halves>(from, lanes)); }
-INLINE Vec load(const int8_t* from, size_t lanes = kLanes) { return toFloats(extend(loadBits<Bytes>(from, lanes))); }
+INLINE Vec load(const int8_t* from, size_t lanes = kLanes) {
+  return toFloats(__builtin_convertvector(loadBits<Bytes>(from, lanes), Ints));
+}
 
 // Adding this rounds a float below 2²² to the nearest even integer, which then sits in the low bits.
 constexpr float kRounder = 0x1.8p23f;
