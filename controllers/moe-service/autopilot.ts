@@ -17,9 +17,10 @@ import { every } from "../../src/support/clock.js";
 import { messageOf } from "../../src/support/errors.js";
 import { switchDraft } from "../layout-switch/draft.js";
 import { tiersOf } from "../pods/gateway.js";
+import { isRunning } from "../pods/health.js";
 import type { Context } from "../shared/context.js";
 import { type Finding, standing } from "../shared/status.js";
-import { finishedMs, switchesOf } from "../shared/unit-view.js";
+import { finishedMs, switchesOf, viewUnit } from "../shared/unit-view.js";
 import { isBehind, isUp } from "./unit-plan.js";
 
 interface Memory {
@@ -83,11 +84,15 @@ export class Autopilot {
       .filter(({ index }) => index < this.unitCount(service))
       .map((unit) => this.known(service, unit, memory));
     const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
-    const { actions, history, stale } = decide(state, settingsOf(service), memory.history);
+    const { actions, history, ...decision } = decide(state, settingsOf(service), memory.history);
+    // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
+    const silent = service.status?.units.some((unit) => hasFallenSilent(this.context, service, unit));
+    const stale = decision.stale || silent === true;
     if (stale !== memory.stale) wake(service.metadata);
     Object.assign(memory, { history, stale, busy: true });
     try {
-      for (const action of actions) await this.carryOut(service, action, memory);
+      for (const action of actions.filter(({ type }) => !(stale && type === "scale")))
+        await this.carryOut(service, action, memory);
     } finally {
       memory.busy = false;
     }
@@ -127,6 +132,11 @@ function restedMs(history: LayoutSwitch[]): number {
   const last = history.at(-1);
   const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
   return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
+}
+
+function hasFallenSilent(context: Context, service: MoEService, unit: UnitStatus): boolean {
+  if (isUp(unit) || !unit.target) return false;
+  return viewUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
 }
 
 function isPiloted({ metadata, spec }: MoEService): boolean {

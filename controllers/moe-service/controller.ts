@@ -18,7 +18,8 @@ import { isBehind } from "./unit-plan.js";
 
 /** How often a command is said again, and a back-off looked at. */
 const unsettledMs = 1000;
-const refusedMs = 15_000;
+/** For what waits on others: a refused write, or free nodes. */
+const blockedMs = 15_000;
 
 export function serviceController(context: Context): Controller {
   const autopilot = new Autopilot(context);
@@ -76,11 +77,13 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   if (cluster.get("MoEService", key)) ledger.hold(service, held);
   await executeSteps(context, service, planned);
 
-  if (refusal) return refusedMs;
+  if (refusal) return blockedMs;
   const unsettled = planned.some(
-    ({ unit, steps }) => steps.length > 0 || unit.phase !== "Serving" || isBehind(unit, service.spec),
+    ({ unit, steps }) =>
+      steps.length > 0 || !["Serving", "Pending"].includes(unit.phase) || isBehind(unit, service.spec),
   );
-  return unsettled ? unsettledMs : undefined;
+  if (unsettled) return unsettledMs;
+  return planned.some(({ unit }) => unit.phase === "Pending") ? blockedMs : undefined;
 }
 
 async function syncChildren(

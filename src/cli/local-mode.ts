@@ -49,7 +49,7 @@ export async function startLocalMode(
     const broker = options.nats ? undefined : await startBroker();
     cleanups.push(() => broker?.close());
     const nats = broker?.access ?? { url: options.nats ?? "" };
-    const bus = await connectBus(nats, { name: "moeshift up", log });
+    const bus = await connectBus(nats, { name: "moeshift up", log, connectTimeoutMs: 5000 });
     cleanups.push(() => bus.close());
 
     const server = createServer(createApi(cluster));

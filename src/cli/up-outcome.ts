@@ -1,6 +1,6 @@
 import { mainStatus } from "../../controllers/pods/health.js";
 import { serviceOfChild } from "../../controllers/shared/names.js";
-import { conditionOf, isFinished } from "../api/meta.js";
+import { conditionOf } from "../api/meta.js";
 import type { MoEService } from "../api/moe-service.js";
 import { type Draft, keyText, type Pod } from "../kube/objects.js";
 import type { Cluster } from "../kube/port.js";
@@ -41,7 +41,7 @@ export function watchOutcome(cluster: Cluster, drafts: Draft[]): { done: Promise
   const isDone = ({ kind, metadata }: Draft): boolean => {
     if (kind === "MoEService") return served.has(keyText(metadata));
     const object = kind === "RolloutJob" || kind === "LayoutSwitch" ? cluster.get(kind, metadata) : undefined;
-    return !object || isFinished(object);
+    return !object || object.status?.phase === "Succeeded";
   };
   const done = new Promise<void>((resolve) => {
     for (const kind of kinds) cluster.watch(kind, () => drafts.every(isDone) && resolve());

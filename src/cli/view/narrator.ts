@@ -8,6 +8,8 @@ import { sumOf } from "../../support/collections.js";
 import type { Screen } from "./screen.js";
 import { bytes, change, count, duration, outcome, progress } from "./words.js";
 
+const waitNoticeMs = 20_000;
+
 /** Tells the user of `moeshift up` what happens, from the resources' statuses. */
 export class Narrator {
   private readonly startedMs = Date.now();
@@ -24,6 +26,7 @@ export class Narrator {
     cluster.onEvent(({ metadata }, { reason, message }) => {
       if (/^(Recommended|Scale)/.test(reason)) screen.say(`${metadata.name}: ${reason}: ${message}`);
     });
+    setInterval(() => this.explainWaits(), waitNoticeMs).unref();
   }
 
   summary(): string {
@@ -36,6 +39,13 @@ export class Narrator {
     const cost = switches > 0 ? ` (paused ${duration(pauseMs)}, moved ${bytes(moved)})` : "";
     const work = `${jobs.length > 0 ? `${samples}, ` : ""}${count(switches, "switch")}${cost}`;
     return `Summary: ${work} in ${duration(Date.now() - this.startedMs)}`;
+  }
+
+  private explainWaits(): void {
+    for (const service of this.cluster.list("MoEService")) {
+      const ready = conditionOf(service, "Ready");
+      if (ready?.status === "False") this.screen.say(`${service.metadata.name} is not ready yet: ${ready.message}`);
+    }
   }
 
   private service(service: MoEService, previous: MoEService | undefined): void {

@@ -9,7 +9,10 @@ export class Screen {
   private readonly bars = new Map<string, SingleBar>();
   private readonly printedAtMs = new Map<string, number>();
 
-  constructor(private readonly stream: NodeJS.WriteStream) {}
+  constructor(private readonly stream: NodeJS.WriteStream) {
+    // A reader that has left, as `head` does, is no reason to stop serving.
+    stream.on("error", () => undefined);
+  }
 
   say(line: string): void {
     if (this.multiBar) this.multiBar.log(`${line}\n`);
