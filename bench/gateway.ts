@@ -26,6 +26,7 @@ export async function run(args: string[]): Promise<void> {
     nats: { type: "string" },
     redis: { type: "string" },
     streams: { type: "string", default: "1000" },
+    tokens: { type: "string", default: "100" },
   } as const;
   const { values } = parseArgs({ args, options });
   const streams = Number(values.streams);
@@ -46,19 +47,22 @@ export async function run(args: string[]): Promise<void> {
         "Gateway p99, ms",
         "Tokens/s",
         "Of direct",
+        "Gateway CPU, µs/token",
       ],
-      style: { head: [] },
+      style: { head: [], border: [] },
     });
     // The last plan has no pause between steps, so it shows the most that either side can carry.
     for (const [stepMs, batch] of [
       [100, 50],
-      [100, 250],
       [100, streams],
       [0, streams],
     ] as const) {
-      const plan = { streams, batch, tokens: 40, stepMs };
+      const plan = { streams, batch, tokens: Number(values.tokens), stepMs };
       const direct = await measure(sourcePort, source, plan);
+      const cpuBefore = await cpuSeconds(gatewayPort);
       const through = await measure(gatewayPort, source, plan);
+      // This includes opening and closing the streams.
+      const cpuPerToken = ((await cpuSeconds(gatewayPort)) - cpuBefore) / (streams * plan.tokens);
       const times = [direct.medianMs, through.medianMs, through.medianMs - direct.medianMs, through.p99Ms];
       const share = (100 * through.tokensPerSecond) / direct.tokensPerSecond;
       table.push([
@@ -67,6 +71,7 @@ export async function run(args: string[]): Promise<void> {
         ...times.map((ms) => ms.toFixed(2)),
         Math.round(through.tokensPerSecond),
         `${share.toFixed(0)}%`,
+        Math.round(cpuPerToken * 1e6),
       ]);
     }
     console.log(`${streams} streams; median delay; journal in ${values.redis ? "Redis" : "memory"}`);
@@ -96,6 +101,11 @@ async function portOf({ stderr }: ChildProcess): Promise<number> {
     if (port) return Number(port);
   }
   throw new Error(`the gateway did not start: ${last}`);
+}
+
+async function cpuSeconds(port: number): Promise<number> {
+  const metrics = await (await fetch(`http://127.0.0.1:${port}/metrics`)).text();
+  return Number(/^process_cpu_seconds_total (.+)$/m.exec(metrics)?.[1]);
 }
 
 async function measure(

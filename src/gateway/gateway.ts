@@ -1,4 +1,5 @@
 import { createServer } from "node:http";
+import type { Registry } from "prom-client";
 import type { TextModel } from "../model/text/text-model.js";
 import { withDeadline } from "../support/deadline.js";
 import { listen } from "../support/listen.js";
@@ -24,6 +25,8 @@ export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
 
 export interface Gateway {
   port: number;
+  /** What /metrics serves. */
+  registry: Registry;
   /** Drains, then stops. The bus is left open. */
   close(): Promise<void>;
 }
@@ -55,7 +58,7 @@ export async function startGateway({ model, host, keys, redis, ...shared }: Gate
     server.closeAllConnections();
   };
   try {
-    return { port: await listen(server, host, config.port), close };
+    return { port: await listen(server, host, config.port), registry: context.metrics.registry, close };
   } catch (error) {
     await close();
     throw error;

@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { collectDefaultMetrics } from "prom-client";
 import { connectBus } from "../bus/bus.js";
 import { loadTextModel } from "../model/text/text-model.js";
 import { type Environment, readConfig, readListenHost, readNatsAccess, variables } from "../protocol/environment.js";
@@ -24,6 +25,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
   try {
     const gateway = await startGateway({ config, bus, clock: systemClock, log, model, host, keys, redis });
+    collectDefaultMetrics({ register: gateway.registry });
     log.info({ host, port: gateway.port }, "listening");
     if (!stop.aborted) await once(stop, "abort");
     log.info("draining");

@@ -17,6 +17,9 @@ export async function readPrompts({ path, field, maxTokensField }: RolloutConfig
   const rows: PromptRow[] = [];
   for await (const { number, text } of readLines(path)) {
     const where = `${path} line ${number}`;
+    if (rows.length === 0 && /^\s*(\[\s*(\{|$)|\{\s*$)/.test(text)) {
+      throw new InputError(`${where} starts a JSON document, not JSON Lines; write one whole object on each line`);
+    }
     const row = parseJson(text, where);
     if (!isObject(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
     const fields = new Map(Object.entries(row));

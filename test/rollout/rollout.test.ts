@@ -127,6 +127,7 @@ describe("prompt files", () => {
 
   it.each([
     ["\n", /has no prompts/],
+    [JSON.stringify(rows(1), null, 1), /line 1 starts a JSON document, not JSON Lines/],
     [jsonLines(rows(2)), /no row of .* has the field "budget"/],
   ])("%j is refused", async (prompts, message) => {
     const { url } = await openGateway();

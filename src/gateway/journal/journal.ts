@@ -6,7 +6,7 @@ import { Entry, type EntrySpec, type Past, readPast } from "./entry.js";
 import { entryLifeMs, type RedisStore, type Write } from "./redis-store.js";
 
 /** A gateway that dies takes at most this much generation with it, which the next one makes again. */
-export const flushIntervalMs = 500;
+const flushIntervalMs = 500;
 /** Redis serves nobody else while a script runs. */
 const writesPerCall = 500;
 
