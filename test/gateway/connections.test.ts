@@ -125,15 +125,17 @@ describe("/readyz", () => {
   });
 });
 
-it("drains: open requests finish, and new ones are sent elsewhere", async () => {
-  const { client, url, addAgent, close } = await openGateway({ config: { limits: { drainMs: 120_000 } } });
+it("drains: open requests finish, and a late one is served on a connection that then closes", async () => {
+  const { client, post, url, addAgent, close } = await openGateway({ config: { limits: { drainMs: 120_000 } } });
   const agent = await addAgent();
   const answer = client.completions.create(ask).then(({ choices }) => choices[0].text);
   await holds(agent, 1);
   const closed = close();
   expect((await fetch(`${url}/readyz`)).status).toBe(503);
-  await expect(client.completions.create(ask)).rejects.toMatchObject({ status: 503, code: "shutting_down" });
+  const late = post("/v1/completions", ask);
+  await holds(agent, 2);
   agent.step(16);
+  expect([(await late).status, (await late).headers.get("Connection")]).toEqual([200, "close"]);
   expect(await answer).toBe(textOf(fakeTokens(7, 0, 16)));
   await closed;
 });

@@ -1,6 +1,7 @@
 import { createHash, randomBytes, randomInt } from "node:crypto";
 import type { Request, Response } from "express";
 import type { TextModel } from "../../model/text/text-model.js";
+import { sleep } from "../../support/clock.js";
 import { ApiError } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
@@ -11,6 +12,9 @@ import { callerOf } from "./access.js";
 import { Exchange } from "./exchange.js";
 import { Reply } from "./reply.js";
 
+/** How long a draining gateway waits for the next request of a client that it has just answered. */
+const quietMs = 250;
+
 const superseded = (): ApiError =>
   new ApiError(409, "request_superseded", "a later request with the same Idempotency-Key has taken this one over");
 const shuttingDown = (): ApiError =>
@@ -20,7 +24,8 @@ const shuttingDown = (): ApiError =>
 export class Exchanges {
   draining = false;
   private readonly open = new Set<Exchange>();
-  private emptied: (() => void) | undefined;
+  private closed = false;
+  private busyAt = 0;
 
   constructor(
     private readonly context: GatewayContext,
@@ -61,7 +66,7 @@ export class Exchanges {
     const ended = (): void => {
       journal.delete(entry);
       if (exchange) this.open.delete(exchange);
-      if (this.open.size === 0) this.emptied?.();
+      this.busyAt = context.clock.now();
     };
     const reply = new Reply(id, request, plan, response.set("X-Request-Id", id), context);
     exchange = new Exchange({ id, request, plan, entry, reply, model, dispatcher, ended });
@@ -78,27 +83,25 @@ export class Exchanges {
     return chosen.length;
   }
 
-  /** Takes no more requests, and gives the open ones some time. Those that need more are left in the journal. */
+  /**
+   * Serves on until nothing is open or the time is up, and leaves what is still open in the journal. A client on a
+   * kept-alive connection cannot know to go elsewhere, so it gets one more answer, which closes that connection.
+   */
   async drain(): Promise<void> {
     const { clock, config } = this.context;
+    const deadline = clock.now() + config.limits.drainMs;
     this.draining = true;
-    if (this.open.size > 0 && config.limits.drainMs > 0) {
-      let cancel = (): void => {};
-      await new Promise<void>((resolve) => {
-        this.emptied = resolve;
-        cancel = clock.after(config.limits.drainMs, resolve);
-      });
-      cancel();
-    }
+    this.busyAt = clock.now();
+    const busy = (): boolean => this.open.size > 0 || clock.now() - this.busyAt < quietMs;
+    while (busy() && clock.now() < deadline) await sleep(clock, quietMs / 5);
+    this.closed = true;
     await this.journal.close();
     for (const exchange of this.open) exchange.fail(shuttingDown());
   }
 
   private admit(tier: number, sequences: number, response: Response): void {
-    if (this.draining) {
-      response.set("Connection", "close");
-      throw shuttingDown();
-    }
+    if (this.draining) response.set("Connection", "close");
+    if (this.closed) throw shuttingDown();
     this.dispatcher.admit(tier, sequences);
   }
 }
