@@ -108,6 +108,8 @@ describe("a manifest", () => {
   ];
   it.each([
     ["is empty", "# nothing\n", "holds no resources"],
+    ["is fenced", `\`\`\`yaml\n${text}`, "line 1: not valid YAML: remove the Markdown fence"],
+    ["has a no-break space", text.replace(": ", ":\u00a0"), "line 1: not valid YAML: the line has a no-break space"],
     ["is prose", "hello", "line 1: expected a resource"],
     ["names an object twice", `${text}---\n${text}`, "there is already a GPUPool named local"],
     ["is too large", "#".repeat(2 ** 20 + 1), "larger than the limit"],

@@ -26,7 +26,7 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
   return parseAllDocuments(text, { lineCounter, merge: true, prettyErrors: false, logLevel: "error" }).flatMap(
     (document) => {
       const [fault] = [...document.errors, ...document.warnings.filter(({ code }) => code === "TAG_RESOLVE_FAILED")];
-      if (fault) throw errorAt(fault.pos[0], `not valid YAML: ${fault.message}`);
+      if (fault) throw errorAt(fault.pos[0], `not valid YAML: ${pasteFault(text, fault.pos[0]) ?? fault.message}`);
       const located = (value: unknown, prefix: PropertyKey[]): SourceObject => ({
         file,
         value,
@@ -39,6 +39,13 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
       return value === null ? [] : [located(value, [])];
     },
   );
+}
+
+/** What a copy from a web page leaves on the line of a syntax error, and the parser's message would not name. */
+function pasteFault(text: string, offset: number): string | undefined {
+  const [line = ""] = text.slice(text.lastIndexOf("\n", offset) + 1).split("\n", 1);
+  if (line.startsWith("```")) return "remove the Markdown fence";
+  return line.includes("\u00a0") ? "the line has a no-break space; type a plain one" : undefined;
 }
 
 /** Checked first, since building a document recurses. */

@@ -30,7 +30,8 @@ export class Narrator {
   }
 
   summary(): string {
-    const jobs = this.cluster.list("RolloutJob").flatMap(({ status }) => status ?? []);
+    // An unfinished job's status lags behind its file, so it is not counted.
+    const jobs = this.cluster.list("RolloutJob").flatMap(({ status }) => (status?.phase === "Succeeded" ? status : []));
     const samples = count(
       sumOf(jobs, ({ samplesDone = 0 }) => samplesDone),
       "sample",
