@@ -31,7 +31,7 @@ export function estimate(deployment: Deployment, load: Load): Estimate {
   const tokens = inputTokens + outputTokens;
   const problem = splitProblem(deployment) ?? memoryProblem(deployment, tokens);
   const devices = nodes * devicesPerNode;
-  const requestsPerSecond = (1000 * concurrency) / (latency.ttftMs + (outputTokens - 1) * latency.tpotMs);
+  const requestsPerSecond = (1000 * concurrency) / (latency.ttftMs + outputTokens * latency.tpotMs);
   const flopsPerRequest =
     2 * ((activeParams - embeddingParams) * tokens + shape.vocabulary * shape.hidden * outputTokens);
   return {

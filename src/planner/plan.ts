@@ -3,7 +3,7 @@ import { minBy, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { type Deployment, deploy, type PlannedLayout, type Platform, splitProblem } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
-import type { Load } from "./cost/serving.js";
+import { type Load, maxSequencesPerRank } from "./cost/serving.js";
 import { type Slicing, slicings } from "./cost/slicing.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
@@ -48,9 +48,6 @@ export interface Plan {
   tiers: (TierGoal & { ranking: Point[] })[];
   crossovers: Crossover[];
 }
-
-/** Stock engines and the built-in one run at most about this many sequences on a rank. */
-const maxSequencesPerRank = 256;
 
 /** Part of one node, then whole nodes, doubling up to `maxDevices`. */
 export function sizesUpTo(maxDevices: number, devicesPerNode: number): Size[] {

@@ -3,11 +3,11 @@ import type { Layout } from "../protocol/unit.js";
 import { type Deployment, deploy, type Platform } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { stepMs } from "./cost/step.js";
-import { switchMs } from "./cost/switching.js";
-import { decoding } from "./cost/work.js";
+import { podStartMs, switchMs } from "./cost/switching.js";
+import { decoding, prefilling } from "./cost/work.js";
 
 /** With sliding or recurrent layers, tokens of KV depend on the length; this one stands for all. */
-const referenceTokens = 4096;
+export const referenceTokens = 4096;
 
 export function kvTokens(deployment: Deployment): number {
   return Math.floor(sequenceCapacity(deployment, referenceTokens) * referenceTokens);
@@ -26,10 +26,17 @@ export function predictorFor(platform: Platform): Predictor {
       const deployment = deployed(layout, nodes);
       return stepMs(deployment, decoding(batch, contextTokens), deployment.copies);
     },
+    prefillMs(layout, nodes, prompts, promptTokens) {
+      const deployment = deployed(layout, nodes);
+      return (
+        Math.min(1, prompts) * stepMs(deployment, prefilling(Math.max(1, prompts), promptTokens), deployment.copies)
+      );
+    },
     switchMs(from, to, nodes) {
       const ms = switchMs(deployed(from, nodes), deployed(to, nodes));
       return { totalMs: ms, pauseMs: ms };
     },
+    nodeStartMs: podStartMs(platform),
     kvTokens: (layout, nodes) => kvTokens(deployed(layout, nodes)),
   };
 }

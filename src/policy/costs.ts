@@ -11,6 +11,12 @@ const unknownSwitch = { totalMs: 1000, pauseMs: 1000 };
 /** The most that old live timings of an unused layout count for, against the drift seen now in the present one. */
 const trustInOldTimings = 0.6;
 
+/** The requests that take the place of those that end. */
+export interface Turnover {
+  promptTokens: number;
+  outputTokens: number;
+}
+
 /** One unit's step times, switch times and KV room: measured where they were, and modelled elsewhere. */
 export class UnitCosts {
   private readonly timings: StepTiming[];
@@ -20,6 +26,7 @@ export class UnitCosts {
     private readonly unit: UnitState,
     private readonly signals: Signals,
     private readonly predictor: Predictor | undefined,
+    private readonly turnover: Turnover | undefined,
   ) {
     this.timings = signals.steps.filter(({ stepMs, batch }) => Number.isFinite(stepMs) && stepMs > 0 && batch > 0);
   }
@@ -37,12 +44,24 @@ export class UnitCosts {
     return baseline * Math.exp(trust * (own?.logRatio ?? 0) + (1 - trust) * (present?.logRatio ?? 0));
   }
 
+  /**
+   * A step and the prefill of the requests that it makes room for. In `ep` a lone prompt keeps one rank busy and the
+   * rest waiting, so long prompts can undo a faster step. Only the cost model knows this.
+   */
+  tokenMs(layout: Layout, sequences: number, contextTokens: number, nodes = this.unit.nodes): number | undefined {
+    const { predictor, turnover } = this;
+    const stepMs = this.stepMs(layout, sequences, contextTokens, nodes);
+    if (stepMs === undefined || !predictor || !turnover) return stepMs;
+    // A request never waits for its own prompt.
+    const prompts = (steppingTogether(layout, sequences, nodes) - 1) / turnover.outputTokens;
+    return stepMs + predictor.prefillMs(layout, nodes, prompts, turnover.promptTokens);
+  }
+
   switchMs(from: Layout, to: Layout): Pick<SwitchTiming, "totalMs" | "pauseMs"> {
     const measured = (a: Layout, b: Layout): SwitchTiming | undefined =>
       this.signals.switches.find((timing) => timing.from === a && timing.to === b);
-    return (
-      measured(from, to) ?? measured(to, from) ?? this.predictor?.switchMs(from, to, this.unit.nodes) ?? unknownSwitch
-    );
+    const modelled = this.predictor?.switchMs(from, to, this.unit.nodes);
+    return measured(from, to) ?? measured(to, from) ?? modelled ?? this.signals.switches[0] ?? unknownSwitch;
   }
 
   kvTokens(layout: Layout, nodes = this.unit.nodes): number | undefined {

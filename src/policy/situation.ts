@@ -1,4 +1,4 @@
-import { reportIntervalMs, type Signals } from "../protocol/reports.js";
+import { reportIntervalMs, type Signals, type TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
 import { sumOf } from "../support/collections.js";
 import { UnitCosts } from "./costs.js";
@@ -17,7 +17,7 @@ const kvHeadroom = 0.2;
 const typicalOutputTokens = 256;
 
 /** A serving unit with fresh signals, and what follows from them. */
-export interface LiveUnit extends UnitState {
+export interface LiveUnit extends Omit<UnitState, "phase" | "changedAtMs"> {
   signals: Signals;
   costs: UnitCosts;
   /** Sequences that run, that wait on the unit, and its share of those that wait at the gateways. */
@@ -35,18 +35,25 @@ export class Situation {
   readonly next: History;
   readonly queued: number;
   readonly arrivalsPerSecond: number;
+  /** Sequences that run or wait anywhere in the service. */
+  readonly demand: number;
+  readonly stale: boolean;
 
   constructor(
     readonly state: ServiceState,
     readonly settings: PolicySettings,
     readonly history: History,
   ) {
-    this.next = { ...history, since: {}, batches: {} };
+    const { reserved, scaledAtMs, saturatedPerNode } = history;
+    this.next = { since: {}, batches: {}, reserved, scaledAtMs, saturatedPerNode };
     this.queued = sumOf(state.tiers ?? [], (tier) => tier.queued);
     this.arrivalsPerSecond = sumOf(state.tiers ?? [], (tier) => tier.arrivalsPerSecond);
     this.live = state.units.flatMap((unit) =>
       unit.phase === "serving" && unit.signals ? [this.assess(unit, unit.signals)] : [],
     );
+    this.demand = this.queued + sumOf(state.units, ({ signals }) => (signals ? signals.running + signals.waiting : 0));
+    const scales = settings.units.min < settings.units.max;
+    this.stale = (scales && !state.tiers) || state.units.some(({ phase, signals }) => phase === "serving" && !signals);
   }
 
   /** Notes that a condition holds now, and returns how long it has. One that a call does not note starts again. */
@@ -62,12 +69,24 @@ export class Situation {
     const seenOutputs = tiers.flatMap((tier) => tier.meanOutputTokens ?? []);
     const usualOutput = seenOutputs.length > 0 ? Math.max(...seenOutputs) : typicalOutputTokens;
     const generated = signals.generatedTokens / held;
+    const meanContextTokens = signals.contextTokens / Math.max(1, signals.running);
+    const turnover =
+      this.arrivalsPerSecond + this.queued + signals.waiting > 0
+        ? {
+            promptTokens: Math.max(1, meanContextTokens - signals.generatedTokens / Math.max(1, signals.running)),
+            outputTokens: Math.max(1, usualOutput, generated),
+          }
+        : undefined;
     return {
-      ...unit,
+      unit: unit.unit,
+      layout: unit.layout,
+      nodes: unit.nodes,
+      layouts: unit.layouts,
+      resizes: unit.resizes,
       signals,
-      costs: new UnitCosts(unit, signals, predictor),
-      demand: signals.running + signals.waiting + this.queued / units.length,
-      meanContextTokens: signals.contextTokens / Math.max(1, signals.running),
+      costs: new UnitCosts(unit, signals, predictor, turnover),
+      demand: signals.running + signals.waiting + this.queued / units.filter(({ phase }) => phase !== "pending").length,
+      meanContextTokens,
       // Output lengths are long-tailed: a sequence that has outlived the mean tends to run as long again.
       remainingTokens: Math.min(signals.budgetTokens / held, Math.max(generated, usualOutput - generated)),
       ramping: nowMs - this.trackBatch(unit.unit, signals.running) < confirmMs,
@@ -80,10 +99,14 @@ export class Situation {
     const { nowMs } = this.state;
     const last = this.history.batches[unit];
     const grew = !last || batch > last.batch * markedChange;
-    const mark = grew ? { batch, grewAtMs: nowMs } : { ...last, batch: Math.min(last.batch, batch) };
+    const mark = grew ? { batch, grewAtMs: nowMs } : { batch: Math.min(last.batch, batch), grewAtMs: last.grewAtMs };
     this.next.batches[unit] = mark;
     return mark.grewAtMs;
   }
+}
+
+export function sequencesOf({ queued, active }: TierLoad): number {
+  return queued + sumOf(Object.values(active), (count) => count);
 }
 
 /** KV tokens that the unit's work needs, with room to grow. */

@@ -80,7 +80,7 @@ function weigh(
 function pace(unit: LiveUnit, layout: Layout, sequences: number): Pace | undefined {
   const room = (unit.costs.kvTokens(layout) ?? Number.POSITIVE_INFINITY) / Math.max(1, unit.meanContextTokens);
   const batch = Math.min(sequences, Math.max(unit.signals.running, room));
-  const stepMs = unit.costs.stepMs(layout, batch, unit.meanContextTokens);
+  const stepMs = unit.costs.tokenMs(layout, batch, unit.meanContextTokens);
   return stepMs === undefined ? undefined : { batch, stepMs };
 }
 

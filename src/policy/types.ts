@@ -33,7 +33,11 @@ export const policyDefaults = { cooldownMs: 10_000, minGain: 0.1, scaleDownDelay
 export interface Predictor {
   /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
   stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
+  /** What prefilling adds to a step when `prompts`, which may be a fraction, start with each step. */
+  prefillMs(layout: Layout, nodes: number, prompts: number, promptTokens: number): number;
   switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
+  /** From asking for a node to when it can take weights. */
+  nodeStartMs: number;
   /** Tokens that a whole unit's KV cache holds. */
   kvTokens(layout: Layout, nodes: number): number;
 }
@@ -111,6 +115,8 @@ export interface History {
   /** Units held in `tp` for urgent traffic. */
   reserved: number[];
   scaledAtMs?: number | undefined;
+  /** Sequences that a node ran when there last was a backlog. */
+  saturatedPerNode?: number | undefined;
 }
 
 export const emptyHistory: History = { since: {}, batches: {}, reserved: [] };

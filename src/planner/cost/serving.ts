@@ -19,6 +19,9 @@ export interface Latency {
   running: number;
 }
 
+/** Stock engines and the built-in one run at most about this many sequences on a rank. */
+export const maxSequencesPerRank = 256;
+
 /** Prompt tokens that one lane takes in a step. */
 export function chunkTokens({ accelerator }: Deployment): number {
   return accelerator.family === "cpu" ? 512 : 8192;

@@ -49,8 +49,13 @@ function stepParts(deployment: Deployment, work: Work): StepParts {
 function busiestLane({ layout, lanes }: Deployment, work: Work): Work {
   if (lanes === 1) return work;
   const dealt = (count: number): number => Math.max(Math.min(count, 1), count / lanes);
-  if (layout === "cp") return { ...work, decodes: dealt(work.decodes), promptTokens: work.promptTokens / lanes };
-  return { ...work, decodes: dealt(work.decodes), prompts: dealt(work.prompts) };
+  return {
+    decodes: dealt(work.decodes),
+    contextTokens: work.contextTokens,
+    prompts: layout === "cp" ? work.prompts : dealt(work.prompts),
+    promptTokens: layout === "cp" ? work.promptTokens / lanes : work.promptTokens,
+    cachedTokens: work.cachedTokens,
+  };
 }
 
 function kernelCount({ shape, attention, feedForward, expertRanks }: Deployment): number {

@@ -34,8 +34,12 @@ export function switchMs(from: Deployment, to: Deployment, kvBytes = 0): number 
   return coordinationMs + (1000 * (weights + kvBytes / kvSpeed)) / transferEfficiency;
 }
 
+/** From asking for a node to when it can take weights. */
+export function podStartMs({ accelerator }: Pick<Deployment, "accelerator">): number {
+  return accelerator.family === "cpu" ? 1000 : coldStart.fixedMs;
+}
+
 /** From asking for a unit to its first step. */
 export function startMs(deployment: Deployment): number {
-  const fixedMs = deployment.accelerator.family === "cpu" ? 1000 : coldStart.fixedMs;
-  return fixedMs + (1000 * weightBytes(deployment)) / coldStart.bytesPerSecond;
+  return podStartMs(deployment) + (1000 * weightBytes(deployment)) / coldStart.bytesPerSecond;
 }

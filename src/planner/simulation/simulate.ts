@@ -1,0 +1,103 @@
+import type { PolicySettings, TierGoal } from "../../policy/types.js";
+import { layouts as allLayouts, type Layout } from "../../protocol/unit.js";
+import { at, range } from "../../support/collections.js";
+import { InputError } from "../../support/errors.js";
+import { deploy, type Platform, splitProblem } from "../cost/deployment.js";
+import { memoryProblem } from "../estimate.js";
+import type { TraceRequest } from "../trace/request.js";
+import type { Outcome } from "./gateway.js";
+import { play, type Trajectory } from "./run.js";
+
+export interface SimulationRequest {
+  platform: Platform;
+  requests: TraceRequest[];
+  settings: Omit<PolicySettings, "layout" | "smallerSizes">;
+  /** The fewest nodes that a unit may be gathered onto. */
+  minNodes: number;
+  /** The fixed layouts to compare `auto` with. */
+  compare: readonly Layout[];
+}
+
+export interface TierResult {
+  name: string;
+  requests: number;
+  goalsMet: number;
+  ttftMs: { p50: number; p99: number };
+  tpotMs: { p50: number; p99: number };
+}
+
+export interface Run extends Omit<Trajectory, "outcomes"> {
+  layout: Layout | "auto";
+  /** Of the requests whose tier has a goal, the fraction that met it. */
+  goalsMet: number;
+  tiers: TierResult[];
+}
+
+export interface Comparison {
+  requests: number;
+  runs: Run[];
+  notes: string[];
+}
+
+/** Replays requests under the policy and under each fixed layout. Every run may scale and gather alike. */
+export function simulate({ platform, requests, settings, minNodes, compare }: SimulationRequest): Comparison {
+  const names = settings.tiers.map(({ name }) => name);
+  const stranger = requests.find(({ tier }) => tier !== undefined && !names.includes(tier));
+  if (stranger) throw new InputError(`the trace has requests of tier "${stranger.tier}"; give it with --tier`);
+  const longest = requests.reduce((most, one) => Math.max(most, one.inputTokens + one.outputTokens), 0);
+  const problem = (layout: Layout, nodes = settings.nodesPerUnit): string | undefined => {
+    const deployment = deploy(platform, layout, nodes);
+    return splitProblem(deployment) ?? memoryProblem(deployment, longest);
+  };
+  const fitting = allLayouts.filter((layout) => !problem(layout));
+  const automatic = fitting.filter((layout) => layout !== "cp");
+  if (automatic.length === 0) throw new InputError(`the model does not fit: ${problem("ep")}; ${problem("tp")}`);
+
+  const run = (layout: Run["layout"], layouts: Layout[]): Run => {
+    const smallerSizes = range(settings.nodesPerUnit).filter(
+      (nodes) => nodes >= minNodes && layouts.every((one) => !problem(one, nodes)),
+    );
+    const { outcomes, ...trajectory } = play({
+      platform,
+      requests,
+      layouts,
+      settings: { ...settings, layout, smallerSizes },
+    });
+    return { layout, ...summarise(outcomes, settings.tiers), ...trajectory };
+  };
+  const { notes, maxContextTokens } = platform.shape;
+  return {
+    requests: requests.length,
+    runs: [run("auto", automatic), ...compare.filter((one) => fitting.includes(one)).map((one) => run(one, [one]))],
+    notes: [
+      ...compare.flatMap((layout) => (problem(layout) ? `${layout} is left out: ${problem(layout)}` : [])),
+      ...(longest > maxContextTokens
+        ? [`requests longer than the config's ${maxContextTokens} positions are served too`]
+        : []),
+      ...notes,
+    ],
+  };
+}
+
+export function summarise(outcomes: Outcome[][], goals: TierGoal[]): Pick<Run, "goalsMet" | "tiers"> {
+  const metIn = (some: Outcome[]): number =>
+    some.length === 0 ? 1 : some.filter(({ met }) => met).length / some.length;
+  const spread = (some: Outcome[], field: "ttftMs" | "tpotMs"): TierResult["ttftMs"] => {
+    const sorted = Float64Array.from(some, (one) => one[field]).sort();
+    const percentile = (fraction: number): number => sorted[Math.ceil(fraction * sorted.length) - 1] ?? 0;
+    return { p50: percentile(0.5), p99: percentile(0.99) };
+  };
+  const judged = goals.flatMap((goal, index) =>
+    (goal.timePerTokenMs ?? goal.timeToFirstTokenMs) === undefined ? [] : at(outcomes, index),
+  );
+  return {
+    goalsMet: metIn(judged),
+    tiers: outcomes.map((some, index) => ({
+      name: at(goals, index).name,
+      requests: some.length,
+      goalsMet: metIn(some),
+      ttftMs: spread(some, "ttftMs"),
+      tpotMs: spread(some, "tpotMs"),
+    })),
+  };
+}

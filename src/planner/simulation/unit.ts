@@ -1,0 +1,128 @@
+import type { SwitchAction, UnitState } from "../../policy/types.js";
+import type { Signals, SwitchTiming } from "../../protocol/reports.js";
+import type { Layout } from "../../protocol/unit.js";
+import { at, minBy, range, sumOf } from "../../support/collections.js";
+import { type Deployment, deploy, type Platform } from "../cost/deployment.js";
+import { sequenceBytes } from "../cost/memory.js";
+import { stepMs } from "../cost/step.js";
+import { podStartMs, reshards, switchMs } from "../cost/switching.js";
+import { kvTokens, referenceTokens } from "../predictor.js";
+import { Batcher, type BatcherHooks, lostCache } from "./batcher.js";
+
+export interface UnitSetting extends Omit<BatcherHooks, "stepMs"> {
+  platform: Platform;
+  /** Those that hold the model. */
+  layouts: Layout[];
+  /** The output limit that every request is taken to have asked for. */
+  maxOutputTokens: number;
+}
+
+/** A unit's batchers, and its life: starting, serving and switching. */
+export class SimulatedUnit {
+  batchers: Batcher[] = [];
+  private deployment: Deployment;
+  private change: { to: Deployment; layout: Layout; commitAtMs: number } | undefined;
+  private changedAtMs: number | undefined;
+  private readonly switches = new Map<string, SwitchTiming>();
+
+  constructor(
+    readonly index: number,
+    private readonly setting: UnitSetting,
+    public layout: Layout,
+    nodes: number,
+    private readonly readyAtMs: number,
+  ) {
+    this.deployment = deploy(setting.platform, layout, nodes);
+    this.batchers = this.newBatchers(readyAtMs);
+  }
+
+  /** Those of a unit that grows are held from when it asks for them. */
+  get nodesHeld(): number {
+    return Math.max(this.deployment.nodes, this.change?.to.nodes ?? 0);
+  }
+
+  get load(): number {
+    return sumOf(this.batchers, (batcher) => batcher.load);
+  }
+
+  serves(nowMs: number): boolean {
+    return nowMs >= this.readyAtMs && nowMs >= (this.changedAtMs ?? 0);
+  }
+
+  begin({ to: layout, nodes }: Pick<SwitchAction, "to" | "nodes">, nowMs: number): void {
+    const to = deploy(this.setting.platform, layout, nodes);
+    this.change = { to, layout, commitAtMs: nowMs + (nodes > this.deployment.nodes ? podStartMs(to) : 0) };
+  }
+
+  advance(untilMs: number): void {
+    const { change } = this;
+    if (change && change.commitAtMs < untilMs) {
+      for (const batcher of this.batchers) batcher.advance(change.commitAtMs);
+      this.commit(change.to, change.layout);
+    }
+    for (const batcher of this.batchers) batcher.advance(untilMs);
+  }
+
+  /** What its agents would report. A request's true length is not among it. */
+  state(nowMs: number): UnitState {
+    const { layout, changedAtMs, deployment } = this;
+    const changing = this.change !== undefined || !this.serves(nowMs);
+    return {
+      unit: this.index,
+      layout,
+      nodes: deployment.nodes,
+      phase: nowMs < this.readyAtMs ? "pending" : changing ? "changing" : "serving",
+      changedAtMs,
+      layouts: this.setting.layouts,
+      resizes: reshards(deployment),
+      signals: this.signals(),
+    };
+  }
+
+  private signals(): Signals {
+    const sum = (value: (batcher: Batcher) => number): number => sumOf(this.batchers, value);
+    const generatedTokens = sum((batcher) => batcher.generatedTokens);
+    const contextTokens = sum((batcher) => batcher.contextTokens);
+    const capacity = kvTokens(this.deployment);
+    return {
+      running: sum((batcher) => batcher.running),
+      waiting: sum((batcher) => batcher.load - batcher.running),
+      contextTokens,
+      generatedTokens,
+      budgetTokens: this.load * this.setting.maxOutputTokens - generatedTokens,
+      prefillTokens: sum((batcher) => batcher.unfilledTokens),
+      kvTokensUsed:
+        sum((batcher) => batcher.usedBytes) / (sequenceBytes(this.deployment, referenceTokens) / referenceTokens),
+      kvTokenCapacity: { [this.layout]: capacity },
+      steps: [],
+      switches: [...this.switches.values()],
+    };
+  }
+
+  /** In place: no token is made while weights and KV move. An engine that cannot reshard prefills again. */
+  private commit(to: Deployment, layout: Layout): void {
+    const from = this.deployment;
+    const kvBytes = Math.max(...this.batchers.map((batcher) => batcher.usedBytes)) / from.lanes;
+    const pauseMs = switchMs(from, to, kvBytes);
+    const endMs = Math.max(...this.batchers.map((batcher) => batcher.nowMs)) + pauseMs;
+    const sequences = this.batchers.flatMap((batcher) => batcher.sequences());
+    const strategy = reshards(from) ? "inPlace" : "sleep";
+    if (from.nodes === to.nodes) {
+      this.switches.set(this.layout + layout, { from: this.layout, to: layout, strategy, totalMs: pauseMs, pauseMs });
+    }
+    [this.deployment, this.layout, this.change, this.changedAtMs] = [to, layout, undefined, endMs];
+    this.batchers = this.newBatchers(endMs);
+    for (const sequence of sequences) {
+      const emptiest = minBy(this.batchers, (batcher) => batcher.load) ?? at(this.batchers, 0);
+      emptiest.adopt(reshards(from) ? sequence : lostCache(sequence));
+    }
+  }
+
+  private newBatchers(nowMs: number): Batcher[] {
+    const { deployment, setting } = this;
+    const busy = (): number =>
+      deployment.accelerator.sharedCores ? this.batchers.filter((one) => one.running > 0).length : 1;
+    const hooks: BatcherHooks = { ...setting, stepMs: (work) => stepMs(deployment, work, busy()) };
+    return range(deployment.copies).map(() => new Batcher(deployment, hooks, nowMs));
+  }
+}
