@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { GPUPool, GPUPoolStatus } from "../../src/api/gpu-pool.js";
-import type { MoEService } from "../../src/api/moe-service.js";
+import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import { keyText, type Node, type ObjectKey } from "../../src/kube/objects.js";
 import type { Cluster } from "../../src/kube/port.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
@@ -30,7 +30,7 @@ export class NodeLedger {
 
   constructor(private readonly cluster: Cluster) {
     for (const service of cluster.list("MoEService")) {
-      this.hold(service, service.status?.units.flatMap(({ nodes }) => nodes) ?? []);
+      this.hold(service, service.status?.units.flatMap(heldNodes) ?? []);
     }
     this.cleanups = [
       cluster.watch("Node", (current, previous) => this.nodeChanged(current, previous)),

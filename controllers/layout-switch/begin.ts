@@ -1,15 +1,23 @@
 import type { LayoutSwitch, LayoutSwitchSpec } from "../../src/api/layout-switch.js";
 import type { UnitStatus } from "../../src/api/moe-service.js";
+import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Strategy } from "../../src/protocol/unit.js";
 import { agentsOf, allServe, memberOf, type UnitView } from "../shared/unit-view.js";
 import type { SwitchStep } from "./plan.js";
+import { defaultStrategy, strategiesOf } from "./strategy.js";
 
 const wait = (message: string): SwitchStep => ({ phase: "Pending", message });
 const fail = (message: string): SwitchStep => ({ phase: "Failed", message });
 
 /** The next step of a pending switch: wait for its turn and its unit, be refused, or get a plan. */
-export function begin(request: LayoutSwitch, unit: UnitStatus, view: UnitView, freeNodes: number): SwitchStep {
+export function begin(
+  request: LayoutSwitch,
+  service: MoEServiceSpec,
+  unit: UnitStatus,
+  view: UnitView,
+  freeNodes: number,
+): SwitchStep {
   const { spec, metadata } = request;
   const [first] = view.queue;
   if (first && first.metadata.uid !== metadata.uid) return wait(`waiting for ${first.metadata.name}`);
@@ -24,24 +32,18 @@ export function begin(request: LayoutSwitch, unit: UnitStatus, view: UnitView, f
   }
   const members = agentsOf(view.slots.slice(0, unit.size));
   const allowed = strategiesOf(members);
-  const strategy = spec.strategy ?? allowed[0];
-  const refusal = whyNot(spec, members, allowed, size !== unit.size);
+  const strategy = spec.strategy ?? defaultStrategy(service, members, freeNodes + view.spares.length);
+  const refusal = whyNot({ ...spec, strategy }, members, allowed, size !== unit.size);
   if (refusal || !strategy) return fail(refusal ?? "the engine has no way to switch");
 
-  const missing = size - unit.nodes.length;
+  const slots = strategy === "surge" ? view.spares : view.slots;
+  const missing = size - slots.length;
   if (missing > freeNodes) return fail(`it needs ${missing} more of the pool's nodes, and ${freeNodes} are free`);
-  const agents = agentsOf(view.slots.slice(0, size));
+  const agents = agentsOf(slots.slice(0, size));
   if (agents.length < size) return wait("waiting for the new agents to start");
 
   const plan = { from, to: { epoch: view.epoch + 1, layout: spec.to, members: agents.map(memberOf) }, strategy };
   return { phase: "Preparing", from: from.layout, plan, command: { type: "prepare", plan } };
-}
-
-/** Those that every member allows, best first. */
-function strategiesOf(members: AgentReport[]): Strategy[] {
-  return (members[0]?.capabilities.strategies ?? []).filter((strategy) =>
-    members.every(({ capabilities }) => capabilities.strategies.includes(strategy)),
-  );
 }
 
 function whyNot(

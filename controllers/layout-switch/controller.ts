@@ -64,7 +64,7 @@ function nextStep(context: Context, request: LayoutSwitch): SwitchStep {
   if (now > deadlineMs(request))
     return { phase: "Failed", message: `timed out ${status?.message ?? "before it began"}` };
   const pool = cluster.get("GPUPool", { name: service.spec.pool });
-  return begin(request, unit, view, pool && spec.nodes ? ledger.free(pool).length : 0);
+  return begin(request, service.spec, unit, view, pool ? ledger.free(pool).length : 0);
 }
 
 /** The status is stored before the unit is told, so that a restarted operator knows of everything that was said. */

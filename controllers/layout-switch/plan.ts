@@ -26,11 +26,12 @@ interface Participant extends Member {
 /** The next step of a switch that is preparing or committing. */
 export function advance(request: LayoutSwitch, plan: SwitchPlan, view: UnitView, nowMs: number): SwitchStep {
   const { epoch } = plan.to;
-  const members = plan.to.members.length > plan.from.members.length ? plan.to.members : plan.from.members;
+  const members = [...plan.to.members, ...plan.from.members.filter((member) => leaves(member, plan))];
   const participants = members.map((member): Participant => {
     const agent = reportOf(view, member);
     const phase = agent?.switch?.epoch === epoch ? agent.switch.phase : undefined;
-    return { ...member, agent, phase, lost: !agent && !view.slots[member.node]?.unheard };
+    const unheard = view.slots[member.node]?.unheard || view.spares[member.node]?.unheard;
+    return { ...member, agent, phase, lost: !agent && !unheard };
   });
   const overdueMs = nowMs - deadlineMs(request);
   const step =
@@ -50,8 +51,7 @@ function whilePreparing(plan: SwitchPlan, participants: Participant[], overdue: 
 }
 
 function whileCommitting(plan: SwitchPlan, participants: Participant[], overdue: boolean): SwitchStep {
-  const leaves = ({ node }: Member): boolean => node >= plan.to.members.length;
-  const behind = participants.filter((one) => one.phase !== "committed" && !(one.lost && leaves(one)));
+  const behind = participants.filter((one) => one.phase !== "committed" && !(one.lost && leaves(one, plan)));
   if (behind.length === 0) return { phase: "Succeeded", ...total(participants) };
   const fault = faultAmong(participants);
   // Agents that are still committing may yet roll back, which spares the unit a reload.
@@ -61,6 +61,10 @@ function whileCommitting(plan: SwitchPlan, participants: Participant[], overdue:
     return { phase: "Failed", message: fault ?? `timed out while ${nodesOf(behind, participants)} committed` };
   }
   return { phase: "Committing", command: { type: "commit", epoch: plan.to.epoch } };
+}
+
+function leaves({ instance }: Member, { to }: SwitchPlan): boolean {
+  return !to.members.some((member) => member.instance === instance);
 }
 
 function faultAmong(participants: Participant[]): string | undefined {
@@ -75,7 +79,7 @@ function faultAmong(participants: Participant[]): string | undefined {
 }
 
 function nodesOf(some: Participant[], all: Participant[]): string {
-  const nodes = (some.length > 0 ? some : all).map(({ node }) => node);
+  const nodes = [...new Set((some.length > 0 ? some : all).map(({ node }) => node))];
   return `${nodes.length === 1 ? "node" : "nodes"} ${nodes.join(", ")}`;
 }
 

@@ -13,14 +13,16 @@ import {
   policyDefaults,
 } from "../../src/policy/index.js";
 import { reportIntervalMs } from "../../src/protocol/reports.js";
+import type { Strategy } from "../../src/protocol/unit.js";
 import { every } from "../../src/support/clock.js";
 import { messageOf } from "../../src/support/errors.js";
 import { switchDraft } from "../layout-switch/draft.js";
+import { defaultStrategy } from "../layout-switch/strategy.js";
 import { tiersOf } from "../pods/gateway.js";
 import { isRunning } from "../pods/health.js";
 import type { Context } from "../shared/context.js";
 import { type Finding, standing } from "../shared/status.js";
-import { finishedMs, switchesOf, viewUnit } from "../shared/unit-view.js";
+import { agentsOf, finishedMs, switchesOf, viewUnit } from "../shared/unit-view.js";
 import { isBehind, isUp } from "./unit-plan.js";
 
 interface Memory {
@@ -106,6 +108,7 @@ export class Autopilot {
       unit: unit.index,
       layout: unit.layout,
       nodes: unit.size,
+      strategy: nextStrategy(this.context, service, unit),
       phase: isUp(unit) ? (changing ? "changing" : "serving") : "pending",
       changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, restedMs(history)) || undefined,
     };
@@ -137,6 +140,17 @@ function restedMs(history: LayoutSwitch[]): number {
 function hasFallenSilent(context: Context, service: MoEService, unit: UnitStatus): boolean {
   if (isUp(unit) || !unit.target) return false;
   return viewUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
+}
+
+/** An outside engine's strategies differ in cost by minutes, so the policy must weigh the one that would be used. */
+function nextStrategy(context: Context, service: MoEService, unit: UnitStatus): Strategy | undefined {
+  const pool = service.spec.engine !== "builtin" && context.cluster.get("GPUPool", { name: service.spec.pool });
+  if (!pool) return undefined;
+  return defaultStrategy(
+    service.spec,
+    agentsOf(viewUnit(context, service, unit).slots),
+    context.ledger.free(pool).length,
+  );
 }
 
 function isPiloted({ metadata, spec }: MoEService): boolean {

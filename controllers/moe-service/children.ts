@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { conditionOf } from "../../src/api/meta.js";
-import type { MoEService } from "../../src/api/moe-service.js";
+import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import { isRecord } from "../../src/api/values.js";
 import { type Draft, isOwnedBy, managedBy, ownedBy } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
@@ -16,7 +16,7 @@ type Child = Draft<(typeof childKinds)[number]>;
 /** Keeps everything that a service owns, apart from its agent pods. What is as it should be gets no write. */
 export async function applyChildren(context: Context, service: MoEService, unitCount: number): Promise<void> {
   const { cluster, platform } = context;
-  const agents = service.status?.units.flatMap(({ nodes }) => nodes).length ?? 0;
+  const agents = service.status?.units.flatMap(heldNodes).length ?? 0;
   const drafts: Child[] = [
     await secret(context, service, unitCount),
     gatewayDeployment(platform, service),

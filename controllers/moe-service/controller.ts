@@ -1,6 +1,6 @@
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { conditionOf } from "../../src/api/meta.js";
-import type { MoEService } from "../../src/api/moe-service.js";
+import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import type { Controller } from "../../src/kube/manager.js";
 import { keyText, type ObjectKey } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
@@ -73,7 +73,7 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   const fields = statusFields(context, service, planned, count);
   const found = [...findings(context, service, planned, refusal), ...autopilot.signalsFinding(service)];
   await writeStatus<"MoEService">(context, service, fields, found);
-  const held = fields.units.flatMap(({ nodes }) => nodes);
+  const held = fields.units.flatMap(heldNodes);
   if (cluster.get("MoEService", key)) ledger.hold(service, held);
   await executeSteps(context, service, planned);
 

@@ -24,8 +24,10 @@ export async function executeSteps(context: Context, service: MoEService, plans:
 export async function syncAgentPods(context: Context, service: MoEService, pool: GPUPool): Promise<void> {
   const { cluster, platform, pods } = context;
   const places = new Map(
-    (service.status?.units ?? []).flatMap(({ index: unit, nodes }) =>
-      nodes.map((node, slot) => [agentName(service.metadata, unit, slot, node), { unit, slot, node }] as const),
+    (service.status?.units ?? []).flatMap(({ index: unit, nodes, spareNodes = [] }) =>
+      [...nodes.entries(), ...spareNodes.entries()].map(
+        ([slot, node]) => [agentName(service.metadata, unit, slot, node), { unit, slot, node }] as const,
+      ),
     ),
   );
   for (const pod of pods.of(service.metadata)) {

@@ -1,5 +1,5 @@
 import type { GPUPool } from "../../src/api/gpu-pool.js";
-import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
+import { heldNodes, type MoEService, type UnitStatus } from "../../src/api/moe-service.js";
 import { range } from "../../src/support/collections.js";
 import { nodeFault } from "../gpu-pool/nodes.js";
 import { agentRevision } from "../pods/agent.js";
@@ -28,7 +28,7 @@ export function planService(context: Context, service: MoEService, pool: GPUPool
     return { unit, steps: [], view, outdated: view.slots.some(isOutdated) };
   });
   // A claim whose status write failed is dropped here, and made again below.
-  const held = new Set(units.flatMap(({ nodes }) => nodes));
+  const held = new Set(units.flatMap(heldNodes));
   ledger.hold(service, [...held]);
   for (const entry of planned) {
     const plan = planUnit(entry.unit, {
@@ -44,7 +44,7 @@ export function planService(context: Context, service: MoEService, pool: GPUPool
     Object.assign(entry, plan);
     // Nodes that are given up stay held until the status says so, in case that write fails.
     const before = held.size;
-    for (const node of plan.unit.nodes) held.add(node);
+    for (const node of heldNodes(plan.unit)) held.add(node);
     if (held.size > before) ledger.hold(service, [...held]);
   }
   return planned;

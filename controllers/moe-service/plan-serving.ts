@@ -53,7 +53,7 @@ function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: Situa
   const message = failure?.message ?? (intact ? "its agents are in different layouts" : "an agent was replaced");
   const next = recovering(unit, nowMs, failure?.permanent && !isFixable(unit, situation));
   if (next) {
-    const plan = load(next, agents, situation);
+    const plan = load({ ...next, lastFailure: message }, agents, situation);
     return { ...plan, steps: [warning("Reloading", `unit ${unit.index}: ${message}`), ...plan.steps] };
   }
   const waiting = hasSurvivors(unit, view) ? "Degraded" : "Starting";
@@ -96,7 +96,8 @@ function isFixable(unit: UnitStatus, { spec }: Situation): boolean {
 
 function load(unit: UnitStatus, agents: AgentReport[], { spec }: Situation): UnitPlan {
   const wanted = following(unit, spec).layout;
-  const offered = agents[0]?.capabilities.layouts ?? [];
+  const avoided = agents.flatMap(({ capabilities }) => capabilities.avoids ?? []);
+  const offered = (agents[0]?.capabilities.layouts ?? []).filter((layout) => !avoided.includes(layout));
   const layout = spec.layout === "auto" && !offered.includes(wanted) ? (offered[0] ?? wanted) : wanted;
   const target = { epoch: unit.epoch + 1, layout, members: agents.map(memberOf) };
   const followed = { ...unit.followed, layout: spec.layout };

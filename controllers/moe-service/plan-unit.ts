@@ -2,10 +2,11 @@ import { isDeepStrictEqual } from "node:util";
 import type { UnitStatus } from "../../src/api/moe-service.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
 import { labels } from "../shared/names.js";
-import { agentsOf, allServe, finishedMs, isUnderWay, type UnitView } from "../shared/unit-view.js";
+import { agentsOf, allServe, finishedMs, isUnderWay, serves, type UnitView } from "../shared/unit-view.js";
 import { planNodes } from "./plan-nodes.js";
 import { planReplacement } from "./plan-replacement.js";
 import { planServing } from "./plan-serving.js";
+import { planSpares } from "./plan-surge.js";
 import { following, isBehind, type Situation, type UnitPlan } from "./unit-plan.js";
 
 const specCause = "SpecChanged";
@@ -14,7 +15,10 @@ const specRetryMs = 60_000;
 /** The next step of one unit. Each stage has its say only when the ones before it are content. */
 export function planUnit(stored: UnitStatus, situation: Situation): UnitPlan {
   const { view } = situation;
-  const unit = adopt({ ...stored, epoch: view.epoch }, view);
+  const adopted = adopt({ ...stored, epoch: view.epoch }, view);
+  // After a surge the view is still of the nodes that were left.
+  if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, steps: [] };
+  const unit = { ...adopted, spareNodes: planSpares(adopted, situation) };
   if (isUnderWay(view.queue[0])) return { unit: { ...unit, phase: "Switching", message: undefined }, steps: [] };
   return (
     planReplacement(unit, situation) ??
@@ -32,10 +36,15 @@ function adopt(unit: UnitStatus, view: UnitView): UnitStatus {
     seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(view, seen);
   const target =
     switched?.status?.plan?.to ??
-    agentsOf(view.slots)
+    agentsOf([...view.slots, ...view.spares])
       .map(({ arrangement }) => arrangement)
       .find(isServed);
-  return target ? { ...unit, target, layout: target.layout, size: target.members.length } : unit;
+  if (!target) return unit;
+  const surged = switched
+    ? switched.status?.plan?.strategy === "surge"
+    : agentsOf(view.spares).some((agent) => serves(agent, target));
+  const moved = surged && unit.spareNodes && { nodes: unit.spareNodes, spareNodes: undefined };
+  return { ...unit, ...moved, target, layout: target.layout, size: target.members.length };
 }
 
 /** A serving unit gets to a changed `layout` or `nodesPerUnit` by a switch, like any other. */

@@ -8,6 +8,7 @@ import { variables } from "../../src/protocol/environment.js";
 import type { Platform } from "../platform.js";
 import { agentName, annotations, childLabels, digest, labels, refOf, secretName } from "../shared/names.js";
 import { modelVolume } from "./model-volume.js";
+import { inEngineImage, outsideSettings } from "./outside-engine.js";
 import { basePodSpec, httpParts, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
 
 export interface AgentPlace {
@@ -22,10 +23,11 @@ export function unitSecretKey(unit: number): string {
 
 /** Agent pods are replaced when this changes. */
 export function agentRevision({ spec }: MoEService, pool: GPUPool): string {
-  const { model, engine, engineArgs, env, image, builtin, podTemplate } = spec;
+  const { model, engine, env, image, builtin, podTemplate } = spec;
   const { devicesPerNode, memoryPerDevice, tolerations } = pool.spec;
   const devices = { devicesPerNode, memoryPerDevice, tolerations, resource: deviceResourceOf(pool.spec) };
-  return digest({ model, engine, engineArgs, env, image, builtin, podTemplate, devices });
+  const outside = engine === "builtin" ? undefined : outsideSettings(engine, spec, pool);
+  return digest({ outside, model, engine, env, image, builtin, podTemplate, devices });
 }
 
 export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Draft<"Pod"> {
@@ -36,6 +38,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     service: refOf(metadata),
     unit,
     node: slot,
+    host: node,
     devices: pool.spec.devicesPerNode,
     modelPath: model.path,
     port: platform.agentPort,
@@ -61,9 +64,9 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     {
       metadata: {
         labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
-        annotations: { [annotations.revision]: agentRevision(service, pool) },
+        annotations: { [annotations.revision]: agentRevision(service, pool), [annotations.node]: node },
       },
-      spec: {
+      spec: inEngineImage(platform, spec, {
         ...basePodSpec(platform),
         affinity: onNode(node),
         tolerations: pool.spec.tolerations,
@@ -74,7 +77,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
         })),
         containers: [container],
         volumes: [...model.volumes, { name: "shm", emptyDir: { medium: "Memory" } }],
-      },
+      }),
     },
     spec.podTemplate,
   );
@@ -88,7 +91,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
 }
 
 function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["engine"] {
-  if (spec.engine !== "builtin") return { name: spec.engine, args: spec.engineArgs };
+  if (spec.engine !== "builtin") return outsideSettings(spec.engine, spec, pool);
   const { collectiveTimeout, ...settings } = spec.builtin ?? {};
   const memory = pool.spec.memoryPerDevice;
   return {

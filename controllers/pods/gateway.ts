@@ -1,6 +1,7 @@
 import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import { longestOutageMs } from "../../src/api/outside-engine.js";
 import { durationMs } from "../../src/api/values.js";
 import { type Draft, ownedBy } from "../../src/kube/objects.js";
 import { variables } from "../../src/protocol/environment.js";
@@ -39,6 +40,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     tiers: tiersOf(spec),
     scalesToZero,
     localApiUrl,
+    limits: spec.engine === "builtin" ? undefined : { holdMs: longestOutageMs(spec) },
   };
   const container: V1Container = {
     ...moeshiftContainer(platform, "gateway", ["gateway"]),

@@ -12,6 +12,17 @@ interface Entry extends Received<AgentReport> {
   gist: string;
 }
 
+interface Place {
+  unit: number;
+  slot: number;
+  node?: string;
+}
+
+/** A pod that an earlier operator made says nothing of its node. */
+export function comesFrom(report: AgentReport, { unit, slot, node }: Place): boolean {
+  return report.unit === unit && report.node === slot && (!report.host || !node || report.host === node);
+}
+
 /** `warming`: the operator has not listened for long enough for silence to mean anything. */
 export type Hearing = "disconnected" | "warming" | "listening";
 
@@ -60,13 +71,13 @@ export class Inbox {
   }
 
   /** The slot has a new pod. */
-  retire(unit: number, slot: number): void {
-    for (const entry of this.inSlot(unit, slot)) entry.retired = true;
+  retire(place: Place): void {
+    for (const entry of this.inSlot(place)) entry.retired = true;
   }
 
   /** The slot's process has ended. A pod's status lags, so an agent that reports again is believed. */
-  forget(unit: number, slot: number): void {
-    for (const { report, retired } of this.inSlot(unit, slot)) if (!retired) this.agentEntries.delete(report.instance);
+  forget(place: Place): void {
+    for (const { report, retired } of this.inSlot(place)) if (!retired) this.agentEntries.delete(report.instance);
   }
 
   /** Drops old reports. After an interruption that is all of them, and the count of silence starts again. */
@@ -88,8 +99,8 @@ export class Inbox {
     for (const cleanup of this.cleanups) cleanup();
   }
 
-  private inSlot(unit: number, slot: number): Entry[] {
-    return [...this.agentEntries.values()].filter(({ report }) => report.unit === unit && report.node === slot);
+  private inSlot(place: Place): Entry[] {
+    return [...this.agentEntries.values()].filter(({ report }) => comesFrom(report, place));
   }
 
   private hear(report: AgentReport): void {

@@ -17,6 +17,8 @@ export const labels = {
 export const annotations = {
   /** A digest of what the user asked of a pod. The operator's own version is no part of it. */
   revision: `${group}/revision`,
+  /** The node that an agent pod is meant for. */
+  node: `${group}/node`,
   /** The figures behind a decision of the policy, as JSON. */
   numbers: `${group}/numbers`,
 } as const;

@@ -5,7 +5,7 @@ import { reportIntervalMs } from "../../src/protocol/reports.js";
 import { type Clock, every } from "../../src/support/clock.js";
 import { isRunning } from "../pods/health.js";
 import { Inbox } from "./inbox.js";
-import { labels, refOf, serviceOfChild } from "./names.js";
+import { annotations, labels, refOf, serviceOfChild } from "./names.js";
 
 /** A longer gap between ticks means that this process was held up, and reports may be waiting unread. */
 const stallMs = 2000;
@@ -72,7 +72,8 @@ export class Reports {
     const service = current && serviceOfChild(current);
     const { [labels.unit]: unit, [labels.slot]: slot } = current?.metadata.labels ?? {};
     if (!current || !service || slot === undefined) return;
-    if (!previous) this.of(service)?.retire(Number(unit), Number(slot));
-    else if (isRunning(previous) && !isRunning(current)) this.of(service)?.forget(Number(unit), Number(slot));
+    const place = { unit: Number(unit), slot: Number(slot), node: current.metadata.annotations?.[annotations.node] };
+    if (!previous) this.of(service)?.retire(place);
+    else if (isRunning(previous) && !isRunning(current)) this.of(service)?.forget(place);
   }
 }

@@ -6,6 +6,7 @@ import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Arrangement, Member } from "../../src/protocol/unit.js";
 import { isRunning } from "../pods/health.js";
 import type { Context } from "./context.js";
+import { comesFrom } from "./inbox.js";
 import { agentName } from "./names.js";
 
 export interface Slot {
@@ -21,6 +22,8 @@ export interface Slot {
 /** All that is observed of a unit. Planners see nothing else. */
 export interface UnitView {
   slots: Slot[];
+  /** The pods that take over the slots in a surge. */
+  spares: Slot[];
   /** Unfinished switches, in the order of their turns. */
   queue: LayoutSwitch[];
   /** Finished switches, oldest first. */
@@ -32,17 +35,27 @@ export interface UnitView {
 export function viewUnit(context: Context, service: MoEService, unit: UnitStatus): UnitView {
   const inbox = context.reports.of(service.metadata);
   const reports = (inbox?.agents ?? []).map(({ report }) => report).filter((report) => report.unit === unit.index);
-  const slots = unit.nodes.map((node, index): Slot => {
+  const slotOn = (node: string, index: number): Slot => {
     const name = agentName(service.metadata, unit.index, index, node);
     const found = context.cluster.get("Pod", { namespace: service.metadata.namespace, name });
     const pod = found && isOwnedBy(found, service) ? found : undefined;
     const running = pod !== undefined && isRunning(pod);
-    const agent = running ? reports.findLast((report) => report.node === index) : undefined;
+    const agent = running
+      ? reports.findLast((report) => comesFrom(report, { unit: unit.index, slot: index, node }))
+      : undefined;
     return { index, node, pod, agent, unheard: running && !agent && inbox?.hearing !== "listening" };
-  });
+  };
+  const slots = unit.nodes.map(slotOn);
+  const spares = (unit.spareNodes ?? []).map(slotOn);
   const { queue, history } = switchesOf(context, service, unit);
   const epochs = [...queue, ...history].map(({ status }) => status?.plan?.to.epoch ?? 0);
-  return { slots, queue, history, epoch: Math.max(unit.epoch, ...epochs, ...reports.map(({ epoch }) => epoch)) };
+  return {
+    slots,
+    spares,
+    queue,
+    history,
+    epoch: Math.max(unit.epoch, ...epochs, ...reports.map(({ epoch }) => epoch)),
+  };
 }
 
 export function switchesOf(
@@ -82,9 +95,8 @@ export function memberOf({ node, instance }: Member): Member {
 }
 
 /** The member's report, unless it is lost or another process has its slot. */
-export function reportOf({ slots }: UnitView, member: Member): AgentReport | undefined {
-  const agent = slots[member.node]?.agent;
-  return agent?.instance === member.instance ? agent : undefined;
+export function reportOf({ slots, spares }: UnitView, { node, instance }: Member): AgentReport | undefined {
+  return [slots[node]?.agent, spares[node]?.agent].find((agent) => agent?.instance === instance);
 }
 
 export function serves(agent: AgentReport | undefined, { epoch }: Arrangement): boolean {

@@ -13,6 +13,7 @@ import { Outbox } from "./outbox.js";
 export interface AgentOptions {
   self: Member;
   unit: number;
+  host?: string;
   createEngine(listener: EngineListener): Engine;
   bus: Bus;
   subjects: Subjects;
@@ -60,6 +61,7 @@ export class Agent {
     return {
       ...this.options.self,
       unit: this.options.unit,
+      host: this.options.host,
       ...this.lifecycle.state,
       capabilities: this.engine.capabilities(),
       signals: this.engine.signals(),

@@ -22,7 +22,8 @@ export async function runAgent(environment: Environment, stop: AbortSignal): Pro
   const agent = new Agent({
     self,
     unit,
-    createEngine: (listener) => createEngine({ config, environment, self, listener, log }),
+    host: config.host,
+    createEngine: (listener) => createEngine({ config, environment, self, bus, listener, log }),
     bus,
     subjects: new Subjects(service),
     clock: systemClock,

@@ -1,7 +1,9 @@
 import { z } from "zod";
-import { layouts } from "../protocol/unit.js";
+import { outsideStrategies } from "../protocol/outside-settings.js";
+import { layouts, strategies } from "../protocol/unit.js";
 import { maxNodesPerUnit } from "./arrangement.js";
 import { modelSourceSchema } from "./model-source.js";
+import { outsideFields } from "./outside-engine.js";
 import { withRules } from "./rules.js";
 import { countSchema, durationSchema, nameSchema, podTemplateSchema, secretKeySchema } from "./values.js";
 
@@ -86,9 +88,14 @@ export const serviceSpecSchema = withRules(
     pool: nameSchema.describe("The GPUPool that the service takes nodes from."),
     model: modelSourceSchema.describe("Where the checkpoint is."),
     engine: z.enum(["builtin", "vllm", "sglang"]).default("builtin").describe("What runs the model."),
-    engineArgs: z.array(z.string()).max(256).optional().describe("Added to the command line of vllm or sglang."),
+    ...outsideFields,
     env: z.array(variableSchema).max(256).optional().describe("Added to the environment of agents and their engine."),
-    image: z.string().min(1).max(512).optional().describe("The agents' image. The default is the operator's own."),
+    image: z
+      .string()
+      .min(1)
+      .max(512)
+      .optional()
+      .describe("The agents' image. The default is the operator's own, or the stock image of vllm or sglang."),
     builtin: builtinSchema.optional().describe("Settings of the built-in engine."),
     nodesPerUnit: z.int().min(1).max(maxNodesPerUnit).default(1).describe("Nodes in a unit, with one agent on each."),
     units: unitsSchema.prefault({}).describe("How many units serve. Each has a layout of its own."),
@@ -98,6 +105,10 @@ export const serviceSpecSchema = withRules(
       .describe("`auto` lets the policy choose. Units start in any other layout, and move when this field changes."),
     tiers: tiersSchema.optional().describe("Classes of request, most urgent first. The last is the default."),
     policy: policySchema.prefault({}).describe("How `layout: auto` behaves."),
+    switchStrategy: z
+      .enum(strategies)
+      .optional()
+      .describe("How switches go that name no strategy. Without it, the best that the engine and the pool allow."),
     switchHistoryLimit: z.int().min(1).max(1000).default(20).describe("Finished LayoutSwitches to keep."),
     gateway: gatewaySchema.prefault({}).describe("The service's HTTP front."),
     podTemplate: podTemplateSchema
@@ -116,6 +127,20 @@ export const serviceSpecSchema = withRules(
       holds: ({ engine, builtin }) => engine === "builtin" || builtin === undefined,
       message: "builtin is for the built-in engine; vllm and sglang take engineArgs",
       field: "builtin",
+    },
+    {
+      cel: "self.engine != 'builtin' || !(has(self.layoutArgs) || has(self.engineStartTimeout))",
+      holds: ({ engine, layoutArgs, engineStartTimeout }) =>
+        engine !== "builtin" || !(layoutArgs || engineStartTimeout),
+      message: "layoutArgs and engineStartTimeout are for vllm and sglang",
+      field: "engine",
+    },
+    {
+      cel: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart'])",
+      holds: ({ engine, switchStrategy: pinned }) =>
+        !pinned || (engine !== "builtin") === outsideStrategies.some((one) => one === pinned),
+      message: "the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart",
+      field: "switchStrategy",
     },
   ],
 );

@@ -14,6 +14,7 @@ const unitSchema = z.object({
   layout: z.enum(layouts).describe("The layout that it serves or is loading."),
   size: countSchema.describe("Nodes that it serves on when it is whole."),
   nodes: z.array(z.string()).describe("The nodes that it holds, by slot."),
+  spareNodes: z.array(z.string()).optional().describe("The nodes that a `surge` starts the new layout on, by slot."),
   epoch: countSchema.describe("The highest epoch handed out. None is used twice."),
   target: arrangementSchema.optional().describe("The arrangement that its agents are told to serve."),
   followed: z
@@ -23,6 +24,7 @@ const unitSchema = z.object({
     })
     .describe("The spec that the unit last moved to. A hand-made switch holds until the spec differs from this."),
   failures: countSchema.optional().describe("Recoveries in a row. Each doubles the wait before the next."),
+  lastFailure: z.string().optional().describe("The cause of the last recovery, with the end of a dead engine's log."),
   recoveredAt: timeSchema.optional().describe("When the last load or recovery began."),
   drainingSince: timeSchema.optional().describe("When its requests began to move elsewhere."),
 });
@@ -42,6 +44,10 @@ const statusSchema = z.object({
 export type UnitStatus = z.output<typeof unitSchema>;
 export type MoEServiceStatus = z.output<typeof statusSchema>;
 export type MoEService = Resource<"MoEService", MoEServiceSpec, MoEServiceStatus>;
+
+export function heldNodes({ nodes, spareNodes = [] }: UnitStatus): string[] {
+  return [...nodes, ...spareNodes];
+}
 
 export const moeServiceDefinition: Definition<MoEServiceSpec> = {
   kind: "MoEService",

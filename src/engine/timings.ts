@@ -1,5 +1,6 @@
-import type { Grid } from "../parallel/layouts.js";
 import type { StepTiming, SwitchTiming } from "../protocol/reports.js";
+
+type Shape = Pick<StepTiming, "layout" | "nodes">;
 
 /** The weight of a new step in a running average, once a bucket has seen enough of them. */
 const smoothing = 0.1;
@@ -21,12 +22,12 @@ export class Timings {
     return [...this.lastSwitches.values()];
   }
 
-  probed({ layout, nodes }: Grid, batch: number, contextTokens: number, stepMs: number): void {
+  probed({ layout, nodes }: Shape, batch: number, contextTokens: number, stepMs: number): void {
     this.probes.set(`${layout} ${nodes} ${batch}`, { layout, nodes, batch, contextTokens, stepMs, source: "probe" });
   }
 
   /** Batches share a bucket when they round to the same power of two. */
-  decoded({ layout, nodes }: Grid, batch: number, contextTokens: number, stepMs: number): void {
+  decoded({ layout, nodes }: Shape, batch: number, contextTokens: number, stepMs: number): void {
     const key = `${layout} ${nodes} ${Math.round(Math.log2(batch))}`;
     const bucket = this.live.get(key) ?? {
       timing: { layout, nodes, batch, contextTokens, stepMs, source: "live" },

@@ -7,7 +7,7 @@ import {
   type SwitchTiming,
   type TierLoad,
 } from "../protocol/reports.js";
-import { layouts } from "../protocol/unit.js";
+import { layouts, type Strategy } from "../protocol/unit.js";
 import { at, groupBy, sumOf } from "../support/collections.js";
 import type { ServiceState, UnitState } from "./types.js";
 
@@ -18,7 +18,10 @@ export interface Received<Report> {
 }
 
 /** What the controller knows of a unit without asking its agents. */
-export type KnownUnit = Pick<UnitState, "unit" | "layout" | "nodes" | "phase" | "changedAtMs">;
+export type KnownUnit = Pick<UnitState, "unit" | "layout" | "nodes" | "phase" | "changedAtMs"> & {
+  /** How it would switch now. Only the timings of this strategy count; without it, all do. */
+  strategy?: Strategy;
+};
 
 /** Turns the latest report of each agent and gateway into the policy's input. */
 export function observe(
@@ -41,7 +44,7 @@ export function observe(
   };
 }
 
-function observeUnit(unit: KnownUnit, reports: AgentReport[]): UnitState {
+function observeUnit({ strategy, ...unit }: KnownUnit, reports: AgentReport[]): UnitState {
   const serving = reports.filter(
     (report) =>
       report.unit === unit.unit &&
@@ -52,11 +55,17 @@ function observeUnit(unit: KnownUnit, reports: AgentReport[]): UnitState {
   // A replaced pod's last report may still be fresh; the newer one of a slot wins.
   const members = [...new Map(serving.map((report) => [report.node, report])).values()];
   const complete = members.length > 0 && members.length === unit.nodes;
+  const avoided = members.flatMap(({ capabilities }) => capabilities.avoids ?? []);
+  const offered = layouts.filter((layout) => layout === unit.layout || !avoided.includes(layout));
+  const signals = members.map(({ signals: own }) => ({
+    ...own,
+    switches: own.switches.filter((timing) => timing.strategy === (strategy ?? timing.strategy)),
+  }));
   return {
     ...unit,
-    layouts: layouts.filter((layout) => complete && members.every((m) => m.capabilities.layouts.includes(layout))),
+    layouts: offered.filter((layout) => complete && members.every((m) => m.capabilities.layouts.includes(layout))),
     resizes: complete && members.every((member) => member.capabilities.resizes),
-    signals: complete ? mergeSignals(members.map((member) => member.signals)) : undefined,
+    signals: complete ? mergeSignals(signals) : undefined,
   };
 }
 

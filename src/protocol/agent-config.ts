@@ -8,6 +8,8 @@ export const agentConfigSchema = z.object({
   service: serviceRefSchema,
   unit: z.int().min(0),
   node: z.int().min(0),
+  /** The name of the cluster node. */
+  host: z.string().optional(),
   devices: z.int().min(1),
   /** A Hugging Face folder. */
   modelPath: z.string(),

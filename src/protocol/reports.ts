@@ -40,12 +40,16 @@ export interface SwitchProgress {
 
 export interface Capabilities {
   layouts: Layout[];
+  /** Those of `layouts` that failed lately. The policy keeps off them, and a person may try again. */
+  avoids?: Layout[];
   /** Those that the engine and its memory allow, best first. */
   strategies: Strategy[];
   /** Whether a switch may change the members. */
   resizes: boolean;
   /** Tokens of the longest sequence, prompt included, that this engine can hold. */
   maxSequenceTokens: number;
+  /** Nodes whose requests go to this agent, if not 1. An outside engine that spans nodes takes all on its first. */
+  fronts?: number;
   /** What was asked for that this engine cannot do, as sentences for a condition. */
   limitations: string[];
 }
@@ -94,6 +98,8 @@ export interface Signals {
 
 export interface AgentReport extends Member {
   unit: number;
+  /** The cluster node of its pod. During a surge, two pods have the same slot. */
+  host?: string;
   phase: AgentPhase;
   /** Gateways send a draining agent nothing, and move what it holds. */
   draining: boolean;

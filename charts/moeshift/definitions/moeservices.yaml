@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-3e1999e06b9c81f4
+    moeshift.dev/schema-digest: sha256-86f1697bbc416aee
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -83,6 +83,13 @@ spec:
                 - rule: self.engine == 'builtin' || !has(self.builtin)
                   message: builtin is for the built-in engine; vllm and sglang take engineArgs
                   fieldPath: .builtin
+                - rule: self.engine != 'builtin' || !(has(self.layoutArgs) || has(self.engineStartTimeout))
+                  message: layoutArgs and engineStartTimeout are for vllm and sglang
+                  fieldPath: .engine
+                - rule: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge',
+                    'restart'])"
+                  message: the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart
+                  fieldPath: .switchStrategy
               properties:
                 pool:
                   description: The GPUPool that the service takes nodes from.
@@ -152,8 +159,79 @@ spec:
                   description: Added to the command line of vllm or sglang.
                   type: array
                   maxItems: 256
+                  x-kubernetes-validations:
+                    - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
+                        '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
+                        '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
+                        '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
+                        '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
+                        '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
+                        '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                      message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
+                        mode; leave those flags out
                   items:
                     type: string
+                    maxLength: 4096
+                layoutArgs:
+                  description: Added after `engineArgs`, in one layout only.
+                  type: object
+                  properties:
+                    ep:
+                      description: Added in `ep`.
+                      type: array
+                      maxItems: 256
+                      x-kubernetes-validations:
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
+                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
+                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
+                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
+                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
+                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
+                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                          message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
+                            mode; leave those flags out
+                      items:
+                        type: string
+                        maxLength: 4096
+                    tp:
+                      description: Added in `tp`.
+                      type: array
+                      maxItems: 256
+                      x-kubernetes-validations:
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
+                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
+                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
+                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
+                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
+                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
+                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                          message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
+                            mode; leave those flags out
+                      items:
+                        type: string
+                        maxLength: 4096
+                    cp:
+                      description: Added in `cp`.
+                      type: array
+                      maxItems: 256
+                      x-kubernetes-validations:
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
+                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
+                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
+                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
+                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
+                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
+                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                          message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
+                            mode; leave those flags out
+                      items:
+                        type: string
+                        maxLength: 4096
+                engineStartTimeout:
+                  description: How long vllm or sglang may take from its start to its first token. The default is 30m.
+                  type: string
+                  maxLength: 32
+                  pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 env:
                   description: Added to the environment of agents and their engine.
                   type: array
@@ -179,7 +257,7 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                 image:
-                  description: The agents' image. The default is the operator's own.
+                  description: The agents' image. The default is the operator's own, or the stock image of vllm or sglang.
                   type: string
                   minLength: 1
                   maxLength: 512
@@ -300,6 +378,15 @@ spec:
                       description: Recommend switches in Events, and make none.
                       type: boolean
                       default: false
+                switchStrategy:
+                  description: How switches go that name no strategy. Without it, the best that the engine and the pool allow.
+                  type: string
+                  enum:
+                    - overlapped
+                    - inPlace
+                    - sleep
+                    - surge
+                    - restart
                 switchHistoryLimit:
                   description: Finished LayoutSwitches to keep.
                   type: integer
@@ -505,6 +592,11 @@ spec:
                         type: array
                         items:
                           type: string
+                      spareNodes:
+                        description: The nodes that a `surge` starts the new layout on, by slot.
+                        type: array
+                        items:
+                          type: string
                       epoch:
                         description: The highest epoch handed out. None is used twice.
                         type: integer
@@ -572,6 +664,9 @@ spec:
                         minimum: 0
                         maximum: 9007199254740991
                         format: int64
+                      lastFailure:
+                        description: The cause of the last recovery, with the end of a dead engine's log.
+                        type: string
                       recoveredAt:
                         description: When the last load or recovery began.
                         type: string

@@ -20,8 +20,14 @@ export class Agent {
 
   constructor(public report: AgentReport) {}
 
+  /** Nodes whose requests it takes. */
+  get fronts(): number {
+    return this.report.capabilities.fronts ?? 1;
+  }
+
+  /** Sequences for each of those nodes. */
   get load(): number {
-    return this.others + this.ownUpTo(this.own.length);
+    return (this.others + this.ownUpTo(this.own.length)) / this.fronts;
   }
 
   get serving(): boolean {
@@ -105,7 +111,7 @@ export class Fleet {
     this.serving = [];
     for (const agent of this.agents.values()) {
       const { arrangement } = agent.report;
-      if (!agent.serving || !arrangement) continue;
+      if (!agent.serving || !arrangement || agent.fronts === 0) continue;
       const members = arrangement.members.map(({ instance }) => this.agents.get(instance));
       const whole = members.every((member) => member?.report.phase === "serving");
       const gathering = !whole && agent.servingChecks < checksToWaitForPeers;

@@ -17,7 +17,8 @@ interface Need {
  * since a large batch would undo what the unit was turned for.
  */
 export function route(agents: Agent[], { priority, hasGoal, reserved, limit }: Need): Agent | undefined {
-  const hasRoom = (agent: Agent): boolean => !agent.unsettled && !agent.resting && agent.ownUpTo(priority) < limit;
+  const hasRoom = (agent: Agent): boolean =>
+    !agent.unsettled && !agent.resting && agent.ownUpTo(priority) < limit * agent.fronts;
   const leastLoaded = (among: Agent[]): Agent | undefined => minBy(among.filter(hasRoom), (agent) => agent.load);
   if (!reserved) return leastLoaded(agents);
 

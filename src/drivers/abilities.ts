@@ -1,0 +1,40 @@
+import type { Sampling } from "../protocol/generation.js";
+import { type Layout, layouts } from "../protocol/unit.js";
+import type { Dialect, Site } from "./dialects/dialect.js";
+
+/** Of host memory, what the engines' processes and the page cache leave for sleeping weights. */
+const hostShare = 0.85;
+
+/** The layouts that the engine can run this model in, and why it cannot run the others. */
+export function layoutsOf(dialect: Dialect, site: Site): { offered: Layout[]; limitations: string[] } {
+  const obstacles = layouts.map((layout) => ({ layout, obstacle: dialect.obstacle(layout, site) }));
+  return {
+    offered: obstacles.filter(({ obstacle }) => !obstacle).map(({ layout }) => layout),
+    limitations: obstacles.flatMap(({ layout, obstacle }) =>
+      obstacle ? `${dialect.title} cannot serve ${layout}: ${obstacle}` : [],
+    ),
+  };
+}
+
+/** Why this node cannot switch by `sleep`. In mid-swap its host holds all weights for `tp`, and 1/N of them for `ep`. */
+export function sleepObstacle(dialect: Dialect, site: Site, nodes: number, hostBytes: number): string | undefined {
+  if (!dialect.canSleep(site)) return `${dialect.title} cannot sleep on this kind of device`;
+  const needed = (site.model.weightBytes * (1 + 1 / nodes)) / hostShare;
+  if (needed <= hostBytes) return undefined;
+  const gigabytes = (bytes: number): string => `${Number((bytes / 1e9).toPrecision(3))} GB`;
+  return `switching by sleep needs ${gigabytes(needed)} of host memory, and the pod has ${gigabytes(hostBytes)}`;
+}
+
+/** Why a request cannot be served as it asks. */
+export function objectionTo(sampling: Sampling, dialect: Dialect, site: Site): string | undefined {
+  if (sampling.logprobsMode === "raw" || isUnprocessed(sampling)) return dialect.objection(sampling, site);
+  return `${dialect.title} fixes its logprobs at start-up, to those before temperature; leave logprobs_mode at "raw"`;
+}
+
+function isUnprocessed(sampling: Sampling): boolean {
+  const { temperature, topP, repetitionPenalty, topK, minP, minTokens, presencePenalty, frequencyPenalty } = sampling;
+  return (
+    [temperature, topP, repetitionPenalty].every((factor) => factor === 1) &&
+    [topK, minP, minTokens, presencePenalty, frequencyPenalty, sampling.logitBias.length].every((term) => term === 0)
+  );
+}

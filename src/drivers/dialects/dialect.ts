@@ -1,0 +1,115 @@
+import type { SampleUpdate, Sampling } from "../../protocol/generation.js";
+import type { OutsideSettings } from "../../protocol/outside-settings.js";
+import type { Layout } from "../../protocol/unit.js";
+import type { ModelFacts } from "../model-facts.js";
+import type { Metrics } from "./metrics.js";
+
+/** What is fixed for the life of an agent. */
+export interface Site {
+  settings: OutsideSettings;
+  model: ModelFacts;
+  devices: number;
+  /** The address by which the unit's other nodes reach this one. */
+  podIp: string;
+}
+
+/** One node's process of one server. */
+export interface Launch extends Site {
+  layout: Layout;
+  modelPath: string;
+  /** Of the HTTP server, on loopback. */
+  port: number;
+  /** The nodes that the server spans, this one's place among them, and where their ranks meet. */
+  nodes: number;
+  nodeRank: number;
+  rendezvous: { host: string; port: number };
+  sleeps: boolean;
+}
+
+/** A command line and its environment. The user's arguments and variables override `defaults`, but not `required`. */
+export interface Invocation {
+  command: string[];
+  defaults: { args: string[]; env: Record<string, string> };
+  required: { args: string[]; env: Record<string, string> };
+}
+
+/** An engine's control routes. A call resolves to the reply's text, and rejects unless its status is 2xx. */
+export interface Control {
+  get(path: string): Promise<string>;
+  post(path: string, body?: object): Promise<string>;
+}
+
+export interface Capacity {
+  maxSequenceTokens: number;
+  /** Of all the server's ranks. */
+  kvTokens: number;
+}
+
+export interface Load {
+  waiting: number;
+  kvFraction: number;
+  /** Totals since the start, of the gaps between a sequence's tokens. */
+  gapSeconds: number;
+  gaps: number;
+}
+
+/** One sample, from where it stands. `maxTokens` and `minTokens` count only what is still to come. */
+export interface Ask {
+  tokenIds: number[];
+  /** How many of `tokenIds` are the sample's own earlier output. */
+  resumedAt: number;
+  sample: number;
+  sampling: Sampling;
+  /** Lower goes first. */
+  priority: number;
+}
+
+/** New tokens only, with logprobs taken before temperature. */
+export type Chunk = Pick<SampleUpdate, "tokenIds" | "logprobs" | "topLogprobs">;
+
+/** The engine answered, and said no. */
+export class Rejection extends Error {
+  override readonly name: string = "Rejection";
+
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Everything in which vLLM and SGLang differ. */
+export interface Dialect {
+  readonly title: string;
+  /** Why the engine cannot run this model in this layout, if it cannot. */
+  obstacle(layout: Layout, site: Site): string | undefined;
+  /** Whether one server spans the unit's nodes. Otherwise each node runs its own. */
+  spans(layout: Layout, site: Site): boolean;
+  canSleep(site: Site): boolean;
+  invocation(launch: Launch): Invocation;
+
+  capacity(control: Control): Promise<Capacity>;
+  load(metrics: Metrics, nodes: number): Load;
+  /** Neither may be repeated, since a second call can end the server. */
+  sleep(control: Control): Promise<void>;
+  wake(control: Control): Promise<void>;
+  /** Reads another checkpoint into an idle server, and drops its prefix cache. */
+  reload(control: Control, modelPath: string): Promise<void>;
+
+  /** Why the engine cannot sample in this way, if it cannot. */
+  objection(sampling: Sampling, site: Site): string | undefined;
+  request(ask: Ask): { path: string; body: object };
+  /** Turns the events of one reply into chunks. */
+  reader(ask: Ask): (event: unknown) => Chunk;
+}
+
+/** The share of a device that a server may take when another one sleeps there, with its graphs and NCCL buffers. */
+export const awakeShare = 0.85;
+
+export function flags(values: Record<string, string | number | boolean | undefined>): string[] {
+  return Object.entries(values).flatMap(([name, value]) => {
+    if (value === undefined || value === false) return [];
+    return value === true ? [`--${name}`] : [`--${name}`, String(value)];
+  });
+}

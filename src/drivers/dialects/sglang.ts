@@ -1,0 +1,210 @@
+import { isIPv6 } from "node:net";
+import { z } from "zod";
+import type { Sampling } from "../../protocol/generation.js";
+import type { Layout } from "../../protocol/unit.js";
+import {
+  type Ask,
+  awakeShare,
+  type Capacity,
+  type Chunk,
+  type Control,
+  type Dialect,
+  flags,
+  type Invocation,
+  type Launch,
+  type Load,
+  Rejection,
+  type Site,
+} from "./dialect.js";
+import { type Metrics, mean, type Series, total } from "./metrics.js";
+import { deriveSeed, slicingObstacle } from "./shared.js";
+
+/** SGLang's fraction covers only weights and KV cache. Activations and graphs come on top. */
+const workingShare = 0.07;
+
+const infoSchema = z.object({
+  max_req_input_len: z.int(),
+  max_total_num_tokens: z.int(),
+  dp_size: z.int(),
+  attn_dp_size: z.int(),
+});
+
+/** `[logprob, token id, text]`. JSON has no −∞, so that arrives as null, and becomes vLLM's floor. */
+const entrySchema = z
+  .tuple([z.number().nullable(), z.int()], z.unknown())
+  .transform(([logprob, tokenId]): [number, number] => [tokenId, logprob ?? -9999]);
+
+const eventSchema = z.object({
+  meta_info: z.object({
+    completion_tokens: z.int().default(0),
+    output_token_logprobs: z.array(entrySchema).default([]),
+    output_top_logprobs: z.array(z.array(entrySchema)).nullish(),
+    finish_reason: z
+      .object({ type: z.string(), message: z.string().nullish(), status_code: z.int().nullish() })
+      .nullish(),
+  }),
+});
+
+function layoutFlags({ layout, devices, nodes, nodeRank, rendezvous, model }: Launch): string[] {
+  if (layout === "tp") return flags({ "tp-size": devices });
+  if (layout === "cp") return flags({ "tp-size": devices, "attn-cp-size": devices, "enable-prefill-cp": true });
+  const perRank = { "enable-metrics-for-all-schedulers": true };
+  if (model.experts === 0) return flags({ "tp-size": 1, "dp-size": devices, ...perRank });
+  const ranks = nodes * devices;
+  const host = isIPv6(rendezvous.host) ? `[${rendezvous.host}]` : rendezvous.host;
+  return flags({
+    "tp-size": ranks,
+    "attn-dp-size": ranks,
+    "ep-size": ranks,
+    nnodes: nodes,
+    "node-rank": nodeRank,
+    "dist-init-addr": `${host}:${rendezvous.port}`,
+    ...perRank,
+  });
+}
+
+/** With priority scheduling, a gauge has a series for each priority besides its total. */
+function totals(metrics: Metrics, name: string): Series[] {
+  return metrics.series(name).filter(({ labels }) => !labels.priority);
+}
+
+/** Aborts whatever is left, and returns once every rank is idle: a release before that ends the server. */
+async function quiesce(control: Control): Promise<void> {
+  await control.post("/pause_generation", { mode: "abort" });
+  await control.post("/flush_cache?timeout=60");
+}
+
+export const sglang: Dialect = {
+  title: "SGLang",
+
+  obstacle(layout: Layout, site: Site): string | undefined {
+    if (layout === "tp") return slicingObstacle(site);
+    if (layout === "ep" || (site.settings.platform === "cuda" && site.devices > 1)) return undefined;
+    return "its context parallelism needs several NVIDIA GPUs on a node";
+  },
+
+  // Replicas of a dense model cannot span nodes.
+  spans: (layout: Layout, { model }: Site): boolean => layout === "ep" && model.experts > 0,
+
+  canSleep: ({ settings }: Site): boolean => settings.platform === "cuda",
+
+  invocation(launch: Launch): Invocation {
+    const { sleeps } = launch;
+    const defaults = flags({
+      "log-level-http": "warning",
+      "incremental-streaming-output": true,
+      // By default a request preempts only those more than ten priorities below it.
+      "priority-scheduling-preemption-threshold": 0,
+      "mem-fraction-static": sleeps && (awakeShare - workingShare).toFixed(2),
+      "cp-strategy": launch.layout === "cp" && "zigzag",
+    });
+    const required = flags({
+      "model-path": launch.modelPath,
+      host: "127.0.0.1",
+      port: launch.port,
+      "enable-metrics": true,
+      "enable-priority-scheduling": true,
+      "enable-memory-saver": sleeps,
+      // Without the backup, weights that are resumed are garbage.
+      "enable-weights-cpu-backup": sleeps,
+    });
+    // A sleeping layout leaves different amounts on different devices.
+    const sleeping = { SGLANG_MEMORY_SAVER_CUDA_GRAPH: "1", SGLANG_ENABLE_TP_MEMORY_INBALANCE_CHECK: "0" };
+    return {
+      command: ["sglang", "serve"],
+      defaults: { args: defaults, env: { SGLANG_HOST_IP: launch.podIp, ...(sleeps && sleeping) } },
+      required: {
+        args: [...layoutFlags(launch), ...required],
+        env: { SGLANG_RETURN_ORIGINAL_LOGPROB: "1", SGLANG_ENABLE_HEALTH_ENDPOINT_GENERATION: "0" },
+      },
+    };
+  },
+
+  async capacity(control: Control): Promise<Capacity> {
+    const info = infoSchema.parse(JSON.parse(await control.get("/server_info")));
+    return {
+      maxSequenceTokens: info.max_req_input_len,
+      kvTokens: info.max_total_num_tokens * info.dp_size * info.attn_dp_size,
+    };
+  },
+
+  load: (metrics: Metrics, nodes: number): Load => ({
+    // The page has only the schedulers of its own node.
+    waiting: nodes * total(totals(metrics, "sglang:num_queue_reqs")),
+    kvFraction: mean(totals(metrics, "sglang:token_usage")),
+    gapSeconds: total(metrics.series("sglang:inter_token_latency_seconds_sum")),
+    gaps: total(metrics.series("sglang:inter_token_latency_seconds_count")),
+  }),
+
+  async sleep(control: Control): Promise<void> {
+    await quiesce(control);
+    await control.post("/release_memory_occupation", {});
+  },
+
+  async wake(control: Control): Promise<void> {
+    await control.post("/resume_memory_occupation", {});
+    await control.post("/continue_generation", {});
+  },
+
+  async reload(control: Control, modelPath: string): Promise<void> {
+    await quiesce(control);
+    await control.post("/update_weights_from_disk", { model_path: modelPath, flush_cache: true });
+    await control.post("/continue_generation", {});
+  },
+
+  objection({ minP }: Sampling, { settings }: Site): string | undefined {
+    // Its sampler asserts this, and takes the server down with it.
+    const seeded = [settings.args, ...Object.values(settings.layoutArgs)]
+      .flat()
+      .includes("--enable-deterministic-inference");
+    return seeded && minP > 0 ? "SGLang cannot apply min_p under --enable-deterministic-inference" : undefined;
+  },
+
+  request: ({ tokenIds, sample, sampling, priority }: Ask): { path: string; body: object } => ({
+    path: "/generate",
+    body: {
+      input_ids: tokenIds,
+      sampling_params: {
+        max_new_tokens: sampling.maxTokens,
+        min_new_tokens: sampling.minTokens,
+        temperature: sampling.temperature,
+        top_p: sampling.topP,
+        top_k: sampling.topK || -1,
+        min_p: sampling.minP,
+        presence_penalty: sampling.presencePenalty,
+        frequency_penalty: sampling.frequencyPenalty,
+        repetition_penalty: sampling.repetitionPenalty,
+        logit_bias: sampling.logitBias.length > 0 ? Object.fromEntries(sampling.logitBias) : undefined,
+        sampling_seed: deriveSeed(sampling.seed, sample),
+        stop_token_ids: sampling.stopTokenIds,
+        // Here this turns off `stop_token_ids` too.
+        ignore_eos: sampling.stopTokenIds.length === 0,
+      },
+      return_logprob: true,
+      top_logprobs_num: sampling.topLogprobs,
+      // Here higher goes first.
+      priority: -priority,
+      stream: true,
+    },
+  }),
+
+  reader({ sampling }: Ask): (event: unknown) => Chunk {
+    let seen = 0;
+    return (event) => {
+      const { meta_info: meta } = eventSchema.parse(event);
+      const { type, message, status_code: status } = meta.finish_reason ?? {};
+      if (type === "abort") throw new Rejection(status ?? 500, message ?? "SGLang aborted the request");
+      // Whether the lists are cumulative or not, the new tokens are at their end.
+      const count = meta.completion_tokens - seen;
+      seen = meta.completion_tokens;
+      const fresh = <T>(all: T[]): T[] => all.slice(Math.max(0, all.length - count));
+      const entries = fresh(meta.output_token_logprobs);
+      if (entries.length !== count) throw new Error(`SGLang made ${count} tokens and sent ${entries.length}`);
+      return {
+        tokenIds: entries.map(([tokenId]) => tokenId),
+        logprobs: entries.map(([, logprob]) => logprob),
+        topLogprobs: sampling.topLogprobs > 0 ? fresh(meta.output_top_logprobs ?? []) : undefined,
+      };
+    };
+  },
+};

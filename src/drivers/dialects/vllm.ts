@@ -1,0 +1,186 @@
+import { z } from "zod";
+import type { Layout } from "../../protocol/unit.js";
+import { at, range, sumOf } from "../../support/collections.js";
+import {
+  type Ask,
+  awakeShare,
+  type Capacity,
+  type Chunk,
+  type Control,
+  type Dialect,
+  flags,
+  type Invocation,
+  type Launch,
+  type Load,
+  type Site,
+} from "./dialect.js";
+import { Metrics, mean, total } from "./metrics.js";
+import { deriveSeed, slicingObstacle } from "./shared.js";
+
+const modelsSchema = z.object({ data: z.array(z.object({ max_model_len: z.int() })).min(1) });
+
+const eventSchema = z.object({
+  choices: z.array(
+    z.object({
+      token_ids: z.array(z.int()),
+      logprobs: z.object({
+        token_logprobs: z.array(z.number()),
+        top_logprobs: z.array(z.record(z.string(), z.number())),
+      }),
+    }),
+  ),
+});
+
+/** Decode context parallelism spreads a sequence over the ranks that would hold copies of one KV head. */
+function contextRanks({ model: { heads, kvHeads }, devices }: Site): number {
+  const copies = Math.floor(devices / kvHeads);
+  return range(copies + 1).findLast((size) => copies % size === 0 && (heads / kvHeads) % size === 0) ?? 1;
+}
+
+function layoutFlags(launch: Launch): string[] {
+  const { layout, devices, nodes, nodeRank, rendezvous, model } = launch;
+  if (layout !== "ep") {
+    return flags({
+      "tensor-parallel-size": devices,
+      "decode-context-parallel-size": layout === "cp" && contextRanks(launch),
+    });
+  }
+  const experts = flags({ "enable-expert-parallel": model.experts > 0 });
+  const ranks = flags({ "tensor-parallel-size": 1, "data-parallel-size": nodes * devices });
+  if (nodes === 1) return [...experts, ...ranks];
+  const place = flags({
+    "data-parallel-size-local": devices,
+    "data-parallel-address": rendezvous.host,
+    "data-parallel-rpc-port": rendezvous.port,
+    // On the first node a start rank, even 0, would turn on hybrid load balancing.
+    "data-parallel-start-rank": nodeRank > 0 && nodeRank * devices,
+    headless: nodeRank > 0,
+    "api-server-count": nodeRank > 0 && 0,
+  });
+  return [...experts, ...ranks, ...place];
+}
+
+function likeliest(byToken: Record<string, number>, count: number): [number, number][] {
+  return Object.entries(byToken)
+    .map(([token, logprob]): [number, number] => [Number(token.slice("token_id:".length)), logprob])
+    .sort((a, b) => b[1] - a[1])
+    .slice(0, count);
+}
+
+export const vllm: Dialect = {
+  title: "vLLM",
+
+  obstacle(layout: Layout, site: Site): string | undefined {
+    if (layout === "ep") return undefined;
+    const obstacle = slicingObstacle(site);
+    if (obstacle || layout === "tp") return obstacle;
+    if (site.settings.platform === "cpu") return "its context parallelism needs GPUs";
+    if (contextRanks(site) > 1) return undefined;
+    return `its context parallelism needs more devices on a node (${site.devices}) than KV heads (${site.model.kvHeads})`;
+  },
+
+  spans: (layout: Layout): boolean => layout === "ep",
+
+  // On a CPU the routes only stop and start the scheduler, which is enough: host memory holds both layouts.
+  canSleep: ({ settings }: Site): boolean => settings.platform !== "other",
+
+  invocation(launch: Launch): Invocation {
+    const onCpu = launch.settings.platform === "cpu";
+    const offloads = launch.sleeps && !onCpu;
+    const defaults = flags({
+      "disable-uvicorn-access-log": true,
+      // The gateway has applied the checkpoint's sampling defaults already.
+      "generation-config": "vllm",
+      "gpu-memory-utilization": offloads && awakeShare,
+      "api-server-count": onCpu && launch.nodeRank === 0 && 1,
+    });
+    const required = flags({
+      host: "127.0.0.1",
+      port: launch.port,
+      "scheduling-policy": "priority",
+      "logprobs-mode": "raw_logprobs",
+      "enable-sleep-mode": offloads,
+    });
+    return {
+      command: ["vllm", "serve", launch.modelPath],
+      defaults: { args: defaults, env: { VLLM_HOST_IP: launch.podIp, ...readyTimeout(launch) } },
+      required: { args: [...layoutFlags(launch), ...required], env: { VLLM_SERVER_DEV_MODE: "1", VLLM_API_KEY: "" } },
+    };
+  },
+
+  async capacity(control: Control): Promise<Capacity> {
+    const { data } = modelsSchema.parse(JSON.parse(await control.get("/v1/models")));
+    const ranks = new Metrics(await control.get("/metrics")).series("vllm:cache_config_info");
+    return {
+      maxSequenceTokens: at(data, 0).max_model_len,
+      kvTokens: sumOf(ranks, ({ labels }) => Number(labels.kv_cache_size_tokens) || 0),
+    };
+  },
+
+  load: (metrics: Metrics): Load => ({
+    waiting: total(metrics.series("vllm:num_requests_waiting")),
+    kvFraction: mean(metrics.series("vllm:kv_cache_usage_perc")),
+    gapSeconds: total(metrics.series("vllm:inter_token_latency_seconds_sum")),
+    gaps: total(metrics.series("vllm:inter_token_latency_seconds_count")),
+  }),
+
+  async sleep(control: Control): Promise<void> {
+    await control.post("/sleep?level=1&mode=abort");
+  },
+
+  async wake(control: Control): Promise<void> {
+    await control.post("/wake_up");
+  },
+
+  async reload(control: Control, modelPath: string): Promise<void> {
+    await control.post("/pause?mode=abort&clear_cache=true");
+    await control.post("/collective_rpc", { method: "reload_weights", kwargs: { weights_path: modelPath } });
+    await control.post("/resume");
+  },
+
+  objection: (): undefined => undefined,
+
+  request: ({ tokenIds, resumedAt, sample, sampling, priority }: Ask): { path: string; body: object } => ({
+    path: "/v1/completions",
+    body: {
+      prompt: tokenIds,
+      max_tokens: sampling.maxTokens,
+      min_tokens: sampling.minTokens,
+      temperature: sampling.temperature,
+      top_p: sampling.topP,
+      top_k: sampling.topK,
+      min_p: sampling.minP,
+      presence_penalty: sampling.presencePenalty,
+      frequency_penalty: sampling.frequencyPenalty,
+      repetition_penalty: sampling.repetitionPenalty,
+      logit_bias: sampling.logitBias.length > 0 ? Object.fromEntries(sampling.logitBias) : undefined,
+      // The V1 model runner restarts its noise with each request. Drawn twice, it would favour the same tokens again.
+      seed: deriveSeed(sampling.seed, sample, resumedAt),
+      stop_token_ids: sampling.stopTokenIds,
+      ignore_eos: true,
+      logprobs: sampling.topLogprobs,
+      return_token_ids: true,
+      return_tokens_as_token_ids: true,
+      priority,
+      stream: true,
+    },
+  }),
+
+  reader({ sampling: { topLogprobs } }: Ask): (event: unknown) => Chunk {
+    return (event) => {
+      const { choices } = eventSchema.parse(event);
+      const alternatives = choices.flatMap(({ logprobs }) => logprobs.top_logprobs);
+      return {
+        tokenIds: choices.flatMap(({ token_ids }) => token_ids),
+        logprobs: choices.flatMap(({ logprobs }) => logprobs.token_logprobs),
+        // vLLM adds the drawn token to the likeliest ones.
+        topLogprobs: topLogprobs > 0 ? alternatives.map((byToken) => likeliest(byToken, topLogprobs)) : undefined,
+      };
+    };
+  },
+};
+
+/** vLLM gives its own ranks ten minutes, which a large model overruns. */
+function readyTimeout({ settings }: Site): Record<string, string> {
+  return { VLLM_ENGINE_READY_TIMEOUT_S: String(Math.ceil(settings.startTimeoutMs / 1000)) };
+}

@@ -1,0 +1,183 @@
+import type { Bus } from "../protocol/bus.js";
+import { type Engine, type EngineListener, type HeldSample, RolledBack } from "../protocol/engine.js";
+import type { Generation, GenerationId } from "../protocol/generation.js";
+import type { OutsideSettings } from "../protocol/outside-settings.js";
+import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
+import type { Arrangement, Strategy, SwitchPlan } from "../protocol/unit.js";
+import { messageOf } from "../support/errors.js";
+import { layoutsOf, sleepObstacle } from "./abilities.js";
+import { Desk } from "./desk.js";
+import { dialects } from "./dialects/index.js";
+import { Experience } from "./experience.js";
+import { readModelFacts } from "./model-facts.js";
+import { Rounds } from "./rounds.js";
+import type { Host, Server } from "./server/server.js";
+import { Servers } from "./servers.js";
+import { Transitions } from "./transitions.js";
+
+export interface DriverOptions extends Omit<Host, "dialect" | "site"> {
+  settings: OutsideSettings;
+  modelPath: string;
+  devices: number;
+  podIp: string;
+  /** The memory that the pod may use. */
+  hostBytes: number;
+  bus: Bus;
+  rankSubjects: string;
+  listener: EngineListener;
+}
+
+/** vLLM or SGLang as an `Engine`. Neither can move a sequence, so a switch hands every one back to its gateway. */
+export class Driver implements Engine {
+  private readonly host: Host;
+  private readonly experience: Experience;
+  private readonly rounds: Rounds;
+  private readonly servers: Servers;
+  private readonly transitions: Transitions;
+  private readonly desk: Desk;
+  /** Of the server that serves, or did last: during a switch, gateways must still know what to accept. */
+  private reach = { maxSequenceTokens: 0, fronts: 1 };
+  private whyNoSleep: string | undefined;
+  private prepared: { plan: SwitchPlan; prepareMs: number; joining?: Server } | undefined;
+
+  constructor(private readonly options: DriverOptions) {
+    const { settings, modelPath, devices, podIp, self, environment, clock, log } = options;
+    const site = { settings, model: readModelFacts(modelPath), devices, podIp };
+    this.host = { dialect: dialects[settings.name], site, self, environment, clock, log };
+    this.experience = new Experience(clock, devices, site.model.weightBytes);
+    this.rounds = new Rounds(self, options.bus, options.rankSubjects, clock);
+    this.servers = new Servers(this.host, this.experience, { path: modelPath, version: "0" });
+    this.transitions = new Transitions(this.host, this.rounds, this.servers, this.experience);
+    this.desk = new Desk(this.host, this.experience, options.listener);
+  }
+
+  capabilities(): Capabilities {
+    const { offered, limitations } = layoutsOf(this.host.dialect, this.host.site);
+    const { avoided } = this.experience;
+    const failures = [...avoided].map(([layout, reason]) => `the policy keeps off ${layout}, since ${reason}`);
+    return {
+      ...this.reach,
+      layouts: offered,
+      avoids: [...avoided.keys()],
+      strategies: this.strategies(),
+      resizes: false,
+      limitations: [...limitations, ...(this.whyNoSleep ? [this.whyNoSleep] : []), ...failures],
+    };
+  }
+
+  signals(): Signals {
+    const { experience, servers } = this;
+    const { offered } = layoutsOf(this.host.dialect, this.host.site);
+    const present = this.desk.serving?.arrangement.layout;
+    // After a switch by sleep, the layout that was left is the one asleep.
+    const switches = offered.flatMap((from) =>
+      offered
+        .filter((to) => present && to !== from)
+        .flatMap((to) =>
+          this.strategies().map((how) => experience.cost(from, to, how, to === servers.asleep || to === present)),
+        ),
+    );
+    return { ...this.desk.work, kvTokenCapacity: { ...servers.kvTokens }, steps: experience.timings.steps, switches };
+  }
+
+  async load(to: Arrangement, { calibrate }: { calibrate: boolean }, signal: AbortSignal): Promise<void> {
+    this.desk.close();
+    this.prepared = undefined;
+    this.settleSleep(to);
+    this.serve(to, await this.transitions.load(to, calibrate, signal));
+  }
+
+  async prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
+    const { clock, dialect } = this.host;
+    const startedMs = clock.now();
+    if (!this.strategies().includes(plan.strategy))
+      throw new Error(`${dialect.title} cannot switch by ${plan.strategy} here`);
+    if (!this.desk.serving) this.settleSleep(plan.to);
+    const joining = plan.strategy === "surge" ? await this.transitions.surge(plan, signal) : undefined;
+    this.prepared = { plan, prepareMs: clock.now() - startedMs, joining };
+  }
+
+  async commit(signal: AbortSignal): Promise<SwitchFigures> {
+    if (!this.prepared) throw new Error("no switch is prepared");
+    const { plan, prepareMs, joining } = this.prepared;
+    this.prepared = undefined;
+    const { clock } = this.host;
+    if (plan.strategy === "surge") await this.transitions.confirmSurge(plan, joining, signal);
+    const pausedMs = clock.now();
+    const old = this.desk.serving?.server;
+    const requestsMoved = this.desk.streams.handBack(`the unit switches to ${plan.to.layout}`);
+    this.desk.close();
+    if (joining) this.serve(plan.to, joining);
+    else if (plan.strategy === "surge") this.retire();
+    else if (old) await this.swap(plan, old, signal);
+    else throw new Error("the engine had stopped serving");
+    const moved = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0, requestsMoved };
+    return { prepareMs, pauseMs: clock.now() - pausedMs, ...moved };
+  }
+
+  async abort(): Promise<void> {
+    this.prepared = undefined;
+    if (!this.desk.serving) await this.servers.stop();
+  }
+
+  submit(generation: Generation): void {
+    this.desk.submit(generation);
+  }
+
+  cancel(id: GenerationId, sample?: number): void {
+    this.desk.streams.cancel(id, sample);
+  }
+
+  held(): HeldSample[] {
+    return this.desk.streams.held();
+  }
+
+  async close(): Promise<void> {
+    this.desk.close();
+    this.rounds.close();
+    await this.servers.stop();
+  }
+
+  /** Waking a layout pauses for seconds, and starting one for minutes, which spare nodes can hide. */
+  private strategies(): Strategy[] {
+    if (!this.servers.sleeps) return ["surge", "restart"];
+    return this.servers.asleep ? ["sleep", "surge", "restart"] : ["surge", "sleep", "restart"];
+  }
+
+  private settleSleep({ members }: Arrangement): void {
+    const { dialect, site } = this.host;
+    const wanted = (site.settings.strategy ?? "sleep") === "sleep";
+    this.whyNoSleep = wanted ? sleepObstacle(dialect, site, members.length, this.options.hostBytes) : undefined;
+    this.servers.sleeps = wanted && !this.whyNoSleep;
+  }
+
+  private async swap(plan: SwitchPlan, old: Server, signal: AbortSignal): Promise<void> {
+    try {
+      this.serve(plan.to, await this.transitions.swap(plan, old, signal));
+    } catch (error) {
+      signal.throwIfAborted();
+      const restored = await this.transitions.restore(plan, signal).catch((second) => {
+        throw new Error(`${messageOf(error)}\nThe way back failed too: ${messageOf(second)}`);
+      });
+      this.serve(plan.from, restored);
+      throw new RolledBack(messageOf(error));
+    }
+  }
+
+  private serve(arrangement: Arrangement, server: Server): void {
+    this.reach = {
+      maxSequenceTokens: server.capacity.maxSequenceTokens,
+      fronts: server.client ? server.members.length : 0,
+    };
+    this.desk.open(arrangement, server, (error) => {
+      this.desk.close();
+      this.retire((one) => one === server);
+      this.options.listener.failed(error);
+    });
+  }
+
+  /** Nothing waits for this. A `load` that needs the devices stops the same servers, and does wait. */
+  private retire(doomed?: (server: Server) => boolean): void {
+    this.servers.stop(doomed).catch((error) => this.host.log.warn(messageOf(error)));
+  }
+}

@@ -1,0 +1,81 @@
+import { type IncomingMessage, request } from "node:http";
+import { createInterface } from "node:readline";
+import { text } from "node:stream/consumers";
+import { z } from "zod";
+import { type Ask, type Chunk, type Control, type Dialect, Rejection } from "../dialects/dialect.js";
+
+/** The shapes in which the two engines, and FastAPI under them, give a reason. */
+const errorSchema = z.union([
+  z
+    .object({ error: z.object({ message: z.string(), code: z.int().optional().catch(undefined) }) })
+    .transform(({ error }) => error),
+  z.object({ error: z.string() }).transform(({ error }) => ({ message: error, code: undefined })),
+  z.object({ message: z.string() }).transform(({ message }) => ({ message, code: undefined })),
+]);
+
+/**
+ * Talks to an engine on loopback. It uses node:http, because fetch gives up on a reply after five silent minutes,
+ * and a request may wait longer than that for its turn.
+ */
+export class EngineClient {
+  constructor(
+    private readonly dialect: Dialect,
+    readonly port: number,
+  ) {}
+
+  control(signal: AbortSignal): Control {
+    return {
+      get: async (path) => text(await this.send("GET", path, undefined, signal)),
+      post: async (path, body) => text(await this.send("POST", path, body, signal)),
+    };
+  }
+
+  /** Leaving the loop, or aborting, closes the connection, which both engines take as the request's end. */
+  async *generate(ask: Ask, signal: AbortSignal): AsyncGenerator<Chunk> {
+    const { path, body } = this.dialect.request(ask);
+    const read = this.dialect.reader(ask);
+    const response = await this.send("POST", path, body, signal);
+    try {
+      for await (const line of createInterface({ input: response })) {
+        if (line === "data: [DONE]") return;
+        if (!line.startsWith("data: ")) continue;
+        const event: unknown = JSON.parse(line.slice("data: ".length));
+        const error = event instanceof Object && "error" in event && errorSchema.safeParse(event).data;
+        if (error) throw new Rejection(error.code ?? 500, error.message);
+        const chunk = read(event);
+        if (chunk.tokenIds.length > 0) yield chunk;
+      }
+      throw new Error("the reply broke off");
+    } finally {
+      // Destroying a reply that is not complete raises an error, which nobody listens for any more.
+      response.on("error", () => undefined).destroy();
+    }
+  }
+
+  private async send(
+    method: string,
+    path: string,
+    body: object | undefined,
+    signal: AbortSignal,
+  ): Promise<IncomingMessage> {
+    const headers = body && { "content-type": "application/json" };
+    // A connection of its own: one that is kept alive can be closed by the server just as it is reused.
+    const options = { host: "127.0.0.1", port: this.port, method, path, headers, signal, agent: false };
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      request(options, resolve)
+        .on("error", reject)
+        .end(body && JSON.stringify(body));
+    });
+    const status = response.statusCode ?? 500;
+    if (status < 300) return response;
+    throw new Rejection(status, reasonIn(await text(response)) || `${method} ${path} gave HTTP ${status}`);
+  }
+}
+
+function reasonIn(reply: string): string {
+  try {
+    return errorSchema.parse(JSON.parse(reply)).message;
+  } catch {
+    return reply.trim().slice(0, 500);
+  }
+}

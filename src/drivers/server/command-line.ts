@@ -1,0 +1,33 @@
+import { networkInterfaces } from "node:os";
+import type { Environment } from "../../protocol/environment.js";
+import type { Dialect, Launch } from "../dialects/dialect.js";
+
+export interface CommandLine {
+  argv: string[];
+  env: Environment;
+}
+
+/** Both engines take the last value of a repeated flag, so the order of the parts is their precedence. */
+export function commandLine(dialect: Dialect, launch: Launch, environment: Environment): CommandLine {
+  const { command, defaults, required } = dialect.invocation(launch);
+  const { args, layoutArgs } = launch.settings;
+  // An engine may run a checkpoint's own code, which has no business with the agent's credentials.
+  const inherited = Object.entries(environment).filter(([name]) => !name.startsWith("MOESHIFT_"));
+  return {
+    argv: [...command, ...defaults.args, ...args, ...(layoutArgs[launch.layout] ?? []), ...required.args],
+    env: {
+      PYTHONUNBUFFERED: "1",
+      ...socketInterface(launch.podIp),
+      ...defaults.env,
+      ...Object.fromEntries(inherited),
+      ...required.env,
+    },
+  };
+}
+
+/** Left to guess, Gloo and NCCL may pick an interface on which the other nodes cannot be reached. */
+function socketInterface(podIp: string): Record<string, string> {
+  const [name] =
+    Object.entries(networkInterfaces()).find(([, all]) => all?.some(({ address }) => address === podIp)) ?? [];
+  return name ? { GLOO_SOCKET_IFNAME: name, NCCL_SOCKET_IFNAME: name } : {};
+}

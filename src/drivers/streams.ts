@@ -1,0 +1,158 @@
+import type { EngineListener, HeldSample } from "../protocol/engine.js";
+import type { FinishReason, Generation, GenerationId, SampleUpdate, Sampling } from "../protocol/generation.js";
+import type { Clock } from "../support/clock.js";
+import { messageOf } from "../support/errors.js";
+import type { Logger } from "../support/log.js";
+import { type Ask, type Chunk, Rejection } from "./dialects/dialect.js";
+import type { EngineClient } from "./server/client.js";
+
+/** One sample that an engine is generating. */
+export interface Stream {
+  generation: Generation;
+  sample: number;
+  output: number[];
+  /** This server has made a token of it, so its prefill is done. */
+  decoding: boolean;
+  stop: AbortController;
+}
+
+interface StreamsOptions {
+  listener: EngineListener;
+  clock: Clock;
+  log: Logger;
+  /** A sample that came with output has made its next token, `ms` after it came. */
+  resumed(ms: number): void;
+}
+
+/** The engine is full or paused, and the request is not at fault. */
+const busyStatuses = [429, 503];
+
+/** The samples in flight, with one HTTP request each. The engine's prefix cache lets them share a prompt. */
+export class Streams {
+  /** When a token last came, or work after a time without any. */
+  progressAtMs = 0;
+  size = 0;
+  private readonly open = new Map<GenerationId, Set<Stream>>();
+  private pending: SampleUpdate[] = [];
+
+  constructor(private readonly options: StreamsOptions) {}
+
+  get all(): Stream[] {
+    return [...this.open.values()].flatMap((streams) => [...streams]);
+  }
+
+  held(): HeldSample[] {
+    return this.all.map(({ generation, sample, output }) => ({ id: generation.id, sample, tokens: output.length }));
+  }
+
+  start(generation: Generation, client: EngineClient, weightVersion: string): void {
+    if (this.open.has(generation.id)) return;
+    if (this.open.size === 0) this.progressAtMs = this.options.clock.now();
+    for (const { index, tokenIds } of generation.samples) {
+      const stream = { generation, sample: index, output: [...tokenIds], decoding: false, stop: new AbortController() };
+      this.open.set(generation.id, (this.open.get(generation.id) ?? new Set()).add(stream));
+      this.size += 1;
+      this.run(stream, client, weightVersion).catch((error) => this.broke(stream, error));
+    }
+  }
+
+  cancel(id: GenerationId, sample?: number): void {
+    for (const stream of this.open.get(id) ?? [])
+      if (sample === undefined || stream.sample === sample) this.close(stream);
+  }
+
+  /** Has the gateways continue every sample from the tokens that they have. Returns how many there were. */
+  handBack(message: string): number {
+    const { size } = this;
+    this.refuse([...this.open.keys()], true, message);
+    return size;
+  }
+
+  dropAll(): void {
+    for (const stream of this.all) this.close(stream);
+    this.flush();
+  }
+
+  /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
+  private async run(stream: Stream, client: EngineClient, weightVersion: string): Promise<void> {
+    const { clock, resumed } = this.options;
+    const { output, stop, generation } = stream;
+    const came = { atMs: clock.now(), tokens: output.length };
+    if (output.length >= generation.sampling.maxTokens)
+      this.emit(stream, { tokenIds: [], logprobs: [] }, weightVersion);
+    while (!stop.signal.aborted) {
+      const before = output.length;
+      for await (const chunk of client.generate(askOf(stream), stop.signal)) {
+        if (stop.signal.aborted) return;
+        if (!stream.decoding && came.tokens > 0) resumed(clock.now() - came.atMs);
+        this.emit(stream, chunk, weightVersion);
+      }
+      if (output.length === before) throw new Error("the reply ended without a token");
+    }
+  }
+
+  private emit(stream: Stream, chunk: Chunk, weightVersion: string): void {
+    const { generation, sample, output } = stream;
+    const { length, finishReason } = cut(chunk.tokenIds, output.length, generation.sampling);
+    const tokenIds = chunk.tokenIds.slice(0, length);
+    const update = { id: generation.id, sample, offset: output.length, tokenIds, weightVersion, finishReason };
+    const logprobs = { logprobs: chunk.logprobs.slice(0, length), topLogprobs: chunk.topLogprobs?.slice(0, length) };
+    // The sequences of one engine step arrive on many sockets, and leave in one message.
+    if (this.pending.push({ ...update, ...logprobs }) === 1) setImmediate(() => this.flush());
+    output.push(...tokenIds);
+    stream.decoding = true;
+    this.progressAtMs = this.options.clock.now();
+    if (finishReason) this.close(stream);
+  }
+
+  private broke(stream: Stream, error: unknown): void {
+    if (stream.stop.signal.aborted) return;
+    const busy = error instanceof Rejection && busyStatuses.includes(error.status);
+    if (error instanceof Rejection && (busy || error.status < 500)) {
+      this.refuse([stream.generation.id], busy, error.message);
+      return;
+    }
+    // Left for the gateway to find lost. It counts losses, so a request that kills every engine is not retried for ever.
+    this.options.log.debug({ id: stream.generation.id, sample: stream.sample }, `lost a sample: ${messageOf(error)}`);
+    this.close(stream);
+  }
+
+  private refuse(ids: GenerationId[], retry: boolean, message: string): void {
+    for (const id of ids) this.cancel(id);
+    this.flush();
+    if (ids.length > 0) this.options.listener.refused(ids.map((id) => ({ id, retry, message })));
+  }
+
+  private close(stream: Stream): void {
+    const { id } = stream.generation;
+    stream.stop.abort();
+    if (this.open.get(id)?.delete(stream)) this.size -= 1;
+    if (this.open.get(id)?.size === 0) this.open.delete(id);
+  }
+
+  private flush(): void {
+    const updates = this.pending;
+    this.pending = [];
+    if (updates.length > 0) this.options.listener.tokens(updates);
+  }
+}
+
+function askOf({ generation: { promptTokenIds, sampling, priority }, sample, output }: Stream): Ask {
+  const maxTokens = sampling.maxTokens - output.length;
+  const minTokens = Math.min(maxTokens, Math.max(0, sampling.minTokens - output.length));
+  return {
+    tokenIds: promptTokenIds.concat(output),
+    resumedAt: output.length,
+    sample,
+    sampling: { ...sampling, maxTokens, minTokens },
+    priority,
+  };
+}
+
+/** How many of `tokenIds` belong to a sample that has `made` tokens, and whether it ends with them. */
+function cut(tokenIds: number[], made: number, sampling: Sampling): { length: number; finishReason?: FinishReason } {
+  const room = Math.max(0, sampling.maxTokens - made);
+  const stop = tokenIds.slice(0, room).findIndex((tokenId) => sampling.stopTokenIds.includes(tokenId));
+  if (stop >= 0) return { length: stop + 1, finishReason: "stop" };
+  return tokenIds.length >= room ? { length: room, finishReason: "length" } : { length: tokenIds.length };
+}

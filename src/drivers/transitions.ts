@@ -1,0 +1,123 @@
+import { RolledBack } from "../protocol/engine.js";
+import type { Arrangement, Layout, Member, SwitchPlan } from "../protocol/unit.js";
+import { messageOf } from "../support/errors.js";
+import { layoutsOf } from "./abilities.js";
+import type { Experience } from "./experience.js";
+import { PeerLost, type Round, type Rounds } from "./rounds.js";
+import { type Host, Server } from "./server/server.js";
+import type { Servers } from "./servers.js";
+
+/** The ways in which a unit's nodes get their servers into a layout, in step where they must be. */
+export class Transitions {
+  constructor(
+    private readonly host: Host,
+    private readonly rounds: Rounds,
+    private readonly servers: Servers,
+    private readonly experience: Experience,
+  ) {}
+
+  /** Keeps what still runs, so that one node's death in `tp` does not restart the others. */
+  async load(to: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<Server> {
+    const { servers, experience } = this;
+    const cold = await this.rounds.run(`${to.epoch} census`, to.members, signal, async (round) => {
+      const isSound = ({ state, layout, members }: Server): boolean =>
+        state === "asleep" || (state === "awake" && layout === to.layout && members.length === 1);
+      await servers.stop((server) => !isSound(server));
+      await this.shareLessons(round);
+      return (await round.meet("emptiness", servers.isEmpty)).every(Boolean);
+    });
+    if (cold && (calibrate || this.host.site.settings.strategy === "sleep")) await this.rehearse(to, calibrate, signal);
+    const probes = calibrate && cold && !experience.hasProbed(to.layout);
+    return servers.attempt(to.layout, signal, () =>
+      this.rounds.run(`${to.epoch} load`, Server.membersOf(this.host, to), signal, async (round) => {
+        const server = await servers.occupy(to, round);
+        if (probes) await servers.probe(server, to, round);
+        return server;
+      }),
+    );
+  }
+
+  /** `sleep` and `restart`: the old layout leaves the devices, and the new one takes them. */
+  swap({ from, to, strategy }: SwitchPlan, old: Server, signal: AbortSignal): Promise<Server> {
+    const { servers, experience } = this;
+    const work = async (round: Round): Promise<Server> => {
+      if (strategy === "sleep") {
+        await servers.stop((server) => server !== old && server.layout !== to.layout);
+        await servers.sleep(old, round);
+      } else {
+        await experience.time("stop", from.layout, () => servers.stop());
+      }
+      await round.meet("vacated", undefined);
+      const server = await servers.occupy(to, round);
+      await round.meet("occupied", undefined);
+      return server;
+    };
+    return servers.attempt(to.layout, signal, () => this.rounds.run(`${to.epoch} swap`, to.members, signal, work));
+  }
+
+  /** After a failed swap. Nodes that serve on their own do not wait for the others, one of which may be gone. */
+  restore({ from, to }: SwitchPlan, signal: AbortSignal): Promise<Server> {
+    const work = (round: Round): Promise<Server> => this.servers.occupy(from, round);
+    return this.rounds.run(`${to.epoch} restore`, Server.membersOf(this.host, from), signal, work);
+  }
+
+  /** `surge`: the joining nodes start the new layout while the leaving ones serve. Only a joining one gets a server. */
+  surge(plan: SwitchPlan, signal: AbortSignal): Promise<Server | undefined> {
+    const { to } = plan;
+    const work = async (round: Round): Promise<Server | undefined> => {
+      await this.shareLessons(round);
+      const joins = to.members.some(({ instance }) => instance === this.host.self.instance);
+      const server = joins ? await this.servers.occupy(to, round) : undefined;
+      await round.meet("started", undefined);
+      return server;
+    };
+    return this.servers.attempt(to.layout, signal, () =>
+      this.rounds.run(`${to.epoch} surge`, participants(plan), signal, work),
+    );
+  }
+
+  /** The leaving nodes give nothing up until every joining one has shown that it still makes tokens. */
+  async confirmSurge(plan: SwitchPlan, joining: Server | undefined, signal: AbortSignal): Promise<void> {
+    const work = async (round: Round): Promise<void> => {
+      await joining?.rouse(this.servers.weights, round);
+      await round.meet("confirmed", undefined);
+    };
+    await this.rounds.run(`${plan.to.epoch} confirm`, participants(plan), signal, work).catch((error) => {
+      throw new RolledBack(messageOf(error));
+    });
+  }
+
+  /** Starts the other layout first, to time it and to leave it asleep. If it fails, the unit does without it. */
+  private async rehearse(wanted: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<void> {
+    const { servers, experience, host } = this;
+    const layout: Layout = wanted.layout === "tp" ? "ep" : "tp";
+    const possible = layoutsOf(host.dialect, host.site).offered.includes(layout) && !experience.avoided.has(layout);
+    const probes = calibrate && !experience.hasProbed(layout);
+    const other = { ...wanted, layout };
+    const work = async (round: Round): Promise<void> => {
+      const votes = await round.meet("plan", { possible, sleeps: servers.sleeps });
+      const sleeps = votes.every((vote) => vote.sleeps);
+      if (!votes.every((vote) => vote.possible) || !(sleeps || probes)) return;
+      const server = await servers.occupy(other, round);
+      if (probes) await servers.probe(server, other, round);
+      await (sleeps ? servers.sleep(server, round) : experience.time("stop", layout, () => servers.stop()));
+      await round.meet("rehearsed", undefined);
+    };
+    try {
+      await servers.attempt(layout, signal, () =>
+        this.rounds.run(`${wanted.epoch} rehearsal`, wanted.members, signal, work),
+      );
+    } catch (error) {
+      if (signal.aborted || error instanceof PeerLost) throw error;
+      host.log.warn(`serving without ${layout}: ${messageOf(error)}`);
+    }
+  }
+
+  private async shareLessons(round: Round): Promise<void> {
+    for (const lessons of await round.meet("lessons", this.experience.lessons)) this.experience.learn(lessons);
+  }
+}
+
+function participants({ from, to }: SwitchPlan): Member[] {
+  return [...from.members, ...to.members];
+}
