@@ -19,7 +19,9 @@ export function planUnit(stored: UnitStatus, situation: Situation): UnitPlan {
   // After a surge the view is still of the nodes that were left.
   if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, steps: [] };
   const unit = { ...adopted, spareNodes: planSpares(adopted, situation) };
-  if (isUnderWay(view.queue[0])) return { unit: { ...unit, phase: "Switching", message: undefined }, steps: [] };
+  const surging = agentsOf(view.spares).some((agent) => agent.switch?.phase === "committing");
+  if (isUnderWay(view.queue[0]) || surging)
+    return { unit: { ...unit, phase: "Switching", message: undefined }, steps: [] };
   return (
     planReplacement(unit, situation) ??
     planNodes(unit, situation) ??
@@ -34,15 +36,17 @@ function adopt(unit: UnitStatus, view: UnitView): UnitStatus {
   );
   const isServed = (seen: Arrangement | undefined): boolean =>
     seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(view, seen);
+  // A surge that is under way still needs the reports of the nodes that it leaves.
+  const spares = isUnderWay(view.queue[0]) ? [] : view.spares;
   const target =
     switched?.status?.plan?.to ??
-    agentsOf([...view.slots, ...view.spares])
+    agentsOf([...view.slots, ...spares])
       .map(({ arrangement }) => arrangement)
       .find(isServed);
   if (!target) return unit;
   const surged = switched
     ? switched.status?.plan?.strategy === "surge"
-    : agentsOf(view.spares).some((agent) => serves(agent, target));
+    : agentsOf(spares).some((agent) => serves(agent, target));
   const moved = surged && unit.spareNodes && { nodes: unit.spareNodes, spareNodes: undefined };
   return { ...unit, ...moved, target, layout: target.layout, size: target.members.length };
 }

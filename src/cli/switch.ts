@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { switchName } from "../../controllers/layout-switch/draft.js";
 import { type LayoutSwitch, type LayoutSwitchSpec, layoutSwitchDefinition } from "../api/layout-switch.js";
 import { apiVersion, isFinished } from "../api/meta.js";
+import type { MoEService } from "../api/moe-service.js";
 import { check, describeProblem } from "../api/parse.js";
 import { durationMs } from "../api/values.js";
 import type { ObjectKey } from "../kube/objects.js";
@@ -20,24 +21,34 @@ const patienceMs = 90_000;
 const quietMs = 2000;
 
 export async function switchUnit(service: string, options: SwitchOptions): Promise<void> {
-  const { unit, to, nodes, strategy, timeout, reason } = options;
   const client = await connect(options);
-  const metadata = { name: switchName(service, to), namespace: await namespaceOf(client, service) };
-  const checked = check(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
-  if ("problems" in checked) throw new InputError(`--${describeProblem(at(checked.problems, 0))}`);
-  await client.create({ apiVersion, kind: "LayoutSwitch", metadata, spec: checked.value });
-  const finished = await follow(client, metadata, durationMs(timeout) + patienceMs);
+  const finished = await requestSwitch(client, await findService(client, service), options);
   if (finished.status?.phase === "Failed") throw new InputError(outcome(finished));
   console.log(outcome(finished));
 }
 
-async function namespaceOf(client: Client, service: string): Promise<string | undefined> {
-  const known = (await client.list("MoEService", client.namespace)).map(({ metadata }) => metadata);
-  const named = known.filter(({ name }) => name === service);
-  if (named.length === 1) return at(named, 0).namespace;
+/** Creates a LayoutSwitch, and returns it once it has succeeded or failed. */
+export async function requestSwitch(
+  client: Client,
+  target: MoEService,
+  spec: Omit<LayoutSwitchSpec, "service">,
+): Promise<LayoutSwitch> {
+  const { unit, to, nodes, strategy, timeout, reason } = spec;
+  const { name: service, namespace } = target.metadata;
+  const metadata = { name: switchName(service, to), namespace };
+  const checked = check(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
+  if ("problems" in checked) throw new InputError(`--${describeProblem(at(checked.problems, 0))}`);
+  await client.create({ apiVersion, kind: "LayoutSwitch", metadata, spec: checked.value });
+  return follow(client, metadata, durationMs(timeout) + patienceMs);
+}
+
+export async function findService(client: Client, service: string): Promise<MoEService> {
+  const known = await client.list("MoEService", client.namespace);
+  const named = known.filter(({ metadata }) => metadata.name === service);
+  if (named.length === 1) return at(named, 0);
   if (named.length > 1) throw new InputError(`several namespaces have a service ${service}; choose with --namespace`);
   const where = client.namespace ? ` in namespace ${client.namespace}` : "";
-  const others = known.length > 0 ? `, only ${known.map(({ name }) => name).join(", ")}` : "";
+  const others = known.length > 0 ? `, only ${known.map(({ metadata }) => metadata.name).join(", ")}` : "";
   throw new InputError(`there is no service ${service}${where}${others}`);
 }
 

@@ -74,6 +74,7 @@ export class FakeAgent {
     this.agent = new Agent({
       self: { node: config.node, instance },
       unit: config.unit,
+      host: config.host,
       createEngine: (listener) => {
         this.listener = listener;
         return engine;

@@ -1,0 +1,121 @@
+import { execFileSync } from "node:child_process";
+import { delimiter } from "node:path";
+import { beforeAll, describe, expect, it } from "vitest";
+import { at } from "../../src/support/collections.js";
+import { run } from "../cli/support.js";
+import { upService } from "../drivers/service.js";
+import { fixtureFolder, loadExpected } from "../support/fixtures.js";
+import { installVllm, offline } from "./install.js";
+
+// Each start of vLLM takes a minute or two, so each test tells one long story.
+const storyMs = 3_600_000;
+
+let environment: object;
+
+beforeAll(async () => {
+  environment = {
+    ...offline,
+    PATH: `${await installVllm()}${delimiter}${process.env.PATH}`,
+    VLLM_CPU_OMP_THREADS_BIND: "nobind",
+    OMP_NUM_THREADS: "1",
+  };
+});
+
+/** vLLM's CPU attention has no heads narrower than 32. */
+const models = { moe: "qwen3-moe-head32", dense: "qwen3-head32" };
+
+function up(model: string, pool: object, more: { spec?: object; prompts?: number[][] } = {}) {
+  const engineArgs = ["--dtype", "float32", "--enforce-eager", "--kv-cache-memory-bytes", String(2 ** 26)];
+  return upService({
+    pool: { accelerator: "cpu", ...pool },
+    spec: { engine: "vllm", model: { path: fixtureFolder(model) }, layout: "tp", engineArgs, ...more.spec },
+    prompts: more.prompts,
+    environment,
+  });
+}
+
+/** The one child of the one agent. */
+function enginePid(service: Awaited<ReturnType<typeof up>>) {
+  const agent = at(
+    service.up.pods().filter(({ role }) => role === "agent"),
+    0,
+  );
+  return Number(execFileSync("ps", ["-o", "pid=", "--ppid", String(agent.pid)], { encoding: "utf8" }));
+}
+
+describe("the real vLLM, on CPUs", () => {
+  it(
+    "serves a MoE model in tp as Transformers does, outlives a kill, and returns from ep, which this build lacks",
+    async () => {
+      const { cases } = loadExpected(models.moe);
+      const service = await up(
+        models.moe,
+        { devicesPerNode: 2, maxNodes: 1 },
+        { prompts: cases.map((one) => one.prompt_token_ids) },
+      );
+      for (const { prompt_token_ids, token_ids, logprobs } of cases) {
+        expect(await service.complete(prompt_token_ids, token_ids.length)).toEqual({
+          token_ids,
+          logprobs: logprobs.map((logprob) => expect.closeTo(logprob, 3)),
+        });
+      }
+
+      const rows = await service.rollout();
+      expect(rows).toHaveLength(2 * cases.length);
+      for (const { prompt_index, token_ids } of rows) expect(token_ids).toEqual(at(cases, prompt_index).token_ids);
+
+      const prompt = at(cases, 3).prompt_token_ids;
+      const undisturbed = await service.complete(prompt, 200);
+      const pid = enginePid(service);
+      const disturbed = await service.complete(prompt, 200, () => process.kill(pid, "SIGKILL"));
+      expect(disturbed.token_ids).toEqual(undisturbed.token_ids);
+      expect((await service.unit()).lastFailure).toMatch(/^vLLM in tp was killed by SIGKILL. Its log ends:\n./);
+
+      const failed = await service.switchUnder(cases.slice(2, 4), "--to", "ep");
+      console.log(failed.stderr);
+      expect(failed).toMatchObject({ code: 1, status: { phase: "Failed" } });
+      expect(failed.status?.message).toMatch(/vLLM in ep .*Its log ends:\n.*Error/s);
+      expect(await service.unit()).toMatchObject({ phase: "Serving", layout: "tp" });
+      expect((await service.condition("Limited"))?.message).toContain("the policy keeps off ep");
+    },
+    storyMs,
+  );
+
+  it(
+    "switches a dense model between tp and ep by each strategy, and its streams keep Transformers' tokens",
+    async () => {
+      const cases = loadExpected(models.dense).cases.slice(2, 4);
+      const service = await up(models.dense, { devicesPerNode: 2, maxNodes: 2 });
+      for (const strategy of ["restart", "surge", "sleep"]) {
+        for (const to of ["ep", "tp"]) {
+          const { status, stdout } = await service.switchUnder(cases, "--to", to, "--strategy", strategy);
+          console.log(strategy, stdout);
+          expect(status, status?.message).toMatchObject({ phase: "Succeeded", plan: { strategy } });
+          expect(status?.requestsMoved).toBeGreaterThan(0);
+        }
+      }
+      const check = await run(["check", "demo", "--server", service.url, "--streams", "4", "--tokens", "32"]);
+      console.log(check.stdout);
+      expect(check, check.stderr).toMatchObject({
+        code: 0,
+        stdout: expect.stringMatching(/by sleep.*100% of greedy tokens/s),
+      });
+    },
+    storyMs,
+  );
+
+  it(
+    "spans two nodes in ep, and times both layouts for the policy",
+    async () => {
+      const cases = loadExpected(models.dense).cases.slice(2, 4);
+      const spec = { nodesPerUnit: 2, layout: "auto", policy: { dryRun: true } };
+      const service = await up(models.dense, { devicesPerNode: 1, maxNodes: 2 }, { spec });
+      expect((await service.unit()).layout).toBe("ep");
+      for (const to of ["tp", "ep"]) {
+        const { status } = await service.switchUnder(cases, "--to", to);
+        expect(status, status?.message).toMatchObject({ phase: "Succeeded", plan: { strategy: "sleep" } });
+      }
+    },
+    storyMs,
+  );
+});
