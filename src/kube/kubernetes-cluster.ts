@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import type { ResourceKind } from "../api/kinds.js";
 import type { Clock } from "../support/clock.js";
 import type { Logger } from "../support/log.js";
@@ -46,8 +47,9 @@ export class KubernetesCluster implements Cluster {
     this.caches = Object.fromEntries(kinds.map((kind) => [kind, this.cacheOf(kind)])) as typeof this.caches;
   }
 
-  /** Watches until `signal` aborts. Resolves when every cache is full. */
+  /** Watches until `signal` aborts. Resolves when every cache is full, or when it aborts. */
   async start(signal: AbortSignal): Promise<void> {
+    setMaxListeners(0, signal);
     const reflectors = Object.values(this.caches).map(({ reflector }) => reflector);
     await Promise.all(reflectors.map((reflector) => Promise.race([reflector.synced, reflector.run(signal)])));
   }

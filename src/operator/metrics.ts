@@ -45,7 +45,12 @@ export class OperatorMetrics {
       "Objects that wait for a reconcile.",
       state.queueDepths,
     );
-    this.gaugeBy("server", "moeshift_operator_connected", "1 while the leader reaches the server.", state.connections);
+    this.gaugeBy(
+      "server",
+      "moeshift_operator_connected",
+      "1 while this replica reaches the server.",
+      state.connections,
+    );
   }
 
   reconciled({ controller, seconds, failed }: { controller: string; seconds: number; failed: boolean }): void {

@@ -28,14 +28,14 @@ export class RedisUsers {
       keepAlive: 10_000,
       retryStrategy: (attempts) => Math.min(200 * attempts, 2000),
     });
-    let lastCause = "";
+    const causes = new Set<string>();
     this.redis.on("error", ({ message }: Error) => {
-      if (message !== lastCause) log.warn({ cause: message }, "cannot reach Redis");
-      lastCause = message;
+      if (!causes.has(message)) log.warn({ cause: message }, "cannot reach Redis");
+      causes.add(message);
     });
     // A server that has restarted knows none of the users.
     this.redis.on("ready", () => {
-      lastCause = "";
+      causes.clear();
       for (const name of this.users.keys()) void this.create(name);
     });
   }

@@ -1,5 +1,4 @@
-{{- /* Agents need NATS alone; the journal is the gateways' business. */}}
-{{- range $server, $roles := dict "nats" (list "agent" "gateway" "rollout") "redis" (list "gateway" "rollout") }}
+{{- range $server := list "nats" "redis" }}
 {{- if and $.Values.networkPolicy.enabled (index $.Values $server).bundled }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -16,9 +15,11 @@ spec:
         - podSelector:
             matchLabels: {{- include "moeshift.selector" (list $ "operator") | nindent 14 }}
         - podSelector:
-            matchLabels: {app.kubernetes.io/managed-by: moeshift}
-            matchExpressions:
-              - {key: app.kubernetes.io/component, operator: In, values: {{ toJson $roles }}}
+            matchLabels:
+              app.kubernetes.io/managed-by: moeshift
+              {{- if eq $server "redis" }}
+              app.kubernetes.io/component: gateway
+              {{- end }}
           {{- with $.Values.operator.watchNamespace }}
           namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: {{ quote . }}}

@@ -64,7 +64,7 @@ rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ $name }}-operator], verbs: [get, update]}
   {{- if .Values.nats.bundled }}
-  - {apiGroups: [""], resources: [configmaps], resourceNames: [{{ $name }}-nats], verbs: [patch]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [{{ $name }}-nats], verbs: [get, patch]}
   {{- end }}
 ---
 # Whoever may view or edit a namespace may do the same with its moeshift resources.

@@ -11,11 +11,7 @@ export function spawnTied(command: string[], options: SpawnOptions): ChildProces
 }
 
 /** A PID namespace, so that the command's own children end with it. */
-export const inOwnNamespace = [
-  "unshare",
-  ...(process.getuid?.() === 0 ? [] : ["--map-root-user"]),
-  ...["--mount", "--pid", "--fork", "--kill-child"],
-];
+export const inOwnNamespace = ["unshare", "--mount", "--pid", "--fork", "--kill-child"];
 
 export function spawnLogged(command: string[], logFile: string, options: SpawnOptions = {}): ChildProcess {
   const log = openSync(logFile, "a");

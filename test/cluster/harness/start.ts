@@ -14,6 +14,8 @@ export interface RunningCluster {
 
 /** A control plane with a kubelet, and no nodes yet. Services and pods get addresses in one 127.N.0.0/16. */
 export async function startCluster({ kubelet = true } = {}): Promise<RunningCluster> {
+  if (process.getuid?.() !== 0)
+    throw new Error("the test cluster needs Linux and root, for its pods' mounts and users");
   const folder = mkdtempSync(join(tmpdir(), "moeshift-cluster-"));
   const network = `127.${randomInt(10, 250)}`;
   const stopControlPlane = await startControlPlane(folder, `${network}.0.0/20`);

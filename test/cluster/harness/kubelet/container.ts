@@ -55,6 +55,14 @@ export class Container {
     return false;
   }
 
+  /** SIGTERM, after any preStop hook that sleeps. */
+  async terminate(): Promise<void> {
+    const { sleep, exec } = this.spec.lifecycle?.preStop ?? {};
+    const seconds = sleep?.seconds ?? (exec?.command?.[0] === "sleep" ? Number(exec.command[1]) : 0);
+    await delay(seconds * 1000, undefined, { ref: false });
+    this.signal("SIGTERM");
+  }
+
   signal(name: NodeJS.Signals): void {
     try {
       if (this.sandbox) process.kill(this.sandbox.pid, name);

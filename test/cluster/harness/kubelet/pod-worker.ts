@@ -43,12 +43,12 @@ export class PodWorker {
 
   /** SIGTERM now, and SIGKILL when the grace period is over. */
   async stop(graceSeconds: number): Promise<void> {
-    const signalAll = (name: NodeJS.Signals): void => {
-      for (const container of [...this.initContainers, ...this.containers]) container.signal(name);
-    };
-    if (!this.stopping.signal.aborted) signalAll("SIGTERM");
+    const all = [...this.initContainers, ...this.containers];
+    if (!this.stopping.signal.aborted) for (const container of all) void container.terminate();
     this.stopping.abort();
-    const timer = setTimeout(signalAll, graceSeconds * 1000, "SIGKILL");
+    const timer = setTimeout(() => {
+      for (const container of all) container.signal("SIGKILL");
+    }, graceSeconds * 1000);
     await this.done;
     clearTimeout(timer);
   }

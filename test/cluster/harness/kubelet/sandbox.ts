@@ -36,6 +36,7 @@ mount --bind "$folder/root" "$folder/root"
 mount --all --fstab "$folder/fstab"
 mount -o "remount,bind,$mode" "$folder/root"
 echo "$pid" > "$folder/pid"
+hostname "$HOSTNAME"
 exec unshare --root "$folder/root" --wd "$directory" setpriv $identity --no-new-privs --pdeathsig KILL -- "$@"`;
 
 function layOutRoot({ folder, image, mounts }: SandboxSpec): void {
@@ -69,9 +70,9 @@ export async function startSandbox(spec: SandboxSpec): Promise<Sandbox> {
   layOutRoot(spec);
   const pidFile = join(folder, "pid");
   rmSync(pidFile, { force: true });
-  const identity = process.getuid?.() === 0 ? `--reuid ${user} --regid ${user} --clear-groups` : "";
+  const identity = `--reuid ${user} --regid ${user} --clear-groups`;
   const settings = [folder, spec.readOnlyRoot ? "ro" : "rw", spec.workingDir, identity];
-  const command = [...inOwnNamespace, "sh", "-ec", enter, "sandbox", ...settings, ...spec.command];
+  const command = [...inOwnNamespace, "--uts", "sh", "-ec", enter, "sandbox", ...settings, ...spec.command];
   const child = spawnLogged(command, join(folder, "log"), { env: spec.environment });
   const exitCode = once(child, "exit").then(([code]) => code ?? 137);
   const pid = await until("a container's start", async () => {

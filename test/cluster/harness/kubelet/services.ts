@@ -2,6 +2,7 @@ import { existsSync, truncateSync, writeFileSync } from "node:fs";
 import { connect, createServer, type Server, type Socket } from "node:net";
 import { join } from "node:path";
 import { pipeline } from "node:stream";
+import { isDeepStrictEqual } from "node:util";
 import type { V1Service, V1ServicePort } from "@kubernetes/client-node";
 import type { Stored } from "../../../../src/kube/reflector.js";
 import type { Pod } from "./host.js";
@@ -9,12 +10,13 @@ import { portNumber } from "./probes.js";
 
 export type Service = V1Service & Stored;
 
-function serves(pod: Pod, { metadata, spec }: Service): boolean {
+function serves({ metadata, status }: Pod, service: Service): boolean {
+  const { selector = {}, publishNotReadyAddresses } = service.spec ?? {};
+  const isReady = status?.conditions?.some(({ type, status }) => type === "Ready" && status === "True") ?? false;
   return (
-    pod.metadata.namespace === metadata.namespace &&
-    !pod.metadata.deletionTimestamp &&
-    Object.entries(spec?.selector ?? {}).every(([key, value]) => pod.metadata.labels?.[key] === value) &&
-    (pod.status?.conditions ?? []).some(({ type, status }) => type === "Ready" && status === "True")
+    metadata.namespace === service.metadata.namespace &&
+    Object.entries(selector).every(([key, value]) => metadata.labels?.[key] === value) &&
+    (publishNotReadyAddresses ? status?.podIP !== undefined : isReady && !metadata.deletionTimestamp)
   );
 }
 
@@ -30,16 +32,23 @@ export class Services {
   ) {}
 
   change(before?: Service, after?: Service): void {
-    for (const server of this.relays.get(before?.metadata.uid)?.servers ?? []) server.close();
-    this.relays.delete(before?.metadata.uid);
+    const uid = (before ?? after)?.metadata.uid;
+    const known = this.relays.get(uid);
+    if (known && after && isDeepStrictEqual(known.service.spec?.ports, after.spec?.ports)) {
+      known.service = after;
+      return;
+    }
+    for (const server of known?.servers ?? []) server.close();
+    this.relays.delete(uid);
     const address = after?.spec?.clusterIP;
     if (after?.spec?.selector && address?.startsWith("127.")) {
-      const servers = (after.spec.ports ?? []).map((port) =>
-        createServer({ noDelay: true }, (socket) => this.relay(socket, after, port))
+      const servers: Server[] = (after.spec.ports ?? []).map((port) =>
+        createServer({ noDelay: true }, (socket) => this.relay(socket, entry.service, port))
           .on("error", console.error)
           .listen(port.port, address),
       );
-      this.relays.set(after.metadata.uid, { service: after, servers });
+      const entry = { service: after, servers };
+      this.relays.set(uid, entry);
     }
     for (const namespace of this.namespaces) this.hostsFile(namespace);
   }

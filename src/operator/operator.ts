@@ -1,0 +1,140 @@
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { hostname } from "node:os";
+import express from "express";
+import { startControllers } from "../../controllers/index.js";
+import { connectBus } from "../bus/bus.js";
+import { type ApiClient, pathOf } from "../kube/api-client.js";
+import { KubernetesCluster } from "../kube/kubernetes-cluster.js";
+import { LeaderElection } from "../kube/leader-election.js";
+import type { Manager } from "../kube/manager.js";
+import type { Bus } from "../protocol/bus.js";
+import { systemClock as clock, every } from "../support/clock.js";
+import { withDeadline } from "../support/deadline.js";
+import { messageOf } from "../support/errors.js";
+import { listen } from "../support/listen.js";
+import type { Logger } from "../support/log.js";
+import { LateBus } from "./late-bus.js";
+import { OperatorMetrics } from "./metrics.js";
+import { KubernetesPlatform } from "./platform.js";
+import type { OperatorSettings } from "./settings.js";
+import { staleCrds } from "./stale-crds.js";
+
+const upkeepMs = 30_000;
+const stopTimeoutMs = 20_000;
+
+/** One replica. The one that holds the Lease runs the controllers. */
+export class Operator {
+  private readonly cluster: KubernetesCluster;
+  private readonly election: LeaderElection;
+  private readonly platform: KubernetesPlatform;
+  private readonly metrics: OperatorMetrics;
+  private reachedApi = false;
+  private term?: { bus: Bus; manager: Manager };
+
+  constructor(
+    private readonly api: ApiClient,
+    private readonly settings: OperatorSettings,
+    private readonly log: Logger,
+  ) {
+    const { namespace, watchNamespace, lease } = settings;
+    const identity = `${hostname()}_${randomUUID()}`;
+    this.platform = new KubernetesPlatform(settings, log);
+    this.election = new LeaderElection(api, {
+      namespace,
+      name: lease.name,
+      leaseSeconds: lease.seconds,
+      identity,
+      clock,
+      log,
+    });
+    this.metrics = new OperatorMetrics({
+      isLeader: () => this.election.isLeader,
+      queueDepths: () => this.term?.manager.depth() ?? {},
+      connections: () => ({
+        ...(this.term && { nats: this.term.bus.connected }),
+        ...(this.platform.redisUsers && { redis: this.platform.redisUsers.connected }),
+      }),
+    });
+    const onWatchFailure = (kind: string): void => this.metrics.watchFailures.inc({ kind });
+    this.cluster = new KubernetesCluster(api, { namespace: watchNamespace, onWatchFailure, clock, log });
+  }
+
+  /** Resolves once `signal` has stopped it. Rejects if it loses the Lease, and the process must then end at once. */
+  async run(host: string, signal: AbortSignal): Promise<void> {
+    await this.serveProbes(host);
+    this.repeat("check the CRDs", () => this.checkCrds());
+    this.log.info("standing by");
+    await this.election.acquire(signal).catch(() => {});
+    if (!this.election.isLeader) return;
+
+    const led = new AbortController();
+    await Promise.all([this.election.hold(led.signal), this.lead(signal).finally(() => led.abort())]);
+    await this.election.release().catch((error) => this.log.warn({ cause: messageOf(error) }, "the lease must expire"));
+  }
+
+  private get isReady(): boolean {
+    return this.election.isLeader ? this.term !== undefined : this.reachedApi;
+  }
+
+  private async lead(signal: AbortSignal): Promise<void> {
+    const { cluster, platform, log } = this;
+    log.info("leading");
+    const stopPublishing = this.repeat("configure NATS", () => this.publishNatsAccounts());
+    // Caches are filled only now. What cut off the last leader may have left a standby's watches behind as well.
+    await cluster.start(signal);
+    if (signal.aborted) return;
+    const bus = new LateBus(() => connectBus(platform.natsAccess(), { name: "operator", log }), log);
+    const manager = startControllers({
+      cluster,
+      bus,
+      clock,
+      log,
+      platform,
+      onReconcile: (outcome) => this.metrics.reconciled(outcome),
+    });
+    this.term = { bus, manager };
+    await once(signal, "abort");
+    stopPublishing();
+    await withDeadline(
+      manager.stop().then(() => cluster.events.flush()),
+      stopTimeoutMs,
+      "the last reconciles",
+    );
+    await bus.close();
+  }
+
+  private async serveProbes(host: string): Promise<void> {
+    const { registry } = this.metrics;
+    const app = express()
+      .disable("x-powered-by")
+      .get("/healthz", (_, response) => response.sendStatus(200))
+      .get("/readyz", (_, response) => response.sendStatus(this.isReady ? 200 : 503))
+      .get("/metrics", async (_, response) => response.type(registry.contentType).send(await registry.metrics()));
+    await listen(createServer(app), host, this.settings.port);
+  }
+
+  private repeat(purpose: string, work: () => Promise<void>): () => void {
+    const attempt = (): void =>
+      void work().catch((error) => this.log.error({ cause: messageOf(error) }, `cannot ${purpose}`));
+    attempt();
+    return every(clock, upkeepMs, attempt);
+  }
+
+  private async checkCrds(): Promise<void> {
+    const crds = await staleCrds(this.api);
+    this.reachedApi = true;
+    this.metrics.staleCrds.set(crds.length);
+    if (crds.length > 0) this.log.warn({ crds }, "these CRDs are missing or from another release; apply crds/");
+  }
+
+  private async publishNatsAccounts(): Promise<void> {
+    const { namespace, natsConfigMap: name } = this.settings;
+    if (!name) return;
+    const path = pathOf({ apiVersion: "v1", plural: "configmaps" }, namespace, name);
+    const accounts = this.platform.account?.serverConfig();
+    const { data } = await this.api.get<{ data?: Record<string, string> }>(path);
+    if (data?.["accounts.conf"] !== accounts) await this.api.merge(path, { data: { "accounts.conf": accounts } });
+  }
+}
