@@ -1,5 +1,6 @@
 import type { CheckpointTensor } from "../model/checkpoint.js";
 import type { ModelConfig } from "../model/config.js";
+import { kvShapeOf, storedWidth } from "../model/kv-shape.js";
 import { boxOf, type Grid, headsOf, sliceWays } from "../parallel/layouts.js";
 import { areaOf, type Box, lengthOf } from "../parallel/placement.js";
 import { at, range } from "../support/collections.js";
@@ -57,9 +58,13 @@ export function packStage(
  * Sizes in floats. A page is [KV head][layer][keys, values][token][head width], so all that one head has in
  * a page moves as one block. The ranks of an attention group use the same page numbers.
  */
-export function pageShape(config: ModelConfig, grid: Grid): { plane: number; head: number; page: number } {
-  const plane = pageTokens * config.headDim;
-  const head = config.layers * 2 * plane;
+export function pageShape(config: ModelConfig, grid: Grid): { layerOffsets: number[]; head: number; page: number } {
+  let head = 0;
+  const layerOffsets = range(config.layers).map((layer) => {
+    const offset = head;
+    head += pageTokens * storedWidth(kvShapeOf(config, layer));
+    return offset;
+  });
   const heads = Math.max(...range(sliceWays(grid)).map((rank) => lengthOf(headsOf(config, grid, rank).kv)));
-  return { plane, head, page: heads * head };
+  return { layerOffsets, head, page: heads * head };
 }

@@ -1,40 +1,46 @@
 import type { ModelConfig } from "../../model/config.js";
+import type { Projections } from "../../model/forward/block.js";
+import { type KvShape, kvShapeOf } from "../../model/kv-shape.js";
 import { type Grid, headsOf } from "../../parallel/layouts.js";
 import { type Box, lengthOf, type Span } from "../../parallel/placement.js";
 import type { ShardStore } from "../../parallel/reshard.js";
-import { asRows, type Matrix, type Pages } from "../../tensor/index.js";
+import { at, range } from "../../support/collections.js";
+import { asRows, type Kernels, type Matrix, type Pages } from "../../tensor/index.js";
 import { pageShape } from "../model.js";
 import type { PageCopy } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
+
+export interface LayerKv {
+  shape: KvShape;
+  keys: Pages;
+  values: Pages;
+}
 
 /** The whole arena seen as KV pages of one layout. The scheduler knows which of them are not weights. */
 export class KvCache {
   private readonly shape: ReturnType<typeof pageShape>;
   private readonly heads: Span;
+  private readonly layers: LayerKv[];
 
   constructor(
     private readonly arena: Float32Array,
-    private readonly config: ModelConfig,
+    config: ModelConfig,
     grid: Grid,
     rank: number,
   ) {
     this.shape = pageShape(config, grid);
     this.heads = headsOf(config, grid, rank).kv;
+    this.layers = range(config.layers).map((layer) => this.viewLayer(layer, kvShapeOf(config, layer)));
   }
 
-  layer(layer: number): { keys: Pages; values: Pages } {
-    const { headDim } = this.config;
-    const plane = (index: number): Pages => ({
-      dtype: "f32",
-      data: this.arena.subarray(index * this.shape.plane),
-      heads: lengthOf(this.heads),
-      width: headDim,
-      pageSize: pageTokens,
-      pageStride: this.shape.page,
-      headStride: this.shape.head,
-      slotStride: headDim,
-    });
-    return { keys: plane(2 * layer), values: plane(2 * layer + 1) };
+  layer(layer: number): LayerKv {
+    return at(this.layers, layer);
+  }
+
+  /** A slot is page × page size + place in the page. */
+  write(kernels: Kernels, layer: number, { keys, values }: Projections, slots: Int32Array): void {
+    kernels.writePages(keys, slots, this.layer(layer).keys);
+    if (values) kernels.writePages(values, slots, this.layer(layer).values);
   }
 
   copy(copies: PageCopy[]): void {
@@ -55,5 +61,22 @@ export class KvCache {
       });
     };
     return { views };
+  }
+
+  private viewLayer(layer: number, shape: KvShape): LayerKv {
+    const plane = (offset: number, width: number): Pages => ({
+      dtype: "f32",
+      data: this.arena.subarray(at(this.shape.layerOffsets, layer) + offset),
+      heads: lengthOf(this.heads),
+      width,
+      pageSize: pageTokens,
+      pageStride: this.shape.page,
+      headStride: this.shape.head,
+      slotStride: width,
+    });
+    const { keyWidth, valueWidth, valuesInKeys } = shape;
+    const keys = plane(0, keyWidth);
+    const values = valuesInKeys ? { ...keys, width: valueWidth } : plane(pageTokens * keyWidth, valueWidth);
+    return { shape, keys, values };
   }
 }

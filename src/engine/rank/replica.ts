@@ -1,16 +1,15 @@
 import type { Endpoint, Group } from "../../collective/types.js";
 import { tensorName } from "../../model/catalogue.js";
-import type { Tokens } from "../../model/forward/block.js";
 import { Transformer } from "../../model/forward/transformer.js";
 import type { Workspace } from "../../model/forward/workspace.js";
 import { expertOwner, expertWays, sliceWays } from "../../parallel/layouts.js";
-import { at, range, sumOf } from "../../support/collections.js";
-import { type Kernels, rowOf, type SampledToken, Sampler, type Segment } from "../../tensor/index.js";
+import { range } from "../../support/collections.js";
+import { type Kernels, rowOf, type SampledToken, Sampler } from "../../tensor/index.js";
 import type { Model } from "../model.js";
-import type { Batch, Chunk } from "../scheduler/batch.js";
-import { pageTokens } from "../scheduler/sequence.js";
+import type { Batch } from "../scheduler/batch.js";
 import { KvCache } from "./kv-cache.js";
 import { flowOf, type Post, ranksOf } from "./orders.js";
+import { pagedTokens } from "./paged-attention.js";
 import { WeightStore } from "./weight-store.js";
 
 /** What a rank has for as long as it lives. */
@@ -65,7 +64,7 @@ export class Replica {
   async step(step: number, { copies, chunks }: Batch): Promise<SampledToken[]> {
     for (const group of this.groups) group.beginStep(step);
     this.kv.copy(copies);
-    const { first, rows } = await this.transformer.forward(tokensOf(chunks));
+    const { first, rows } = await this.transformer.forward(pagedTokens(this.equipment, this.kv, chunks));
     const draws = chunks.flatMap(({ draw }) => draw ?? []).slice(first, first + rows.rows);
     return draws.map(({ sampling, history }, row) => this.sampler.sample(rowOf(rows, row), sampling, history));
   }
@@ -81,31 +80,4 @@ export class Replica {
     this.groups.push(group);
     return group;
   }
-}
-
-function tokensOf(chunks: Chunk[]): Tokens {
-  const count = sumOf(chunks, ({ tokenIds }) => tokenIds.length);
-  const [ids, positions, slots] = [new Int32Array(count), new Int32Array(count), new Int32Array(count)];
-  const pageTable = new Int32Array(sumOf(chunks, ({ pages }) => pages.length));
-  const segments: Segment[] = [];
-  const outputs: number[] = [];
-  let row = 0;
-  let entry = 0;
-  for (const { start, tokenIds, pages, draw } of chunks) {
-    const end = start + tokenIds.length;
-    ids.set(tokenIds, row);
-    for (let position = start; position < end; position++, row++) {
-      positions[row] = position;
-      slots[row] = at(pages, Math.floor(position / pageTokens)) * pageTokens + (position % pageTokens);
-    }
-    if (draw) outputs.push(row - 1);
-    pageTable.set(pages, entry);
-    segments.push({
-      queryCount: tokenIds.length,
-      keyCount: end,
-      pages: pageTable.subarray(entry, entry + pages.length),
-    });
-    entry += pages.length;
-  }
-  return { ids, positions, slots, segments, outputs: new Int32Array(outputs) };
 }

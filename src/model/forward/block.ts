@@ -4,15 +4,29 @@ import type { TensorRole } from "../catalogue.js";
 import type { ModelConfig } from "../config.js";
 import type { Workspace } from "./workspace.js";
 
-/** The tokens of one step, sequence after sequence. */
+/** One layer's queries, keys and values for this rank's heads, rotated, in the widths of `kvShapeOf`. */
+export interface Projections {
+  queries: Rows;
+  keys: Rows;
+  /** Absent when they lie in the keys. */
+  values?: Rows;
+  /** Multiplies the scores. */
+  scale: number;
+}
+
+/** The tokens that this rank runs in one step. */
 export interface Tokens {
   ids: Int32Array;
   positions: Int32Array;
-  /** Where each token's keys and values go: page × page size + slot. */
   slots: Int32Array;
   segments: Segment[];
   /** The rows whose logits are wanted. */
   outputs: Int32Array;
+  /**
+   * Stores the keys and values, and attends over each token's sequence, wherever its KV is. Returns
+   * [tokens, heads × value width]. A rank with no tokens calls it too, since others may need its KV.
+   */
+  attend(layer: number, projections: Projections): Rows | Promise<Rows>;
 }
 
 /** Half of a layer: hidden += block(norm(hidden)). */
