@@ -1,4 +1,5 @@
 import type { Bus } from "../protocol/bus.js";
+import { specWeights } from "../protocol/controls.js";
 import type { Engine, EngineListener } from "../protocol/engine.js";
 import { type Generation, leaseIntervalMs } from "../protocol/generation.js";
 import { type AgentReport, reportIntervalMs } from "../protocol/reports.js";
@@ -32,7 +33,7 @@ export class Agent {
     const { self, unit, bus, subjects, clock } = options;
     this.outbox = new Outbox(bus, subjects);
     this.engine = options.createEngine({
-      tokens: (updates) => this.outbox.tokens(updates),
+      tokens: (updates) => this.outbox.tokens(updates, (this.lifecycle.state.weights ?? specWeights).version),
       refused: (refusals) => this.outbox.refused(refusals),
       failed: (error) => this.lifecycle.engineFailed(error),
     });

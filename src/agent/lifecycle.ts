@@ -4,7 +4,10 @@ import type { Arrangement, Command, Member, SwitchPlan } from "../protocol/unit.
 import { InputError, messageOf } from "../support/errors.js";
 import { Operations } from "./operations.js";
 
-export type AgentState = Pick<AgentReport, "phase" | "draining" | "epoch" | "arrangement" | "switch" | "failure">;
+export type AgentState = Pick<
+  AgentReport,
+  "phase" | "draining" | "epoch" | "arrangement" | "switch" | "failure" | "weights" | "update" | "controls"
+>;
 
 /** Turns the operator's commands, which may be stale, repeated or missing, into one engine call at a time. */
 export class Lifecycle {

@@ -1,6 +1,6 @@
 import type { Bus } from "../protocol/bus.js";
-import type { HeldSample } from "../protocol/engine.js";
-import { type GenerationId, gatewayOf, type Refusal, type SampleUpdate } from "../protocol/generation.js";
+import type { EngineUpdate, HeldSample } from "../protocol/engine.js";
+import { type GenerationId, gatewayOf, type Refusal } from "../protocol/generation.js";
 import type { Subjects } from "../protocol/subjects.js";
 import { groupBy } from "../support/collections.js";
 
@@ -11,8 +11,9 @@ export class Outbox {
     private readonly subjects: Subjects,
   ) {}
 
-  tokens(all: SampleUpdate[]): void {
-    for (const [gateway, updates] of groupBy(all, ({ id }) => gatewayOf(id))) {
+  tokens(all: EngineUpdate[], weightVersion: string): void {
+    for (const [gateway, own] of groupBy(all, ({ id }) => gatewayOf(id))) {
+      const updates = own.map((update) => ({ ...update, weightVersion }));
       this.bus.publish(this.subjects.output(gateway), { type: "tokens", updates });
     }
   }

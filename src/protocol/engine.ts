@@ -1,3 +1,4 @@
+import type { UpdateAttempt, Weights } from "./controls.js";
 import type { Generation, GenerationId, Refusal, SampleUpdate } from "./generation.js";
 import type { Capabilities, Signals, SwitchFigures } from "./reports.js";
 import type { Arrangement, SwitchPlan } from "./unit.js";
@@ -9,6 +10,31 @@ export interface HeldSample {
   tokens: number;
 }
 
+/** A sample's new tokens. No sample outlives the weights that it started on, so the agent adds their version. */
+export type EngineUpdate = Omit<SampleUpdate, "weightVersion">;
+
+/**
+ * Gives a serving engine other weights. Every member of the unit gets the same calls, never during a switch, and one
+ * at a time as for `Engine`. A `path` is absolute, and its config.json describes the model that serves.
+ */
+export interface WeightUpdater {
+  /** Does all that can be done while the old weights serve. Whether it succeeds or not, they go on serving. */
+  stage(weights: Weights, attempt: UpdateAttempt, signal: AbortSignal): Promise<void>;
+  /**
+   * Puts the staged weights in place and forgets every cached prefix. The engine holds no sequence, and gets none
+   * meanwhile. Rejects with `RolledBack` if the old weights serve again. After any other error it needs a `load`.
+   */
+  apply(signal: AbortSignal): Promise<void>;
+  /** Frees what a `stage` took, whether that finished or not. */
+  discard(): Promise<void>;
+}
+
+export interface LoadOptions {
+  calibrate: boolean;
+  /** Read from their `path`. Without them, the model of the spec. */
+  weights?: Weights;
+}
+
 /**
  * One node's share of a unit: the built-in engine, or a driver of an outside one.
  *
@@ -17,13 +43,18 @@ export interface HeldSample {
  * would fail too.
  */
 export interface Engine {
+  readonly updater?: WeightUpdater;
+
   capabilities(): Capabilities;
   signals(): Signals;
 
   /** Drops all sequences and any prepared switch, and serves `to` from the checkpoint. Works from any state. */
-  load(to: Arrangement, options: { calibrate: boolean }, signal: AbortSignal): Promise<void>;
-  /** Whether it succeeds or not, the old arrangement goes on serving. A joining node has no old one. */
-  prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void>;
+  load(to: Arrangement, options: LoadOptions, signal: AbortSignal): Promise<void>;
+  /**
+   * Whether it succeeds or not, the old arrangement goes on serving. A joining node has no old one, and is told
+   * which `weights` the unit holds, in case it cannot get them from the other members.
+   */
+  prepare(plan: SwitchPlan, signal: AbortSignal, weights?: Weights): Promise<void>;
   /**
    * Crosses to the prepared arrangement; a node that is not in it ends up empty. Rejects with `RolledBack` if
    * the old arrangement serves again. After any other error the engine needs a `load`.
@@ -42,7 +73,7 @@ export interface Engine {
 }
 
 export interface EngineListener {
-  tokens(updates: SampleUpdate[]): void;
+  tokens(updates: EngineUpdate[]): void;
   refused(refusals: Refusal[]): void;
   /** Serving has stopped and the sequences are gone: a rank is missing, or the outside engine died. */
   failed(error: Error): void;

@@ -1,3 +1,4 @@
+import type { Controls, UpdateProgress, Weights } from "./controls.js";
 import type { Arrangement, Layout, Member, Strategy } from "./unit.js";
 
 /** Agents and gateways report this often, and at once when their state changes. */
@@ -109,6 +110,12 @@ export interface AgentReport extends Member {
   arrangement?: Arrangement;
   /** The current or last switch. */
   switch?: SwitchProgress;
+  /** What it holds, if not the model of the spec. */
+  weights?: Weights;
+  /** The current or last weight update. */
+  update?: UpdateProgress;
+  /** As last heard, for a gateway that starts while the operator is away. */
+  controls?: Controls;
   /** Why it failed. `permanent` means that the same checkpoint and settings would fail again. */
   failure?: { message: string; permanent: boolean };
   capabilities: Capabilities;
@@ -133,4 +140,8 @@ export interface GatewayReport {
   instance: string;
   /** Most urgent first. */
   tiers: TierLoad[];
+  /** The revision of the controls that it obeys. */
+  revision?: number;
+  /** Prompts that have started, and that no pause has stopped. */
+  running?: number;
 }

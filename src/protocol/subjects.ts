@@ -1,3 +1,4 @@
+import type { AbortMessage, ControlNotice, ControlRequest } from "./controls.js";
 import type { AgentOutput, GatewayNotice, Generation } from "./generation.js";
 import type { AgentReport, GatewayReport } from "./reports.js";
 import type { RolloutProgress } from "./rollout.js";
@@ -58,6 +59,23 @@ export class Subjects {
 
   get gatewayReports(): Subject<GatewayReport> {
     return `${this.prefix}.gateways.reports`;
+  }
+
+  get controlRequests(): Subject<ControlRequest> {
+    return `${this.prefix}.controls.requests`;
+  }
+
+  get controlNotices(): Subject<ControlNotice> {
+    return `${this.prefix}.controls.notices`;
+  }
+
+  get aborts(): Subject<AbortMessage> {
+    return `${this.prefix}.gateways.aborts`;
+  }
+
+  /** Under this prefix agents fetch the weights that a trainer offers. */
+  offer(name: string): string {
+    return `${this.prefix}.offer.${token(name)}`;
   }
 
   rolloutProgress(jobUid: string): Subject<RolloutProgress> {

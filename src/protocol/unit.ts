@@ -1,3 +1,5 @@
+import type { Controls, UpdateAttempt, Weights } from "./controls.js";
+
 export const layouts = ["ep", "tp", "cp"] as const;
 export type Layout = (typeof layouts)[number];
 
@@ -37,12 +39,18 @@ export interface SwitchPlan {
  */
 export type Command =
   /** Drop every sequence and read shards from the checkpoint. This starts a unit, and recovers a broken one. */
-  | { type: "load"; to: Arrangement; calibrate: boolean }
+  | { type: "load"; to: Arrangement; calibrate: boolean; controls?: Controls }
   /** Get ready for `plan.to` while `plan.from` goes on serving. */
-  | { type: "prepare"; plan: SwitchPlan }
+  | { type: "prepare"; plan: SwitchPlan; controls?: Controls }
   /** Cross over at a step boundary. It needs to reach only one member, since the others follow its report. */
   | { type: "commit"; epoch: number }
   /** Give up a switch that has not begun to commit. */
   | { type: "abort"; epoch: number }
+  /** Get other weights ready while the present ones go on serving. */
+  | ({ type: "stage"; weights: Weights } & UpdateAttempt)
+  /** Give every sequence back, and put the staged weights in place. Like `commit`, it needs to reach only one member. */
+  | ({ type: "apply" } & UpdateAttempt)
+  /** Give up an update that is not being applied. */
+  | ({ type: "discard" } & UpdateAttempt)
   /** Have the gateways move these members' requests elsewhere, because their pods are about to go. */
   | { type: "drain"; members: Member[] };
