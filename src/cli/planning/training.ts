@@ -1,0 +1,137 @@
+import { statSync } from "node:fs";
+import { join } from "node:path";
+import Table from "cli-table3";
+import { isRecord } from "../../api/values.js";
+import { parseModelConfig } from "../../model/config.js";
+import { acceleratorNamed, typicalCpu } from "../../planner/catalogue.js";
+import { at, sumOf } from "../../support/collections.js";
+import { InputError } from "../../support/errors.js";
+import { readJson } from "../../support/text.js";
+import type { Partition, TrainingPlan } from "../../train/plan.js";
+import { planPipeline } from "../../train/planning/piper/piper.js";
+import type { Pipeline } from "../../train/planning/piper/problem.js";
+import { parseProfile } from "../../train/planning/piper/profile.js";
+import { machineOf, searchModel } from "../../train/planning/plan-model.js";
+import { describePartition } from "../../train/planning/primepar/partitions.js";
+import { bytes } from "../view/words.js";
+
+export interface PlanTrainingOptions {
+  profile: string;
+  devices?: number;
+  memory?: number;
+  microbatches?: number;
+  bandwidth?: number;
+  accelerator?: string;
+  devicesPerNode?: number;
+  sequenceTokens?: number;
+  microbatchTokens?: number;
+  output: string;
+}
+
+interface Outcome {
+  pipeline?: Pipeline | undefined;
+  /** What the user calls the layer with this index. */
+  idOf(index: number): number | string;
+  plan?: TrainingPlan;
+}
+
+export async function planTraining(options: PlanTrainingOptions): Promise<void> {
+  const isFolder = statSync(options.profile, { throwIfNoEntry: false })?.isDirectory();
+  const path = isFolder ? join(options.profile, "config.json") : options.profile;
+  const json = await readJson(path);
+  const isConfig = isRecord(json) && "model_type" in json;
+  const report = reportOf(isConfig ? planConfig(json, path, options) : planProfile(json, path, options));
+  console.log(options.output === "json" ? JSON.stringify(report, null, 2) : tableOf(report));
+}
+
+function planProfile(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
+  const { layers, ids, limits } = parseProfile(json, path);
+  if (options.accelerator || options.devicesPerNode || options.sequenceTokens || options.microbatchTokens) {
+    throw new InputError(
+      `${path} is a profile, which has its own times; the accelerator and token flags need a config.json`,
+    );
+  }
+  const needed = (value: number | undefined, flag: string, field: string): number => {
+    if (value === undefined) throw new InputError(`${path} has no ${field}; give ${flag}`);
+    return value;
+  };
+  const pipeline = planPipeline(layers, {
+    devices: needed(options.devices ?? limits.devices, "--devices", "maxDevices"),
+    memoryBytes: needed(options.memory ?? limits.memoryBytes, "--memory", "maxMemoryPerDevice"),
+    microBatches: needed(options.microbatches ?? limits.microBatches, "--microbatches", "mbsInBatch"),
+    bytesPerSecond: needed(options.bandwidth ?? limits.bytesPerSecond, "--bandwidth", "bandwidth"),
+  });
+  return { pipeline, idOf: (index) => at(ids, index) };
+}
+
+function planConfig(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
+  const config = parseModelConfig(json, path);
+  const { devices, accelerator: name = "cpu", microbatches: microBatches = 32, sequenceTokens = 2048 } = options;
+  if (!devices) throw new InputError("a config.json does not say how many devices there are; give --devices");
+  const accelerator = /^cpu$/i.test(name) ? typicalCpu : acceleratorNamed(name);
+  const machine = machineOf(accelerator, options.devicesPerNode ?? accelerator.devicesPerNode);
+  if (options.bandwidth) machine.networkBytesPerSecond = options.bandwidth;
+  const workload = {
+    sequenceTokens,
+    microBatchTokens: options.microbatchTokens ?? sequenceTokens,
+    shardOptimizer: true,
+  };
+  const memoryBytesPerDevice = Math.min(options.memory ?? accelerator.memoryBytes, Number.MAX_SAFE_INTEGER);
+  const found = searchModel(config, { ...workload, devices, microBatches, memoryBytesPerDevice }, machine);
+  return { ...found, idOf: (index) => (index === 0 ? "embedding" : index > config.layers ? "head" : index - 1) };
+}
+
+interface Report {
+  feasible: boolean;
+  timePerSample: number | null;
+  devicesUsed: number;
+  stages: {
+    nodes: (number | string)[];
+    d: number;
+    t: number;
+    recomputedNodes: (number | string)[];
+    /** The chosen TMPC of each node. */
+    options: string[];
+    timePerSample: number;
+    memoryBytes: number;
+    /** For a config.json: how each decoder layer's operators are cut. */
+    partitions?: Record<string, string>[] | undefined;
+  }[];
+}
+
+function reportOf({ pipeline, idOf, plan }: Outcome): Report {
+  const stages = (pipeline?.stages ?? []).map(({ layers, dataDegree, tensorDegree, seconds, memoryBytes }, stage) => ({
+    nodes: layers.map(({ index }) => idOf(index)),
+    d: dataDegree,
+    t: tensorDegree,
+    recomputedNodes: layers.filter(({ option }) => /recomp/i.test(option.name)).map(({ index }) => idOf(index)),
+    options: layers.map(({ option }) => option.name),
+    timePerSample: seconds,
+    memoryBytes,
+    partitions: plan?.stages[stage]?.layers.map(({ partitions = {} }) =>
+      Object.fromEntries(
+        Object.entries<Partition>({ ...partitions }).map(([name, cut]) => [name, describePartition(cut)]),
+      ),
+    ),
+  }));
+  const devicesUsed = sumOf(stages, ({ d, t }) => d * t);
+  return { feasible: pipeline !== undefined, timePerSample: pipeline?.seconds ?? null, devicesUsed, stages };
+}
+
+function tableOf({ timePerSample, devicesUsed, stages }: Report): string {
+  if (timePerSample === null) return "No plan fits. Allow more devices or more memory.";
+  const head = ["Stage", "Layers", "Recomputed", "Data", "Tensor", "Seconds", "Memory"];
+  const table = new Table({ head, style: { head: [], border: [], compact: true } });
+  for (const [index, { nodes, recomputedNodes, d, t, ...stage }] of stages.entries()) {
+    table.push([
+      index,
+      nodes.length,
+      recomputedNodes.length,
+      d,
+      t,
+      stage.timePerSample.toPrecision(4),
+      bytes(stage.memoryBytes),
+    ]);
+  }
+  return `${timePerSample.toPrecision(4)} s per micro-batch on ${devicesUsed} devices (modelled)\n${table.toString()}`;
+}

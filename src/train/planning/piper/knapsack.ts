@@ -1,0 +1,111 @@
+import { at, sumOf } from "../../../support/collections.js";
+
+export interface Choice {
+  seconds: number;
+  bytes: number;
+}
+
+/** One choice from each list. */
+export interface Selection<C extends Choice> extends Choice {
+  choices: C[];
+}
+
+interface Draft<C> extends Choice {
+  last?: { choice: C; before: Draft<C> };
+}
+
+/**
+ * Picks one choice from each list, for the least time within a memory limit. The paper does this greedily. Here
+ * that gives two bounds, which settle most questions, and the exact answer is worked out only when asked for.
+ */
+export class Knapsack<C extends Choice> {
+  /** No selection that fits is faster. */
+  readonly atLeast: number;
+  /** Some selection that fits is this fast. */
+  readonly atMost: number;
+  /** What the last greedy step paid, in seconds, for each byte that it saved. */
+  private readonly price: number = 0;
+  private exact: Selection<C> | undefined;
+
+  constructor(
+    private readonly lists: C[][],
+    private readonly limitBytes: number,
+  ) {
+    const hulls = lists.map(lowerHull);
+    let seconds = sumOf(hulls, (hull) => at(hull, 0).seconds);
+    let excess = sumOf(hulls, (hull) => at(hull, 0).bytes) - limitBytes;
+    for (const { added, saved } of excess > 0 ? stepsOf(hulls) : []) {
+      seconds += added;
+      excess -= saved;
+      this.price = added / saved;
+      if (excess <= 0) break;
+    }
+    this.atMost = excess > 0 ? Number.POSITIVE_INFINITY : seconds;
+    this.atLeast = this.atMost + (this.price && this.price * excess);
+  }
+
+  within(seconds: number): boolean {
+    if (this.atMost === Number.POSITIVE_INFINITY || this.atLeast > seconds) return false;
+    return this.atMost <= seconds || this.best().seconds <= seconds;
+  }
+
+  /** Only for a knapsack in which something fits. It keeps the Pareto front of partial selections. */
+  best(): Selection<C> {
+    if (this.exact) return this.exact;
+    const priced = ({ seconds, bytes }: Choice): number => seconds + this.price * bytes;
+    // A selection that beats the greedy one exceeds the cheapest priced one by no more than the bounds' gap.
+    let allowance = this.atMost - this.atLeast + 1e-9 * (this.atMost + this.price * this.limitBytes);
+    let front: Draft<C>[] = [{ seconds: 0, bytes: 0 }];
+    for (const list of this.lists) {
+      allowance += Math.min(...list.map(priced));
+      const grown = front.flatMap((before) =>
+        list.map((choice) => ({
+          seconds: before.seconds + choice.seconds,
+          bytes: before.bytes + choice.bytes,
+          last: { choice, before },
+        })),
+      );
+      front = paretoFront(grown.filter((partial) => priced(partial) <= allowance));
+    }
+    const fastest = front.find(({ bytes }) => bytes <= this.limitBytes) ?? at(front, front.length - 1);
+    const choices: C[] = [];
+    for (let link = fastest.last; link; link = link.before.last) choices.push(link.choice);
+    this.exact = { seconds: fastest.seconds, bytes: fastest.bytes, choices: choices.reverse() };
+    return this.exact;
+  }
+}
+
+/** Fastest first, each smaller than the one before. */
+function paretoFront<T extends Choice>(choices: T[]): T[] {
+  const front: T[] = [];
+  for (const choice of choices.toSorted((a, b) => a.seconds - b.seconds || a.bytes - b.bytes)) {
+    if (choice.bytes < (front.at(-1)?.bytes ?? Number.POSITIVE_INFINITY)) front.push(choice);
+  }
+  return front;
+}
+
+/** The part of the front along which each byte saved costs more than the last. */
+function lowerHull(choices: Choice[]): Choice[] {
+  const price = (from: Choice, to: Choice): number => (to.seconds - from.seconds) / (from.bytes - to.bytes);
+  const hull: Choice[] = [];
+  for (const choice of paretoFront(choices)) {
+    for (let n = hull.length; n > 1 && price(at(hull, n - 2), at(hull, n - 1)) >= price(at(hull, n - 1), choice); n--) {
+      hull.pop();
+    }
+    hull.push(choice);
+  }
+  return hull;
+}
+
+/** Every move along a hull, cheapest per byte first. */
+function stepsOf(hulls: Choice[][]): { added: number; saved: number }[] {
+  const steps: { added: number; saved: number }[] = [];
+  for (const hull of hulls) {
+    for (let index = 1; index < hull.length; index++) {
+      const from = at(hull, index - 1);
+      const to = at(hull, index);
+      steps.push({ added: to.seconds - from.seconds, saved: from.bytes - to.bytes });
+    }
+  }
+  return steps.sort((a, b) => a.added / a.saved - b.added / b.saved);
+}
