@@ -6,6 +6,7 @@
 #include <new>
 #include <type_traits>
 
+#include "backward-calls.h"
 #include "calls.h"
 
 #if defined(__x86_64__)
@@ -57,6 +58,9 @@ void define(napi_env env, napi_value sets, const char* name, const Kernels& kern
       METHOD(writePages), METHOD(attention),   METHOD(mergeAttention), METHOD(gather),  METHOD(add),
       METHOD(scatterAdd), METHOD(copy),        METHOD(logSumExp),      METHOD(largest), METHOD(nucleus),
       METHOD(gumbelMax),  METHOD(scan),
+
+      METHOD(addProduct),     METHOD(dotRows),         METHOD(scaleRows),         METHOD(softmaxRows), METHOD(swiglu),
+      METHOD(swigluBackward), METHOD(rmsNormBackward), METHOD(attentionBackward), METHOD(foldMoments), METHOD(adamStep),
   };
   napi_value object;
   napi_create_object(env, &object);

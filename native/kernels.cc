@@ -1,6 +1,7 @@
 // One set of kernels, named by KERNELS and built for the instructions that the compiler's flags allow.
 // Everything else here has internal linkage, so that the linker cannot mix the sets.
 #include "kernels/attention.h"
+#include "kernels/backward.h"
 #include "kernels/layers.h"
 #include "kernels/matmul.h"
 #include "kernels/rows.h"
@@ -12,6 +13,8 @@ namespace moeshift {
 const Kernels KERNELS = {
     matmul, feedForward, route,      rmsNorm, rotary,    writePages, attention, mergeAttention,
     gather, add,         scatterAdd, copy,    logSumExp, largest,    nucleus,   gumbelMax, scan,
+    {addProductOf, dotRows, scaleRows, softmaxRows, swiglu, swigluBackward, rmsNormBackward, attentionBackward,
+     foldMoments, adamStep},
 };
 
 }  // namespace moeshift

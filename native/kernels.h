@@ -57,6 +57,27 @@ struct Distribution {
   float floor;
 };
 
+// Documented in src/tensor/backward-kernels.ts.
+struct AttentionGradient {
+  Rows queries, keys, values, out, logSumExp, dOut, dQueries, dKeys, dValues;
+  size_t headWidth;
+  float scale;
+};
+
+struct BackwardKernels {
+  void (*addProduct)(const Rows& a, bool transposed, const Rows& b, const Rows& out);
+  void (*dotRows)(const Rows& a, const Rows& b, float* out);
+  void (*scaleRows)(const Rows& x, const float* scales);
+  void (*softmaxRows)(const Rows& x, float temperature);
+  void (*swiglu)(const Rows& gates, const Rows& ups, const Rows& out);
+  void (*swigluBackward)(const Rows& gates, const Rows& ups, const Rows& dOut);
+  void (*rmsNormBackward)(const Rows& x, const float* weight, size_t width, float epsilon, const Rows& d, float* dWeight);
+  void (*attentionBackward)(const AttentionGradient& call);
+  void (*foldMoments)(const float* gradient, size_t count, float firstGain, float secondGain, float* first, float* second);
+  void (*adamStep)(const float* first, const float* second, size_t count, float stepSize, float epsilon, float keep,
+                   float* weights);
+};
+
 struct Kernels {
   void (*matmul)(const Rows& x, const Matrix& weight, const Rows& out, bool accumulate);
   void (*feedForward)(const Rows& x, const Expert& expert, const Rows& out);
@@ -77,6 +98,7 @@ struct Kernels {
   size_t (*gumbelMax)(const Distribution& distribution, uint32_t key0, uint32_t key1);
   // For measuring memory bandwidth.
   float (*scan)(const float* data, size_t count, size_t streams);
+  BackwardKernels backward;
 };
 
 // kernels.cc is compiled once for each.

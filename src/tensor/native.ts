@@ -6,7 +6,7 @@ const dtypeCodes = { f32: 0, bf16: 1, f16: 2, i8: 3 };
 const maxWindow = 2 ** 31 - 1;
 
 // Objects are flattened, in the order that native/calls.h reads, because properties are slow through Node-API.
-function rows(x: Rows): Argument[] {
+export function rows(x: Rows): Argument[] {
   return [x.data, x.rows, x.cols, x.stride];
 }
 

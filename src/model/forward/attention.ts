@@ -3,7 +3,7 @@ import type { ModelConfig } from "../config.js";
 import type { Block, ModelShard, Tokens } from "./block.js";
 
 /** θ^(−2i/d), rounded to float32 at the same points as in Transformers. */
-function inverseFrequencies({ headDim, ropeTheta }: ModelConfig): Float32Array {
+export function inverseFrequencies({ headDim, ropeTheta }: ModelConfig): Float32Array {
   return Float32Array.from(
     { length: headDim / 2 },
     (_, i) => 1 / Math.fround(ropeTheta ** Math.fround((2 * i) / headDim)),

@@ -1,0 +1,84 @@
+import { createHash } from "node:crypto";
+import type { Endpoint, Group, GroupOptions } from "../collective/types.js";
+import { at, range } from "../support/collections.js";
+import { ranksOf, type StagePlan, type TrainingPlan } from "./plan.js";
+
+export type MeshOptions = Omit<GroupOptions, "flow" | "bulk">;
+
+/** One rank's place in a plan, and its groups. */
+export class Mesh {
+  readonly world: Group;
+  readonly stage: number;
+  readonly replica: number;
+  readonly slice: number;
+  /** The ranks of this replica. */
+  readonly slices: Group;
+  /** The ranks that hold this slice, one in each replica of the stage. */
+  readonly replicas: Group;
+  private readonly groups = new Map<string, Group>();
+
+  constructor(
+    readonly plan: TrainingPlan,
+    private readonly endpoint: Endpoint,
+    private readonly options: MeshOptions,
+  ) {
+    this.world = this.channel("world");
+    const { rank } = this.world;
+    this.stage = plan.stages.findIndex((_, stage) => rank < this.firstRankOf(stage + 1));
+    const { dataDegree, tensorDegree } = this.stagePlan;
+    this.replica = Math.floor((rank - this.firstRankOf(this.stage)) / tensorDegree);
+    this.slice = (rank - this.firstRankOf(this.stage)) % tensorDegree;
+    this.slices = this.among(range(tensorDegree));
+    const peers = range(dataDegree).map((replica) => at(this.ranksFor(this.stage, replica), this.slice));
+    this.replicas = this.group("replicas", peers);
+  }
+
+  get stagePlan(): StagePlan {
+    return at(this.plan.stages, this.stage);
+  }
+
+  get lastStage(): number {
+    return this.plan.stages.length - 1;
+  }
+
+  /** The ranks of the stage's replica that takes a micro-batch. */
+  ranksFor(stage: number, microBatch: number): number[] {
+    const { dataDegree, tensorDegree } = at(this.plan.stages, stage);
+    return range(tensorDegree).map(
+      (slice) => this.firstRankOf(stage) + (microBatch % dataDegree) * tensorDegree + slice,
+    );
+  }
+
+  /** Some slices of this replica, this one among them. */
+  among(slices: readonly number[]): Group {
+    const ranks = this.ranksFor(this.stage, this.replica);
+    return this.group(
+      "slices",
+      slices.map((slice) => at(ranks, slice)),
+    );
+  }
+
+  /** All ranks, for messages that keep an order of their own. */
+  channel(name: string): Group {
+    return this.group(name, range(ranksOf(this.plan)));
+  }
+
+  close(): void {
+    for (const group of this.groups.values()) group.close();
+  }
+
+  private firstRankOf(stage: number): number {
+    return ranksOf({ stages: this.plan.stages.slice(0, stage) });
+  }
+
+  private group(name: string, ranks: number[]): Group {
+    const key = `${name} ${ranks.join()}`;
+    // Every frame carries its flow's name, so that is kept short.
+    const flow = `${name}-${createHash("sha256").update(key).digest("hex").slice(0, 8)}`;
+    const group =
+      this.groups.get(key) ??
+      this.endpoint.group({ ...this.options, flow, ranks: ranks.map((rank) => at(this.options.ranks, rank)) });
+    this.groups.set(key, group);
+    return group;
+  }
+}
