@@ -33,6 +33,8 @@ function crossValidate(what: string, rows: ServingRow[], keyOf: (row: ServingRow
     return fold;
   });
   report(predictions);
+  const others = predictions.filter(({ row }) => row.model !== "DeepSeek-R1" || row.deployment.engine !== "trtllm");
+  console.log(`  without DeepSeek-R1 on trtllm: ${errorSummary(others.map(({ row, tpotMs }) => tpotMs / row.tpotMs))}`);
 }
 
 function report(predictions: Prediction[]): void {

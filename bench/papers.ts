@@ -77,7 +77,7 @@ const partialPrefills = [
 const tie = 0.01;
 
 async function checkContextParallelism(configs: string): Promise<void> {
-  console.log("\nYang et al., seconds to prefill Llama 3 405B; no constant was fitted to these");
+  console.log("\nYang et al., seconds to prefill Llama 3 405B, which no constant was fitted to");
   // The paper's H100s are power-limited and have HBM2e. Only its feed-forward weights are fp8.
   const accelerator = {
     ...acceleratorNamed("H100"),

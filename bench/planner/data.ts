@@ -13,11 +13,11 @@ export async function readCsv<Column extends string>(path: string): Promise<Reco
   return parse(await readText(path), { columns: true, skip_empty_lines: true }) as Record<Column, string>[];
 }
 
-export function quantile(values: number[], fraction: number): number {
-  return at(
-    values.toSorted((a, b) => a - b),
-    Math.ceil(fraction * values.length) - 1,
-  );
+function quantile(values: number[], fraction: number): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  const place = fraction * (values.length - 1);
+  const [low, high] = [at(sorted, Math.floor(place)), at(sorted, Math.ceil(place))];
+  return low + (high - low) * (place % 1);
 }
 
 export function percent(fraction: number): string {

@@ -28,7 +28,10 @@ export function bestSchedule(scenario: Omit<Scenario, "layouts">): number {
   for (let threshold = scenario.requests.length; threshold >= 1; threshold = Math.floor(threshold / 1.25)) {
     const fromEp = play({ ...scenario, layouts: ["ep", "tp"] }, schedule(threshold));
     const fromTp = play({ ...scenario, layouts: ["tp", "ep"] }, schedule(threshold));
-    best = Math.min(best, fromEp.seconds, fromTp.seconds);
+    const seconds = Math.min(fromEp.seconds, fromTp.seconds);
+    // Past the best point, staying longer in `ep` only gets worse.
+    if (seconds > 1.04 * best) break;
+    best = Math.min(best, seconds);
   }
   return best;
 }

@@ -71,12 +71,12 @@ const unknowns = [
   ...unknownsOf(1, ["kernelUs", "eagerKernelUs", "sequenceUs", "collectiveUs", "activationPasses", "halfSpeedWidth"]),
   ...unknownsOf(1, ["arrivalClustering", "promptsAhead", "frontEndMs"]),
   ...unknownsOf(0.1, ["weightBandwidth", "expertCompute", "kernelUs"], ["hopper", "blackwell"]),
-  ...unknownsOf(0.1, ["kernelUs", "expertCompute"], measuredEngines),
+  ...unknownsOf(0.3, ["kernelUs"], measuredEngines),
   ...unknownsOf(0.6, ["eagerKernelUs", "frontEndMs"], measuredEngines),
 ];
 
 /** Time to first token depends on how the load generator starts its clients, so it counts for less. */
-const firstTokenWeight = 0.3;
+const firstTokenWeight = 0.2;
 
 /** Rows of one group share their errors, so the prior counts for more than it would against independent rows. */
 const priorWeight = 2;

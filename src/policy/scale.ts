@@ -46,8 +46,12 @@ function whenOverloaded(situation: Situation): ScaleAction | undefined {
   // A unit cannot make a lone sequence faster, and just after a switch the measured times are out of date.
   const crowded = demand > sumOf(live, (unit) => unit.nodes) && !live.some((unit) => unit.cooling);
   const missed = crowded ? missedGoal(situation) : undefined;
+  const perNode = running / sumOf(live, (unit) => unit.nodes);
+  // A larger batch has since run, so that backlog was of other traffic, such as longer prompts.
+  if (perNode > backlogFactor * (situation.history.saturatedPerNode ?? perNode))
+    situation.next.saturatedPerNode = undefined;
   if (!(backlog || missed) || situation.heldMs("overloaded") < overloadMs) return undefined;
-  if (backlog) situation.next.saturatedPerNode = running / sumOf(live, (unit) => unit.nodes);
+  if (backlog) situation.next.saturatedPerNode = perNode;
 
   // Both estimates start from the units that serve, so those on their way are not asked for again.
   const wanted = backlog ? Math.ceil((live.length * demand) / running) : live.length + 1;

@@ -10,6 +10,15 @@ describe("the number of units", () => {
     expect(world.run(300_000)).toMatchObject([{ cause: "ScaleUp", units: 4 }]);
   });
 
+  it("does not fall back to a count at which the backlog would form again", () => {
+    const world = elastic([unit(0, 200)]);
+    world.tiers = [tier("batch", 200, { queued: 100, arrivalsPerSecond: 9 })];
+    expect(world.run(10_000)).toMatchObject([{ units: 2 }]);
+    world.units = [unit(0, 75), unit(1, 75)];
+    world.tiers = [tier("batch", 150, { arrivalsPerSecond: 9 })];
+    expect(world.run(100_000)).toEqual([]);
+  });
+
   it("stops at the maximum", () => {
     const world = elastic([unit(0, 200)]);
     world.tiers = [tier("batch", 200, { queued: 9000 })];

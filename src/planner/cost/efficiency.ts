@@ -11,7 +11,8 @@ export const nominalEfficiency = {
   kvBandwidth: 0.7,
   denseCompute: 0.6,
   expertCompute: 0.45,
-  attentionCompute: 0.55,
+  /** FlashAttention-3 alone, 540 of 800 TFLOP/s in appendix B of Yang et al. Serving rows say little about it. */
+  attentionCompute: 0.675,
   linkBandwidth: 0.65,
   /** The speed of products whose weights must first be widened, against those in a format that the device has. */
   widenedSpeed: 0.8,

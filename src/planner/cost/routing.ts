@@ -10,7 +10,7 @@ export function expertsTouched({ count, perToken }: Experts, tokens: number, eve
   return perToken + (count - perToken) * (1 - (1 + visits / evenness) ** -evenness);
 }
 
-/** The expected largest of `ranks` like counts, by the Gaussian bound mean + σ·√(2 ln n), tightened for small n. */
+/** The expected largest of `ranks` like counts, taken as Gaussian. The power law is within 7% of it from 2 to 128. */
 export function busiest(mean: number, variance: number, ranks: number): number {
-  return mean + 0.75 * Math.sqrt(2 * Math.log(ranks) * variance);
+  return mean + 0.56 * Math.log2(ranks) ** 0.82 * Math.sqrt(variance);
 }

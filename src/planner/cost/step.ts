@@ -58,12 +58,12 @@ function busiestLane({ layout, lanes }: Deployment, work: Work): Work {
   };
 }
 
-function kernelCount({ shape, attention, feedForward, expertRanks }: Deployment): number {
+function kernelCount({ shape, attention, feedForward, layout }: Deployment): number {
   const narrowing = feedForward.narrowsInput ? productsPerBlock : 0;
   return (
     sumOf(shape.mixers, (mixer) => mixer.layers * (mixer.kernels + (attention.narrowsInput ? mixer.products : 0))) +
     shape.dense.blocks * (blockKernels + narrowing) +
-    (shape.experts?.layers ?? 0) * (routedKernels + narrowing + (expertRanks > 1 ? 2 : 0))
+    (shape.experts?.layers ?? 0) * (routedKernels + narrowing + (layout === "ep" ? 2 : 0))
   );
 }
 

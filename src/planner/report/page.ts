@@ -44,10 +44,10 @@ for (const [index, element] of document.querySelectorAll(".chart").entries()) {
   new uPlot({
     width: element.clientWidth,
     height: logarithmic ? 420 : 220,
-    scales: { x: { time: false, ...scale }, y: logarithmic ? scale : { range: (_, low, high) => [0, 1.05 * high || 1] } },
+    scales: { x: { time: false, ...scale, range: (_, low, high) => (logarithmic ? [low / 1.2, high * 1.2] : [low, high]) }, y: logarithmic ? scale : { range: (_, low, high) => [0, 1.05 * high || 1] } },
     axes: [axis(xLabel), { ...axis(yLabel), size: 64 }],
     series: [{ label: xLabel }, ...series.map(({ label }, i) => ({
-      label, stroke: colours[i % colours.length], width: i === 0 ? 2.5 : 1.5, spanGaps: true,
+      label, stroke: colours[i % colours.length], width: i === 0 && stepped ? 4 : 1.5, spanGaps: true,
       points: { show: !!logarithmic }, ...(stepped && { paths: uPlot.paths.stepped({ align: 1 }) }),
     }))],
   }, uPlot.join(series.map(({ x, y }) => [x, y])), element);

@@ -1,7 +1,7 @@
 import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { InputError } from "../../support/errors.js";
-import { readJson } from "../../support/text.js";
+import { parseJson, readText } from "../../support/text.js";
 import { readFeedForward } from "./feed-forward.js";
 import { Fields } from "./fields.js";
 import { readMixers } from "./mixers.js";
@@ -27,7 +27,9 @@ const unmodelled: [field: RegExp, note: string][] = [
 export async function readShape(path: string): Promise<ModelShape> {
   const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? join(path, "config.json") : path;
-  return shapeOf(await readJson(file), file);
+  // Python writes these bare, as in a Mamba layer's `time_step_limit`.
+  const text = (await readText(file)).replace(/(?<=[:,[]\s{0,80})-?(Infinity|NaN)(?=\s*[,\]}])/g, "null");
+  return shapeOf(parseJson(text, file), file);
 }
 
 /** `source` names the config in errors. */

@@ -26,7 +26,7 @@ export function timesOf(rows: TraceRow[], options: TimeOptions, usualUnit?: "ms"
   if (!first || cells.every(({ text }) => text === "")) return rows.map(() => 0);
   const checked = (ms: number, { text, where }: typeof first): number => {
     if (Number.isFinite(ms)) return ms;
-    const example = plainNumber.test(first.text) ? `a number, like the first row's` : "like 2024-05-31 18:15:46.68";
+    const example = usualUnit || plainNumber.test(first.text) ? "a number" : "like 2024-05-31 18:15:46.68";
     throw new InputError(`${where}: cannot read the time "${text}"; it should be ${example}`);
   };
   if (plainNumber.test(first.text)) {
