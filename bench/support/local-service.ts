@@ -1,4 +1,5 @@
 import { writeFile } from "node:fs/promises";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import type { LayoutSwitchSpec, LayoutSwitchStatus } from "../../src/api/layout-switch.js";
 import { apiVersion, conditionOf, isFinished } from "../../src/api/meta.js";
@@ -9,6 +10,7 @@ import type { Draft, Kind, Objects } from "../../src/kube/objects.js";
 import { MemoryCluster } from "../../src/local/memory-cluster.js";
 import { systemClock } from "../../src/support/clock.js";
 import { withDeadline } from "../../src/support/deadline.js";
+import { listen } from "../../src/support/listen.js";
 import { silentLogger } from "../../src/support/log.js";
 import type { Prompt } from "./workloads.js";
 
@@ -31,6 +33,7 @@ export class LocalService {
   private constructor(
     private readonly cluster: MemoryCluster,
     private readonly folder: string,
+    private readonly port: number,
     readonly stop: () => Promise<void>,
   ) {}
 
@@ -41,9 +44,12 @@ export class LocalService {
       draft("GPUPool", name, { accelerator: "cpu", devicesPerNode: options.devices, maxNodes: options.nodes }),
       draft("MoEService", name, { pool: name, nodesPerUnit: options.nodes, ...options.spec }),
     ];
-    const stop = await startLocalMode(cluster, drafts, { port: 0, log: silentLogger, onLine: () => undefined });
+    const probe = createServer();
+    const port = await listen(probe, "127.0.0.1", 0);
+    await new Promise((resolve) => probe.close(resolve));
+    const stop = await startLocalMode(cluster, drafts, { port, log: silentLogger, onLine: () => undefined });
     try {
-      const service = new LocalService(cluster, options.folder, stop);
+      const service = new LocalService(cluster, options.folder, port, stop);
       await service.until("MoEService", name, (object) => conditionOf(object, "Ready")?.status === "True");
       return await measure(service);
     } finally {
@@ -70,6 +76,30 @@ export class LocalService {
       }),
     );
     return succeeded((await this.until("RolloutJob", job, isFinished)).status);
+  }
+
+  /** One completion that runs to its budget. */
+  async complete({ tokenIds, maxTokens }: Prompt, tier?: string): Promise<void> {
+    const response = await fetch(`http://127.0.0.1:${this.port}/v1/completions`, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: JSON.stringify({
+        model: name,
+        prompt: tokenIds,
+        max_tokens: maxTokens,
+        ignore_eos: true,
+        service_tier: tier,
+      }),
+    });
+    const body = await response.text();
+    if (!response.ok) throw new Error(`the gateway answered ${response.status}: ${body}`);
+  }
+
+  /** Calls back as each LayoutSwitch is created. Returns a function that stops it. */
+  onSwitchAsked(callback: (spec: LayoutSwitchSpec) => void): () => void {
+    return this.cluster.watch("LayoutSwitch", (current, previous) => {
+      if (current && !previous) callback(current.spec);
+    });
   }
 
   async switch(spec: Pick<LayoutSwitchSpec, "to" | "strategy" | "nodes">): Promise<LayoutSwitchStatus> {
