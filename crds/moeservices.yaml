@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-86f1697bbc416aee
+    moeshift.dev/schema-digest: sha256-a1789a1d8434186d
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -77,6 +77,9 @@ spec:
                 - pool
                 - model
               x-kubernetes-validations:
+                - rule: "!has(self.minNodesPerUnit) || self.minNodesPerUnit <= self.nodesPerUnit"
+                  message: minNodesPerUnit may not exceed nodesPerUnit
+                  fieldPath: .minNodesPerUnit
                 - rule: self.engine != 'builtin' || !has(self.engineArgs)
                   message: engineArgs is for vllm and sglang; the built-in engine's settings go under builtin
                   fieldPath: .engineArgs
@@ -294,6 +297,12 @@ spec:
                   default: 1
                   minimum: 1
                   maximum: 256
+                  format: int64
+                minNodesPerUnit:
+                  description: With this, the policy gathers a unit's last sequences onto as few nodes as this, and frees the rest.
+                  type: integer
+                  minimum: 1
+                  maximum: 9007199254740991
                   format: int64
                 units:
                   description: How many units serve. Each has a layout of its own.

@@ -23,6 +23,7 @@ import { isRunning } from "../pods/health.js";
 import type { Context } from "../shared/context.js";
 import { type Finding, standing } from "../shared/status.js";
 import { agentsOf, finishedMs, switchesOf, viewUnit } from "../shared/unit-view.js";
+import { assess } from "./assess.js";
 import { isBehind, isUp } from "./unit-plan.js";
 
 interface Memory {
@@ -85,8 +86,13 @@ export class Autopilot {
     const units = (service.status?.units ?? [])
       .filter(({ index }) => index < this.unitCount(service))
       .map((unit) => this.known(service, unit, memory));
+    const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
     const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
-    const { actions, history, ...decision } = decide(state, settingsOf(service), memory.history);
+    const { actions, history, ...decision } = decide(
+      { ...state, predictor },
+      settingsOf(service, smallerSizes),
+      memory.history,
+    );
     // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
     const silent = service.status?.units.some((unit) => hasFallenSilent(this.context, service, unit));
     const stale = decision.stale || silent === true;
@@ -154,10 +160,12 @@ function nextStrategy(context: Context, service: MoEService, unit: UnitStatus): 
 }
 
 function isPiloted({ metadata, spec }: MoEService): boolean {
-  return !metadata.deletionTimestamp && (spec.layout === "auto" || (spec.units.max ?? 0) > spec.units.min);
+  const { layout, units, nodesPerUnit, minNodesPerUnit = nodesPerUnit } = spec;
+  const hasChoices = layout === "auto" || (units.max ?? 0) > units.min || minNodesPerUnit < nodesPerUnit;
+  return hasChoices && !metadata.deletionTimestamp;
 }
 
-function settingsOf({ spec }: MoEService): PolicySettings {
+function settingsOf({ spec }: MoEService, smallerSizes: number[]): PolicySettings {
   const { cooldown, minGain, scaleDownDelay } = spec.policy;
   return {
     layout: spec.layout,
@@ -166,7 +174,7 @@ function settingsOf({ spec }: MoEService): PolicySettings {
     scaleDownDelayMs: scaleDownDelay ? durationMs(scaleDownDelay) : policyDefaults.scaleDownDelayMs,
     units: { min: spec.units.min, max: spec.units.max ?? spec.units.min },
     nodesPerUnit: spec.nodesPerUnit,
-    smallerSizes: [],
+    smallerSizes: smallerSizes.filter((nodes) => nodes >= (spec.minNodesPerUnit ?? spec.nodesPerUnit)),
     tiers: tiersOf(spec),
   };
 }

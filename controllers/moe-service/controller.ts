@@ -8,6 +8,7 @@ import { serviceOf } from "../layout-switch/controller.js";
 import type { Context } from "../shared/context.js";
 import { serviceOfChild } from "../shared/names.js";
 import { standing, writeStatus } from "../shared/status.js";
+import { assess, misfitOf, warningFindings } from "./assess.js";
 import { Autopilot } from "./autopilot.js";
 import { applyChildren, childKinds } from "./children.js";
 import { executeSteps, syncAgentPods } from "./execute.js";
@@ -62,7 +63,9 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   if (deletionTimestamp) return void (await finalize(context, service));
   if (!finalizers.includes(finalizer)) return void (await cluster.setFinalizers(service, [...finalizers, finalizer]));
 
-  const count = autopilot.unitCount(service);
+  const assessment = assess(context, service);
+  const misfit = misfitOf(service, assessment);
+  const count = misfit ? 0 : autopilot.unitCount(service);
   const pool = cluster.get("GPUPool", { name: service.spec.pool });
   if (!pool) return void (await reportMissingPool(context, service, count));
 
@@ -71,7 +74,11 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   const refusal = service.status && (await syncChildren(context, service, pool, count));
   const planned = planService(context, service, pool, count);
   const fields = statusFields(context, service, planned, count);
-  const found = [...findings(context, service, planned, refusal), ...autopilot.signalsFinding(service)];
+  const found = [
+    ...findings(context, service, planned, refusal ?? misfit),
+    ...autopilot.signalsFinding(service),
+    ...warningFindings(service, assessment),
+  ];
   await writeStatus<"MoEService">(context, service, fields, found);
   const held = fields.units.flatMap(heldNodes);
   if (cluster.get("MoEService", key)) ledger.hold(service, held);

@@ -45,6 +45,8 @@ function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: Situa
   const { target } = unit;
   if (!target) return load({ ...unit, recoveredAt: timestamp(nowMs) }, agents, situation);
 
+  if (needsProbes(unit, agents, situation)) return load(unit, agents, situation);
+
   const intact = target.members.length === agents.length && target.members.every((member) => reportOf(view, member));
   const failure = intact ? gravestFailure(agents, target) : undefined;
   const onCourse = intact && !failure ? whileOnCourse(unit, target, agents, situation) : undefined;
@@ -58,6 +60,12 @@ function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: Situa
   }
   const waiting = hasSurvivors(unit, view) ? "Degraded" : "Starting";
   return { unit: { ...unit, phase: failure?.permanent ? "Failed" : waiting, message }, steps: [] };
+}
+
+/** Only a load under `auto` times both layouts, and without those times the policy could never switch. */
+function needsProbes({ followed, layout }: UnitStatus, agents: AgentReport[], { spec }: Situation): boolean {
+  if (spec.engine !== "builtin" || spec.layout !== "auto" || followed.layout === "auto") return false;
+  return !agents.some(({ signals }) => signals.steps.some((step) => step.source === "probe" && step.layout !== layout));
 }
 
 /** The plan for a unit that has all of its target's members, unless they have parted ways. */

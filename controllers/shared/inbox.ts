@@ -1,6 +1,6 @@
 import type { Received } from "../../src/policy/index.js";
 import type { Bus } from "../../src/protocol/bus.js";
-import { type AgentReport, type GatewayReport, reportStaleMs } from "../../src/protocol/reports.js";
+import { type AgentReport, type GatewayReport, type ModelReport, reportStaleMs } from "../../src/protocol/reports.js";
 import { type ServiceRef, Subjects } from "../../src/protocol/subjects.js";
 import type { Command } from "../../src/protocol/unit.js";
 import type { Clock } from "../../src/support/clock.js";
@@ -33,6 +33,7 @@ export class Inbox {
   private readonly gatewayEntries = new Map<string, Received<GatewayReport>>();
   private readonly subjects: Subjects;
   private readonly cleanups: (() => void)[];
+  private modelReport: ModelReport | undefined;
   private sinceMs: number;
   private reviewed: Hearing = "warming";
 
@@ -49,6 +50,11 @@ export class Inbox {
       bus.subscribe(this.subjects.gatewayReports, (report) => {
         this.gatewayEntries.set(report.instance, { report, atMs: clock.now() });
       }),
+      bus.subscribe(this.subjects.modelReports, (report) => {
+        if (report.startedAtMs <= (this.modelReport?.startedAtMs ?? 0)) return;
+        this.modelReport = report;
+        changed();
+      }),
     ];
   }
 
@@ -64,6 +70,10 @@ export class Inbox {
 
   get gateways(): Received<GatewayReport>[] {
     return [...this.gatewayEntries.values()];
+  }
+
+  get model(): ModelReport | undefined {
+    return this.modelReport;
   }
 
   send(unit: number, command: Command): void {

@@ -23,6 +23,12 @@ const specSchema = z.strictObject({
     .optional()
     .describe("The node resource that counts devices. The default follows the accelerator, such as nvidia.com/gpu."),
   memoryPerDevice: sizeSchema.optional().describe("What one rank may use for weights and KV cache together."),
+  linkBandwidth: sizeSchema
+    .optional()
+    .describe("Bytes a second from a device to others of its node, such as 450G. The default is the catalogue's."),
+  networkBandwidth: sizeSchema
+    .optional()
+    .describe("Bytes a second from a device to other nodes, such as 50G. The default is the catalogue's."),
 });
 
 const statusSchema = z.object({

@@ -98,6 +98,11 @@ export const serviceSpecSchema = withRules(
       .describe("The agents' image. The default is the operator's own, or the stock image of vllm or sglang."),
     builtin: builtinSchema.optional().describe("Settings of the built-in engine."),
     nodesPerUnit: z.int().min(1).max(maxNodesPerUnit).default(1).describe("Nodes in a unit, with one agent on each."),
+    minNodesPerUnit: z
+      .int()
+      .min(1)
+      .optional()
+      .describe("With this, the policy gathers a unit's last sequences onto as few nodes as this, and frees the rest."),
     units: unitsSchema.prefault({}).describe("How many units serve. Each has a layout of its own."),
     layout: z
       .enum(["auto", ...layouts])
@@ -116,6 +121,12 @@ export const serviceSpecSchema = withRules(
       .describe("Merged into the agents' pods; lists merge by name. The main container is `agent`."),
   }),
   [
+    {
+      cel: "!has(self.minNodesPerUnit) || self.minNodesPerUnit <= self.nodesPerUnit",
+      holds: ({ nodesPerUnit, minNodesPerUnit = 1 }) => minNodesPerUnit <= nodesPerUnit,
+      message: "minNodesPerUnit may not exceed nodesPerUnit",
+      field: "minNodesPerUnit",
+    },
     {
       cel: "self.engine != 'builtin' || !has(self.engineArgs)",
       holds: ({ engine, engineArgs }) => engine !== "builtin" || engineArgs === undefined,

@@ -59,7 +59,7 @@ function serviceFailure(service: MoEService, hasServed: boolean): string | undef
   if (failed && !(hasServed && service.status?.readyReplicas))
     return `${name} cannot load its model: ${failed.message}`;
   const ready = conditionOf(service, "Ready");
-  const stuck = !hasServed && (ready?.reason === "NotEnoughNodes" || ready?.reason === "Refused");
+  const stuck = !hasServed && ["NotEnoughNodes", "DoesNotFit", "Refused"].includes(ready?.reason ?? "");
   return stuck ? `${name} cannot start: ${ready?.message}` : undefined;
 }
 

@@ -7,6 +7,7 @@ import { gatewayConfigSchema, gatewayVariables, readKeys } from "../protocol/gat
 import { systemClock } from "../support/clock.js";
 import { createLogger } from "../support/log.js";
 import { shutdownSignal } from "../support/shutdown.js";
+import { announceModel } from "./announce-model.js";
 import { startGateway } from "./gateway.js";
 
 /** Serves until the process is told to stop, then drains. */
@@ -25,10 +26,12 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
   try {
     const gateway = await startGateway({ config, bus, clock: systemClock, log, model, host, keys, redis });
+    const stopAnnouncing = await announceModel(config, bus, systemClock);
     collectDefaultMetrics({ register: gateway.registry });
     log.info({ host, port: gateway.port }, "listening");
     if (!stop.aborted) await once(stop, "abort");
     log.info("draining");
+    stopAnnouncing();
     await gateway.close();
   } finally {
     await bus.close();

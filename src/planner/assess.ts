@@ -15,6 +15,8 @@ export interface ServiceOutline {
   accelerator: string;
   devicesPerNode: number;
   memoryBytesPerDevice?: number | undefined;
+  linkBytesPerSecond?: number | undefined;
+  networkBytesPerSecond?: number | undefined;
   engine: EngineName;
   engineArgs?: string[] | undefined;
   nodesPerUnit: number;
@@ -50,7 +52,12 @@ export function assessService(service: ServiceOutline): Assessment {
     const warning = `accelerator ${service.accelerator} is not in the catalogue, so fit and goals are not checked`;
     return { warnings: [warning], layouts: wanted, smallerSizes: [] };
   }
-  const accelerator = { ...known, memoryBytes: memoryBytesPerDevice ?? known.memoryBytes };
+  const accelerator = {
+    ...known,
+    memoryBytes: memoryBytesPerDevice ?? known.memoryBytes,
+    linkBytesPerSecond: service.linkBytesPerSecond ?? known.linkBytesPerSecond,
+    networkBytesPerSecond: service.networkBytesPerSecond ?? known.networkBytesPerSecond,
+  };
   const { shape, devicesPerNode, engine } = service;
   const platform: Platform = { shape, devicesPerNode, engine, accelerator };
   const problem = (layout: Layout, nodes: number): string | undefined => problemOf(deploy(platform, layout, nodes));

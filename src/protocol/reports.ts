@@ -145,3 +145,12 @@ export interface GatewayReport {
   /** Prompts that have started, and that no pause has stopped. */
   running?: number;
 }
+
+export const modelReportIntervalMs = 3000;
+
+/** A gateway's view of the model. While gateways roll, the one that started last has the present one. */
+export interface ModelReport {
+  startedAtMs: number;
+  /** The content of config.json. */
+  config: unknown;
+}

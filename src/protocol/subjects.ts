@@ -1,6 +1,6 @@
 import type { AbortMessage, ControlNotice, ControlRequest } from "./controls.js";
 import type { AgentOutput, GatewayNotice, Generation } from "./generation.js";
-import type { AgentReport, GatewayReport } from "./reports.js";
+import type { AgentReport, GatewayReport, ModelReport } from "./reports.js";
 import type { RolloutProgress } from "./rollout.js";
 import type { Command } from "./unit.js";
 
@@ -76,6 +76,10 @@ export class Subjects {
   /** Under this prefix agents fetch the weights that a trainer offers. */
   offer(name: string): string {
     return `${this.prefix}.offer.${token(name)}`;
+  }
+
+  get modelReports(): Subject<ModelReport> {
+    return `${this.prefix}.gateways.model`;
   }
 
   rolloutProgress(jobUid: string): Subject<RolloutProgress> {

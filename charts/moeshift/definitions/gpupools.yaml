@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: gpupools.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-9d54695238214586
+    moeshift.dev/schema-digest: sha256-6412c55b869ea791
 spec:
   group: moeshift.dev
   scope: Cluster
@@ -125,6 +125,16 @@ spec:
                   maxLength: 253
                 memoryPerDevice:
                   description: What one rank may use for weights and KV cache together.
+                  type: string
+                  maxLength: 32
+                  pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$
+                linkBandwidth:
+                  description: Bytes a second from a device to others of its node, such as 450G. The default is the catalogue's.
+                  type: string
+                  maxLength: 32
+                  pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$
+                networkBandwidth:
+                  description: Bytes a second from a device to other nodes, such as 50G. The default is the catalogue's.
                   type: string
                   maxLength: 32
                   pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$

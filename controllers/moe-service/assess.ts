@@ -1,0 +1,68 @@
+import type { GPUPool } from "../../src/api/gpu-pool.js";
+import { conditionOf } from "../../src/api/meta.js";
+import type { MoEService } from "../../src/api/moe-service.js";
+import { quantityValue } from "../../src/api/values.js";
+import { type Assessment, assessService } from "../../src/planner/assess.js";
+import { shapeOf } from "../../src/planner/shape/read.js";
+import type { ModelReport } from "../../src/protocol/reports.js";
+import { InputError } from "../../src/support/errors.js";
+import { tiersOf } from "../pods/gateway.js";
+import type { Context } from "../shared/context.js";
+import { type Finding, standing } from "../shared/status.js";
+import type { Obstacle } from "./status.js";
+
+const misfit = "DoesNotFit";
+const goalsAtRisk = "GoalsAtRisk";
+
+/** An entry lasts as long as its report, and is made again when the service or its pool changes. */
+const remembered = new WeakMap<ModelReport, { key: string; assessment: Assessment }>();
+
+/** What the cost model makes of a service, once a gateway has shown the model's config. */
+export function assess({ cluster, reports }: Context, service: MoEService): Assessment | undefined {
+  const model = reports.of(service.metadata)?.model;
+  const pool = cluster.get("GPUPool", { name: service.spec.pool });
+  if (!model || !pool) return undefined;
+  const key = [service.metadata.generation, pool.metadata.uid, pool.metadata.generation].join();
+  const known = remembered.get(model);
+  const assessment = known?.key === key ? known.assessment : assessAnew(model, service, pool);
+  remembered.set(model, { key, assessment });
+  return assessment;
+}
+
+/** Why a service should hold no nodes. A unit that serves has proved the cost model wrong, and is left alone. */
+export function misfitOf(service: MoEService, assessment: Assessment | undefined): Obstacle | undefined {
+  if (service.status?.readyReplicas) return undefined;
+  if (assessment) return assessment.refusal ? { reason: misfit, message: assessment.refusal } : undefined;
+  const ready = conditionOf(service, "Ready");
+  const stands = ready?.reason === misfit && ready.observedGeneration === service.metadata.generation;
+  return stands ? { reason: misfit, message: ready.message } : undefined;
+}
+
+export function warningFindings(service: MoEService, assessment: Assessment | undefined): Finding[] {
+  if (!assessment) return standing(service, goalsAtRisk);
+  const message = assessment.warnings.join("; ");
+  return message ? [{ type: goalsAtRisk, holds: true, reason: "CostModel", message }] : [];
+}
+
+function assessAnew({ config }: ModelReport, { spec }: MoEService, { spec: pool }: GPUPool): Assessment {
+  const amount = (size: string | undefined): number | undefined => (size ? quantityValue(size) : undefined);
+  try {
+    const assessment = assessService({
+      ...spec,
+      shape: shapeOf(config, "config.json"),
+      accelerator: pool.accelerator,
+      devicesPerNode: pool.devicesPerNode,
+      memoryBytesPerDevice: amount(pool.memoryPerDevice),
+      linkBytesPerSecond: amount(pool.linkBandwidth),
+      networkBytesPerSecond: amount(pool.networkBandwidth),
+      tiers: tiersOf(spec),
+    });
+    if (spec.engine !== "builtin") return assessment;
+    // The built-in engine runs on the nodes' CPUs and times itself. On a CPU pool it also knows its own memory best.
+    const onCpus = /^cpu$/i.test(pool.accelerator);
+    return { ...assessment, predictor: undefined, ...(onCpus && { refusal: undefined, warnings: [] }) };
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    return { warnings: [`fit and goals are not checked: ${error.message}`], layouts: [], smallerSizes: [] };
+  }
+}
