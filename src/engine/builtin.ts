@@ -12,7 +12,7 @@ import { Node } from "./node.js";
 import type { BuiltinOptions } from "./options.js";
 import { Peers } from "./peers.js";
 import { capabilitiesOf, signalsOf } from "./reports.js";
-import { tokenCount } from "./scheduler/sequence.js";
+import { type Sequence, tokenCount } from "./scheduler/sequence.js";
 import { includes, participantsOf, Switchover } from "./switch/switchover.js";
 import { Timings } from "./timings.js";
 import { unlessAborted } from "./unless-aborted.js";
@@ -97,10 +97,9 @@ export class BuiltinEngine implements Engine {
     const cancels: Parameters<Engine["cancel"]>[] = [];
     this.cancels = cancels;
     try {
-      const figures = await switchover.commit(signal, () => {
-        for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
-        this.returnWhatCannotRun();
-      });
+      const figures = await switchover.commit(signal);
+      for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
+      this.returnWhatCannotRun();
       return figures;
     } catch (error) {
       if (!(error instanceof RolledBack)) await this.dropNode();
@@ -147,8 +146,7 @@ export class BuiltinEngine implements Engine {
   }
 
   held(): HeldSample[] {
-    const { running = [], waiting = [] } = this.node?.scheduler ?? {};
-    return [...running, ...waiting].map(({ id, sample, output }) => ({ id, sample, tokens: output.length }));
+    return this.sequences.map(({ id, sample, output }) => ({ id, sample, tokens: output.length }));
   }
 
   /** For each device, the SHA-256 of every shard that it holds. */
@@ -161,6 +159,10 @@ export class BuiltinEngine implements Engine {
     const peers = await this.peers?.catch(() => undefined);
     this.peers = undefined;
     await peers?.endpoint.close();
+  }
+
+  private get sequences(): Sequence[] {
+    return this.node?.scheduler.sequences ?? [];
   }
 
   private connect(): Promise<Peers> {
@@ -198,8 +200,7 @@ export class BuiltinEngine implements Engine {
   /** Gives back what came too late to be handed over by a leaving node, or is too long for a smaller unit. */
   private returnWhatCannotRun(): void {
     const limit = this.node?.serving?.maxSequenceTokens ?? 0;
-    const stuck = this.node?.scheduler.waiting.filter((sequence) => tokenCount(sequence) >= limit) ?? [];
-    const ids = [...new Set(stuck.map(({ id }) => id))];
+    const ids = [...new Set(this.sequences.filter((sequence) => tokenCount(sequence) >= limit).map(({ id }) => id))];
     for (const id of ids) this.node?.scheduler.cancel(id);
     const message = "this node cannot hold the request after the switch";
     if (ids.length > 0) this.options.listener.refused(ids.map((id) => ({ id, retry: true, message })));

@@ -15,6 +15,7 @@ import { PagePool } from "./scheduler/page-pool.js";
 import { Scheduler } from "./scheduler/scheduler.js";
 import { Stepper } from "./stepper.js";
 import type { Timings } from "./timings.js";
+import { unlessAborted } from "./unless-aborted.js";
 
 export interface Serving {
   arrangement: Arrangement;
@@ -75,7 +76,7 @@ export class Node {
     this.memory.assertFits(site.grid);
     const post = this.postFor(term, arrangement, site, maxStepTokens);
     await this.ranks.call("load", () => [this.options.modelPath, post]);
-    this.scheduler.groups = this.newGroups(site.grid, [this.memory.weights(site)]);
+    this.scheduler.groups = this.newGroups(site.grid, []);
     this.serve(term, arrangement, site);
   }
 
@@ -111,16 +112,25 @@ export class Node {
       failed: this.failed,
     });
     this.serving = { arrangement, site, stepper, maxSequenceTokens };
-    stepper.wake();
+    this.release();
   }
 
-  /** Between two steps, moves KV out of `taken`, and lets it use all the rest. */
-  async keepKvOutOf(taken: Span[]): Promise<void> {
+  /** Between two steps, moves KV out of the memory that a switch needs. */
+  async reserve(taken: Span[], signal: AbortSignal): Promise<void> {
     if (!this.serving) return;
     const { stepper, site } = this.serving;
-    await stepper.pause();
+    await unlessAborted(stepper.pause(), signal);
     const copies = this.scheduler.confineTo(this.memory.pages(site.grid, taken));
     await this.ranks.call("copyPages", (device) => [at(copies, Math.floor(device / sliceWays(site.grid)))]);
+    stepper.resume();
+  }
+
+  /** Lets KV use everything but the weights that serve, and goes on stepping. */
+  release(): void {
+    if (!this.serving) return;
+    const { stepper, site } = this.serving;
+    const pages = this.memory.pages(site.grid, [this.memory.weights(site)]);
+    for (const { pool } of this.scheduler.groups) pool.confineTo(pages);
     stepper.resume();
   }
 

@@ -34,8 +34,7 @@ export function capabilitiesOf(node: Node | undefined): Capabilities {
 }
 
 export function signalsOf(node: Node | undefined, { steps, switches }: Timings): Signals {
-  const { running = [], waiting = [], groups = [] } = node?.scheduler ?? {};
-  const all = [...running, ...waiting];
+  const { running = [], waiting = [], sequences: all = [], groups = [] } = node?.scheduler ?? {};
   const kvTokenCapacity: Signals["kvTokenCapacity"] = {};
   if (node?.serving) {
     for (const layout of gridLayouts) {

@@ -1,20 +1,16 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { describe, expect, it } from "vitest";
 import { type ExpectedCase, fixtureFolder } from "../support/fixtures.js";
-import { startNats } from "../support/servers.js";
 import { type Request, startUnit, type TestUnit } from "../support/unit.js";
+import { useNats } from "./support.js";
 
 /** Holds model folders, each with a NAME.expected.json beside it. */
 const folder = process.env.MOESHIFT_REFERENCE_DIR ?? dirname(fixtureFolder("llama"));
 const suffix = ".expected.json";
 const names = readdirSync(folder).flatMap((file) => (file.endsWith(suffix) ? file.slice(0, -suffix.length) : []));
 
-let nats: Awaited<ReturnType<typeof startNats>>;
-beforeAll(async () => {
-  nats = await startNats();
-});
-afterAll(() => nats.stop());
+const nats = useNats();
 
 describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
   const modelPath = join(folder, name);
@@ -32,7 +28,7 @@ describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
   }
 
   it("on one rank", async () => {
-    const unit = await startUnit({ nats: nats.access, modelPath, nodes: 1, devices: 1, layout: "ep" });
+    const unit = await startUnit({ nats: nats(), modelPath, nodes: 1, devices: 1, layout: "ep" });
     await expectReference(submitAll(unit));
   });
 
@@ -42,10 +38,11 @@ describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
     [1, 4],
   ])("at %i×%i in ep, in tp, and across switches of both kinds", async (nodes, devices) => {
     const settings = { maxBatchTokens: 128 };
-    const unit = await startUnit({ nats: nats.access, modelPath, nodes, devices, layout: "ep", settings });
+    const unit = await startUnit({ nats: nats(), modelPath, nodes, devices, layout: "tp", settings });
     await expectReference(submitAll(unit));
-    await unit.load("tp");
+    await unit.switchTo("ep");
     await expectReference(submitAll(unit));
+    await unit.switchTo("tp");
 
     for (const strategy of ["overlapped", "inPlace"] as const) {
       const toEp = unit.plan("ep", strategy);

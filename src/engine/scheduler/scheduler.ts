@@ -33,6 +33,10 @@ export class Scheduler {
     return this.groups.flatMap((group) => group.running);
   }
 
+  get sequences(): Sequence[] {
+    return [...this.running, ...this.waiting];
+  }
+
   enqueue(sequences: Sequence[]): void {
     for (const sequence of sequences) insertByUrgency(this.waiting, sequence);
   }
@@ -102,7 +106,7 @@ export class Scheduler {
     const now = this.clock.now();
     if (now - this.agedAtMs < ageingMs) return;
     this.agedAtMs = now;
-    const top = minBy([...this.running, ...this.waiting], ({ priority }) => priority)?.priority ?? 0;
+    const top = minBy(this.sequences, ({ priority }) => priority)?.priority ?? 0;
     const passedOver = this.waiting.filter(({ priority }) => priority > top);
     const oldest = minBy(passedOver, ({ arrivedAtMs }) => arrivedAtMs);
     if (!oldest || now - oldest.arrivedAtMs < ageingMs) return;

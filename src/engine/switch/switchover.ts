@@ -58,7 +58,7 @@ export class Switchover {
         slideTo: this.move?.slideTo,
       };
       const signal = AbortSignal.any([interrupt, this.ballot.signal]);
-      if (this.move) await unlessAborted(node.keepKvOutOf(this.move.reserved), signal);
+      if (this.move) await node.reserve(this.move.reserved, signal);
       await unlessAborted(
         node.ranks.call("prepare", () => [order]),
         signal,
@@ -70,8 +70,7 @@ export class Switchover {
     }
   }
 
-  /** `arrived` is called once the scheduler has its new sequences, and before any of them steps. */
-  async commit(interrupt: AbortSignal, arrived: () => void = () => {}): Promise<SwitchFigures> {
+  async commit(interrupt: AbortSignal): Promise<SwitchFigures> {
     const { node, plan, term } = this;
     const signal = AbortSignal.any([interrupt, this.ballot.signal, node.closed]);
     const nodes = node.peers.group(term, "commit", this.members, signal);
@@ -79,12 +78,11 @@ export class Switchover {
     try {
       // The old arrangement serves until every node has been told to commit.
       await nodes.barrier();
-      await unlessAborted(node.serving?.stepper.pause() ?? Promise.resolve(), signal);
+      if (node.serving) await unlessAborted(node.serving.stepper.pause(), signal);
       const pausedAtMs = performance.now();
       const { handover, groups, received } = await this.transfer(nodes, signal);
       await unlessAborted(this.ballot.agree(node.options.settings.collectiveTimeoutMs), interrupt);
       await this.cross(handover, groups);
-      arrived();
 
       const now = performance.now();
       const [from, to, pauseMs] = [plan.from.layout, plan.to.layout, now - pausedAtMs];
@@ -114,7 +112,7 @@ export class Switchover {
     this.ballot.close();
     if (node.closed.aborted) return;
     await node.ranks.call("abort", () => []);
-    if (node.serving) await node.keepKvOutOf([node.memory.weights(node.serving.site)]);
+    node.release();
   }
 
   private async transfer(
@@ -128,7 +126,7 @@ export class Switchover {
     await handover.negotiate(groups, node.options.settings.maxSequences * sliceWays(to));
     if (plan.strategy === "inPlace") {
       this.converting = true;
-      await node.serving?.stepper.close();
+      if (node.serving) await unlessAborted(node.serving.stepper.close(), signal);
     }
     const pagesOf = (pages: Handover["oldPages"], grid: Grid, device: number): Map<string, number[]> =>
       pages[Math.floor(device / sliceWays(grid))] ?? new Map();
@@ -158,10 +156,7 @@ export class Switchover {
     node.peers.endpoint.retireBefore(term.epoch);
     handover.settle(groups);
     node.serving = undefined;
-    if (!move) return;
-    const pages = node.memory.pages(move.to.grid, [node.memory.weights(move.to)]);
-    for (const { pool } of groups) pool.confineTo(pages);
-    node.serve(term, plan.to, move.to);
+    if (move) node.serve(term, plan.to, move.to);
   }
 
   private async recover(error: unknown): Promise<unknown> {
