@@ -5,15 +5,18 @@ import type { Dialect, Site } from "./dialects/dialect.js";
 /** Of host memory, what the engines' processes and the page cache leave for sleeping weights. */
 const hostShare = 0.85;
 
-/** The layouts that the engine can run this model in, and why it cannot run the others. */
+/** The layouts that the engine can run this model in, why it cannot run the others, and what else it lacks. */
 export function layoutsOf(dialect: Dialect, site: Site): { offered: Layout[]; limitations: string[] } {
-  const obstacles = layouts.map((layout) => ({ layout, obstacle: dialect.obstacle(layout, site) }));
+  const obstacles = layouts.flatMap((layout) => layoutObstacle(dialect, site, layout) ?? []);
   return {
-    offered: obstacles.filter(({ obstacle }) => !obstacle).map(({ layout }) => layout),
-    limitations: obstacles.flatMap(({ layout, obstacle }) =>
-      obstacle ? `${dialect.title} cannot serve ${layout}: ${obstacle}` : [],
-    ),
+    offered: layouts.filter((layout) => !dialect.obstacle(layout, site)),
+    limitations: [...obstacles, ...dialect.caveats(site)],
   };
+}
+
+export function layoutObstacle(dialect: Dialect, site: Site, layout: Layout): string | undefined {
+  const obstacle = dialect.obstacle(layout, site);
+  return obstacle && `${dialect.title} cannot serve ${layout}: ${obstacle}`;
 }
 
 /** Why this node cannot switch by `sleep`. In mid-swap its host holds all weights for `tp`, and 1/N of them for `ep`. */

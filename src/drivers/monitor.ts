@@ -65,6 +65,7 @@ export class Monitor {
     const load = this.host.dialect.load(new Metrics(await control.get("/metrics")), this.server.members.length);
     this.load = load;
     if (!before || load.gaps <= before.gaps) return;
+    this.server.process.seenWell();
     this.observer.stepped((1000 * (load.gapSeconds - before.gapSeconds)) / (load.gaps - before.gaps));
   }
 }

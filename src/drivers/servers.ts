@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Arrangement, Layout } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
+import { layoutObstacle } from "./abilities.js";
 import type { Experience } from "./experience.js";
 import { PeerLost, type Round } from "./rounds.js";
 import { probeContextTokens, probeStepMs } from "./server/probe.js";
@@ -34,9 +35,8 @@ export class Servers {
 
   /** Has `to` serve on devices that no other layout is awake on: by waking it if it is there, or else from cold. */
   async occupy(to: Arrangement, round: Round): Promise<Server> {
-    const { dialect, site } = this.host;
-    const obstacle = dialect.obstacle(to.layout, site);
-    if (obstacle) throw new InputError(`${dialect.title} cannot serve ${to.layout}: ${obstacle}`);
+    const obstacle = layoutObstacle(this.host.dialect, this.host.site, to.layout);
+    if (obstacle) throw new InputError(obstacle);
     const server = (await this.reuse(to, round)) ?? (await this.start(to, round));
     this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
     this.experience.served(to.layout);
@@ -49,7 +49,7 @@ export class Servers {
       return await work();
     } catch (error) {
       if (!signal.aborted && !(error instanceof PeerLost)) this.experience.failed(layout, messageOf(error));
-      await this.stop((server) => server.layout === layout);
+      await this.stop((server) => server.layout === layout && server.state !== "asleep");
       throw error;
     }
   }

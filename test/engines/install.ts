@@ -8,11 +8,13 @@ import { cachedFolder } from "../support/cache.js";
 const systemBundle = "/etc/ssl/certs/ca-certificates.crt";
 
 /** No engine reports its usage or asks a hub for anything. */
-export const offline = {
+export const engineVariables = {
   HF_HUB_OFFLINE: "1",
   HF_HUB_DISABLE_TELEMETRY: "1",
   VLLM_NO_USAGE_STATS: "1",
   DO_NOT_TRACK: "1",
+  // Otherwise each process of each start would compile PyTorch again.
+  PYTHONDONTWRITEBYTECODE: "",
 };
 
 async function run(command: string, ...args: string[]) {

@@ -5,7 +5,7 @@ import { at } from "../../src/support/collections.js";
 import { run } from "../cli/support.js";
 import { upService } from "../drivers/service.js";
 import { fixtureFolder, loadExpected } from "../support/fixtures.js";
-import { installVllm, offline } from "./install.js";
+import { engineVariables, installVllm } from "./install.js";
 
 // Each start of vLLM takes a minute or two, so each test tells one long story.
 const storyMs = 3_600_000;
@@ -14,7 +14,7 @@ let environment: object;
 
 beforeAll(async () => {
   environment = {
-    ...offline,
+    ...engineVariables,
     PATH: `${await installVllm()}${delimiter}${process.env.PATH}`,
     VLLM_CPU_OMP_THREADS_BIND: "nobind",
     OMP_NUM_THREADS: "1",

@@ -87,6 +87,8 @@ export interface Dialect {
   /** Whether one server spans the unit's nodes. Otherwise each node runs its own. */
   spans(layout: Layout, site: Site): boolean;
   canSleep(site: Site): boolean;
+  /** What requests may ask for and not get, as sentences for a condition. */
+  caveats(site: Site): string[];
   invocation(launch: Launch): Invocation;
 
   capacity(control: Control): Promise<Capacity>;

@@ -22,6 +22,8 @@ import { deriveSeed, slicingObstacle } from "./shared.js";
 /** SGLang's fraction covers only weights and KV cache. Activations and graphs come on top. */
 const workingShare = 0.07;
 
+const seededFlag = "--enable-deterministic-inference";
+
 const infoSchema = z.object({
   max_req_input_len: z.int(),
   max_total_num_tokens: z.int(),
@@ -63,6 +65,10 @@ function layoutFlags({ layout, devices, nodes, nodeRank, rendezvous, model }: La
   });
 }
 
+function obeysSeeds({ settings }: Site): boolean {
+  return [settings.args, ...Object.values(settings.layoutArgs)].flat().includes(seededFlag);
+}
+
 /** With priority scheduling, a gauge has a series for each priority besides its total. */
 function totals(metrics: Metrics, name: string): Series[] {
   return metrics.series(name).filter(({ labels }) => !labels.priority);
@@ -87,6 +93,8 @@ export const sglang: Dialect = {
   spans: (layout: Layout, { model }: Site): boolean => layout === "ep" && model.experts > 0,
 
   canSleep: ({ settings }: Site): boolean => settings.platform === "cuda",
+
+  caveats: (site: Site): string[] => (obeysSeeds(site) ? [] : [`SGLang ignores seeds without ${seededFlag}`]),
 
   invocation(launch: Launch): Invocation {
     const { sleeps } = launch;
@@ -152,12 +160,9 @@ export const sglang: Dialect = {
     await control.post("/continue_generation", {});
   },
 
-  objection({ minP }: Sampling, { settings }: Site): string | undefined {
+  objection({ minP }: Sampling, site: Site): string | undefined {
     // Its sampler asserts this, and takes the server down with it.
-    const seeded = [settings.args, ...Object.values(settings.layoutArgs)]
-      .flat()
-      .includes("--enable-deterministic-inference");
-    return seeded && minP > 0 ? "SGLang cannot apply min_p under --enable-deterministic-inference" : undefined;
+    return obeysSeeds(site) && minP > 0 ? `SGLang cannot apply min_p under ${seededFlag}` : undefined;
   },
 
   request: ({ tokenIds, sample, sampling, priority }: Ask): { path: string; body: object } => ({

@@ -84,6 +84,8 @@ export const vllm: Dialect = {
   // On a CPU the routes only stop and start the scheduler, which is enough: host memory holds both layouts.
   canSleep: ({ settings }: Site): boolean => settings.platform !== "other",
 
+  caveats: (): string[] => [],
+
   invocation(launch: Launch): Invocation {
     const onCpu = launch.settings.platform === "cpu";
     const offloads = launch.sleeps && !onCpu;

@@ -1,0 +1,145 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, it } from "vitest";
+import { agentPod } from "../../controllers/pods/agent.js";
+import { serviceSpecSchema } from "../../src/api/moe-service-spec.js";
+import { layoutsOf, objectionTo, sleepObstacle } from "../../src/drivers/abilities.js";
+import type { Launch } from "../../src/drivers/dialects/dialect.js";
+import { dialects } from "../../src/drivers/dialects/index.js";
+import { readModelFacts } from "../../src/drivers/model-facts.js";
+import { commandLine } from "../../src/drivers/server/command-line.js";
+import type { OutsideSettings } from "../../src/protocol/outside-settings.js";
+import { platform } from "../controllers/world.js";
+import { scratchFolder } from "../support/fixtures.js";
+import { examples } from "./examples.js";
+import { launchOf } from "./launches.js";
+import { sampling } from "./unit.js";
+
+const { vllm, sglang } = dialects;
+const dense = { model: { heads: 64, kvHeads: 8, experts: 0, weightBytes: 1 } };
+const ask = { tokenIds: [1], resumedAt: 0, sample: 0, sampling, priority: 0 };
+
+function line(settings: Partial<OutsideSettings>, changes: Partial<Launch> = {}) {
+  const launch = launchOf(settings, changes);
+  return commandLine(dialects[launch.settings.name], launch, {}).argv.join(" ");
+}
+
+describe("a command line", () => {
+  it.each<[OutsideSettings["name"], Partial<Launch>, string]>([
+    [
+      "vllm",
+      {},
+      "--enable-expert-parallel --tensor-parallel-size 1 --data-parallel-size 16 --data-parallel-size-local 8",
+    ],
+    ["vllm", { nodeRank: 1 }, "--data-parallel-rpc-port 16001 --data-parallel-start-rank 8 --headless"],
+    ["vllm", { layout: "cp" }, "--tensor-parallel-size 8 --decode-context-parallel-size 2"],
+    ["sglang", { nodeRank: 1 }, "--tp-size 16 --attn-dp-size 16 --ep-size 16 --nnodes 2 --node-rank 1"],
+    ["sglang", { rendezvous: { host: "::1", port: 5 } }, "--dist-init-addr [::1]:5"],
+    ["sglang", dense, "--tp-size 1 --dp-size 8"],
+  ])("of %s with %j has %s", (name, changes, part) => {
+    expect(line({ name }, changes)).toContain(part);
+  });
+
+  it("asks for no expert parallelism without experts, and no sleep mode on a CPU", () => {
+    expect(line({ name: "vllm", platform: "cpu" }, { ...dense, sleeps: true })).not.toMatch(/expert|sleep/);
+  });
+
+  it("lets the user override a default, but not the address", () => {
+    const settings = {
+      args: ["--gpu-memory-utilization", "0.8"],
+      layoutArgs: { ep: ["--hos", "0.0.0.0"], tp: ["--unused"] },
+    };
+    expect(line({ name: "vllm", ...settings }, { sleeps: true })).toMatch(
+      / 0\.85 .* 0\.8 --hos 0\.0\.0\.0 --enable.* --host 127\.0\.0\.1 /,
+    );
+  });
+});
+
+describe("what an engine cannot do", () => {
+  it.each([
+    [{ engineArgs: ["--port=1"] }, "leave those flags out"],
+    [{ layoutArgs: { tp: ["--tp-size", "4"] } }, "leave those flags out"],
+    [{ switchStrategy: "inPlace" }, "vllm and sglang by sleep, surge or restart"],
+    [{ engine: "builtin", layoutArgs: {} }, "are for vllm and sglang"],
+  ])("is refused at apply: %j", (spec, message) => {
+    const parsed = serviceSpecSchema.safeParse({ pool: "p", model: { path: "m" }, engine: "vllm", ...spec });
+    expect(parsed.error?.issues[0]?.message).toContain(message);
+  });
+
+  it("is said of each layout, of sleep, and of seeds", () => {
+    const site = launchOf({ name: "vllm" }, { devices: 6 });
+    expect(layoutsOf(vllm, site).offered).toEqual(["ep"]);
+    expect(layoutsOf(vllm, site).limitations[0]).toBe(
+      "vLLM cannot serve tp: 64 attention heads cannot be split over 6 devices",
+    );
+    expect(sleepObstacle(vllm, site, 2, 500e9)).toBe(
+      "switching by sleep needs 829 GB of host memory, and the pod has 500 GB",
+    );
+    expect(sleepObstacle(sglang, launchOf({ name: "sglang", platform: "rocm" }), 2, 2e12)).toMatch(/cannot sleep/);
+    expect(layoutsOf(sglang, launchOf({ name: "sglang" })).limitations).toEqual([
+      expect.stringContaining("ignores seeds"),
+    ]);
+  });
+
+  it("is kept from an engine that would die of it", () => {
+    const site = launchOf({ name: "sglang", args: ["--enable-deterministic-inference"] });
+    expect(objectionTo({ ...sampling, minP: 0.1 }, sglang, site)).toMatch(/cannot apply min_p/);
+  });
+});
+
+describe("a request", () => {
+  it("has noise of its own for each sample and, on vLLM, for each continuation", () => {
+    const asks = [ask, ask, { ...ask, sample: 1 }, { ...ask, resumedAt: 5 }];
+    const distinct = (name: keyof typeof dialects) =>
+      new Set(asks.map((one) => JSON.stringify(dialects[name].request(one)))).size;
+    expect([distinct("vllm"), distinct("sglang")]).toEqual([3, 2]);
+  });
+
+  it.each([
+    [
+      "cumulative",
+      [
+        [-1, 5, null],
+        [null, 6, null],
+      ],
+    ],
+    ["incremental", [[null, 6, null]]],
+  ])("gets each token once from SGLang's %s chunks", (_, second) => {
+    const read = sglang.reader(ask);
+    expect(read({ meta_info: { completion_tokens: 1, output_token_logprobs: [[-1, 5, null]] } }).tokenIds).toEqual([5]);
+    expect(read({ meta_info: { completion_tokens: 2, output_token_logprobs: second } })).toEqual({
+      tokenIds: [6],
+      logprobs: [-9999],
+    });
+    const aborted = { type: "abort", message: "The request queue is full.", status_code: 503 };
+    expect(() => read({ meta_info: { finish_reason: aborted } })).toThrow(expect.objectContaining({ status: 503 }));
+  });
+});
+
+describe("a model's facts", () => {
+  const read = (config: unknown) => {
+    const folder = scratchFolder();
+    writeFileSync(join(folder, "config.json"), JSON.stringify(config));
+    writeFileSync(join(folder, "model.safetensors"), "12345");
+    return readModelFacts(folder);
+  };
+
+  it("come from any architecture's configuration", () => {
+    const text_config = {
+      num_attention_heads: 128,
+      num_key_value_heads: 128,
+      kv_lora_rank: 512,
+      n_routed_experts: 256,
+    };
+    expect(read({ text_config })).toEqual({ heads: 128, kvHeads: 1, experts: 256, weightBytes: 5 });
+    expect(() => read([])).toThrow(/config.json has no num_attention_heads/);
+  });
+});
+
+describe.each(examples)("the example $file", ({ pool, service }) => {
+  it("makes a pod of one container that keeps its GPUs and its command", () => {
+    const { spec } = agentPod(platform, service, pool, { unit: 0, slot: 0, node: "n" });
+    const limits = { "nvidia.com/gpu": String(pool.spec.devicesPerNode) };
+    expect(spec.containers).toMatchObject([{ args: ["agent"], resources: { limits } }]);
+  });
+});

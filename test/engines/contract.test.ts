@@ -1,0 +1,108 @@
+import { execFile } from "node:child_process";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { promisify } from "node:util";
+import { describe, expect, it } from "vitest";
+import { outsideSettings } from "../../controllers/pods/outside-engine.js";
+import { layoutsOf } from "../../src/drivers/abilities.js";
+import type { Launch } from "../../src/drivers/dialects/dialect.js";
+import { dialects } from "../../src/drivers/dialects/index.js";
+import { commandLine } from "../../src/drivers/server/command-line.js";
+import type { Sampling } from "../../src/protocol/generation.js";
+import type { OutsideSettings } from "../../src/protocol/outside-settings.js";
+import { examples } from "../drivers/examples.js";
+import { launchOf } from "../drivers/launches.js";
+import { sampling } from "../drivers/unit.js";
+import { fixtureFolder } from "../support/fixtures.js";
+import { engineVariables, installSglang, installVllm } from "./install.js";
+
+type Name = OutsideSettings["name"];
+
+const script = fileURLToPath(new URL("contract.py", import.meta.url));
+
+const places: Partial<Launch>[] = [
+  { nodes: 1 },
+  { nodes: 1, model: { heads: 64, kvHeads: 8, experts: 0, weightBytes: 1 } },
+  { nodeRank: 0 },
+  { nodeRank: 1 },
+  { nodeRank: 1, devices: 1, rendezvous: { host: "::1", port: 16_001 } },
+];
+
+/** Every layout, on every platform and in every example, on each kind of node, able to sleep or not. */
+function commandLines(name: Name) {
+  const settings = [
+    ...(["cuda", "rocm", "cpu"] as const).map((platform) => ({ name, platform })),
+    ...examples
+      .filter(({ service }) => service.spec.engine === name)
+      .map(({ service, pool }) => outsideSettings(name, service.spec, pool)),
+  ];
+  const modelPath = fixtureFolder("qwen3-moe-head32");
+  return settings
+    .flatMap((one) =>
+      places.flatMap((place) => [true, false].map((sleeps) => launchOf(one, { ...place, sleeps, modelPath }))),
+    )
+    .flatMap((launch) =>
+      layoutsOf(dialects[name], launch).offered.map((layout) => commandLine(dialects[name], { ...launch, layout }, {})),
+    );
+}
+
+async function calls(name: Name) {
+  const dialect = dialects[name];
+  const made: { method: string; path: string; body?: object }[] = [];
+  const call = (method: string) => async (path: string, body?: object) => String(made.push({ method, path, body }));
+  const control = { get: call("GET"), post: call("POST") };
+  await dialect.sleep(control);
+  await dialect.wake(control);
+  await dialect.reload(control, "/mnt/step-2");
+  const everything: Sampling = {
+    ...{ maxTokens: 9, minTokens: 2, temperature: 0.7, topP: 0.9, topK: 40, minP: 0.05, seed: Number.MIN_SAFE_INTEGER },
+    ...{
+      presencePenalty: -2,
+      frequencyPenalty: 2,
+      repetitionPenalty: 1.2,
+      logitBias: [[5, -100]],
+      stopTokenIds: [2, 7],
+    },
+    ...{ topLogprobs: 20, logprobsMode: "raw" },
+  };
+  for (const [priority, one] of [sampling, everything].entries()) {
+    made.push({
+      method: "POST",
+      ...dialect.request({ tokenIds: [1, 2], resumedAt: 1, sample: 3, sampling: one, priority }),
+    });
+  }
+  return made;
+}
+
+describe.each([
+  ["vllm", installVllm],
+  ["sglang", installSglang],
+] as const)("the parsers of %s", (name, install) => {
+  it("accept every command line, variable and request that the driver makes, and not a misspelt one", async () => {
+    const lines = commandLines(name);
+    const commands = [...new Map(lines.map(({ argv }) => [argv.join(), argv])).values()];
+    const variables = [...new Set(lines.flatMap(({ env }) => Object.keys(env)))].filter((one) =>
+      one.startsWith(name.toUpperCase()),
+    );
+    const made = await calls(name);
+    const wrong = {
+      command: [...(commands[0] ?? []), "--no-such-flag"],
+      variable: `${name.toUpperCase()}_NO_SUCH_THING`,
+      call: { ...made.at(-1), body: { ...made.at(-1)?.body, no_such_field: 1 } },
+    };
+    const python = promisify(execFile)(join(await install(), "python"), [script, name], {
+      env: { ...process.env, ...engineVariables },
+      maxBuffer: 2 ** 26,
+    });
+    python.child.stdin?.end(
+      JSON.stringify({
+        commands: [...commands, wrong.command],
+        variables: [...variables, wrong.variable],
+        calls: [...made, wrong.call],
+      }),
+    );
+    const objections = JSON.parse((await python).stdout.trim().split("\n").at(-1) ?? "");
+    console.log(`${name}: ${commands.length} command lines, ${variables.length} variables, ${made.length} requests`);
+    expect(objections).toEqual(Object.values(wrong).map((item) => ({ item, error: expect.any(String) })));
+  }, 2_700_000);
+});
