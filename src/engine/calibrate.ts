@@ -2,7 +2,7 @@ import { randomInt } from "node:crypto";
 import type { Group } from "../collective/types.js";
 import type { Grid } from "../parallel/layouts.js";
 import { evenPart, lengthOf } from "../parallel/placement.js";
-import type { Sampling } from "../protocol/generation.js";
+import { plainSampling as sampling } from "../protocol/plain-sampling.js";
 import type { Arrangement } from "../protocol/unit.js";
 import { at, range } from "../support/collections.js";
 import type { Node, Serving } from "./node.js";
@@ -17,23 +17,6 @@ const repeatForMs = 100;
 const [minRepeats, maxRepeats] = [2, 8];
 /** Batches stop growing once a step takes this long. */
 const longestStepMs = 120;
-
-const sampling: Sampling = {
-  maxTokens: 1,
-  minTokens: 0,
-  temperature: 1,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 0,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};
 
 /** Times decode steps in this layout, switches, times them in the other, and switches back. All nodes do it together. */
 export async function calibrate(node: Node, nodes: Group, maxStepTokens: number, signal: AbortSignal): Promise<void> {

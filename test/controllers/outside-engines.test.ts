@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
 import { observe } from "../../src/policy/index.js";
-import type { Strategy } from "../../src/protocol/unit.js";
+import type { Layout, Strategy } from "../../src/protocol/unit.js";
 import { at } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";
 import { World } from "./world.js";
@@ -112,10 +112,27 @@ describe("a surge", () => {
 });
 
 describe("the policy", () => {
+  const timing = (strategy: Strategy, ms: number) =>
+    ({ from: "ep", to: "tp", strategy, totalMs: ms, pauseMs: ms }) as const;
+
+  it.each([
+    ["sleep", 1],
+    ["restart", 0],
+  ] as const)("weighs a tail of a minute or two against a %s, and makes %i switches", async (strategy, count) => {
+    const world = await serving(2, { layout: "auto", switchStrategy: strategy });
+    const probes = (layout: Layout, stepMs: number) =>
+      [1, 64].map((batch) => ({ layout, nodes: 2, batch, contextTokens: 100, stepMs, source: "probe" }));
+    Object.assign(world.engines.signals, {
+      ...{ running: 1, contextTokens: 4000, generatedTokens: 4000, budgetTokens: 4000 },
+      steps: [...probes("ep", 30), ...probes("tp", 10)],
+      switches: [timing("sleep", 11_000), timing("restart", 97_000)],
+    });
+    await world.clock.advance(30_000);
+    expect(world.cluster.list("LayoutSwitch")).toHaveLength(count);
+  });
+
   it("sees the cost of the strategy that would be used, and no layout that failed lately", async () => {
     const world = await serving(2, { nodesPerUnit: 1 });
-    const timing = (strategy: Strategy, ms: number) =>
-      ({ from: "ep", to: "tp", strategy, totalMs: ms, pauseMs: ms }) as const;
     world.engines.signals.switches = [timing("sleep", 11_000), timing("restart", 97_000)];
     world.engines.capabilities.avoids = ["tp"];
     const unit = { unit: 0, layout: "ep", nodes: 1, phase: "serving", strategy: "sleep" } as const;

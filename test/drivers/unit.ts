@@ -2,6 +2,7 @@ import { expect, onTestFinished } from "vitest";
 import { Driver } from "../../src/drivers/driver.js";
 import type { Generation, GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
 import { type OutsideSettings, outsideSettingsSchema } from "../../src/protocol/outside-settings.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import type { Arrangement, Layout, Strategy } from "../../src/protocol/unit.js";
 import { systemClock } from "../../src/support/clock.js";
 import { at, range } from "../../src/support/collections.js";
@@ -11,22 +12,7 @@ import { fixtureFolder } from "../support/fixtures.js";
 import { MemoryBus } from "../support/memory-bus.js";
 import { standIns } from "./stand-ins.js";
 
-export const sampling: Sampling = {
-  maxTokens: 20,
-  minTokens: 0,
-  temperature: 0,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 7,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};
+export const sampling: Sampling = { ...plainSampling, maxTokens: 20, temperature: 0 };
 
 const never = new AbortController().signal;
 

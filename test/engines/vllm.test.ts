@@ -86,20 +86,24 @@ describe("the real vLLM, on CPUs", () => {
     async () => {
       const cases = loadExpected(models.dense).cases.slice(2, 4);
       const service = await up(models.dense, { devicesPerNode: 2, maxNodes: 2 });
-      for (const strategy of ["restart", "surge", "sleep"]) {
-        for (const to of ["ep", "tp"]) {
-          const { status, stdout } = await service.switchUnder(cases, "--to", to, "--strategy", strategy);
-          console.log(strategy, stdout);
-          expect(status, status?.message).toMatchObject({ phase: "Succeeded", plan: { strategy } });
-          expect(status?.requestsMoved).toBeGreaterThan(0);
-        }
-      }
+      const switchBy = async (strategy: string, to: string) => {
+        const { status, stdout } = await service.switchUnder(cases, "--to", to, "--strategy", strategy);
+        console.log(strategy, stdout);
+        expect(status, status?.message).toMatchObject({ phase: "Succeeded", plan: { strategy } });
+        expect(status?.requestsMoved).toBeGreaterThan(0);
+      };
+      await switchBy("sleep", "ep");
+      await switchBy("sleep", "tp");
       const check = await run(["check", "demo", "--server", service.url, "--streams", "4", "--tokens", "32"]);
       console.log(check.stdout);
       expect(check, check.stderr).toMatchObject({
         code: 0,
         stdout: expect.stringMatching(/by sleep.*100% of greedy tokens/s),
       });
+      await switchBy("restart", "ep");
+      await switchBy("surge", "tp");
+      await switchBy("surge", "ep");
+      await switchBy("restart", "tp");
     },
     storyMs,
   );

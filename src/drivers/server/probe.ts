@@ -1,24 +1,8 @@
-import type { Sampling } from "../../protocol/generation.js";
+import { plainSampling } from "../../protocol/plain-sampling.js";
 import type { Clock } from "../../support/clock.js";
 import { at, range } from "../../support/collections.js";
 import type { Ask } from "../dialects/dialect.js";
 import type { EngineClient } from "./client.js";
-
-const greedy: Omit<Sampling, "maxTokens"> = {
-  minTokens: 0,
-  temperature: 0,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 0,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};
 
 /** Every vocabulary has this many tokens. */
 const commonTokens = 256;
@@ -30,7 +14,7 @@ export const probeContextTokens = promptTokens + (3 * outputTokens) / 4;
 
 function probeAsk(sample: number, prompt: number, maxTokens: number): Ask {
   const tokenIds = range(prompt).map((position) => (sample + 31 * position) % commonTokens);
-  return { tokenIds, resumedAt: 0, sample, sampling: { ...greedy, maxTokens }, priority: 0 };
+  return { tokenIds, resumedAt: 0, sample, sampling: { ...plainSampling, temperature: 0, maxTokens }, priority: 0 };
 }
 
 /** A prefill and a decode step. An engine can report good health and still die of its first request. */
