@@ -55,8 +55,7 @@ export class Desk {
     const objection = objectionTo(sampling, this.host.dialect, this.host.site);
     const server = this.serving?.server;
     if (objection) this.listener.refused([{ id, retry: false, message: objection }]);
-    else if (server?.client && this.streams.size < maxStreams)
-      this.streams.start(generation, server.client, server.weights.version);
+    else if (server?.client && this.streams.size < maxStreams) this.streams.start(generation, server.client);
     else this.listener.refused([{ id, retry: true, message: "the engine takes no more requests now" }]);
   }
 

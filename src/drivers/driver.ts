@@ -1,11 +1,13 @@
 import type { Bus } from "../protocol/bus.js";
-import { type Engine, type EngineListener, type HeldSample, RolledBack } from "../protocol/engine.js";
+import type { Weights } from "../protocol/controls.js";
+import { type Engine, type EngineListener, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
 import type { Generation, GenerationId } from "../protocol/generation.js";
 import type { OutsideSettings } from "../protocol/outside-settings.js";
 import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
 import type { Arrangement, Strategy, SwitchPlan } from "../protocol/unit.js";
 import { messageOf } from "../support/errors.js";
 import { layoutsOf, sleepObstacle } from "./abilities.js";
+import { type Checkpoint, checkpointOf, checkUnchanged } from "./checkpoint.js";
 import { Desk } from "./desk.js";
 import { dialects } from "./dialects/index.js";
 import { Experience } from "./experience.js";
@@ -14,6 +16,7 @@ import { Rounds } from "./rounds.js";
 import type { Host, Server } from "./server/server.js";
 import { Servers } from "./servers.js";
 import { Transitions } from "./transitions.js";
+import { Updater } from "./updater.js";
 
 export interface DriverOptions extends Omit<Host, "dialect" | "site"> {
   settings: OutsideSettings;
@@ -29,6 +32,7 @@ export interface DriverOptions extends Omit<Host, "dialect" | "site"> {
 
 /** vLLM or SGLang as an `Engine`. Neither can move a sequence, so a switch hands every one back to its gateway. */
 export class Driver implements Engine {
+  readonly updater: Updater;
   private readonly host: Host;
   private readonly experience: Experience;
   private readonly rounds: Rounds;
@@ -42,13 +46,14 @@ export class Driver implements Engine {
 
   constructor(private readonly options: DriverOptions) {
     const { settings, modelPath, devices, podIp, self, environment, clock, log } = options;
-    const site = { settings, model: readModelFacts(modelPath), devices, podIp };
+    const site = { settings, modelPath, model: readModelFacts(modelPath), devices, podIp };
     this.host = { dialect: dialects[settings.name], site, self, environment, clock, log };
     this.experience = new Experience(clock, devices, site.model.weightBytes);
     this.rounds = new Rounds(self, options.bus, options.rankSubjects, clock);
-    this.servers = new Servers(this.host, this.experience, { path: modelPath, version: "0" });
+    this.servers = new Servers(this.host, this.experience, checkpointOf(modelPath));
     this.transitions = new Transitions(this.host, this.rounds, this.servers, this.experience);
     this.desk = new Desk(this.host, this.experience, options.listener);
+    this.updater = new Updater(modelPath, (...update) => this.reload(...update));
   }
 
   capabilities(): Capabilities {
@@ -80,19 +85,20 @@ export class Driver implements Engine {
     return { ...this.desk.work, kvTokenCapacity: { ...servers.kvTokens }, steps: experience.timings.steps, switches };
   }
 
-  async load(to: Arrangement, { calibrate }: { calibrate: boolean }, signal: AbortSignal): Promise<void> {
+  async load(to: Arrangement, { calibrate, weights }: LoadOptions, signal: AbortSignal): Promise<void> {
     this.desk.close();
     this.prepared = undefined;
-    this.settleSleep(to);
+    this.settle(to, weights);
     this.serve(to, await this.transitions.load(to, calibrate, signal));
   }
 
-  async prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
+  async prepare(plan: SwitchPlan, signal: AbortSignal, weights?: Weights): Promise<void> {
     const { clock, dialect } = this.host;
     const startedMs = clock.now();
     if (!this.strategies().includes(plan.strategy))
       throw new Error(`${dialect.title} cannot switch by ${plan.strategy} here`);
-    if (!this.desk.serving) this.settleSleep(plan.to);
+    if (this.desk.serving) checkUnchanged(this.servers.weights);
+    else this.settle(plan.to, weights);
     const joining = plan.strategy === "surge" ? await this.transitions.surge(plan, signal) : undefined;
     this.prepared = { plan, prepareMs: clock.now() - startedMs, joining };
   }
@@ -144,22 +150,54 @@ export class Driver implements Engine {
     return this.servers.asleep ? ["sleep", "surge", "restart"] : ["surge", "sleep", "restart"];
   }
 
-  private settleSleep({ members }: Arrangement): void {
+  /** Fixes what this node's servers are started with. */
+  private settle({ members }: Arrangement, weights: Weights | undefined): void {
     const { dialect, site } = this.host;
+    this.servers.weights = checkpointOf(site.modelPath, weights);
     const wanted = (site.settings.strategy ?? "sleep") === "sleep";
     this.whyNoSleep = wanted ? sleepObstacle(dialect, site, members.length, this.options.hostBytes) : undefined;
     this.servers.sleeps = wanted && !this.whyNoSleep;
   }
 
-  private async swap(plan: SwitchPlan, old: Server, signal: AbortSignal): Promise<void> {
+  private swap(plan: SwitchPlan, old: Server, signal: AbortSignal): Promise<void> {
+    const back = (): Promise<Server> => this.transitions.restore(String(plan.to.epoch), plan.from, signal);
+    return this.change(plan, this.transitions.swap(plan, old, signal), back, signal);
+  }
+
+  private async reload(weights: Checkpoint, name: string, signal: AbortSignal): Promise<void> {
+    if (!this.desk.serving) throw new Error("the engine had stopped serving");
+    const { arrangement, server } = this.desk.serving;
+    const before = this.servers.weights;
+    this.desk.close();
+    this.servers.weights = weights;
+    const back = async (): Promise<Server> => {
+      this.servers.weights = before;
+      checkUnchanged(before);
+      return this.transitions.restore(name, arrangement, signal);
+    };
+    await this.change(
+      { from: arrangement, to: arrangement },
+      this.transitions.refresh(name, arrangement, server, signal),
+      back,
+      signal,
+    );
+  }
+
+  /** Serves what comes of going `forward` or, if that fails, of going `back`. */
+  private async change(
+    { from, to }: Pick<SwitchPlan, "from" | "to">,
+    forward: Promise<Server>,
+    back: () => Promise<Server>,
+    signal: AbortSignal,
+  ): Promise<void> {
     try {
-      this.serve(plan.to, await this.transitions.swap(plan, old, signal));
+      this.serve(to, await forward);
     } catch (error) {
       signal.throwIfAborted();
-      const restored = await this.transitions.restore(plan, signal).catch((second) => {
+      const restored = await back().catch((second) => {
         throw new Error(`${messageOf(error)}\nThe way back failed too: ${messageOf(second)}`);
       });
-      this.serve(plan.from, restored);
+      this.serve(from, restored);
       throw new RolledBack(messageOf(error));
     }
   }

@@ -2,10 +2,11 @@ import { isDeepStrictEqual } from "node:util";
 import type { Arrangement, Layout } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
 import { layoutObstacle } from "./abilities.js";
+import type { Checkpoint } from "./checkpoint.js";
 import type { Experience } from "./experience.js";
 import { PeerLost, type Round } from "./rounds.js";
 import { probeContextTokens, probeStepMs } from "./server/probe.js";
-import { type Host, Server, type Weights } from "./server/server.js";
+import { type Host, Server } from "./server/server.js";
 
 const probeBatches = [1, 4, 16, 64, 256];
 const largestCpuBatch = 16;
@@ -22,7 +23,7 @@ export class Servers {
     private readonly host: Host,
     private readonly experience: Experience,
     /** What a server must hold before it serves. */
-    public weights: Weights,
+    public weights: Checkpoint,
   ) {}
 
   get isEmpty(): boolean {

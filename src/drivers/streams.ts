@@ -1,5 +1,5 @@
-import type { EngineListener, HeldSample } from "../protocol/engine.js";
-import type { FinishReason, Generation, GenerationId, SampleUpdate, Sampling } from "../protocol/generation.js";
+import type { EngineListener, EngineUpdate, HeldSample } from "../protocol/engine.js";
+import type { FinishReason, Generation, GenerationId, Sampling } from "../protocol/generation.js";
 import type { Clock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
@@ -33,7 +33,7 @@ export class Streams {
   progressAtMs = 0;
   size = 0;
   private readonly open = new Map<GenerationId, Set<Stream>>();
-  private pending: SampleUpdate[] = [];
+  private pending: EngineUpdate[] = [];
 
   constructor(private readonly options: StreamsOptions) {}
 
@@ -45,14 +45,14 @@ export class Streams {
     return this.all.map(({ generation, sample, output }) => ({ id: generation.id, sample, tokens: output.length }));
   }
 
-  start(generation: Generation, client: EngineClient, weightVersion: string): void {
+  start(generation: Generation, client: EngineClient): void {
     if (this.open.has(generation.id)) return;
     if (this.open.size === 0) this.progressAtMs = this.options.clock.now();
     for (const { index, tokenIds } of generation.samples) {
       const stream = { generation, sample: index, output: [...tokenIds], decoding: false, stop: new AbortController() };
       this.open.set(generation.id, (this.open.get(generation.id) ?? new Set()).add(stream));
       this.size += 1;
-      this.run(stream, client, weightVersion).catch((error) => this.broke(stream, error));
+      this.run(stream, client).catch((error) => this.broke(stream, error));
     }
   }
 
@@ -74,28 +74,27 @@ export class Streams {
   }
 
   /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
-  private async run(stream: Stream, client: EngineClient, weightVersion: string): Promise<void> {
+  private async run(stream: Stream, client: EngineClient): Promise<void> {
     const { clock, resumed } = this.options;
     const { output, stop, generation } = stream;
     const came = { atMs: clock.now(), tokens: output.length };
-    if (output.length >= generation.sampling.maxTokens)
-      this.emit(stream, { tokenIds: [], logprobs: [] }, weightVersion);
+    if (output.length >= generation.sampling.maxTokens) this.emit(stream, { tokenIds: [], logprobs: [] });
     while (!stop.signal.aborted) {
       const before = output.length;
       for await (const chunk of client.generate(askOf(stream), stop.signal)) {
         if (stop.signal.aborted) return;
         if (!stream.decoding && came.tokens > 0) resumed(clock.now() - came.atMs);
-        this.emit(stream, chunk, weightVersion);
+        this.emit(stream, chunk);
       }
       if (output.length === before) throw new Error("the reply ended without a token");
     }
   }
 
-  private emit(stream: Stream, chunk: Chunk, weightVersion: string): void {
+  private emit(stream: Stream, chunk: Chunk): void {
     const { generation, sample, output } = stream;
     const { length, finishReason } = cut(chunk.tokenIds, output.length, generation.sampling);
     const tokenIds = chunk.tokenIds.slice(0, length);
-    const update = { id: generation.id, sample, offset: output.length, tokenIds, weightVersion, finishReason };
+    const update = { id: generation.id, sample, offset: output.length, tokenIds, finishReason };
     const logprobs = { logprobs: chunk.logprobs.slice(0, length), topLogprobs: chunk.topLogprobs?.slice(0, length) };
     // The sequences of one engine step arrive on many sockets, and leave in one message.
     if (this.pending.push({ ...update, ...logprobs }) === 1) setImmediate(() => this.flush());

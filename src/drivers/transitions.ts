@@ -55,10 +55,19 @@ export class Transitions {
     return servers.attempt(to.layout, signal, () => this.rounds.run(`${to.epoch} swap`, to.members, signal, work));
   }
 
-  /** After a failed swap. Nodes that serve on their own do not wait for the others, one of which may be gone. */
-  restore({ from, to }: SwitchPlan, signal: AbortSignal): Promise<Server> {
+  /** Has every node read the weights that `servers` names. A sleeping layout catches up when it wakes. */
+  refresh(name: string, { members }: Arrangement, server: Server, signal: AbortSignal): Promise<Server> {
+    return this.rounds.run(name, members, signal, async (round) => {
+      await server.rouse(this.servers.weights, round);
+      await round.meet("refreshed", undefined);
+      return server;
+    });
+  }
+
+  /** After a failed change. Nodes that serve on their own do not wait for the others, one of which may be gone. */
+  restore(name: string, from: Arrangement, signal: AbortSignal): Promise<Server> {
     const work = (round: Round): Promise<Server> => this.servers.occupy(from, round);
-    return this.rounds.run(`${to.epoch} restore`, Server.membersOf(this.host, from), signal, work);
+    return this.rounds.run(`${name} restore`, Server.membersOf(this.host, from), signal, work);
   }
 
   /** `surge`: the joining nodes start the new layout while the leaving ones serve. Only a joining one gets a server. */

@@ -30,7 +30,7 @@ export async function readModelJson<T>(folder: string, file: string, schema: z.Z
 }
 
 /** Python writes `Infinity` and `NaN`, which JSON lacks and some configs have. They are read as null. */
-function parsePythonJson(text: string, path: string): unknown {
+export function parsePythonJson(text: string, path: string): unknown {
   try {
     return JSON.parse(text);
   } catch {

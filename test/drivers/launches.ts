@@ -10,6 +10,7 @@ export function launchOf(settings: Partial<OutsideSettings>, changes: Partial<La
     podIp: "127.0.0.1",
     layout: "ep",
     modelPath: "/mnt/model",
+    weightsPath: "/mnt/model",
     port: 16_000,
     nodes: 2,
     nodeRank: 0,

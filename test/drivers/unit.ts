@@ -1,6 +1,8 @@
 import { expect, onTestFinished } from "vitest";
 import { Driver } from "../../src/drivers/driver.js";
-import type { Generation, GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
+import type { Weights } from "../../src/protocol/controls.js";
+import type { EngineUpdate } from "../../src/protocol/engine.js";
+import type { Generation, GenerationId, Refusal, Sampling } from "../../src/protocol/generation.js";
 import { type OutsideSettings, outsideSettingsSchema } from "../../src/protocol/outside-settings.js";
 import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import type { Arrangement, Layout, Strategy } from "../../src/protocol/unit.js";
@@ -20,7 +22,7 @@ const never = new AbortController().signal;
 export class DrivenUnit {
   readonly engines = standIns();
   readonly bus = new MemoryBus();
-  readonly updates: SampleUpdate[] = [];
+  readonly updates: EngineUpdate[] = [];
   readonly refusals: Refusal[] = [];
   readonly failures: string[] = [];
   readonly drivers: Driver[];
@@ -76,6 +78,11 @@ export class DrivenUnit {
     return figures;
   }
 
+  async update(weights: Weights) {
+    await this.onAll((driver) => driver.updater.stage(weights, { epoch: this.epoch, attempt: weights.serial }));
+    await this.onAll((driver) => driver.updater.apply(never));
+  }
+
   submit(
     promptTokenIds: number[],
     changes: Partial<Sampling> = {},
@@ -96,7 +103,6 @@ export class DrivenUnit {
       logprobs: updates.flatMap(({ logprobs }) => logprobs),
       topLogprobs: updates.flatMap(({ topLogprobs }) => topLogprobs ?? []),
       finishReason: updates.at(-1)?.finishReason,
-      weightVersion: updates.at(-1)?.weightVersion,
     };
   }
 

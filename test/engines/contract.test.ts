@@ -39,7 +39,9 @@ function commandLines(name: Name) {
   const modelPath = fixtureFolder("qwen3-moe-head32");
   return settings
     .flatMap((one) =>
-      places.flatMap((place) => [true, false].map((sleeps) => launchOf(one, { ...place, sleeps, modelPath }))),
+      places.flatMap((place) =>
+        [true, false].map((sleeps) => launchOf(one, { ...place, sleeps, modelPath, weightsPath: modelPath })),
+      ),
     )
     .flatMap((launch) =>
       layoutsOf(dialects[name], launch).offered.map((layout) => commandLine(dialects[name], { ...launch, layout }, {})),

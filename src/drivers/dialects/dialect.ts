@@ -7,6 +7,8 @@ import type { Metrics } from "./metrics.js";
 /** What is fixed for the life of an agent. */
 export interface Site {
   settings: OutsideSettings;
+  /** The folder of the service's spec. */
+  modelPath: string;
   model: ModelFacts;
   devices: number;
   /** The address by which the unit's other nodes reach this one. */
@@ -16,7 +18,8 @@ export interface Site {
 /** One node's process of one server. */
 export interface Launch extends Site {
   layout: Layout;
-  modelPath: string;
+  /** `modelPath`, until an update names another folder. */
+  weightsPath: string;
   /** Of the HTTP server, on loopback. */
   port: number;
   /** The nodes that the server spans, this one's place among them, and where their ranks meet. */

@@ -99,6 +99,8 @@ export const sglang: Dialect = {
   invocation(launch: Launch): Invocation {
     const { sleeps } = launch;
     const defaults = flags({
+      // A trainer's checkpoint need not have one.
+      "tokenizer-path": launch.modelPath,
       "log-level-http": "warning",
       "incremental-streaming-output": true,
       // By default a request preempts only those more than ten priorities below it.
@@ -107,7 +109,7 @@ export const sglang: Dialect = {
       "cp-strategy": launch.layout === "cp" && "zigzag",
     });
     const required = flags({
-      "model-path": launch.modelPath,
+      "model-path": launch.weightsPath,
       host: "127.0.0.1",
       port: launch.port,
       "enable-metrics": true,

@@ -90,6 +90,8 @@ export const vllm: Dialect = {
     const onCpu = launch.settings.platform === "cpu";
     const offloads = launch.sleeps && !onCpu;
     const defaults = flags({
+      // A trainer's checkpoint need not have one.
+      tokenizer: launch.modelPath,
       "disable-uvicorn-access-log": true,
       // The gateway has applied the checkpoint's sampling defaults already.
       "generation-config": "vllm",
@@ -104,7 +106,7 @@ export const vllm: Dialect = {
       "enable-sleep-mode": offloads,
     });
     return {
-      command: ["vllm", "serve", launch.modelPath],
+      command: ["vllm", "serve", launch.weightsPath],
       defaults: { args: defaults, env: { VLLM_HOST_IP: launch.podIp, ...readyTimeout(launch) } },
       required: { args: [...layoutFlags(launch), ...required], env: { VLLM_SERVER_DEV_MODE: "1", VLLM_API_KEY: "" } },
     };

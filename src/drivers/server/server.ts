@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from "node:util";
 import { unlessAborted } from "../../engine/unless-aborted.js";
 import type { Environment } from "../../protocol/environment.js";
 import type { Arrangement, Layout, Member } from "../../protocol/unit.js";
@@ -7,6 +6,7 @@ import { at } from "../../support/collections.js";
 import { withDeadline } from "../../support/deadline.js";
 import { messageOf } from "../../support/errors.js";
 import type { Logger } from "../../support/log.js";
+import type { Checkpoint } from "../checkpoint.js";
 import type { Capacity, Control, Dialect, Site } from "../dialects/dialect.js";
 import type { Round } from "../rounds.js";
 import { EngineClient } from "./client.js";
@@ -22,11 +22,6 @@ export interface Host {
   environment: Environment;
   clock: Clock;
   log: Logger;
-}
-
-export interface Weights {
-  path: string;
-  version: string;
 }
 
 /** After a failed call, nobody knows what the server has done of it. It stays `changing`, and can only be stopped. */
@@ -49,7 +44,7 @@ export class Server {
     readonly layout: Layout,
     /** The nodes that it spans. */
     readonly members: Member[],
-    public weights: Weights,
+    public weights: Checkpoint,
     readonly process: EngineProcess,
     /** Absent on all nodes but the first. */
     readonly client: EngineClient | undefined,
@@ -60,7 +55,7 @@ export class Server {
   }
 
   /** Starts the process. It serves after `ready`. */
-  static async spawn(host: Host, to: Arrangement, weights: Weights, sleeps: boolean, round: Round): Promise<Server> {
+  static async spawn(host: Host, to: Arrangement, weights: Checkpoint, sleeps: boolean, round: Round): Promise<Server> {
     const { dialect, site, self, log } = host;
     const { layout } = to;
     const members = Server.membersOf(host, to);
@@ -70,7 +65,7 @@ export class Server {
     const place = { nodes: members.length, nodeRank, rendezvous: at(addresses, 0) };
     const line = commandLine(
       dialect,
-      { ...site, ...place, layout, modelPath: weights.path, port, sleeps },
+      { ...site, ...place, layout, weightsPath: weights.path, port, sleeps },
       host.environment,
     );
     log.info({ layout, argv: line.argv }, `starting ${dialect.title}`);
@@ -97,12 +92,12 @@ export class Server {
   }
 
   /** Makes it serve `weights`, whatever it missed while it slept, and sees it make a token. */
-  async rouse(weights: Weights, round: Round): Promise<void> {
+  async rouse(weights: Checkpoint, round: Round): Promise<void> {
     const { dialect } = this.host;
     const asleep = this.state === "asleep";
     await this.call(asleep ? "wake" : "serve again", round, async (control, client, signal) => {
       if (asleep) await dialect.wake(control);
-      if (!isDeepStrictEqual(weights, this.weights)) await dialect.reload(control, weights.path);
+      if (weights.serial !== this.weights.serial) await dialect.reload(control, weights.path);
       await firstTokens(client, signal);
     });
     this.weights = weights;

@@ -4,9 +4,9 @@ import { join } from "node:path";
 
 export const endOfSequence = 2;
 
-/** A stand-in's weights are the text of a file named `weights` in the checkpoint, if there is one. */
+/** A stand-in's weights are the text of a file named `weights.safetensors` in the checkpoint, if there is one. */
 export function readWeights(folder: string) {
-  const path = join(folder, "weights");
+  const path = join(folder, "weights.safetensors");
   return existsSync(path) ? readFileSync(path, "utf8") : "";
 }
 

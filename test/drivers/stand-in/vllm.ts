@@ -1,6 +1,6 @@
 // Stands in for `vllm serve` on GPUs.
 import type { ServerResponse } from "node:http";
-import { die, flag, joinRanks, record } from "./machine.js";
+import { die, flag, hasFault, joinRanks, record } from "./machine.js";
 import { endOfSequence, logprobOf, readWeights } from "./model.js";
 import { contextLength, Scheduler, sendEvent, serve } from "./scheduler.js";
 
@@ -73,6 +73,7 @@ const development = {
   },
   "POST /collective_rpc"({ kwargs }: { kwargs: { weights_path: string } }) {
     if (asleep) die("RuntimeError: CUDA error: an illegal memory access was encountered");
+    if (hasFault("misreads", layout)) die("safetensors.SafetensorError: incomplete metadata");
     scheduler.weights = readWeights(kwargs.weights_path);
   },
 };
