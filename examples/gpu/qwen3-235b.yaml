@@ -2,45 +2,45 @@
 # each node, and the layout that is not in use sleeps in host memory. It has not been run on GPUs: see docs/gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
-metadata: {name: h200}
+metadata: { name: h200 }
 spec:
   accelerator: H200
   devicesPerNode: 8
-  nodeSelector: {nvidia.com/gpu.product: NVIDIA-H200}
+  nodeSelector: { nvidia.com/gpu.product: NVIDIA-H200 }
   tolerations:
-    - {key: nvidia.com/gpu, operator: Exists}
+    - { key: nvidia.com/gpu, operator: Exists }
 ---
 apiVersion: moeshift.dev/v1alpha1
 kind: MoEService
-metadata: {name: qwen3-235b}
+metadata: { name: qwen3-235b }
 spec:
   pool: h200
   engine: vllm
   # A claim that both nodes can read, filled by `moeshift download Qwen/Qwen3-235B-A22B`.
-  model: {claimName: models, path: Qwen3-235B-A22B}
+  model: { claimName: models, path: Qwen3-235B-A22B }
   nodesPerUnit: 2
   layout: auto
-  policy: {cooldown: 2m}
+  policy: { cooldown: 2m }
   tiers:
-    - {name: interactive, timeToFirstToken: 1s, timePerToken: 30ms}
-    - {name: batch}
+    - { name: interactive, timeToFirstToken: 1s, timePerToken: 30ms }
+    - { name: batch }
   engineArgs: [--max-model-len, "32768"]
   env:
     # The InfiniBand adapters that NCCL may use; `ibv_devices` lists them.
-    - {name: NCCL_IB_HCA, value: mlx5}
+    - { name: NCCL_IB_HCA, value: mlx5 }
     # Fail, where NCCL would fall back on TCP without a word.
-    - {name: NCCL_NET, value: IB}
+    - { name: NCCL_NET, value: IB }
   podTemplate:
     spec:
       containers:
         - name: agent
           resources:
             # 470 GB of weights for tp and half of that for ep are in host memory during a swap.
-            requests: {cpu: "64", memory: 1000Gi}
+            requests: { cpu: "64", memory: 1000Gi }
             # The name depends on the cluster's RDMA device plugin.
-            limits: {memory: 1000Gi, rdma/ib: "1"}
+            limits: { memory: 1000Gi, rdma/ib: "1" }
           # RDMA locks memory, and only root keeps an added capability.
           securityContext:
             runAsNonRoot: false
             runAsUser: 0
-            capabilities: {add: [IPC_LOCK]}
+            capabilities: { add: [IPC_LOCK] }

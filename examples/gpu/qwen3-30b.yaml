@@ -2,23 +2,23 @@
 # It has not been run on GPUs: see docs/gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
-metadata: {name: h100}
+metadata: { name: h100 }
 spec:
   accelerator: H100
   devicesPerNode: 4
   tolerations:
-    - {key: nvidia.com/gpu, operator: Exists}
+    - { key: nvidia.com/gpu, operator: Exists }
 ---
 apiVersion: moeshift.dev/v1alpha1
 kind: MoEService
-metadata: {name: qwen3-30b}
+metadata: { name: qwen3-30b }
 spec:
   pool: h100
   engine: vllm
   model:
-    hub: {repository: Qwen/Qwen3-30B-A3B}
+    hub: { repository: Qwen/Qwen3-30B-A3B }
   layout: auto
-  policy: {cooldown: 1m}
+  policy: { cooldown: 1m }
   engineArgs: [--max-model-len, "32768"]
   podTemplate:
     spec:
@@ -26,5 +26,5 @@ spec:
         - name: agent
           resources:
             # Both layouts' 61 GB of weights are in host memory during a swap.
-            requests: {cpu: "16", memory: 200Gi, ephemeral-storage: 80Gi}
-            limits: {memory: 200Gi}
+            requests: { cpu: "16", memory: 200Gi, ephemeral-storage: 80Gi }
+            limits: { memory: 200Gi }
