@@ -1,6 +1,5 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
-import Table from "cli-table3";
 import { apiVersion } from "../src/api/meta.js";
 import type { ApiClient } from "../src/kube/api-client.js";
 import { range } from "../src/support/collections.js";
@@ -87,10 +86,6 @@ export async function run(args: string[]): Promise<void> {
   const counts = args.length > 0 ? args.map(Number) : [50, 500];
   if (!counts.every((count) => Number.isInteger(count) && count > 0))
     throw new InputError("give counts of services, such as 50 500");
-  const table = new Table({
-    head: ["services", "seconds", "operator CPU seconds", "operator MB"],
-    style: { head: [] },
-  });
   let first: Figures | undefined;
   for (const count of counts) {
     const figures = await measure(count);
@@ -98,7 +93,9 @@ export async function run(args: string[]): Promise<void> {
     first = base;
     const cell = (key: keyof Figures): string =>
       `${+figures[key].toFixed(1)} (${(figures[key] / base[key]).toFixed(1)}×)`;
-    table.push((["services", "seconds", "cpuSeconds", "megabytes"] as const).map(cell));
+    console.log(
+      `services ${cell("services")}, seconds ${cell("seconds")}, ` +
+        `operator CPU seconds ${cell("cpuSeconds")}, operator MB ${cell("megabytes")}`,
+    );
   }
-  console.log(table.toString());
 }
