@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { tuningFields } from "../protocol/builtin-settings.js";
 import { outsideStrategies } from "../protocol/outside-settings.js";
 import { layouts, strategies } from "../protocol/unit.js";
 import { maxNodesPerUnit } from "./arrangement.js";
@@ -67,6 +68,7 @@ const builtinSchema = z.strictObject({
     .optional()
     .describe("`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."),
   collectiveTimeout: durationSchema.optional().describe("How long a rank waits for another before it gives up."),
+  ...z.object(tuningFields).partial().shape,
 });
 
 const policySchema = z.strictObject({

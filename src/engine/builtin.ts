@@ -11,10 +11,12 @@ import type { Model } from "./model.js";
 import { Node } from "./node.js";
 import type { BuiltinOptions } from "./options.js";
 import { Peers } from "./peers.js";
+import type { RankFigures } from "./rank/replica.js";
 import { capabilitiesOf, signalsOf } from "./reports.js";
 import { type Sequence, tokenCount } from "./scheduler/sequence.js";
 import { includes, participantsOf, Switchover } from "./switch/switchover.js";
 import { Timings } from "./timings.js";
+import { tuningOf } from "./tuning.js";
 import { unlessAborted } from "./unless-aborted.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
@@ -53,7 +55,8 @@ export class BuiltinEngine implements Engine {
     try {
       const checkpoint = await Checkpoint.open(modelPath);
       checkpoint.close();
-      const model = { config: checkpoint.config, tensors: checkpoint.tensors };
+      const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
+      const model = { ...stored, tuning: tuningOf(stored, this.options.devices, settings) };
       const peers = await unlessAborted(this.connect(), interrupt);
       peers.endpoint.retireBefore(to.epoch);
       const { maxStepTokens } = await peers.greet(term, to.members, model, interrupt);
@@ -152,6 +155,11 @@ export class BuiltinEngine implements Engine {
   /** For each device, the SHA-256 of every shard that it holds. */
   async shardDigests(): Promise<Record<string, string>[]> {
     return (await this.node?.ranks.call("digests", () => [])) ?? [];
+  }
+
+  /** For each device, what it has done since the last load or switch. */
+  async rankFigures(): Promise<RankFigures[]> {
+    return (await this.node?.ranks.call("figures", () => [])) ?? [];
   }
 
   async close(): Promise<void> {

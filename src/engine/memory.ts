@@ -40,7 +40,7 @@ export class Memory {
     { memoryBytesPerDevice, maxSequences }: BuiltinSettings,
   ) {
     // A unit may shrink to one node, where its shards are largest.
-    const alone = (layout: GridLayout): Grid => ({ layout, nodes: 1, devices });
+    const alone = (layout: GridLayout): Grid => ({ ...model.tuning, layout, nodes: 1, devices });
     this.middle = Math.max(...gridLayouts.map((layout) => this.weightBytes(alone(layout))));
     const tokens = Math.max(model.config.contextLength, maxSequences * defaultTokensPerSequence);
     const kvBytes = Math.min(defaultKvBytes, (tokens / pageTokens) * this.pageBytes(alone("ep")));

@@ -1,16 +1,32 @@
+import { type TensorRole, tensorName } from "../model/catalogue.js";
 import type { CheckpointTensor } from "../model/checkpoint.js";
 import type { ModelConfig } from "../model/config.js";
 import { kvShapeOf, storedWidth } from "../model/kv-shape.js";
-import { boxOf, type Grid, headsOf, sliceWays } from "../parallel/layouts.js";
-import { areaOf, type Box, lengthOf } from "../parallel/placement.js";
+import { boxOf, expertWays, type Grid, headsOf, sliceWays, type Tuning } from "../parallel/layouts.js";
+import { type Box, lengthOf } from "../parallel/placement.js";
 import { at, range } from "../support/collections.js";
-import { bytesPerElement } from "../tensor/index.js";
+import { type DType, matrixBytes } from "../tensor/index.js";
 import { pageTokens } from "./scheduler/sequence.js";
 
 /** Everything about a model but its values. A node that joins gets this from its peers. */
 export interface Model {
   config: ModelConfig;
   tensors: CheckpointTensor[];
+  /** How the unit holds it. */
+  tuning?: Tuning;
+}
+
+export const expertRoles = ["expertGate", "expertUp", "expertDown"] as const;
+
+/** The large projections. Routers, vectors, the vocabulary and the latent's expansion keep their stored width. */
+const quantisedRoles = new Set<TensorRole>([
+  ...(["query", "key", "value", "queryLatent", "queryExpansion", "latent", "attentionOutput"] as const),
+  ...(["denseGate", "denseUp", "denseDown", "sharedGate", "sharedUp", "sharedDown"] as const),
+  ...expertRoles,
+]);
+
+export function heldType({ role, dtype }: CheckpointTensor, { int8 }: Tuning): DType {
+  return int8 && quantisedRoles.has(role) ? "i8" : dtype;
 }
 
 export const alignment = 64;
@@ -36,22 +52,30 @@ export interface PackedShard {
   offset: number;
 }
 
-/** One rank's shards of a stage, one after another. */
+/** One rank's shards of a stage, one after another, and then its spare slots, named as experts past the last. */
 export function packStage(
   config: ModelConfig,
   grid: Grid,
   rank: number,
   stage: CheckpointTensor[],
-): { shards: PackedShard[]; bytes: number } {
-  const shards: PackedShard[] = [];
+): { shards: PackedShard[]; spares: PackedShard[]; bytes: number } {
   let bytes = 0;
-  for (const tensor of stage) {
-    const box = boxOf(config, grid, rank, tensor);
-    if (!box) continue;
-    shards.push({ tensor, box, offset: bytes });
-    bytes += aligned(areaOf(box) * bytesPerElement(tensor.dtype));
-  }
-  return { shards, bytes };
+  const pack = (tensor: CheckpointTensor, box: Box | undefined): PackedShard[] => {
+    if (!box) return [];
+    const offset = bytes;
+    bytes += matrixBytes({ dtype: heldType(tensor, grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) });
+    return [{ tensor, box, offset }];
+  };
+  const shards = stage.flatMap((tensor) => pack(tensor, boxOf(config, grid, rank, tensor)));
+  const spares = range(expertWays(config, grid) > 1 ? (grid.spareExperts ?? 0) : 0).flatMap((slot) =>
+    stage
+      .filter(({ expert }) => expert === 0)
+      .flatMap((tensor) => {
+        const name = tensorName(tensor.role, tensor.layer, (config.moe?.experts ?? 0) + slot);
+        return pack({ ...tensor, name }, { rows: [0, tensor.rows], cols: [0, tensor.columns] });
+      }),
+  );
+  return { shards, spares, bytes };
 }
 
 /**

@@ -58,7 +58,7 @@ export class Node {
   gridOf({ layout, members }: Arrangement): Grid {
     const known = gridLayouts.find((name) => name === layout);
     if (!known) throw new InputError(`the built-in engine runs ${gridLayouts.join(" and ")}, not ${layout}`);
-    return { layout: known, nodes: members.length, devices: this.options.devices };
+    return { ...this.model.tuning, layout: known, nodes: members.length, devices: this.options.devices };
   }
 
   /** The layouts of a unit of this size that leave room for KV. */

@@ -63,7 +63,9 @@ export class Peers {
       );
       if (odd >= 0) {
         const [a, b] = [members[holder]?.node, members[odd]?.node];
-        throw new InputError(`nodes ${a} and ${b} have different models: their configs or tensor types differ`);
+        throw new InputError(
+          `nodes ${a} and ${b} have different models: their configs, tensor types or settings differ`,
+        );
       }
       const everyoneHasIt = model && greetings.every(({ fingerprint }) => fingerprint);
       return {

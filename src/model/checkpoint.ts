@@ -4,7 +4,7 @@ import { type TensorSpec, tensorCatalogue, tensorName } from "./catalogue.js";
 import { loadModelConfig, type ModelConfig } from "./config.js";
 import { SafetensorsFile, type StoredTensor } from "./safetensors/reader.js";
 import { weightFilesOf } from "./safetensors/shards.js";
-import { storagesOf } from "./storage.js";
+import { isUnused, storagesOf } from "./storage.js";
 
 /** From `start` up to, and not including, `end`. */
 export interface Span {
@@ -31,9 +31,6 @@ interface Located {
 
 /** Rows are read this many bytes at a time when only some of their columns are wanted: it stays in the cache. */
 const stagingBytes = 256 * 1024;
-
-/** Older Llama checkpoints store this table, which follows from the config. */
-const derivedTensor = /\.rotary_emb\.inv_freq$/;
 
 /** A model folder whose files hold exactly the tensors that its config calls for. It keeps them open until `close`. */
 export class Checkpoint {
@@ -63,7 +60,9 @@ export class Checkpoint {
     for (const spec of tensorCatalogue(config)) this.located.set(spec.name, this.locate(spec, stored));
     this.tensors = [...this.located.values()].map(({ tensor }) => tensor);
     const used = new Set([...this.located.values()].map((located) => located.stored));
-    const extra = [...stored.values()].find((tensor) => !used.has(tensor) && !this.isRedundant(tensor));
+    const extra = [...stored.values()].find(
+      (tensor) => !used.has(tensor) && !isUnused(config, tensor, stored) && !this.isRedundant(tensor),
+    );
     if (extra) {
       const cause =
         extra.name === tensorName("head")
@@ -146,7 +145,7 @@ export class Checkpoint {
 
   /** Some tied checkpoints store the embedding again as the head. A few rows tell a copy from a head trained apart. */
   private isRedundant(extra: StoredTensor): boolean {
-    if (extra.name !== tensorName("head")) return derivedTensor.test(extra.name);
+    if (extra.name !== tensorName("head")) return false;
     const { tensor, stored } = this.find(tensorName("embedding"));
     if (extra.dtype !== stored.dtype || extra.shape.join() !== stored.shape.join()) return false;
     const rowBytes = tensor.columns * bytesPerElement(tensor.dtype);

@@ -2,11 +2,22 @@ import { join } from "node:path";
 import { z } from "zod";
 import { range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { type FamilyName, families, isFamilyName } from "./families.js";
+import { type Family, type FamilyName, families, isFamilyName } from "./families.js";
 import { conform, readModelJson } from "./folder.js";
+import { type RopeScaling, ropeScalingOf, stretchedContext } from "./rope.js";
 import { ropeOf, type Settings, settingsSchema, unsupportedSettings } from "./settings.js";
+import { withTraits } from "./traits.js";
+import { type SlidingWindow, windowOf } from "./window.js";
 
-/** The router takes a softmax over all experts and keeps the largest `expertsPerToken`. */
+/** Scores are sigmoids. A bias steers the choice of experts, and only the best groups of them take part. */
+export interface GroupedRouting {
+  groups: number;
+  groupsPerToken: number;
+  /** Multiplies the kept weights. */
+  scale: number;
+}
+
+/** Unless it is `grouped`, the router takes a softmax over all experts and keeps the largest `expertsPerToken`. */
 export interface MoeConfig {
   experts: number;
   expertsPerToken: number;
@@ -16,9 +27,26 @@ export interface MoeConfig {
   normalizeTopK: boolean;
   /** The layers that have experts, ascending and never empty. The others have a dense block. */
   layers: number[];
+  grouped?: GroupedRouting;
+  /** A block that every token passes through. If `gated`, a sigmoid of the token weighs its result. */
+  shared?: { width: number; gated: boolean };
 }
 
-/** A decoder with RMS norms, half-split rotary embeddings, SwiGLU blocks and no biases. Plain data. */
+/** A head's key is [plain, rotary]. The plain part and the value expand from a latent; all heads share the rest. */
+export interface LatentConfig {
+  /** Queries pass through a bottleneck of this width, if there is one. */
+  queryRank?: number;
+  rank: number;
+  plainDim: number;
+  rotaryDim: number;
+  valueDim: number;
+  /** The rotation pairs neighbouring columns, and not the two halves. */
+  interleaved: boolean;
+  /** Multiplies the scores. */
+  scale: number;
+}
+
+/** A decoder with RMS norms, rotary embeddings and SwiGLU blocks. Plain data; what a model lacks is absent. */
 export interface ModelConfig {
   family: FamilyName;
   /** The number of logits, which may be more than the tokenizer has tokens. */
@@ -26,6 +54,7 @@ export interface ModelConfig {
   hiddenSize: number;
   layers: number;
   heads: number;
+  /** With latent attention there is one KV head, and `headDim` is its width: the latent and the rotary key. */
   kvHeads: number;
   headDim: number;
   contextLength: number;
@@ -33,6 +62,15 @@ export interface ModelConfig {
   ropeTheta: number;
   /** Queries and keys pass through an RMS norm, head by head, before the rotation. */
   qkNorm: boolean;
+  /** They pass through one that takes all heads as one vector. */
+  qkNormAcrossHeads?: true;
+  /** Queries, keys and values are clamped to ± this, after any norm. */
+  clipQkv?: number;
+  qkvBias?: true;
+  outputBias?: true;
+  ropeScaling?: RopeScaling;
+  window?: SlidingWindow;
+  latent?: LatentConfig;
   /** The embedding is also the output head. */
   tiedEmbeddings: boolean;
   /** The inner width of a dense feed-forward block. */
@@ -48,7 +86,7 @@ export async function loadModelConfig(folder: string): Promise<ModelConfig> {
 export function parseModelConfig(json: unknown, source = "config.json"): ModelConfig {
   const given = conform(json, z.looseObject({}), source);
   const family = familyOf(given.model_type, source);
-  const { architecture, defaults, fixed, qkNorm } = families[family];
+  const { architecture, defaults, fixed, qkNorm, windowed }: Family = families[family];
   const settings = conform({ ...defaults, ...given, ...fixed }, settingsSchema, source);
   const refused = [
     ...(settings.architectures ?? []).filter((name) => name !== architecture).map((name) => `architecture ${name}`),
@@ -56,7 +94,10 @@ export function parseModelConfig(json: unknown, source = "config.json"): ModelCo
   ];
   if (refused.length > 0) throw new InputError(`${source}: the built-in engine does not support ${refused.join(", ")}`);
   const moe = moeOf(settings);
-  const config: ModelConfig = {
+  const ropeScaling = ropeScalingOf(settings, source);
+  const contextLength = stretchedContext(settings.max_position_embeddings, ropeScaling);
+  const window = windowOf(settings, windowed, contextLength, source);
+  const common: ModelConfig = {
     family,
     vocabSize: settings.vocab_size,
     hiddenSize: settings.hidden_size,
@@ -64,14 +105,19 @@ export function parseModelConfig(json: unknown, source = "config.json"): ModelCo
     heads: settings.num_attention_heads,
     kvHeads: settings.num_key_value_heads ?? settings.num_attention_heads,
     headDim: settings.head_dim ?? Math.floor(settings.hidden_size / settings.num_attention_heads),
-    contextLength: settings.max_position_embeddings,
+    contextLength,
     normEpsilon: settings.rms_norm_eps,
     ropeTheta: ropeOf(settings).rope_theta ?? settings.rope_theta,
-    qkNorm,
+    qkNorm: qkNorm === "eachHead",
     tiedEmbeddings: settings.tie_word_embeddings,
     denseWidth: settings.intermediate_size,
     ...(moe && { moe }),
+    ...(qkNorm === "allHeads" && { qkNormAcrossHeads: true }),
+    ...(settings.attention_bias && { qkvBias: true, outputBias: true }),
+    ...(ropeScaling && { ropeScaling }),
+    ...(window && { window }),
   };
+  const config = withTraits(common, settings, source);
   const problem = inconsistency(config);
   if (problem) throw new InputError(`${source}: ${problem}`);
   return config;
@@ -98,18 +144,30 @@ function moeOf(settings: Settings): MoeConfig | undefined {
     experts,
     expertsPerToken: settings.num_experts_per_tok,
     expertWidth: settings.moe_intermediate_size ?? settings.intermediate_size,
-    normalizeTopK: settings.norm_topk_prob,
+    normalizeTopK: settings.norm_topk_prob ?? false,
     layers,
   };
 }
 
-function inconsistency({ heads, kvHeads, headDim, moe }: ModelConfig): string | undefined {
+function inconsistency({ heads, kvHeads, headDim, moe, latent }: ModelConfig): string | undefined {
   if (heads % kvHeads !== 0) {
     return `num_attention_heads (${heads}) must be a multiple of num_key_value_heads (${kvHeads})`;
   }
-  if (headDim === 0 || headDim % 2 !== 0) return `head_dim (${headDim}) must be positive and even`;
+  const [key, rotated] = latent ? ["qk_rope_head_dim", latent.rotaryDim] : ["head_dim", headDim];
+  if (rotated === 0 || rotated % 2 !== 0) return `${key} (${rotated}) must be positive and even`;
   if (moe && moe.expertsPerToken > moe.experts) {
     return `num_experts_per_tok (${moe.expertsPerToken}) is more than the ${moe.experts} experts`;
   }
-  return undefined;
+  return moe?.grouped && groupingFault(moe, moe.grouped);
+}
+
+function groupingFault({ experts, expertsPerToken }: MoeConfig, grouped: GroupedRouting): string | undefined {
+  const { groups, groupsPerToken } = grouped;
+  const size = experts / groups;
+  if (!Number.isInteger(size) || size < 2) {
+    return `n_group (${groups}) must divide the ${experts} experts into equal groups of two or more`;
+  }
+  if (groupsPerToken > groups) return `topk_group (${groupsPerToken}) is more than n_group (${groups})`;
+  if (expertsPerToken <= groupsPerToken * size) return undefined;
+  return `num_experts_per_tok (${expertsPerToken}) is more than the ${groupsPerToken * size} experts in topk_group groups`;
 }

@@ -8,8 +8,13 @@ export interface ExpertNames {
 
 export interface Family {
   architecture: string;
-  /** Queries and keys pass through an RMS norm, head by head, before the rotation. */
-  qkNorm: boolean;
+  /** Queries and keys pass through an RMS norm before the rotation: head by head, or all heads as one vector. */
+  qkNorm?: "eachHead" | "allHeads";
+  /**
+   * The layers that a sliding window covers: all, or, unless `layer_types` lists them, those from
+   * `max_window_layers` on, or every other one before it. Without it the family has no window.
+   */
+  windowed?: "all" | "late" | "alternate";
   /** What Transformers assumes for a key that config.json leaves out. */
   defaults: Record<string, unknown>;
   /** Keys that this family's code never reads, with the values that describe what it does. */
@@ -18,12 +23,14 @@ export interface Family {
 }
 
 const dense = { num_local_experts: 0 };
+const allSparse = { decoder_sparse_step: 1, mlp_only_layers: [] };
 
 /** By `model_type`. The values are those of the configuration classes of Transformers 5.19. */
 export const families = {
   qwen3_moe: {
     architecture: "Qwen3MoeForCausalLM",
-    qkNorm: true,
+    qkNorm: "eachHead",
+    windowed: "all",
     defaults: {
       vocab_size: 151936,
       hidden_size: 2048,
@@ -37,11 +44,62 @@ export const families = {
       num_experts_per_tok: 8,
       moe_intermediate_size: 768,
     },
-    fixed: { max_window_layers: 0 },
+    fixed: {},
+  },
+  qwen2_moe: {
+    architecture: "Qwen2MoeForCausalLM",
+    windowed: "alternate",
+    defaults: {
+      vocab_size: 151936,
+      hidden_size: 2048,
+      intermediate_size: 5632,
+      num_hidden_layers: 24,
+      num_attention_heads: 16,
+      num_key_value_heads: 16,
+      max_position_embeddings: 32768,
+      use_sliding_window: false,
+      sliding_window: 4096,
+      max_window_layers: 28,
+      num_experts: 60,
+      num_experts_per_tok: 4,
+      moe_intermediate_size: 1408,
+    },
+    fixed: { attention_bias: false, num_local_experts: undefined },
+  },
+  olmoe: {
+    architecture: "OlmoeForCausalLM",
+    qkNorm: "allHeads",
+    defaults: {
+      vocab_size: 50304,
+      hidden_size: 2048,
+      intermediate_size: 2048,
+      num_hidden_layers: 16,
+      num_attention_heads: 16,
+      max_position_embeddings: 4096,
+      rms_norm_eps: 1e-5,
+      num_experts: 64,
+      num_experts_per_tok: 8,
+    },
+    fixed: { ...allSparse, moe_intermediate_size: null },
+  },
+  deepseek_v3: {
+    architecture: "DeepseekV3ForCausalLM",
+    defaults: {
+      vocab_size: 129280,
+      hidden_size: 7168,
+      intermediate_size: 18432,
+      num_hidden_layers: 61,
+      num_attention_heads: 128,
+      max_position_embeddings: 4096,
+      num_experts_per_tok: 8,
+      moe_intermediate_size: 2048,
+      norm_topk_prob: true,
+    },
+    fixed: allSparse,
   },
   mixtral: {
     architecture: "MixtralForCausalLM",
-    qkNorm: false,
+    windowed: "all",
     defaults: {
       vocab_size: 32000,
       intermediate_size: 14336,
@@ -53,24 +111,23 @@ export const families = {
       num_experts_per_tok: 2,
     },
     fixed: {
+      ...allSparse,
       norm_topk_prob: true,
       moe_intermediate_size: null,
-      decoder_sparse_step: 1,
-      mlp_only_layers: [],
       use_sliding_window: true,
-      max_window_layers: 0,
+      attention_bias: false,
     },
     expertNames: { block: "block_sparse_moe", gate: "w1", up: "w3", down: "w2" },
   },
   llama: {
     architecture: "LlamaForCausalLM",
-    qkNorm: false,
     defaults: { vocab_size: 32000, intermediate_size: 11008, max_position_embeddings: 2048 },
     fixed: dense,
   },
   qwen3: {
     architecture: "Qwen3ForCausalLM",
-    qkNorm: true,
+    qkNorm: "eachHead",
+    windowed: "late",
     defaults: {
       vocab_size: 151936,
       intermediate_size: 22016,

@@ -10,8 +10,9 @@ export interface KvShape {
   window?: number;
 }
 
-export function kvShapeOf({ headDim }: ModelConfig, _layer: number): KvShape {
-  return { keyWidth: headDim, valueWidth: headDim, valuesInKeys: false };
+export function kvShapeOf({ headDim, latent, window }: ModelConfig, layer: number): KvShape {
+  const shape = { keyWidth: headDim, valueWidth: latent?.rank ?? headDim, valuesInKeys: latent !== undefined };
+  return window?.layers.includes(layer) ? { ...shape, window: window.tokens } : shape;
 }
 
 /** Elements stored for each token and KV head. */

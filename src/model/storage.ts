@@ -1,4 +1,4 @@
-import { isNorm, type TensorSpec, tensorName } from "./catalogue.js";
+import { isBias, isNorm, type TensorSpec, tensorName } from "./catalogue.js";
 import type { ModelConfig } from "./config.js";
 import { type Family, families } from "./families.js";
 
@@ -12,7 +12,11 @@ export interface Storage {
 /** The places to look, starting with the one that the family's published checkpoints use. */
 export function storagesOf(config: ModelConfig, spec: TensorSpec): [Storage, ...Storage[]] {
   const { role, rows, columns } = spec;
-  const whole = (name: string): Storage => ({ name, shape: isNorm(role) ? [columns] : [rows, columns], firstRow: 0 });
+  const shape = isNorm(role) || isBias(role) ? [columns] : [rows, columns];
+  const whole = (name: string): Storage => ({ name, shape, firstRow: 0 });
+  if (config.family === "deepseek_v3" && role.startsWith("shared")) {
+    return [whole(spec.name.replace("shared_expert", "shared_experts"))];
+  }
   if (role === "embedding" && config.tiedEmbeddings) return [whole(spec.name), whole(tensorName("head"))];
   if (role !== "router" && spec.expert === undefined) return [whole(spec.name)];
 
@@ -25,6 +29,21 @@ export function storagesOf(config: ModelConfig, spec: TensorSpec): [Storage, ...
   if (spec.expert === undefined) return [whole(published), whole(spec.name)];
   const fused = fusedStorage(spec, spec.expert, config.moe?.experts ?? 0);
   return [whole(published), whole(spec.name), fused, { ...fused, name: inOwnBlock(fused.name) }];
+}
+
+/** Whether the forward pass rightly has no use for a stored tensor. `stored` has the names of all of them. */
+export function isUnused(
+  { moe }: ModelConfig,
+  { name, shape }: Omit<Storage, "firstRow">,
+  stored: ReadonlyMap<string, unknown>,
+): boolean {
+  // Older Llama checkpoints store this table, which follows from the config.
+  if (name.endsWith(".rotary_emb.inv_freq")) return true;
+  // Transformers saves a shared expert of no width, and its gate.
+  if (shape.includes(0) || (moe && !moe.shared && name.endsWith(".shared_expert_gate.weight"))) return true;
+  // DeepSeek-V3 ends with a layer that drafts tokens for speculative decoding. Only such a layer has `eh_proj`.
+  const layer = /^model\.layers\.\d+\./.exec(name)?.[0];
+  return stored.has(`${layer}eh_proj.weight`);
 }
 
 /** `down_proj` is [experts, hidden, width]; `gate_up_proj` is [experts, 2 × width, hidden], gate first. */

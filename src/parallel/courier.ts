@@ -11,7 +11,11 @@ const rowBytes = ({ cols, dtype }: Matrix): number => cols * bytesPerElement(dty
 /** Rounded up so that whatever follows in a staging buffer is aligned. */
 const paddedBytes = (view: Matrix): number => Math.ceil((view.rows * rowBytes(view)) / 4) * 4;
 const isDense = ({ rows, cols, stride }: Matrix): boolean => rows === 1 || cols === stride;
-const elementsOf = ({ data, rows, cols }: Matrix): ArrayBufferView => data.subarray(0, rows * cols);
+
+/** The elements of a dense view, and then any scales of its rows. */
+function contentOf({ data, rows, cols, scales }: Matrix): ArrayBufferView[] {
+  return [data.subarray(0, rows * cols), ...(scales ? [scales.subarray(0, rows)] : [])];
+}
 
 /** Carries lists of matrix views between ranks. Both ends must give lists of the same shapes. */
 export class Courier {
@@ -27,7 +31,7 @@ export class Courier {
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(view, dense);
       await this.link.send(
         to,
-        pieces.map(({ dense }) => elementsOf(dense)),
+        pieces.flatMap(({ dense }) => contentOf(dense)),
       );
     });
   }
@@ -36,7 +40,7 @@ export class Courier {
     await this.eachMessage(views, async (pieces) => {
       await this.link.receive(
         from,
-        pieces.map(({ dense }) => elementsOf(dense)),
+        pieces.flatMap(({ dense }) => contentOf(dense)),
       );
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(dense, view);
     });
@@ -85,7 +89,7 @@ function stage(message: Matrix[], buffer: ArrayBuffer): Piece[] {
     if (isDense(view)) return { view, dense: view };
     const dense = viewMatrix(view.dtype, buffer, offset, view.rows, view.cols);
     offset += paddedBytes(view);
-    return { view, dense };
+    return { view, dense: view.scales ? { ...dense, scales: view.scales } : dense };
   });
 }
 
@@ -94,7 +98,7 @@ function messagesOf(views: Matrix[]): Matrix[][] {
   const messages: Matrix[][] = [];
   let room = 0;
   for (const view of views) {
-    for (let row = 0; row < view.rows; ) {
+    for (let row = 0; row < view.rows && view.cols > 0; ) {
       if (room < rowBytes(view)) {
         messages.push([]);
         room = Math.max(messageBytes, rowBytes(view));

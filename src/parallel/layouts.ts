@@ -1,13 +1,28 @@
 import type { TensorRole, TensorSpec } from "../model/catalogue.js";
 import type { ModelConfig } from "../model/config.js";
+import type { Slicing } from "../planner/cost/slicing.js";
 import { range } from "../support/collections.js";
+import { blockOf } from "./mesh.js";
 import { type Box, evenPart, lengthOf, type Placement, partOf, type Shard, type Span } from "./placement.js";
 
 export const gridLayouts = ["ep", "tp"] as const;
 export type GridLayout = (typeof gridLayouts)[number];
 
+/** Choices within the layouts, which hold for a unit from its load on. What is absent is off, or left to each step. */
+export interface Tuning {
+  /** Over how many of the slicing ranks a feed-forward block's hidden width is cut. The rest cut its inner width. */
+  hiddenWays?: number;
+  slicing?: Slicing;
+  overlap?: boolean;
+  /** In `tp`, a sequence's KV is on one rank, with all its heads. */
+  attentionByBatch?: true;
+  int8?: true;
+  /** In `ep`, the room that each rank has in each layer for copies of hot experts. */
+  spareExperts?: number;
+}
+
 /** A layout on a unit of some size. */
-export interface Grid {
+export interface Grid extends Tuning {
   layout: GridLayout;
   nodes: number;
   devices: number;
@@ -50,20 +65,38 @@ export function headsOf({ heads, kvHeads }: ModelConfig, grid: Grid, rank: numbe
   return { kv: [kvHead, start < end ? kvHead + 1 : kvHead], query: [first + start, first + end] };
 }
 
-/** The axis that slicing cuts, and what it is cut by. Any other tensor is held whole. */
-const cuts: Partial<Record<TensorRole, [axis: keyof Box, by: keyof Heads | "evenly"]>> = {
+/** Whether an earlier rank of the node has the same KV heads as a rank with these heads, or that rank has none. */
+export function repeatsKv({ heads, kvHeads }: ModelConfig, { query, kv }: Heads): boolean {
+  return lengthOf(kv) === 0 || query[0] !== (kv[0] * heads) / kvHeads;
+}
+
+/**
+ * The axis that slicing cuts, and what it is cut by. For a feed-forward matrix it is the inner width, and the other
+ * axis may be cut too. Any other tensor is held whole.
+ */
+const cuts: Partial<Record<TensorRole, [axis: keyof Box, by: keyof Heads | "evenly" | "block"]>> = {
   embedding: ["rows", "evenly"],
   head: ["rows", "evenly"],
   query: ["rows", "query"],
   key: ["rows", "kv"],
   value: ["rows", "kv"],
+  queryBias: ["cols", "query"],
+  keyBias: ["cols", "kv"],
+  valueBias: ["cols", "kv"],
+  queryNorm: ["cols", "query"],
+  keyNorm: ["cols", "kv"],
+  queryExpansion: ["rows", "query"],
+  latentExpansion: ["rows", "query"],
   attentionOutput: ["cols", "query"],
-  denseGate: ["rows", "evenly"],
-  denseUp: ["rows", "evenly"],
-  denseDown: ["cols", "evenly"],
-  expertGate: ["rows", "evenly"],
-  expertUp: ["rows", "evenly"],
-  expertDown: ["cols", "evenly"],
+  denseGate: ["rows", "block"],
+  denseUp: ["rows", "block"],
+  denseDown: ["cols", "block"],
+  sharedGate: ["rows", "block"],
+  sharedUp: ["rows", "block"],
+  sharedDown: ["cols", "block"],
+  expertGate: ["rows", "block"],
+  expertUp: ["rows", "block"],
+  expertDown: ["cols", "block"],
 };
 
 /** The rank that holds an expert, among the `expertWays` that share them. */
@@ -77,13 +110,19 @@ export function boxOf(config: ModelConfig, grid: Grid, rank: number, tensor: Ten
   if (expert !== undefined && expertOwner(config, grid, expert) !== rank % expertWays(config, grid)) return undefined;
   const box: Box = { rows: [0, tensor.rows], cols: [0, tensor.columns] };
   const cut = cuts[role];
-  if (!cut) return box;
-  const [axis, by] = cut;
   const ways = sliceWays(grid);
+  const sharedByHeads = config.qkNorm && (role === "queryNorm" || role === "keyNorm");
+  if (!cut || ways === 1 || sharedByHeads) return box;
+  const [axis, by] = cut;
+  const length = lengthOf(box[axis]);
+  if (by === "block") {
+    const { hidden, inner } = blockOf(ways, grid.hiddenWays ?? 1, rank % ways, config.hiddenSize, length);
+    return axis === "rows" ? { rows: inner, cols: hidden } : { rows: hidden, cols: inner };
+  }
   box[axis] =
     by === "evenly"
-      ? evenPart(lengthOf(box[axis]), ways, rank % ways)
-      : scaled(headsOf(config, grid, rank)[by], config.headDim);
+      ? evenPart(length, ways, rank % ways)
+      : scaled(headsOf(config, grid, rank)[by], length / (by === "kv" ? config.kvHeads : config.heads));
   return box;
 }
 

@@ -66,6 +66,6 @@ export async function reshard({ link, kernels, source, target, stages, signal }:
   return received;
 }
 
-function bytesOf({ rows, cols, dtype }: Matrix): number {
-  return rows * cols * bytesPerElement(dtype);
+function bytesOf({ rows, cols, dtype, scales }: Matrix): number {
+  return rows * (cols * bytesPerElement(dtype) + (scales?.BYTES_PER_ELEMENT ?? 0));
 }

@@ -1,5 +1,26 @@
 import { z } from "zod";
 
+/** What the cost model chooses unless it is pinned, and what is off unless it is asked for. */
+export const tuningFields = {
+  feedForward: z
+    .enum(["auto", "1d", "2d", "gather-x", "gather-xy", "gather-xyz"])
+    .describe("How `tp` runs feed-forward blocks: weights stationary, or gathered. `auto` chooses for each step."),
+  attention: z
+    .enum(["auto", "heads", "batch"])
+    .describe("Whether the devices of a `tp` node divide the KV heads or the sequences. `auto` is the default."),
+  overlap: z
+    .enum(["auto", "always", "never"])
+    .describe("Whether transfers in `tp` run beside products. `auto`, the default, does so in large steps."),
+  weights: z
+    .enum(["stored", "int8"])
+    .describe("`int8` rounds the large matrices as they load; `stored`, the default, keeps the checkpoint's width."),
+  spareExperts: z
+    .int()
+    .min(0)
+    .max(64)
+    .describe("Room for copies of hot experts under `ep`, on each device in each layer. 0, the default, makes none."),
+};
+
 export const builtinSettingsSchema = z.object({
   name: z.literal("builtin"),
   /** What one rank may use for weights and KV pages together. Without it, enough for both layouts and some KV. */
@@ -14,6 +35,11 @@ export const builtinSettingsSchema = z.object({
   carrier: z.enum(["direct", "nats"]).default("direct"),
   /** How long a rank waits for another before it names it missing. */
   collectiveTimeoutMs: z.int().positive().default(30_000),
+  feedForward: tuningFields.feedForward.default("auto"),
+  attention: tuningFields.attention.default("auto"),
+  overlap: tuningFields.overlap.default("auto"),
+  weights: tuningFields.weights.default("stored"),
+  spareExperts: tuningFields.spareExperts.default(0),
 });
 
 export type BuiltinSettings = z.output<typeof builtinSettingsSchema>;

@@ -43,6 +43,23 @@ export function viewMatrix<T extends DType>(
   return { dtype, data, rows, cols, stride: cols };
 }
 
+type Shape = Pick<Matrix, "dtype" | "rows" | "cols">;
+
+const cacheLines = (bytes: number): number => Math.ceil(bytes / 64) * 64;
+
+/** The room that `placeMatrix` takes, which is a multiple of 64. */
+export function matrixBytes({ dtype, rows, cols }: Shape): number {
+  const scales = dtype === "i8" ? rows * Float32Array.BYTES_PER_ELEMENT : 0;
+  return cacheLines(rows * cols * bytesPerElement(dtype)) + cacheLines(scales);
+}
+
+/** A dense view into an arena, followed for `i8` by its scales. */
+export function placeMatrix({ dtype, rows, cols }: Shape, buffer: ArrayBufferLike, byteOffset: number): Matrix {
+  const matrix = viewMatrix(dtype, buffer, byteOffset, rows, cols);
+  if (dtype !== "i8") return matrix;
+  return { ...matrix, scales: new Float32Array(buffer, byteOffset + cacheLines(rows * cols), rows) };
+}
+
 /** A matrix of zeros in memory of its own. */
 export function newMatrix<T extends DType>(dtype: T, rows: number, cols: number): Matrix<T> {
   const matrix = viewMatrix(dtype, new ArrayBuffer(rows * cols * bytesPerElement(dtype)), 0, rows, cols);

@@ -3,7 +3,8 @@ import { describe, expect, it } from "vitest";
 import { tensorCatalogue } from "../../src/model/catalogue.js";
 import { loadModelConfig, parseModelConfig } from "../../src/model/config.js";
 import { families } from "../../src/model/families.js";
-import { settingsSchema } from "../../src/model/settings.js";
+import { kvShapeOf, storedWidth } from "../../src/model/kv-shape.js";
+import { deepseekSchema, settingsSchema } from "../../src/model/settings.js";
 import { sumOf } from "../../src/support/collections.js";
 import { InputError } from "../../src/support/errors.js";
 import { fixtureFolder } from "../support/fixtures.js";
@@ -35,6 +36,9 @@ describe("config.json", () => {
     ["mixtral", {}, 46_702_792_704],
     ["llama", {}, 6_738_415_616],
     ["qwen3_moe", { num_hidden_layers: 48, head_dim: 128 }, 30_532_122_624],
+    ["qwen2_moe", {}, 14_315_784_192],
+    ["olmoe", { intermediate_size: 1024 }, 6_919_161_856],
+    ["deepseek_v3", {}, 671_026_419_200],
   ])("gives %s the parameter count of its published model", (family, settings, count) => {
     expect(sumOf(tensorCatalogue(parse(family, settings)), ({ rows, columns }) => rows * columns)).toBe(count);
   });
@@ -69,15 +73,26 @@ describe("config.json", () => {
     ["constructor", {}, '"constructor" is not supported'],
     ["llama", { architectures: ["LlamaForSequenceClassification"] }, "LlamaForSequenceClassification"],
     ["llama", { quantization_config: { quant_method: "fp8" } }, "quantization_config"],
-    ["llama", { attention_bias: true, mlp_bias: true }, "attention_bias, mlp_bias"],
+    ["llama", { mlp_bias: true, hidden_act: "relu" }, 'mlp_bias, hidden_act "relu"'],
     ["llama", { hidden_act: "gelu" }, 'hidden_act "gelu"'],
-    ["llama", { rope_scaling: { type: "linear", factor: 2 } }, 'rope_scaling of type "linear"'],
-    ["qwen3", { rope_parameters: { rope_type: "yarn" } }, 'rope_parameters of type "yarn"'],
+    ["llama", { rope_scaling: { type: "dynamic", factor: 2 } }, 'rope_scaling of type "dynamic"'],
+    ["qwen3", { rope_parameters: { rope_type: "longrope" } }, 'rope_parameters of type "longrope"'],
+    ["qwen3", { rope_parameters: { rope_type: "yarn" } }, '"yarn" needs factor'],
+    ["llama", { rope_scaling: { rope_type: "llama3", factor: 8 } }, '"llama3" needs low_freq_factor'],
     ["qwen3", { rope_parameters: { full_attention: { rope_theta: 5 } } }, "per layer type"],
     ["llama", { partial_rotary_factor: 0.5 }, "partial_rotary_factor"],
-    ["mixtral", { sliding_window: 4096 }, "sliding_window 4096"],
-    ["qwen3_moe", { use_sliding_window: true, max_window_layers: 99 }, "sliding_window 4096"],
-    ["qwen3", { layer_types: ["sliding_attention"] }, "layer_types"],
+    ["llama", { sliding_window: 64 }, "sliding_window 64 is not a setting of llama"],
+    ["mixtral", { sliding_window: 0 }, "sliding_window (0)"],
+    ["mixtral", { sliding_window: 9, num_hidden_layers: 1, layer_types: ["full_attention"] }, "every layer"],
+    ["qwen3", { layer_types: ["sliding_attention"] }, "1 entries for 32 layers"],
+    ["qwen3", { num_hidden_layers: 1, layer_types: ["sliding_attention"] }, "no sliding_window is in use"],
+    ["qwen3", { num_hidden_layers: 1, layer_types: ["chunked_attention"] }, 'layer_types "chunked_attention"'],
+    ["deepseek_v3", { scoring_func: "softmax", topk_method: "greedy" }, 'scoring_func "softmax", topk_method "greedy"'],
+    ["deepseek_v3", { moe_layer_freq: 2 }, "moe_layer_freq 2"],
+    ["deepseek_v3", { n_group: 7 }, "n_group (7)"],
+    ["deepseek_v3", { topk_group: 9 }, "topk_group (9)"],
+    ["deepseek_v3", { n_group: 128, topk_group: 1 }, "more than the 2 experts in topk_group"],
+    ["deepseek_v3", { qk_rope_head_dim: 5 }, "qk_rope_head_dim (5)"],
     ["llama", { num_key_value_heads: 5 }, "multiple of num_key_value_heads (5)"],
     ["llama", { head_dim: 7 }, "head_dim (7)"],
     ["mixtral", { num_experts_per_tok: 9 }, "more than the 8 experts"],
@@ -94,9 +109,34 @@ describe("config.json", () => {
     expect(parse(family, settings)).toEqual(parse(family));
   });
 
+  it.each([
+    ["mixtral", {}, [0, 1, 2, 3]],
+    ["qwen3_moe", {}, [0, 1, 2, 3]],
+    ["qwen3", {}, [3]],
+    ["qwen2_moe", {}, [0, 2]],
+    ["qwen3", { layer_types: ["full_attention", "sliding_attention", "full_attention", "full_attention"] }, [1]],
+  ])("puts the window of %s with %j on layers %j", (family, settings, layers) => {
+    const shared = { num_hidden_layers: 4, use_sliding_window: true, sliding_window: 9, max_window_layers: 3 };
+    expect(parse(family, { ...shared, ...settings }).window).toEqual({ tokens: 9, layers });
+  });
+
+  it("reads YaRN in either spelling, and stretches the context by it", () => {
+    const yarn = { factor: 4, original_max_position_embeddings: 32_768 };
+    const old = parse("qwen3", { rope_theta: 1e6, rope_scaling: { type: "yarn", ...yarn } });
+    expect(old).toMatchObject({ contextLength: 131_072, ropeScaling: { gain: 0.1 * Math.log(4) + 1, truncate: true } });
+    expect(parse("qwen3", { rope_parameters: { rope_type: "yarn", rope_theta: 1e6, ...yarn } })).toEqual(old);
+    const open = { type: "yarn", factor: null, original_max_position_embeddings: 4096 };
+    expect(parse("qwen3", { rope_scaling: open }).ropeScaling?.factor).toBe(8);
+  });
+
+  it("caches one latent for each token of DeepSeek-V3, and not 128 keys and values", () => {
+    const config = parse("deepseek_v3");
+    expect(config.kvHeads * storedWidth(kvShapeOf(config, 0))).toBe(512 + 64);
+  });
+
   it("answers any values with a sound config or an InputError", () => {
     const settings = fc.dictionary(
-      fc.constantFrom(...Object.keys(settingsSchema.shape)),
+      fc.constantFrom(...Object.keys({ ...settingsSchema.shape, ...deepseekSchema.shape })),
       fc.oneof(fc.nat(40), fc.jsonValue()),
       { maxKeys: 3 },
     );

@@ -41,5 +41,5 @@ export function pagedTokens({ kernels, workspace }: Equipment, kv: KvCache, chun
     kernels.attention({ queries, positions, keys, values, segments, scale, window: shape.window, out });
     return out;
   };
-  return { ids, positions, slots, segments, outputs: new Int32Array(outputs), attend };
+  return { ids, positions, outputs: new Int32Array(outputs), attend };
 }

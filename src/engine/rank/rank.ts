@@ -7,7 +7,7 @@ import type { Model } from "../model.js";
 import type { Batch, PageCopy } from "../scheduler/batch.js";
 import { Crossing } from "./crossing.js";
 import type { KvOrder, Post, Received, SwitchOrder } from "./orders.js";
-import { type Equipment, Replica } from "./replica.js";
+import { type Equipment, type RankFigures, Replica } from "./replica.js";
 
 export interface RankSettings {
   model: Model;
@@ -71,6 +71,10 @@ export class Rank {
 
   digests(): Record<string, string> {
     return this.serving().weights.digests();
+  }
+
+  figures(): RankFigures {
+    return this.serving().figures();
   }
 
   close(): Promise<void> {

@@ -1,12 +1,17 @@
-import type { Endpoint, Group } from "../../collective/types.js";
+import type { Address, Endpoint, Group } from "../../collective/types.js";
 import { tensorName } from "../../model/catalogue.js";
-import { Transformer } from "../../model/forward/transformer.js";
+import type { Tokens } from "../../model/forward/block.js";
+import { type Logits, Transformer } from "../../model/forward/transformer.js";
 import type { Workspace } from "../../model/forward/workspace.js";
-import { expertOwner, expertWays, sliceWays } from "../../parallel/layouts.js";
-import { range } from "../../support/collections.js";
+import { expertOwner, expertWays, headsOf, repeatsKv, sliceWays } from "../../parallel/layouts.js";
+import { Mesh } from "../../parallel/mesh.js";
+import type { Slicing } from "../../planner/cost/slicing.js";
+import { range, sumOf } from "../../support/collections.js";
 import { type Kernels, rowOf, type SampledToken, Sampler } from "../../tensor/index.js";
 import type { Model } from "../model.js";
 import type { Batch } from "../scheduler/batch.js";
+import { stepCutter } from "../tuning.js";
+import { Balancer } from "./balancer.js";
 import { KvCache } from "./kv-cache.js";
 import { flowOf, type Post, ranksOf } from "./orders.js";
 import { pagedTokens } from "./paged-attention.js";
@@ -22,14 +27,29 @@ export interface Equipment {
   timeoutMs: number;
 }
 
+/** What a rank has done in its present arrangement. */
+export interface RankFigures {
+  /** Payload bytes, by the purpose of the group. */
+  sentBytes: Record<string, number>;
+  /** Steps, by how they ran their feed-forward blocks. */
+  steps: Partial<Record<Slicing, number>>;
+  /** Rows put through experts that are spread over ranks. */
+  expertRows: number;
+  expertCopies: number;
+}
+
 /** A rank in one arrangement: its shards, its groups, and the forward pass over them. */
 export class Replica {
   readonly weights: WeightStore;
   readonly kv: KvCache;
   private readonly rank: number;
-  private readonly groups: Group[] = [];
+  private readonly groups = new Map<string, Group>();
   private readonly transformer: Transformer;
   private readonly sampler: Sampler;
+  private readonly balancer: Balancer | undefined;
+  private readonly cutOf: ReturnType<typeof stepCutter>;
+  private readonly steps: RankFigures["steps"] = {};
+  private stepNumber = 0;
 
   constructor(
     private readonly equipment: Equipment,
@@ -43,16 +63,21 @@ export class Replica {
     this.weights = this.weightsAt(post.stageOffsets);
     this.kv = new KvCache(arena, config, grid, this.rank);
     this.sampler = new Sampler(kernels);
-    const experts = expertWays(config, grid) > 1 ? this.join("experts", instances) : undefined;
-    const owners = range(config.moe?.experts ?? 0).map((expert) => expertOwner(config, grid, expert));
+    this.cutOf = stepCutter(model, grid);
+    this.balancer = this.newBalancer();
+    const joinInNode = (purpose: string, devices: number[]): Group =>
+      this.join(
+        purpose,
+        devices.map((member) => ({ instance, device: member })),
+      );
     this.transformer = new Transformer({
       config,
       kernels,
       workspace,
       weight: (role, layer, expert) => this.weights.matrix(tensorName(role, layer, expert)),
-      kv: (layer) => this.kv.layer(layer),
-      slices: sliceWays(grid) > 1 ? this.join("slices", [instance]) : undefined,
-      experts: experts && { group: experts, owners, maxTokens: post.maxStepTokens },
+      repeatsKv: repeatsKv(config, headsOf(config, grid, this.rank)),
+      mesh: sliceWays(grid) > 1 ? new Mesh(kernels, grid.devices, grid.hiddenWays ?? 1, joinInNode) : undefined,
+      experts: this.balancer,
     });
   }
 
@@ -62,22 +87,54 @@ export class Replica {
 
   /** Returns this rank's share of the draws. The shares of an attention group follow one another in rank order. */
   async step(step: number, { copies, chunks }: Batch): Promise<SampledToken[]> {
-    for (const group of this.groups) group.beginStep(step);
+    this.stepNumber = step;
+    for (const group of this.groups.values()) group.beginStep(step);
     this.kv.copy(copies);
-    const { first, rows } = await this.transformer.forward(pagedTokens(this.equipment, this.kv, chunks));
+    const { first, rows } = await this.forward(pagedTokens(this.equipment, this.kv, chunks));
     const draws = chunks.flatMap(({ draw }) => draw ?? []).slice(first, first + rows.rows);
     return draws.map(({ sampling, history }, row) => this.sampler.sample(rowOf(rows, row), sampling, history));
   }
 
-  close(): void {
-    for (const group of this.groups) group.close();
+  figures(): RankFigures {
+    const sent = [...this.groups].map(([purpose, group]) => [purpose, sumOf(group.traffic(), ({ bytes }) => bytes)]);
+    const { computedRows: expertRows = 0, copies: expertCopies = 0 } = this.balancer ?? {};
+    return { sentBytes: Object.fromEntries(sent), steps: this.steps, expertRows, expertCopies };
   }
 
-  private join(purpose: string, instances: string[]): Group {
+  close(): void {
+    for (const group of this.groups.values()) group.close();
+  }
+
+  private forward(tokens: Tokens): Promise<Logits> {
+    const cut = this.cutOf(tokens.ids.length);
+    if (sliceWays(this.post.grid) > 1) this.steps[cut.slicing] = (this.steps[cut.slicing] ?? 0) + 1;
+    const run = (): Promise<Logits> => this.transformer.forward(tokens, cut);
+    return this.balancer?.beside(run) ?? run();
+  }
+
+  private newBalancer(): Balancer | undefined {
+    const { model, kernels } = this.equipment;
+    const { config } = model;
+    const { grid, instances, maxStepTokens } = this.post;
+    if (!config.moe || expertWays(config, grid) === 1) return undefined;
+    return new Balancer({
+      kernels,
+      moe: config.moe,
+      hiddenSize: config.hiddenSize,
+      weights: this.weights,
+      devices: grid.devices,
+      owners: range(config.moe.experts).map((expert) => expertOwner(config, grid, expert)),
+      slots: grid.spareExperts ?? 0,
+      maxTokens: maxStepTokens,
+      join: (purpose, bulk) => this.join(purpose, ranksOf(instances, grid.devices), bulk),
+    });
+  }
+
+  private join(purpose: string, ranks: Address[], bulk = false): Group {
     const { endpoint, timeoutMs } = this.equipment;
-    const { term, grid } = this.post;
-    const group = endpoint.group({ ...flowOf(term, purpose), ranks: ranksOf(instances, grid.devices), timeoutMs });
-    this.groups.push(group);
+    const group = endpoint.group({ ...flowOf(this.post.term, purpose), ranks, timeoutMs, bulk });
+    if (this.stepNumber > 0) group.beginStep(this.stepNumber);
+    this.groups.set(purpose, group);
     return group;
   }
 }

@@ -1,26 +1,32 @@
 import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Checkpoint } from "../../model/checkpoint.js";
+import { transposeKeyBlocks } from "../../model/forward/latent.js";
 import type { Grid } from "../../parallel/layouts.js";
 import { type Box, lengthOf, relativeTo } from "../../parallel/placement.js";
 import type { ShardStore } from "../../parallel/reshard.js";
 import { at } from "../../support/collections.js";
-import { type Matrix, sliceColumns, sliceRows, viewMatrix } from "../../tensor/index.js";
-import { type Model, packStage, stagesOf } from "../model.js";
+import { loadKernels, type Matrix, newMatrix, placeMatrix, sliceColumns, sliceRows } from "../../tensor/index.js";
+import { heldType, type Model, type PackedShard, packStage, stagesOf } from "../model.js";
 
 /** One rank's weights in one layout, as views into its arena. */
 export class WeightStore implements ShardStore {
+  /** How often `slideTo` has written over it. What its spare slots held is lost each time. */
+  overwrites = 0;
   private readonly shards = new Map<string, { box: Box; matrix: Matrix }>();
+  private readonly spares = new Map<string, { box: Box; matrix: Matrix }>();
   private readonly stages: Uint8Array[];
 
   constructor(arena: Float32Array, model: Model, grid: Grid, rank: number, stageOffsets: number[]) {
     this.stages = stagesOf(model).map((tensors, stage) => {
       const start = arena.byteOffset + at(stageOffsets, stage);
-      const { shards, bytes } = packStage(model.config, grid, rank, tensors);
-      for (const { tensor, box, offset } of shards) {
-        const matrix = viewMatrix(tensor.dtype, arena.buffer, start + offset, lengthOf(box.rows), lengthOf(box.cols));
-        this.shards.set(tensor.name, { box, matrix });
-      }
+      const { shards, spares, bytes } = packStage(model.config, grid, rank, tensors);
+      const view = ({ tensor, box, offset }: PackedShard): { box: Box; matrix: Matrix } => {
+        const shape = { dtype: heldType(tensor, grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) };
+        return { box, matrix: placeMatrix(shape, arena.buffer, start + offset) };
+      };
+      for (const shard of shards) this.shards.set(shard.tensor.name, view(shard));
+      for (const spare of spares) this.spares.set(spare.tensor.name, view(spare));
       return new Uint8Array(arena.buffer, start, bytes);
     });
   }
@@ -38,7 +44,10 @@ export class WeightStore implements ShardStore {
   async read(checkpoint: Checkpoint): Promise<void> {
     for (const [name, { box, matrix }] of this.shards) {
       const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
-      checkpoint.read(name, matrix.data, { rows, columns });
+      if (matrix.dtype === "i8") quantise(checkpoint, name, box, matrix);
+      else checkpoint.read(name, matrix.data, { rows, columns });
+      const { latent } = checkpoint.config;
+      if (latent && checkpoint.tensor(name).role === "latentExpansion") transposeKeyBlocks(matrix, latent);
       await nextTurn();
     }
   }
@@ -46,17 +55,39 @@ export class WeightStore implements ShardStore {
   /** Moves the same shards to `target`, which lies further from the arena's end and may overlap this one. */
   slideTo(target: WeightStore): void {
     for (let stage = this.stages.length - 1; stage >= 0; stage--) at(target.stages, stage).set(at(this.stages, stage));
+    target.overwrites++;
   }
 
   /** SHA-256 of each shard. */
   digests(): Record<string, string> {
-    const digest = ({ data }: Matrix): string => createHash("sha256").update(data).digest("hex");
+    const digest = ({ data, scales }: Matrix): string =>
+      createHash("sha256")
+        .update(data)
+        .update(scales ?? "")
+        .digest("hex");
     return Object.fromEntries([...this.shards].map(([name, { matrix }]) => [name, digest(matrix)]));
   }
 
   private shard(tensor: string): { box: Box; matrix: Matrix } {
-    const shard = this.shards.get(tensor);
+    const shard = this.shards.get(tensor) ?? this.spares.get(tensor);
     if (!shard) throw new RangeError(`this rank holds nothing of ${tensor}`);
     return shard;
+  }
+}
+
+const quantisedAtOnce = 2 ** 18;
+
+/** A row's scale is that of the whole row, whatever part of it a rank holds, so every layout has the same integers. */
+function quantise(checkpoint: Checkpoint, name: string, box: Box, target: Matrix): void {
+  if (target.cols === 0) return;
+  const kernels = loadKernels();
+  const { dtype, columns } = checkpoint.tensor(name);
+  const step = Math.min(target.rows, Math.ceil(quantisedAtOnce / columns));
+  const [stored, rounded] = [newMatrix(dtype, step, columns), newMatrix("i8", step, columns)];
+  for (let row = 0; row < target.rows; row += step) {
+    const count = Math.min(step, target.rows - row);
+    checkpoint.read(name, stored.data, { rows: { start: box.rows[0] + row, end: box.rows[0] + row + count } });
+    kernels.copy(sliceRows(stored, 0, count), sliceRows(rounded, 0, count));
+    kernels.copy(sliceColumns(sliceRows(rounded, 0, count), ...box.cols), sliceRows(target, row, row + count));
   }
 }

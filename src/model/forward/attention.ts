@@ -1,49 +1,46 @@
-import type { Matrix, Rows } from "../../tensor/index.js";
-import type { ModelConfig } from "../config.js";
-import type { Block, ModelShard, Tokens } from "./block.js";
+import type { Box } from "../../parallel/placement.js";
+import { type Matrix, type Rows, sliceRows } from "../../tensor/index.js";
+import type { ModelShard, Product, Projections, Tokens } from "./block.js";
+import { groupedQueryHeads } from "./grouped-query.js";
+import { latentHeads } from "./latent.js";
+import { addBias } from "./linear.js";
 
-/** θ^(−2i/d), rounded to float32 at the same points as in Transformers. */
-export function inverseFrequencies({ headDim, ropeTheta }: ModelConfig): Float32Array {
-  return Float32Array.from(
-    { length: headDim / 2 },
-    (_, i) => 1 / Math.fround(ropeTheta ** Math.fround((2 * i) / headDim)),
-  );
+/** What happens on either side of `Tokens.attend`, for the heads that this rank holds. */
+export interface Heads {
+  project(x: Rows, positions: Int32Array): Projections | Promise<Projections>;
+  /** From what attention returned to the input of the output projection. */
+  expand(mixed: Rows): Rows;
 }
 
-/** Grouped-query attention over paged KV, for the heads that this rank holds. */
-export function attentionBlock(shard: ModelShard, layer: number): Block {
-  const { config, kernels, workspace } = shard;
-  const { headDim, normEpsilon, qkNorm } = config;
-  const query = shard.weight("query", layer);
-  const key = shard.weight("key", layer);
-  const value = shard.weight("value", layer);
-  const output = shard.weight("attentionOutput", layer);
-  const queryNorm = qkNorm ? shard.weight("queryNorm", layer) : undefined;
-  const keyNorm = qkNorm ? shard.weight("keyNorm", layer) : undefined;
-  const frequencies = inverseFrequencies(config);
-  const { keys, values } = shard.kv(layer);
+export class Attention {
+  readonly norm: Matrix;
+  private readonly heads: Heads;
+  private readonly output: Matrix;
+  private readonly bias: Matrix | undefined;
 
-  const project = (name: string, x: Rows, weight: Matrix): Rows => {
-    const out = workspace.rows(name, x.rows, weight.rows);
-    kernels.matmul(x, weight, out);
-    return out;
-  };
-  const rotate = (heads: Rows, norm: Matrix | undefined, positions: Int32Array): Rows => {
-    if (norm) kernels.rmsNorm(heads, norm, normEpsilon, heads);
-    kernels.rotary(heads, headDim, positions, frequencies, 1);
-    return heads;
-  };
+  constructor(
+    private readonly shard: ModelShard,
+    private readonly layer: number,
+  ) {
+    const { latent, outputBias } = shard.config;
+    this.norm = shard.weight("attentionNorm", layer);
+    this.heads = latent ? latentHeads(shard, layer, latent) : groupedQueryHeads(shard, layer);
+    this.output = shard.weight("attentionOutput", layer);
+    // The ranks' results are summed, so only one of them adds it.
+    this.bias = outputBias && !shard.mesh?.all.rank ? shard.weight("attentionOutputBias", layer) : undefined;
+  }
 
-  return {
-    norm: shard.weight("attentionNorm", layer),
-    run(x: Rows, { positions, slots, segments }: Tokens, out: Rows): void {
-      if (x.rows === 0 || query.rows === 0) return;
-      const queries = rotate(project("queries", x, query), queryNorm, positions);
-      kernels.writePages(rotate(project("keys", x, key), keyNorm, positions), slots, keys);
-      kernels.writePages(project("values", x, value), slots, values);
-      const mixed = workspace.rows("mixed", x.rows, query.rows);
-      kernels.attention({ queries, positions, keys, values, segments, scale: headDim ** -0.5, out: mixed });
-      kernels.matmul(mixed, output, out, true);
-    },
-  };
+  /** Everything but the output projection, which is left to the caller to run tile by tile. */
+  async run(x: Rows, tokens: Tokens): Promise<Product> {
+    const { kernels } = this.shard;
+    const projections = await this.heads.project(x, tokens.positions);
+    const headless = this.output.cols === 0;
+    if (headless && !tokens.everyRankAttends) return () => {};
+    const mixed = this.heads.expand(await tokens.attend(this.layer, projections));
+    return ({ rows, cols }: Box, out: Rows): void => {
+      if (headless || out.rows === 0) return;
+      kernels.matmul(sliceRows(mixed, ...rows), sliceRows(this.output, ...cols), out, true);
+      if (this.bias) addBias(kernels, this.bias, out, cols[0]);
+    };
+  }
 }

@@ -1,7 +1,10 @@
 import type { Group } from "../../collective/types.js";
-import type { Kernels, Matrix, Pages, Rows, Segment } from "../../tensor/index.js";
+import type { Mesh } from "../../parallel/mesh.js";
+import type { Box } from "../../parallel/placement.js";
+import type { Kernels, Matrix, Rows } from "../../tensor/index.js";
 import type { TensorRole } from "../catalogue.js";
 import type { ModelConfig } from "../config.js";
+import type { Expert } from "./experts.js";
 import type { Workspace } from "./workspace.js";
 
 /** One layer's queries, keys and values for this rank's heads, rotated, in the widths of `kvShapeOf`. */
@@ -18,8 +21,6 @@ export interface Projections {
 export interface Tokens {
   ids: Int32Array;
   positions: Int32Array;
-  slots: Int32Array;
-  segments: Segment[];
   /** The rows whose logits are wanted. */
   outputs: Int32Array;
   /**
@@ -27,22 +28,35 @@ export interface Tokens {
    * [tokens, heads × value width]. A rank with no tokens calls it too, since others may need its KV.
    */
   attend(layer: number, projections: Projections): Rows | Promise<Rows>;
+  /** A rank with no heads must call `attend` too. */
+  everyRankAttends?: boolean;
 }
 
-/** Half of a layer: hidden += block(norm(hidden)). */
-export interface Block {
-  readonly norm: Matrix;
-  /** Adds this rank's part of the result to `out`. The parts of the ranks that slice the layer sum to the whole. */
-  run(x: Rows, tokens: Tokens, out: Rows): void | Promise<void>;
+/**
+ * Adds this rank's part of a block's result, for one tile of [tokens, hidden], to `out`. The parts of the ranks that
+ * slice the layer sum to the whole.
+ */
+export type Product = (tile: Box, out: Rows) => void;
+
+/** How one step runs its feed-forward blocks on the ranks that slice them. */
+export interface StepCut {
+  /** How many ranks pool their weights; 1 is the 1D layout. Undefined for the 2D one. */
+  gatheredWays: number | undefined;
+  /** Transfers run beside products. */
+  overlap: boolean;
 }
 
 /** Ranks that hold whole experts between them. */
 export interface ExpertRanks {
   group: Group;
-  /** The rank of each expert. */
-  owners: number[];
   /** The most tokens that any of them puts in a step. */
   maxTokens: number;
+  /** Counts the rows that this rank puts through its experts. */
+  computedRows: number;
+  /** The rank that is to compute each choice of expert. */
+  assign(layer: number, ids: Int32Array): Int32Array;
+  /** By id, with gaps for the experts that this rank lacks. */
+  held(layer: number): readonly (Expert | undefined)[];
 }
 
 /** One rank's share of a model, and its links to the ranks that hold the rest. */
@@ -52,8 +66,9 @@ export interface ModelShard {
   workspace: Workspace;
   /** This rank's slice, which may have no rows or no columns. */
   weight(role: TensorRole, layer?: number, expert?: number): Matrix;
-  kv(layer: number): { keys: Pages; values: Pages };
+  /** An earlier rank has the same KV heads. */
+  repeatsKv: boolean;
   /** The ranks over which each layer is sliced, if it is. */
-  slices?: Group;
+  mesh?: Mesh;
   experts?: ExpertRanks;
 }

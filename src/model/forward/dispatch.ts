@@ -1,21 +1,22 @@
-import { at, range } from "../../support/collections.js";
+import { at, range, sumOf } from "../../support/collections.js";
 import { type Rows, rowOf, sliceColumns } from "../../tensor/index.js";
 import type { ExpertRanks, ModelShard } from "./block.js";
-import { type Expert, ExpertQueue, type Routing } from "./experts.js";
+import { ExpertQueue, type Routing } from "./experts.js";
 import { rowsBetween } from "./workspace.js";
 
 /**
- * Expert parallelism in two all-to-alls. Dispatch sends a token once to each rank that holds any of its experts,
+ * Expert parallelism in two all-to-alls. Dispatch sends a token once to each rank that computes any of its experts,
  * as a record of [hidden state, expert ids, weights]. Combine brings back that rank's weighted sum.
  */
 export async function dispatchAndCombine(
   { kernels, workspace }: ModelShard,
-  { group, owners, maxTokens }: ExpertRanks,
-  experts: readonly (Expert | undefined)[],
+  experts: ExpertRanks,
+  layer: number,
   x: Rows,
   routing: Routing,
   out: Rows,
 ): Promise<void> {
+  const { group, maxTokens } = experts;
   const { perToken } = routing;
   const width = x.cols + 2 * perToken;
   const ranks = range(group.size);
@@ -25,16 +26,19 @@ export async function dispatchAndCombine(
     return rowsBetween(buffer, start, start + rows);
   };
 
-  const sent = tokensByRank(routing, owners, group.size);
+  const takers = experts.assign(layer, routing.ids);
+  const sent = tokensByRank(takers, perToken, group.size);
   const outbox = workspace.rows("dispatched", group.size * x.rows, width);
   const inbox = workspace.rows("received", group.size * maxTokens, width);
   const arrivals = await group.allToAll(
-    sent.map((tokens, rank) => writeRecords(x, routing, tokens, slot(outbox, rank, tokens.length))),
+    sent.map((tokens, rank) =>
+      writeRecords(x, routing, tokens, (choice) => takers[choice] === rank, slot(outbox, rank, tokens.length)),
+    ),
     ranks.map((rank) => slot(inbox, rank).data),
   );
 
   const counts = arrivals.map(({ byteLength }) => byteLength / (width * Float32Array.BYTES_PER_ELEMENT));
-  const queue = new ExpertQueue(experts);
+  const queue = new ExpertQueue(experts.held(layer));
   for (const [rank, count] of counts.entries()) {
     for (let row = rank * maxTokens; row < rank * maxTokens + count; row++) {
       const ids = row * width + x.cols;
@@ -43,7 +47,9 @@ export async function dispatchAndCombine(
   }
   const sums = workspace.rows("expertSums", inbox.rows, x.cols);
   const replies = counts.map((count, rank) => slot(sums, rank, count).data.fill(0));
-  queue.run(kernels, sliceColumns(inbox, 0, x.cols), sums);
+  const work = queue.work();
+  if (work.length > 0) kernels.feedForward(sliceColumns(inbox, 0, x.cols), work, sums);
+  experts.computedRows += sumOf(work, ({ rows }) => rows.length);
 
   const combined = workspace.rows("combined", outbox.rows, x.cols);
   const parts = sent.map((tokens, rank) => slot(combined, rank, tokens.length));
@@ -56,22 +62,29 @@ export async function dispatchAndCombine(
   }
 }
 
-function tokensByRank({ ids, perToken }: Routing, owners: number[], ranks: number): number[][] {
+function tokensByRank(takers: Int32Array, perToken: number, ranks: number): number[][] {
   const lists = range(ranks).map((): number[] => []);
-  for (let choice = 0; choice < ids.length; choice++) {
+  for (let choice = 0; choice < takers.length; choice++) {
     const token = Math.floor(choice / perToken);
-    const list = at(lists, at(owners, at(ids, choice)));
+    const list = at(lists, at(takers, choice));
     if (list.at(-1) !== token) list.push(token);
   }
   return lists;
 }
 
-function writeRecords(x: Rows, { ids, weights, perToken }: Routing, tokens: number[], records: Rows): Float32Array {
+/** The receiver may hold a copy of an expert that another rank was asked for, so such a choice gets the id −1. */
+function writeRecords(
+  x: Rows,
+  { ids, weights, perToken }: Routing,
+  tokens: number[],
+  isTaken: (choice: number) => boolean,
+  records: Rows,
+): Float32Array {
   const { data, cols } = records;
   for (const [row, token] of tokens.entries()) {
     data.set(rowOf(x, token), row * cols);
     for (let i = 0; i < perToken; i++) {
-      data[row * cols + x.cols + i] = at(ids, token * perToken + i);
+      data[row * cols + x.cols + i] = isTaken(token * perToken + i) ? at(ids, token * perToken + i) : -1;
       data[row * cols + x.cols + perToken + i] = at(weights, token * perToken + i);
     }
   }

@@ -1,5 +1,5 @@
 import { at } from "../../support/collections.js";
-import type { ExpertWork, Kernels, Rows } from "../../tensor/index.js";
+import type { ExpertWork } from "../../tensor/index.js";
 
 export type Expert = Pick<ExpertWork, "gate" | "up" | "down">;
 
@@ -8,17 +8,19 @@ export interface Routing {
   perToken: number;
   ids: Int32Array;
   weights: Float32Array;
+  /** Each token's weight for the block that all of them pass through. */
+  common: Float32Array;
 }
 
 /** Rows sorted by expert, so that each expert's weights are read once. */
 export class ExpertQueue {
   private readonly queues = new Map<number, { rows: number[]; weights: number[] }>();
 
-  /** `experts` has gaps for those that this rank does not compute. */
+  /** `experts` has gaps or empty slices for those that this rank does not compute. */
   constructor(private readonly experts: readonly (Expert | undefined)[]) {}
 
   add(expert: number, row: number, weight: number): void {
-    if (!this.experts[expert]) return;
+    if (!this.experts[expert]?.gate.rows) return;
     const queue = this.queues.get(expert) ?? { rows: [], weights: [] };
     if (queue.rows.length === 0) this.queues.set(expert, queue);
     queue.rows.push(row);
@@ -26,13 +28,12 @@ export class ExpertQueue {
   }
 
   /** Experts go in the order of their ids, so that a row's sum does not depend on the rest of the batch. */
-  run(kernels: Kernels, x: Rows, out: Rows): void {
-    const work = [...this.queues]
+  work(): ExpertWork[] {
+    return [...this.queues]
       .sort(([a], [b]) => a - b)
       .map(([id, { rows, weights }]): ExpertWork => {
         const { gate, up, down } = at(this.experts, id) as Expert;
         return { gate, up, down, rows: new Int32Array(rows), weights: new Float32Array(weights) };
       });
-    if (work.length > 0) kernels.feedForward(x, work, out);
   }
 }

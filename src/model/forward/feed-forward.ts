@@ -1,55 +1,73 @@
 import { at, range } from "../../support/collections.js";
-import type { Matrix, Rows } from "../../tensor/index.js";
-import { type MoeConfig, moeAt } from "../config.js";
-import type { Block, ModelShard, Tokens } from "./block.js";
+import type { ExpertWork, Matrix, Rows } from "../../tensor/index.js";
+import { moeAt } from "../config.js";
+import type { ModelShard, Product } from "./block.js";
 import { dispatchAndCombine } from "./dispatch.js";
 import { type Expert, ExpertQueue, type Routing } from "./experts.js";
+import { Router } from "./router.js";
 
-export function feedForwardBlock(shard: ModelShard, layer: number): Block {
-  const moe = moeAt(shard.config, layer);
-  return { norm: shard.weight("feedForwardNorm", layer), run: moe ? mixture(shard, layer, moe) : dense(shard, layer) };
-}
+/** The rest of a layer, from attention's output projection on. It adds both halves' results to `hidden`. */
+export type LayerEnd = (attention: Product, feedForward: FeedForward, hidden: Rows) => Promise<void>;
 
-function dense(shard: ModelShard, layer: number): Block["run"] {
-  const gate = shard.weight("denseGate", layer);
-  const up = shard.weight("denseUp", layer);
-  const down = shard.weight("denseDown", layer);
-  return (x: Rows, _: Tokens, out: Rows): void => {
-    if (x.rows === 0 || gate.rows === 0) return;
-    const rows = new Int32Array(range(x.rows));
-    shard.kernels.feedForward(x, [{ gate, up, down, rows, weights: new Float32Array(x.rows).fill(1) }], out);
-  };
-}
+/** A layer's routed experts and its common block: the shared expert, or all there is of a dense layer. */
+export class FeedForward {
+  readonly norm: Matrix;
+  readonly router: Router;
+  /** This rank's slices: the routed experts by id, unless they are spread over ranks, then any common block. */
+  readonly blocks: Expert[];
+  /** The whole inner width of each. */
+  readonly widths: number[];
+  private readonly dispatches: boolean;
+  private readonly hasCommon: boolean;
 
-function mixture(shard: ModelShard, layer: number, moe: MoeConfig): Block["run"] {
-  const router = shard.weight("router", layer);
-  const experts = range(moe.experts).map((expert) => localExpert(shard, layer, expert));
-  return (x: Rows, _: Tokens, out: Rows): void | Promise<void> => {
-    const routing = route(shard, moe, router, x);
-    if (shard.experts) return dispatchAndCombine(shard, shard.experts, experts, x, routing, out);
-    const { ids, weights, perToken } = routing;
-    const queue = new ExpertQueue(experts);
-    for (let i = 0; i < ids.length; i++) queue.add(at(ids, i), Math.floor(i / perToken), at(weights, i));
-    return queue.run(shard.kernels, x, out);
-  };
-}
-
-function localExpert(shard: ModelShard, layer: number, expert: number): Expert | undefined {
-  if (shard.experts && shard.experts.owners[expert] !== shard.experts.group.rank) return undefined;
-  const gate = shard.weight("expertGate", layer, expert);
-  if (gate.rows === 0) return undefined;
-  return { gate, up: shard.weight("expertUp", layer, expert), down: shard.weight("expertDown", layer, expert) };
-}
-
-function route({ kernels, workspace }: ModelShard, moe: MoeConfig, router: Matrix, x: Rows): Routing {
-  const perToken = moe.expertsPerToken;
-  const { buffer, length } = workspace.rows("expertIds", x.rows, perToken).data;
-  const ids = new Int32Array(buffer, 0, length);
-  const weights = workspace.rows("expertWeights", x.rows, perToken).data;
-  if (x.rows > 0) {
-    const logits = workspace.rows("routerLogits", x.rows, moe.experts);
-    kernels.matmul(x, router, logits);
-    kernels.route(logits, perToken, moe.normalizeTopK, ids, weights);
+  constructor(
+    private readonly shard: ModelShard,
+    private readonly layer: number,
+  ) {
+    const moe = moeAt(shard.config, layer);
+    const block = (kind: "expert" | "shared" | "dense", expert?: number): Expert => ({
+      gate: shard.weight(`${kind}Gate`, layer, expert),
+      up: shard.weight(`${kind}Up`, layer, expert),
+      down: shard.weight(`${kind}Down`, layer, expert),
+    });
+    this.norm = shard.weight("feedForwardNorm", layer);
+    this.router = new Router(shard, layer, moe);
+    this.dispatches = Boolean(moe && shard.experts);
+    this.hasCommon = !moe || Boolean(moe.shared);
+    const routed = range(moe && !this.dispatches ? moe.experts : 0);
+    this.blocks = routed.map((expert) => block("expert", expert));
+    this.widths = routed.map(() => moe?.expertWidth ?? 0);
+    if (this.hasCommon) {
+      this.blocks.push(block(moe ? "shared" : "dense"));
+      this.widths.push(moe?.shared?.width ?? shard.config.denseWidth);
+    }
   }
-  return { perToken, ids, weights };
+
+  /** Adds this rank's part of the result to `out`, with help from the ranks that hold its experts, if others do. */
+  async run(x: Rows, out: Rows): Promise<void> {
+    const { shard } = this;
+    const routing = this.route(x);
+    if (shard.experts && this.dispatches) await dispatchAndCombine(shard, shard.experts, this.layer, x, routing, out);
+    this.apply(x, out, this.blocks, routing);
+  }
+
+  /** Adds what `blocks` give, which stand in for this rank's own. */
+  apply(x: Rows, out: Rows, blocks: Expert[], routing = this.route(x)): void {
+    const work = this.work(routing, blocks);
+    if (work.length > 0) this.shard.kernels.feedForward(x, work, out);
+  }
+
+  /** The rows that go through each block. */
+  work({ ids, weights, perToken, common }: Routing, blocks = this.blocks): ExpertWork[] {
+    const queue = new ExpertQueue(blocks);
+    for (let i = 0; !this.dispatches && i < ids.length; i++) {
+      queue.add(at(ids, i), Math.floor(i / perToken), at(weights, i));
+    }
+    for (let row = 0; this.hasCommon && row < common.length; row++) queue.add(blocks.length - 1, row, at(common, row));
+    return queue.work();
+  }
+
+  private route(x: Rows): Routing {
+    return this.router.route(this.router.logits(x));
+  }
 }

@@ -1,10 +1,12 @@
 import type { Group } from "../../collective/types.js";
 import { evenPart, lengthOf } from "../../parallel/placement.js";
-import { range } from "../../support/collections.js";
+import { at, range } from "../../support/collections.js";
 import { type Matrix, type Rows, sliceColumns } from "../../tensor/index.js";
-import { attentionBlock } from "./attention.js";
-import type { Block, ModelShard, Tokens } from "./block.js";
-import { feedForwardBlock } from "./feed-forward.js";
+import { Attention } from "./attention.js";
+import type { ModelShard, StepCut, Tokens } from "./block.js";
+import { FeedForward, type LayerEnd } from "./feed-forward.js";
+import { weightGathered } from "./gathered.js";
+import { stationary1d, stationary2d } from "./stationary.js";
 import { rowsBetween } from "./workspace.js";
 
 /** Logits over the whole vocabulary, for the outputs from `first` on. Ranks that slice a layer divide the outputs. */
@@ -15,30 +17,31 @@ export interface Logits {
 
 /** One rank's part of the forward pass. A rank with no tokens runs it too, since others need its experts. */
 export class Transformer {
-  private readonly blocks: Block[];
+  private readonly attentions: Attention[];
+  private readonly feedForwards: FeedForward[];
   private readonly embedding: Matrix;
   private readonly finalNorm: Matrix;
   private readonly head: Matrix;
 
   constructor(private readonly shard: ModelShard) {
     const { layers, tiedEmbeddings } = shard.config;
-    this.blocks = range(layers).flatMap((layer) => [attentionBlock(shard, layer), feedForwardBlock(shard, layer)]);
+    this.attentions = range(layers).map((layer) => new Attention(shard, layer));
+    this.feedForwards = range(layers).map((layer) => new FeedForward(shard, layer));
     this.embedding = shard.weight("embedding");
     this.finalNorm = shard.weight("finalNorm");
     this.head = tiedEmbeddings ? this.embedding : shard.weight("head");
   }
 
-  async forward(tokens: Tokens): Promise<Logits> {
-    const { config, kernels, workspace, slices } = this.shard;
+  async forward(tokens: Tokens, cut: StepCut): Promise<Logits> {
+    const { config, kernels, workspace, mesh } = this.shard;
+    const slices = mesh?.all;
     const activations = (name: string): Rows => workspace.rows(name, tokens.ids.length, config.hiddenSize);
-    const [hidden, normed, delta] = [activations("hidden"), activations("normed"), activations("delta")];
+    const [hidden, normed] = [activations("hidden"), activations("normed")];
+    const finish = this.layerEnd(cut);
     await this.embed(tokens.ids, hidden);
-    for (const block of this.blocks) {
-      kernels.rmsNorm(hidden, block.norm, config.normEpsilon, normed);
-      delta.data.fill(0);
-      await block.run(normed, tokens, delta);
-      if (slices) await slices.allReduce(delta.data);
-      kernels.add(delta, hidden);
+    for (const [layer, attention] of this.attentions.entries()) {
+      kernels.rmsNorm(hidden, attention.norm, config.normEpsilon, normed);
+      await finish(await attention.run(normed, tokens), at(this.feedForwards, layer), hidden);
     }
     const outputs = rowsBetween(normed, 0, tokens.outputs.length);
     kernels.gather(hidden, tokens.outputs, outputs);
@@ -48,8 +51,16 @@ export class Transformer {
     return slices && logits.rows > 0 ? this.joinVocabulary(slices, logits) : { first: 0, rows: logits };
   }
 
+  private layerEnd({ gatheredWays: ways, overlap }: StepCut): LayerEnd {
+    const { shard } = this;
+    if (!shard.mesh || (ways === 1 && !overlap)) return stationary1d(shard);
+    if (ways === undefined) return stationary2d(shard, shard.mesh, overlap);
+    return weightGathered(shard, shard.mesh, this.feedForwards, { ways, overlap });
+  }
+
   private async embed(ids: Int32Array, hidden: Rows): Promise<void> {
-    const { config, kernels, slices } = this.shard;
+    const { config, kernels, mesh } = this.shard;
+    const slices = mesh?.all;
     const [start, end] = evenPart(config.vocabSize, slices?.size ?? 1, slices?.rank ?? 0);
     const localIds = ids.map((id) => (id >= start && id < end ? id - start : -1));
     kernels.gather(this.embedding, localIds, hidden);

@@ -24,7 +24,8 @@ export function declaredContextLength(config: Record<string, unknown>): number |
   const scaling = scalingSchema.safeParse(config.rope_scaling ?? config.rope_parameters).data;
   if (length === undefined || scaling === undefined) return length;
   const type = scaling.rope_type ?? scaling.type;
-  if (type === "yarn") return Math.floor((scaling.original_max_position_embeddings ?? length) * scaling.factor);
+  const original = scaling.original_max_position_embeddings ?? length;
+  if (type === "yarn") return Math.max(length, Math.floor(original * scaling.factor));
   // Gemma 3, like the other kinds of scaling, states the length after stretching.
   const stretches = (type === "linear" || type === "dynamic") && !String(config.model_type).startsWith("gemma3");
   return stretches ? Math.floor(length * scaling.factor) : length;

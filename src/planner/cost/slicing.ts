@@ -14,22 +14,36 @@ export interface Block {
   activationBytes: number;
 }
 
+/** X, the chips that divide the hidden width. E/X + F/YZ is least at X = √(chips · E/F). */
+export function meshOf(chips: number, { hidden, width }: Pick<Block, "hidden" | "width">): number {
+  return divisorNear(chips, Math.sqrt((chips * hidden) / width));
+}
+
+/** How many chips pool their weights. */
+export function gatheredChips(slicing: Slicing, chips: number, x: number): number {
+  const xy = x * divisorNear(chips / x, Math.sqrt(chips / x));
+  return { "1d": 1, "2d": 1, "gather-x": x, "gather-xy": xy, "gather-xyz": chips }[slicing];
+}
+
 /** Bytes that each chip moves for one block, by appendix A.2 of that paper. */
-export function slicingBytes(slicing: Slicing, chips: number, block: Block): number {
+export function slicingBytes(slicing: Slicing, chips: number, block: Block, x = meshOf(chips, block)): number {
   const { hidden, width } = block;
   const perElement = 2 * block.tokens * block.activationBytes;
   const others = (group: number): number => (group - 1) / group;
   if (slicing === "1d") return perElement * hidden * others(chips);
 
-  // E/X + F/YZ is least at X = √(chips · E/F).
-  const x = Math.min(chips, Math.max(1, powerOfTwoNear(Math.sqrt((chips * hidden) / width))));
   const yz = chips / x;
   if (slicing === "2d") return perElement * ((hidden / x) * others(yz) + (width / yz) * others(x));
 
-  const gathered = { "gather-x": x, "gather-xy": x * powerOfTwoNear(Math.sqrt(yz)), "gather-xyz": chips }[slicing];
+  const gathered = gatheredChips(slicing, chips, x);
   return (block.weightBytes * (gathered - 1)) / chips + ((perElement * hidden) / gathered) * others(chips / gathered);
 }
 
-function powerOfTwoNear(value: number): number {
-  return 2 ** Math.round(Math.log2(value));
+/** Nearest in ratio, and the larger of two that are equally near. */
+function divisorNear(whole: number, value: number): number {
+  let best = 1;
+  for (let divisor = 2; divisor <= whole; divisor++) {
+    if (whole % divisor === 0 && best * divisor <= value * value * (1 + 1e-9)) best = divisor;
+  }
+  return best;
 }

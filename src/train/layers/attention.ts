@@ -1,4 +1,4 @@
-import { inverseFrequencies } from "../../model/forward/attention.js";
+import { inverseFrequencies } from "../../model/rope.js";
 import { type Heads, headsOf } from "../../parallel/layouts.js";
 import { lengthOf, type Span } from "../../parallel/placement.js";
 import { at } from "../../support/collections.js";

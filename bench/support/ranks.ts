@@ -1,0 +1,131 @@
+import { openEndpoint } from "../../src/collective/endpoint.js";
+import { createPodMemory } from "../../src/collective/pod-memory.js";
+import { Memory } from "../../src/engine/memory.js";
+import { Rank } from "../../src/engine/rank/rank.js";
+import type { RankFigures } from "../../src/engine/rank/replica.js";
+import type { Batch } from "../../src/engine/scheduler/batch.js";
+import { pagesFor } from "../../src/engine/scheduler/sequence.js";
+import { tuningOf } from "../../src/engine/tuning.js";
+import { Checkpoint } from "../../src/model/checkpoint.js";
+import { type Grid, type GridLayout, groupsPerNode } from "../../src/parallel/layouts.js";
+import { type BuiltinSettings, builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
+import type { Sampling } from "../../src/protocol/generation.js";
+import { at, range } from "../../src/support/collections.js";
+import type { SampledToken } from "../../src/tensor/index.js";
+
+export interface RanksOptions {
+  modelPath: string;
+  layout: GridLayout;
+  devices: number;
+  settings?: Partial<BuiltinSettings>;
+}
+
+/** A sequence whose KV the ranks hold. */
+export interface Thread {
+  group: number;
+  pages: number[];
+  length: number;
+}
+
+const greedy: Sampling = {
+  maxTokens: 1,
+  minTokens: 0,
+  temperature: 0,
+  topP: 1,
+  topK: 0,
+  minP: 0,
+  presencePenalty: 0,
+  frequencyPenalty: 0,
+  repetitionPenalty: 1,
+  logitBias: [],
+  seed: 0,
+  stopTokenIds: [],
+  topLogprobs: 0,
+  logprobsMode: "raw",
+};
+
+/** The ranks of one node, all in this thread and with no scheduler, so that a caller decides every step. */
+export class LocalRanks {
+  private steps = 0;
+  private opened = 0;
+
+  static async load({ modelPath, layout, devices, settings: given }: RanksOptions): Promise<LocalRanks> {
+    const settings = builtinSettingsSchema.parse({ name: "builtin", maxSequences: 32, ...given });
+    const checkpoint = await Checkpoint.open(modelPath);
+    checkpoint.close();
+    const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
+    const model = { ...stored, tuning: tuningOf(stored, devices, settings) };
+    const grid: Grid = { ...model.tuning, layout, nodes: 1, devices };
+    const memory = new Memory(model, devices, settings);
+    const pod = createPodMemory(devices);
+    const post = {
+      term: { epoch: 1, round: 0 },
+      grid,
+      instances: ["node"],
+      stageOffsets: memory.stageOffsets({ grid, end: "low" }),
+      maxStepTokens: settings.maxBatchTokens + settings.maxSequences,
+    };
+    const start = async (device: number): Promise<Rank> => {
+      const endpoint = await openEndpoint({ address: { instance: "node", device }, pod });
+      const rank = new Rank({ model, arenaBytes: memory.bytes, timeoutMs: settings.collectiveTimeoutMs }, endpoint);
+      await rank.load(modelPath, post);
+      return rank;
+    };
+    const ranks = await Promise.all(range(devices).map(start));
+    const free = range(groupsPerNode(grid)).map(() => memory.pages(grid, [memory.weights({ grid, end: "low" })]));
+    return new LocalRanks(grid, memory, ranks, free);
+  }
+
+  private constructor(
+    readonly grid: Grid,
+    readonly memory: Memory,
+    private readonly ranks: Rank[],
+    private readonly freePages: number[][],
+  ) {}
+
+  /** An empty sequence. Attention groups take them in turn. */
+  open(): Thread {
+    return { group: this.opened++ % this.freePages.length, pages: [], length: 0 };
+  }
+
+  /** One step, which appends tokens to each thread. Returns the greedy token after each. */
+  async step(threads: Thread[], tokenIds: number[][], topLogprobs = 0): Promise<SampledToken[]> {
+    const batches = this.freePages.map((): Batch => ({ copies: [], chunks: [] }));
+    const rows = threads.map((thread, index) => {
+      const { group, pages, length: start } = thread;
+      thread.length += at(tokenIds, index).length;
+      pages.push(...at(this.freePages, group).splice(0, pagesFor(thread.length) - pages.length));
+      const draw = {
+        sampling: { ...greedy, topLogprobs },
+        history: { index, position: thread.length, outputLength: 0 },
+      };
+      return at(batches, group).chunks.push({ start, tokenIds: at(tokenIds, index), pages, draw }) - 1;
+    });
+    const step = ++this.steps;
+    const ways = this.ranks.length / batches.length;
+    const shares = await Promise.all(
+      this.ranks.map((rank, device) => rank.step(step, at(batches, Math.floor(device / ways)))),
+    );
+    const drawn = batches.map((_, group) => shares.slice(group * ways, (group + 1) * ways).flat());
+    return threads.map(({ group }, index) => at(at(drawn, group), at(rows, index)));
+  }
+
+  /** Greedy continuations, with all prompts in the first step. */
+  async generate(prompts: number[][], count: number): Promise<SampledToken[][]> {
+    const threads = prompts.map(() => this.open());
+    const steps = [await this.step(threads, prompts)];
+    while (steps.length < count) {
+      const last = at(steps, steps.length - 1).map(({ tokenId }) => [tokenId]);
+      steps.push(await this.step(threads, last));
+    }
+    return prompts.map((_, index) => steps.map((tokens) => at(tokens, index)));
+  }
+
+  figures(): RankFigures[] {
+    return this.ranks.map((rank) => rank.figures());
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.ranks.map((rank) => rank.close()));
+  }
+}

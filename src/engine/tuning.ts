@@ -1,0 +1,102 @@
+import type { CheckpointTensor } from "../model/checkpoint.js";
+import type { ModelConfig } from "../model/config.js";
+import type { StepCut } from "../model/forward/block.js";
+import { kvShapeOf, storedWidth } from "../model/kv-shape.js";
+import type { Grid, Tuning } from "../parallel/layouts.js";
+import { type Block, gatheredChips, meshOf, type Slicing, slicingBytes } from "../planner/cost/slicing.js";
+import type { BuiltinSettings } from "../protocol/builtin-settings.js";
+import { minBy, range, sumOf } from "../support/collections.js";
+import { InputError } from "../support/errors.js";
+import { bytesPerElement } from "../tensor/index.js";
+import { expertRoles, heldType, type Model } from "./model.js";
+
+/** Costs are in bytes. An exchange between threads takes about 30 µs, in which memory moves about this many. */
+const exchangeBytes = 512 * 1024;
+const floatBytes = Float32Array.BYTES_PER_ELEMENT;
+/** The context, or the model's whole one if that is less, at which the two kinds of attention are compared. */
+const typicalContextTokens = 2048;
+/** Computing tile by tile reads the weights once for each tile. With this many rows for a matrix, that is hidden. */
+const leastOverlapRows = 32;
+
+/** What is settled at a load, from the settings where they pin it and otherwise by cost. */
+export function tuningOf(model: Model, devices: number, settings: BuiltinSettings): Tuning {
+  const { feedForward, attention, weights, overlap, spareExperts } = settings;
+  const { config } = model;
+  const hiddenWays = chooseHiddenWays(config, devices, settings);
+  const byBatch = attention === "auto" ? batchIsCheaper(config, devices) : attention === "batch";
+  if (spareExperts > 0) assertExpertsAlike(model.tensors);
+  return {
+    ...(hiddenWays > 1 && { hiddenWays }),
+    ...(feedForward !== "auto" && { slicing: feedForward }),
+    ...(overlap !== "auto" && { overlap: overlap === "always" }),
+    ...(byBatch && devices > 1 && { attentionByBatch: true }),
+    ...(weights === "int8" && { int8: true }),
+    ...(spareExperts > 0 && { spareExperts }),
+  };
+}
+
+/** For steps of any number of tokens, how the feed-forward blocks run over the stored slices. */
+export function stepCutter({ config, tensors }: Model, grid: Grid): (tokens: number) => StepCut & { slicing: Slicing } {
+  const { devices, hiddenWays = 1 } = grid;
+  const stationary = hiddenWays > 1 ? "2d" : "1d";
+  const pinned = grid.slicing === "1d" || grid.slicing === "2d" ? stationary : grid.slicing;
+  const candidates: Slicing[] = pinned ? [pinned] : [stationary, "gather-x", "gather-xy", "gather-xyz"];
+  const gathered = tensors.filter(({ role }) => /^(expert|shared|dense)(Gate|Up|Down)$/.test(role));
+  const bytesOf = (tensor: CheckpointTensor): number =>
+    tensor.rows * tensor.columns * bytesPerElement(heldType(tensor, grid));
+  const weightBytes = sumOf(gathered, bytesOf) / config.layers;
+  const rowsPerToken = config.moe ? config.moe.expertsPerToken / config.moe.experts : 1;
+  const typical = meanBlock(config, weightBytes);
+  return (tokens) => {
+    const cost = (slicing: Slicing): number => costOf(slicing, devices, hiddenWays, { ...typical, tokens });
+    const slicing = minBy(candidates, cost) ?? stationary;
+    return {
+      slicing,
+      gatheredWays: slicing === "2d" ? undefined : gatheredChips(slicing, devices, hiddenWays),
+      overlap: grid.overlap ?? (tokens / devices) * rowsPerToken >= leastOverlapRows,
+    };
+  };
+}
+
+/** A gated block sends three activations of its inner width where the paper's sends two. */
+function meanBlock({ hiddenSize, layers, denseWidth, moe }: ModelConfig, weightBytes: number): Omit<Block, "tokens"> {
+  const sparse = moe ? moe.layers.length * (moe.expertsPerToken * moe.expertWidth + (moe.shared?.width ?? 0)) : 0;
+  const width = (sparse + (layers - (moe?.layers.length ?? 0)) * denseWidth) / layers;
+  return { hidden: hiddenSize, width: 1.5 * width, weightBytes, activationBytes: floatBytes };
+}
+
+function costOf(slicing: Slicing, devices: number, x: number, block: Block): number {
+  const ways = gatheredChips(slicing, devices, x);
+  // 2D adds the norm, the router and three of the inner width. Gathered weights are packed and unpacked.
+  const exchanges = slicing === "2d" ? 7 : (ways > 1 ? 2 : 0) + (ways < devices ? 2 : 0);
+  return slicingBytes(slicing, devices, block, x) + exchanges * exchangeBytes;
+}
+
+/** Decoding keeps weights stationary, so a full batch of it decides how they are stored. */
+function chooseHiddenWays(config: ModelConfig, devices: number, settings: BuiltinSettings): number {
+  const { feedForward, maxSequences } = settings;
+  const block = { ...meanBlock(config, 0), tokens: maxSequences * devices };
+  const best = meshOf(devices, block);
+  if (feedForward === "1d") return 1;
+  if (feedForward === "auto") return costOf("2d", devices, best, block) < costOf("1d", devices, 1, block) ? best : 1;
+  // On few devices the best mesh has one axis, but whoever asks for the X axis wants two.
+  const leastFactor = range(devices + 1).find((ways) => ways > 1 && devices % ways === 0) ?? 1;
+  return feedForward === "2d" || feedForward === "gather-x" ? Math.max(best, leastFactor) : best;
+}
+
+/** With a sequence for each rank, a rank reads the KV of one whole sequence, or one head of every sequence. */
+function batchIsCheaper(config: ModelConfig, devices: number): boolean {
+  const shape = kvShapeOf(config, 0);
+  const context = Math.min(config.contextLength, shape.window ?? Infinity, typicalContextTokens);
+  const savedBytes = (devices - config.kvHeads) * context * storedWidth(shape) * floatBytes;
+  const sentBytes = config.heads * (shape.keyWidth + shape.valueWidth) * floatBytes;
+  return savedBytes > sentBytes + 2 * exchangeBytes;
+}
+
+function assertExpertsAlike(tensors: CheckpointTensor[]): void {
+  for (const role of expertRoles) {
+    const types = new Set(tensors.filter((tensor) => tensor.role === role).map(({ dtype }) => dtype));
+    if (types.size <= 1) continue;
+    throw new InputError(`spareExperts needs experts of one type, but this model has ${[...types].join(" and ")}`);
+  }
+}
