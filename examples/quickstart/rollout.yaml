@@ -1,4 +1,4 @@
-# `npm run demo` makes the model and applies this file in local mode.
+# `npm run demo` applies this file in local mode, and checks the answers.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata:
@@ -15,7 +15,7 @@ metadata:
 spec:
   pool: local
   model:
-    path: ./models/demo
+    path: ../collatz/model
   nodesPerUnit: 2
   layout: auto
 ---
@@ -26,12 +26,12 @@ metadata:
 spec:
   service: demo
   prompts:
-    path: ./prompts.jsonl
+    path: ../collatz/problems.jsonl
     field: question
-  samplesPerPrompt: 8
+  samplesPerPrompt: 4
   sampling:
-    maxTokens: 2048
+    maxTokens: 768
     temperature: 1
     seed: 7
   output:
-    path: ./out/step-1.jsonl
+    path: ./out/collatz.jsonl

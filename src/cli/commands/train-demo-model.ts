@@ -10,7 +10,7 @@ export function register(program: Command): void {
     .command("train-demo-model")
     .description("train the small model of the examples, which writes out Collatz sequences, from random weights")
     .argument("<folder>", "a folder that is new or empty")
-    .option("--updates <number>", "more make it right more often", wholeNumber(1, 1_000_000), 1500)
+    .option("--updates <number>", "more make it right more often", wholeNumber(1, 1_000_000), 400)
     .action(trainDemoModel);
 }
 
