@@ -15,7 +15,8 @@ export async function freeBlock(host: string): Promise<number> {
   for (let attempt = 0; attempt < attempts; attempt++) {
     const first = blockSize * randomInt(16_000 / blockSize, 28_800 / blockSize);
     const free = await Promise.all(range(blockSize).map((offset) => isFree(host, first + offset)));
-    if (free.every(Boolean)) return first;
+    // A sleeping server holds the first port of its block on loopback only.
+    if (free.every(Boolean) && (await isFree("127.0.0.1", first))) return first;
   }
   throw new Error(`found no ${blockSize} free ports in a row on ${host}`);
 }
