@@ -82,9 +82,10 @@ export async function upService({ pool, spec, environment, prompts }: Setting) {
     /** Switches while each case is streamed again and again, and checks the tokens of every stream. */
     async switchUnder(cases: Case[], ...args: string[]) {
       let switching = true;
-      // Each case runs twice over, so that some stream is in flight at any moment.
+      // Streams of unequal lengths do not all end together, so some are in flight at any moment.
+      const shortened = cases.map((one, index) => ({ ...one, token_ids: one.token_ids.slice(0, -5 - 2 * index) }));
       const streams = Promise.all(
-        [...cases, ...cases].map(async ({ prompt_token_ids, token_ids }) => {
+        [...cases, ...shortened].map(async ({ prompt_token_ids, token_ids }) => {
           while (switching) expect((await complete(prompt_token_ids, token_ids.length)).token_ids).toEqual(token_ids);
         }),
       );
