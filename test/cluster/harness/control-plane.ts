@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { KubeConfig } from "@kubernetes/client-node";
 import { ApiClient } from "../../../src/kube/api-client.js";
 import { freePort } from "../../support/servers.js";
-import { kill, spawnLogged, until } from "./processes.js";
+import { kill, output, spawnLogged, until } from "./processes.js";
 import { clusterTools } from "./tools.js";
 
 export function adminApi(folder: string): ApiClient {
@@ -83,7 +83,9 @@ export async function startControlPlane(folder: string, serviceRange: string): P
     "audit-policy-file": "audit.json",
     "audit-log-path": "audit.log",
   });
-  await until(`the API server (see ${folder})`, () => adminApi(folder).get("/api/v1/namespaces/kube-system"));
+  // The controller manager exits unless the API server is healthy within ten seconds of its start.
+  const askReadiness = [join(tools, "kubectl"), "--kubeconfig=kubeconfig", "get", "--raw=/readyz"];
+  await until(`the API server (see ${folder})`, () => output(askReadiness, { cwd: folder }));
 
   const client = { kubeconfig: "kubeconfig", "secure-port": 0, "leader-elect": false, "kube-api-qps": 200 };
   start("kube-controller-manager", {
