@@ -10,6 +10,8 @@ export interface Platform {
   command: string[];
   /** The port of an agent's probes and metrics. 0 lets the system pick. */
   agentPort: number;
+  /** Where pods have no volumes: the folder that a weight update may read from. */
+  volumePath?: string;
   gateway(service: MoEService): GatewayAddress;
   /** Where a runner leaves its last words, if not in the usual /dev/termination-log. */
   terminationMessagePath?(job: RolloutJob): string;

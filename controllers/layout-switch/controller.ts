@@ -3,8 +3,10 @@ import { isFinished } from "../../src/api/meta.js";
 import type { Controller } from "../../src/kube/manager.js";
 import { keyText, type ObjectKey } from "../../src/kube/objects.js";
 import type { Context } from "../shared/context.js";
+import { withControls } from "../shared/control-line.js";
 import { timestamp, writeStatus } from "../shared/status.js";
 import { finishedMs, viewUnit } from "../shared/unit-view.js";
+import { weightsAwaited } from "../shared/unit-weights.js";
 import { begin } from "./begin.js";
 import { advance, deadlineMs, type SwitchStep } from "./plan.js";
 
@@ -63,6 +65,8 @@ function nextStep(context: Context, request: LayoutSwitch): SwitchStep {
   if (status?.plan) return advance(request, status.plan, view, now);
   if (now > deadlineMs(request))
     return { phase: "Failed", message: `timed out ${status?.message ?? "before it began"}` };
+  const awaited = unit.target && weightsAwaited(service.status?.controls, view, unit.target);
+  if (awaited && unit.phase === "Serving") return { phase: "Pending", message: awaited };
   const pool = cluster.get("GPUPool", { name: service.spec.pool });
   return begin(request, service.spec, unit, view, pool ? ledger.free(pool).length : 0);
 }
@@ -83,7 +87,8 @@ async function carryOut(context: Context, request: LayoutSwitch, { command, ...s
   await writeStatus<"LayoutSwitch">(context, request, status, [
     { type: "Succeeded", holds: succeeded, reason: status.phase, message },
   ]);
-  if (command) context.reports.of(serviceOf(request))?.send(spec.unit, command);
+  const controls = context.cluster.get("MoEService", serviceOf(request))?.status?.controls;
+  if (command) context.reports.of(serviceOf(request))?.send(spec.unit, withControls(command, controls));
   if (!finished) return;
   context.cluster.record(request, { type: succeeded ? "Normal" : "Warning", reason: status.phase, message });
 }

@@ -13,6 +13,7 @@ import { Autopilot } from "./autopilot.js";
 import { applyChildren, childKinds } from "./children.js";
 import { executeSteps, syncAgentPods } from "./execute.js";
 import { finalize, finalizer } from "./finalize.js";
+import { planControls } from "./plan-controls.js";
 import { planService } from "./plan-service.js";
 import { findings, type Obstacle, statusFields } from "./status.js";
 import { isBehind } from "./unit-plan.js";
@@ -73,7 +74,8 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   // it is on record as held, and no epoch before it is on record as spent.
   const refusal = service.status && (await syncChildren(context, service, pool, count));
   const planned = planService(context, service, pool, count);
-  const fields = statusFields(context, service, planned, count);
+  const controls = planControls(service, context.reports.controlsOf(key)?.requests ?? [], planned, context.clock.now());
+  const fields = { ...statusFields(context, service, planned, count), controls };
   const found = [
     ...findings(context, service, planned, refusal ?? misfit),
     ...autopilot.signalsFinding(service),
@@ -89,7 +91,7 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
     ({ unit, steps }) =>
       steps.length > 0 || !["Serving", "Pending"].includes(unit.phase) || isBehind(unit, service.spec),
   );
-  if (unsettled) return unsettledMs;
+  if (unsettled || controls?.update || planned.some(({ stale }) => stale)) return unsettledMs;
   return planned.some(({ unit }) => unit.phase === "Pending") ? blockedMs : undefined;
 }
 

@@ -5,14 +5,17 @@ import { nodeFault } from "../gpu-pool/nodes.js";
 import { switchDraft } from "../layout-switch/draft.js";
 import { agentPod } from "../pods/agent.js";
 import type { Context } from "../shared/context.js";
+import { withControls } from "../shared/control-line.js";
 import { agentName, labels } from "../shared/names.js";
 import type { UnitPlan } from "./unit-plan.js";
 
 export async function executeSteps(context: Context, service: MoEService, plans: UnitPlan[]): Promise<void> {
   const { cluster, reports } = context;
+  const controls = cluster.get("MoEService", service.metadata)?.status?.controls;
+  reports.controlsOf(service.metadata)?.tell(controls);
   for (const { unit, steps } of plans) {
     for (const step of steps) {
-      if (step.type === "send") reports.of(service.metadata)?.send(unit.index, step.command);
+      if (step.type === "send") reports.of(service.metadata)?.send(unit.index, withControls(step.command, controls));
       else if (step.type === "record") cluster.record(service, step.event);
       else if (step.type === "deletePod") await cluster.delete(step.pod);
       else await cluster.create(switchDraft(service, step.wish));

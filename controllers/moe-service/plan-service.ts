@@ -13,6 +13,8 @@ export interface PlannedUnit extends UnitPlan {
   view: UnitView;
   /** Some of its pods were made for an earlier spec. */
   outdated: boolean;
+  /** It holds other weights than the service's, and no update is under way. */
+  stale?: boolean;
 }
 
 /** Plans every unit and claims their nodes. It never waits, so no other service can claim in between. */

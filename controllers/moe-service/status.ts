@@ -35,6 +35,7 @@ export function statusFields(
     selector: `${labels.service}=${service.metadata.name},${labels.slot}=0`,
     layouts: layouts.sort().join(", "),
     retiredEpoch: Math.max(service.status?.retiredEpoch ?? 0, ...retired) || undefined,
+    controls: service.status?.controls,
     units,
   };
 }
@@ -67,6 +68,8 @@ function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | 
   const down = planned.map(({ unit }) => unit).filter((unit) => unit.index < spec.units.min && !isUp(unit));
   const worst = down.find(({ phase }) => phase === "Failed") ?? down[0];
   if (worst) return describe(worst, reasons[worst.phase] ?? worst.phase, worst.phase.toLowerCase());
+  const stale = planned.find((entry) => entry.stale);
+  if (stale) return describe(stale.unit, "StaleWeights", "it lacks the service's weights");
   const old = planned.find(({ unit, outdated }) => outdated || isBehind(unit, spec));
   return old && describe(old.unit, "Updating", "it does not run the present spec yet");
 }

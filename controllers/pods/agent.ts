@@ -7,7 +7,7 @@ import type { AgentConfigInput } from "../../src/protocol/agent-config.js";
 import { variables } from "../../src/protocol/environment.js";
 import type { Platform } from "../platform.js";
 import { agentName, annotations, childLabels, digest, labels, refOf, secretName } from "../shared/names.js";
-import { modelVolume } from "./model-volume.js";
+import { modelVolume, volumeOf } from "./model-volume.js";
 import { inEngineImage, outsideSettings } from "./outside-engine.js";
 import { basePodSpec, httpParts, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
 
@@ -41,6 +41,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     host: node,
     devices: pool.spec.devicesPerNode,
     modelPath: model.path,
+    volumePath: platform.volumePath ?? volumeOf(model, spec.podTemplate),
     port: platform.agentPort,
     engine: engineSettings(service, pool),
   };

@@ -1,5 +1,6 @@
 import { posix } from "node:path";
 import type { V1Container, V1Volume, V1VolumeMount } from "@kubernetes/client-node";
+import { z } from "zod";
 import type { ModelSource } from "../../src/api/model-source.js";
 import type { Platform } from "../platform.js";
 import { moeshiftContainer, secretVariable } from "./template.js";
@@ -31,4 +32,19 @@ export function modelVolume(platform: Platform, model: ModelSource, needs: "weig
     volumeMounts: [mount],
   };
   return { path: mountPath, volumes: [{ name: mount.name, emptyDir: {} }], mounts, initContainers: [download] };
+}
+
+const mountsSchema = z.object({
+  spec: z.object({
+    containers: z.array(z.object({ volumeMounts: z.array(z.object({ mountPath: z.string() })).default([]) })),
+  }),
+});
+
+/** The innermost mount that holds the model, be it one of `podTemplate`. A model in the image has only its own folder. */
+export function volumeOf({ path, mounts }: ModelVolume, podTemplate: unknown): string {
+  const added = mountsSchema.safeParse(podTemplate).data?.spec.containers.flatMap(({ volumeMounts }) => volumeMounts);
+  const holders = [...mounts, ...(added ?? [])]
+    .map((mount) => mount.mountPath)
+    .filter((folder) => posix.relative(folder, path).split("/")[0] !== "..");
+  return holders.sort((a, b) => b.length - a.length)[0] ?? path;
 }

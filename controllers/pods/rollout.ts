@@ -8,22 +8,33 @@ import type { Platform } from "../platform.js";
 import { childLabels, labels, refOf } from "../shared/names.js";
 import { basePodSpec, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
 
+const configMapPath = "/etc/prompts";
+
 export function runnerName({ metadata, status }: RolloutJob): string {
   return `${metadata.name}-rollout-${status?.restarts ?? 0}`;
 }
 
 export function runnerPod(platform: Platform, job: RolloutJob, service: MoEService): Draft<"Pod"> {
-  const { prompts, output, samplesPerPrompt, sampling, tier, concurrency } = job.spec;
+  const { prompts, carryOver, output, stopAfterFraction, samplesPerPrompt, sampling, tier, concurrency } = job.spec;
   // One claim gets one volume: the kubelet cannot mount it under two names.
-  const claims = [...new Set([prompts.claimName, output.claimName].flatMap((claim) => claim ?? []))];
-  const mounted = ({ path, claimName }: { path: string; claimName?: string }): string =>
+  const claims = [...new Set([prompts, carryOver, output].flatMap((file) => file?.claimName ?? []))];
+  const mounted = ({ path = "", claimName }: { path?: string; claimName?: string }): string =>
     claimName ? posix.join("/mnt", claimName, path) : path;
+  const { configMap } = prompts ?? {};
   const terminationMessagePath = platform.terminationMessagePath?.(job) ?? "/dev/termination-log";
   const config: RolloutConfigInput = {
     service: refOf(service.metadata),
     jobUid: job.metadata.uid,
     gatewayUrl: platform.gateway(service).url,
-    prompts: { path: mounted(prompts), field: prompts.field, maxTokensField: prompts.maxTokensField },
+    prompts: prompts && {
+      path: configMap ? posix.join(configMapPath, configMap.key) : mounted(prompts),
+      format: prompts.format,
+      field: prompts.field,
+      fieldIsJson: prompts.fieldIsJson,
+      maxTokensField: prompts.maxTokensField,
+    },
+    carryOver: carryOver && { path: mounted(carryOver) },
+    stopAfterFraction,
     output: { path: mounted(output) },
     samplesPerPrompt,
     sampling,
@@ -39,11 +50,14 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
       ...secretVariable(gatewayVariables.apiKeys, service.spec.gateway.apiKeysSecret),
     ],
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
-    volumeMounts: claims.map((claim, index) => ({
-      name: `data-${index}`,
-      mountPath: posix.join("/mnt", claim),
-      readOnly: claim !== output.claimName,
-    })),
+    volumeMounts: [
+      ...claims.map((claim, index) => ({
+        name: `data-${index}`,
+        mountPath: posix.join("/mnt", claim),
+        readOnly: claim !== output.claimName,
+      })),
+      ...(configMap ? [{ name: "prompts", mountPath: configMapPath, readOnly: true }] : []),
+    ],
   };
   const template = withOverrides(
     {
@@ -51,7 +65,10 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
       spec: {
         ...basePodSpec(platform),
         containers: [container],
-        volumes: claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
+        volumes: [
+          ...claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
+          ...(configMap ? [{ name: "prompts", configMap: { name: configMap.name } }] : []),
+        ],
       },
     },
     job.spec.podTemplate,

@@ -1,8 +1,9 @@
 import { isFinished } from "../../src/api/meta.js";
-import type { RolloutJob } from "../../src/api/rollout-job.js";
+import type { RolloutJob, RolloutJobStatus } from "../../src/api/rollout-job.js";
 import type { Controller } from "../../src/kube/manager.js";
 import { isOwnedBy } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
+import { unfinishedPathOf } from "../../src/protocol/rollout-config.js";
 import { runnerName, runnerPod } from "../pods/rollout.js";
 import type { Context } from "../shared/context.js";
 import { labels } from "../shared/names.js";
@@ -43,8 +44,9 @@ async function reconcile(context: Context, feeds: ProgressFeeds, job: RolloutJob
   // A deleted job of the same name may still have a runner that writes to the same file.
   if (pod && !isOwnedBy(pod, job)) return progressIntervalMs;
 
-  const { status, start } = planJob(job, { service, pod, progress: feeds.take(job), nowMs: clock.now() });
+  const { status, start, stop } = planJob(job, { service, pod, progress: feeds.take(job), nowMs: clock.now() });
   let delayMs = progressIntervalMs;
+  if (stop && pod && !pod.metadata.deletionTimestamp) await cluster.delete(pod);
   if (start && service) {
     try {
       await cluster.create(runnerPod(platform, job, service));
@@ -55,11 +57,17 @@ async function reconcile(context: Context, feeds: ProgressFeeds, job: RolloutJob
     }
   }
   const { phase } = status;
-  const message = status.message ?? (phase === "Succeeded" ? `wrote ${job.spec.output.path}` : phase.toLowerCase());
+  const message = status.message ?? (phase === "Succeeded" ? outcomeOf(job, status) : phase.toLowerCase());
   await writeStatus<"RolloutJob">(context, job, status, [
     { type: "Succeeded", holds: phase === "Succeeded", reason: phase, message },
   ]);
   if (!isFinished({ status })) return delayMs;
   cluster.record(job, { type: phase === "Succeeded" ? "Normal" : "Warning", reason: phase, message });
   return undefined;
+}
+
+function outcomeOf({ spec }: RolloutJob, { samplesTotal = 0, samplesDone = 0 }: Partial<RolloutJobStatus>): string {
+  const wrote = `wrote ${spec.output.path}`;
+  if (spec.stopAfterFraction === undefined) return wrote;
+  return `${wrote}, and kept ${samplesTotal - samplesDone} unfinished in ${unfinishedPathOf(spec.output.path)}`;
 }

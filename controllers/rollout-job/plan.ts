@@ -1,7 +1,7 @@
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
-import { isRecord } from "../../src/api/values.js";
+import { durationMs, isRecord } from "../../src/api/values.js";
 import type { Pod } from "../../src/kube/objects.js";
 import type { RolloutProgress } from "../../src/protocol/rollout.js";
 import { hasEnded, mainStatus, podProblem } from "../pods/health.js";
@@ -17,13 +17,34 @@ export interface JobSituation {
   nowMs: number;
 }
 
-/** A job's next status, and whether it needs a runner pod. */
-export function planJob(job: RolloutJob, situation: JobSituation): { status: JobStatus; start?: boolean } {
-  const { service, pod, nowMs } = situation;
+interface JobPlan {
+  status: JobStatus;
+  /** It needs a runner pod. */
+  start?: boolean;
+  /** Its runner pod must go. */
+  stop?: boolean;
+}
+
+export function planJob(job: RolloutJob, situation: JobSituation): JobPlan {
+  const { pod, nowMs } = situation;
   const lastWords = pod && hasEnded(pod) ? terminationMessage(pod) : undefined;
   const progress = lastWords ?? situation.progress;
   const status: JobStatus = { phase: "Pending", ...job.status, ...counts(progress) };
-  if (pod && hasEnded(pod)) return { status: afterExit(job, status, pod, lastWords, nowMs) };
+  if (pod?.status?.phase === "Succeeded") return { status: finish(status, "Succeeded", undefined, nowMs) };
+  const { suspend, deadline } = job.spec;
+  // A runner that was told to stop has not failed, so the job stays suspended until that pod is gone.
+  if (suspend || (status.phase === "Suspended" && pod)) {
+    return { status: { ...status, phase: "Suspended", message: undefined, secondsLeft: undefined }, stop: true };
+  }
+  if (status.phase === "Suspended") Object.assign(status, { phase: "Pending", resumedAt: timestamp(nowMs) });
+  if (deadline && nowMs - Date.parse(status.resumedAt ?? job.metadata.creationTimestamp) > durationMs(deadline)) {
+    return { status: finish(status, "Failed", `it passed its deadline of ${deadline}`, nowMs), stop: true };
+  }
+  if (pod && hasEnded(pod)) return { status: afterFailure(job, status, pod, lastWords, nowMs) };
+  return whileActive(job, status, situation);
+}
+
+function whileActive(job: RolloutJob, status: JobStatus, { service, pod, nowMs }: JobSituation): JobPlan {
   if (pod) {
     const phase = pod.status?.phase === "Running" ? "Running" : status.phase;
     const startedAt = status.startedAt ?? timestamp(nowMs);
@@ -41,14 +62,13 @@ export function planJob(job: RolloutJob, situation: JobSituation): { status: Job
   return { status: start ? status : { ...status, message: `waiting for service ${name}` }, start };
 }
 
-function afterExit(
+function afterFailure(
   job: RolloutJob,
   status: JobStatus,
   pod: Pod,
   lastWords: RolloutProgress | undefined,
   nowMs: number,
 ): JobStatus {
-  if (pod.status?.phase === "Succeeded") return finish(status, "Succeeded", undefined, nowMs);
   const message = lastWords?.failure?.message ?? podProblem(pod);
   const restarts = status.restarts ?? 0;
   if (lastWords?.failure?.permanent || restarts >= job.spec.backoffLimit)
@@ -58,13 +78,13 @@ function afterExit(
 }
 
 function finish(status: JobStatus, phase: JobStatus["phase"], message: string | undefined, nowMs: number): JobStatus {
-  return { ...status, phase, message, finishedAt: timestamp(nowMs) };
+  return { ...status, phase, message, secondsLeft: undefined, finishedAt: timestamp(nowMs) };
 }
 
 function counts(progress: RolloutProgress | undefined): Partial<JobStatus> {
   if (!progress) return {};
-  const { prompts, samplesTotal, samplesDone, tokens, seconds } = progress;
-  return { prompts, samplesTotal, samplesDone, tokens, seconds: Math.round(seconds * 100) / 100 };
+  const { prompts, samplesTotal, samplesDone, tokens, seconds, secondsLeft } = progress;
+  return { prompts, samplesTotal, samplesDone, tokens, secondsLeft, seconds: Math.round(seconds * 100) / 100 };
 }
 
 /** A runner that crashed leaves the end of its log instead. */

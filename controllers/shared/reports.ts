@@ -2,8 +2,10 @@ import { keyText, type ObjectKey, type Pod } from "../../src/kube/objects.js";
 import type { Cluster } from "../../src/kube/port.js";
 import type { Bus } from "../../src/protocol/bus.js";
 import { reportIntervalMs } from "../../src/protocol/reports.js";
+import { Subjects } from "../../src/protocol/subjects.js";
 import { type Clock, every } from "../../src/support/clock.js";
 import { isRunning } from "../pods/health.js";
+import { ControlLine } from "./control-line.js";
 import { Inbox } from "./inbox.js";
 import { annotations, labels, refOf, serviceOfChild } from "./names.js";
 
@@ -13,6 +15,7 @@ const stallMs = 2000;
 /** Keeps an inbox for every service, and tells when something in one calls for a reconcile. */
 export class Reports {
   private readonly inboxes = new Map<string, Inbox>();
+  private readonly lines = new Map<string, ControlLine>();
   private readonly listeners = new Set<(service: ObjectKey) => void>();
   private readonly cleanups: (() => void)[];
   private tickedMs: number;
@@ -38,6 +41,10 @@ export class Reports {
     return this.inboxes.get(keyText(service));
   }
 
+  controlsOf(service: ObjectKey): ControlLine | undefined {
+    return this.lines.get(keyText(service));
+  }
+
   onChange(listener: (service: ObjectKey) => void): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
@@ -54,18 +61,24 @@ export class Reports {
       for (const listener of this.listeners) listener(ref);
     };
     this.inboxes.set(keyText(service), new Inbox(ref, this.bus, this.clock, changed));
+    this.lines.set(keyText(service), new ControlLine(new Subjects(ref), this.bus, this.clock, changed));
   }
 
   private shut(key: string): void {
     this.inboxes.get(key)?.close();
     this.inboxes.delete(key);
+    this.lines.get(key)?.close();
+    this.lines.delete(key);
   }
 
   private tick(): void {
     const now = this.clock.now();
     const interrupted = !this.bus.connected || now - this.tickedMs > stallMs;
     this.tickedMs = now;
-    for (const inbox of this.inboxes.values()) inbox.review(interrupted);
+    for (const [key, inbox] of this.inboxes) {
+      inbox.review(interrupted);
+      this.lines.get(key)?.review(inbox);
+    }
   }
 
   private podChanged(current: Pod | undefined, previous: Pod | undefined): void {

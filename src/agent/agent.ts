@@ -7,15 +7,18 @@ import type { Subjects } from "../protocol/subjects.js";
 import type { Member } from "../protocol/unit.js";
 import { type Clock, every } from "../support/clock.js";
 import type { Logger } from "../support/log.js";
+import type { Checkpoints } from "./checkpoints.js";
 import { Leases } from "./leases.js";
 import { type AgentState, Lifecycle } from "./lifecycle.js";
 import { Outbox } from "./outbox.js";
+import { isStale } from "./updates.js";
 
 export interface AgentOptions {
   self: Member;
   unit: number;
   host?: string;
   createEngine(listener: EngineListener): Engine;
+  checkpoints: Pick<Checkpoints, "locate">;
   bus: Bus;
   subjects: Subjects;
   clock: Clock;
@@ -30,18 +33,20 @@ export class Agent {
   private readonly cleanups: (() => void)[];
 
   constructor(private readonly options: AgentOptions) {
-    const { self, unit, bus, subjects, clock } = options;
+    const { self, unit, bus, subjects, clock, checkpoints } = options;
     this.outbox = new Outbox(bus, subjects);
     this.engine = options.createEngine({
       tokens: (updates) => this.outbox.tokens(updates, (this.lifecycle.state.weights ?? specWeights).version),
       refused: (refusals) => this.outbox.refused(refusals),
       failed: (error) => this.lifecycle.engineFailed(error),
     });
-    this.lifecycle = new Lifecycle(self, this.engine, (state) => this.announce(state));
     const leases = new Leases(this.engine, this.outbox, clock);
+    const parts = { engine: this.engine, checkpoints, handBack: (reason: string) => leases.dropAll(reason) };
+    this.lifecycle = new Lifecycle(self, parts, (state) => this.announce(state));
     this.cleanups = [
       bus.subscribe(subjects.commands(unit), (command) => this.lifecycle.obey(command)),
-      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.follow(peer.switch)),
+      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.follow(peer)),
+      bus.subscribe(subjects.controlNotices, ({ controls }) => this.lifecycle.hear(controls)),
       bus.subscribe(subjects.generations(self.instance), (generation) => this.accept(generation)),
       bus.subscribe(subjects.notices, (notice) => leases.hear(notice)),
       every(clock, leaseIntervalMs, () => leases.review()),
@@ -78,13 +83,18 @@ export class Agent {
   }
 
   private accept(generation: Generation): void {
-    const reason = this.unreadyReason;
+    const { state } = this.lifecycle;
+    const waits = isStale(state) || state.update?.phase === "applying";
+    const reason = this.unreadyReason ?? (waits ? "waiting for the service's weights" : undefined);
     if (reason === undefined) this.engine.submit(generation);
     else this.outbox.refused([{ id: generation.id, retry: true, message: `the agent is ${reason}` }]);
   }
 
   private announce(state: AgentState): void {
-    const level = state.phase === "failed" || state.switch?.phase === "failed" ? "warn" : "info";
+    const level =
+      state.phase === "failed" || state.switch?.phase === "failed" || state.update?.phase === "failed"
+        ? "warn"
+        : "info";
     this.options.log[level](state, state.failure?.message ?? state.phase);
     this.publishReport();
   }

@@ -42,6 +42,10 @@ export class Leases {
     }
   }
 
+  dropAll(message: string): void {
+    this.drop(this.engine.held(), message);
+  }
+
   /** The refusal is for a gateway that was only slow, and still wants the work. */
   private drop(samples: HeldSample[], message: string): void {
     const ids: GenerationId[] = [...new Set(samples.map(({ id }) => id))];

@@ -1,8 +1,10 @@
+import { type Controls, specWeights, type Weights } from "../protocol/controls.js";
 import { type Engine, RolledBack } from "../protocol/engine.js";
 import type { AgentReport, SwitchPhase, SwitchProgress } from "../protocol/reports.js";
 import type { Arrangement, Command, Member, SwitchPlan } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
 import { Operations } from "./operations.js";
+import { isStale, type UpdateParts, Updates } from "./updates.js";
 
 export type AgentState = Pick<
   AgentReport,
@@ -14,27 +16,50 @@ export class Lifecycle {
   private current: AgentState = { phase: "empty", draining: false, epoch: 0 };
   private target: Arrangement | undefined;
   private readonly operations = new Operations();
+  private readonly engine: Engine;
+  private readonly updates: Updates;
+  /** The serial of weights that the engine could not load. */
+  private unloadable: number | undefined;
 
   constructor(
     private readonly self: Member,
-    private readonly engine: Engine,
+    private readonly parts: UpdateParts,
     private readonly changed: (state: AgentState) => void,
-  ) {}
+  ) {
+    this.engine = parts.engine;
+    this.updates = new Updates(parts, {
+      operations: this.operations,
+      state: () => this.current,
+      change: (change) => this.update(change),
+      fail: (error) => this.fail(error),
+    });
+  }
 
   get state(): AgentState {
     return this.current;
   }
 
   obey(command: Command): void {
+    if ("controls" in command && command.controls) this.hear(command.controls);
     if (command.type === "load") this.load(command.to, command.calibrate);
     else if (command.type === "prepare") this.prepare(command.plan);
     else if (command.type === "commit") this.commit(command.epoch);
     else if (command.type === "abort") this.abort(command.epoch);
+    else if (command.type === "stage") this.updates.stage(command.weights, command);
+    else if (command.type === "apply") this.updates.apply(command);
+    else if (command.type === "discard") this.updates.discard(command);
     else if (command.type === "drain" && this.isAmong(command.members)) this.drain();
   }
 
+  hear(controls: Controls): void {
+    if (controls.revision === this.current.controls?.revision) return;
+    this.update({ controls });
+    if (isStale(this.current)) this.parts.handBack("the service has other weights now");
+  }
+
   /** A peer that commits is waiting for this agent, whether or not the operator lives to say so. */
-  follow(peer: SwitchProgress | undefined): void {
+  follow({ switch: peer, update }: AgentReport): void {
+    this.updates.follow(update);
     if (peer?.phase === "committing" || peer?.phase === "committed") this.commit(peer.epoch);
   }
 
@@ -59,16 +84,35 @@ export class Lifecycle {
       return;
     }
     const overtaken = this.failedSwitch("the unit was reloaded");
-    this.update({ phase: "loading", epoch: to.epoch, arrangement: to, switch: overtaken, failure: undefined });
-    this.operations.replace((signal) => this.engine.load(to, { calibrate }, signal), {
-      done: () => this.update({ phase: "serving" }),
+    const update = this.updates.overtaken("the unit was reloaded");
+    this.update({ phase: "loading", epoch: to.epoch, arrangement: to, switch: overtaken, update, failure: undefined });
+    this.operations.replace((signal) => this.loadWeights(to, calibrate, signal), {
+      done: (weights) => this.update({ phase: "serving", weights }),
       failed: (error) => this.fail(error),
     });
   }
 
+  /**
+   * An agent that cannot read the service's weights loads the spec's. It makes no token from those, but it can take
+   * an update, from a trainer's memory or from another folder.
+   */
+  private async loadWeights(to: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<Weights | undefined> {
+    const wanted = this.current.controls?.weights;
+    const readable = wanted?.path !== undefined && wanted.serial !== this.unloadable;
+    const weights = readable ? await this.parts.checkpoints.locate(wanted).catch(() => undefined) : undefined;
+    try {
+      await this.engine.load(to, { calibrate, weights }, signal);
+      return weights;
+    } catch (error) {
+      if (!weights || !(error instanceof InputError)) throw error;
+      this.unloadable = weights.serial;
+      throw new Error(error.message);
+    }
+  }
+
   private prepare(plan: SwitchPlan): void {
     const { epoch } = plan.to;
-    if (epoch <= this.current.epoch || this.switchIs("committing")) return;
+    if (epoch <= this.current.epoch || this.switchIs("committing") || this.updates.applying) return;
     if (!this.isAmong([...plan.from.members, ...plan.to.members])) return;
     const obstacle = this.obstacleTo(plan);
     if (obstacle) {
@@ -76,10 +120,18 @@ export class Lifecycle {
       return;
     }
     this.target = plan.to;
-    this.update({ epoch, switch: { epoch, phase: "preparing" } });
+    const joins = !this.isAmong(plan.from.members);
+    const weights = joins ? this.current.controls?.weights : this.current.weights;
+    const update = this.updates.overtaken("the unit began a switch");
+    this.update({ epoch, switch: { epoch, phase: "preparing" }, weights, update });
     const work = async (signal: AbortSignal): Promise<void> => {
       await this.engine.abort();
-      await this.engine.prepare(plan, signal);
+      await this.engine.updater?.discard();
+      await this.engine.prepare(
+        plan,
+        signal,
+        joins ? await this.parts.checkpoints.locate(weights ?? specWeights) : undefined,
+      );
     };
     this.operations.replace(work, {
       done: () => this.update({ switch: { epoch, phase: "prepared" } }),
@@ -137,7 +189,8 @@ export class Lifecycle {
   private fail(error: unknown): void {
     void this.operations.interrupt();
     const failure = { message: messageOf(error), permanent: error instanceof InputError };
-    this.update({ phase: "failed", arrangement: undefined, switch: this.failedSwitch(failure.message), failure });
+    const overtaken = { switch: this.failedSwitch(failure.message), update: this.updates.overtaken(failure.message) };
+    this.update({ phase: "failed", arrangement: undefined, ...overtaken, failure });
   }
 
   /** The last switch, marked failed if it had not ended. */

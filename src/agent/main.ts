@@ -9,6 +9,7 @@ import { systemClock } from "../support/clock.js";
 import { listen } from "../support/listen.js";
 import { createLogger } from "../support/log.js";
 import { Agent } from "./agent.js";
+import { Checkpoints } from "./checkpoints.js";
 import { createEngine } from "./engines.js";
 import { createProbes } from "./probes.js";
 
@@ -24,6 +25,7 @@ export async function runAgent(environment: Environment, stop: AbortSignal): Pro
     unit,
     host: config.host,
     createEngine: (listener) => createEngine({ config, environment, self, bus, listener, log }),
+    checkpoints: new Checkpoints(config.modelPath, config.volumePath),
     bus,
     subjects: new Subjects(service),
     clock: systemClock,

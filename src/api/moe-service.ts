@@ -3,6 +3,7 @@ import { layouts } from "../protocol/unit.js";
 import { arrangementSchema } from "./arrangement.js";
 import { ageColumn, conditionColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
 import { type MoEServiceSpec, serviceSpecSchema } from "./moe-service-spec.js";
+import { controlsStatusSchema } from "./service-controls.js";
 import { countSchema, timeSchema } from "./values.js";
 
 const unitSchema = z.object({
@@ -38,6 +39,7 @@ const statusSchema = z.object({
   selector: z.string().describe("Selects one agent pod of each unit, for autoscalers."),
   layouts: z.string().describe("The serving units' layouts in short, such as `ep` or `2 ep, 1 tp`."),
   retiredEpoch: countSchema.optional().describe("The highest epoch of any removed unit. A new unit starts above it."),
+  controls: controlsStatusSchema.optional().describe("What trainers have set through the gateway's control routes."),
   units: z.array(unitSchema).describe("Each unit's state."),
 });
 
@@ -64,6 +66,7 @@ export const moeServiceDefinition: Definition<MoEServiceSpec> = {
     conditionColumn("Reason", "Ready", "reason"),
     { name: "Units", type: "integer", jsonPath: ".status.readyReplicas" },
     { name: "Layout", type: "string", jsonPath: ".status.layouts" },
+    { name: "Weights", type: "string", jsonPath: ".status.controls.weights.version", priority: 1 },
     { name: "Engine", type: "string", jsonPath: ".spec.engine", priority: 1 },
     { name: "Pool", type: "string", jsonPath: ".spec.pool", priority: 1 },
     { name: "Endpoint", type: "string", jsonPath: ".status.endpoint", priority: 1 },

@@ -1,8 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
+import { promptFormats } from "../protocol/rollout-config.js";
 import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
-import { type TransitionRule, withRules } from "./rules.js";
-import { countSchema, nameSchema, pathSchema, podTemplateSchema, timeSchema } from "./values.js";
+import { type Rule, type TransitionRule, withRules } from "./rules.js";
+import { countSchema, durationSchema, nameSchema, pathSchema, podTemplateSchema, timeSchema } from "./values.js";
 
 const samplingSchema = z.strictObject({
   maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
@@ -17,21 +18,61 @@ const samplingSchema = z.strictObject({
 
 const claimName = nameSchema.optional().describe("The PersistentVolumeClaim that `path` is within.");
 
+const filePath = pathSchema.describe("The file. In local mode, relative to the manifest.");
+const fieldName = z.string().min(1).max(253);
+
+const promptsSchema = withRules(
+  z.strictObject({
+    path: filePath.optional(),
+    claimName,
+    configMap: z
+      .strictObject({
+        name: nameSchema.describe("A ConfigMap in the same namespace."),
+        key: z
+          .string()
+          .max(253)
+          .regex(/^[-.\w]+$/)
+          .describe("The key within it, which counts as the file's name."),
+      })
+      .optional()
+      .describe("Holds the file, in place of `path`."),
+    format: z.enum(promptFormats).optional().describe("The default is `csv` for a .csv or .tsv file, else `jsonl`."),
+    field: fieldName.default("prompt").describe("The field or column that holds the prompt."),
+    fieldIsJson: z.boolean().optional().describe("The prompt is JSON within a string: messages or token ids in CSV."),
+    maxTokensField: fieldName.optional().describe("A field that gives a row its own `maxTokens`."),
+  }),
+  [
+    {
+      cel: "has(self.configMap) ? !has(self.path) && !has(self.claimName) : has(self.path)",
+      holds: ({ configMap, path, claimName }) => (configMap ? !path && !claimName : path !== undefined),
+      message: "give either path, with or without claimName, or configMap",
+    },
+  ],
+);
+
 const fields = z.strictObject({
   service: nameSchema.describe("The MoEService that generates, in the same namespace."),
-  prompts: z
-    .strictObject({
-      path: pathSchema.describe("The file. In local mode, relative to the manifest."),
-      claimName,
-      field: z.string().min(1).max(253).default("prompt").describe("The field that holds the prompt."),
-      maxTokensField: z.string().min(1).max(253).optional().describe("A field that gives a row its own `maxTokens`."),
-    })
-    .describe("Where the prompts are."),
+  prompts: promptsSchema.optional().describe("Where the prompts are."),
+  carryOver: z
+    .strictObject({ path: filePath, claimName })
+    .optional()
+    .describe("The `.unfinished.jsonl` file of an earlier job. Its samples go on from where they stopped."),
   samplesPerPrompt: z.int().min(1).max(1024).default(1).describe("Samples to draw for each prompt."),
   sampling: samplingSchema.prefault({}).describe("How tokens are drawn."),
   output: z
-    .strictObject({ path: pathSchema.describe("The file. In local mode, relative to the manifest."), claimName })
+    .strictObject({ path: filePath, claimName })
     .describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
+  stopAfterFraction: z
+    .number()
+    .gt(0)
+    .max(1)
+    .optional()
+    .describe("Succeed once this share of the samples is done, and keep the rest in a `.unfinished.jsonl` file."),
+  suspend: z
+    .boolean()
+    .optional()
+    .describe("Stops the runner. Finished samples stay, and it goes on when this is unset."),
+  deadline: durationSchema.optional().describe("Fail after this long, counted from creation or from the last resume."),
   tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
   concurrency: z.int().min(1).max(1_000_000).optional().describe("Samples in flight at a time."),
   backoffLimit: countSchema.max(100).default(6).describe("Restarts of the runner before the job fails."),
@@ -40,23 +81,41 @@ const fields = z.strictObject({
 
 export type RolloutJobSpec = z.output<typeof fields>;
 
-const transitions = (["service", "prompts", "samplesPerPrompt", "sampling", "output"] as const).map(
+const fixed = [
+  "service",
+  "prompts",
+  "carryOver",
+  "samplesPerPrompt",
+  "sampling",
+  "stopAfterFraction",
+  "output",
+] as const;
+
+const transitions = fixed.map(
   (field): TransitionRule<RolloutJobSpec> => ({
-    cel: `self.${field} == oldSelf.${field}`,
+    cel: `has(self.${field}) == has(oldSelf.${field}) && (!has(self.${field}) || self.${field} == oldSelf.${field})`,
     holds: (self, oldSelf) => isDeepStrictEqual(self[field], oldSelf[field]),
     message: `${field} cannot be changed; create another RolloutJob`,
   }),
 );
 
+const hasWork: Rule<RolloutJobSpec> = {
+  cel: "has(self.prompts) || has(self.carryOver)",
+  holds: ({ prompts, carryOver }) => prompts !== undefined || carryOver !== undefined,
+  message: "give prompts, carryOver or both",
+};
+
 const statusSchema = z.object({
   ...statusFields,
-  phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("How far it has come."),
+  phase: z.enum(["Pending", "Running", "Suspended", "Succeeded", "Failed"]).describe("How far it has come."),
   message: z.string().optional().describe("What it waits for, or why it failed."),
   prompts: countSchema.optional().describe("Prompts in the input."),
   samplesTotal: countSchema.optional().describe("Samples to make."),
   samplesDone: countSchema.optional().describe("Samples in the output file."),
   tokens: countSchema.optional().describe("Output tokens so far."),
   seconds: z.number().optional().describe("How long the runner has generated."),
+  secondsLeft: countSchema.optional().describe("An estimate, from the recent rate of tokens."),
+  resumedAt: timeSchema.optional().describe("When the last suspension ended."),
   restarts: countSchema.optional().describe("Runner pods that were replaced."),
   retryAt: timeSchema.optional().describe("When the next runner pod may start."),
   startedAt: timeSchema.optional().describe("When the first runner pod was made."),
@@ -72,7 +131,7 @@ export const rolloutJobDefinition: Definition<RolloutJobSpec> = {
   shortNames: ["rj"],
   scope: "Namespaced",
   description: "Samples a file of prompts from a service, and writes token ids and logprobs for a trainer.",
-  spec: withRules(fields, [], transitions),
+  spec: withRules(fields, [hasWork], transitions),
   status: statusSchema,
   rootRules: [shortNameRule],
   transitions,
@@ -81,6 +140,7 @@ export const rolloutJobDefinition: Definition<RolloutJobSpec> = {
     { name: "Phase", type: "string", jsonPath: ".status.phase" },
     { name: "Done", type: "integer", jsonPath: ".status.samplesDone" },
     { name: "Total", type: "integer", jsonPath: ".status.samplesTotal" },
+    { name: "Seconds left", type: "integer", jsonPath: ".status.secondsLeft" },
     { name: "Tokens", type: "integer", jsonPath: ".status.tokens", priority: 1 },
     ageColumn,
   ],

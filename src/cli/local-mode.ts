@@ -101,6 +101,7 @@ function localPlatform({ ports, folder, nats, redis, localApiUrl }: Surroundings
     image: {},
     command: [process.execPath, createRequire(import.meta.url).resolve("#dist/src/cli/main.js")],
     agentPort: 0,
+    volumePath: "/",
     gateway({ metadata }) {
       const port = ports.get(keyText(metadata)) ?? 0;
       return { port, url: `http://${loopback}:${port}`, localApiUrl };

@@ -4,6 +4,7 @@ import type { TextModel } from "../model/text/text-model.js";
 import { withDeadline } from "../support/deadline.js";
 import { listen } from "../support/listen.js";
 import type { GatewayContext } from "./context.js";
+import { Control } from "./control/control.js";
 import { Dispatcher } from "./dispatch/dispatcher.js";
 import type { Keys } from "./http/access.js";
 import { createApp } from "./http/app.js";
@@ -39,6 +40,7 @@ export async function startGateway({ model, host, keys, redis, ...shared }: Gate
   const journal = new Journal(context, store);
   const dispatcher = new Dispatcher(context);
   const exchanges = new Exchanges(context, model, dispatcher, journal);
+  const control = new Control(context, dispatcher, (ids) => exchanges.abort(ids));
 
   // A gateway stays ready when its units fail or sleep: it holds requests, where an unready one would refuse them.
   const unreadiness = (): string | undefined => {
@@ -46,11 +48,12 @@ export async function startGateway({ model, host, keys, redis, ...shared }: Gate
     if (!bus.connected) return "this gateway is not connected to NATS";
     return dispatcher.hasServed || config.scalesToZero ? undefined : "no unit serves yet";
   };
-  const server = createServer(createApp(context, { model, exchanges, keys, unreadiness }));
+  const server = createServer(createApp(context, { model, exchanges, control, keys, unreadiness }));
   server.keepAliveTimeout = keepAliveMs;
 
   const close = async (): Promise<void> => {
     await exchanges.drain();
+    control.close();
     dispatcher.close();
     // What has not reached the clients or NATS by then is made good by their retries and by the lease's expiry.
     const sent = [new Promise((resolve) => server.close(resolve)), bus.flush()];

@@ -13,6 +13,8 @@ export const agentConfigSchema = z.object({
   devices: z.int().min(1),
   /** A Hugging Face folder. */
   modelPath: z.string(),
+  /** A weight update may read nothing outside this folder. Without it, that is the model's own. */
+  volumePath: z.string().optional(),
   /** Serves /healthz, /readyz and /metrics. 0 lets the system pick. */
   port: z.int().min(0).default(0),
   engine: z.discriminatedUnion("name", [builtinSettingsSchema, outsideSettingsSchema]),

@@ -54,8 +54,6 @@ export type Outcome = z.output<typeof outcomeSchema>;
 
 export interface ControlNotice {
   controls: Controls;
-  /** The request of the update that is under way. */
-  updating?: string;
   outcomes: Outcome[];
 }
 

@@ -144,6 +144,8 @@ export interface GatewayReport {
   revision?: number;
   /** Prompts that have started, and that no pause has stopped. */
   running?: number;
+  /** This is its last report. */
+  closed?: boolean;
 }
 
 export const modelReportIntervalMs = 3000;

@@ -1,11 +1,16 @@
 import { z } from "zod";
 import { serviceRefSchema } from "./environment.js";
 
+export const promptFormats = ["jsonl", "csv"] as const;
+
 const rolloutPromptsSchema = z.object({
-  /** A JSONL file. */
   path: z.string().min(1),
+  /** Without it, `csv` for a name that ends in .csv or .tsv. */
+  format: z.enum(promptFormats).optional(),
   /** The field of a row that holds its prompt: text, chat messages or token ids. */
   field: z.string().min(1).default("prompt"),
+  /** The field is JSON within a string, as in a CSV cell. */
+  fieldIsJson: z.boolean().optional(),
   /** A field that may give a row its own `maxTokens`. */
   maxTokensField: z.string().min(1).optional(),
 });
@@ -29,7 +34,10 @@ export const rolloutConfigSchema = z.object({
   jobUid: z.string().min(1),
   /** Such as http://demo.default.svc:8000, with no /v1. */
   gatewayUrl: z.url(),
-  prompts: rolloutPromptsSchema,
+  prompts: rolloutPromptsSchema.optional(),
+  /** The unfinished samples of an earlier job. */
+  carryOver: z.object({ path: z.string().min(1) }).optional(),
+  stopAfterFraction: z.number().gt(0).max(1).optional(),
   samplesPerPrompt: z.int().positive().default(1),
   sampling: rolloutSamplingSchema.prefault({}),
   output: z.object({ path: z.string().min(1) }),
@@ -43,5 +51,11 @@ export const rolloutConfigSchema = z.object({
   terminationMessagePath: z.string().optional(),
 });
 
+/** Where a job that stops after a fraction keeps the rest. */
+export function unfinishedPathOf(outputPath: string): string {
+  return `${outputPath.replace(/\.jsonl$/, "")}.unfinished.jsonl`;
+}
+
+export type PromptSource = z.output<typeof rolloutPromptsSchema>;
 export type RolloutConfig = z.output<typeof rolloutConfigSchema>;
 export type RolloutConfigInput = z.input<typeof rolloutConfigSchema>;

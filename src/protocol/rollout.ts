@@ -8,6 +8,8 @@ export interface RolloutProgress {
   /** Output tokens of those samples, and of the ones in flight. */
   tokens: number;
   seconds: number;
+  /** An estimate, absent while no tokens come. */
+  secondsLeft?: number;
   /** Why it failed. `permanent` means that the same input would fail again. */
   failure?: { message: string; permanent: boolean };
 }

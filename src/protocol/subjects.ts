@@ -25,6 +25,10 @@ export function servicePrefix(service: ServiceRef): string {
   return `${root}.${token(service.namespace)}.${token(service.name)}`;
 }
 
+export function offerSubject(prefix: string, name: string): string {
+  return `${prefix}.offer.${token(name)}`;
+}
+
 export class Subjects {
   readonly prefix: string;
 
@@ -75,7 +79,7 @@ export class Subjects {
 
   /** Under this prefix agents fetch the weights that a trainer offers. */
   offer(name: string): string {
-    return `${this.prefix}.offer.${token(name)}`;
+    return offerSubject(this.prefix, name);
   }
 
   get modelReports(): Subject<ModelReport> {

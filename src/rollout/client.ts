@@ -36,7 +36,7 @@ export interface ChoiceChunk {
 
 const tokenizedSchema = z.object({ tokens: z.array(z.int()), max_model_len: z.int() });
 
-/** The two calls of the gateway's API that a rollout needs. It uses node:http, which costs less per chunk than fetch. */
+/** The calls of the gateway's API that a rollout needs. It uses node:http, which costs less per chunk than fetch. */
 export class GatewayClient {
   private readonly transport: typeof http | typeof https;
   private readonly agent: http.Agent;
@@ -49,7 +49,7 @@ export class GatewayClient {
     this.transport = url.startsWith("https:") ? https : http;
     this.agent = new this.transport.Agent({ keepAlive: true });
     // One listener for all requests: adding each to the signal takes time quadratic in their number.
-    signal.addEventListener("abort", () => this.close(), { once: true });
+    signal.addEventListener("abort", this.close);
   }
 
   async tokenize(input: PromptInput): Promise<z.output<typeof tokenizedSchema>> {
@@ -78,11 +78,22 @@ export class GatewayClient {
     }
   }
 
-  close(): void {
-    this.agent.destroy();
+  /** The gateway says nothing until the update has ended, so it gets `timeoutMs` to answer. */
+  async updateWeights(body: object, timeoutMs: number): Promise<void> {
+    await readAll(await this.post("/update_weights_from_disk", body, {}, timeoutMs));
   }
 
-  private async post(path: string, body: object, extra: Record<string, string>): Promise<IncomingMessage> {
+  readonly close = (): void => {
+    this.signal.removeEventListener("abort", this.close);
+    this.agent.destroy();
+  };
+
+  private async post(
+    path: string,
+    body: object,
+    extra: Record<string, string>,
+    timeoutMs = silenceMs,
+  ): Promise<IncomingMessage> {
     this.signal.throwIfAborted();
     const headers = {
       "Content-Type": "application/json",
@@ -90,9 +101,9 @@ export class GatewayClient {
       ...extra,
     };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      const options = { method: "POST", headers, agent: this.agent, timeout: silenceMs };
+      const options = { method: "POST", headers, agent: this.agent, timeout: timeoutMs };
       const request = this.transport.request(this.url.replace(/\/+$/, "") + path, options, resolve);
-      request.on("timeout", () => request.destroy(new Error(`no answer for ${silenceMs / 1000} s`)));
+      request.on("timeout", () => request.destroy(new Error(`no answer for ${timeoutMs / 1000} s`)));
       request.on("error", reject).end(JSON.stringify(body));
     });
     if (response.statusCode === 200) return response;

@@ -1,3 +1,4 @@
+import type { Piece } from "./carry-over.js";
 import type { ChoiceChunk } from "./client.js";
 import type { SampleRecord } from "./output.js";
 
@@ -10,6 +11,17 @@ export class Draft {
 
   get length(): number {
     return this.tokenIds.length;
+  }
+
+  get pieces(): Piece[] {
+    return this.versions.map(({ offset, version }, index) => {
+      const end = this.versions[index + 1]?.offset;
+      return {
+        token_ids: this.tokenIds.slice(offset, end),
+        logprobs: this.logprobs.slice(offset, end),
+        weight_version: version,
+      };
+    });
   }
 
   add({ text, token_ids, logprobs, weight_version: version }: ChoiceChunk): void {

@@ -2,15 +2,26 @@ import { createHash } from "node:crypto";
 import type { RolloutConfig } from "../protocol/rollout-config.js";
 import type { PromptRow } from "./prompts.js";
 
-// Output files and users' results depend on both functions, so neither may ever change its answers.
+// Output files and users' results depend on the digest and the seed, so neither may ever change.
 
 /** The same for two jobs that make the same samples, whatever they are called and wherever their files lie. */
-export function jobDigest({ service, samplesPerPrompt, sampling }: RolloutConfig, rows: PromptRow[]): string {
-  const { maxTokens, temperature, topP, topK, minP, seed, stop = [], ignoreEos } = sampling;
-  const settings = [service.name, samplesPerPrompt, maxTokens, temperature, topP, topK, minP, seed, stop, ignoreEos];
-  const hash = createHash("sha256").update(JSON.stringify(settings));
-  for (const row of rows) hash.update(JSON.stringify([row.input, row.maxTokens], sortKeys));
-  return hash.digest("hex").slice(0, 16);
+export class JobDigest {
+  private readonly hash = createHash("sha256");
+
+  constructor({ service, samplesPerPrompt, sampling, stopAfterFraction }: RolloutConfig) {
+    const { maxTokens, temperature, topP, topK, minP, seed, stop = [], ignoreEos } = sampling;
+    const settings = [service.name, samplesPerPrompt, maxTokens, temperature, topP, topK, minP, seed, stop, ignoreEos];
+    // A job that went on past its fraction would repeat samples that the next job has taken over.
+    this.hash.update(JSON.stringify(stopAfterFraction === undefined ? settings : [...settings, stopAfterFraction]));
+  }
+
+  add({ input, maxTokens, carried }: PromptRow): void {
+    this.hash.update(JSON.stringify(carried ? [input, maxTokens, carried] : [input, maxTokens], sortKeys));
+  }
+
+  finish(): string {
+    return this.hash.digest("hex").slice(0, 16);
+  }
 }
 
 /** Hashed and not added, so that jobs with seeds 1 and 2 share no noise. */

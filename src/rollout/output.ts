@@ -29,6 +29,10 @@ export interface SampleRecord {
   weight_version: string;
   /** Only when more than one version made the sample: each with the offset of its first token. */
   weight_versions?: { offset: number; version: string }[];
+  /** The other fields of the prompt's row. */
+  columns?: Record<string, unknown>;
+  /** Of a sample that was carried over: the job that read its prompt, and the prompt's index there. */
+  origin?: { job: string; prompt_index: number };
 }
 
 const lineSchema = z.object({

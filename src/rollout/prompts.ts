@@ -1,43 +1,71 @@
-import type { RolloutConfig } from "../protocol/rollout-config.js";
+import type { PromptSource } from "../protocol/rollout-config.js";
 import { InputError } from "../support/errors.js";
 import { parseJson, readLines } from "../support/text.js";
+import type { Carried } from "./carry-over.js";
+import { readCsv, type TableRow } from "./csv.js";
 
 /** A prompt as the gateway takes it. */
-export type PromptInput = { prompt: string | number[] } | { messages: object[] };
+export type PromptInput = { prompt: string | number[] } | { messages: Record<string, unknown>[] };
 
 export interface PromptRow {
   /** The file and line, for errors. */
   where: string;
   input: PromptInput;
   maxTokens?: number;
+  /** The row's other fields, if it has any. */
+  columns?: Record<string, unknown>;
+  /** Of a row that an earlier job left unfinished. */
+  carried?: Carried;
 }
 
-/** Every row, in order. Blank lines are not rows, so they do not shift a prompt's index. */
-export async function readPrompts({ path, field, maxTokensField }: RolloutConfig["prompts"]): Promise<PromptRow[]> {
-  const rows: PromptRow[] = [];
-  for await (const { number, text } of readLines(path)) {
-    const where = `${path} line ${number}`;
-    if (rows.length === 0 && /^\s*(\[\s*(\{|$)|\{\s*$)/.test(text)) {
-      throw new InputError(`${where} starts a JSON document, not JSON Lines; write one whole object on each line`);
-    }
-    const row = parseJson(text, where);
-    if (!isObject(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
-    const fields = new Map(Object.entries(row));
-    if (!fields.has(field)) {
-      const present = [...fields.keys()].slice(0, 12).map((name) => JSON.stringify(name));
-      throw new InputError(`${where} has no field "${field}"; it has ${present.join(", ") || "none"}`);
-    }
-    const input = inputOf(fields.get(field), `${where}: "${field}"`);
-    const maxTokens = maxTokensField
-      ? budgetOf(fields.get(maxTokensField), `${where}: "${maxTokensField}"`)
-      : undefined;
-    rows.push({ where, input, maxTokens });
+/** Every row, in order, read as it is needed. Blank lines are not rows, so they do not shift a prompt's index. */
+export async function* readPrompts(source: PromptSource): AsyncGenerator<PromptRow> {
+  const { path, field, maxTokensField, format = /\.[ct]sv$/i.test(path) ? "csv" : "jsonl" } = source;
+  let [hasRows, hasBudgets] = [false, false];
+  for await (const record of format === "csv" ? readCsv(path, field) : readJsonLines(path, field)) {
+    const row = rowOf(record, source);
+    hasRows = true;
+    hasBudgets ||= row.maxTokens !== undefined;
+    yield row;
   }
-  if (rows.length === 0) throw new InputError(`${path} has no prompts`);
-  if (maxTokensField && rows.every((row) => row.maxTokens === undefined)) {
+  if (!hasRows) throw new InputError(`${path} has no prompts`);
+  if (maxTokensField && !hasBudgets) {
     throw new InputError(`no row of ${path} has the field "${maxTokensField}" that maxTokensField names`);
   }
-  return rows;
+}
+
+function rowOf({ where, fields }: TableRow, { field, fieldIsJson, maxTokensField }: PromptSource): PromptRow {
+  if (!fields.has(field)) {
+    const present = [...fields.keys()].slice(0, 12).map((name) => JSON.stringify(name));
+    throw new InputError(`${where} has no field "${field}"; it has ${present.join(", ") || "none"}`);
+  }
+  const [value, subject] = [fields.get(field), `${where}: "${field}"`];
+  const input = inputOf(fieldIsJson && typeof value === "string" ? parseJson(value, subject) : value, subject);
+  const maxTokens = maxTokensField ? budgetOf(fields.get(maxTokensField), `${where}: "${maxTokensField}"`) : undefined;
+  for (const used of [field, maxTokensField ?? field]) fields.delete(used);
+  return { where, input, maxTokens, columns: fields.size > 0 ? Object.fromEntries(fields) : undefined };
+}
+
+async function* readJsonLines(path: string, field: string): AsyncGenerator<TableRow> {
+  let first = true;
+  for await (const { number, text } of readLines(path)) {
+    const where = `${path} line ${number}`;
+    if (first && /^\s*(\[\s*(\{|$)|\{\s*$)/.test(text)) {
+      throw new InputError(`${where} starts a JSON document, not JSON Lines; write one whole object on each line`);
+    }
+    first = false;
+    const row = parseJson(withLongIntegersQuoted(text), where);
+    if (!isObject(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
+    yield { where, fields: new Map(Object.entries(row)) };
+  }
+}
+
+/** A 64-bit id would be rounded on its way to the output, so it travels as text. */
+function withLongIntegersQuoted(json: string): string {
+  if (!/\d{16}/.test(json)) return json;
+  return json.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g, (token) =>
+    /^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token)) ? `"${token}"` : token,
+  );
 }
 
 function isObject(value: unknown): value is object {

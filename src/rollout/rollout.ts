@@ -1,39 +1,37 @@
 import { setMaxListeners } from "node:events";
 import type { RolloutProgress } from "../protocol/rollout.js";
-import type { RolloutConfig } from "../protocol/rollout-config.js";
+import { type RolloutConfig, unfinishedPathOf } from "../protocol/rollout-config.js";
 import type { Clock } from "../support/clock.js";
-import { at, range, sumOf } from "../support/collections.js";
 import { InputError, messageOf } from "../support/errors.js";
-import { type ChoiceChunk, GatewayClient } from "./client.js";
-import { Draft } from "./draft.js";
-import { jobDigest, promptSeed } from "./identity.js";
-import { OutputFile } from "./output.js";
-import { type PromptRow, readPrompts } from "./prompts.js";
+import { hasUnfinished, type UnfinishedPrompt, writeUnfinished } from "./carry-over.js";
+import { GatewayClient } from "./client.js";
+import { Input, type Prompt } from "./input.js";
+import { OutputFile, type SampleRecord } from "./output.js";
+import { Pace } from "./pace.js";
 import { Retrier } from "./retry.js";
+import { type Group, Sampler } from "./sampler.js";
 
 /** The gateway's default limit on the sequences of one request. */
 const maxSamplesPerRequest = 1024;
 const tokenizingAtOnce = 16;
+/** Prompts past this many tokens are tokenised a second time, and not held. */
+const maxHeldTokens = 2 ** 21;
 
-/** Samples of one prompt that are asked for together, and so share its prefill. */
-interface Group {
-  promptIndex: number;
-  where: string;
-  tokenIds: number[];
-  maxTokens: number;
-  sampleIndices: number[];
-}
+const enough = new Error("the job has made its fraction of the samples");
+
+type Tokenized = Pick<Group, "tokenIds" | "maxTokens">;
 
 /** One run of a RolloutJob: it makes the samples that the output file lacks. */
 export class Rollout {
   private readonly stop = new AbortController();
   private readonly client: GatewayClient;
   private readonly retrier: Retrier;
+  private readonly sampler: Sampler;
+  private readonly pace = new Pace();
   private readonly startedAt: number;
-  private readonly samplesPerRequest: number;
-  private prompts = 0;
+  private readonly tokenized = new Map<number, Tokenized>();
+  private input: Input | undefined;
   private output: OutputFile | undefined;
-  private tokensInFlight = 0;
 
   constructor(
     private readonly config: RolloutConfig,
@@ -43,29 +41,35 @@ export class Rollout {
     setMaxListeners(0, this.stop.signal);
     this.client = new GatewayClient(config.gatewayUrl, apiKey, this.stop.signal);
     this.retrier = new Retrier(clock, config.patienceMs, this.stop.signal);
+    this.sampler = new Sampler(config, this.client, this.stop.signal);
     this.startedAt = clock.now();
-    this.samplesPerRequest = Math.min(config.samplesPerPrompt, config.concurrency, maxSamplesPerRequest);
   }
 
   get progress(): RolloutProgress {
-    return {
-      phase: "running",
-      prompts: this.prompts,
-      samplesTotal: this.prompts * this.config.samplesPerPrompt,
-      samplesDone: this.output?.samples ?? 0,
-      tokens: (this.output?.tokens ?? 0) + this.tokensInFlight,
-      seconds: Math.round(this.clock.now() - this.startedAt) / 1000,
+    const { prompts = 0, samples: samplesTotal = 0, budgetTokens = 0 } = this.input ?? {};
+    const { samples: samplesDone = 0, tokens: tokensDone = 0 } = this.output ?? {};
+    const { tokensInFlight } = this.sampler;
+    const tokens = tokensDone + tokensInFlight;
+    const now = this.clock.now();
+    const standing = {
+      tokens,
+      samplesDone,
+      samplesLeft: this.samplesWanted - samplesDone,
+      budgetTokens: budgetTokens * (1 - samplesDone / samplesTotal) - tokensInFlight,
     };
+    const secondsLeft = this.output && this.pace.secondsLeft(now, standing);
+    const seconds = Math.round(now - this.startedAt) / 1000;
+    return { phase: "running", prompts, samplesTotal, samplesDone, tokens, seconds, secondsLeft };
   }
 
   /** Resolves with the last progress, which says whether the job succeeded. */
   async run(): Promise<RolloutProgress> {
     try {
-      await this.generate();
-      return { ...this.progress, phase: "succeeded" };
+      await this.complete();
+      return { ...this.progress, phase: "succeeded", secondsLeft: undefined };
     } catch (error) {
       const failure = { message: messageOf(error), permanent: error instanceof InputError };
-      return { ...this.progress, phase: "failed", failure };
+      return { ...this.progress, phase: "failed", secondsLeft: undefined, failure };
     } finally {
       this.client.close();
     }
@@ -76,105 +80,123 @@ export class Rollout {
     this.stop.abort(reason);
   }
 
-  private async generate(): Promise<void> {
+  private get samplesWanted(): number {
+    // 0.55 × 100 is a little over 55.
+    return Math.ceil((this.config.stopAfterFraction ?? 1) * (this.input?.samples ?? 0) - 1e-9);
+  }
+
+  private async complete(): Promise<void> {
     const { config } = this;
-    const rows = await readPrompts(config.prompts);
-    this.prompts = rows.length;
-    const expected = { job: jobDigest(config, rows), prompts: rows.length, samplesPerPrompt: config.samplesPerPrompt };
-    const output = await OutputFile.open(config.output.path, expected);
+    const input = await Input.survey(config);
+    this.input = input;
+    const keptPath = config.stopAfterFraction === undefined ? undefined : unfinishedPathOf(config.output.path);
+    const kept = keptPath !== undefined && (await hasUnfinished(keptPath, input.job));
+    const output = await OutputFile.open(config.output.path, input);
     this.output = output;
+    const wasDone = output.samples >= this.samplesWanted;
     try {
-      // Every row is tokenised first, so that a bad one is found before any work is done.
-      const groups: Group[][] = rows.map(() => []);
-      await this.inParallel(range(rows.length), tokenizingAtOnce, async (index) => {
-        groups[index] = await this.groupsOf(at(rows, index), index, output);
-      });
-      const requestsAtOnce = Math.floor(config.concurrency / this.samplesPerRequest);
-      await this.inParallel(groups.flat(), requestsAtOnce, (group) =>
-        this.retrier.run(group.where, () => this.sample(group, output)),
-      );
+      if (!wasDone) await this.generate(input, output);
+    } catch (error) {
+      if (error !== enough) throw error;
     } finally {
       output.close();
     }
+    // The output is on disk by now, so a crash cannot leave a sample in neither file.
+    if (keptPath && !(kept && wasDone)) await writeUnfinished(keptPath, input.job, this.unfinished(input, output));
   }
 
-  private async groupsOf(row: PromptRow, promptIndex: number, output: OutputFile): Promise<Group[]> {
-    const missing = range(this.config.samplesPerPrompt).filter((index) => !output.has(promptIndex, index));
-    if (missing.length === 0) return [];
-    const { where } = row;
-    const { tokens, max_model_len: context } = await this.retrier.run(where, () => this.client.tokenize(row.input));
+  private async generate(input: Input, output: OutputFile): Promise<void> {
+    const { samplesPerPrompt, concurrency } = this.config;
+    // Every row is tokenised first, so that a bad one is found before any work is done.
+    let tokens = 0;
+    await this.inParallel(input.read(), tokenizingAtOnce, async (prompt) => {
+      if (missingOf(prompt, output).length === 0) return;
+      const tokenized = await this.tokenize(prompt);
+      tokens += tokenized.tokenIds.length;
+      if (tokens <= maxHeldTokens) this.tokenized.set(prompt.index, tokenized);
+    });
+    const sink = {
+      has: (prompt: number, sample: number) => output.has(prompt, sample),
+      moved: () => this.retrier.moved(),
+      finished: (record: SampleRecord) => this.write(record, output),
+    };
+    const size = Math.min(Math.max(samplesPerPrompt, input.samplesPerPrompt), concurrency, maxSamplesPerRequest);
+    await this.inParallel(partsOf(input, output, size), Math.floor(concurrency / size), async (part) => {
+      const { prompt } = part;
+      const group = { ...part, ...(this.tokenized.get(prompt.index) ?? (await this.tokenize(prompt))) };
+      await this.retrier.run(prompt.where, () => this.sampler.sample(group, sink));
+    });
+  }
+
+  private async tokenize({ where, input, maxTokens }: Prompt): Promise<Tokenized> {
+    const { tokens, max_model_len: context } = await this.retrier.run(where, () => this.client.tokenize(input));
     this.retrier.moved();
     if (tokens.length === 0 || tokens.length >= context) {
       throw new InputError(
         `${where}: the prompt has ${tokens.length} tokens, and this model takes 1 to ${context - 1}`,
       );
     }
-    const maxTokens = Math.min(row.maxTokens ?? this.config.sampling.maxTokens, context - tokens.length);
-    const size = this.samplesPerRequest;
-    return range(Math.ceil(missing.length / size)).map((part) => {
-      const sampleIndices = missing.slice(part * size, (part + 1) * size);
-      return { promptIndex, where, tokenIds: tokens, maxTokens, sampleIndices };
-    });
+    return { tokenIds: tokens, maxTokens: Math.min(maxTokens, context - tokens.length) };
   }
 
-  /** One try. Its key stays the same from try to try, so the gateway's journal gives back what was made before. */
-  private async sample(group: Group, output: OutputFile): Promise<void> {
-    const { promptIndex, sampleIndices } = group;
-    const missing = sampleIndices.filter((index) => !output.has(promptIndex, index));
-    if (missing.length === 0) return;
-    const drafts = new Map(missing.map((_, position) => [position, new Draft()]));
-    const read = (chunk: ChoiceChunk): void => {
-      const draft = drafts.get(chunk.index);
-      if (!draft || chunk.finish_reason === "abort" || this.stop.signal.aborted) return;
-      draft.add(chunk);
-      this.tokensInFlight += chunk.token_ids.length;
-      this.retrier.moved();
-      if (!chunk.finish_reason) return;
-      drafts.delete(chunk.index);
-      this.tokensInFlight -= draft.length;
-      try {
-        const place = { prompt_index: promptIndex, sample_index: at(missing, chunk.index) };
-        output.append({ ...place, prompt_token_ids: group.tokenIds, ...draft.finish(chunk.finish_reason) });
-      } catch (error) {
-        this.abort(error);
-      }
-    };
+  private write(record: SampleRecord, output: OutputFile): void {
     try {
-      const key = `${this.config.jobUid}/${promptIndex}/${sampleIndices[0]}`;
-      await this.client.complete(this.requestFor(group, missing), key, read);
-    } finally {
-      this.tokensInFlight -= sumOf(drafts.values(), (draft) => draft.length);
+      output.append(record);
+      if (this.config.stopAfterFraction !== undefined && output.samples >= this.samplesWanted) this.abort(enough);
+    } catch (error) {
+      this.abort(error);
     }
-    if (drafts.size > 0) throw new Error("the stream ended before its samples did");
   }
 
-  private requestFor(group: Group, sampleIndices: number[]): object {
-    const { service, tier, sampling } = this.config;
-    return {
-      model: service.name,
-      service_tier: tier,
-      prompt: group.tokenIds,
-      sample_indices: sampleIndices,
-      seed: promptSeed(sampling.seed, group.promptIndex),
-      max_tokens: group.maxTokens,
-      temperature: sampling.temperature,
-      top_p: sampling.topP,
-      top_k: sampling.topK,
-      min_p: sampling.minP,
-      stop: sampling.stop,
-      ignore_eos: sampling.ignoreEos,
-      logprobs: 0,
-      return_token_ids: true,
-    };
+  private async *unfinished(input: Input, output: OutputFile): AsyncGenerator<UnfinishedPrompt> {
+    for await (const prompt of input.read()) {
+      const { index, carried, maxTokens, seed, columns } = prompt;
+      const samples = missingOf(prompt, output).map((sample_index) => ({
+        sample_index,
+        pieces: this.sampler.piecesOf(prompt, sample_index),
+      }));
+      const origin = carried?.origin ?? { job: input.job, prompt_index: index };
+      if (samples.length > 0) yield { origin, input: prompt.input, max_tokens: maxTokens, seed, columns, samples };
+    }
   }
 
   /** The first failure stops all the work, and is thrown once the last of it has ended. */
-  private async inParallel<Item>(items: Item[], width: number, work: (item: Item) => Promise<void>): Promise<void> {
-    const queue = items.values();
-    const worker = async (): Promise<void> => {
-      for (const item of queue) await work(item);
-    };
-    await Promise.all(range(Math.min(width, items.length)).map(() => worker().catch((error) => this.abort(error))));
+  private async inParallel<Item>(
+    items: AsyncIterable<Item>,
+    width: number,
+    work: (item: Item) => Promise<void>,
+  ): Promise<void> {
+    const running = new Set<Promise<void>>();
+    let makeRoom = (): void => {};
+    try {
+      for await (const item of items) {
+        this.stop.signal.throwIfAborted();
+        const task = work(item)
+          .catch((error) => this.abort(error))
+          .then(() => {
+            running.delete(task);
+            makeRoom();
+          });
+        if (running.add(task).size < width) continue;
+        await new Promise<void>((resolve) => {
+          makeRoom = resolve;
+        });
+      }
+    } catch (error) {
+      this.abort(error);
+    }
+    await Promise.all(running);
     this.stop.signal.throwIfAborted();
+  }
+}
+
+function missingOf({ index, samples }: Prompt, output: OutputFile): number[] {
+  return [...samples.keys()].filter((sample) => !output.has(index, sample));
+}
+
+async function* partsOf(input: Input, output: OutputFile, size: number): AsyncGenerator<Omit<Group, keyof Tokenized>> {
+  for await (const prompt of input.read()) {
+    const missing = missingOf(prompt, output);
+    while (missing.length > 0) yield { prompt, sampleIndices: missing.splice(0, size) };
   }
 }

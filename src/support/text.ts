@@ -46,8 +46,13 @@ export function parseJson(text: string, source: string): unknown {
   }
 }
 
+interface LineOptions {
+  maxLineBytes?: number;
+  keepBlank?: boolean;
+}
+
 /** The lines that are not blank, read as they are needed, so the file may be of any size. */
-export function readLines(path: string, options: { maxLineBytes?: number } = {}): AsyncGenerator<Line> {
+export function readLines(path: string, options: LineOptions = {}): AsyncGenerator<Line> {
   return decodeLines(chunksOf(path), path, options);
 }
 
@@ -61,13 +66,13 @@ export function decodeText(bytes: Uint8Array, source: string): string {
 export async function* decodeLines(
   chunks: Chunks,
   source: string,
-  { maxLineBytes = 64 * MiB }: { maxLineBytes?: number } = {},
+  { maxLineBytes = 64 * MiB, keepBlank = false }: LineOptions = {},
 ): AsyncGenerator<Line> {
   const splitter = new LineSplitter(source, maxLineBytes);
   for await (const chunk of chunks) {
-    for (const line of splitter.push(chunk)) if (line.text.trim() !== "") yield line;
+    for (const line of splitter.push(chunk)) if (keepBlank || line.text.trim() !== "") yield line;
   }
-  for (const line of splitter.end()) if (line.text.trim() !== "") yield line;
+  for (const line of splitter.end()) if (keepBlank || line.text.trim() !== "") yield line;
 }
 
 /** Says in a user's words why `path` could not be opened or read. */

@@ -69,7 +69,16 @@ export function scriptedUnit(size: number) {
   const engines = range(size).map(() => new ScriptedEngine());
   const agents = engines.map(
     (engine, node) =>
-      new Agent({ self: member(node), unit: 0, createEngine: () => engine, bus, subjects, clock, log: silentLogger }),
+      new Agent({
+        self: member(node),
+        unit: 0,
+        createEngine: () => engine,
+        checkpoints: { locate: async (weights) => weights },
+        bus,
+        subjects,
+        clock,
+        log: silentLogger,
+      }),
   );
   const outputs: Record<string, AgentOutput[]> = { g: [] };
   bus.subscribe(subjects.output("g"), (output) => outputs.g?.push(output));

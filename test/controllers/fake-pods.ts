@@ -10,7 +10,7 @@ import { type Clock, sleep } from "../../src/support/clock.js";
 import { silentLogger } from "../../src/support/log.js";
 import { figures } from "../agent/scripted-unit.js";
 
-type Operation = "load" | "prepare" | "commit";
+type Operation = "load" | "prepare" | "commit" | "stage" | "apply";
 
 /** What every engine of a test does. An operation takes 100 ms, unless `script` says otherwise. */
 export class Behaviour {
@@ -48,6 +48,8 @@ export class FakeAgent {
   listener!: EngineListener;
   /** Cut off from NATS. */
   mute = false;
+  /** The folder that the engine's weights came from, unless they are the spec's. */
+  folder: string | undefined;
   private readonly agent: Agent;
 
   constructor(pod: Pod, instance: string, bus: Bus, clock: Clock, behaviour: Behaviour) {
@@ -59,10 +61,25 @@ export class FakeAgent {
       await sleep(clock, result instanceof Error ? 100 : result, signal);
       if (result instanceof Error) throw result;
     };
+    let staged: string | undefined;
     const engine: Engine = {
+      updater: {
+        stage: ({ path }, _attempt, signal) => {
+          staged = path;
+          return operate("stage", signal);
+        },
+        apply: async (signal) => {
+          await operate("apply", signal);
+          this.folder = staged;
+        },
+        discard: async () => {},
+      },
       capabilities: () => behaviour.capabilities,
       signals: () => behaviour.signals,
-      load: (_to, _options, signal) => operate("load", signal),
+      load: (_to, { weights }, signal) => {
+        this.folder = weights?.path;
+        return operate("load", signal);
+      },
       prepare: (_plan, signal) => operate("prepare", signal),
       commit: (signal) => operate("commit", signal).then(() => figures),
       abort: async () => {},
@@ -79,6 +96,7 @@ export class FakeAgent {
         this.listener = listener;
         return engine;
       },
+      checkpoints: { locate: async (weights) => weights },
       bus: linkTo(bus, () => !this.mute),
       subjects: new Subjects(config.service),
       clock,

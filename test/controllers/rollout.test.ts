@@ -99,3 +99,31 @@ describe("a rollout job", () => {
     });
   });
 });
+
+describe("a rollout job's runner", () => {
+  const runners = (world: World) => world.pods().filter(({ metadata }) => metadata.name.startsWith("job-"));
+
+  it("is stopped while the job is suspended, at no cost to its restarts or its deadline", async () => {
+    const world = await running({ deadline: "10s" });
+    await world.apply("RolloutJob", "job", { ...spec, deadline: "10s", suspend: true });
+    await world.clock.advance(20_000);
+    expect([status(world)?.phase, runners(world)]).toEqual(["Suspended", []]);
+    await world.apply("RolloutJob", "job", { ...spec, deadline: "10s" });
+    await world.clock.advance(5000);
+    expect([status(world)?.phase, status(world)?.restarts]).toEqual(["Running", undefined]);
+  });
+
+  it("is stopped at the deadline", async () => {
+    const world = await running({ deadline: "5s" });
+    await world.until(() =>
+      expect(status(world)).toMatchObject({ phase: "Failed", message: "it passed its deadline of 5s" }),
+    );
+    expect(runners(world)).toEqual([]);
+  });
+
+  it("reads prompts from a mounted ConfigMap", async () => {
+    const [pod] = runners(await running({ prompts: { configMap: { name: "sums", key: "sums.csv" } } }));
+    expect(pod.spec.volumes).toContainEqual({ name: "prompts", configMap: { name: "sums" } });
+    expect(configOf(pod).prompts.path).toBe("/etc/prompts/sums.csv");
+  });
+});

@@ -101,8 +101,14 @@ it("aborts a request by its id, with what it has so far", async () => {
   await holds(agent, 1);
   agent.step(2);
   const { data, request_id } = await opening;
-  expect(await (await post("/abort_requests", { request_ids: ["other"] })).json()).toEqual({ aborted: 0 });
-  expect(await (await post("/abort_requests", { request_ids: [request_id] })).json()).toEqual({ aborted: 1 });
+  expect(await (await post("/abort_requests", { request_ids: ["other"] })).json()).toEqual({
+    status: "aborted",
+    aborted: 0,
+  });
+  expect(await (await post("/abort_requests", { request_ids: [request_id] })).json()).toEqual({
+    status: "aborted",
+    aborted: 1,
+  });
   expect((await collect(data)).map(({ choices }) => choices[0].finish_reason)).toEqual([null, null, "abort"]);
   await holds(agent, 0);
 });

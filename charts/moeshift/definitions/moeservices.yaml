@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-a1789a1d8434186d
+    moeshift.dev/schema-digest: sha256-a630b9ab0a9e5b90
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -40,6 +40,10 @@ spec:
         - name: Layout
           type: string
           jsonPath: .status.layouts
+        - name: Weights
+          type: string
+          jsonPath: .status.controls.weights.version
+          priority: 1
         - name: Engine
           type: string
           jsonPath: .spec.engine
@@ -548,6 +552,127 @@ spec:
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
+                controls:
+                  description: What trainers have set through the gateway's control routes.
+                  type: object
+                  required:
+                    - revision
+                    - model
+                    - lastSerial
+                    - outcomes
+                  properties:
+                    revision:
+                      description: Grows with every change of `paused` or `weights`.
+                      type: integer
+                      minimum: 0
+                      maximum: 9007199254740991
+                      format: int64
+                    paused:
+                      description: Set while new requests are held. In `wait`, running ones finish.
+                      type: string
+                      enum:
+                        - wait
+                        - keep
+                    weights:
+                      description: The weights that serve, if not those of `spec.model`.
+                      type: object
+                      required:
+                        - serial
+                        - version
+                      properties:
+                        serial:
+                          description: Counts the service's updates. Unlike a version, it is never used twice.
+                          type: integer
+                          minimum: 0
+                          maximum: 9007199254740991
+                          format: int64
+                        version:
+                          description: The `weight_version` of the tokens that these weights make.
+                          type: string
+                          minLength: 1
+                          maxLength: 128
+                        path:
+                          description: A Hugging Face folder that holds them.
+                          type: string
+                          minLength: 1
+                          maxLength: 4096
+                        offer:
+                          description: The name under which a trainer offers them from its memory.
+                          type: string
+                          minLength: 1
+                          maxLength: 128
+                    model:
+                      description: A digest of `spec.model`. When that changes, `weights` are dropped.
+                      type: string
+                    lastSerial:
+                      description: The highest serial handed out.
+                      type: integer
+                      minimum: 0
+                      maximum: 9007199254740991
+                      format: int64
+                    update:
+                      description: The weight update that is under way. Switches wait for it.
+                      type: object
+                      required:
+                        - id
+                        - weights
+                        - startedAt
+                      properties:
+                        id:
+                          description: The request's id.
+                          type: string
+                        weights:
+                          description: The weights that it brings.
+                          type: object
+                          required:
+                            - serial
+                            - version
+                          properties:
+                            serial:
+                              description: Counts the service's updates. Unlike a version, it is never used twice.
+                              type: integer
+                              minimum: 0
+                              maximum: 9007199254740991
+                              format: int64
+                            version:
+                              description: The `weight_version` of the tokens that these weights make.
+                              type: string
+                              minLength: 1
+                              maxLength: 128
+                            path:
+                              description: A Hugging Face folder that holds them.
+                              type: string
+                              minLength: 1
+                              maxLength: 4096
+                            offer:
+                              description: The name under which a trainer offers them from its memory.
+                              type: string
+                              minLength: 1
+                              maxLength: 128
+                        startedAt:
+                          description: When it began.
+                          type: string
+                          format: date-time
+                    outcomes:
+                      description: How the last few requests ended.
+                      type: array
+                      items:
+                        type: object
+                        required:
+                          - id
+                        properties:
+                          id:
+                            description: The request's id.
+                            type: string
+                          version:
+                            description: The version that an update brought.
+                            type: string
+                          error:
+                            description: Why it failed.
+                            type: string
+                          permanent:
+                            description: Whether the same request would fail again.
+                            type: boolean
                 units:
                   description: Each unit's state.
                   type: array

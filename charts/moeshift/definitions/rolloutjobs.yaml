@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-b41d82b99b6e89c4
+    moeshift.dev/schema-digest: sha256-7a771be43ea33978
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -36,6 +36,9 @@ spec:
         - name: Total
           type: integer
           jsonPath: .status.samplesTotal
+        - name: Seconds left
+          type: integer
+          jsonPath: .status.secondsLeft
         - name: Tokens
           type: integer
           jsonPath: .status.tokens
@@ -63,18 +66,25 @@ spec:
               type: object
               required:
                 - service
-                - prompts
                 - output
               x-kubernetes-validations:
-                - rule: self.service == oldSelf.service
+                - rule: has(self.prompts) || has(self.carryOver)
+                  message: give prompts, carryOver or both
+                - rule: has(self.service) == has(oldSelf.service) && (!has(self.service) || self.service == oldSelf.service)
                   message: service cannot be changed; create another RolloutJob
-                - rule: self.prompts == oldSelf.prompts
+                - rule: has(self.prompts) == has(oldSelf.prompts) && (!has(self.prompts) || self.prompts == oldSelf.prompts)
                   message: prompts cannot be changed; create another RolloutJob
-                - rule: self.samplesPerPrompt == oldSelf.samplesPerPrompt
+                - rule: has(self.carryOver) == has(oldSelf.carryOver) && (!has(self.carryOver) || self.carryOver == oldSelf.carryOver)
+                  message: carryOver cannot be changed; create another RolloutJob
+                - rule: has(self.samplesPerPrompt) == has(oldSelf.samplesPerPrompt) && (!has(self.samplesPerPrompt) ||
+                    self.samplesPerPrompt == oldSelf.samplesPerPrompt)
                   message: samplesPerPrompt cannot be changed; create another RolloutJob
-                - rule: self.sampling == oldSelf.sampling
+                - rule: has(self.sampling) == has(oldSelf.sampling) && (!has(self.sampling) || self.sampling == oldSelf.sampling)
                   message: sampling cannot be changed; create another RolloutJob
-                - rule: self.output == oldSelf.output
+                - rule: has(self.stopAfterFraction) == has(oldSelf.stopAfterFraction) && (!has(self.stopAfterFraction) ||
+                    self.stopAfterFraction == oldSelf.stopAfterFraction)
+                  message: stopAfterFraction cannot be changed; create another RolloutJob
+                - rule: has(self.output) == has(oldSelf.output) && (!has(self.output) || self.output == oldSelf.output)
                   message: output cannot be changed; create another RolloutJob
               properties:
                 service:
@@ -84,6 +94,60 @@ spec:
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 prompts:
                   description: Where the prompts are.
+                  type: object
+                  x-kubernetes-validations:
+                    - rule: "has(self.configMap) ? !has(self.path) && !has(self.claimName) : has(self.path)"
+                      message: give either path, with or without claimName, or configMap
+                  properties:
+                    path:
+                      description: The file. In local mode, relative to the manifest.
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: The PersistentVolumeClaim that `path` is within.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    configMap:
+                      description: Holds the file, in place of `path`.
+                      type: object
+                      required:
+                        - name
+                        - key
+                      properties:
+                        name:
+                          description: A ConfigMap in the same namespace.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        key:
+                          description: The key within it, which counts as the file's name.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[-.\w]+$
+                    format:
+                      description: The default is `csv` for a .csv or .tsv file, else `jsonl`.
+                      type: string
+                      enum:
+                        - jsonl
+                        - csv
+                    field:
+                      description: The field or column that holds the prompt.
+                      type: string
+                      default: prompt
+                      minLength: 1
+                      maxLength: 253
+                    fieldIsJson:
+                      description: "The prompt is JSON within a string: messages or token ids in CSV."
+                      type: boolean
+                    maxTokensField:
+                      description: A field that gives a row its own `maxTokens`.
+                      type: string
+                      minLength: 1
+                      maxLength: 253
+                carryOver:
+                  description: The `.unfinished.jsonl` file of an earlier job. Its samples go on from where they stopped.
                   type: object
                   required:
                     - path
@@ -98,17 +162,6 @@ spec:
                       type: string
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
-                    field:
-                      description: The field that holds the prompt.
-                      type: string
-                      default: prompt
-                      minLength: 1
-                      maxLength: 253
-                    maxTokensField:
-                      description: A field that gives a row its own `maxTokens`.
-                      type: string
-                      minLength: 1
-                      maxLength: 253
                 samplesPerPrompt:
                   description: Samples to draw for each prompt.
                   type: integer
@@ -185,6 +238,20 @@ spec:
                       type: string
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                stopAfterFraction:
+                  description: Succeed once this share of the samples is done, and keep the rest in a `.unfinished.jsonl` file.
+                  type: number
+                  minimum: 0
+                  exclusiveMinimum: true
+                  maximum: 1
+                suspend:
+                  description: Stops the runner. Finished samples stay, and it goes on when this is unset.
+                  type: boolean
+                deadline:
+                  description: Fail after this long, counted from creation or from the last resume.
+                  type: string
+                  maxLength: 32
+                  pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 tier:
                   description: The service's tier to run in. The default is its last.
                   type: string
@@ -266,6 +333,7 @@ spec:
                   enum:
                     - Pending
                     - Running
+                    - Suspended
                     - Succeeded
                     - Failed
                 message:
@@ -298,6 +366,16 @@ spec:
                 seconds:
                   description: How long the runner has generated.
                   type: number
+                secondsLeft:
+                  description: An estimate, from the recent rate of tokens.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                resumedAt:
+                  description: When the last suspension ended.
+                  type: string
+                  format: date-time
                 restarts:
                   description: Runner pods that were replaced.
                   type: integer

@@ -1,15 +1,18 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import type { RolloutJobSpec } from "../../api/rollout-job.js";
 import { isRecord } from "../../api/values.js";
-import type { Draft, Kind } from "../../kube/objects.js";
+import type { Draft } from "../../kube/objects.js";
 import { InputError } from "../../support/errors.js";
+import { projectKey } from "./config-map.js";
 import type { Entry } from "./manifest.js";
 
 /** Checks that the objects can run on this machine with nothing but each other, and makes their paths absolute. */
 export function localize(entries: Entry[]): Draft[] {
-  const drafts = entries.map((entry) => {
+  const drafts = entries.flatMap((entry) => {
     const scope = new Scope(entry, entries);
     const { draft } = entry;
+    if (draft.kind === "ConfigMap") return [];
     if (draft.kind === "MoEService") return localService(draft, scope);
     if (draft.kind === "RolloutJob") return localJob(draft, scope);
     if (draft.kind === "LayoutSwitch") scope.find("MoEService", draft.spec.service, "service");
@@ -36,13 +39,15 @@ function localService(draft: Draft<"MoEService">, scope: Scope): Draft {
 }
 
 function localJob(draft: Draft<"RolloutJob">, scope: Scope): Draft {
-  const { service, prompts, output } = draft.spec;
+  const { service, prompts, carryOver, output } = draft.spec;
   scope.find("MoEService", service, "service");
-  scope.refuseClaim(prompts, "prompts");
+  scope.refuseClaim(prompts ?? {}, "prompts");
+  scope.refuseClaim(carryOver ?? {}, "carryOver");
   scope.refuseClaim(output, "output");
   const spec = {
     ...draft.spec,
-    prompts: { ...prompts, path: scope.existing(prompts.path, "prompts.path") },
+    prompts: prompts && { ...prompts, configMap: undefined, path: promptsPath(prompts, scope) },
+    carryOver: carryOver && { path: scope.existing(carryOver.path, "carryOver.path") },
     output: { path: scope.absolute(output.path) },
   };
   const sharer = scope.entries.find(
@@ -55,6 +60,15 @@ function localJob(draft: Draft<"RolloutJob">, scope: Scope): Draft {
   return { ...draft, spec };
 }
 
+function promptsPath({ path = "", configMap }: NonNullable<RolloutJobSpec["prompts"]>, scope: Scope): string {
+  if (!configMap) return scope.existing(path, "prompts.path");
+  const file = projectKey(scope.find("ConfigMap", configMap.name, "prompts.configMap.name"), configMap.key);
+  if (file) return file;
+  throw scope.error("prompts.configMap.key", `ConfigMap ${configMap.name} has no key ${configMap.key}`);
+}
+
+type Written<K> = Extract<Entry["draft"], { kind: K }>;
+
 /** What one object can refer to. A `field` is a path within its spec. */
 class Scope {
   constructor(
@@ -66,13 +80,13 @@ class Scope {
     return this.entry.error({ path: ["spec", ...field.split(".")], message });
   }
 
-  find<K extends Kind>(kind: K, name: unknown, field: string): Draft<K> {
+  find<K extends Entry["draft"]["kind"]>(kind: K, name: unknown, field: string): Written<K> {
     const { namespace } = this.entry.draft.metadata;
     const visible = this.entries
       .map(({ draft }) => draft)
       .filter((draft) => draft.kind === kind && (draft.metadata.namespace ?? namespace) === namespace);
     const found = visible.find(({ metadata }) => metadata.name === name);
-    if (found) return found as Draft<K>;
+    if (found) return found as Written<K>;
     const others = visible.map(({ metadata }) => metadata.name).join(", ");
     throw this.error(field, `there is no ${kind} named ${name}; ${others ? `the manifest has ${others}` : "add one"}`);
   }

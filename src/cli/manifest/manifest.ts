@@ -5,10 +5,11 @@ import { isRecord } from "../../api/values.js";
 import { type Draft, keyText } from "../../kube/objects.js";
 import { at } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
+import { type ConfigMap, configMapSchema } from "./config-map.js";
 import { readObjects, type SourceObject } from "./documents.js";
 
 export interface Entry extends Omit<SourceObject, "value"> {
-  draft: Draft;
+  draft: Draft | ConfigMap;
 }
 
 /** Keys and tokens that a service refers to. */
@@ -25,6 +26,8 @@ const secretSchema = z
     const encoded = Object.entries(stringData).map(([key, text]) => [key, Buffer.from(text).toString("base64")]);
     return { apiVersion, kind, metadata, data: { ...data, ...Object.fromEntries(encoded) } };
   });
+
+const coreSchemas = { Secret: secretSchema, ConfigMap: configMapSchema };
 
 /** The valid objects of the files, with their defaults. The first fault is thrown. */
 export async function readManifests(files: string[]): Promise<Entry[]> {
@@ -43,17 +46,20 @@ export async function readManifests(files: string[]): Promise<Entry[]> {
   return [...entries.values()];
 }
 
-function draftOf({ value, error }: SourceObject): Draft {
+function draftOf({ value, error }: SourceObject): Entry["draft"] {
   if (!isRecord(value))
     throw error({ path: [], message: "expected a resource, with apiVersion, kind, metadata and spec" });
   const { kind } = value;
-  if (!isResourceKind(kind) && kind !== "Secret") {
+  if (!isResourceKind(kind) && kind !== "Secret" && kind !== "ConfigMap") {
     const found = typeof kind === "string" ? `, not ${kind.slice(0, 60)}` : "";
-    throw error({ path: ["kind"], message: `must be one of ${Object.keys(definitions).join(", ")}, Secret${found}` });
+    throw error({
+      path: ["kind"],
+      message: `must be one of ${Object.keys(definitions).join(", ")}, Secret, ConfigMap${found}`,
+    });
   }
-  const checked = check<unknown>(kind === "Secret" ? secretSchema : resourceSchema(kind), value);
+  const checked = check<unknown>(isResourceKind(kind) ? resourceSchema(kind) : coreSchemas[kind], value);
   if ("problems" in checked) throw error(at(checked.problems, 0));
-  const draft = checked.value as Draft;
-  if (kind !== "Secret" && definitions[kind].scope === "Cluster") delete draft.metadata.namespace;
+  const draft = checked.value as Entry["draft"];
+  if (isResourceKind(kind) && definitions[kind].scope === "Cluster") delete draft.metadata.namespace;
   return draft;
 }

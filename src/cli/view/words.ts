@@ -35,6 +35,7 @@ export function outcome(request: LayoutSwitch): string {
   return `${subject} switched ${change(request)} in ${duration(seconds * 1000)}: ${figures}`;
 }
 
-export function progress({ samplesDone = 0, samplesTotal = 0, tokens = 0 }: RolloutJobStatus): string {
-  return `${samplesDone.toLocaleString("en-US")}/${count(samplesTotal, "sample")}, ${count(tokens, "token")}`;
+export function progress({ samplesDone = 0, samplesTotal = 0, tokens = 0, secondsLeft }: RolloutJobStatus): string {
+  const left = secondsLeft ? `, about ${duration(secondsLeft * 1000)} left` : "";
+  return `${samplesDone.toLocaleString("en-US")}/${count(samplesTotal, "sample")}, ${count(tokens, "token")}${left}`;
 }

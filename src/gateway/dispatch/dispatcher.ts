@@ -1,3 +1,4 @@
+import { type Controls, initialControls } from "../../protocol/controls.js";
 import { type AgentOutput, leaseIntervalMs, type Refusal, type SampleUpdate } from "../../protocol/generation.js";
 import { reportIntervalMs } from "../../protocol/reports.js";
 import { Subjects } from "../../protocol/subjects.js";
@@ -22,6 +23,9 @@ const maxLossesWithoutToken = 16;
 export class Dispatcher {
   /** Whether some agent has served since this gateway started. */
   hasServed = false;
+  controls: Controls = initialControls;
+  /** Weight updates that wait at this gateway. Like a request, one wakes a service that has no unit. */
+  unitsWanted = 0;
   private readonly subjects: Subjects;
   private readonly fleet = new Fleet((agent, cause) => this.evacuate(agent, cause));
   private readonly attempts: Attempts;
@@ -37,6 +41,7 @@ export class Dispatcher {
     this.tiers = config.tiers.map((tier) => new TierTraffic(tier, metrics));
     this.stops = [
       bus.subscribe(this.subjects.agentReports("*"), (report) => {
+        if (report.controls && report.controls.revision > this.controls.revision) this.obey(report.controls);
         this.fleet.update(report);
         this.hasServed ||= this.fleet.serving.length > 0;
         this.dispatch();
@@ -45,6 +50,26 @@ export class Dispatcher {
       every(clock, leaseIntervalMs, () => this.check()),
       every(clock, reportIntervalMs, () => this.report()),
     ];
+  }
+
+  get instance(): string {
+    return this.attempts.gateway;
+  }
+
+  /** Jobs that have started, and that no pause has stopped. */
+  get running(): number {
+    return this.controls.paused === "keep" ? 0 : this.attempts.jobs.length + this.queue.returned;
+  }
+
+  obey(controls: Controls): void {
+    if (controls.revision === this.controls.revision) return;
+    const wasPaused = this.controls.paused;
+    this.controls = controls;
+    this.fleet.expectWeights(controls.weights.serial);
+    if (controls.paused === "keep") for (const job of this.attempts.jobs) this.requeue(job, "paused");
+    if (wasPaused) for (const { jobs } of this.tiers) for (const job of jobs) job.heardAt = this.context.clock.now();
+    this.dispatch();
+    this.report();
   }
 
   /** Throws 429 unless the tier's queue has room. */
@@ -77,13 +102,13 @@ export class Dispatcher {
   close(): void {
     for (const stop of this.stops) stop();
     this.attempts.renewLease();
-    this.report();
+    this.report(true);
   }
 
   private dispatch(): void {
     const { bus, clock, config } = this.context;
     const capacity = this.fleet.maxSequenceTokens;
-    if (capacity === undefined || !bus.connected) return;
+    if (capacity === undefined || !bus.connected || this.controls.paused === "keep") return;
     const reserved = this.tiers.some((traffic) => traffic.reserves(clock.now()));
     this.queue.offer((job) => {
       const [prompt, output] = [job.spec.promptTokenIds.length, job.outputTokensNeeded];
@@ -98,7 +123,7 @@ export class Dispatcher {
       this.queue.remove(job);
       this.attempts.start(job, agent);
       return true;
-    });
+    }, !this.controls.paused);
   }
 
   private receive(output: AgentOutput): void {
@@ -168,7 +193,7 @@ export class Dispatcher {
     else this.fail(job, new ApiError(503, "request_lost", `engines lost this request ${job.losses} times in a row`));
   }
 
-  private requeue(job: Job, cause: LossCause | "lost" | "refused" | "promoted"): void {
+  private requeue(job: Job, cause: LossCause | "lost" | "refused" | "promoted" | "paused"): void {
     if (job.attempt) this.context.metrics.replays.inc({ cause });
     this.queue.remove(job);
     this.attempts.end(job);
@@ -188,9 +213,9 @@ export class Dispatcher {
       this.replayLost();
       this.attempts.renewLease();
     }
-    this.promoteStarved();
+    if (!this.controls.paused) this.promoteStarved();
     this.dispatch();
-    this.expireHeld();
+    if (!this.controls.paused) this.expireHeld();
   }
 
   private replayLost(): void {
@@ -214,7 +239,11 @@ export class Dispatcher {
 
   private expireHeld(): void {
     const { clock, config } = this.context;
-    const cause = this.fleet.serving.length > 0 ? "no unit had room for this request" : "no unit was serving";
+    const { serving } = this.fleet;
+    const lack = serving.every(({ stale }) => stale)
+      ? `weights ${this.controls.weights.version}`
+      : "room for this request";
+    const cause = serving.length > 0 ? `no unit had ${lack}` : "no unit was serving";
     const oldest = clock.now() - config.limits.holdMs;
     for (const job of this.tiers.flatMap(({ jobs }) => [...jobs])) {
       if (job.attempt || job.heardAt > oldest) continue;
@@ -222,7 +251,7 @@ export class Dispatcher {
     }
   }
 
-  private report(): void {
+  private report(closed?: true): void {
     const { bus, clock, metrics } = this.context;
     const tiers = this.tiers.map((traffic) => traffic.load(clock.now()));
     for (const { tier, queued, active } of tiers) {
@@ -230,6 +259,8 @@ export class Dispatcher {
       metrics.active.set({ tier }, sumOf(Object.values(active), Number));
     }
     metrics.agents.set(this.fleet.serving.length);
-    bus.publish(this.subjects.gatewayReports, { instance: this.attempts.gateway, tiers });
+    if (this.fleet.serving.length === 0) at(tiers, tiers.length - 1).queued += this.unitsWanted;
+    const { instance, running, controls } = this;
+    bus.publish(this.subjects.gatewayReports, { instance, tiers, revision: controls.revision, running, closed });
   }
 }

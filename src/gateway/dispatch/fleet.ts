@@ -1,3 +1,4 @@
+import { specWeights } from "../../protocol/controls.js";
 import { leaseIntervalMs } from "../../protocol/generation.js";
 import { type AgentReport, reportStaleMs } from "../../protocol/reports.js";
 import { sumOf } from "../../support/collections.js";
@@ -15,8 +16,10 @@ export class Agent {
   /** Silence is counted in checks and not in time, so a gateway that was itself stalled blames nobody. */
   silentChecks = 0;
   servingChecks = 0;
-  /** Its unit is committing a switch or still gathering, so new work is better held or sent elsewhere. */
+  /** Its unit is committing a switch, still gathering or `stale`, so new work is better held or sent elsewhere. */
   unsettled = false;
+  /** Its unit is changing its weights, or holds others than the service's. */
+  stale = false;
 
   constructor(public report: AgentReport) {}
 
@@ -36,6 +39,11 @@ export class Agent {
 
   get committing(): boolean {
     return this.report.switch?.phase === "committing";
+  }
+
+  holds(weightSerial: number): boolean {
+    const { weights = specWeights, update } = this.report;
+    return weights.serial === weightSerial && update?.phase !== "applying";
   }
 
   /** Sequences from this gateway that are at least as urgent as `priority`. */
@@ -62,6 +70,7 @@ export class Fleet {
   private readonly agents = new Map<string, Agent>();
   /** Those that can generate, if not right now then as soon as their switch has committed. */
   serving: Agent[] = [];
+  private weightSerial = specWeights.serial;
 
   /** `lost` is called when the sequences on an agent can no longer be counted on. */
   constructor(private readonly lost: (agent: Agent, cause: LossCause) => void) {}
@@ -70,6 +79,11 @@ export class Fleet {
   get maxSequenceTokens(): number | undefined {
     if (this.serving.length === 0) return undefined;
     return Math.max(...this.serving.map(({ report }) => report.capabilities.maxSequenceTokens));
+  }
+
+  expectWeights(serial: number): void {
+    this.weightSerial = serial;
+    this.refresh();
   }
 
   update(report: AgentReport): void {
@@ -115,7 +129,8 @@ export class Fleet {
       const members = arrangement.members.map(({ instance }) => this.agents.get(instance));
       const whole = members.every((member) => member?.report.phase === "serving");
       const gathering = !whole && agent.servingChecks < checksToWaitForPeers;
-      agent.unsettled = gathering || members.some((member) => member?.committing);
+      agent.stale = members.some((member) => member?.serving && !member.holds(this.weightSerial));
+      agent.unsettled = gathering || agent.stale || members.some((member) => member?.committing);
       // Only in `tp` does a node step without the others.
       if (whole || arrangement.layout === "tp") this.serving.push(agent);
     }

@@ -1,4 +1,4 @@
-import { at, range } from "../../support/collections.js";
+import { at, range, sumOf } from "../../support/collections.js";
 import type { Job } from "./job.js";
 
 /** Jobs that no agent has, by priority. Within one, those that have been out before go ahead of new ones. */
@@ -13,6 +13,11 @@ export class JobQueue {
     return at(this.levels, priority).sequences;
   }
 
+  /** Jobs that have been out before. */
+  get returned(): number {
+    return sumOf(this.levels, (level) => level.returned.size);
+  }
+
   add(job: Job, lane: "returned" | "fresh"): void {
     const level = at(this.levels, job.priority);
     level[lane].add(job);
@@ -25,13 +30,13 @@ export class JobQueue {
   }
 
   /** Offers each priority's jobs in turn, until `take` declines one. What it takes, it must `remove`. */
-  offer(take: (job: Job) => boolean): void {
+  offer(take: (job: Job) => boolean, freshToo: boolean): void {
     const takesAll = (lane: Set<Job>): boolean => {
       for (const job of lane) if (!take(job)) return false;
       return true;
     };
     for (const { returned, fresh } of this.levels) {
-      if (takesAll(returned)) takesAll(fresh);
+      if (takesAll(returned) && freshToo) takesAll(fresh);
     }
   }
 }

@@ -1,29 +1,33 @@
 import express, { type Express, type RequestHandler } from "express";
-import { z } from "zod";
 import type { TextModel } from "../../model/text/text-model.js";
 import { ApiError } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
+import type { Control } from "../control/control.js";
+import { controlRoutes } from "../control/routes.js";
 import { readChat } from "../openai/chat.js";
 import { readCompletion } from "../openai/completions.js";
-import { parseBody } from "../openai/parameters.js";
+import type { Plan } from "../openai/plan.js";
 import { checkModelName } from "../openai/plan.js";
 import { tokenize } from "../openai/tokenize.js";
+import { GenerateReply } from "../sglang/reply.js";
+import { readGenerate } from "../sglang/request.js";
 import { guards, type Keys } from "./access.js";
+import type { Answer } from "./answer.js";
 import { errorHandler } from "./errors.js";
 import type { Exchanges } from "./exchanges.js";
 import { forwardTo } from "./forward.js";
+import { Reply } from "./reply.js";
 
 interface Parts {
   model: TextModel;
   exchanges: Exchanges;
+  control: Control;
   keys: Keys;
   /** Why a request should go to another gateway, if it should. */
   unreadiness(): string | undefined;
 }
 
-const abortSchema = z.strictObject({ request_ids: z.array(z.string()).default([]) });
-
-export function createApp(context: GatewayContext, { model, exchanges, keys, unreadiness }: Parts): Express {
+export function createApp(context: GatewayContext, { model, exchanges, control, keys, unreadiness }: Parts): Express {
   const { config, clock, metrics } = context;
   const app = express().disable("x-powered-by").disable("etag");
   const guard = guards(keys);
@@ -46,12 +50,18 @@ export function createApp(context: GatewayContext, { model, exchanges, keys, unr
   };
 
   if (config.localApiUrl) app.use("/apis", forwardTo(config.localApiUrl));
-  app.post("/v1/completions", ...api, (request, response) =>
-    exchanges.serve(readCompletion(model, request.body), request, response),
-  );
-  app.post("/v1/chat/completions", ...api, (request, response) =>
-    exchanges.serve(readChat(model, request.body), request, response),
-  );
+  for (const [path, read] of Object.entries({ "/v1/completions": readCompletion, "/v1/chat/completions": readChat })) {
+    app.post(path, ...api, (incoming, response) => {
+      const request = read(model, incoming.body);
+      const answer = (id: string, plan: Plan): Answer => new Reply(id, request, plan, response, context);
+      return exchanges.serve(request, { idPrefix: request.shape.idPrefix, answer }, incoming, response);
+    });
+  }
+  app.post("/generate", ...api, (incoming, response) => {
+    const request = readGenerate(model, incoming.body);
+    const answer = (id: string): Answer => new GenerateReply(id, request, model, response, context);
+    return exchanges.serve(request, { idPrefix: "gen", answer }, incoming, response);
+  });
   app.post("/tokenize", ...api, (request, response) => response.json(tokenize(model, request.body)));
   app.get("/v1/models", ...api, (_request, response) => response.json({ object: "list", data: [card] }));
   app.get("/v1/models/:name", ...api, (request, response) => {
@@ -59,8 +69,13 @@ export function createApp(context: GatewayContext, { model, exchanges, keys, unr
     response.json(card);
   });
 
-  app.post("/abort_requests", counted, guard.control, json, (request, response) =>
-    response.json({ aborted: exchanges.abort(parseBody(abortSchema, request.body).request_ids) }),
+  app.use(controlRoutes(control, [counted, guard.control, json]));
+  // To SGLang's clients the service is a router with one worker: itself.
+  app.get("/workers", ...api, (request, response) =>
+    response.json({ workers: [{ url: `${request.protocol}://${request.host}` }] }),
+  );
+  app.get("/v1/loads", ...api, (_request, response) =>
+    response.json({ loads: [{ dp_rank: 0, num_running_reqs: exchanges.size, num_waiting_reqs: 0 }] }),
   );
 
   // Load generators written for vLLM ask for /health.

@@ -6,15 +6,15 @@ import { Sample } from "../dispatch/sample.js";
 import type { Entry } from "../journal/entry.js";
 import { ChoiceText, type Delta } from "../openai/choice.js";
 import type { Plan } from "../openai/plan.js";
-import type { ApiRequest } from "../openai/request.js";
-import type { Reply } from "./reply.js";
+import type { WorkRequest } from "../openai/request.js";
+import type { Answer } from "./answer.js";
 
 interface Parts {
   id: string;
-  request: ApiRequest;
+  request: WorkRequest;
   plan: Plan;
   entry: Entry;
-  reply: Reply;
+  reply: Answer;
   model: TextModel;
   dispatcher: Dispatcher;
   /** Called once, however the request ends. */
@@ -23,18 +23,23 @@ interface Parts {
 
 /** One open request: a job for each of its prompts, and the way from their tokens to its reply. */
 export class Exchange {
-  readonly id: string;
+  /** The gateway's id, and the client's own if it gave one. */
+  readonly ids: unknown[];
   private readonly jobs: Job[];
   /** By choice index. */
   private readonly unfinished = new Map<number, ChoiceText>();
   private over = false;
 
   constructor(private readonly parts: Parts) {
-    this.id = parts.id;
+    this.ids = [parts.id, parts.request.parameters.request_id];
     this.jobs = parts.request.prompts.map((tokenIds, prompt) => this.createJob(tokenIds, prompt));
   }
 
   start(): void {
+    const samples = this.jobs.flatMap((job) => [...job.samples.values()]);
+    for (const [index, pieces] of (this.parts.request.earlier ?? []).entries()) {
+      for (const piece of pieces) samples[index]?.accept(piece);
+    }
     for (const [prompt, job] of this.jobs.entries()) {
       for (const sample of job.samples.values()) this.parts.entry.follow(prompt, sample);
     }

@@ -6,11 +6,11 @@ import { ApiError } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Journal } from "../journal/journal.js";
-import { planRequest } from "../openai/plan.js";
-import type { ApiRequest } from "../openai/request.js";
+import { type Plan, planRequest } from "../openai/plan.js";
+import type { WorkRequest } from "../openai/request.js";
 import { callerOf } from "./access.js";
+import type { Answer } from "./answer.js";
 import { Exchange } from "./exchange.js";
-import { Reply } from "./reply.js";
 
 /** How long a draining gateway waits for the next request of a client that it has just answered. */
 const quietMs = 250;
@@ -19,6 +19,12 @@ const superseded = (): ApiError =>
   new ApiError(409, "request_superseded", "a later request with the same Idempotency-Key has taken this one over");
 const shuttingDown = (): ApiError =>
   new ApiError(503, "shutting_down", "this gateway is shutting down; send the request again");
+
+/** How an endpoint names and answers a request. */
+interface Endpoint {
+  idPrefix: string;
+  answer(id: string, plan: Plan): Answer;
+}
 
 /** The requests that one gateway has open. */
 export class Exchanges {
@@ -34,13 +40,13 @@ export class Exchanges {
     private readonly journal: Journal,
   ) {}
 
-  async serve(request: ApiRequest, incoming: Request, response: Response): Promise<void> {
+  async serve(request: WorkRequest, endpoint: Endpoint, incoming: Request, response: Response): Promise<void> {
     const { context, model, dispatcher, journal } = this;
     const plan = planRequest(request, model, context.config);
     const sequences = request.prompts.length * plan.sampleIndices.length;
     this.admit(plan.tier, sequences, response);
 
-    const id = `${request.shape.idPrefix}-${randomBytes(16).toString("hex")}`;
+    const id = `${endpoint.idPrefix}-${randomBytes(16).toString("hex")}`;
     const chosenKey = incoming.get("Idempotency-Key");
     const { seed } = request.parameters;
     let exchange: Exchange | undefined;
@@ -68,17 +74,22 @@ export class Exchanges {
       if (exchange) this.open.delete(exchange);
       this.busyAt = context.clock.now();
     };
-    const reply = new Reply(id, request, plan, response.set("X-Request-Id", id), context);
+    response.set("X-Request-Id", id);
+    const reply = endpoint.answer(id, plan);
     exchange = new Exchange({ id, request, plan, entry, reply, model, dispatcher, ended });
     this.open.add(exchange);
     response.once("close", () => exchange?.drop());
     exchange.start();
   }
 
+  get size(): number {
+    return this.open.size;
+  }
+
   /** Ends the requests with these ids, or all of them, and returns how many there were. */
   abort(ids: string[]): number {
-    const wanted = new Set(ids);
-    const chosen = [...this.open].filter(({ id }) => wanted.size === 0 || wanted.has(id));
+    const wanted = new Set<unknown>(ids);
+    const chosen = [...this.open].filter((one) => wanted.size === 0 || one.ids.some((id) => wanted.has(id)));
     for (const exchange of chosen) exchange.abort();
     return chosen.length;
   }

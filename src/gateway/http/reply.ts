@@ -1,19 +1,13 @@
 import type { Response } from "express";
 import { at, sumOf } from "../../support/collections.js";
-import type { ApiError } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
-import { type Delta, emptyDelta, extend } from "../openai/choice.js";
+import { type Delta, emptyDelta, extend, severalVersions } from "../openai/choice.js";
 import type { Plan } from "../openai/plan.js";
 import type { ApiRequest } from "../openai/request.js";
-import { sendError } from "./errors.js";
-import { EventStream } from "./event-stream.js";
+import { Answer } from "./answer.js";
 
-/** How long a finished answer waits for a client that reads none of it. */
-const lastReadMs = 60_000;
-
-/** Writes one request's answer, as a stream or in one piece. Choices are numbered by prompt, then by sample. */
-export class Reply {
-  private readonly stream: EventStream | undefined;
+/** Writes an answer in OpenAI's shapes. */
+export class Reply extends Answer {
   /** The choices that have begun. Without a stream, each holds all of its output. */
   private readonly choices: Delta[] = [];
   private readonly promptTokens: number;
@@ -26,11 +20,12 @@ export class Reply {
     id: string,
     private readonly request: ApiRequest,
     private readonly plan: Plan,
-    private readonly response: Response,
-    { config, clock }: GatewayContext,
+    response: Response,
+    context: GatewayContext,
   ) {
+    super(request.parameters.stream, response, context);
+    const { config, clock } = context;
     const { parameters, prompts, shape } = request;
-    this.stream = parameters.stream ? new EventStream(response, clock, config.limits.unreadBytes) : undefined;
     this.promptTokens = sumOf(prompts, ({ length }) => length);
     this.head = JSON.stringify({
       id,
@@ -51,8 +46,7 @@ export class Reply {
     else extend(this.choices[index], delta);
   }
 
-  finish(): void {
-    this.response.setTimeout(lastReadMs);
+  protected end(): void {
     if (this.stream) {
       const { include_usage: wanted } = this.request.parameters.stream_options;
       if (wanted) this.stream.send(this.json({ choices: [], usage: this.usage() }));
@@ -61,16 +55,6 @@ export class Reply {
       const choices = this.choices.map((whole, index) => this.choice(index, whole, true));
       this.response.type("json").send(this.json({ choices, usage: this.usage(), ...this.request.shape.opening }));
     }
-  }
-
-  fail(error: ApiError): void {
-    if (!this.stream || !this.response.headersSent) {
-      sendError(this.response, error);
-      return;
-    }
-    this.response.locals.status = error.status;
-    this.response.setTimeout(lastReadMs);
-    this.stream.end(JSON.stringify({ error: { ...error.body.error, status: error.status } }));
   }
 
   private sendChunk(choice: object): void {
@@ -91,6 +75,7 @@ export class Reply {
       stop_reason: delta.stopReason,
       token_ids: this.request.parameters.return_token_ids ? delta.tokenIds : undefined,
       weight_version: delta.weightVersion,
+      weight_versions: severalVersions(delta),
     };
   }
 

@@ -13,6 +13,8 @@ export interface Delta {
   /** Where each token starts in the generated text. */
   textOffsets: number[];
   weightVersion?: string;
+  /** Of a whole choice: each version, with the offset of its first token. */
+  weightVersions?: { offset: number; version: string }[];
   finishReason?: FinishReason | "abort";
   /** The stop string, or the id from `stop_token_ids`, that ended the choice. */
   stopReason?: string | number;
@@ -23,12 +25,20 @@ export function emptyDelta(): Delta {
 }
 
 export function extend(whole: Delta, { text, tokenIds, logprobs, topLogprobs, textOffsets, ...latest }: Delta): void {
+  const { weightVersion: version } = latest;
+  if (version !== undefined && version !== whole.weightVersion && tokenIds.length > 0) {
+    whole.weightVersions = [...(whole.weightVersions ?? []), { offset: whole.tokenIds.length, version }];
+  }
   whole.text += text;
   for (const id of tokenIds) whole.tokenIds.push(id);
   for (const logprob of logprobs) whole.logprobs.push(logprob);
   for (const top of topLogprobs) whole.topLogprobs.push(top);
   for (const offset of textOffsets) whole.textOffsets.push(offset);
-  Object.assign(whole, latest);
+  Object.assign(whole, latest, { weightVersion: whole.weightVersions?.at(-1)?.version });
+}
+
+export function severalVersions({ weightVersions = [] }: Delta): Delta["weightVersions"] {
+  return weightVersions.length > 1 ? weightVersions : undefined;
 }
 
 /** Turns one sample's tokens into text, and ends it at the token that completes a stop string. */

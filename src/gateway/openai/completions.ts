@@ -3,6 +3,7 @@ import type { TextModel } from "../../model/text/text-model.js";
 import { at } from "../../support/collections.js";
 import { invalid } from "../api-error.js";
 import type { Delta } from "./choice.js";
+import { earlierPieces, earlierSchema } from "./earlier.js";
 import { commonSchema, maxTopLogprobs, only, type Parameters, parseBody } from "./parameters.js";
 import { type ApiRequest, checkTokenIds, encodePrompt, finite, tokenName } from "./request.js";
 
@@ -14,6 +15,7 @@ const schema = commonSchema.extend({
   prompt: z.union([promptSchema, z.array(promptSchema)], promptError),
   logprobs: z.int().min(0).max(maxTopLogprobs).optional(),
   echo: z.boolean().default(false),
+  continue_from: earlierSchema.optional(),
   suffix: only(""),
 });
 
@@ -42,6 +44,7 @@ export function readCompletion(model: TextModel, body: unknown): ApiRequest {
     defaultMaxTokens: 16,
     topLogprobs: logprobs,
     continuesPrompt: true,
+    earlier: parameters.continue_from && earlierPieces(model, parameters.continue_from, parameters, prompts.length),
     shape: {
       idPrefix: "cmpl",
       object: "text_completion",

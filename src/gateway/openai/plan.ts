@@ -4,7 +4,7 @@ import type { GatewayConfig, Tier } from "../../protocol/gateway-config.js";
 import type { Sampling } from "../../protocol/generation.js";
 import { range } from "../../support/collections.js";
 import { ApiError, invalid, tooLong } from "../api-error.js";
-import { type ApiRequest, checkTokenIds } from "./request.js";
+import { checkTokenIds, type WorkRequest } from "./request.js";
 
 /** The work that a request asks for, checked against the model and the limits. */
 export interface Plan {
@@ -23,7 +23,7 @@ export function checkModelName(config: GatewayConfig, name: string | undefined):
   throw new ApiError(404, "model_not_found", message, "model");
 }
 
-export function planRequest(request: ApiRequest, model: TextModel, config: GatewayConfig): Plan {
+export function planRequest(request: WorkRequest, model: TextModel, config: GatewayConfig): Plan {
   const { parameters, prompts } = request;
   checkModelName(config, parameters.model);
   const budget = parameters.max_completion_tokens ?? parameters.max_tokens;
@@ -44,7 +44,7 @@ export function planRequest(request: ApiRequest, model: TextModel, config: Gatew
   };
 }
 
-function samplingOf(request: ApiRequest, model: TextModel, budget: number | undefined): Plan["sampling"] {
+function samplingOf(request: WorkRequest, model: TextModel, budget: number | undefined): Plan["sampling"] {
   const { parameters } = request;
   const defaults = model.samplingDefaults;
   const logitBias = Object.entries(parameters.logit_bias).map(([id, bias]): [number, number] => {
@@ -71,7 +71,7 @@ function samplingOf(request: ApiRequest, model: TextModel, budget: number | unde
   };
 }
 
-function sampleIndicesOf({ parameters, prompts }: ApiRequest, limit: number): number[] {
+function sampleIndicesOf({ parameters, prompts }: WorkRequest, limit: number): number[] {
   const { sample_indices: chosen, n = chosen?.length ?? 1 } = parameters;
   if (chosen && chosen.length !== n) throw invalid("n", `n is ${n}, but sample_indices has ${chosen.length} entries`);
   if (n * prompts.length > limit) {

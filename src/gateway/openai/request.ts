@@ -1,13 +1,14 @@
 import type { TextModel } from "../../model/text/text-model.js";
 import { ApiError, invalid } from "../api-error.js";
+import type { Piece } from "../dispatch/sample.js";
 import type { Delta } from "./choice.js";
 import type { Parameters } from "./parameters.js";
 
 /** Far more than any real text averages. Past it, a prompt is refused without the cost of tokenising it. */
 const maxCharactersPerToken = 64;
 
-/** A request of either endpoint, tokenised. */
-export interface ApiRequest {
+/** A request for tokens, at any endpoint, tokenised. */
+export interface WorkRequest {
   parameters: Parameters;
   prompts: number[][];
   /** The budget when neither the request nor the model gives one. Without it, the rest of the context. */
@@ -16,6 +17,12 @@ export interface ApiRequest {
   topLogprobs?: number;
   /** Whether the output is text that goes on from the prompt, and not a new message. */
   continuesPrompt: boolean;
+  /** By choice, output that was made earlier. It is answered again, and generation goes on from its end. */
+  earlier?: Piece[][];
+}
+
+/** A request at one of OpenAI's endpoints. */
+export interface ApiRequest extends WorkRequest {
   shape: Shape;
 }
 

@@ -1,0 +1,120 @@
+import type { MoEService } from "../../src/api/moe-service.js";
+import { longestOutageMs } from "../../src/api/outside-engine.js";
+import type { ControlsStatus } from "../../src/api/service-controls.js";
+import { type ControlRequest, type Outcome, specWeights } from "../../src/protocol/controls.js";
+import { digest } from "../shared/names.js";
+import { timestamp } from "../shared/status.js";
+import { agentsOf, allServe } from "../shared/unit-view.js";
+import { UnitWeights } from "../shared/unit-weights.js";
+import type { PlannedUnit } from "./plan-service.js";
+import { isUp } from "./unit-plan.js";
+
+const keptOutcomes = 8;
+const builtinUpdateMs = 600_000;
+/** A unit that could not get the service's weights tries again this often. */
+const retryMs = 10_000;
+
+/**
+ * The service's next controls. It adds to each unit's steps what brings it to the right weights.
+ *
+ * An update is staged on every unit that is up, then applied on all, and only then becomes `weights`. Agents make no
+ * token from any others, so if it fails anywhere, nobody has seen it, and the units that took it go back.
+ */
+export function planControls(
+  { spec, status }: MoEService,
+  requests: ControlRequest[],
+  planned: PlannedUnit[],
+  nowMs: number,
+): ControlsStatus | undefined {
+  if (!status?.controls && requests.length === 0) return undefined;
+  const model = digest(spec.model);
+  let controls: ControlsStatus = status?.controls ?? { revision: 0, model, lastSerial: 0, outcomes: [] };
+  if (controls.model !== model) {
+    controls = change(endUpdate(controls, { error: "spec.model was changed" }), { model, weights: undefined });
+  }
+  controls = judgeUpdate(controls, planned, nowMs, spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec));
+  // One at a time, so that no outcome is pushed out before it has been stored.
+  const next = requests.find(
+    ({ id, change: { type } }) =>
+      !controls.outcomes.some((outcome) => outcome.id === id) && !(type === "update" && controls.update),
+  );
+  if (next) controls = take(controls, next, nowMs);
+  steer(controls, planned, nowMs);
+  return controls;
+}
+
+function take(controls: ControlsStatus, { id, change: wanted }: ControlRequest, nowMs: number): ControlsStatus {
+  if (wanted.type !== "update") {
+    return settle(change(controls, { paused: wanted.type === "pause" ? wanted.mode : undefined }), { id });
+  }
+  const serial = controls.lastSerial + 1;
+  const weights = { serial, version: wanted.version ?? String(serial), path: wanted.path, offer: wanted.offer };
+  return { ...controls, lastSerial: serial, update: { id, weights, startedAt: timestamp(nowMs) } };
+}
+
+function judgeUpdate(
+  controls: ControlsStatus,
+  planned: PlannedUnit[],
+  nowMs: number,
+  timeoutMs: number,
+): ControlsStatus {
+  if (!controls.update) return controls;
+  const { weights, startedAt } = controls.update;
+  const failed = planned
+    .flatMap(({ view }) => agentsOf(view.slots))
+    .filter(({ update }) => update?.serial === weights.serial && update.failure);
+  const worst = failed.find(({ update }) => update?.failure?.permanent) ?? failed[0];
+  if (worst?.update?.failure) {
+    const { message, permanent } = worst.update.failure;
+    return endUpdate(controls, { error: `unit ${worst.unit} node ${worst.node}: ${message}`, permanent });
+  }
+  const up = unitsUp(planned);
+  if (up.length > 0 && up.every(({ state }) => state.holds(weights))) {
+    return change(endUpdate(controls, { version: weights.version }), { weights });
+  }
+  if (nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
+  const cause = up.length > 0 ? "the units did not take the weights" : "no unit served";
+  return endUpdate(controls, { error: `${cause} within ${timeoutMs / 1000} s` });
+}
+
+function steer(
+  { update, weights: present = specWeights }: ControlsStatus,
+  planned: PlannedUnit[],
+  nowMs: number,
+): void {
+  const weights = update?.weights ?? present;
+  const up = unitsUp(planned);
+  const apply = !update || up.every(({ state }) => state.hasStaged(weights));
+  for (const { entry, state } of up) {
+    const { unit, view } = entry;
+    if (unit.phase !== "Serving" || !unit.target || !allServe(view, unit.target)) continue;
+    const failure = state.failure(weights);
+    // Tries come in the first second of each period, so nothing has to be remembered between them.
+    const command = state.next(weights, { apply, begin: !failure || nowMs % retryMs < 1100 });
+    if (command) entry.steps.push({ type: "send", command });
+    if (update || state.holds(weights)) continue;
+    const cause = failure ? `: ${failure.message}` : "";
+    entry.stale = true;
+    entry.unit = { ...unit, message: `it takes no requests until it has weights ${weights.version}${cause}` };
+  }
+}
+
+function unitsUp(planned: PlannedUnit[]): { entry: PlannedUnit; state: UnitWeights }[] {
+  return planned.flatMap((entry) => {
+    const { unit, view, removed } = entry;
+    return isUp(unit) && unit.target && !removed ? [{ entry, state: new UnitWeights(view, unit.target) }] : [];
+  });
+}
+
+function change(controls: ControlsStatus, changes: Partial<ControlsStatus>): ControlsStatus {
+  return { ...controls, ...changes, revision: controls.revision + 1 };
+}
+
+function endUpdate(controls: ControlsStatus, outcome: Omit<Outcome, "id">): ControlsStatus {
+  const { update } = controls;
+  return update ? settle({ ...controls, update: undefined }, { id: update.id, ...outcome }) : controls;
+}
+
+function settle(controls: ControlsStatus, outcome: Outcome): ControlsStatus {
+  return { ...controls, outcomes: [...controls.outcomes, outcome].slice(-keptOutcomes) };
+}

@@ -1,0 +1,110 @@
+import { specWeights, type UpdateAttempt, type UpdateProgress, type Weights } from "../protocol/controls.js";
+import { type Engine, RolledBack, type WeightUpdater } from "../protocol/engine.js";
+import type { AgentReport } from "../protocol/reports.js";
+import { InputError, messageOf } from "../support/errors.js";
+import type { Checkpoints } from "./checkpoints.js";
+import type { Operations } from "./operations.js";
+
+type State = Pick<AgentReport, "phase" | "arrangement" | "switch" | "weights" | "update" | "controls">;
+
+export interface UpdateParts {
+  engine: Engine;
+  checkpoints: Pick<Checkpoints, "locate">;
+  /** Gives every sample back to its gateway. */
+  handBack(reason: string): void;
+}
+
+interface Host {
+  operations: Operations;
+  state(): State;
+  change(change: Partial<State>): void;
+  fail(error: unknown): void;
+}
+
+/** Whether an agent holds other weights than its service's, and so must make no token. */
+export function isStale({ weights = specWeights, controls }: State): boolean {
+  return weights.serial !== (controls?.weights ?? specWeights).serial;
+}
+
+/** The part of an agent's lifecycle that changes its weights. */
+export class Updates {
+  private staged: Weights | undefined;
+
+  constructor(
+    private readonly parts: UpdateParts,
+    private readonly host: Host,
+  ) {}
+
+  get applying(): boolean {
+    return this.host.state().update?.phase === "applying";
+  }
+
+  stage(weights: Weights, { epoch, attempt }: UpdateAttempt): void {
+    const { phase, arrangement, update: last, switch: crossing } = this.host.state();
+    const switching = ["preparing", "prepared", "committing"].includes(crossing?.phase ?? "");
+    if (phase !== "serving" || arrangement?.epoch !== epoch || switching || this.applying) return;
+    if (last?.epoch === epoch && last.attempt >= attempt) return;
+    const update = { epoch, attempt, serial: weights.serial };
+    this.staged = weights;
+    this.host.change({ update: { ...update, phase: "staging" } });
+    const work = async (signal: AbortSignal): Promise<void> => {
+      await this.parts.engine.abort();
+      await this.updater.discard();
+      await this.updater.stage(await this.parts.checkpoints.locate(weights), { epoch, attempt }, signal);
+    };
+    this.host.operations.replace(work, {
+      done: () => this.host.change({ update: { ...update, phase: "staged" } }),
+      failed: (error) => this.release(failed(update, error)),
+    });
+  }
+
+  apply(wanted: UpdateAttempt): void {
+    const update = this.find(wanted, "staged");
+    if (!update) return;
+    this.host.change({ update: { ...update, phase: "applying" } });
+    this.parts.handBack("the weights are being updated");
+    this.host.operations.replace((signal) => this.updater.apply(signal), {
+      done: () => this.host.change({ weights: this.staged, update: { ...update, phase: "applied" } }),
+      failed: (error) => (error instanceof RolledBack ? this.release(failed(update, error)) : this.host.fail(error)),
+    });
+  }
+
+  discard(wanted: UpdateAttempt): void {
+    const update = this.find(wanted, "staging", "staged");
+    if (update) this.release({ ...update, phase: "discarded" });
+  }
+
+  /** A peer that applies is waiting for this agent, whether or not the operator lives to say so. */
+  follow(peer: UpdateProgress | undefined): void {
+    if (peer?.phase === "applying" || peer?.phase === "applied") this.apply(peer);
+  }
+
+  /** The last update, marked failed if it had not ended. */
+  overtaken(cause: string): UpdateProgress | undefined {
+    const { update } = this.host.state();
+    return update && this.find(update, "staging", "staged", "applying") ? failed(update, cause) : update;
+  }
+
+  private get updater(): WeightUpdater {
+    const { updater } = this.parts.engine;
+    if (!updater) throw new InputError("this engine cannot update its weights");
+    return updater;
+  }
+
+  private find({ epoch, attempt }: UpdateAttempt, ...phases: UpdateProgress["phase"][]): UpdateProgress | undefined {
+    const { update } = this.host.state();
+    return update?.epoch === epoch && update.attempt === attempt && phases.includes(update.phase) ? update : undefined;
+  }
+
+  private release(update: UpdateProgress): void {
+    this.host.change({ update });
+    this.host.operations.replace(async () => this.parts.engine.updater?.discard(), {
+      done: () => undefined,
+      failed: (error) => this.host.fail(error),
+    });
+  }
+}
+
+function failed(update: Omit<UpdateProgress, "phase">, error: unknown): UpdateProgress {
+  return { ...update, phase: "failed", failure: { message: messageOf(error), permanent: error instanceof InputError } };
+}
