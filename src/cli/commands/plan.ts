@@ -1,5 +1,6 @@
 import { type Command, Option } from "commander";
 import { type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
+import { wholeNumber } from "../options.js";
 import {
   type GoalOptions,
   nodeCount,
@@ -7,7 +8,6 @@ import {
   type PlatformOptions,
   positive,
   tokenCount,
-  whole,
   withGoalOptions,
   withPlatformOptions,
 } from "../planning/options.js";
@@ -25,7 +25,7 @@ interface Options extends PlatformOptions, GoalOptions {
 
 export function register(program: Command): void {
   withGoalOptions(withPlatformOptions(program.command("plan").description("Rank layouts and sizes for a latency goal")))
-    .option("--max-devices <n>", "in one unit (default: 128, or 4 on a CPU)", whole(1, 8192))
+    .option("--max-devices <n>", "in one unit (default: 128, or 4 on a CPU)", wholeNumber(1, 8192))
     .addOption(new Option("--nodes <n>", "plan this size alone").argParser(nodeCount).conflicts("maxDevices"))
     .option("--devices-per-node <n>", "(default: the catalogue's)", nodeCount)
     .addOption(new Option("--layouts <names...>", "those to consider (default: all)").choices(plannedLayouts))

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { layouts } from "../../protocol/unit.js";
-import { nodeCount, outputOption, positive, whole, withGoalOptions, withPlatformOptions } from "../planning/options.js";
+import { wholeNumber } from "../options.js";
+import { nodeCount, outputOption, positive, withGoalOptions, withPlatformOptions } from "../planning/options.js";
 import type { SimulateOptions } from "../planning/simulate.js";
 
 export function register(program: Command): void {
@@ -11,8 +12,8 @@ export function register(program: Command): void {
   withGoalOptions(withPlatformOptions(command))
     .option("--nodes <n>", "in a unit", nodeCount, 1)
     .option("--devices-per-node <n>", "(default: the catalogue's)", nodeCount)
-    .option("--min-units <n>", "that always run", whole(0, 1000), 1)
-    .option("--max-units <n>", "(default: --min-units, or 1)", whole(1, 1000))
+    .option("--min-units <n>", "that always run", wholeNumber(0, 1000), 1)
+    .option("--max-units <n>", "(default: --min-units, or 1)", wholeNumber(1, 1000))
     .option("--min-nodes <n>", "that a unit may be gathered onto (default: --nodes)", nodeCount)
     .option("--cooldown <duration>", "as the service's policy.cooldown")
     .option("--scale-down-delay <duration>", "as the service's policy.scaleDownDelay")

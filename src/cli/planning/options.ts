@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { type EngineName, engines } from "../../planner/cost/efficiency.js";
 import { type Precision, precisions } from "../../planner/shape/shape.js";
+import { wholeNumber } from "../options.js";
 
 export interface PlatformOptions {
   model: string;
@@ -45,17 +46,8 @@ export function positive(text: string): number {
   return value;
 }
 
-/** A parser of whole numbers in a range. */
-export function whole(least: number, most: number): (text: string) => number {
-  return (text) => {
-    const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
-    if (value >= least && value <= most) return value;
-    throw new InvalidArgumentError(`It must be a whole number from ${least} to ${most}.`);
-  };
-}
-
-export const nodeCount = whole(1, 1024);
-export const tokenCount = whole(1, 100_000_000);
+export const nodeCount = wholeNumber(1, 1024);
+export const tokenCount = wholeNumber(1, 100_000_000);
 
 export interface GoalOptions {
   tier?: string[];
