@@ -21,7 +21,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   };
   const redisUrl = environment[variables.redisUrl];
   const redis = redisUrl ? { url: redisUrl, ca: environment[variables.redisCa] } : undefined;
-  const host = config.host ?? readListenHost(environment);
+  const host = readListenHost(environment);
   const model = await loadTextModel(config.modelPath);
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
   try {

@@ -51,8 +51,6 @@ export const gatewayConfigSchema = z.object({
   service: serviceRefSchema,
   /** A Hugging Face folder. The gateway reads the configuration, tokenizer and chat template, and no weights. */
   modelPath: z.string(),
-  /** The address to listen on, if not the one that the environment gives. */
-  host: z.string().optional(),
   /** Serves the API, /healthz, /readyz and /metrics. 0 lets the system pick. */
   port: z.int().min(0).default(0),
   /** Most urgent first; the last is the default. */
