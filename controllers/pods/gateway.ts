@@ -53,7 +53,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
       ...secretVariable(gatewayVariables.apiKeys, spec.gateway.apiKeysSecret),
       ...secretVariable(gatewayVariables.controlKeys, spec.gateway.controlKeySecret),
     ],
-    // New requests are refused after SIGTERM, so that waits until the Service has stopped sending them.
+    // An idle gateway ends soon after SIGTERM, so that waits until the Service has stopped sending it requests.
     lifecycle: { preStop: { exec: { command: ["sleep", "5"] } } },
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: model.mounts,
@@ -76,7 +76,16 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     },
     spec.gateway.podTemplate,
   );
-  const revision = digest([spec.model, spec.tiers, spec.gateway, spec.image, scalesToZero, downloadVariables, port]);
+  const revision = digest([
+    spec.model,
+    spec.tiers,
+    spec.gateway,
+    spec.image,
+    scalesToZero,
+    downloadVariables,
+    port,
+    config.limits,
+  ]);
   return {
     apiVersion: "apps/v1",
     kind: "Deployment",
