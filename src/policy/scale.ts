@@ -1,7 +1,7 @@
 import { sumOf } from "../support/collections.js";
 import { counted, duration, rounded, roundedAll } from "./figures.js";
 import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
-import type { LiveUnit, Situation } from "./situation.js";
+import { type LiveUnit, type Situation, sequencesOf } from "./situation.js";
 import type { ScaleAction } from "./types.js";
 
 /** Overload must outlast a burst of prompts before it is worth a unit. */
@@ -10,17 +10,19 @@ const overloadMs = 3000;
 /** Demand beyond this multiple of what runs is a backlog. */
 const backlogFactor = 1.2;
 
+/** A wake that was not carried out, as in a dry run, is asked for again after this long. */
+const wakeAgainMs = 10_000;
+
 /** A new number of units, if one is called for. Units that were asked for count, whether or not they serve yet. */
 export function chooseUnitCount(situation: Situation): ScaleAction | undefined {
-  const { state, settings, history, queued, stale } = situation;
+  const { state, settings, history, stale } = situation;
   const { min, max } = settings.units;
   const count = state.units.length;
   if (min >= max || stale || count < min || count > max) return undefined;
-  if (count === 0) {
-    return queued > 0 ? scale(situation, 1, `${counted(queued, "sequence")} wait and no unit runs`, {}) : undefined;
-  }
+  const sinceScaledMs = state.nowMs - (history.scaledAtMs ?? Number.NEGATIVE_INFINITY);
+  if (count === 0) return wake(situation, sinceScaledMs);
   const proposal = whenIdle(situation) ?? whenOverloaded(situation) ?? whenUnderused(situation);
-  const cooling = state.nowMs - (history.scaledAtMs ?? Number.NEGATIVE_INFINITY) < settings.cooldownMs;
+  const cooling = sinceScaledMs < settings.cooldownMs;
   const changing = state.units.some(({ phase }) => phase === "changing");
   return proposal && proposal.units !== count && !cooling && !changing ? proposal : undefined;
 }
@@ -31,9 +33,20 @@ function scale(situation: Situation, units: number, reason: string, numbers: Rec
   return { type: "scale", cause, units, reason, numbers: roundedAll({ demand, ...numbers }) };
 }
 
+/** The first request waits for no cool-down. */
+function wake(situation: Situation, sinceScaledMs: number): ScaleAction | undefined {
+  const { queued } = situation;
+  if (queued === 0) return undefined;
+  const waitedMs = situation.heldMs("requests wait for a unit");
+  if (sinceScaledMs <= waitedMs && sinceScaledMs < wakeAgainMs) return undefined;
+  return scale(situation, 1, `no unit runs for ${counted(queued, "waiting sequence")}`, {});
+}
+
 function whenIdle(situation: Situation): ScaleAction | undefined {
-  const { settings, demand, arrivalsPerSecond } = situation;
-  if (demand > 0 || arrivalsPerSecond > 0) return undefined;
+  const { state, settings, demand, arrivalsPerSecond } = situation;
+  // A unit that has lost a node has no signals, and only the gateways know of what its other nodes still run.
+  const open = sumOf(state.tiers ?? [], sequencesOf);
+  if (demand > 0 || open > 0 || arrivalsPerSecond > 0) return undefined;
   const idleMs = situation.heldMs("idle");
   if (idleMs < settings.scaleDownDelayMs) return undefined;
   return scale(situation, settings.units.min, `no request has come for ${duration(idleMs)}`, { idleMs });
