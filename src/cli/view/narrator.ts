@@ -1,4 +1,5 @@
 import { relative } from "node:path";
+import { isUp } from "../../../controllers/moe-service/unit-plan.js";
 import type { LayoutSwitch } from "../../api/layout-switch.js";
 import { conditionOf, isFinished } from "../../api/meta.js";
 import type { MoEService } from "../../api/moe-service.js";
@@ -50,14 +51,13 @@ export class Narrator {
   }
 
   private service(service: MoEService, previous: MoEService | undefined): void {
-    const { metadata, spec, status } = service;
+    const { metadata, status } = service;
     const { name, uid } = metadata;
     if (!previous) {
-      const devices = this.cluster.get("GPUPool", { name: spec.pool })?.spec.devicesPerNode;
-      const shape = `${count(spec.nodesPerUnit, "node")}${devices ? ` × ${count(devices, "device")}` : ""}`;
-      this.screen.say(`Starting ${name}: ${count(spec.units.min, "unit")} of ${shape}, layout ${spec.layout}`);
+      this.introduce(service);
       return;
     }
+    this.extraUnits(service, previous);
     const limited = conditionOf(service, "Limited")?.message;
     if (limited && limited !== conditionOf(previous, "Limited")?.message) this.screen.say(`${name}: ${limited}`);
     const ready = conditionOf(service, "Ready");
@@ -71,6 +71,31 @@ export class Narrator {
     } else if (this.seenReady.has(uid)) {
       this.screen.say(`${name} is recovering: ${ready.message}`);
     }
+  }
+
+  private introduce({ metadata: { name }, spec }: MoEService): void {
+    const devices = this.cluster.get("GPUPool", { name: spec.pool })?.spec.devicesPerNode;
+    const shape = `${count(spec.nodesPerUnit, "node")}${devices ? ` × ${count(devices, "device")}` : ""}`;
+    const { min, max = min } = spec.units;
+    const units = `${min < max ? `${min} to ` : ""}${count(max, "unit")}`;
+    this.screen.say(`Starting ${name}: ${units} of ${shape}, layout ${spec.layout}`);
+    if (max === 0) this.screen.say(`${name} will serve nothing: raise units.min, or set units.max`);
+    else if (min === 0) this.screen.say(`${name} starts a unit when a request comes`);
+  }
+
+  /** `Ready` says nothing of the units above the minimum, which come and go with demand. */
+  private extraUnits({ metadata, spec, status }: MoEService, previous: MoEService): void {
+    const say = (index: number, news: string): void => {
+      if (index >= spec.units.min) this.screen.say(`${metadata.name} unit ${index} ${news}`);
+    };
+    const earlier = new Map(previous.status?.units.map((unit) => [unit.index, unit]));
+    for (const unit of status?.units ?? []) {
+      const before = earlier.get(unit.index);
+      earlier.delete(unit.index);
+      if (isUp(unit) && !(before && isUp(before))) say(unit.index, `serves in ${unit.layout}`);
+      if (unit.phase === "Pending" && unit.message !== before?.message) say(unit.index, `waits: ${unit.message}`);
+    }
+    for (const index of earlier.keys()) say(index, "has stopped");
   }
 
   private layoutSwitch(request: LayoutSwitch, previous: LayoutSwitch | undefined): void {
