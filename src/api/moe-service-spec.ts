@@ -63,6 +63,14 @@ const variableSchema = withRules(
 const builtinSchema = z.strictObject({
   maxBatchTokens: z.int().min(1).optional().describe("Tokens, prefill and decode together, in one step."),
   maxSequences: z.int().min(1).optional().describe("Sequences that one rank runs at a time."),
+  prefixCache: z
+    .boolean()
+    .optional()
+    .describe("Keeps KV for later prompts that start with the same tokens. On by default."),
+  ring: z
+    .enum(["auto", "passKv", "passQ"])
+    .optional()
+    .describe("What a prefill in `cp` passes round the ring. `auto`, the default, chooses for each batch."),
   carrier: z
     .enum(["direct", "nats"])
     .optional()

@@ -1,5 +1,6 @@
-import type { Generation, SampleUpdate } from "../protocol/generation.js";
-import { finishReason, weightVersion } from "./scheduler/scheduler.js";
+import type { EngineUpdate } from "../protocol/engine.js";
+import type { Generation } from "../protocol/generation.js";
+import { finishReason } from "./scheduler/scheduler.js";
 import type { Sequence } from "./scheduler/sequence.js";
 
 /** Why no engine with this model and memory could run the generation. */
@@ -20,12 +21,12 @@ export function faultOf(generation: Generation, vocabSize: number, maxSequenceTo
 
 /** A replayed sample may have ended already, in which case only its reason is left to report. */
 export function sequencesOf(
-  { id, promptTokenIds: prompt, samples, sampling, priority }: Generation,
+  { id, promptTokenIds: prompt, samples, sampling, priority, openEnded }: Generation,
   maxSequenceTokens: number,
   arrivedAtMs: number,
-): { sequences: Sequence[]; ended: SampleUpdate[] } {
+): { sequences: Sequence[]; ended: EngineUpdate[] } {
   const sequences: Sequence[] = [];
-  const ended: SampleUpdate[] = [];
+  const ended: EngineUpdate[] = [];
   for (const { index: sample, tokenIds } of samples) {
     const sequence = {
       id,
@@ -34,22 +35,15 @@ export function sequencesOf(
       prompt,
       output: [...tokenIds],
       arrivedAtMs,
+      openEnded,
       priority,
       computed: 0,
       pages: [],
+      deals: [],
     };
     const reason = finishReason(sequence, maxSequenceTokens);
     if (!reason) sequences.push(sequence);
-    else
-      ended.push({
-        id,
-        sample,
-        offset: tokenIds.length,
-        tokenIds: [],
-        logprobs: [],
-        weightVersion,
-        finishReason: reason,
-      });
+    else ended.push({ id, sample, offset: tokenIds.length, tokenIds: [], logprobs: [], finishReason: reason });
   }
   return { sequences, ended };
 }

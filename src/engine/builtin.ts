@@ -132,7 +132,9 @@ export class BuiltinEngine implements Engine {
     const { vocabSize, contextLength } = node.model.config;
     const maxSequenceTokens = node.serving?.maxSequenceTokens ?? contextLength;
     const fault = faultOf(generation, vocabSize, maxSequenceTokens);
-    if (fault) refuse(false, fault);
+    if (node.serving && !this.cancels && node.fronts(node.serving.arrangement) === 0) {
+      refuse(true, "in cp, the unit's first node takes all requests");
+    } else if (fault) refuse(false, fault);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
     else {
       const { sequences, ended } = sequencesOf(generation, maxSequenceTokens, systemClock.now());
@@ -205,9 +207,9 @@ export class BuiltinEngine implements Engine {
     );
   }
 
-  /** Gives back what came too late to be handed over by a leaving node, or is too long for a smaller unit. */
+  /** Gives back what came too late for a node that now schedules nothing, or is too long for a smaller unit. */
   private returnWhatCannotRun(): void {
-    const limit = this.node?.serving?.maxSequenceTokens ?? 0;
+    const limit = this.node?.scheduler.groups.length ? (this.node.serving?.maxSequenceTokens ?? 0) : 0;
     const ids = [...new Set(this.sequences.filter((sequence) => tokenCount(sequence) >= limit).map(({ id }) => id))];
     for (const id of ids) this.node?.scheduler.cancel(id);
     const message = "this node cannot hold the request after the switch";

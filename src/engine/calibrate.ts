@@ -3,7 +3,7 @@ import type { Group } from "../collective/types.js";
 import type { Grid } from "../parallel/layouts.js";
 import { evenPart, lengthOf } from "../parallel/placement.js";
 import { plainSampling as sampling } from "../protocol/plain-sampling.js";
-import type { Arrangement } from "../protocol/unit.js";
+import type { Layout } from "../protocol/unit.js";
 import { at, range } from "../support/collections.js";
 import type { Node, Serving } from "./node.js";
 import { strategiesOf } from "./reports.js";
@@ -11,6 +11,8 @@ import type { Batch, Chunk } from "./scheduler/batch.js";
 import { pagesFor } from "./scheduler/sequence.js";
 import { Switchover } from "./switch/switchover.js";
 
+/** The policy compares these by their decode steps. It takes `cp` only for long prompts. */
+const probedLayouts = ["tp", "ep"] as const;
 const probeContextTokens = 64;
 /** The least of a size's steps counts, since noise only adds. Steps are repeated for about this long. */
 const repeatForMs = 100;
@@ -23,18 +25,22 @@ export async function calibrate(node: Node, nodes: Group, maxStepTokens: number,
   const { arrangement: home, site } = node.serving as Serving;
   const possible = await nodes.allGatherJson(strategiesOf(node.memory, site.grid));
   const strategy = at(possible, 0).find((candidate) => possible.every((list) => list.includes(candidate)));
-  await probe(node, nodes);
+  if (home.layout !== "cp") await probe(node, nodes);
   if (!strategy) return;
 
-  const away: Arrangement = { ...home, layout: home.layout === "ep" ? "tp" : "ep" };
-  const cross = async (from: Arrangement, to: Arrangement, round: number): Promise<void> => {
-    const switchover = new Switchover(node, { from, to, strategy }, { epoch: home.epoch, round });
+  let [here, round] = [home, 0];
+  const cross = async (layout: Layout): Promise<void> => {
+    const plan = { from: here, to: { ...home, layout }, strategy };
+    const switchover = new Switchover(node, plan, { epoch: home.epoch, round: ++round });
     await switchover.prepare(maxStepTokens, signal);
     await switchover.commit(signal);
+    here = plan.to;
   };
-  await cross(home, away, 1);
-  await probe(node, nodes);
-  await cross(away, home, 2);
+  for (const layout of probedLayouts.filter((other) => other !== home.layout)) {
+    await cross(layout);
+    await probe(node, nodes);
+  }
+  await cross(home.layout);
 }
 
 /** Rows decode random tokens after one random prompt, so they spread over the experts as traffic does. */

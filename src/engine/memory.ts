@@ -48,6 +48,11 @@ export class Memory {
     this.bytes = bytes - (bytes % alignment);
   }
 
+  /** What another node's arena may have and this one has not. */
+  get beyond(): Span {
+    return [this.bytes, Number.MAX_SAFE_INTEGER];
+  }
+
   weightBytes(grid: Grid): number {
     return sumOf(this.stageBytes(grid), (bytes) => bytes);
   }

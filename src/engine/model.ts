@@ -2,7 +2,7 @@ import { type TensorRole, tensorName } from "../model/catalogue.js";
 import type { CheckpointTensor } from "../model/checkpoint.js";
 import type { ModelConfig } from "../model/config.js";
 import { kvShapeOf, storedWidth } from "../model/kv-shape.js";
-import { boxOf, expertWays, type Grid, headsOf, sliceWays, type Tuning } from "../parallel/layouts.js";
+import { boxOf, expertWays, type Grid, kvHeadsOf, kvWays, type Tuning } from "../parallel/layouts.js";
 import { type Box, lengthOf } from "../parallel/placement.js";
 import { at, range } from "../support/collections.js";
 import { type DType, matrixBytes } from "../tensor/index.js";
@@ -89,6 +89,6 @@ export function pageShape(config: ModelConfig, grid: Grid): { layerOffsets: numb
     head += pageTokens * storedWidth(kvShapeOf(config, layer));
     return offset;
   });
-  const heads = Math.max(...range(sliceWays(grid)).map((rank) => lengthOf(headsOf(config, grid, rank).kv)));
+  const heads = Math.max(...range(kvWays(grid)).map((rank) => lengthOf(kvHeadsOf(config, grid, rank))));
   return { layerOffsets, head, page: heads * head };
 }

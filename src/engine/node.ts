@@ -1,18 +1,29 @@
-import { expertWays, type Grid, type GridLayout, gridLayouts, groupsPerNode, sliceWays } from "../parallel/layouts.js";
+import type { Group } from "../collective/types.js";
+import {
+  expertWays,
+  type Grid,
+  type GridLayout,
+  gridLayouts,
+  groupsPerNode,
+  kvWays,
+  ringSize,
+} from "../parallel/layouts.js";
 import type { Span } from "../parallel/placement.js";
 import type { Arrangement } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import { at, range } from "../support/collections.js";
-import { InputError } from "../support/errors.js";
+import { Claims } from "./claims.js";
 import { Memory, type Site } from "./memory.js";
 import type { Model } from "./model.js";
 import type { BuiltinOptions } from "./options.js";
 import { networkOf, type Peers } from "./peers.js";
+import { PrefillModel } from "./prefill.js";
 import type { Post, Term } from "./rank/orders.js";
 import { Ranks } from "./rank/ranks.js";
 import { AttentionGroup } from "./scheduler/attention-group.js";
 import { PagePool } from "./scheduler/page-pool.js";
 import { Scheduler } from "./scheduler/scheduler.js";
+import { pageTokens } from "./scheduler/sequence.js";
 import { Stepper } from "./stepper.js";
 import type { Timings } from "./timings.js";
 import { unlessAborted } from "./unless-aborted.js";
@@ -22,12 +33,15 @@ export interface Serving {
   site: Site;
   stepper: Stepper;
   maxSequenceTokens: number;
+  /** In `cp` on several nodes. */
+  claims?: Claims;
 }
 
 /** A node's ranks and sequences, from a load or a join until it fails or leaves. */
 export class Node {
   readonly memory: Memory;
   readonly ranks: Ranks;
+  readonly prefill: PrefillModel;
   readonly scheduler = new Scheduler(systemClock);
   serving: Serving | undefined;
   private readonly closing = new AbortController();
@@ -41,6 +55,7 @@ export class Node {
   ) {
     const { self, devices, settings, log } = options;
     this.memory = new Memory(model, devices, settings);
+    this.prefill = new PrefillModel(model, settings);
     this.ranks = new Ranks({
       instance: self.instance,
       devices,
@@ -56,14 +71,26 @@ export class Node {
   }
 
   gridOf({ layout, members }: Arrangement): Grid {
-    const known = gridLayouts.find((name) => name === layout);
-    if (!known) throw new InputError(`the built-in engine runs ${gridLayouts.join(" and ")}, not ${layout}`);
-    return { ...this.model.tuning, layout: known, nodes: members.length, devices: this.options.devices };
+    return { ...this.model.tuning, layout, nodes: members.length, devices: this.options.devices };
   }
 
   /** The layouts of a unit of this size that leave room for KV. */
   layoutsLike(grid: Grid): GridLayout[] {
     return gridLayouts.filter((layout) => this.memory.kvTokens({ ...grid, layout }) > 0);
+  }
+
+  /** The longest sequence in a layout. One that is not in `cp` must fit whichever of the others a switch brings. */
+  sequenceTokens(grid: Grid): number {
+    const kvTokens = (layout: GridLayout): number => this.memory.kvTokens({ ...grid, layout });
+    const onOneNode = this.layoutsLike(grid).filter((layout) => layout !== "cp");
+    const capacities = grid.layout === "cp" ? [kvTokens("cp") * grid.nodes] : onOneNode.map(kvTokens);
+    return Math.min(this.model.config.contextLength, ...capacities);
+  }
+
+  /** The nodes whose sequences this one schedules. The first member of a `cp` unit has those of all. */
+  fronts(arrangement: Arrangement): number {
+    const nodes = ringSize(this.gridOf(arrangement));
+    return nodes === 1 || at(arrangement.members, 0).instance === this.options.self.instance ? nodes : 0;
   }
 
   postFor(term: Term, { members }: Arrangement, site: Site, maxStepTokens: number): Post {
@@ -76,66 +103,83 @@ export class Node {
     this.memory.assertFits(site.grid);
     const post = this.postFor(term, arrangement, site, maxStepTokens);
     await this.ranks.call("load", () => [this.options.modelPath, post]);
-    this.scheduler.groups = this.newGroups(site.grid, []);
+    this.scheduler.groups = this.newGroups(site.grid, [], arrangement);
     this.serve(term, arrangement, site);
   }
 
   /** Empty attention groups, whose pages avoid `taken`. */
-  newGroups(grid: Grid, taken: Span[]): AttentionGroup[] {
-    const { maxSequences, maxBatchTokens } = this.options.settings;
-    const limits = { sequences: maxSequences * sliceWays(grid), batchTokens: maxBatchTokens * sliceWays(grid) };
+  newGroups(grid: Grid, taken: Span[], arrangement = this.serving?.arrangement): AttentionGroup[] {
+    const { maxSequences, maxBatchTokens, prefixCache } = this.options.settings;
+    const nodes = arrangement ? this.fronts(arrangement) : 1;
+    const ranks = kvWays(grid) * nodes;
+    const options = { sequences: maxSequences * ranks, batchTokens: maxBatchTokens * ranks, nodes, prefixCache };
     const pages = this.memory.pages(grid, taken);
-    return range(groupsPerNode(grid)).map(() => new AttentionGroup(new PagePool(pages), limits));
+    return range(nodes > 0 ? groupsPerNode(grid) : 0).map(() => new AttentionGroup(new PagePool(pages), options));
   }
 
   /** Starts stepping. The ranks and the scheduler must be in this arrangement already. */
   serve(term: Term, arrangement: Arrangement, site: Site): void {
     const { grid } = site;
-    const { model, memory, scheduler, timings, options } = this;
-    // A sequence must fit whichever layout a switch brings.
-    const capacities = this.layoutsLike(grid).map((layout) => memory.kvTokens({ ...grid, layout }));
-    const maxSequenceTokens = Math.min(model.config.contextLength, ...capacities);
+    const { model, scheduler, timings, prefill, options } = this;
+    const nodes = (purpose: string): Group => this.peers.group(term, purpose, arrangement.members);
+    const claims = ringSize(grid) > 1 ? new Claims(nodes("claims"), () => stepper.wake()) : undefined;
     const inLockstep = expertWays(model.config, grid) > grid.devices;
-    const stepper = new Stepper({
+    const stepper: Stepper = new Stepper({
       grid,
       ranks: this.ranks,
       clock: systemClock,
-      nodes: inLockstep ? this.peers.group(term, "lockstep", arrangement.members) : undefined,
-      next: () => scheduler.next(),
+      nodes: inLockstep ? nodes("lockstep") : undefined,
+      ring: claims && nodes("conductor"),
+      ready: claims && (() => claims.settle((taken, lasting) => this.avoidOnRing(serving, taken, lasting))),
+      next: () => scheduler.next()?.map((batch) => (claims ? { ...batch, ring: prefill.ringFor(grid, batch) } : batch)),
       accept(batches, drawn) {
-        const updates = scheduler.accept(batches, drawn, maxSequenceTokens);
+        const updates = scheduler.accept(batches, drawn, serving.maxSequenceTokens);
         if (updates.length > 0) options.listener.tokens(updates);
       },
       // A model without experts steps node by node even in `ep`, where the batch is reported for the unit.
       decoded: (batch, ...rest) =>
         timings.decoded(grid, grid.layout === "ep" && !inLockstep ? batch * grid.nodes : batch, ...rest),
+      prefilled: (batches, stepMs) => prefill.observe(grid, batches, stepMs),
       failed: this.failed,
     });
-    this.serving = { arrangement, site, stepper, maxSequenceTokens };
+    const serving: Serving = { arrangement, site, stepper, claims, maxSequenceTokens: this.sequenceTokens(grid) };
+    this.serving = serving;
     this.release();
   }
 
   /** Between two steps, moves KV out of the memory that a switch needs. */
   async reserve(taken: Span[], signal: AbortSignal): Promise<void> {
     if (!this.serving) return;
-    const { stepper, site } = this.serving;
+    const { stepper, site, claims } = this.serving;
+    if (claims) return unlessAborted(claims.claim([...taken, this.memory.beyond]), signal);
     await unlessAborted(stepper.pause(), signal);
     const copies = this.scheduler.confineTo(this.memory.pages(site.grid, taken));
-    await this.ranks.call("copyPages", (device) => [at(copies, Math.floor(device / sliceWays(site.grid)))]);
+    await this.ranks.call("copyPages", (device) => [at(copies, Math.floor(device / kvWays(site.grid)))]);
     stepper.resume();
   }
 
   /** Lets KV use everything but the weights that serve, and goes on stepping. */
   release(): void {
     if (!this.serving) return;
-    const { stepper, site } = this.serving;
-    const pages = this.memory.pages(site.grid, [this.memory.weights(site)]);
-    for (const { pool } of this.scheduler.groups) pool.confineTo(pages);
+    const { stepper, site, claims } = this.serving;
+    const weights = this.memory.weights(site);
+    // If the leader is not reached, KV only stays out of more than it need.
+    if (claims) claims.claim([weights, this.memory.beyond]).catch(() => {});
+    else for (const { pool } of this.scheduler.groups) pool.confineTo(this.memory.pages(site.grid, [weights]));
     stepper.resume();
   }
 
   async close(cause: unknown = new Error("the engine has stopped")): Promise<void> {
     this.closing.abort(cause);
+    this.serving?.claims?.close();
     await Promise.all([this.serving?.stepper.close(), this.ranks.close()]);
+  }
+
+  private async avoidOnRing(serving: Serving, taken: Span[], lasting: Span[]): Promise<void> {
+    const { grid } = serving.site;
+    const room = this.memory.pages(grid, lasting).length * pageTokens * grid.nodes;
+    serving.maxSequenceTokens = Math.min(serving.maxSequenceTokens, room);
+    const [copies = []] = this.scheduler.confineTo(this.memory.pages(grid, taken));
+    if (copies.length > 0) await serving.stepper.execute([{ copies, chunks: [] }]);
   }
 }

@@ -1,9 +1,11 @@
 import { type Grid, gridLayouts, groupsPerNode } from "../parallel/layouts.js";
 import type { Capabilities, Signals } from "../protocol/reports.js";
+import { systemClock } from "../support/clock.js";
 import { sumOf } from "../support/collections.js";
+import { backlogsOf, tokensLeft, unprefilled } from "./backlog.js";
 import type { Memory, ReshardStrategy } from "./memory.js";
 import type { Node } from "./node.js";
-import { pageTokens, type Sequence, tokenCount } from "./scheduler/sequence.js";
+import { tokenCount, tokensNeeded } from "./scheduler/sequence.js";
 import type { Timings } from "./timings.js";
 
 /** Overlapped is best, unless holding both layouts would take most of the KV cache. */
@@ -24,22 +26,27 @@ export function capabilitiesOf(node: Node | undefined): Capabilities {
     const strategies: ReshardStrategy[] = ["overlapped", "inPlace"];
     return { layouts: [...gridLayouts], strategies, resizes: true, maxSequenceTokens: 0, limitations: [] };
   }
-  const { site, maxSequenceTokens } = node.serving;
+  const { arrangement, site, maxSequenceTokens } = node.serving;
   const layouts = node.layoutsLike(site.grid);
   const strategies = strategiesOf(node.memory, site.grid);
   const lacks = gridLayouts.filter((layout) => !layouts.includes(layout)).map((layout) => `the ${layout} layout`);
   if (lacks.length === 0 && strategies.length === 0) lacks.push("a switch of layout");
   const limitations = lacks.map((what) => `memoryBytesPerDevice (${node.memory.bytes}) has no room for ${what}.`);
-  return { layouts, strategies, resizes: strategies.length > 0, maxSequenceTokens, limitations };
+  const fronts = node.fronts(arrangement);
+  return { layouts, strategies, resizes: strategies.length > 0, maxSequenceTokens, fronts, limitations };
 }
 
 export function signalsOf(node: Node | undefined, { steps, switches }: Timings): Signals {
   const { running = [], waiting = [], sequences: all = [], groups = [] } = node?.scheduler ?? {};
   const kvTokenCapacity: Signals["kvTokenCapacity"] = {};
+  const sequenceTokenCapacity: Signals["kvTokenCapacity"] = {};
+  const prompts = unprefilled(all);
+  const longest = all.reduce((most, sequence) => Math.max(most, tokensNeeded(sequence)), 0);
   if (node?.serving) {
     for (const layout of gridLayouts) {
       const grid = { ...node.serving.site.grid, layout };
       kvTokenCapacity[layout] = node.memory.kvTokens(grid) * groupsPerNode(grid);
+      sequenceTokenCapacity[layout] = node.sequenceTokens(grid);
     }
   }
   return {
@@ -48,19 +55,13 @@ export function signalsOf(node: Node | undefined, { steps, switches }: Timings):
     contextTokens: sumOf(running, tokenCount),
     generatedTokens: sumOf(all, ({ output }) => output.length),
     budgetTokens: sumOf(all, ({ output, sampling }) => sampling.maxTokens - output.length),
-    prefillTokens: sumOf(unprefilled(all).values(), (tokens) => tokens),
-    kvTokensUsed: sumOf(groups, ({ pool }) => pool.used) * pageTokens,
+    prefillTokens: sumOf(prompts, tokensLeft),
+    kvTokensUsed: sumOf(groups, ({ pool, tokensPerPage }) => pool.used * tokensPerPage),
     kvTokenCapacity,
+    sequenceTokenCapacity,
+    longestSequenceTokens: Math.min(longest, node?.serving?.maxSequenceTokens ?? 0),
+    prefills: node?.serving ? backlogsOf(prompts, node.prefill, node.serving.site.grid, systemClock.now()) : [],
     steps,
     switches,
   };
-}
-
-/** By generation, since its samples share one prefill. */
-function unprefilled(sequences: Sequence[]): Map<string, number> {
-  const tokens = new Map<string, number>();
-  for (const { id, prompt, computed } of sequences) {
-    tokens.set(id, Math.min(tokens.get(id) ?? Infinity, Math.max(0, prompt.length - computed)));
-  }
-  return tokens;
 }

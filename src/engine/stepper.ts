@@ -1,8 +1,9 @@
 import type { Group } from "../collective/types.js";
-import { type Grid, groupsPerNode, sliceWays } from "../parallel/layouts.js";
+import { type Grid, groupsPerNode, kvWays } from "../parallel/layouts.js";
 import type { Clock } from "../support/clock.js";
 import { range, sumOf } from "../support/collections.js";
 import type { SampledToken } from "../tensor/index.js";
+import { Conductor } from "./conductor.js";
 import { Lockstep, type StepLoad } from "./lockstep.js";
 import type { Ranks } from "./rank/ranks.js";
 import type { PlannedBatch } from "./scheduler/attention-group.js";
@@ -14,16 +15,22 @@ export interface StepperOptions {
   clock: Clock;
   /** The nodes that must step with this one, if any must. */
   nodes: Group | undefined;
+  /** In `cp`, the nodes that run the first one's batches. */
+  ring: Group | undefined;
+  /** Runs between steps. No step follows while it gives false. */
+  ready?(): Promise<boolean>;
   next(): PlannedBatch[] | undefined;
   accept(batches: PlannedBatch[], drawn: SampledToken[][]): void;
   /** A step in which every sequence decoded one token. */
   decoded(batch: number, contextTokens: number, stepMs: number): void;
+  prefilled(batches: Batch[], stepMs: number): void;
   failed(error: unknown): void;
 }
 
 /** Runs one node's steps in one arrangement, for as long as it or a node in lockstep with it has work. */
 export class Stepper {
   private readonly lockstep: Lockstep | undefined;
+  private readonly conductor: Conductor | undefined;
   private steps = 0;
   private current: Promise<void> | undefined;
   /** Something happened since the scheduler was last asked. */
@@ -32,6 +39,8 @@ export class Stepper {
 
   constructor(private readonly options: StepperOptions) {
     this.lockstep = options.nodes && new Lockstep(options.nodes, () => this.wake());
+    const play = async (batch: Batch): Promise<SampledToken[]> => (await this.executeHere([batch])).flat();
+    this.conductor = options.ring && new Conductor(options.ring, play, options.failed);
   }
 
   wake(): void {
@@ -66,17 +75,23 @@ export class Stepper {
   async close(): Promise<void> {
     this.state = "closed";
     this.lockstep?.close();
-    await this.current;
+    await Promise.all([this.conductor?.close(), this.current]);
   }
 
   /** One step, with a batch for each attention group. Returns each group's draws. */
   async execute(batches: Batch[]): Promise<SampledToken[][]> {
+    if (!this.conductor) return this.executeHere(batches);
+    const { copies, chunks, ring } = batches[0] ?? emptyBatch;
+    return [await this.conductor.lead({ copies, chunks, ring })];
+  }
+
+  private async executeHere(batches: Batch[]): Promise<SampledToken[][]> {
     const { grid, ranks } = this.options;
-    const ways = sliceWays(grid);
+    const ways = kvWays(grid);
     const step = ++this.steps;
     const drawn = await ranks.call("step", (device) => {
-      const { copies, chunks } = batches[Math.floor(device / ways)] ?? emptyBatch;
-      return [step, { copies, chunks }];
+      const { copies, chunks, ring } = batches[Math.floor(device / ways)] ?? emptyBatch;
+      return [step, { copies, chunks, ring }];
     });
     return range(groupsPerNode(grid)).map((group) => drawn.slice(group * ways, (group + 1) * ways).flat());
   }
@@ -86,9 +101,10 @@ export class Stepper {
   }
 
   private async step(): Promise<boolean> {
-    const { clock, next, accept, decoded } = this.options;
+    const { clock, ready, next, accept, decoded, prefilled } = this.options;
     this.nudged = false;
     if (this.state === "closed") return false;
+    if (ready && this.state === "running" && !(await ready())) return false;
     const startedAtMs = clock.now();
     const batches = this.state === "running" ? next() : undefined;
     if (!batches && !this.isAwaited()) return false;
@@ -101,7 +117,7 @@ export class Stepper {
     if (batches && !loads.some(({ prefills }) => prefills)) {
       const batch = sumOf(loads, ({ sequences }) => sequences);
       decoded(batch, sumOf(loads, ({ contextTokens }) => contextTokens) / batch, clock.now() - startedAtMs);
-    }
+    } else if (batches) prefilled(batches, clock.now() - startedAtMs);
     return true;
   }
 }

@@ -5,7 +5,7 @@ import { range } from "../support/collections.js";
 import { blockOf } from "./mesh.js";
 import { type Box, evenPart, lengthOf, type Placement, partOf, type Shard, type Span } from "./placement.js";
 
-export const gridLayouts = ["ep", "tp"] as const;
+export const gridLayouts = ["ep", "tp", "cp"] as const;
 export type GridLayout = (typeof gridLayouts)[number];
 
 /** Choices within the layouts, which hold for a unit from its load on. What is absent is off, or left to each step. */
@@ -28,9 +28,9 @@ export interface Grid extends Tuning {
   devices: number;
 }
 
-/** Over how many ranks a layer is sliced. They form one attention group. */
+/** Over how many ranks a layer is sliced. */
 export function sliceWays({ layout, devices }: Grid): number {
-  return layout === "tp" ? devices : 1;
+  return layout === "ep" ? 1 : devices;
 }
 
 /** Over how many ranks whole experts are spread. They step together. */
@@ -38,8 +38,18 @@ export function expertWays(config: ModelConfig, { layout, nodes, devices }: Grid
   return layout === "ep" && config.moe ? nodes * devices : 1;
 }
 
+/** The ranks of a node that divide a sequence's KV by head. They form one attention group. */
+export function kvWays(grid: Grid): number {
+  return sliceWays(grid);
+}
+
+/** Over how many nodes a sequence's tokens are spread. */
+export function ringSize({ layout, nodes }: Grid): number {
+  return layout === "cp" ? nodes : 1;
+}
+
 export function groupsPerNode(grid: Grid): number {
-  return grid.devices / sliceWays(grid);
+  return grid.devices / kvWays(grid);
 }
 
 export interface Heads {
@@ -143,21 +153,25 @@ export function weightPlacement(config: ModelConfig, grid: SeatedGrid, tensors: 
   return new Map(tensors.map((tensor) => [tensor.name, shardsOf(tensor)]));
 }
 
-/** KV pages, and the attention groups that hold a copy of them. */
+/** The heads whose KV a rank stores. */
+export function kvHeadsOf(config: ModelConfig, grid: Grid, rank: number): Span {
+  return headsOf(config, grid, rank).kv;
+}
+
+/** Some tokens' KV, and the attention groups that hold a copy of it. */
 export interface KvRun {
   id: string;
-  pages: number;
   holders: { seat: number; group: number }[];
 }
 
-/** A run is a tensor of [pages, KV heads]. */
+/** A run is a tensor of [1, KV heads]. */
 export function kvPlacement(config: ModelConfig, grid: Grid, runs: readonly KvRun[]): Placement {
-  const ways = sliceWays(grid);
-  const shardsOf = ({ pages, holders }: KvRun): Shard[] =>
+  const ways = kvWays(grid);
+  const shardsOf = ({ holders }: KvRun): Shard[] =>
     holders.flatMap(({ seat, group }) =>
       range(ways).map((slice) => ({
         rank: seat * grid.devices + group * ways + slice,
-        box: { rows: [0, pages], cols: headsOf(config, grid, slice).kv },
+        box: { rows: [0, 1], cols: kvHeadsOf(config, grid, slice) },
       })),
     );
   return new Map(runs.map((run) => [run.id, shardsOf(run)]));

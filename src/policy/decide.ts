@@ -1,3 +1,4 @@
+import { serveLongPrompts } from "./long-prompts.js";
 import { chooseSize } from "./resize.js";
 import { chooseUnitCount } from "./scale.js";
 import { Situation } from "./situation.js";
@@ -20,10 +21,11 @@ type Outcome = SwitchAction | string;
 export function decide(state: ServiceState, settings: PolicySettings, history: History): Decision {
   const situation = new Situation(state, settings, history);
   const urgent = settings.layout === "auto" ? serveUrgentTraffic(situation) : undefined;
+  const long = settings.layout === "auto" ? serveLongPrompts(situation) : undefined;
   const actions: Action[] = [];
   const holds: Hold[] = [];
   for (const unit of state.units) {
-    const outcome = decideUnit(situation, unit, urgent?.get(unit.unit));
+    const outcome = long?.get(unit.unit) ?? decideUnit(situation, unit, urgent?.get(unit.unit));
     if (typeof outcome === "string") holds.push({ unit: unit.unit, reason: outcome });
     else actions.push(outcome);
   }

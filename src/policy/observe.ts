@@ -82,9 +82,18 @@ function mergeSignals(all: Signals[]): Signals {
     kvTokenCapacity: Object.fromEntries(
       known.map((layout) => [layout, sumOf(all, (one) => one.kvTokenCapacity[layout] ?? 0)]),
     ),
+    sequenceTokenCapacity: all[0]?.sequenceTokenCapacity && leastCapacities(all),
+    longestSequenceTokens: Math.max(...all.map((one) => one.longestSequenceTokens ?? 0)),
+    prefills: all.flatMap((one) => one.prefills ?? []),
     steps: all.flatMap((one): StepTiming[] => one.steps),
     switches: slowest(all.flatMap((one) => one.switches)),
   };
+}
+
+function leastCapacities(all: Signals[]): Signals["sequenceTokenCapacity"] {
+  return Object.fromEntries(
+    layouts.map((layout) => [layout, Math.min(...all.map((one) => one.sequenceTokenCapacity?.[layout] ?? 0))]),
+  );
 }
 
 /** A switch lasts as long as its slowest agent. */
@@ -109,6 +118,8 @@ function mergeTiers(loads: TierLoad[]): TierLoad[] {
     for (const [unit, count] of group.flatMap((load) => Object.entries(load.active))) {
       merged.active[Number(unit)] = (merged.active[Number(unit)] ?? 0) + count;
     }
+    const held = group.flatMap((load) => load.heldForCpTokens ?? []);
+    if (held.length > 0) merged.heldForCpTokens = Math.max(...held);
     for (const field of averaged) {
       const values = group.flatMap((load) => load[field] ?? []);
       if (values.length > 0) merged[field] = sumOf(values, (value) => value) / values.length;

@@ -1,7 +1,7 @@
 import type { Signals, SwitchTiming, TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
 
-/** The layouts that the policy chooses between. */
+/** The layouts that the policy compares by their steps. */
 export type AutoLayout = Exclude<Layout, "cp">;
 
 export interface TierGoal {
@@ -76,7 +76,7 @@ interface Explained {
 /** Change one unit's layout, its node count, or both. */
 export interface SwitchAction extends Explained {
   type: "switch";
-  cause: "Throughput" | "UrgentTraffic" | "UrgentTrafficEnded" | "Shrink" | "Grow";
+  cause: "Throughput" | "UrgentTraffic" | "UrgentTrafficEnded" | "LongPrompt" | "LongPromptEnded" | "Shrink" | "Grow";
   unit: number;
   to: Layout;
   nodes: number;

@@ -31,6 +31,10 @@ export const builtinSettingsSchema = z.object({
   maxSequences: z.int().positive().default(256),
   /** Sequences that may wait on one node. More are given back to the gateway. */
   maxWaiting: z.int().positive().default(16_384),
+  /** Keeps full KV pages after their sequence has ended, for later prompts that start with the same tokens. */
+  prefixCache: z.boolean().default(true),
+  /** What a prefill in `cp` passes round the ring. `auto` chooses for each batch. */
+  ring: z.enum(["auto", "passKv", "passQ"]).default("auto"),
   /** `direct` tries a TCP stream between pods and falls back on NATS; `nats` never tries. */
   carrier: z.enum(["direct", "nats"]).default("direct"),
   /** How long a rank waits for another before it names it missing. */

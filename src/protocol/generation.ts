@@ -45,7 +45,12 @@ export interface Generation {
   sampling: Sampling;
   /** Lower goes first, and may preempt higher. */
   priority: number;
+  /** The request set no budget, so `maxTokens` is only what the engine can hold. */
+  openEnded?: boolean;
 }
+
+/** In choosing where a prompt runs, this many of its tokens in a prefix cache outweigh one more sequence there. */
+export const cachedTokensPerSequence = 128;
 
 export type FinishReason = "stop" | "length";
 
@@ -59,6 +64,8 @@ export interface SampleUpdate {
   logprobs: number[];
   topLogprobs?: [tokenId: number, logprob: number][][];
   weightVersion: string;
+  /** With the first token: the prompt tokens that were found in the prefix cache. */
+  cachedTokens?: number;
   finishReason?: FinishReason;
 }
 

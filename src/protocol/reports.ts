@@ -78,6 +78,18 @@ export interface SwitchTiming {
   pauseMs: number;
 }
 
+/** The prompts of one priority that an agent has not finished prefilling. */
+export interface PrefillBacklog {
+  priority: number;
+  /** Tokens left of the prompt with the most work left, and how long it has been on an agent. */
+  tokens: number;
+  waitedMs: number;
+  /** What the rest of that prompt would take by itself. */
+  aloneMs: Partial<Record<Layout, number>>;
+  /** What all of them would take in `cp`. */
+  allInCpMs: number;
+}
+
 /** The work on one agent. Counts are of sequences, so a request with `n` samples counts `n` times. */
 export interface Signals {
   running: number;
@@ -93,6 +105,11 @@ export interface Signals {
   kvTokensUsed: number;
   /** Tokens that this agent's KV cache holds in each layout, where known. */
   kvTokenCapacity: Partial<Record<Layout, number>>;
+  /** The longest sequence that the unit holds in each layout. An engine without it is never put in `cp` by policy. */
+  sequenceTokenCapacity?: Partial<Record<Layout, number>>;
+  /** The length that the longest sequence may reach. */
+  longestSequenceTokens?: number;
+  prefills?: PrefillBacklog[];
   steps: StepTiming[];
   switches: SwitchTiming[];
 }
@@ -130,6 +147,8 @@ export interface TierLoad {
   /** Sequences that agents hold, by unit. */
   active: Record<number, number>;
   arrivalsPerSecond: number;
+  /** The longest of the requests that wait at the gateway because only `cp` can hold them. */
+  heldForCpTokens?: number;
   meanPromptTokens?: number;
   meanOutputTokens?: number;
   timeToFirstTokenMs?: number;

@@ -12,7 +12,18 @@ const names = readdirSync(folder).flatMap((file) => (file.endsWith(suffix) ? fil
 
 const nats = useNats();
 
+const everyRing = [
+  [2, 2, "passKv"],
+  [3, 1, "passQ"],
+  [4, 1, "passKv"],
+  [2, 1, "passQ"],
+  [3, 1, "passKv"],
+  [4, 1, "passQ"],
+] as const;
+
 describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
+  // The fixtures divide the rings between them, and other models run all.
+  const rings = everyRing.filter((_, index) => process.env.MOESHIFT_REFERENCE_DIR || index === names.indexOf(name) % 6);
   const modelPath = join(folder, name);
   const cases: ExpectedCase[] = JSON.parse(readFileSync(modelPath + suffix, "utf8")).cases;
   const submitAll = (unit: TestUnit) =>
@@ -54,6 +65,30 @@ describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
       await unit.switchTo("tp", strategy);
       await expectReference(requests);
     }
+    expect(unit.failures).toEqual([]);
+  });
+
+  it.each(rings)("in cp at %i×%i with ring %s, turn after turn and across switches", async (nodes, devices, ring) => {
+    const settings = { maxBatchTokens: 64, ring };
+    const unit = await startUnit({ nats: nats.access, modelPath, nodes, devices, layout: "cp", settings });
+    // A later turn is sent once the one before it has ended, and so finds it in the cache.
+    const requests: Request[] = [];
+    for (const { name, prompt_token_ids, token_ids } of cases) {
+      if (name.startsWith("turn")) await requests.at(-1)?.done;
+      requests.push(unit.submit(prompt_token_ids, { maxTokens: token_ids.length }));
+    }
+    await expectReference(requests);
+    for (const { samples } of requests.filter((_, index) => cases[index].name.startsWith("turn"))) {
+      expect(samples[0].cachedTokens).toBeGreaterThan(0);
+    }
+
+    const toEp = unit.plan("ep", "overlapped");
+    await unit.prepare(toEp);
+    const crossing = submitAll(unit);
+    await crossing[0].reaches(2);
+    await unit.commit(toEp);
+    for (const layout of ["cp", "tp", "cp"] as const) await unit.switchTo(layout, "inPlace");
+    await expectReference(crossing);
     expect(unit.failures).toEqual([]);
   });
 });

@@ -13,13 +13,12 @@ const nats = useNats();
 const single = { nodes: 1, devices: 1, layout: "ep" } as const;
 
 describe("a load", () => {
-  it("refuses a truncated checkpoint, too little memory and an unknown layout as the user's faults", async () => {
+  it("refuses a truncated checkpoint and too little memory as the user's faults", async () => {
     const modelPath = copyFixture("qwen3-moe");
     const settings = { memoryBytesPerDevice: 100_000 };
     const cramped = startUnit({ nats: nats(), modelPath, ...single, settings });
     await expect(cramped).rejects.toThrow(InputError);
     await expect(cramped).rejects.toThrow(/needs at least \d+ bytes on each, but memoryBytesPerDevice/);
-    await expect(startUnit({ nats: nats(), modelPath, ...single, layout: "cp" })).rejects.toThrow(/ep and tp, not cp/);
     truncateSync(join(modelPath, "model.safetensors"), 50_000);
     await expect(startUnit({ nats: nats(), modelPath, ...single })).rejects.toThrow(InputError);
   });

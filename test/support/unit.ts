@@ -47,6 +47,7 @@ export interface Sample {
   logprobs: number[];
   topLogprobs: [number, number][][];
   finishReason?: string;
+  cachedTokens?: number;
 }
 
 export interface Request {
@@ -140,7 +141,8 @@ export class TestUnit {
 
   submit(promptTokenIds: number[], options: RequestOptions = {}): Request {
     const serial = this.receivers.size;
-    const { n = 1, priority = 0, on = this.members[serial % this.members.length], ...rest } = options;
+    const fronts = this.arrangement.layout === "cp" ? this.members.slice(0, 1) : this.members;
+    const { n = 1, priority = 0, on = fronts[serial % fronts.length], ...rest } = options;
     const { replayed = range(n).map(() => []), ...sampling } = rest;
     const { request, receive } = track(`test:${serial}`, replayed);
     this.receivers.set(request.id, receive);
@@ -184,6 +186,7 @@ function track(id: GenerationId, replayed: number[][]) {
     sample.tokenIds.push(...event.tokenIds);
     sample.logprobs.push(...event.logprobs);
     sample.topLogprobs.push(...(event.topLogprobs ?? []));
+    if (event.cachedTokens) sample.cachedTokens = event.cachedTokens;
     sample.finishReason = event.finishReason;
     return undefined;
   };

@@ -1,9 +1,10 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Group } from "../../collective/types.js";
-import { kvPlacement, weightPlacement } from "../../parallel/layouts.js";
+import { weightPlacement } from "../../parallel/layouts.js";
 import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
 import { reshard, type ShardStore } from "../../parallel/reshard.js";
 import { stagesOf } from "../model.js";
+import { KvMoves } from "./kv-moves.js";
 import { flowOf, type KvOrder, type Received, ranksOf, type SwitchOrder } from "./orders.js";
 import { type Equipment, Replica } from "./replica.js";
 
@@ -31,8 +32,8 @@ export class Crossing {
 
   async prepare(): Promise<void> {
     const { model } = this.equipment;
-    const { from, to, inPlace } = this.order;
-    for (const tensors of stagesOf(model)) {
+    const { from, to, inPlace, keepsWeights } = this.order;
+    for (const tensors of keepsWeights ? [] : stagesOf(model)) {
       const held = weightPlacement(model.config, from, tensors);
       this.stages.push(planTransfers(held, weightPlacement(model.config, to, tensors), to));
       await nextTurn(undefined, { signal: this.stopped.signal });
@@ -44,8 +45,12 @@ export class Crossing {
     const { config } = this.equipment.model;
     const { from, to, inPlace, slideTo } = this.order;
     if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights);
-    const transfers = planTransfers(kvPlacement(config, from, kv.from), kvPlacement(config, to, kv.to), to);
-    const received = await this.move([transfers], this.old?.kv.store(kv.oldPages), this.next?.kv.store(kv.newPages));
+    const moves = new KvMoves(kv, { from, to });
+    const [source, target] = [
+      this.old && moves.store("from", this.old.kv),
+      this.next && moves.store("to", this.next.kv),
+    ];
+    const received = await this.move([moves.plan(config)], source, target);
     for (const bytes of received) this.received.kvBytes += bytes;
     return this.received;
   }

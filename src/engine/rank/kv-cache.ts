@@ -1,9 +1,8 @@
 import type { ModelConfig } from "../../model/config.js";
 import type { Projections } from "../../model/forward/block.js";
-import { type KvShape, kvShapeOf } from "../../model/kv-shape.js";
-import { type Grid, headsOf } from "../../parallel/layouts.js";
-import { type Box, lengthOf, type Span } from "../../parallel/placement.js";
-import type { ShardStore } from "../../parallel/reshard.js";
+import { type KvShape, kvShapeOf, storedWidth } from "../../model/kv-shape.js";
+import { type Grid, kvHeadsOf } from "../../parallel/layouts.js";
+import { lengthOf, type Span } from "../../parallel/placement.js";
 import { at, range } from "../../support/collections.js";
 import { asRows, type Kernels, type Matrix, type Pages } from "../../tensor/index.js";
 import { pageShape } from "../model.js";
@@ -16,11 +15,20 @@ export interface LayerKv {
   values: Pages;
 }
 
+/** The keys, or the values, of consecutive layers with the same widths: within one head of a page, a strided matrix. */
+interface Strip {
+  offset: number;
+  layers: number;
+  stride: number;
+  width: number;
+}
+
 /** The whole arena seen as KV pages of one layout. The scheduler knows which of them are not weights. */
 export class KvCache {
   private readonly shape: ReturnType<typeof pageShape>;
   private readonly heads: Span;
   private readonly layers: LayerKv[];
+  private readonly strips: Strip[];
 
   constructor(
     private readonly arena: Float32Array,
@@ -29,8 +37,9 @@ export class KvCache {
     rank: number,
   ) {
     this.shape = pageShape(config, grid);
-    this.heads = headsOf(config, grid, rank).kv;
+    this.heads = kvHeadsOf(config, grid, rank);
     this.layers = range(config.layers).map((layer) => this.viewLayer(layer, kvShapeOf(config, layer)));
+    this.strips = stripsOf(this.layers, this.shape.layerOffsets);
   }
 
   layer(layer: number): LayerKv {
@@ -48,19 +57,18 @@ export class KvCache {
     for (const [from, to] of copies) this.arena.copyWithin(to * page, from * page, (from + 1) * page);
   }
 
-  /** Runs of pages, by id, as tensors of [pages, KV heads]. */
-  store(runs: ReadonlyMap<string, number[]>): ShardStore {
-    const { page: pageFloats, head: headFloats } = this.shape;
-    const views = (run: string, { rows, cols }: Box): Matrix[] => {
-      const pages = runs.get(run);
-      if (!pages) throw new RangeError(`this rank has no pages for KV run ${run}`);
-      const floats = lengthOf(cols) * headFloats;
-      return pages.slice(...rows).map((page) => {
-        const start = page * pageFloats + (cols[0] - this.heads[0]) * headFloats;
-        return asRows(this.arena.subarray(start, start + floats), 1, floats);
-      });
-    };
-    return { views };
+  /** All that some heads have of `tokens` tokens, from one slot of a page on. */
+  views(page: number, slot: number, tokens: number, heads: Span): Matrix[] {
+    const { arena, shape } = this;
+    const first = page * shape.page + (heads[0] - this.heads[0]) * shape.head;
+    const floats = lengthOf(heads) * shape.head;
+    if (tokens === pageTokens) return [asRows(arena.subarray(first, first + floats), 1, floats)];
+    return range(lengthOf(heads)).flatMap((head) =>
+      this.strips.map(({ offset, layers, stride, width }): Matrix => {
+        const data = arena.subarray(first + head * shape.head + offset + slot * width);
+        return { dtype: "f32", data, rows: layers, cols: tokens * width, stride };
+      }),
+    );
   }
 
   private viewLayer(layer: number, shape: KvShape): LayerKv {
@@ -79,4 +87,17 @@ export class KvCache {
     const values = valuesInKeys ? { ...keys, width: valueWidth } : plane(pageTokens * keyWidth, valueWidth);
     return { shape, keys, values };
   }
+}
+
+function stripsOf(layers: LayerKv[], layerOffsets: number[]): Strip[] {
+  const widthsOf = (layer: number): string => `${layers[layer]?.keys.width} ${layers[layer]?.values.width}`;
+  const firsts = range(layers.length).filter((layer) => widthsOf(layer) !== widthsOf(layer - 1));
+  return firsts.flatMap((first, index) => {
+    const { shape } = at(layers, first);
+    const count = (firsts[index + 1] ?? layers.length) - first;
+    const stride = pageTokens * storedWidth(shape);
+    const keys = { offset: at(layerOffsets, first), layers: count, stride, width: shape.keyWidth };
+    const values = { ...keys, offset: keys.offset + pageTokens * shape.keyWidth, width: shape.valueWidth };
+    return shape.valuesInKeys ? [keys] : [keys, values];
+  });
 }

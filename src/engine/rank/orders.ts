@@ -1,5 +1,6 @@
 import type { Address } from "../../collective/types.js";
 import type { Grid, KvRun, SeatedGrid } from "../../parallel/layouts.js";
+import type { Deal } from "../../parallel/ring/deal.js";
 import { range } from "../../support/collections.js";
 
 /** Names the groups of one arrangement. Calibration passes through several `round`s within one epoch. */
@@ -35,14 +36,33 @@ export interface SwitchOrder {
   /** Absent on a node that leaves. */
   post?: Post;
   inPlace: boolean;
+  /** Both layouts have the same shards, which stay where they are. */
+  keepsWeights: boolean;
   /** Where the old stages go before an in-place conversion. */
   slideTo?: number[];
 }
 
-/** The KV that a commit moves. Runs are the unit's; pages are those of the rank's own attention group. */
+/** Where a run is on one side of a switch. In `cp` the leader is its holder, and the deals say on which nodes it lies. */
+export interface RunPlace {
+  holders: KvRun["holders"];
+  deals: Deal[];
+}
+
+/** The KV of the positions from `start` to `end` of some sequences. */
+export interface MovingRun {
+  id: string;
+  start: number;
+  end: number;
+  from: RunPlace;
+  to: RunPlace;
+}
+
+/**
+ * The KV that a commit moves. Runs are the unit's; pages are those of the rank's own attention group. A run's old
+ * pages start with the first of its sequence, and its new ones with its own first.
+ */
 export interface KvOrder {
-  from: KvRun[];
-  to: KvRun[];
+  runs: MovingRun[];
   oldPages: Map<string, number[]>;
   newPages: Map<string, number[]>;
 }

@@ -36,7 +36,7 @@ export function pagedTokens({ kernels, workspace }: Equipment, kv: KvCache, chun
     const { queries, scale } = projections;
     const { keys, values, shape } = kv.layer(layer);
     const out = workspace.rows("mixed", count, (queries.cols / keys.width) * values.width);
-    if (count === 0) return out;
+    if (out.data.length === 0) return out;
     kv.write(kernels, layer, projections, slots);
     kernels.attention({ queries, positions, keys, values, segments, scale, window: shape.window, out });
     return out;

@@ -3,8 +3,9 @@ import { tensorName } from "../../model/catalogue.js";
 import type { Tokens } from "../../model/forward/block.js";
 import { type Logits, Transformer } from "../../model/forward/transformer.js";
 import type { Workspace } from "../../model/forward/workspace.js";
-import { expertOwner, expertWays, headsOf, repeatsKv, sliceWays } from "../../parallel/layouts.js";
+import { expertOwner, expertWays, headsOf, repeatsKv, ringSize, sliceWays } from "../../parallel/layouts.js";
 import { Mesh } from "../../parallel/mesh.js";
+import { lastNodeOf } from "../../parallel/ring/deal.js";
 import type { Slicing } from "../../planner/cost/slicing.js";
 import { range, sumOf } from "../../support/collections.js";
 import { type Kernels, rowOf, type SampledToken, Sampler } from "../../tensor/index.js";
@@ -15,6 +16,7 @@ import { Balancer } from "./balancer.js";
 import { KvCache } from "./kv-cache.js";
 import { flowOf, type Post, ranksOf } from "./orders.js";
 import { pagedTokens } from "./paged-attention.js";
+import { ringTokens } from "./ring-attention.js";
 import { WeightStore } from "./weight-store.js";
 
 /** What a rank has for as long as it lives. */
@@ -45,6 +47,7 @@ export class Replica {
   private readonly rank: number;
   private readonly groups = new Map<string, Group>();
   private readonly transformer: Transformer;
+  private readonly ring: Group | undefined;
   private readonly sampler: Sampler;
   private readonly balancer: Balancer | undefined;
   private readonly cutOf: ReturnType<typeof stepCutter>;
@@ -63,6 +66,8 @@ export class Replica {
     this.weights = this.weightsAt(post.stageOffsets);
     this.kv = new KvCache(arena, config, grid, this.rank);
     this.sampler = new Sampler(kernels);
+    const sameHeads = instances.map((member) => ({ instance: member, device }));
+    this.ring = ringSize(grid) > 1 ? this.join("ring", sameHeads) : undefined;
     this.cutOf = stepCutter(model, grid);
     this.balancer = this.newBalancer();
     const joinInNode = (purpose: string, devices: number[]): Group =>
@@ -86,11 +91,16 @@ export class Replica {
   }
 
   /** Returns this rank's share of the draws. The shares of an attention group follow one another in rank order. */
-  async step(step: number, { copies, chunks }: Batch): Promise<SampledToken[]> {
+  async step(step: number, batch: Batch): Promise<SampledToken[]> {
+    const { equipment, kv, ring } = this;
     this.stepNumber = step;
     for (const group of this.groups.values()) group.beginStep(step);
-    this.kv.copy(copies);
-    const { first, rows } = await this.forward(pagedTokens(this.equipment, this.kv, chunks));
+    kv.copy(batch.copies);
+    const tokens = ring
+      ? ringTokens({ ...equipment, group: ring }, kv, batch)
+      : pagedTokens(equipment, kv, batch.chunks);
+    const { first, rows } = await this.forward(tokens);
+    const chunks = batch.chunks.filter(({ deals = [] }) => !ring || lastNodeOf(deals, ring.size) === ring.rank);
     const draws = chunks.flatMap(({ draw }) => draw ?? []).slice(first, first + rows.rows);
     return draws.map(({ sampling, history }, row) => this.sampler.sample(rowOf(rows, row), sampling, history));
   }

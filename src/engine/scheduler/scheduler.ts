@@ -1,15 +1,14 @@
-import type { FinishReason, GenerationId, SampleUpdate } from "../../protocol/generation.js";
+import type { EngineUpdate } from "../../protocol/engine.js";
+import { cachedTokensPerSequence, type FinishReason, type GenerationId } from "../../protocol/generation.js";
 import type { Clock } from "../../support/clock.js";
 import { at, minBy } from "../../support/collections.js";
 import type { SampledToken } from "../../tensor/index.js";
 import type { AttentionGroup, PlannedBatch } from "./attention-group.js";
 import type { PageCopy } from "./batch.js";
-import { byUrgency, insertByUrgency, pagesFor, type Sequence, tokenCount } from "./sequence.js";
+import { byUrgency, insertByUrgency, type Sequence, tokenCount } from "./sequence.js";
 
 /** Once in this time, the sequence that has waited longest is raised to the most urgent priority present. */
 export const ageingMs = 2000;
-
-export const weightVersion = "0";
 
 export function finishReason(sequence: Sequence, maxSequenceTokens: number): FinishReason | undefined {
   const { output, sampling } = sequence;
@@ -59,7 +58,8 @@ export class Scheduler {
   }
 
   /** Takes each batch's drawn tokens. */
-  accept(batches: PlannedBatch[], drawn: SampledToken[][], maxSequenceTokens: number): SampleUpdate[] {
+  accept(batches: PlannedBatch[], drawn: SampledToken[][], maxSequenceTokens: number): EngineUpdate[] {
+    for (const group of this.groups) group.stepped();
     return batches.flatMap(({ drawing }, group) =>
       drawing.flatMap((sequence, row) => {
         const cancelled = sequence.pages.length === 0;
@@ -82,10 +82,10 @@ export class Scheduler {
 
   private admit(sequence: Sequence): boolean {
     const roomy = this.groups.filter((group) => group.hasRoomFor(sequence));
+    const burden = (group: AttentionGroup): number =>
+      group.running.length - (roomy.length > 1 ? group.prefixOf(sequence).tokens / cachedTokensPerSequence : 0);
     const group =
-      roomy.find((candidate) => candidate.siblingOf(sequence)) ??
-      minBy(roomy, ({ running }) => running.length) ??
-      this.makeRoomFor(sequence);
+      roomy.find((candidate) => candidate.siblingOf(sequence)) ?? minBy(roomy, burden) ?? this.makeRoomFor(sequence);
     group?.admit(sequence);
     return group !== undefined;
   }
@@ -93,7 +93,7 @@ export class Scheduler {
   private makeRoomFor(sequence: Sequence): AttentionGroup | undefined {
     const lastPriority = ({ running }: AttentionGroup): number => running.at(-1)?.priority ?? -Infinity;
     const group = minBy(this.groups, (candidate) => -lastPriority(candidate));
-    if (!group || pagesFor(tokenCount(sequence)) > group.pool.capacity) return undefined;
+    if (!group || group.pagesFor(sequence) > group.pool.capacity) return undefined;
     while (!group.hasRoomFor(sequence)) {
       if (lastPriority(group) <= sequence.priority) return undefined;
       this.enqueue([group.preempt()]);
@@ -115,17 +115,11 @@ export class Scheduler {
   }
 }
 
-function append(sequence: Sequence, token: SampledToken, maxSequenceTokens: number): SampleUpdate {
+function append(sequence: Sequence, token: SampledToken, maxSequenceTokens: number): EngineUpdate {
   const { id, sample, output, sampling } = sequence;
   const offset = output.push(token.tokenId) - 1;
-  const update: SampleUpdate = {
-    id,
-    sample,
-    offset,
-    tokenIds: [token.tokenId],
-    logprobs: [token.logprob],
-    weightVersion,
-  };
+  const update: EngineUpdate = { id, sample, offset, tokenIds: [token.tokenId], logprobs: [token.logprob] };
+  if (offset === 0) update.cachedTokens = sequence.cachedTokens;
   if (sampling.topLogprobs > 0) update.topLogprobs = [token.topLogprobs];
   const reason = finishReason(sequence, maxSequenceTokens);
   if (reason) update.finishReason = reason;

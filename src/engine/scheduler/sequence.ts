@@ -1,6 +1,7 @@
+import type { Deal } from "../../parallel/ring/deal.js";
 import type { GenerationId, Sampling } from "../../protocol/generation.js";
 
-/** Tokens in a KV page, in every layout. */
+/** Tokens that a rank holds of a KV page. In `cp`, every node holds as many of the same page. */
 export const pageTokens = 16;
 
 /** One sample of a generation. Plain data, so that it can move to another node. */
@@ -11,11 +12,17 @@ export interface Sequence {
   readonly prompt: number[];
   readonly output: number[];
   readonly arrivedAtMs: number;
+  /** The request set no budget, and takes what the engine can hold. */
+  readonly openEnded?: boolean;
   priority: number;
   /** Leading tokens whose keys and values are in `pages`. */
   computed: number;
   /** Empty while it waits. */
   pages: number[];
+  /** In `cp`, the nodes that the computed tokens are on. */
+  deals: Deal[];
+  /** Prompt tokens that it found in the prefix cache when it first ran. */
+  cachedTokens?: number;
 }
 
 export function tokenCount({ prompt, output }: Sequence): number {
@@ -27,8 +34,17 @@ export function tokensBetween({ prompt, output }: Sequence, start: number, end: 
   return prompt.slice(start, end).concat(output.slice(inOutput(start), inOutput(end)));
 }
 
-export function pagesFor(tokens: number): number {
-  return Math.ceil(tokens / pageTokens);
+export function pagesFor(tokens: number, nodes = 1): number {
+  return Math.ceil(tokens / (nodes * pageTokens));
+}
+
+/** Output tokens that a sequence without a budget is given room for when its layout is chosen. */
+const openEndedTokens = 256;
+
+/** The length that an engine must be able to hold for it. */
+export function tokensNeeded(sequence: Sequence): number {
+  const most = sequence.prompt.length + sequence.sampling.maxTokens;
+  return sequence.openEnded ? Math.min(most, tokenCount(sequence) + openEndedTokens) : most;
 }
 
 /** Sorts the most urgent first. */

@@ -1,10 +1,12 @@
 import type { Group } from "../../collective/types.js";
-import type { KvRun } from "../../parallel/layouts.js";
+import { ringSize, type SeatedGrid } from "../../parallel/layouts.js";
 import { at, range } from "../../support/collections.js";
+import type { MovingRun, RunPlace } from "../rank/orders.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";
 import type { Scheduler } from "../scheduler/scheduler.js";
-import { pagesFor, type Sequence } from "../scheduler/sequence.js";
-import { type Destination, type Offer, type Run, rebalance } from "./rebalance.js";
+import { pagesFor, pageTokens, type Sequence } from "../scheduler/sequence.js";
+import { type Destination, type Offer, rebalance } from "./rebalance.js";
+import { cutIntoRuns, landingDeals, type Run } from "./runs.js";
 
 interface Arrival {
   sequence: Sequence;
@@ -19,11 +21,10 @@ type RunPages = Map<string, number[]>[];
 
 /** One node's sequences as they cross a commit. The scheduler is unchanged until `settle`, so it can roll back. */
 export class Handover {
-  readonly oldPages: RunPages;
+  oldPages: RunPages;
   newPages: RunPages = [];
-  /** The unit's runs, with their holders before and after. */
-  from: KvRun[] = [];
-  to: KvRun[] = [];
+  /** The unit's. */
+  runs: MovingRun[] = [];
   private readonly offered: Set<Sequence>;
   private readonly offers: { sequence: Sequence; runs: Run[] }[];
   private arrivals: Arrival[] = [];
@@ -32,12 +33,21 @@ export class Handover {
   constructor(
     private readonly scheduler: Scheduler,
     private readonly nodes: Group,
+    private readonly from: SeatedGrid,
+    private readonly to: SeatedGrid,
   ) {
+    // KV lands on whatever no sequence holds, and that must not be found in the cache after a rollback.
+    for (const { pool } of scheduler.groups) pool.evictIdle();
     this.oldPages = scheduler.groups.map(() => new Map());
-    const running = scheduler.groups.flatMap((group, index) => this.cutIntoRuns(group.running, index));
+    const running = scheduler.groups.flatMap((group, index) => this.offersOf(group, index));
     const all = [...running, ...scheduler.waiting.map((sequence) => ({ sequence, runs: [] }))];
     this.offered = new Set(all.map(({ sequence }) => sequence));
-    this.offers = all.map(({ sequence, runs }) => ({ sequence: { ...sequence, pages: [] }, runs }));
+    this.offers = all.map(({ sequence, runs }) => ({ sequence: { ...sequence, pages: [], deals: [] }, runs }));
+  }
+
+  /** Learns the old pages from the leader of a ring, since they are the same places on all its nodes. */
+  async open(): Promise<void> {
+    this.oldPages = await this.asLed(this.from, this.oldPages);
   }
 
   get requestsMoved(): number {
@@ -65,12 +75,14 @@ export class Handover {
           moved: node !== this.nodes.rank || (runs.length > 0 && group !== at(runs, 0).group),
         })),
     );
-    this.newPages = groups.map(({ pool }, index) => {
-      const here = this.to.filter(({ holders }) =>
-        holders.some(({ seat, group }) => seat === this.nodes.rank && group === index),
-      );
-      return new Map(here.map(({ id, pages }) => [id, range(pages).map(() => pool.take())]));
+    const own = groups.map(({ pool }, index) => {
+      const isHere = ({ seat, group }: RunPlace["holders"][number]): boolean =>
+        seat === this.nodes.rank && group === index;
+      const take = ({ start, end }: MovingRun): number[] =>
+        range(pagesFor(end - start, ringSize(this.to))).map(() => pool.take());
+      return new Map(this.runs.filter(({ to }) => to.holders.some(isHere)).map((run) => [run.id, take(run)]));
     });
+    this.newPages = await this.asLed(this.to, own);
   }
 
   /** Gives the scheduler its new groups and what arrived. Whatever was submitted meanwhile stays in its queue. */
@@ -80,57 +92,59 @@ export class Handover {
     scheduler.waiting = scheduler.waiting.filter((sequence) => !this.offered.has(sequence));
     for (const { sequence, runs, group } of this.arrivals) {
       if (group === undefined) scheduler.enqueue([{ ...sequence, computed: 0 }]);
-      else
-        at(groups, group).adopt(
-          sequence,
-          runs.flatMap(({ id }) => at(this.newPages, group).get(id) ?? []),
-        );
+      else {
+        const deals = runs.flatMap((run) => landingDeals(run, ringSize(this.to)));
+        const pages = runs.flatMap(({ id }) => at(this.newPages, group).get(id) ?? []);
+        at(groups, group).adopt({ ...sequence, deals }, pages);
+      }
     }
-    for (const [group, runs] of this.newPages.entries()) {
-      for (const page of [...runs.values()].flat()) at(groups, group).pool.release(page);
+    for (const [group, { pool }] of groups.entries()) {
+      for (const page of [...at(this.newPages, group).values()].flat()) pool.release(page);
     }
   }
 
-  /** Pages are shared only as prefixes, so the set of holders changes exactly where their count does. */
-  private cutIntoRuns(sequences: Sequence[], group: number): { sequence: Sequence; runs: Run[] }[] {
-    const filled = ({ pages, computed }: Sequence): number[] => pages.slice(0, pagesFor(computed));
-    const holders = new Map<number, number>();
-    for (const page of sequences.flatMap(filled)) holders.set(page, (holders.get(page) ?? 0) + 1);
-    return sequences.map((sequence) => {
-      const cuts: number[][] = [];
-      for (const page of filled(sequence)) {
-        const last = cuts.at(-1);
-        if (last && holders.get(at(last, 0)) === holders.get(page)) last.push(page);
-        else cuts.push([page]);
-      }
-      const runs = cuts.map((pages): Run => {
-        const id = `${this.nodes.rank}.${group}.${pages[0]}`;
-        at(this.oldPages, group).set(id, pages);
-        return { id, pages: pages.length, group };
-      });
+  /** A sample that waits for a sibling's prefill takes no KV along, so that it can share that sibling's again. */
+  private offersOf(group: AttentionGroup, index: number): { sequence: Sequence; runs: Run[] }[] {
+    const holding = group.running.map((sequence) =>
+      group.follows(sequence) ? { ...sequence, computed: 0 } : sequence,
+    );
+    const place = { node: this.nodes.rank, group: index };
+    return cutIntoRuns(holding, place, group.tokensPerPage, ringSize(this.to) * pageTokens).map((runs, row) => {
+      const sequence = at(group.running, row);
+      const filled = sequence.pages.slice(0, Math.ceil(sequence.computed / group.tokensPerPage));
+      for (const { id } of runs) if (!at(this.oldPages, index).has(id)) at(this.oldPages, index).set(id, filled);
       return { sequence, runs };
     });
   }
 
+  private async asLed(grid: SeatedGrid, own: RunPages): Promise<RunPages> {
+    if (ringSize(grid) === 1) return own;
+    const pages = await this.nodes.broadcastJson(at(grid.seats, 0), [...(own[0] ?? [])]);
+    return grid.seats.includes(this.nodes.rank) ? [new Map(pages)] : [];
+  }
+
   private placeRuns(routes: { runs: Run[]; to: Destination }[][]): void {
-    const from = new Map<string, KvRun>();
-    const to = new Map<string, KvRun>();
-    const hold = (side: Map<string, KvRun>, { id, pages }: Run, seat: number, group: number): void => {
-      const run = side.get(id) ?? { id, pages, holders: [] };
-      side.set(id, run);
-      if (!run.holders.some((holder) => holder.seat === seat && holder.group === group))
-        run.holders.push({ seat, group });
-    };
+    const moving = new Map<string, MovingRun>();
     for (const [seat, list] of routes.entries()) {
       for (const { runs, to: destination } of list) {
-        if (destination.group === undefined) continue;
+        const { node, group } = destination;
+        if (group === undefined) continue;
         for (const run of runs) {
-          hold(from, run, seat, run.group);
-          hold(to, run, destination.node, destination.group);
+          const move: MovingRun = moving.get(run.id) ?? {
+            id: run.id,
+            start: run.start,
+            end: run.end,
+            from: { holders: [{ seat, group: run.group }], deals: run.deals },
+            to: { holders: [], deals: landingDeals(run, ringSize(this.to)) },
+          };
+          moving.set(run.id, move);
+          const { holders } = move.to;
+          if (!holders.some((holder) => holder.seat === node && holder.group === group))
+            holders.push({ seat: node, group });
         }
       }
     }
-    [this.from, this.to] = [[...from.values()], [...to.values()]];
+    this.runs = [...moving.values()];
   }
 
   /** Tokens and sampling settings go only to the node that takes the sequence. Returns what came from each node. */

@@ -1,12 +1,5 @@
 import { at, minBy, sumOf } from "../../support/collections.js";
-
-/** Consecutive KV pages that the same sequences hold. It moves to a group once, however many of them go there. */
-export interface Run {
-  id: string;
-  pages: number;
-  /** The attention group that holds it, among those of its node. */
-  group: number;
-}
+import type { Run } from "./runs.js";
 
 /** A sequence, as far as the other nodes need to know it. Without runs it has no KV. */
 export interface Offer {

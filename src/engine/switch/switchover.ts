@@ -1,5 +1,6 @@
 import type { Group } from "../../collective/types.js";
-import { type Grid, type SeatedGrid, sliceWays } from "../../parallel/layouts.js";
+import { type Grid, kvWays, ringSize, type SeatedGrid } from "../../parallel/layouts.js";
+import type { Span } from "../../parallel/placement.js";
 import { RolledBack } from "../../protocol/engine.js";
 import type { SwitchFigures } from "../../protocol/reports.js";
 import type { Arrangement, Member, SwitchPlan } from "../../protocol/unit.js";
@@ -9,6 +10,7 @@ import type { Move, ReshardStrategy, Site } from "../memory.js";
 import type { Node } from "../node.js";
 import type { Received, SwitchOrder, Term } from "../rank/orders.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";
+import { tokensNeeded } from "../scheduler/sequence.js";
 import { unlessAborted } from "../unless-aborted.js";
 import { Ballot } from "./ballot.js";
 import { Handover } from "./handover.js";
@@ -46,18 +48,18 @@ export class Switchover {
     const startedAtMs = performance.now();
     try {
       const [from, to] = [this.seat(plan.from), this.seat(plan.to)];
-      const strategy = this.strategy();
-      this.move = includes(plan.to, node.options.self) ? this.chooseMove(to, strategy) : undefined;
+      const signal = AbortSignal.any([interrupt, this.ballot.signal]);
+      this.move = await this.agreeOnMove(to, signal);
       const order: SwitchOrder = {
         term,
         instances: members.map(({ instance }) => instance),
         from,
         to,
         post: this.move && node.postFor(term, plan.to, this.move.to, maxStepTokens),
-        inPlace: strategy === "inPlace",
+        inPlace: this.inPlace,
+        keepsWeights: this.keepsWeights,
         slideTo: this.move?.slideTo,
       };
-      const signal = AbortSignal.any([interrupt, this.ballot.signal]);
       if (this.move) await node.reserve(this.move.reserved, signal);
       await unlessAborted(
         node.ranks.call("prepare", () => [order]),
@@ -120,20 +122,23 @@ export class Switchover {
     signal: AbortSignal,
   ): Promise<{ handover: Handover; groups: AttentionGroup[]; received: Received[] }> {
     const { node, plan } = this;
-    const [from, to] = [node.gridOf(plan.from), node.gridOf(plan.to)];
-    const handover = new Handover(node.scheduler, nodes);
-    const groups = this.move ? this.landingGroups(this.move, from, handover) : [];
-    await handover.negotiate(groups, node.options.settings.maxSequences * sliceWays(to));
-    if (plan.strategy === "inPlace") {
+    const [from, to] = [this.seat(plan.from), this.seat(plan.to)];
+    if (ringSize(from) > 1) this.assertHolds(to);
+    const handover = new Handover(node.scheduler, nodes, from, to);
+    await handover.open();
+    const own = this.takenAtLanding(from, handover);
+    const taken = ringSize(to) > 1 ? (await nodes.allGatherJson(own)).flat() : own;
+    const groups = this.move ? node.newGroups(this.move.to.grid, taken, plan.to) : [];
+    await handover.negotiate(groups, node.options.settings.maxSequences * kvWays(to) * ringSize(to));
+    if (this.inPlace) {
       this.converting = true;
       if (node.serving) await unlessAborted(node.serving.stepper.close(), signal);
     }
     const pagesOf = (pages: Handover["oldPages"], grid: Grid, device: number): Map<string, number[]> =>
-      pages[Math.floor(device / sliceWays(grid))] ?? new Map();
+      pages[Math.floor(device / kvWays(grid))] ?? new Map();
     const moved = node.ranks.call("commit", (device) => [
       {
-        from: handover.from,
-        to: handover.to,
+        runs: handover.runs,
         oldPages: pagesOf(handover.oldPages, from, device),
         newPages: pagesOf(handover.newPages, to, device),
       },
@@ -142,16 +147,29 @@ export class Switchover {
   }
 
   /** KV lands beside the old KV and, when overlapped, beside the old weights too, so that all of it can serve again. */
-  private landingGroups({ to, reserved }: Move, from: Grid, { oldPages }: Handover): AttentionGroup[] {
-    const { memory } = this.node;
-    const oldKv = oldPages.flatMap((runs) => [...runs.values()].flat().map((page) => memory.pageSpan(from, page)));
-    const weights = this.plan.strategy === "inPlace" ? [memory.weights(to)] : reserved;
-    return this.node.newGroups(to.grid, [...weights, ...oldKv]);
+  private takenAtLanding(from: Grid, { oldPages }: Handover): Span[] {
+    const { move, node } = this;
+    const { memory } = node;
+    if (!move) return [];
+    const pages = new Set(oldPages.flatMap((runs) => [...runs.values()].flat()));
+    const weights = this.inPlace ? [memory.weights(move.to)] : move.reserved;
+    return [...weights, memory.beyond, ...[...pages].map((page) => memory.pageSpan(from, page))];
+  }
+
+  /** Leaving `cp` would cut short, or drop, a sequence that needs the room of all its nodes. */
+  private assertHolds(to: Grid): void {
+    const { scheduler, serving } = this.node;
+    const needed = scheduler.sequences.reduce((most, sequence) => Math.max(most, tokensNeeded(sequence)), 0);
+    const longest = Math.min(needed, serving?.maxSequenceTokens ?? 0);
+    const room = this.node.sequenceTokens(to);
+    if (longest <= room) return;
+    throw new Error(`a sequence needs ${longest} tokens, and ${to.layout} on ${to.nodes} nodes holds ${room}`);
   }
 
   private async cross(handover: Handover, groups: AttentionGroup[]): Promise<void> {
     const { node, plan, term, move } = this;
     await node.serving?.stepper.close();
+    node.serving?.claims?.close();
     await node.ranks.call("cross", () => [term.epoch]);
     node.peers.endpoint.retireBefore(term.epoch);
     handover.settle(groups);
@@ -181,17 +199,39 @@ export class Switchover {
     throw new InputError(`the built-in engine switches overlapped or inPlace, not by ${strategy}`);
   }
 
-  private chooseMove(grid: Grid, strategy: ReshardStrategy): Move {
-    const { memory, serving } = this.node;
-    memory.assertFits(grid);
-    if (!serving) {
-      const to: Site = { grid, end: "low" };
-      return { to, reserved: [memory.weights(to)] };
-    }
-    if (memory.kvTokensDuring(serving.site.grid, grid, strategy) === 0) {
+  /** `tp` and `cp` have the same shards. */
+  private get keepsWeights(): boolean {
+    const { from, to } = this.plan;
+    const sameMembers = [from, to].every(({ members }) => members.length === this.members.length);
+    return sameMembers && [from.layout, to.layout].sort().join() === "cp,tp";
+  }
+
+  private get inPlace(): boolean {
+    return this.strategy() === "inPlace" && !this.keepsWeights;
+  }
+
+  /** A node that joins puts its weights where the others will have theirs, since `cp` needs the same pages on all. */
+  private async agreeOnMove(grid: Grid, signal: AbortSignal): Promise<Move | undefined> {
+    const { node, plan, term, members } = this;
+    const { memory, serving, options } = node;
+    const stays = includes(plan.to, options.self);
+    if (stays) memory.assertFits(grid);
+    const move = stays && serving ? this.chooseMove(serving.site, grid) : undefined;
+    if (members.length === plan.from.members.length) return move;
+    const nodes = node.peers.group(term, "ends", members, signal);
+    const ends = await nodes.allGatherJson(move ? [move.to.end] : []).finally(() => nodes.close());
+    const to: Site = { grid, end: ends.flat()[0] ?? "low" };
+    return stays ? (move ?? { to, reserved: [memory.weights(to)] }) : undefined;
+  }
+
+  private chooseMove(site: Site, grid: Grid): Move {
+    const { memory } = this.node;
+    const strategy = this.strategy();
+    if (this.keepsWeights) return { to: { ...site, grid }, reserved: [memory.weights(site)] };
+    if (memory.kvTokensDuring(site.grid, grid, strategy) === 0) {
       const remedy = strategy === "overlapped" ? "switch inPlace or raise it" : "raise it";
       throw new InputError(`memoryBytesPerDevice (${memory.bytes}) has no room for an ${strategy} switch; ${remedy}`);
     }
-    return memory.move(serving.site, grid, strategy);
+    return memory.move(site, grid, strategy);
   }
 }

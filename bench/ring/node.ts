@@ -1,0 +1,45 @@
+// One node of one device, in a process of its own.
+import { on } from "node:events";
+import { createBuiltinEngine } from "../../src/engine/builtin.js";
+import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
+import type { NatsAccess } from "../../src/protocol/bus.js";
+import type { Generation } from "../../src/protocol/generation.js";
+import type { Arrangement, Member } from "../../src/protocol/unit.js";
+import { silentLogger } from "../../src/support/log.js";
+
+export interface NodeSetup {
+  self: Member;
+  arrangement: Arrangement;
+  modelPath: string;
+  nats: NatsAccess;
+  ring: string;
+}
+
+/** The node answers its load and each generation with "done", and "memory" with its peak in bytes. */
+export type Order = Generation | "memory";
+
+const { self, arrangement, modelPath, nats, ring }: NodeSetup = JSON.parse(process.argv[2] ?? "");
+const fail = (error: unknown): never => {
+  console.error(error);
+  process.exit(1);
+};
+process.on("disconnect", () => process.exit());
+
+const engine = createBuiltinEngine({
+  settings: builtinSettingsSchema.parse({ name: "builtin", prefixCache: false, ring }),
+  modelPath,
+  devices: 1,
+  self,
+  nats,
+  rankSubjects: `bench.${arrangement.epoch}`,
+  podIp: "127.0.0.1",
+  unitSecret: "bench",
+  listener: { tokens: () => process.send?.("done"), refused: fail, failed: fail },
+  log: silentLogger,
+});
+await engine.load(arrangement, { calibrate: false }, new AbortController().signal);
+process.send?.("done");
+for await (const [order] of on(process, "message") as AsyncIterable<[Order]>) {
+  if (order === "memory") process.send?.(process.resourceUsage().maxRSS * 1024);
+  else engine.submit(order);
+}

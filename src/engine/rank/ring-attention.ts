@@ -1,0 +1,72 @@
+import type { Projections, Tokens } from "../../model/forward/block.js";
+import type { RingKind } from "../../parallel/ring/choice.js";
+import { dealsBetween, lastNodeOf, positionsOf } from "../../parallel/ring/deal.js";
+import { passKv } from "../../parallel/ring/pass-kv.js";
+import { passQ } from "../../parallel/ring/pass-q.js";
+import type { Ring, RingLayer } from "../../parallel/ring/ring.js";
+import { at, range } from "../../support/collections.js";
+import { type Rows, sliceRows } from "../../tensor/index.js";
+import { type Batch, type Chunk, decodingChunks } from "../scheduler/batch.js";
+import { pageTokens } from "../scheduler/sequence.js";
+import type { KvCache } from "./kv-cache.js";
+
+const rings = { passKv, passQ };
+
+/** Chunks that go round the ring together. */
+interface Fused extends Pick<RingLayer, "pages" | "shares" | "keyPositions"> {
+  kind: RingKind;
+}
+
+/** This node's share of a step in `cp`. Every node is given the whole batch, and so knows what the others hold. */
+export function ringTokens(ring: Ring, kv: KvCache, { chunks, ring: kind = "passQ" }: Batch): Tokens {
+  const { group, kernels, workspace } = ring;
+  const decoding = kind === "passQ" ? chunks.length : decodingChunks(chunks);
+  const parts = [fuse(chunks.slice(0, decoding), "passQ", group.size), fuse(chunks.slice(decoding), kind, group.size)];
+  const [ids, positions, slots, outputs]: [number[], number[], number[], number[]] = [[], [], [], []];
+  const held = parts.flatMap(({ keyPositions }) => keyPositions(group.rank));
+  for (const [sequence, { start, tokenIds, pages, deals = [], draw }] of chunks.entries()) {
+    const own = at(held, sequence);
+    for (let index = own.findLastIndex((position) => position < start) + 1; index < own.length; index++) {
+      ids.push(at(tokenIds, at(own, index) - start));
+      positions.push(at(own, index));
+      slots.push(at(pages, Math.floor(index / pageTokens)) * pageTokens + (index % pageTokens));
+    }
+    if (draw && lastNodeOf(deals, group.size) === group.rank) outputs.push(ids.length - 1);
+  }
+  const slotTable = new Int32Array(slots);
+
+  const attend = async (layer: number, projections: Projections): Promise<Rows> => {
+    const { queries, scale } = projections;
+    const { keys, values, shape } = kv.layer(layer);
+    const out = workspace.rows("mixed", ids.length, (queries.cols / keys.width) * values.width);
+    if (out.cols === 0) return out;
+    if (out.rows > 0) kv.write(kernels, layer, projections, slotTable);
+    const { valuesInKeys, window } = shape;
+    let row = 0;
+    for (const part of parts.filter(({ pages }) => pages.length > 0)) {
+      const end = row + at(part.shares, group.rank).positions.length;
+      const call = { ...part, queries: sliceRows(queries, row, end), keys, values, valuesInKeys, scale, window };
+      kernels.copy(await rings[part.kind](ring, call), sliceRows(out, row, end));
+      row = end;
+    }
+    return out;
+  };
+  return { ids: new Int32Array(ids), positions: new Int32Array(positions), outputs: new Int32Array(outputs), attend };
+}
+
+function fuse(chunks: Chunk[], kind: RingKind, nodes: number): Fused {
+  const fresh = chunks.map(({ deals = [], start, tokenIds }) => dealsBetween(deals, start, start + tokenIds.length));
+  const known: Int32Array[][] = [];
+  return {
+    kind,
+    pages: chunks.map(({ pages }) => new Int32Array(pages)),
+    shares: range(nodes).map((node) => {
+      const lists = fresh.map((deals) => positionsOf(deals, nodes, node));
+      return { positions: new Int32Array(lists.flat()), queryCounts: lists.map(({ length }) => length) };
+    }),
+    keyPositions(node: number): Int32Array[] {
+      known[node] ??= chunks.map(({ deals = [] }) => new Int32Array(positionsOf(deals, nodes, node)));
+      return known[node];
+    },
+  };
+}

@@ -1,0 +1,94 @@
+import { createHash } from "node:crypto";
+import { type Deal, dealsBetween, isCut, joinDeals } from "../../parallel/ring/deal.js";
+import { at } from "../../support/collections.js";
+import type { PagePool } from "./page-pool.js";
+import { pageTokens, type Sequence, tokenCount, tokensBetween } from "./sequence.js";
+
+/** Whole pages at the start of a sequence, and the tokens in them. */
+export interface Prefix {
+  tokens: number;
+  pages: number[];
+  deals: Deal[];
+}
+
+/** Pages that are of use only together: one page, or in `cp` those of a fold. */
+interface Block extends Omit<Prefix, "tokens"> {
+  key: string;
+  start: number;
+}
+
+const digests = new WeakMap<Sequence, string[]>();
+
+/** Names all the tokens before `end`, a multiple of the page. SHA-256, so that no prompt can pass for another. */
+function keyOf(sequence: Sequence, end: number): string {
+  const chain = digests.get(sequence) ?? [];
+  digests.set(sequence, chain);
+  for (let start = chain.length * pageTokens; start < end; start += pageTokens) {
+    const tokens = new Int32Array(tokensBetween(sequence, start, start + pageTokens));
+    const hash = createHash("sha256").update(chain.at(-1) ?? "");
+    chain.push(hash.update(tokens).digest("base64"));
+  }
+  return at(chain, end / pageTokens - 1);
+}
+
+/** Finds the full pages of one attention group by their tokens, for as long as the pool does not need them. */
+export class PrefixCache {
+  private readonly blocks = new Map<string, Block>();
+  /** The tokens of each running sequence that have been offered. */
+  private readonly offered = new WeakMap<Sequence, number>();
+
+  constructor(
+    private readonly pool: PagePool,
+    private readonly tokensPerPage: number,
+  ) {}
+
+  /** The longest prefix that is held. The last token is left out, since its logits are wanted. */
+  find(sequence: Sequence): Prefix {
+    const reached = new Map<number, Block | undefined>([[0, undefined]]);
+    let tokens = 0;
+    for (let end = this.tokensPerPage; this.blocks.size > 0 && end < tokenCount(sequence); end += this.tokensPerPage) {
+      const block = this.blocks.get(keyOf(sequence, end));
+      if (!block || !reached.has(block.start)) continue;
+      reached.set(end, block);
+      tokens = end;
+    }
+    const chain: Block[] = [];
+    for (let block = reached.get(tokens); block; block = reached.get(block.start)) chain.push(block);
+    chain.reverse();
+    return {
+      tokens,
+      pages: chain.flatMap(({ pages }) => pages),
+      deals: joinDeals(chain.flatMap(({ deals }) => deals)),
+    };
+  }
+
+  /** Takes in the pages that the sequence has filled since the last call. Their step must have ended. */
+  offer(sequence: Sequence): void {
+    const { tokensPerPage } = this;
+    const { computed, deals } = sequence;
+    let start = this.offered.get(sequence) ?? 0;
+    for (let end = start + tokensPerPage; end <= computed; end += tokensPerPage) {
+      if (!isCut(deals, end)) continue;
+      const pages = sequence.pages.slice(start / tokensPerPage, end / tokensPerPage);
+      this.add({ key: keyOf(sequence, end), start, pages, deals: dealsBetween(deals, start, end) });
+      this.offered.set(sequence, end);
+      start = end;
+    }
+  }
+
+  /** The sequence has other pages now, or none. */
+  rewind(sequence: Sequence): void {
+    this.offered.delete(sequence);
+  }
+
+  private add(block: Block): void {
+    if (this.blocks.has(block.key) || block.pages.some((page) => this.pool.isKept(page))) return;
+    this.blocks.set(block.key, block);
+    for (const page of block.pages) this.pool.keep(page, () => this.drop(block));
+  }
+
+  private drop({ key, pages }: Block): void {
+    this.blocks.delete(key);
+    for (const page of pages) this.pool.letGo(page);
+  }
+}
