@@ -63,10 +63,6 @@ export class Mesh {
     return this.group(name, range(ranksOf(this.plan)));
   }
 
-  close(): void {
-    for (const group of this.groups.values()) group.close();
-  }
-
   private firstRankOf(stage: number): number {
     return ranksOf({ stages: this.plan.stages.slice(0, stage) });
   }
