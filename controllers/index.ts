@@ -6,6 +6,7 @@ import { serviceController } from "./moe-service/controller.js";
 import type { Platform } from "./platform.js";
 import { rolloutController } from "./rollout-job/controller.js";
 import { createContext } from "./shared/context.js";
+import { trainingController } from "./training-job/controller.js";
 
 export interface ControllersOptions extends ManagerOptions {
   bus: Bus;
@@ -15,7 +16,7 @@ export interface ControllersOptions extends ManagerOptions {
 /** Runs every controller. Only one process may do so for a set of services: in a cluster, the leader. */
 export function startControllers(options: ControllersOptions): Manager {
   const { context, close } = createContext(options);
-  const controllers = [poolController, serviceController, switchController, rolloutController];
+  const controllers = [poolController, serviceController, switchController, rolloutController, trainingController];
   const manager = startManager(
     controllers.map((create) => create(context)),
     options,

@@ -1,6 +1,7 @@
 import type { V1Container } from "@kubernetes/client-node";
 import type { MoEService } from "../src/api/moe-service.js";
 import type { RolloutJob } from "../src/api/rollout-job.js";
+import type { TrainingJob } from "../src/api/training-job.js";
 
 /** What differs between a Kubernetes cluster and local mode, apart from where objects are kept. */
 export interface Platform {
@@ -14,7 +15,7 @@ export interface Platform {
   volumePath?: string;
   gateway(service: MoEService): GatewayAddress;
   /** Where a runner leaves its last words, if not in the usual /dev/termination-log. */
-  terminationMessagePath?(job: RolloutJob): string;
+  terminationMessagePath?(job: RolloutJob | TrainingJob): string;
   /**
    * The variables by which the service's pods reach NATS and Redis. They are kept in the service's Secret, and come
    * back as `current`. This is called at every reconcile, and the Secret is written only when the answer differs.

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: gpupools.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-6412c55b869ea791
+    moeshift.dev/schema-digest: sha256-2bbf13f6895062b2
 spec:
   group: moeshift.dev
   scope: Cluster
@@ -234,6 +234,9 @@ spec:
                         type: string
                       service:
                         description: The service's name.
+                        type: string
+                      trainingJob:
+                        description: The job that holds the nodes, if the service itself does not.
                         type: string
                       nodes:
                         description: The nodes that it holds.

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { GPUPool, GPUPoolStatus } from "../../src/api/gpu-pool.js";
 import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
+import type { TrainingJob } from "../../src/api/training-job.js";
 import { keyText, type Node, type ObjectKey } from "../../src/kube/objects.js";
 import type { Cluster } from "../../src/kube/port.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
@@ -10,6 +11,8 @@ import { nodeFault } from "./nodes.js";
 
 interface Claim {
   service: ServiceRef;
+  /** The job that holds the nodes, if the service itself does not. */
+  trainingJob?: string;
   pool: string;
   nodes: string[];
 }
@@ -18,7 +21,7 @@ interface Claim {
 type LedgerListener = (node?: string) => void;
 
 /**
- * Who holds which node. Services' statuses are the record; this adds the claims whose status is still being
+ * Who holds which node. Statuses are the record; this adds the claims whose status is still being
  * written. Looking and claiming take no `await`, so two services never get the same node, or half a unit each.
  */
 export class NodeLedger {
@@ -32,7 +35,11 @@ export class NodeLedger {
     for (const service of cluster.list("MoEService")) {
       this.hold(service, service.status?.units.flatMap(heldNodes) ?? []);
     }
+    for (const job of cluster.list("TrainingJob")) this.holdForJob(job, job.status?.pool, job.status?.nodes ?? []);
     this.cleanups = [
+      cluster.watch("TrainingJob", (current, previous) => {
+        if (previous && !current) this.holdForJob(previous, undefined, []);
+      }),
       cluster.watch("Node", (current, previous) => this.nodeChanged(current, previous)),
       cluster.watch("MoEService", (current, previous) => {
         if (previous && !current) this.hold(previous, []);
@@ -50,17 +57,13 @@ export class NodeLedger {
 
   /** Makes these all the nodes that the service holds. */
   hold({ metadata, spec }: MoEService, nodes: string[]): void {
-    const key = keyText(metadata);
-    const before = this.claims.get(key);
-    const claim = nodes.length > 0 ? { service: refOf(metadata), pool: spec.pool, nodes } : undefined;
-    if (isDeepStrictEqual(before, claim)) return;
-    for (const node of before?.nodes ?? []) this.holders.delete(node);
-    this.claims.delete(key);
-    if (claim) {
-      this.claims.set(key, claim);
-      for (const node of nodes) this.holders.set(node, claim);
-    }
-    for (const listener of this.listeners) listener();
+    this.record(keyText(metadata), nodes.length > 0 ? { service: refOf(metadata), pool: spec.pool, nodes } : undefined);
+  }
+
+  holdForJob({ metadata, spec }: TrainingJob, pool: string | undefined, nodes: string[]): void {
+    const service = refOf({ ...metadata, name: spec.service });
+    const claim = pool && nodes.length > 0 ? { service, trainingJob: metadata.name, pool, nodes } : undefined;
+    this.record(`${keyText(metadata)} job`, claim);
   }
 
   holderOf(node: string): ObjectKey | undefined {
@@ -72,9 +75,10 @@ export class NodeLedger {
     const usable = new Set(this.usableNodes(pool));
     return [...this.claims]
       .sort(([a], [b]) => (a < b ? -1 : 1))
-      .map(([, { service, nodes, pool: name }]) => ({
+      .map(([, { service, trainingJob, nodes, pool: name }]) => ({
         namespace: service.namespace,
         service: service.name,
+        ...(trainingJob && { trainingJob }),
         nodes: name === pool.metadata.name ? nodes : nodes.filter((node) => usable.has(node)),
       }))
       .filter(({ nodes }) => nodes.length > 0);
@@ -87,6 +91,18 @@ export class NodeLedger {
 
   close(): void {
     for (const cleanup of this.cleanups) cleanup();
+  }
+
+  private record(key: string, claim: Claim | undefined): void {
+    const before = this.claims.get(key);
+    if (isDeepStrictEqual(before, claim)) return;
+    for (const node of before?.nodes ?? []) this.holders.delete(node);
+    this.claims.delete(key);
+    if (claim) {
+      this.claims.set(key, claim);
+      for (const node of claim.nodes) this.holders.set(node, claim);
+    }
+    for (const listener of this.listeners) listener();
   }
 
   private claimsOn({ metadata }: GPUPool): Claim[] {

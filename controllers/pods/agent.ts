@@ -104,7 +104,7 @@ function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["
 }
 
 /** Unlike `nodeName`, this leaves the scheduler to check taints, volumes and free devices. */
-function onNode(node: string): V1Affinity {
+export function onNode(node: string): V1Affinity {
   const nodeSelectorTerms = [{ matchFields: [{ key: "metadata.name", operator: "In", values: [node] }] }];
   return { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } } };
 }

@@ -3,7 +3,9 @@ import type { RolloutJob, RolloutJobStatus } from "../../src/api/rollout-job.js"
 import type { Controller } from "../../src/kube/manager.js";
 import { isOwnedBy } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
+import type { RolloutProgress } from "../../src/protocol/rollout.js";
 import { unfinishedPathOf } from "../../src/protocol/rollout-config.js";
+import { Subjects } from "../../src/protocol/subjects.js";
 import { runnerName, runnerPod } from "../pods/rollout.js";
 import type { Context } from "../shared/context.js";
 import { labels } from "../shared/names.js";
@@ -15,7 +17,7 @@ const refusedMs = 15_000;
 
 export function rolloutController(context: Context): Controller {
   const { cluster, bus, clock } = context;
-  const feeds = new ProgressFeeds(bus, clock);
+  const feeds = new ProgressFeeds(bus, clock, (service, uid) => new Subjects(service).rolloutProgress(uid));
   return {
     kind: "RolloutJob",
     triggers: (wake) => [
@@ -36,7 +38,11 @@ export function rolloutController(context: Context): Controller {
   };
 }
 
-async function reconcile(context: Context, feeds: ProgressFeeds, job: RolloutJob): Promise<number | undefined> {
+async function reconcile(
+  context: Context,
+  feeds: ProgressFeeds<RolloutProgress>,
+  job: RolloutJob,
+): Promise<number | undefined> {
   const { cluster, clock, platform } = context;
   const { namespace } = job.metadata;
   const service = cluster.get("MoEService", { namespace, name: job.spec.service });

@@ -10,6 +10,7 @@ export const labels = {
   unit: `${group}/unit`,
   slot: `${group}/slot`,
   job: `${group}/job`,
+  trainingJob: `${group}/training-job`,
   /** On a LayoutSwitch that a controller made. */
   cause: `${group}/cause`,
 } as const;

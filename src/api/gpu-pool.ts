@@ -42,6 +42,7 @@ const statusSchema = z.object({
       z.object({
         namespace: z.string().describe("The service's namespace."),
         service: z.string().describe("The service's name."),
+        trainingJob: z.string().optional().describe("The job that holds the nodes, if the service itself does not."),
         nodes: z.array(z.string()).describe("The nodes that it holds."),
       }),
     )

@@ -3,12 +3,14 @@ import { type LayoutSwitch, layoutSwitchDefinition } from "./layout-switch.js";
 import type { Definition } from "./meta.js";
 import { type MoEService, moeServiceDefinition } from "./moe-service.js";
 import { type RolloutJob, rolloutJobDefinition } from "./rollout-job.js";
+import { type TrainingJob, trainingJobDefinition } from "./training-job.js";
 
 export interface Resources {
   GPUPool: GPUPool;
   MoEService: MoEService;
   LayoutSwitch: LayoutSwitch;
   RolloutJob: RolloutJob;
+  TrainingJob: TrainingJob;
 }
 
 export type ResourceKind = keyof Resources;
@@ -18,6 +20,7 @@ export const definitions: Record<ResourceKind, Definition> = {
   MoEService: moeServiceDefinition,
   LayoutSwitch: layoutSwitchDefinition,
   RolloutJob: rolloutJobDefinition,
+  TrainingJob: trainingJobDefinition,
 };
 
 export function isResourceKind(kind: unknown): kind is ResourceKind {

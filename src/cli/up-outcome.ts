@@ -15,7 +15,7 @@ const patience = 3;
  */
 export function watchOutcome(cluster: Cluster, drafts: Draft[]): { done: Promise<void>; failed: Promise<never> } {
   const served = new Set<string>();
-  const kinds = ["MoEService", "RolloutJob", "LayoutSwitch"] as const;
+  const kinds = ["MoEService", "RolloutJob", "TrainingJob", "LayoutSwitch"] as const;
   const failed = new Promise<never>((_, reject) => {
     const fail = (message: string | undefined): void => {
       if (message) reject(new InputError(message));
@@ -28,7 +28,7 @@ export function watchOutcome(cluster: Cluster, drafts: Draft[]): { done: Promise
       const service = pod && serviceOfChild(pod);
       if (pod && service && !served.has(keyText(service))) fail(crashOf(pod, service.name));
     });
-    for (const kind of ["RolloutJob", "LayoutSwitch"] as const) {
+    for (const kind of ["RolloutJob", "TrainingJob", "LayoutSwitch"] as const) {
       cluster.watch(kind, (object) => {
         if (object?.status?.phase !== "Failed") return;
         const asked = drafts.some(
@@ -40,7 +40,10 @@ export function watchOutcome(cluster: Cluster, drafts: Draft[]): { done: Promise
   });
   const isDone = ({ kind, metadata }: Draft): boolean => {
     if (kind === "MoEService") return served.has(keyText(metadata));
-    const object = kind === "RolloutJob" || kind === "LayoutSwitch" ? cluster.get(kind, metadata) : undefined;
+    const object =
+      kind === "RolloutJob" || kind === "TrainingJob" || kind === "LayoutSwitch"
+        ? cluster.get(kind, metadata)
+        : undefined;
     return !object || object.status?.phase === "Succeeded";
   };
   const done = new Promise<void>((resolve) => {

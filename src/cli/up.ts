@@ -47,7 +47,7 @@ export async function up({ filename, exitWhenDone, verbose, ...options }: UpOpti
     await stop();
   }
   screen.say(narrator.summary());
-  const unfinished = cluster.list("RolloutJob").filter((job) => !isFinished(job));
+  const unfinished = [...cluster.list("RolloutJob"), ...cluster.list("TrainingJob")].filter((job) => !isFinished(job));
   for (const { metadata } of unfinished) screen.say(`${metadata.name} is unfinished; the same command finishes it`);
   if (unfinished.length > 0) process.exitCode = interruptedCode;
 }

@@ -9,6 +9,13 @@ const least = {
   MoEService: { pool: "local", model: { path: "m" } },
   LayoutSwitch: { service: "demo", to: "tp" },
   RolloutJob: { service: "demo", prompts: { path: "in" }, output: { path: "out" } },
+  TrainingJob: {
+    service: "demo",
+    prompts: { path: "in" },
+    reward: { exactMatch: {} },
+    steps: 1,
+    checkpoints: { path: "out" },
+  },
 };
 
 function parse(kind: ResourceKind, spec: object, more: object = {}) {

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-a630b9ab0a9e5b90
+    moeshift.dev/schema-digest: sha256-ed5e7165d4273757
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -295,6 +295,42 @@ spec:
                       type: string
                       maxLength: 32
                       pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                    feedForward:
+                      description: "How `tp` runs feed-forward blocks: weights stationary, or gathered. `auto` chooses for each step."
+                      type: string
+                      enum:
+                        - auto
+                        - 1d
+                        - 2d
+                        - gather-x
+                        - gather-xy
+                        - gather-xyz
+                    attention:
+                      description: Whether the devices of a `tp` node divide the KV heads or the sequences. `auto` is the default.
+                      type: string
+                      enum:
+                        - auto
+                        - heads
+                        - batch
+                    overlap:
+                      description: Whether transfers in `tp` run beside products. `auto`, the default, does so in large steps.
+                      type: string
+                      enum:
+                        - auto
+                        - always
+                        - never
+                    weights:
+                      description: "`int8` rounds the large matrices as they load; `stored`, the default, keeps the checkpoint's width."
+                      type: string
+                      enum:
+                        - stored
+                        - int8
+                    spareExperts:
+                      description: Room for copies of hot experts under `ep`, on each device in each layer. 0, the default, makes none.
+                      type: integer
+                      minimum: 0
+                      maximum: 64
+                      format: int64
                 nodesPerUnit:
                   description: Nodes in a unit, with one agent on each.
                   type: integer

@@ -42,13 +42,14 @@ function makeRoom(): void {
 }
 
 async function read(client: Client, namespace: string | undefined): Promise<Overview> {
-  const [pools, services, switches, jobs] = await Promise.all([
+  const [pools, services, switches, jobs, trainingJobs] = await Promise.all([
     // Pools are cluster-scoped, and a namespace's user may not be allowed to list them.
     client.list("GPUPool").catch(() => []),
     client.list("MoEService", namespace),
     client.list("LayoutSwitch", namespace),
     client.list("RolloutJob", namespace),
+    client.list("TrainingJob", namespace),
   ]);
   switches.sort((a, b) => Date.parse(a.metadata.creationTimestamp) - Date.parse(b.metadata.creationTimestamp));
-  return { pools, services, switches, jobs };
+  return { pools, services, switches, jobs, trainingJobs };
 }

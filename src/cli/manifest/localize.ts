@@ -15,6 +15,7 @@ export function localize(entries: Entry[]): Draft[] {
     if (draft.kind === "ConfigMap") return [];
     if (draft.kind === "MoEService") return localService(draft, scope);
     if (draft.kind === "RolloutJob") return localJob(draft, scope);
+    if (draft.kind === "TrainingJob") return localTraining(draft, scope);
     if (draft.kind === "LayoutSwitch") scope.find("MoEService", draft.spec.service, "service");
     return draft;
   });
@@ -68,6 +69,25 @@ function promptsPath({ path = "", configMap }: NonNullable<RolloutJobSpec["promp
 }
 
 type Written<K> = Extract<Entry["draft"], { kind: K }>;
+
+function localTraining(draft: Draft<"TrainingJob">, scope: Scope): Draft {
+  const { service, pool, nodes, prompts, checkpoints, reward } = draft.spec;
+  const served = scope.find("MoEService", service, "service").spec;
+  const { metadata, spec: room } = scope.find("GPUPool", pool ?? served.pool, "pool");
+  const needed = nodes.min + (metadata.name === served.pool ? Math.max(1, served.units.min) * served.nodesPerUnit : 0);
+  if (needed > (room.maxNodes ?? needed)) {
+    throw scope.error("nodes.min", `pool ${metadata.name} has ${room.maxNodes} nodes; raise its maxNodes to ${needed}`);
+  }
+  scope.refuseClaim(prompts, "prompts");
+  scope.refuseClaim(checkpoints, "checkpoints");
+  scope.checkSecret(reward.http?.tokenSecret, "reward.http.tokenSecret");
+  const spec = {
+    ...draft.spec,
+    prompts: { ...prompts, path: scope.existing(prompts.path, "prompts.path") },
+    checkpoints: { ...checkpoints, path: scope.absolute(checkpoints.path) },
+  };
+  return { ...draft, spec };
+}
 
 /** What one object can refer to. A `field` is a path within its spec. */
 class Scope {

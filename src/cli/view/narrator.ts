@@ -7,6 +7,7 @@ import type { RolloutJob } from "../../api/rollout-job.js";
 import type { MemoryCluster } from "../../local/memory-cluster.js";
 import { sumOf } from "../../support/collections.js";
 import type { Screen } from "./screen.js";
+import { trainingNews } from "./training.js";
 import { bytes, change, count, duration, outcome, progress } from "./words.js";
 
 const waitNoticeMs = 20_000;
@@ -24,6 +25,9 @@ export class Narrator {
     cluster.watch("MoEService", (current, previous) => current && this.service(current, previous));
     cluster.watch("LayoutSwitch", (current, previous) => current && this.layoutSwitch(current, previous));
     cluster.watch("RolloutJob", (current, previous) => current && this.job(current, previous));
+    cluster.watch("TrainingJob", (current, previous) => {
+      for (const line of current ? trainingNews(current, previous) : []) screen.say(line);
+    });
     cluster.onEvent(({ metadata }, { reason, message }) => {
       if (/^(Recommended|Scale)/.test(reason)) screen.say(`${metadata.name}: ${reason}: ${message}`);
     });

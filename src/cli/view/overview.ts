@@ -4,6 +4,7 @@ import type { LayoutSwitch } from "../../api/layout-switch.js";
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
+import type { TrainingJob } from "../../api/training-job.js";
 import { keyText, type ObjectKey } from "../../kube/objects.js";
 import { bytes, change, duration, progress } from "./words.js";
 
@@ -15,10 +16,11 @@ export interface Overview {
   /** Oldest first. */
   switches: LayoutSwitch[];
   jobs: RolloutJob[];
+  trainingJobs: TrainingJob[];
 }
 
 /** Each object as its name, the spec's fields that say what it is about, and its status. */
-export function overviewJson({ pools, services, switches, jobs }: Overview): object {
+export function overviewJson({ pools, services, switches, jobs, trainingJobs }: Overview): object {
   const key = ({ name, namespace }: ObjectKey): ObjectKey => ({ name, namespace });
   return {
     pools: pools.map(({ metadata, spec, status }) => ({ ...key(metadata), accelerator: spec.accelerator, ...status })),
@@ -35,10 +37,16 @@ export function overviewJson({ pools, services, switches, jobs }: Overview): obj
       ...status,
     })),
     jobs: jobs.map(({ metadata, spec, status }) => ({ ...key(metadata), service: spec.service, ...status })),
+    trainingJobs: trainingJobs.map(({ metadata, spec: { service, steps }, status }) => ({
+      ...key(metadata),
+      service,
+      steps,
+      ...status,
+    })),
   };
 }
 
-export function overviewText({ pools, services, switches, jobs }: Overview, nowMs: number): string {
+export function overviewText({ pools, services, switches, jobs, trainingJobs }: Overview, nowMs: number): string {
   const mixed = new Set([...services, ...jobs].map(({ metadata }) => metadata.namespace)).size > 1;
   const name = (key: ObjectKey): string => (mixed ? keyText(key) : key.name);
   const tables = [
@@ -82,6 +90,15 @@ export function overviewText({ pools, services, switches, jobs }: Overview, nowM
       PHASE: ({ status }) => status?.phase,
       PROGRESS: ({ status }) => (status?.samplesTotal === undefined ? undefined : progress(status)),
       NOTE: ({ status }) => status?.message,
+    }),
+    table(trainingJobs, {
+      TRAINING: ({ metadata }) => name(metadata),
+      SERVICE: ({ spec }) => spec.service,
+      PHASE: ({ status }) => status?.phase,
+      STEP: ({ spec, status }) => `${status?.step ?? 0}/${spec.steps}`,
+      REWARD: ({ status }) => status?.reward?.toFixed(3),
+      NODES: ({ status }) => status?.nodes?.join(", "),
+      NOTE: ({ status }) => status?.message ?? status?.activity,
     }),
   ];
   return [...tables, services.length === 0 ? "No services." : ""].filter(Boolean).join("\n\n");

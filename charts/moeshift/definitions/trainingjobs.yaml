@@ -1,0 +1,522 @@
+# Generated from src/api by `npm run crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: trainingjobs.moeshift.dev
+  annotations:
+    moeshift.dev/schema-digest: sha256-44a351a50182830c
+spec:
+  group: moeshift.dev
+  scope: Namespaced
+  names:
+    kind: TrainingJob
+    listKind: TrainingJobList
+    plural: trainingjobs
+    singular: trainingjob
+    shortNames:
+      - tj
+    categories:
+      - moeshift
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Service
+          type: string
+          jsonPath: .spec.service
+        - name: Phase
+          type: string
+          jsonPath: .status.phase
+        - name: Step
+          type: integer
+          jsonPath: .status.step
+        - name: Steps
+          type: integer
+          jsonPath: .spec.steps
+        - name: Reward
+          type: number
+          jsonPath: .status.reward
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          description: Trains a service's model by GRPO, and keeps the service on the newest weights.
+          type: object
+          required:
+            - spec
+          properties:
+            apiVersion:
+              description: moeshift.dev/v1alpha1
+              type: string
+            kind:
+              description: TrainingJob
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: What is asked for.
+              type: object
+              required:
+                - service
+                - prompts
+                - reward
+                - steps
+                - checkpoints
+              x-kubernetes-validations:
+                - rule: self.service == oldSelf.service
+                  message: service cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.prompts == oldSelf.prompts
+                  message: prompts cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.reward == oldSelf.reward
+                  message: reward cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.steps == oldSelf.steps
+                  message: steps cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.promptsPerStep == oldSelf.promptsPerStep
+                  message: promptsPerStep cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.samplesPerPrompt == oldSelf.samplesPerPrompt
+                  message: samplesPerPrompt cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.sampling == oldSelf.sampling
+                  message: sampling cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.optimizer == oldSelf.optimizer
+                  message: optimizer cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.microBatchTokens == oldSelf.microBatchTokens
+                  message: microBatchTokens cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+                - rule: self.checkpoints == oldSelf.checkpoints
+                  message: checkpoints cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
+              properties:
+                service:
+                  description: The MoEService that generates, and whose model is trained.
+                  type: string
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                prompts:
+                  description: Where the prompts are.
+                  type: object
+                  required:
+                    - path
+                  properties:
+                    path:
+                      description: The file. In local mode, relative to the manifest.
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: The PersistentVolumeClaim that `path` is within.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    field:
+                      description: The field that holds the prompt.
+                      type: string
+                      default: prompt
+                      minLength: 1
+                      maxLength: 253
+                reward:
+                  description: How a sample is scored.
+                  type: object
+                  x-kubernetes-validations:
+                    - rule: "[has(self.exactMatch), has(self.pattern), has(self.http)].exists_one(given, given)"
+                      message: give exactly one of exactMatch, pattern and http
+                  properties:
+                    exactMatch:
+                      description: 1 if the sample is the answer, apart from white space around it, and 0 if not.
+                      type: object
+                      properties:
+                        field:
+                          description: The field that holds the answer.
+                          type: string
+                          default: answer
+                          minLength: 1
+                          maxLength: 253
+                    pattern:
+                      description: 1 if the sample matches, and 0 if not.
+                      type: object
+                      required:
+                        - regex
+                      properties:
+                        regex:
+                          description: A JavaScript regular expression, without slashes.
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                        field:
+                          description: A field that the last match, or its first group, must equal.
+                          type: string
+                          minLength: 1
+                          maxLength: 253
+                    http:
+                      description: An endpoint that gets each prompt's samples, and answers with their rewards.
+                      type: object
+                      required:
+                        - url
+                      properties:
+                        url:
+                          description: Where to POST.
+                          type: string
+                          maxLength: 2048
+                          pattern: ^https?:\/\/[^\s/]+\S*$
+                        timeout:
+                          description: For one request.
+                          type: string
+                          default: 60s
+                          maxLength: 32
+                          pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
+                        tokenSecret:
+                          description: Sent as a bearer token.
+                          type: object
+                          required:
+                            - name
+                            - key
+                          properties:
+                            name:
+                              description: A Secret in the same namespace.
+                              type: string
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            key:
+                              description: The key within it.
+                              type: string
+                              minLength: 1
+                              maxLength: 253
+                steps:
+                  description: Each is a rollout, its rewards, one update and a weight sync.
+                  type: integer
+                  minimum: 1
+                  maximum: 1000000
+                  format: int64
+                promptsPerStep:
+                  description: Prompts are shuffled, and repeat when they run out.
+                  type: integer
+                  default: 16
+                  minimum: 1
+                  maximum: 4096
+                  format: int64
+                samplesPerPrompt:
+                  description: The group within which rewards are compared.
+                  type: integer
+                  default: 8
+                  minimum: 2
+                  maximum: 1024
+                  format: int64
+                sampling:
+                  description: How tokens are drawn.
+                  type: object
+                  default: {}
+                  properties:
+                    maxTokens:
+                      description: The most tokens in a sample.
+                      type: integer
+                      default: 1024
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                    temperature:
+                      description: No token is ruled out, so that updates are on-policy.
+                      type: number
+                      default: 1
+                      minimum: 0
+                      exclusiveMinimum: true
+                      maximum: 2
+                    seed:
+                      description: Fixes the samples and the order of the prompts.
+                      type: integer
+                      default: 0
+                      minimum: -9007199254740991
+                      maximum: 9007199254740991
+                      format: int64
+                    stop:
+                      description: Texts that end a sample.
+                      type: array
+                      maxItems: 16
+                      items:
+                        type: string
+                        minLength: 1
+                        maxLength: 256
+                optimizer:
+                  description: AdamA's settings.
+                  type: object
+                  default: {}
+                  properties:
+                    learningRate:
+                      description: Constant over the steps.
+                      type: number
+                      default: 0.00001
+                      minimum: 0
+                      exclusiveMinimum: true
+                      maximum: 1
+                    beta1:
+                      description: The decay of the first moment.
+                      type: number
+                      default: 0.9
+                      minimum: 0
+                      maximum: 1
+                      exclusiveMaximum: true
+                    beta2:
+                      description: The decay of the second moment.
+                      type: number
+                      default: 0.999
+                      minimum: 0
+                      maximum: 1
+                      exclusiveMaximum: true
+                    epsilon:
+                      description: Added to the root of the second moment.
+                      type: number
+                      default: 1e-8
+                      minimum: 1e-20
+                    weightDecay:
+                      description: Decoupled, as in AdamW.
+                      type: number
+                      default: 0
+                      minimum: 0
+                      maximum: 1
+                    sharded:
+                      description: "Divide the state among replicas: less memory, more traffic."
+                      type: boolean
+                      default: false
+                microBatchTokens:
+                  description: About how many tokens pass at a time.
+                  type: integer
+                  default: 2048
+                  minimum: 1
+                  maximum: 1000000
+                  format: int64
+                pool:
+                  description: The `cpu` GPUPool that the trainer runs in. The default is the service's.
+                  type: string
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                nodes:
+                  description: How many of the pool's nodes it takes.
+                  type: object
+                  default: {}
+                  x-kubernetes-validations:
+                    - rule: "!has(self.max) || self.max >= self.min"
+                      message: must be at least min
+                      fieldPath: .max
+                  properties:
+                    min:
+                      description: The job waits until so many are free.
+                      type: integer
+                      default: 1
+                      minimum: 1
+                      maximum: 256
+                      format: int64
+                    max:
+                      description: It takes nodes up to this as they come free. The default is `min`.
+                      type: integer
+                      minimum: 1
+                      maximum: 256
+                      format: int64
+                checkpoints:
+                  description: The job goes on from the newest checkpoint here.
+                  type: object
+                  required:
+                    - path
+                  properties:
+                    path:
+                      description: A folder of this job's own. In local mode, relative to the manifest.
+                      type: string
+                      minLength: 1
+                      maxLength: 4096
+                    claimName:
+                      description: The PersistentVolumeClaim that `path` is within.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    every:
+                      description: Steps between checkpoints. The last step always has one.
+                      type: integer
+                      default: 1
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                    keep:
+                      description: Older ones are deleted.
+                      type: integer
+                      default: 2
+                      minimum: 1
+                      maximum: 9007199254740991
+                      format: int64
+                tier:
+                  description: The service's tier to run in. The default is its last.
+                  type: string
+                  minLength: 1
+                  maxLength: 63
+                backoffLimit:
+                  description: Restarts with no new checkpoint between them before the job fails.
+                  type: integer
+                  default: 6
+                  minimum: 0
+                  maximum: 100
+                  format: int64
+                podTemplate:
+                  description: Merged into each trainer pod. Its container is `trainer`.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+            status:
+              description: What the operator last saw.
+              type: object
+              required:
+                - phase
+              properties:
+                observedGeneration:
+                  description: The generation of the spec that this status describes.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                conditions:
+                  description: The latest observations.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        description: What the condition is about.
+                        type: string
+                      status:
+                        description: Whether it holds.
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                      reason:
+                        description: Why, as one word for programs.
+                        type: string
+                      message:
+                        description: Why, as a sentence for people.
+                        type: string
+                      observedGeneration:
+                        description: The generation that it was judged against.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      lastTransitionTime:
+                        description: When `status` last changed.
+                        type: string
+                        format: date-time
+                phase:
+                  description: How far it has come.
+                  type: string
+                  enum:
+                    - Pending
+                    - Running
+                    - Succeeded
+                    - Failed
+                message:
+                  description: What it waits for, or why it failed.
+                  type: string
+                activity:
+                  description: "`rollout`, `update`, `checkpoint` or `sync`."
+                  type: string
+                step:
+                  description: Steps done.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                reward:
+                  description: That of the latest step.
+                  type: number
+                history:
+                  description: The latest 200 steps.
+                  type: array
+                  maxItems: 200
+                  items:
+                    type: object
+                    required:
+                      - step
+                      - reward
+                      - meanTokens
+                      - rolloutSeconds
+                      - updateSeconds
+                    properties:
+                      step:
+                        description: From 1.
+                        type: integer
+                        minimum: 0
+                        maximum: 9007199254740991
+                        format: int64
+                      reward:
+                        description: The mean over the step's samples, which were drawn before its update.
+                        type: number
+                      meanTokens:
+                        description: The mean length of a sample.
+                        type: number
+                      logprobGap:
+                        description: The most that the sampler's and the trainer's logprobs differed by.
+                        type: number
+                      rolloutSeconds:
+                        description: Sampling and scoring.
+                        type: number
+                      updateSeconds:
+                        description: The passes and the optimizer.
+                        type: number
+                checkpoint:
+                  description: The newest one's folder, within `checkpoints.path`.
+                  type: string
+                plan:
+                  description: The stages that the planner chose.
+                  type: string
+                pool:
+                  description: The pool of `nodes`.
+                  type: string
+                nodes:
+                  description: The nodes that it holds.
+                  type: array
+                  items:
+                    type: string
+                pods:
+                  description: How many of those have a trainer pod. The rest join after this step.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                attempt:
+                  description: Counts the sets of pods, which a failure or a new size replaces.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                restarts:
+                  description: Sets of pods that failed.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                failures:
+                  description: Those since the job last reached a new checkpoint.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                retryAt:
+                  description: When the next pods may start.
+                  type: string
+                  format: date-time
+                startedAt:
+                  description: When the first pods were made.
+                  type: string
+                  format: date-time
+                finishedAt:
+                  description: When it succeeded or failed.
+                  type: string
+                  format: date-time
+          x-kubernetes-validations:
+            - rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')
+              message: the name must begin with a letter and have at most 40 lower-case letters, digits and '-'
