@@ -5,6 +5,7 @@ import { Rank } from "../../src/engine/rank/rank.js";
 import type { RankFigures } from "../../src/engine/rank/replica.js";
 import type { Batch } from "../../src/engine/scheduler/batch.js";
 import { pagesFor } from "../../src/engine/scheduler/sequence.js";
+import { batchFor, drawsByGroup } from "../../src/engine/step-orders.js";
 import { tuningOf } from "../../src/engine/tuning.js";
 import { Checkpoint } from "../../src/model/checkpoint.js";
 import { type Grid, type GridLayout, groupsPerNode } from "../../src/parallel/layouts.js";
@@ -102,11 +103,10 @@ export class LocalRanks {
       return at(batches, group).chunks.push({ start, tokenIds: at(tokenIds, index), pages, draw }) - 1;
     });
     const step = ++this.steps;
-    const ways = this.ranks.length / batches.length;
     const shares = await Promise.all(
-      this.ranks.map((rank, device) => rank.step(step, at(batches, Math.floor(device / ways)))),
+      this.ranks.map((rank, device) => rank.step(step, batchFor(this.grid, batches, device))),
     );
-    const drawn = batches.map((_, group) => shares.slice(group * ways, (group + 1) * ways).flat());
+    const drawn = drawsByGroup(this.grid, batches, shares);
     return threads.map(({ group }, index) => at(at(drawn, group), at(rows, index)));
   }
 

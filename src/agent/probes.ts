@@ -37,6 +37,13 @@ const gauges: { name: string; help: string; labelNames?: string[]; read(report: 
     help: "Tokens that the KV cache holds in the present layout",
     read: ({ signals, arrangement }) => [{ value: (arrangement && signals.kvTokenCapacity[arrangement.layout]) ?? 0 }],
   },
+  {
+    name: "moeshift_agent_expert_rows",
+    help: "Rows that a device has put through its experts since the unit came to the ep layout",
+    labelNames: ["device"],
+    read: ({ signals }) =>
+      (signals.expertRows ?? []).map((value, device) => ({ labels: { device: `${device}` }, value })),
+  },
 ];
 
 function createRegistry(agent: Agent): Registry {
@@ -47,6 +54,7 @@ function createRegistry(agent: Agent): Registry {
       ...description,
       registers: [registry],
       collect(): void {
+        this.reset();
         for (const { labels = {}, value } of read(agent.report())) this.set(labels, value);
       },
     });

@@ -7,6 +7,7 @@ import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import { faultOf, sequencesOf } from "./admission.js";
 import { calibrate } from "./calibrate.js";
+import { ExpertGauge } from "./expert-gauge.js";
 import type { Model } from "./model.js";
 import { Node } from "./node.js";
 import type { BuiltinOptions } from "./options.js";
@@ -28,6 +29,7 @@ export function createBuiltinEngine(options: BuiltinOptions): BuiltinEngine {
 
 /** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
 export class BuiltinEngine implements Engine {
+  private readonly expertGauge = new ExpertGauge();
   private readonly timings = new Timings();
   private peers: Promise<Peers> | undefined;
   private node: Node | undefined;
@@ -44,7 +46,8 @@ export class BuiltinEngine implements Engine {
   }
 
   signals(): Signals {
-    return signalsOf(this.node, this.timings);
+    const expertRows = this.expertGauge.read(this.node);
+    return { ...signalsOf(this.node, this.timings), ...(expertRows && { expertRows }) };
   }
 
   async load(to: Arrangement, options: { calibrate: boolean }, interrupt: AbortSignal): Promise<void> {

@@ -1,13 +1,14 @@
 import type { Group } from "../collective/types.js";
-import { type Grid, groupsPerNode, kvWays } from "../parallel/layouts.js";
+import type { Grid } from "../parallel/layouts.js";
 import type { Clock } from "../support/clock.js";
-import { range, sumOf } from "../support/collections.js";
+import { sumOf } from "../support/collections.js";
 import type { SampledToken } from "../tensor/index.js";
 import { Conductor } from "./conductor.js";
 import { Lockstep, type StepLoad } from "./lockstep.js";
 import type { Ranks } from "./rank/ranks.js";
 import type { PlannedBatch } from "./scheduler/attention-group.js";
 import { type Batch, emptyBatch } from "./scheduler/batch.js";
+import { batchFor, drawsByGroup } from "./step-orders.js";
 
 export interface StepperOptions {
   grid: Grid;
@@ -87,13 +88,8 @@ export class Stepper {
 
   private async executeHere(batches: Batch[]): Promise<SampledToken[][]> {
     const { grid, ranks } = this.options;
-    const ways = kvWays(grid);
     const step = ++this.steps;
-    const drawn = await ranks.call("step", (device) => {
-      const { copies, chunks, ring } = batches[Math.floor(device / ways)] ?? emptyBatch;
-      return [step, { copies, chunks, ring }];
-    });
-    return range(groupsPerNode(grid)).map((group) => drawn.slice(group * ways, (group + 1) * ways).flat());
+    return drawsByGroup(grid, batches, await ranks.call("step", (device) => [step, batchFor(grid, batches, device)]));
   }
 
   private isAwaited(): boolean {

@@ -40,7 +40,7 @@ export function expertWays(config: ModelConfig, { layout, nodes, devices }: Grid
 
 /** The ranks of a node that divide a sequence's KV by head. They form one attention group. */
 export function kvWays(grid: Grid): number {
-  return sliceWays(grid);
+  return grid.layout === "tp" && grid.attentionByBatch ? 1 : sliceWays(grid);
 }
 
 /** Over how many nodes a sequence's tokens are spread. */
@@ -155,7 +155,7 @@ export function weightPlacement(config: ModelConfig, grid: SeatedGrid, tensors: 
 
 /** The heads whose KV a rank stores. */
 export function kvHeadsOf(config: ModelConfig, grid: Grid, rank: number): Span {
-  return headsOf(config, grid, rank).kv;
+  return kvWays(grid) === 1 ? [0, config.kvHeads] : headsOf(config, grid, rank).kv;
 }
 
 /** Some tokens' KV, and the attention groups that hold a copy of it. */

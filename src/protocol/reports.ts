@@ -110,6 +110,8 @@ export interface Signals {
   /** The length that the longest sequence may reach. */
   longestSequenceTokens?: number;
   prefills?: PrefillBacklog[];
+  /** In `ep`, the rows that each device has put through its experts since the last load or switch. */
+  expertRows?: number[];
   steps: StepTiming[];
   switches: SwitchTiming[];
 }

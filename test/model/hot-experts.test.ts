@@ -52,7 +52,7 @@ describe("ranks with spare slots", () => {
         threads,
         threads.map(() => range(48).fill(tokenId)),
       );
-      const rows = ranks.figures().map(({ expertRows }, rank) => expertRows - before[rank].expertRows);
+      const rows = ranks.figures().map(({ expertRows }, rank) => total(expertRows) - total(before[rank].expertRows));
       return { drawn: drawn[0], imbalance: (Math.max(...rows) * rows.length) / total(rows) };
     };
     for (let i = 1; i < steps; i++) await step();

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-ed5e7165d4273757
+    moeshift.dev/schema-digest: sha256-d79dcd05f30f9598
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -284,6 +284,16 @@ spec:
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
+                    prefixCache:
+                      description: Keeps KV for later prompts that start with the same tokens. On by default.
+                      type: boolean
+                    ring:
+                      description: What a prefill in `cp` passes round the ring. `auto`, the default, chooses for each batch.
+                      type: string
+                      enum:
+                        - auto
+                        - passKv
+                        - passQ
                     carrier:
                       description: "`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."
                       type: string

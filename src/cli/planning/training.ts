@@ -66,6 +66,11 @@ function planProfile(json: unknown, path: string, options: PlanTrainingOptions):
 
 function planConfig(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
   const config = parseModelConfig(json, path);
+  if (config.latent || config.moe?.shared) {
+    throw new InputError(
+      `${path}: training plans do not cover ${config.latent ? "latent attention" : "shared experts"}`,
+    );
+  }
   const { devices, accelerator: name = "cpu", microbatches: microBatches = 32, sequenceTokens = 2048 } = options;
   if (!devices) throw new InputError("a config.json does not say how many devices there are; give --devices");
   const accelerator = /^cpu$/i.test(name) ? typicalCpu : acceleratorNamed(name);

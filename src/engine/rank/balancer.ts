@@ -30,6 +30,8 @@ interface Layer {
   index: number;
   /** Rows that this rank has routed to each expert since the layer was last judged. */
   rows: Float32Array;
+  /** Rows that it has put through experts, in all. */
+  computed: number;
   copies: ExpertCopy[];
   /** By id, what this rank can compute. */
   held: (Expert | undefined)[];
@@ -51,8 +53,6 @@ const goldenRatio = (Math.sqrt(5) - 1) / 2;
 export class Balancer implements ExpertRanks {
   readonly group: Group;
   readonly maxTokens: number;
-  /** Rows that this rank has put through routed experts. */
-  computedRows = 0;
   private readonly link: Group | undefined;
   private readonly layers = new Map<number, Layer>();
   private steps = 0;
@@ -64,7 +64,7 @@ export class Balancer implements ExpertRanks {
     this.link = slots > 0 ? join("copies", true) : undefined;
     this.maxTokens = options.maxTokens;
     for (const index of moe.layers) {
-      this.layers.set(index, { index, rows: new Float32Array(moe.experts), copies: [], held: [] });
+      this.layers.set(index, { index, rows: new Float32Array(moe.experts), computed: 0, copies: [], held: [] });
     }
     this.forgetCopies();
   }
@@ -72,6 +72,15 @@ export class Balancer implements ExpertRanks {
   /** The copies that this rank holds, in all layers. */
   get copies(): number {
     return sumOf(this.layers.values(), ({ copies }) => copies.filter(({ rank }) => rank === this.group.rank).length);
+  }
+
+  /** For each layer with experts. */
+  get computedRows(): number[] {
+    return [...this.layers.values()].map(({ computed }) => computed);
+  }
+
+  computed(layer: number, rows: number): void {
+    this.layer(layer).computed += rows;
   }
 
   held(layer: number): readonly (Expert | undefined)[] {

@@ -7,7 +7,11 @@ import type { KvCache } from "./kv-cache.js";
 import type { Equipment } from "./replica.js";
 
 /** The tokens of a step whose sequences have all their KV, for this rank's heads, on this rank. */
-export function pagedTokens({ kernels, workspace }: Equipment, kv: KvCache, chunks: Chunk[]): Tokens {
+export function pagedTokens(
+  { kernels, workspace }: Equipment,
+  kv: Pick<KvCache, "layer" | "write">,
+  chunks: Chunk[],
+): Tokens {
   const count = sumOf(chunks, ({ tokenIds }) => tokenIds.length);
   const [ids, positions, slots] = [new Int32Array(count), new Int32Array(count), new Int32Array(count)];
   const pageTable = new Int32Array(sumOf(chunks, ({ pages }) => pages.length));

@@ -13,6 +13,7 @@ import type { Model } from "../model.js";
 import type { Batch } from "../scheduler/batch.js";
 import { stepCutter } from "../tuning.js";
 import { Balancer } from "./balancer.js";
+import { batchShardedTokens } from "./batch-attention.js";
 import { KvCache } from "./kv-cache.js";
 import { flowOf, type Post, ranksOf } from "./orders.js";
 import { pagedTokens } from "./paged-attention.js";
@@ -35,8 +36,8 @@ export interface RankFigures {
   sentBytes: Record<string, number>;
   /** Steps, by how they ran their feed-forward blocks. */
   steps: Partial<Record<Slicing, number>>;
-  /** Rows put through experts that are spread over ranks. */
-  expertRows: number;
+  /** For each layer whose experts are spread over ranks, the rows put through them. */
+  expertRows: number[];
   expertCopies: number;
 }
 
@@ -48,6 +49,7 @@ export class Replica {
   private readonly groups = new Map<string, Group>();
   private readonly transformer: Transformer;
   private readonly ring: Group | undefined;
+  private readonly mesh: Mesh | undefined;
   private readonly sampler: Sampler;
   private readonly balancer: Balancer | undefined;
   private readonly cutOf: ReturnType<typeof stepCutter>;
@@ -75,13 +77,14 @@ export class Replica {
         purpose,
         devices.map((member) => ({ instance, device: member })),
       );
+    this.mesh = sliceWays(grid) > 1 ? new Mesh(kernels, grid.devices, grid.hiddenWays ?? 1, joinInNode) : undefined;
     this.transformer = new Transformer({
       config,
       kernels,
       workspace,
       weight: (role, layer, expert) => this.weights.matrix(tensorName(role, layer, expert)),
       repeatsKv: repeatsKv(config, headsOf(config, grid, this.rank)),
-      mesh: sliceWays(grid) > 1 ? new Mesh(kernels, grid.devices, grid.hiddenWays ?? 1, joinInNode) : undefined,
+      mesh: this.mesh,
       experts: this.balancer,
     });
   }
@@ -92,27 +95,34 @@ export class Replica {
 
   /** Returns this rank's share of the draws. The shares of an attention group follow one another in rank order. */
   async step(step: number, batch: Batch): Promise<SampledToken[]> {
-    const { equipment, kv, ring } = this;
+    const { kv, ring } = this;
     this.stepNumber = step;
     for (const group of this.groups.values()) group.beginStep(step);
     kv.copy(batch.copies);
-    const tokens = ring
-      ? ringTokens({ ...equipment, group: ring }, kv, batch)
-      : pagedTokens(equipment, kv, batch.chunks);
-    const { first, rows } = await this.forward(tokens);
-    const chunks = batch.chunks.filter(({ deals = [] }) => !ring || lastNodeOf(deals, ring.size) === ring.rank);
+    const { first, rows } = await this.forward(this.tokensOf(batch));
+    const chunks =
+      batch.everyGroup?.flat() ??
+      batch.chunks.filter(({ deals = [] }) => !ring || lastNodeOf(deals, ring.size) === ring.rank);
     const draws = chunks.flatMap(({ draw }) => draw ?? []).slice(first, first + rows.rows);
     return draws.map(({ sampling, history }, row) => this.sampler.sample(rowOf(rows, row), sampling, history));
   }
 
   figures(): RankFigures {
     const sent = [...this.groups].map(([purpose, group]) => [purpose, sumOf(group.traffic(), ({ bytes }) => bytes)]);
-    const { computedRows: expertRows = 0, copies: expertCopies = 0 } = this.balancer ?? {};
+    const { computedRows: expertRows = [], copies: expertCopies = 0 } = this.balancer ?? {};
     return { sentBytes: Object.fromEntries(sent), steps: this.steps, expertRows, expertCopies };
   }
 
   close(): void {
     for (const group of this.groups.values()) group.close();
+  }
+
+  private tokensOf(batch: Batch): Tokens {
+    const { equipment, kv, ring, mesh } = this;
+    if (ring) return ringTokens({ ...equipment, group: ring }, kv, batch);
+    if (!mesh || !batch.everyGroup) return pagedTokens(equipment, kv, batch.chunks);
+    const heads = range(mesh.all.size).map((rank) => headsOf(equipment.model.config, this.post.grid, rank));
+    return batchShardedTokens(equipment, { group: mesh.all, heads, kv }, batch.everyGroup);
   }
 
   private forward(tokens: Tokens): Promise<Logits> {

@@ -25,6 +25,8 @@ export interface Batch {
   chunks: Chunk[];
   /** In `cp`, what prefill passes round the ring. Decoding always passes Q. */
   ring?: RingKind;
+  /** With attention by batch, the chunks of each of the node's groups: every rank projects all of their tokens. */
+  everyGroup?: Chunk[][];
 }
 
 export const emptyBatch: Batch = { copies: [], chunks: [] };

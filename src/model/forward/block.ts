@@ -51,8 +51,8 @@ export interface ExpertRanks {
   group: Group;
   /** The most tokens that any of them puts in a step. */
   maxTokens: number;
-  /** Counts the rows that this rank puts through its experts. */
-  computedRows: number;
+  /** Notes the rows that this rank has put through its experts. */
+  computed(layer: number, rows: number): void;
   /** The rank that is to compute each choice of expert. */
   assign(layer: number, ids: Int32Array): Int32Array;
   /** By id, with gaps for the experts that this rank lacks. */

@@ -49,7 +49,10 @@ export async function dispatchAndCombine(
   const replies = counts.map((count, rank) => slot(sums, rank, count).data.fill(0));
   const work = queue.work();
   if (work.length > 0) kernels.feedForward(sliceColumns(inbox, 0, x.cols), work, sums);
-  experts.computedRows += sumOf(work, ({ rows }) => rows.length);
+  experts.computed(
+    layer,
+    sumOf(work, ({ rows }) => rows.length),
+  );
 
   const combined = workspace.rows("combined", outbox.rows, x.cols);
   const parts = sent.map((tokens, rank) => slot(combined, rank, tokens.length));
