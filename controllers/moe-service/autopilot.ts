@@ -93,6 +93,8 @@ export class Autopilot {
       settingsOf(service, smallerSizes),
       memory.history,
     );
+    const switches = service.spec.layout === "auto" && !service.spec.policy.dryRun;
+    if (switches && state.tiers?.some(({ heldForCpTokens }) => heldForCpTokens)) inbox.offerCp();
     // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
     const silent = service.status?.units.some((unit) => hasFallenSilent(this.context, service, unit));
     const stale = decision.stale || silent === true;

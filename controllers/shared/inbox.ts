@@ -80,6 +80,11 @@ export class Inbox {
     this.bus.publish(this.subjects.commands(unit), command);
   }
 
+  /** Tells the gateways to go on holding the requests that only `cp` has room for. */
+  offerCp(): void {
+    this.bus.publish(this.subjects.cpOffers, {});
+  }
+
   /** The slot has a new pod. */
   retire(place: Place): void {
     for (const entry of this.inSlot(place)) entry.retired = true;

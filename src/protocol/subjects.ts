@@ -61,6 +61,11 @@ export class Subjects {
     return `${this.prefix}.gateways.notices`;
   }
 
+  /** The policy has seen a request that is held for `cp`, and may turn a unit for it. */
+  get cpOffers(): Subject<Record<string, never>> {
+    return `${this.prefix}.gateways.cp`;
+  }
+
   get gatewayReports(): Subject<GatewayReport> {
     return `${this.prefix}.gateways.reports`;
   }

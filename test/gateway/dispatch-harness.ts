@@ -25,13 +25,13 @@ export function openDispatcher(settings: Partial<GatewayConfigInput> = {}) {
   let seeds = 0;
 
   const agent = (options: FakeAgentOptions = {}) => new FakeAgent(bus, clock, service, options);
-  const submit = ({ n = 1, maxTokens = 8, tier = 0 } = {}) => {
+  const submit = ({ n = 1, maxTokens = 8, tier = 0, prompt = [1, 2] } = {}) => {
     const seed = ++seeds;
     const tokens: number[][] = range(n).map(() => []);
     const samples = tokens.map((read, index) => new Sample(index, (piece) => read.push(...piece.tokenIds) >= 0));
     const sampling = { seed, maxTokens, stopTokenIds: [], topLogprobs: 0 } as unknown as Sampling;
     const errors: ApiError[] = [];
-    const job = new Job({ promptTokenIds: [1, 2], sampling, openEnded: false, tier }, samples, (e) => errors.push(e));
+    const job = new Job({ promptTokenIds: prompt, sampling, openEnded: false, tier }, samples, (e) => errors.push(e));
     dispatcher.submit(job);
     return { job, tokens, errors, undisturbed: range(n).map((index) => fakeTokens(seed, index, maxTokens)) };
   };

@@ -30,6 +30,7 @@ export interface FakeAgentOptions {
   node?: number;
   layout?: Layout;
   maxSequenceTokens?: number;
+  cpSequenceTokens?: number;
   /** Without it, tokens come only from `step()`. */
   stepMs?: number;
 }
@@ -48,6 +49,7 @@ export class FakeAgent {
   state: Pick<AgentReport, "phase" | "draining" | "arrangement" | "switch">;
   weightVersion = "v1";
   tokensMade = 0;
+  cachedTokens: number | undefined;
   /** Tokens that every sample starts with. */
   script: number[] = [];
   /** Sequences for which this returns false get no step. */
@@ -102,6 +104,7 @@ export class FakeAgent {
         logprobs: [-token / 100],
         topLogprobs: topLogprobs > 0 ? [top] : undefined,
         weightVersion: this.weightVersion,
+        cachedTokens: offset === 0 ? this.cachedTokens : undefined,
         finishReason,
       };
     });
@@ -144,6 +147,7 @@ export class FakeAgent {
         prefillTokens: 0,
         kvTokensUsed: 0,
         kvTokenCapacity: {},
+        sequenceTokenCapacity: { cp: this.options.cpSequenceTokens },
         steps: [],
         switches: [],
       },

@@ -29,6 +29,7 @@ export class Attempts {
     const id: GenerationId = `${this.gateway}:${++this.serial}`;
     const { instance, capabilities } = agent.report;
     job.attempt = { id, agent };
+    job.heldForCp = undefined;
     agent.count(job.priority, job.sequences);
     this.byId.set(id, job);
     this.bus.publish(this.subjects.generations(instance), job.generation(id, capabilities.maxSequenceTokens));

@@ -9,6 +9,8 @@ import type { GatewayContext } from "../context.js";
 import { Attempts } from "./attempts.js";
 import { type Agent, Fleet, type LossCause } from "./fleet.js";
 import type { Job } from "./job.js";
+import { LongJobs } from "./long-jobs.js";
+import { Prefixes } from "./prefixes.js";
 import { JobQueue } from "./queue.js";
 import { route } from "./routing.js";
 import { TierTraffic } from "./traffic.js";
@@ -29,6 +31,8 @@ export class Dispatcher {
   private readonly subjects: Subjects;
   private readonly fleet = new Fleet((agent, cause) => this.evacuate(agent, cause));
   private readonly attempts: Attempts;
+  private readonly prefixes = new Prefixes();
+  private readonly longJobs = new LongJobs();
   private readonly queue: JobQueue;
   private readonly tiers: TierTraffic[];
   private readonly stops: (() => void)[];
@@ -47,6 +51,7 @@ export class Dispatcher {
         this.dispatch();
       }),
       bus.subscribe(this.subjects.output(this.attempts.gateway), (output) => this.receive(output)),
+      bus.subscribe(this.subjects.cpOffers, () => this.longJobs.offered(clock.now())),
       every(clock, leaseIntervalMs, () => this.check()),
       every(clock, reportIntervalMs, () => this.report()),
     ];
@@ -114,14 +119,18 @@ export class Dispatcher {
       const [prompt, output] = [job.spec.promptTokenIds.length, job.outputTokensNeeded];
       const roomy = this.fleet.serving.filter(({ report }) => report.capabilities.maxSequenceTokens >= prompt + output);
       if (roomy.length === 0) {
+        if (this.longJobs.hold(job, this.fleet.serving, clock.now())) return true;
         this.fail(job, tooLong(prompt, output, capacity, "the engine's capacity"));
         return true;
       }
       const { hasGoal } = at(this.tiers, job.spec.tier);
-      const agent = route(roomy, { priority: job.priority, hasGoal, reserved, limit: config.limits.sequencesPerAgent });
+      const cachedOn = (agent: Agent): number => this.prefixes.tokensOn(agent, job.prefixHashes);
+      const limit = config.limits.sequencesPerAgent;
+      const agent = route(roomy, { priority: job.priority, hasGoal, reserved, limit, cachedOn });
       if (!agent) return false;
       this.queue.remove(job);
       this.attempts.start(job, agent);
+      this.prefixes.remember(agent, job.prefixHashes);
       return true;
     }, !this.controls.paused);
   }

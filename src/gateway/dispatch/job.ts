@@ -1,6 +1,7 @@
 import type { Generation, GenerationId, Sampling } from "../../protocol/generation.js";
 import type { ApiError } from "../api-error.js";
 import type { Agent } from "./fleet.js";
+import { prefixHashes } from "./prefixes.js";
 import type { Sample } from "./sample.js";
 
 export interface JobSpec {
@@ -26,6 +27,9 @@ export class Job {
   heardAt = 0;
   /** Attempts lost since its last token. */
   losses = 0;
+  /** While it waits because only `cp` has room for it. */
+  heldForCp: { tokens: number; since: number } | undefined;
+  readonly prefixHashes: number[];
 
   constructor(
     readonly spec: JobSpec,
@@ -34,6 +38,7 @@ export class Job {
   ) {
     this.samples = new Map(samples.map((sample) => [sample.index, sample]));
     this.priority = spec.tier;
+    this.prefixHashes = prefixHashes(spec.promptTokenIds);
   }
 
   get unfinished(): Sample[] {
@@ -47,13 +52,14 @@ export class Job {
   }
 
   generation(id: GenerationId, maxSequenceTokens: number): Generation {
-    const { promptTokenIds, sampling } = this.spec;
+    const { promptTokenIds, sampling, openEnded } = this.spec;
     return {
       id,
       promptTokenIds,
       samples: this.unfinished.map(({ index, tokenIds }) => ({ index, tokenIds })),
       sampling: { ...sampling, maxTokens: Math.min(sampling.maxTokens, maxSequenceTokens - promptTokenIds.length) },
       priority: this.priority,
+      ...(openEnded && { openEnded }),
     };
   }
 }

@@ -29,7 +29,7 @@ export class JobQueue {
     if (level.returned.delete(job) || level.fresh.delete(job)) level.sequences -= job.sequences;
   }
 
-  /** Offers each priority's jobs in turn, until `take` declines one. What it takes, it must `remove`. */
+  /** Offers each priority's jobs in turn, until `take` declines one. What it does not `remove` keeps its place. */
   offer(take: (job: Job) => boolean, freshToo: boolean): void {
     const takesAll = (lane: Set<Job>): boolean => {
       for (const job of lane) if (!take(job)) return false;

@@ -102,8 +102,10 @@ export class TierTraffic {
 
   load(now: number): TierLoad {
     let queued = 0;
+    let heldTokens = 0;
     const active: TierLoad["active"] = {};
-    for (const { attempt, sequences } of this.jobs) {
+    for (const { attempt, sequences, heldForCp } of this.jobs) {
+      heldTokens = Math.max(heldTokens, heldForCp?.tokens ?? 0);
       if (attempt) active[attempt.agent.report.unit] = (active[attempt.agent.report.unit] ?? 0) + sequences;
       else queued += sequences;
     }
@@ -111,6 +113,7 @@ export class TierTraffic {
       tier: this.tier.name,
       queued,
       active,
+      heldForCpTokens: heldTokens || undefined,
       arrivalsPerSecond: this.promptTokens.count(now) / windowSeconds,
       meanPromptTokens: this.promptTokens.mean(now),
       meanOutputTokens: this.outputTokens.mean(now),

@@ -76,7 +76,9 @@ export class Exchange {
       });
       const text = new ChoiceText(detokenizer, parameters, plan.sampling.stopTokenIds);
       this.unfinished.set(index, text);
-      return new Sample(sampleIndex, (piece) => this.deliver(index, text.read(piece)));
+      return new Sample(sampleIndex, (piece) =>
+        this.deliver(index, Object.assign(text.read(piece), { cachedTokens: piece.cachedTokens })),
+      );
     });
     const sampling = {
       ...plan.sampling,

@@ -11,6 +11,8 @@ export class Reply extends Answer {
   /** The choices that have begun. Without a stream, each holds all of its output. */
   private readonly choices: Delta[] = [];
   private readonly promptTokens: number;
+  /** By prompt. */
+  private readonly cachedTokens = new Map<number, number>();
   private completionTokens = 0;
   private opened = false;
   /** The JSON that every chunk starts with, made once. */
@@ -41,6 +43,7 @@ export class Reply extends Answer {
     const { greeting } = this.request.shape;
     if (first && greeting) this.sendChunk({ index, ...greeting });
     this.choices[index] ??= emptyDelta();
+    if (delta.cachedTokens !== undefined) this.cachedTokens.set(this.promptOf(index), delta.cachedTokens);
     this.completionTokens += delta.tokenIds.length;
     if (this.stream) this.sendChunk(this.choice(index, delta, first));
     else extend(this.choices[index], delta);
@@ -67,7 +70,7 @@ export class Reply extends Answer {
   }
 
   private choice(index: number, delta: Delta, first: boolean): object {
-    const prompt = Math.floor(index / this.plan.sampleIndices.length);
+    const prompt = this.promptOf(index);
     return {
       index,
       ...this.request.shape.choice(delta, prompt, first),
@@ -79,11 +82,18 @@ export class Reply extends Answer {
     };
   }
 
+  private promptOf(index: number): number {
+    return Math.floor(index / this.plan.sampleIndices.length);
+  }
+
   private usage(): object {
+    const { cachedTokens } = this;
     return {
       prompt_tokens: this.promptTokens,
       completion_tokens: this.completionTokens,
       total_tokens: this.promptTokens + this.completionTokens,
+      prompt_tokens_details:
+        cachedTokens.size > 0 ? { cached_tokens: sumOf(cachedTokens.values(), Number) } : undefined,
     };
   }
 

@@ -13,6 +13,8 @@ export interface Delta {
   /** Where each token starts in the generated text. */
   textOffsets: number[];
   weightVersion?: string;
+  /** With the first token, if the engine tells: the prompt tokens that came from a prefix cache. */
+  cachedTokens?: number;
   /** Of a whole choice: each version, with the offset of its first token. */
   weightVersions?: { offset: number; version: string }[];
   finishReason?: FinishReason | "abort";
