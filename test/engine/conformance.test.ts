@@ -70,7 +70,7 @@ describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
 
   it.each(rings)("in cp at %i×%i with ring %s, turn after turn and across switches", async (nodes, devices, ring) => {
     const settings = { maxBatchTokens: 64, ring };
-    const unit = await startUnit({ nats: nats.access, modelPath, nodes, devices, layout: "cp", settings });
+    const unit = await startUnit({ nats: nats(), modelPath, nodes, devices, layout: "cp", settings });
     // A later turn is sent once the one before it has ended, and so finds it in the cache.
     const requests: Request[] = [];
     for (const { name, prompt_token_ids, token_ids } of cases) {
