@@ -62,11 +62,12 @@ export class TrainingLoop {
     const saved = await this.shelf.open(job.name);
     const checkpoint = saved && checkpointName(saved.step);
     const folder = checkpoint ? join(this.shelf.path, checkpoint) : modelPath;
+    const ranks = nodes * devices;
+    const stepTokens = spec.promptsPerStep * spec.samplesPerPrompt * spec.sampling.maxTokens;
     const plan = planModel(await loadModelConfig(folder), {
       ...{ nodes, devicesPerNode: devices, memoryBytesPerDevice },
-      microBatches: Math.ceil(
-        (spec.promptsPerStep * spec.samplesPerPrompt * spec.sampling.maxTokens) / spec.microBatchTokens,
-      ),
+      // A data degree must divide this count, which is only an upper estimate.
+      microBatches: ranks * Math.ceil(stepTokens / spec.microBatchTokens / ranks),
       microBatchTokens: Math.max(spec.microBatchTokens, spec.sampling.maxTokens),
       sequenceTokens: spec.sampling.maxTokens,
       shardOptimizer: spec.optimizer.sharded,
