@@ -110,7 +110,7 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
 }
 
 /** Agents see the checkpoints if those are on the model's claim, or, in local mode, on the one machine. */
-function servedPath(
+export function servedPath(
   platform: Platform,
   { spec: { checkpoints } }: TrainingJob,
   service: MoEService,

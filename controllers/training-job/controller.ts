@@ -7,7 +7,7 @@ import { type TrainingProgress, trainingSubjects } from "../../src/protocol/trai
 import { range } from "../../src/support/collections.js";
 import { nodeFault } from "../gpu-pool/nodes.js";
 import { hasEnded } from "../pods/health.js";
-import { type Gang, trainerName, trainerPod } from "../pods/trainer.js";
+import { type Gang, servedPath, trainerName, trainerPod } from "../pods/trainer.js";
 import { ProgressFeeds, progressIntervalMs } from "../rollout-job/progress.js";
 import type { Context } from "../shared/context.js";
 import { labels, refOf } from "../shared/names.js";
@@ -100,7 +100,7 @@ async function reconcile(
   return action === "start" && gang.length === 0 ? 0 : delayMs;
 }
 
-function observe({ cluster, clock, ledger }: Context, job: TrainingJob, pods: Pod[]): TrainingSituation {
+function observe({ cluster, clock, ledger, platform }: Context, job: TrainingJob, pods: Pod[]): TrainingSituation {
   const { metadata, spec, status } = job;
   const service = cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service });
   const poolName = (status?.nodes && status.pool) ?? spec.pool ?? service?.spec.pool;
@@ -112,6 +112,7 @@ function observe({ cluster, clock, ledger }: Context, job: TrainingJob, pods: Po
   return {
     service,
     pool,
+    agentsSeeCheckpoints: service !== undefined && servedPath(platform, job, service) !== undefined,
     gang,
     leftovers: pods.some((pod) => !gang.includes(pod) && !isOverdue(pod, clock.now())),
     freeNodes: pool ? ledger.free(pool) : [],

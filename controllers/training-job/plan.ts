@@ -13,6 +13,7 @@ type JobStatus = StatusFields<"TrainingJob">;
 export interface TrainingSituation {
   service?: MoEService;
   pool?: GPUPool;
+  agentsSeeCheckpoints: boolean;
   /** The present attempt's pods, in order, with gaps for those that do not exist. */
   gang: (Pod | undefined)[];
   /** Pods of an earlier attempt have not gone yet, and might still write a checkpoint. */
@@ -75,7 +76,7 @@ function admit(job: TrainingJob, status: JobStatus, situation: TrainingSituation
   if (leftovers || (status.retryAt && Date.parse(status.retryAt) > nowMs)) return { status };
   if (!service) return wait(`there is no service ${job.spec.service}`);
   if (!pool) return wait(`there is no pool ${job.spec.pool ?? service.spec.pool}`);
-  const refusal = refusalOf(job, service, pool);
+  const refusal = refusalOf(job, service, pool) ?? syncObstacle(job, service, situation);
   if (refusal) return { status: finish(status, "Failed", refusal, nowMs) };
   // A service that scales to zero is ready but not available.
   if (!["Available", "Ready"].some((type) => conditionOf(service, type)?.status === "True")) {
@@ -110,6 +111,18 @@ function refusalOf({ spec }: TrainingJob, service: MoEService, pool: GPUPool): s
   if (apiKeysSecret && !controlKeySecret)
     return `service ${spec.service} needs gateway.controlKeySecret to take new weights`;
   return undefined;
+}
+
+/** Such a job would fail at its first sync, after the work of a whole step. */
+function syncObstacle(
+  { spec }: TrainingJob,
+  { spec: served }: MoEService,
+  { agentsSeeCheckpoints }: TrainingSituation,
+): string | undefined {
+  if (served.engine === "builtin" && served.builtin?.weights !== "int8") return undefined;
+  const cause = `service ${spec.service} takes new weights only from files`;
+  if (!agentsSeeCheckpoints) return `${cause}; keep its model and the checkpoints on one claim`;
+  return spec.checkpoints.every > 1 ? `${cause}; set checkpoints.every to 1` : undefined;
 }
 
 function afterFailure(

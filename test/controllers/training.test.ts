@@ -109,6 +109,18 @@ describe("a training job", () => {
     expect(status(crashing)).toMatchObject({ phase: "Failed", message: expect.stringContaining("out of memory") });
   });
 
+  it.each([
+    [{ claimName: "other" }, "on one claim"],
+    [{ every: 2 }, "checkpoints.every"],
+  ])("does not start with checkpoints %j when the service reads only files", async (checkpoints, remedy) => {
+    const world = await World.create(3, { accelerator: "cpu" });
+    await world.applyService({ model: { claimName: "data", path: "model" }, builtin: { weights: "int8" } });
+    await world.apply("TrainingJob", "job", { ...spec, checkpoints: { ...spec.checkpoints, ...checkpoints } });
+    await world.until(() =>
+      expect(status(world)).toMatchObject({ phase: "Failed", message: expect.stringContaining(remedy) }),
+    );
+  });
+
   it("does not take GPUs that it cannot use", async () => {
     const world = await World.serving({}, 3);
     await world.apply("TrainingJob", "job", spec);
