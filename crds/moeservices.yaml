@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-d79dcd05f30f9598
+    moeshift.dev/schema-digest: sha256-5c11138c44f41f05
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -464,6 +464,12 @@ spec:
                       default: 1
                       minimum: 1
                       maximum: 100
+                      format: int64
+                    maxQueued:
+                      description: Sequences of one tier that may wait at a gateway before requests get 429. The default is 16,384.
+                      type: integer
+                      minimum: 1
+                      maximum: 9007199254740991
                       format: int64
                     apiKeysSecret:
                       description: API keys, one to a line. Without it, requests need no key.

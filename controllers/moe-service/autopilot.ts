@@ -2,6 +2,7 @@ import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import { durationMs } from "../../src/api/values.js";
 import type { ObjectKey } from "../../src/kube/objects.js";
+import { counted } from "../../src/policy/figures.js";
 import {
   type Action,
   decide,
@@ -11,6 +12,7 @@ import {
   observe,
   type PolicySettings,
   policyDefaults,
+  type UnitState,
 } from "../../src/policy/index.js";
 import { reportIntervalMs } from "../../src/protocol/reports.js";
 import type { Strategy } from "../../src/protocol/unit.js";
@@ -89,7 +91,7 @@ export class Autopilot {
     const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
     const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
     const { actions, history, ...decision } = decide(
-      { ...state, predictor },
+      { ...state, units: state.units.map((unit) => withinPool(this.context, service, unit)), predictor },
       settingsOf(service, smallerSizes),
       memory.history,
     );
@@ -112,12 +114,14 @@ export class Autopilot {
   private known(service: MoEService, unit: UnitStatus, memory: Memory): KnownUnit {
     const { queue, history } = switchesOf(this.context, service, unit);
     const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
+    // A new node may take minutes to start, and the other units should not wait for it.
+    const awaitsNodes = queue[0]?.status?.phase === "Pending" && (queue[0].spec.nodes ?? 0) > unit.size;
     return {
       unit: unit.index,
       layout: unit.layout,
       nodes: unit.size,
       strategy: nextStrategy(this.context, service, unit),
-      phase: isUp(unit) ? (changing ? "changing" : "serving") : "pending",
+      phase: isUp(unit) && !awaitsNodes ? (changing ? "changing" : "serving") : "pending",
       changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, restedMs(history)) || undefined,
     };
   }
@@ -125,7 +129,7 @@ export class Autopilot {
   private async carryOut(service: MoEService, action: Action, memory: Memory): Promise<void> {
     const { cluster, clock } = this.context;
     const { dryRun } = service.spec.policy;
-    const what = action.type === "scale" ? `${action.units} units` : `unit ${action.unit} to ${action.to}`;
+    const what = action.type === "scale" ? counted(action.units, "unit") : `unit ${action.unit} to ${action.to}`;
     const message = `${what}: ${action.reason}`;
     cluster.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
     if (action.type === "scale") {
@@ -143,6 +147,12 @@ function restedMs(history: LayoutSwitch[]): number {
   const last = history.at(-1);
   const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
   return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
+}
+
+/** A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again. */
+function withinPool({ cluster, ledger }: Context, { spec }: MoEService, unit: UnitState): UnitState {
+  const pool = unit.nodes < spec.nodesPerUnit && cluster.get("GPUPool", { name: spec.pool });
+  return pool && ledger.free(pool).length < spec.nodesPerUnit - unit.nodes ? { ...unit, resizes: false } : unit;
 }
 
 function hasFallenSilent(context: Context, service: MoEService, unit: UnitStatus): boolean {

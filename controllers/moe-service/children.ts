@@ -4,6 +4,7 @@ import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import { isRecord } from "../../src/api/values.js";
 import { type Draft, isOwnedBy, managedBy, ownedBy } from "../../src/kube/objects.js";
 import { Refused } from "../../src/kube/port.js";
+import { variables } from "../../src/protocol/environment.js";
 import { range } from "../../src/support/collections.js";
 import { unitSecretKey } from "../pods/agent.js";
 import { gatewayDeployment } from "../pods/gateway.js";
@@ -13,23 +14,30 @@ import { annotations, childLabels, labels, secretName } from "../shared/names.js
 export const childKinds = ["Secret", "Deployment", "Service", "PodDisruptionBudget"] as const;
 type Child = Draft<(typeof childKinds)[number]>;
 
-/** Keeps everything that a service owns, apart from its agent pods. What is as it should be gets no write. */
-export async function applyChildren(context: Context, service: MoEService, unitCount: number): Promise<void> {
-  const { cluster, platform } = context;
+/** What the agents' pods need before they can start. */
+export async function applySecret(context: Context, service: MoEService, unitCount: number): Promise<void> {
+  const draft = await secret(context, service, unitCount);
+  const stored = context.cluster.get("Secret", draft.metadata)?.data ?? {};
+  const withdrawn = Object.values(variables).some((key) => stored[key] && !draft.data?.[key]);
+  await applyChild(context, service, draft, withdrawn);
+}
+
+/** The gateway, its Service and the disruption budget. */
+export async function applyFront(context: Context, service: MoEService): Promise<void> {
+  const { platform } = context;
   const agents = service.status?.units.flatMap(heldNodes).length ?? 0;
-  const drafts: Child[] = [
-    await secret(context, service, unitCount),
-    gatewayDeployment(platform, service),
-    gatewayService(service, platform.gateway(service).port),
-    disruptionBudget(service, agents),
-  ];
-  for (const draft of drafts) {
-    const current = cluster.get(draft.kind, draft.metadata);
-    if (current && !isOwnedBy(current, service)) {
-      throw new Refused(`${draft.kind} ${draft.metadata.name} exists, and belongs to something else`);
-    }
-    if (!current || !covers(current, essence(draft))) await cluster.apply(draft);
+  await applyChild(context, service, gatewayDeployment(platform, service));
+  await applyChild(context, service, gatewayService(service, platform.gateway(service).port));
+  await applyChild(context, service, disruptionBudget(service, agents));
+}
+
+/** What is as it should be gets no write. */
+async function applyChild({ cluster }: Context, service: MoEService, draft: Child, differs = false): Promise<void> {
+  const current = cluster.get(draft.kind, draft.metadata);
+  if (current && !isOwnedBy(current, service)) {
+    throw new Refused(`${draft.kind} ${draft.metadata.name} exists, and belongs to something else`);
   }
+  if (differs || !current || !covers(current, essence(draft))) await cluster.apply(draft);
 }
 
 /** A Deployment is judged by its revision, so that a new operator image alone restarts no gateway. */

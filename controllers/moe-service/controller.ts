@@ -10,7 +10,7 @@ import { serviceOfChild } from "../shared/names.js";
 import { standing, writeStatus } from "../shared/status.js";
 import { assess, misfitOf, warningFindings } from "./assess.js";
 import { Autopilot } from "./autopilot.js";
-import { applyChildren, childKinds } from "./children.js";
+import { applyFront, applySecret, childKinds } from "./children.js";
 import { executeSteps, syncAgentPods } from "./execute.js";
 import { finalize, finalizer } from "./finalize.js";
 import { planControls } from "./plan-controls.js";
@@ -102,8 +102,9 @@ async function syncChildren(
   count: number,
 ): Promise<Obstacle | undefined> {
   try {
-    await applyChildren(context, service, Math.max(count, ...(service.status?.units ?? []).map((u) => u.index + 1)));
-    await syncAgentPods(context, service, pool);
+    await applySecret(context, service, Math.max(count, ...(service.status?.units ?? []).map((u) => u.index + 1)));
+    // A refused gateway template must not keep a lost agent from being replaced.
+    await applyFront(context, service).finally(() => syncAgentPods(context, service, pool));
     return undefined;
   } catch (error) {
     if (!(error instanceof Refused)) throw error;

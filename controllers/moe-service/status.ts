@@ -64,8 +64,10 @@ function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | 
     reason,
     message: `unit ${index}: ${message ?? otherwise}`,
   });
-  // Units above the minimum come and go with demand.
-  const down = planned.map(({ unit }) => unit).filter((unit) => unit.index < spec.units.min && !isUp(unit));
+  // Units above the minimum come and go with demand, but the first one to wake must not be stuck.
+  const isNeeded = ({ index, phase }: UnitStatus): boolean =>
+    index < spec.units.min || (index === 0 && phase in reasons);
+  const down = planned.map(({ unit }) => unit).filter((unit) => isNeeded(unit) && !isUp(unit));
   const worst = down.find(({ phase }) => phase === "Failed") ?? down[0];
   if (worst) return describe(worst, reasons[worst.phase] ?? worst.phase, worst.phase.toLowerCase());
   const stale = planned.find((entry) => entry.stale);

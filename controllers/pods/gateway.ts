@@ -40,7 +40,10 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     tiers: tiersOf(spec),
     scalesToZero,
     localApiUrl,
-    limits: spec.engine === "builtin" ? undefined : { holdMs: longestOutageMs(spec) },
+    limits: {
+      queuedSequences: spec.gateway.maxQueued,
+      holdMs: spec.engine === "builtin" ? undefined : longestOutageMs(spec),
+    },
   };
   const container: V1Container = {
     ...moeshiftContainer(platform, "gateway", ["gateway"]),

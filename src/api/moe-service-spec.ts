@@ -88,6 +88,11 @@ const policySchema = z.strictObject({
 
 const gatewaySchema = z.strictObject({
   replicas: z.int().min(1).max(100).default(1).describe("Gateway pods. Local mode always runs one."),
+  maxQueued: z
+    .int()
+    .min(1)
+    .optional()
+    .describe("Sequences of one tier that may wait at a gateway before requests get 429. The default is 16,384."),
   apiKeysSecret: secretKeySchema.optional().describe("API keys, one to a line. Without it, requests need no key."),
   controlKeySecret: secretKeySchema.optional().describe("The key for control routes."),
   podTemplate: podTemplateSchema.optional().describe("Merged into the gateway's pods. Its container is `gateway`."),

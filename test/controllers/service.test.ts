@@ -68,6 +68,15 @@ describe("a new service", () => {
     await world.untilReady();
   });
 
+  it("replaces a lost agent while its gateway is refused", async () => {
+    const world = await World.serving();
+    world.failsWrite = (write) => (write === "apply Deployment" ? new Refused("a bad template") : undefined);
+    await world.applyService({ gateway: { maxQueued: 8 } });
+    await world.until(() => expect(world.condition("Ready")?.message).toBe("a bad template"));
+    await world.cluster.delete(world.pod(0));
+    await world.until(() => expect(world.served()).toEqual(["ep", "ep"]), 60_000);
+  });
+
   it("shows what its engine cannot do", async () => {
     const world = await World.create();
     world.engines.capabilities = {
