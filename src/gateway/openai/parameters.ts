@@ -66,7 +66,6 @@ export const commonSchema = z.strictObject({
   store: z.unknown().optional(),
   safety_identifier: z.unknown().optional(),
   prompt_cache_key: z.unknown().optional(),
-  cache_salt: z.unknown().optional(),
   request_id: z.unknown().optional(),
 });
 
