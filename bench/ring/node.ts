@@ -31,6 +31,7 @@ const engine = createBuiltinEngine({
   devices: 1,
   self,
   nats,
+  servicePrefix: "bench",
   rankSubjects: `bench.${arrangement.epoch}`,
   podIp: "127.0.0.1",
   unitSecret: "bench",

@@ -121,7 +121,8 @@ export class Inbox {
   private hear(report: AgentReport): void {
     const { phase, epoch, draining, signals, capabilities } = report;
     const drained = draining && signals.running + signals.waiting === 0;
-    const gist = [phase, epoch, report.switch?.phase, draining, drained, ...capabilities.limitations].join();
+    const update = [report.update?.attempt, report.update?.phase];
+    const gist = [phase, epoch, update, report.switch?.phase, draining, drained, ...capabilities.limitations].join();
     const before = this.agentEntries.get(report.instance);
     this.agentEntries.set(report.instance, { report, atMs: this.clock.now(), retired: before?.retired ?? false, gist });
     if (gist !== before?.gist) this.changed();

@@ -5,7 +5,7 @@ import type { AgentConfig } from "../protocol/agent-config.js";
 import type { Bus } from "../protocol/bus.js";
 import type { Engine, EngineListener } from "../protocol/engine.js";
 import { type Environment, readNatsAccess, readPodIp, variables } from "../protocol/environment.js";
-import { Subjects } from "../protocol/subjects.js";
+import { Subjects, servicePrefix } from "../protocol/subjects.js";
 import type { Member } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import type { Logger } from "../support/log.js";
@@ -32,7 +32,13 @@ export function createEngine({ config, environment, self, bus, listener, log }: 
   };
   if (settings.name === "builtin") {
     const unitSecret = environment[variables.unitSecret];
-    return createBuiltinEngine({ ...common, settings, nats: readNatsAccess(environment), unitSecret });
+    return createBuiltinEngine({
+      ...common,
+      settings,
+      nats: readNatsAccess(environment),
+      servicePrefix: servicePrefix(config.service),
+      unitSecret,
+    });
   }
   const hostBytes = Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
   return new Driver({ ...common, settings, hostBytes, bus, environment, clock: systemClock });

@@ -126,7 +126,7 @@ export class Lifecycle {
     this.update({ epoch, switch: { epoch, phase: "preparing" }, weights, update });
     const work = async (signal: AbortSignal): Promise<void> => {
       await this.engine.abort();
-      await this.engine.updater?.discard();
+      await this.engine.updater.discard();
       await this.engine.prepare(
         plan,
         signal,

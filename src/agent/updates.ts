@@ -1,5 +1,5 @@
 import { specWeights, type UpdateAttempt, type UpdateProgress, type Weights } from "../protocol/controls.js";
-import { type Engine, RolledBack, type WeightUpdater } from "../protocol/engine.js";
+import { type Engine, RolledBack } from "../protocol/engine.js";
 import type { AgentReport } from "../protocol/reports.js";
 import { InputError, messageOf } from "../support/errors.js";
 import type { Checkpoints } from "./checkpoints.js";
@@ -49,8 +49,8 @@ export class Updates {
     this.host.change({ update: { ...update, phase: "staging" } });
     const work = async (signal: AbortSignal): Promise<void> => {
       await this.parts.engine.abort();
-      await this.updater.discard();
-      await this.updater.stage(await this.parts.checkpoints.locate(weights), { epoch, attempt }, signal);
+      await this.parts.engine.updater.discard();
+      await this.parts.engine.updater.stage(await this.parts.checkpoints.locate(weights), { epoch, attempt }, signal);
     };
     this.host.operations.replace(work, {
       done: () => this.host.change({ update: { ...update, phase: "staged" } }),
@@ -63,7 +63,7 @@ export class Updates {
     if (!update) return;
     this.host.change({ update: { ...update, phase: "applying" } });
     this.parts.handBack("the weights are being updated");
-    this.host.operations.replace((signal) => this.updater.apply(signal), {
+    this.host.operations.replace((signal) => this.parts.engine.updater.apply(signal), {
       done: () => this.host.change({ weights: this.staged, update: { ...update, phase: "applied" } }),
       failed: (error) => (error instanceof RolledBack ? this.release(failed(update, error)) : this.host.fail(error)),
     });
@@ -85,12 +85,6 @@ export class Updates {
     return update && this.find(update, "staging", "staged", "applying") ? failed(update, cause) : update;
   }
 
-  private get updater(): WeightUpdater {
-    const { updater } = this.parts.engine;
-    if (!updater) throw new InputError("this engine cannot update its weights");
-    return updater;
-  }
-
   private find({ epoch, attempt }: UpdateAttempt, ...phases: UpdateProgress["phase"][]): UpdateProgress | undefined {
     const { update } = this.host.state();
     return update?.epoch === epoch && update.attempt === attempt && phases.includes(update.phase) ? update : undefined;
@@ -98,7 +92,7 @@ export class Updates {
 
   private release(update: UpdateProgress): void {
     this.host.change({ update });
-    this.host.operations.replace(async () => this.parts.engine.updater?.discard(), {
+    this.host.operations.replace(() => this.parts.engine.updater.discard(), {
       done: () => undefined,
       failed: (error) => this.host.fail(error),
     });

@@ -1,5 +1,5 @@
 import { Checkpoint } from "../model/checkpoint.js";
-import { type Engine, type HeldSample, RolledBack } from "../protocol/engine.js";
+import { type Engine, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
 import type { Generation, GenerationId } from "../protocol/generation.js";
 import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
 import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
@@ -19,6 +19,7 @@ import { includes, participantsOf, Switchover } from "./switch/switchover.js";
 import { Timings } from "./timings.js";
 import { tuningOf } from "./tuning.js";
 import { unlessAborted } from "./unless-aborted.js";
+import { Updater } from "./weights/updater.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
 const loadTimeoutFactor = 20;
@@ -29,6 +30,7 @@ export function createBuiltinEngine(options: BuiltinOptions): BuiltinEngine {
 
 /** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
 export class BuiltinEngine implements Engine {
+  readonly updater = new Updater(() => this.node);
   private readonly expertGauge = new ExpertGauge();
   private readonly timings = new Timings();
   private peers: Promise<Peers> | undefined;
@@ -50,8 +52,9 @@ export class BuiltinEngine implements Engine {
     return { ...signalsOf(this.node, this.timings), ...(expertRows && { expertRows }) };
   }
 
-  async load(to: Arrangement, options: { calibrate: boolean }, interrupt: AbortSignal): Promise<void> {
-    const { modelPath, settings } = this.options;
+  async load(to: Arrangement, options: LoadOptions, interrupt: AbortSignal): Promise<void> {
+    const { settings } = this.options;
+    const modelPath = options.weights?.path ?? this.options.modelPath;
     const term = { epoch: to.epoch, round: 0 };
     await this.dropNode();
     this.loading = true;
@@ -65,7 +68,7 @@ export class BuiltinEngine implements Engine {
       const { maxStepTokens } = await peers.greet(term, to.members, model, interrupt);
       const node = this.startNode(model, peers);
       const signal = AbortSignal.any([interrupt, node.closed]);
-      await unlessAborted(node.load(term, to, maxStepTokens), signal);
+      await unlessAborted(node.load(modelPath, term, to, maxStepTokens), signal);
       const nodes = peers.group(term, "load", to.members, signal);
       await nodes.barrier({ timeoutMs: loadTimeoutFactor * settings.collectiveTimeoutMs });
       if (options.calibrate) await unlessAborted(calibrate(node, nodes, maxStepTokens, signal), signal);

@@ -98,11 +98,11 @@ export class Node {
     return { term, grid: site.grid, instances, stageOffsets: this.memory.stageOffsets(site), maxStepTokens };
   }
 
-  async load(term: Term, arrangement: Arrangement, maxStepTokens: number): Promise<void> {
+  async load(modelPath: string, term: Term, arrangement: Arrangement, maxStepTokens: number): Promise<void> {
     const site: Site = { grid: this.gridOf(arrangement), end: "low" };
     this.memory.assertFits(site.grid);
     const post = this.postFor(term, arrangement, site, maxStepTokens);
-    await this.ranks.call("load", () => [this.options.modelPath, post]);
+    await this.ranks.call("load", () => [modelPath, post]);
     this.scheduler.groups = this.newGroups(site.grid, [], arrangement);
     this.serve(term, arrangement, site);
   }

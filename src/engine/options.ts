@@ -12,6 +12,8 @@ export interface BuiltinOptions {
   nats: NatsAccess;
   /** `Subjects.ranks(unit)` */
   rankSubjects: string;
+  /** Trainers offer weights under it. */
+  servicePrefix: string;
   podIp: string;
   /** Without it no direct stream can be trusted, and ranks use NATS alone. */
   unitSecret: string | undefined;

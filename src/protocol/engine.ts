@@ -43,7 +43,7 @@ export interface LoadOptions {
  * would fail too.
  */
 export interface Engine {
-  readonly updater?: WeightUpdater;
+  readonly updater: WeightUpdater;
 
   capabilities(): Capabilities;
   signals(): Signals;

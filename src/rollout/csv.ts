@@ -67,9 +67,11 @@ function namesOf(header: string[], where: string): string[] {
 
 /** A column with no name, such as the index that pandas writes, is left out. */
 function fieldsOf(names: string[], cells: string[], where: string): TableRow["fields"] {
-  if (cells.slice(names.length).some((cell) => cell !== "")) {
-    const remedy = "put a cell that holds the separator in quotes";
-    throw new InputError(`${where} has ${cells.length} cells, and the header has ${names.length}; ${remedy}`);
+  if (cells.length < names.length || cells.slice(names.length).some((cell) => cell !== "")) {
+    const remedy = "put a cell that holds the separator or a line break in quotes";
+    throw new InputError(
+      `${where} does not match the header (cells: ${cells.length}, columns: ${names.length}); ${remedy}`,
+    );
   }
   return new Map(names.flatMap((name, index) => (name === "" ? [] : [[name, cells[index] ?? ""] as const])));
 }

@@ -84,7 +84,7 @@ function inputOf(value: unknown, subject: string): PromptInput {
 
 function budgetOf(value: unknown, subject: string): number | undefined {
   if (value === undefined || value === null || value === "") return undefined;
-  const budget = typeof value === "string" && /^\s*\d+\s*$/.test(value) ? Number(value) : value;
+  const budget = typeof value === "string" && /^\s*\d+(\.\d+)?(e\+?\d+)?\s*$/i.test(value) ? Number(value) : value;
   if (typeof budget === "number" && Number.isSafeInteger(budget) && budget > 0) return budget;
   throw new InputError(`${subject} must be a whole number above 0, and is ${JSON.stringify(value).slice(0, 40)}`);
 }

@@ -31,6 +31,7 @@ export const generation = (id: GenerationId) =>
 
 /** An engine whose long operations end when the test says so. */
 class ScriptedEngine implements Engine {
+  readonly updater = { stage: async () => {}, apply: async () => {}, discard: async () => {} };
   readonly calls: string[] = [];
   pending?: { name: string; resolve(result: typeof figures): void; reject(error: unknown): void };
   private readonly work = new Set<GenerationId>();

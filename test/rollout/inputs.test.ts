@@ -40,8 +40,9 @@ describe("a CSV file", () => {
 
   it.each([
     ["question\na\n", 'has no column "prompt"'],
-    ['prompt\n"a\nb"\nc, d\n', "line 4 has 2 cells, and the header has 1"],
+    ['prompt\n"a\nb"\nc, d\n', "line 4 does not match the header (cells: 2, columns: 1)"],
     ['prompt\nsay "a"\n', "line 2 has a stray quote"],
+    ["prompt,a\nb,1\nc", "line 3 does not match the header"],
     ["prompt,a,a\n", 'names the column "a" twice'],
     ["prompt,a\n,1\n", 'line 2: "prompt" is empty'],
     [Buffer.from("prompt\né\n", "latin1"), "line 2 is not valid UTF-8"],

@@ -5,9 +5,12 @@ import { type BuiltinEngine, createBuiltinEngine } from "../../src/engine/builti
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
+import { servicePrefix } from "../../src/protocol/subjects.js";
 import type { Arrangement, Layout, Member, Strategy, SwitchPlan } from "../../src/protocol/unit.js";
 import { range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
+
+export const service = { namespace: "test", name: "unit" };
 
 export const never = new AbortController().signal;
 
@@ -102,6 +105,7 @@ export class TestUnit {
       self,
       nats,
       rankSubjects: this.rankSubjects,
+      servicePrefix: servicePrefix(service),
       podIp: "127.0.0.1",
       unitSecret: "secret",
       listener: { tokens: deliver, refused: deliver, failed: (error) => this.failures.push(error) },

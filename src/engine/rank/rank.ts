@@ -5,6 +5,7 @@ import { InputError, messageOf } from "../../support/errors.js";
 import { allocateArena, loadKernels, type SampledToken } from "../../tensor/index.js";
 import type { Model } from "../model.js";
 import type { Batch, PageCopy } from "../scheduler/batch.js";
+import { Staging, type StagingOrder } from "../weights/staging.js";
 import { Crossing } from "./crossing.js";
 import type { KvOrder, Post, Received, SwitchOrder } from "./orders.js";
 import { type Equipment, type RankFigures, Replica } from "./replica.js";
@@ -20,6 +21,7 @@ export class Rank {
   private readonly equipment: Equipment;
   private replica: Replica | undefined;
   private crossing: Crossing | undefined;
+  private staging: Staging | undefined;
 
   constructor({ model, arenaBytes, timeoutMs }: RankSettings, endpoint: Endpoint) {
     const arena = allocate(arenaBytes);
@@ -67,6 +69,23 @@ export class Rank {
     this.crossing?.stop();
     this.crossing?.next?.close();
     this.crossing = undefined;
+  }
+
+  async stageWeights(order: StagingOrder): Promise<void> {
+    await this.discardWeights();
+    const arena = order.outsideBytes === undefined ? this.equipment.arena : allocate(order.outsideBytes);
+    this.staging = new Staging({ ...this.equipment, arena }, order);
+    await this.staging.filled;
+  }
+
+  applyWeights(): void {
+    if (!this.staging) throw new Error("this rank has staged no weights");
+    this.staging.store.slideTo(this.serving().weights);
+  }
+
+  async discardWeights(): Promise<void> {
+    await this.staging?.stop();
+    this.staging = undefined;
   }
 
   digests(): Record<string, string> {

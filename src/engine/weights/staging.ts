@@ -1,0 +1,45 @@
+import { Checkpoint } from "../../model/checkpoint.js";
+import type { Grid } from "../../parallel/layouts.js";
+import type { NatsAccess } from "../../protocol/bus.js";
+import type { Equipment } from "../rank/replica.js";
+import { WeightStore } from "../rank/weight-store.js";
+import { type Fetch, joinFetch } from "./messages.js";
+
+export interface StagingOrder {
+  source: { path: string } | { fetch: Fetch; nats: NatsAccess; host: string };
+  grid: Grid;
+  rank: number;
+  stageOffsets: number[];
+  /** When the arena has no room for two copies, the size of a buffer that the offsets are in instead. */
+  outsideBytes?: number;
+}
+
+/** One rank's copy of the next weights, in the layout that it serves. */
+export class Staging {
+  readonly store: WeightStore;
+  readonly filled: Promise<void>;
+  private readonly stopped = new AbortController();
+
+  constructor(
+    private readonly equipment: Equipment,
+    { source, grid, rank, stageOffsets }: StagingOrder,
+  ) {
+    this.store = new WeightStore(equipment.arena, equipment.model, grid, rank, stageOffsets);
+    this.filled = this.fill(source);
+  }
+
+  /** Resolves when nothing writes to the store any more. */
+  async stop(): Promise<void> {
+    this.stopped.abort(new Error("the update was given up"));
+    await this.filled.catch(() => undefined);
+  }
+
+  private async fill(source: StagingOrder["source"]): Promise<void> {
+    const { endpoint, kernels } = this.equipment;
+    if ("fetch" in source) {
+      return joinFetch(source.fetch, endpoint.address.device, this.store, { ...source, kernels }, this.stopped.signal);
+    }
+    const checkpoint = await Checkpoint.open(source.path);
+    await this.store.read(checkpoint).finally(() => checkpoint.close());
+  }
+}
