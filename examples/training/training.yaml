@@ -17,6 +17,7 @@ spec:
   model:
     path: ../collatz/model
   nodesPerUnit: 1
+  layout: tp
 ---
 apiVersion: moeshift.dev/v1alpha1
 kind: TrainingJob
