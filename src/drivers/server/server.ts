@@ -11,7 +11,7 @@ import type { Capacity, Control, Dialect, Site } from "../dialects/dialect.js";
 import type { Round } from "../rounds.js";
 import { EngineClient } from "./client.js";
 import { commandLine } from "./command-line.js";
-import { freeBlock } from "./ports.js";
+import { reserveBlock } from "./ports.js";
 import { firstTokens } from "./probe.js";
 import { EngineProcess } from "./process.js";
 
@@ -60,8 +60,13 @@ export class Server {
     const { layout } = to;
     const members = Server.membersOf(host, to);
     const nodeRank = members.findIndex(({ instance }) => instance === self.instance);
-    const port = await freeBlock(site.podIp);
-    const addresses = await round.meet(`${layout} address`, { host: site.podIp, port: port + 1 }, members);
+    const { first: port, release } = await reserveBlock(site.podIp);
+    const addresses = await round
+      .meet(`${layout} address`, { host: site.podIp, port: port + 1 }, members)
+      .catch((error) => {
+        release();
+        throw error;
+      });
     const place = { nodes: members.length, nodeRank, rendezvous: at(addresses, 0) };
     const line = commandLine(
       dialect,
@@ -70,6 +75,7 @@ export class Server {
     );
     log.info({ layout, argv: line.argv }, `starting ${dialect.title}`);
     const process = new EngineProcess(`${dialect.title} in ${layout}`, line, (text) => log.info({ layout }, text));
+    process.ended.addEventListener("abort", release);
     const client = nodeRank === 0 ? new EngineClient(dialect, port) : undefined;
     return new Server(host, layout, members, weights, process, client);
   }
