@@ -149,10 +149,15 @@ function restedMs(history: LayoutSwitch[]): number {
   return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
 }
 
-/** A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again. */
+/** A unit's choices, less those that its pool makes pointless. */
 function withinPool({ cluster, ledger }: Context, { spec }: MoEService, unit: UnitState): UnitState {
-  const pool = unit.nodes < spec.nodesPerUnit && cluster.get("GPUPool", { name: spec.pool });
-  return pool && ledger.free(pool).length < spec.nodesPerUnit - unit.nodes ? { ...unit, resizes: false } : unit;
+  const pool = cluster.get("GPUPool", { name: spec.pool });
+  if (!pool) return unit;
+  // On one rank all layouts are the same, and only noise would tell them apart.
+  const layouts = spec.nodesPerUnit * pool.spec.devicesPerNode === 1 ? [unit.layout] : unit.layouts;
+  // A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again.
+  const missing = spec.nodesPerUnit - unit.nodes;
+  return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || ledger.free(pool).length >= missing) };
 }
 
 function hasFallenSilent(context: Context, service: MoEService, unit: UnitStatus): boolean {
