@@ -11,6 +11,7 @@ import { Checkpoint } from "../../src/model/checkpoint.js";
 import { type Grid, type GridLayout, groupsPerNode } from "../../src/parallel/layouts.js";
 import { type BuiltinSettings, builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { Sampling } from "../../src/protocol/generation.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { at, range } from "../../src/support/collections.js";
 import type { SampledToken } from "../../src/tensor/index.js";
 
@@ -28,22 +29,7 @@ export interface Thread {
   length: number;
 }
 
-const greedy: Sampling = {
-  maxTokens: 1,
-  minTokens: 0,
-  temperature: 0,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 0,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};
+const greedy: Sampling = { ...plainSampling, temperature: 0 };
 
 /** The ranks of one node, all in this thread and with no scheduler, so that a caller decides every step. */
 export class LocalRanks {

@@ -5,6 +5,7 @@ import { type BuiltinEngine, createBuiltinEngine } from "../../src/engine/builti
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { servicePrefix } from "../../src/protocol/subjects.js";
 import type { Arrangement, Layout, Member, Strategy, SwitchPlan } from "../../src/protocol/unit.js";
 import { range } from "../../src/support/collections.js";
@@ -14,22 +15,7 @@ export const service = { namespace: "test", name: "unit" };
 
 export const never = new AbortController().signal;
 
-export const greedy: Sampling = {
-  maxTokens: 24,
-  minTokens: 0,
-  temperature: 0,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 7,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};
+export const greedy: Sampling = { ...plainSampling, maxTokens: 24, temperature: 0, seed: 7 };
 
 export interface UnitOptions {
   nats: NatsAccess;

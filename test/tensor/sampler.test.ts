@@ -1,24 +1,10 @@
 import { describe, expect, it } from "vitest";
 import type { Sampling } from "../../src/protocol/generation.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { type Kernels, type SampleHistory, Sampler } from "../../src/tensor/index.js";
 import { all, expectClose, expectLikePlain, natives, Random } from "./support.js";
 
-const defaults: Sampling = {
-  maxTokens: 16,
-  minTokens: 0,
-  temperature: 1,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 7,
-  stopTokenIds: [],
-  topLogprobs: 5,
-  logprobsMode: "processed",
-};
+const defaults: Sampling = { ...plainSampling, maxTokens: 16, seed: 7, topLogprobs: 5, logprobsMode: "processed" };
 
 function draw(
   kernels: Kernels,
