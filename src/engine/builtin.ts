@@ -40,6 +40,8 @@ export class BuiltinEngine implements Engine {
   /** Kept during a commit, for the sequences that are on their way here. */
   private cancels: Parameters<Engine["cancel"]>[] | undefined;
   private stopping: Promise<unknown> = Promise.resolve();
+  /** Resolves when every prepare, commit and abort so far has ended. */
+  private switching: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly options: BuiltinOptions) {}
 
@@ -81,50 +83,17 @@ export class BuiltinEngine implements Engine {
     }
   }
 
-  async prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
-    await this.abort();
-    if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
-    else await this.dropNode();
-    const term = { epoch: plan.to.epoch, round: 0 };
-    try {
-      const peers = await unlessAborted(this.connect(), signal);
-      const { model, maxStepTokens } = await peers.greet(term, participantsOf(plan), this.node?.model, signal);
-      if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
-      const switchover = new Switchover(this.node ?? this.startNode(model, peers), plan, term);
-      await switchover.prepare(maxStepTokens, signal);
-      this.switchover = switchover;
-    } catch (error) {
-      await this.dropUnlessServing();
-      throw error;
-    }
+  /** Waits for earlier attempts: one that is still being undone would hand the memory reserved here back to KV. */
+  prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
+    return this.track(unlessAborted(this.switching, signal).then(() => this.prepareSwitch(plan, signal)));
   }
 
-  async commit(signal: AbortSignal): Promise<SwitchFigures> {
-    const { switchover } = this;
-    if (!switchover) throw new (this.node ? RolledBack : Error)("no switch is prepared");
-    this.switchover = undefined;
-    const cancels: Parameters<Engine["cancel"]>[] = [];
-    this.cancels = cancels;
-    try {
-      const figures = await switchover.commit(signal);
-      for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
-      this.returnWhatCannotRun();
-      return figures;
-    } catch (error) {
-      if (!(error instanceof RolledBack)) await this.dropNode();
-      throw error;
-    } finally {
-      this.cancels = undefined;
-      await this.dropUnlessServing();
-    }
+  commit(signal: AbortSignal): Promise<SwitchFigures> {
+    return this.track(this.commitSwitch(signal));
   }
 
-  async abort(): Promise<void> {
-    const { switchover } = this;
-    if (!switchover) return;
-    this.switchover = undefined;
-    await switchover.abort(new Error("it was told to abort"));
-    await this.dropUnlessServing();
+  abort(): Promise<void> {
+    return this.track(this.abortSwitch());
   }
 
   submit(generation: Generation): void {
@@ -179,6 +148,57 @@ export class BuiltinEngine implements Engine {
 
   private get sequences(): Sequence[] {
     return this.node?.scheduler.sequences ?? [];
+  }
+
+  private track<T>(work: Promise<T>): Promise<T> {
+    this.switching = Promise.allSettled([this.switching, work]).then(() => {});
+    return work;
+  }
+
+  private async prepareSwitch(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
+    await this.abortSwitch();
+    if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
+    else await this.dropNode();
+    const term = { epoch: plan.to.epoch, round: 0 };
+    try {
+      const peers = await unlessAborted(this.connect(), signal);
+      const { model, maxStepTokens } = await peers.greet(term, participantsOf(plan), this.node?.model, signal);
+      if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
+      const switchover = new Switchover(this.node ?? this.startNode(model, peers), plan, term);
+      await switchover.prepare(maxStepTokens, signal);
+      this.switchover = switchover;
+    } catch (error) {
+      await this.dropUnlessServing();
+      throw error;
+    }
+  }
+
+  private async commitSwitch(signal: AbortSignal): Promise<SwitchFigures> {
+    const { switchover } = this;
+    if (!switchover) throw new (this.node ? RolledBack : Error)("no switch is prepared");
+    this.switchover = undefined;
+    const cancels: Parameters<Engine["cancel"]>[] = [];
+    this.cancels = cancels;
+    try {
+      const figures = await switchover.commit(signal);
+      for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
+      this.returnWhatCannotRun();
+      return figures;
+    } catch (error) {
+      if (!(error instanceof RolledBack)) await this.dropNode();
+      throw error;
+    } finally {
+      this.cancels = undefined;
+      await this.dropUnlessServing();
+    }
+  }
+
+  private async abortSwitch(): Promise<void> {
+    const { switchover } = this;
+    if (!switchover) return;
+    this.switchover = undefined;
+    await switchover.abort(new Error("it was told to abort"));
+    await this.dropUnlessServing();
   }
 
   private connect(): Promise<Peers> {

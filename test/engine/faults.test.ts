@@ -99,6 +99,20 @@ describe("a switch that is given up", () => {
     expect(unit.failures).toEqual([]);
   });
 
+  it("does not hand the memory of the next switch back to KV", async () => {
+    const unit = await startUnit({ nats: nats(), modelPath: moeFolder, nodes: 1, devices: 2, layout: "ep" });
+    const submit = () => unit.submit(promptOf(12), { maxTokens: 40 });
+    const expected = await tokensOf([submit()]);
+    await unit.prepare(unit.plan("tp", "inPlace"));
+
+    const plan = unit.plan("tp", "inPlace");
+    await Promise.all([unit.members[0].engine.abort(), unit.prepare(plan)]);
+    const request = submit();
+    await request.reaches(1);
+    await unit.commit(plan);
+    expect(await tokensOf([request])).toEqual(expected);
+  });
+
   it("at any moment of its commit ends in one layout on all nodes, or in nodes that need a load", async () => {
     const unit = await startUnit({ nats: nats(), modelPath: moeFolder, nodes: 2, devices: 1, layout: "ep" });
     const submitAll = () => range(2).map((salt) => unit.submit(promptOf(20, salt)));
