@@ -72,7 +72,7 @@ export class Narrator {
         `${name} is ready${again}${status?.layouts ? ` in ${status.layouts}` : ""} at ${status?.endpoint}`,
       );
       this.seenReady.add(uid);
-    } else if (this.seenReady.has(uid)) {
+    } else if (this.seenReady.has(uid) && (service.spec.units.min > 0 || ready.reason !== "NotEnoughNodes")) {
       this.screen.say(`${name} is recovering: ${ready.message}`);
     }
   }
