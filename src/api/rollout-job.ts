@@ -11,7 +11,7 @@ const samplingSchema = z.strictObject({
   topP: z.number().gt(0).max(1).optional().describe("Keep the likeliest tokens that add up to this probability."),
   topK: countSchema.optional().describe("Keep this many of the likeliest tokens. 0 keeps all."),
   minP: z.number().min(0).max(1).optional().describe("Drop tokens less likely than this fraction of the likeliest."),
-  seed: z.int().default(0).describe("Fixes the samples, whatever the layout."),
+  seed: z.int().default(0).describe("Fixes the samples in any layout, near-ties aside."),
   stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Texts that end a sample."),
   ignoreEos: z.boolean().optional().describe("Go on past the end-of-sequence token."),
 });

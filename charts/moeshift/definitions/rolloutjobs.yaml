@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-7a771be43ea33978
+    moeshift.dev/schema-digest: sha256-0bb77ff14d4af594
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -205,7 +205,7 @@ spec:
                       minimum: 0
                       maximum: 1
                     seed:
-                      description: Fixes the samples, whatever the layout.
+                      description: Fixes the samples in any layout, near-ties aside.
                       type: integer
                       default: 0
                       minimum: -9007199254740991
