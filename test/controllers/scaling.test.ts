@@ -11,6 +11,8 @@ vi.mock(import("../../src/policy/index.js"), async (original) => {
 
 it("holds the policy's unit count through pending pods, stale signals and a restart", async () => {
   const world = await World.serving({ nodesPerUnit: 1, units: { min: 2, max: 4 } }, 4);
+  world.startGateway();
+  await world.clock.advance(1000);
   const counts = () => world.get("MoEService", "demo").status;
   world.kubelet.holds = () => ({ phase: "Pending" });
   orders.push({ type: "scale", cause: "ScaleUp", units: 4, reason: "demand", numbers: {} });

@@ -8,7 +8,10 @@ import type { Manager } from "../../src/kube/manager.js";
 import type { Draft, Kind, Node } from "../../src/kube/objects.js";
 import type { Cluster, ClusterEvent } from "../../src/kube/port.js";
 import { MemoryCluster } from "../../src/local/memory-cluster.js";
+import { reportIntervalMs, type TierLoad } from "../../src/protocol/reports.js";
+import { Subjects } from "../../src/protocol/subjects.js";
 import type { Command } from "../../src/protocol/unit.js";
+import { every } from "../../src/support/clock.js";
 import { at, range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
 import { ManualClock } from "../support/manual-clock.js";
@@ -83,6 +86,14 @@ export class World {
       log: silentLogger,
       platform: { ...platform, ...overrides },
     });
+  }
+
+  /** From now on a gateway of `demo` reports its load, which the test may change. */
+  startGateway() {
+    const load: TierLoad = { tier: "default", queued: 0, active: {}, arrivalsPerSecond: 0 };
+    const subject = new Subjects({ namespace: "default", name: "demo" }).gatewayReports;
+    every(this.clock, reportIntervalMs, () => this.bus.publish(subject, { instance: "one", tiers: [{ ...load }] }));
+    return load;
   }
 
   async stopOperator() {

@@ -1,9 +1,6 @@
 import { describe, expect, it } from "vitest";
 import { Narrator } from "../../src/cli/view/narrator.js";
 import type { Screen } from "../../src/cli/view/screen.js";
-import { reportIntervalMs, type TierLoad } from "../../src/protocol/reports.js";
-import { Subjects } from "../../src/protocol/subjects.js";
-import { every } from "../../src/support/clock.js";
 import { World } from "./world.js";
 
 /** A service with no unit yet, the load that its gateway reports, and what `moeshift up` would print. */
@@ -11,9 +8,7 @@ async function asleep(policy: object = {}, nodes = 2) {
   const world = await World.create(nodes);
   const lines: string[] = [];
   new Narrator(world.cluster, { say: (line: string) => void lines.push(line) } as Screen);
-  const load: TierLoad = { tier: "default", queued: 0, active: {}, arrivalsPerSecond: 0 };
-  const subject = new Subjects({ namespace: "default", name: "demo" }).gatewayReports;
-  every(world.clock, reportIntervalMs, () => world.bus.publish(subject, { instance: "one", tiers: [{ ...load }] }));
+  const load = world.startGateway();
   await world.applyService({ layout: "tp", units: { min: 0, max: 1 }, policy: { scaleDownDelay: "2s", ...policy } });
   await world.untilReady();
   const units = () => world.get("MoEService", "demo").status?.desiredReplicas;
