@@ -4,13 +4,12 @@ import { generateModel, presetRecipe } from "../src/model/generate/model.js";
 import { presets } from "../src/model/generate/presets.js";
 import { measureCpu } from "../src/planner/cpu.js";
 import { readShape } from "../src/planner/shape/read.js";
-import { simulate } from "../src/planner/simulation/simulate.js";
-import { policyDefaults } from "../src/policy/index.js";
 import { sleep, systemClock } from "../src/support/clock.js";
 import { range } from "../src/support/collections.js";
 import { percent } from "./planner/data.js";
 import { LocalService } from "./support/local-service.js";
 import { withScratchFolder } from "./support/scratch.js";
+import { simulatedSeconds } from "./support/simulated.js";
 import { longTailed, type Prompt } from "./support/workloads.js";
 
 const [nodes, devices] = [2, 2];
@@ -30,7 +29,13 @@ export async function run(args: string[]): Promise<void> {
   await withScratchFolder(async (folder) => {
     const model = { path: join(folder, "model") };
     await generateModel(model.path, presetRecipe("demo"));
-    const predicted = await predictSeconds(model.path, prompts);
+    const platform = {
+      shape: await readShape(model.path),
+      accelerator: measureCpu(nodes * devices),
+      devicesPerNode: devices,
+      engine: "builtin",
+    } as const;
+    const predicted = simulatedSeconds(platform, { nodes, layout: "auto", cooldownMs }, prompts);
     // No step meets this goal, so the burst misses it in `ep` on any machine.
     const tiers = [{ name: "urgent", timePerToken: "0.1ms" }, { name: "batch" }];
     const spec = { model, layout: "auto", tiers, policy: { cooldown: `${cooldownMs}ms` } };
@@ -45,24 +50,6 @@ export async function run(args: string[]): Promise<void> {
       await burst(service);
     });
   });
-}
-
-async function predictSeconds(model: string, prompts: Prompt[]): Promise<number> {
-  const accelerator = measureCpu(nodes * devices);
-  const { runs } = simulate({
-    platform: { shape: await readShape(model), accelerator, devicesPerNode: devices, engine: "builtin" },
-    requests: prompts.map((one) => ({ arrivalMs: 0, inputTokens: one.tokenIds.length, outputTokens: one.maxTokens })),
-    settings: {
-      ...policyDefaults,
-      cooldownMs,
-      units: { min: 1, max: 1 },
-      nodesPerUnit: nodes,
-      tiers: [{ name: "batch" }],
-    },
-    minNodes: nodes,
-    compare: [],
-  });
-  return runs[0]?.seconds ?? Number.NaN;
 }
 
 /** Clients swing between a fifth below and a fifth above the batch at which the rollout was switched. */

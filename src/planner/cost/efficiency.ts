@@ -63,8 +63,9 @@ const cpuEfficiency: Efficiency = {
   kernelUs: 5,
   eagerKernelUs: 0,
   sequenceUs: 40,
-  collectiveUs: 60,
-  networkUs: 250,
+  // These two are from bench/fit-cpu.ts, and include the engine's own work around each exchange.
+  collectiveUs: 375,
+  networkUs: 464,
   halfSpeedWidth: 8,
   routingEvenness: 8,
   frontEndMs: 3,
