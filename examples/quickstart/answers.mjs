@@ -20,4 +20,4 @@ for (const question of [6, 7, 24, 27].map((start) => `Collatz ${start}:`)) {
   const { text } = group.find(({ right }) => right) ?? group[0];
   console.log(`${question}${text}  (${score(group)} right)`);
 }
-console.log(`\n${score(samples)} samples are right. examples/training/training.yaml trains the model further.`);
+console.log(`\n${score(samples)} samples are right.`);
