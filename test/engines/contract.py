@@ -36,6 +36,7 @@ class Vllm:
         from vllm import AsyncEngineArgs
 
         args = self.parser.parse_args(argv[1:])
+        args.model = args.model_tag  # as the serve command does
         self.serve.validate(args)
         AsyncEngineArgs.from_cli_args(args)
 
