@@ -5,13 +5,13 @@ import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
 import Table from "cli-table3";
 import { startBroker } from "../src/bus/broker.js";
-import { bytes, duration } from "../src/cli/view/words.js";
 import { generateModel } from "../src/model/generate/model.js";
 import { presets } from "../src/model/generate/presets.js";
 import { plainSampling } from "../src/protocol/plain-sampling.js";
 import type { Arrangement } from "../src/protocol/unit.js";
 import { at, range } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
+import { bytes, duration } from "../src/support/words.js";
 import type { NodeSetup, Order } from "./ring/node.js";
 import { withScratchFolder } from "./support/scratch.js";
 

@@ -6,6 +6,7 @@ import { serviceController } from "./moe-service/controller.js";
 import type { Platform } from "./platform.js";
 import { rolloutController } from "./rollout-job/controller.js";
 import { createContext } from "./shared/context.js";
+import { serveDigests } from "./shared/digests.js";
 import { trainingController } from "./training-job/controller.js";
 
 export interface ControllersOptions extends ManagerOptions {
@@ -21,5 +22,6 @@ export function startControllers(options: ControllersOptions): Manager {
     controllers.map((create) => create(context)),
     options,
   );
-  return { depth: manager.depth, stop: () => manager.stop().finally(close) };
+  const stopDigests = serveDigests(context);
+  return { depth: manager.depth, stop: () => manager.stop().finally(stopDigests).finally(close) };
 }

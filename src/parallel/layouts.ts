@@ -61,7 +61,7 @@ export interface Heads {
  * Heads are never cut. With enough KV heads, ranks divide them and take their query heads along. With fewer,
  * each KV head is repeated on several ranks, which divide its query heads; a rank may be left with none.
  */
-export function headsOf({ heads, kvHeads }: ModelConfig, grid: Grid, rank: number): Heads {
+export function headsOf({ heads, kvHeads }: Pick<ModelConfig, "heads" | "kvHeads">, grid: Grid, rank: number): Heads {
   const ways = sliceWays(grid);
   const perKvHead = heads / kvHeads;
   if (kvHeads >= ways) {

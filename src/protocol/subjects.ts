@@ -1,4 +1,5 @@
 import type { AbortMessage, ControlNotice, ControlRequest } from "./controls.js";
+import type { Digest } from "./digest.js";
 import type { AgentOutput, GatewayNotice, Generation } from "./generation.js";
 import type { AgentReport, GatewayReport, ModelReport } from "./reports.js";
 import type { RolloutProgress } from "./rollout.js";
@@ -89,6 +90,14 @@ export class Subjects {
 
   get modelReports(): Subject<ModelReport> {
     return `${this.prefix}.gateways.model`;
+  }
+
+  get digestRequests(): Subject<Record<string, never>> {
+    return `${this.prefix}.digest.requests`;
+  }
+
+  get digests(): Subject<Digest> {
+    return `${this.prefix}.digest.answers`;
   }
 
   rolloutProgress(jobUid: string): Subject<RolloutProgress> {

@@ -7,13 +7,13 @@ import { acceleratorNamed, typicalCpu } from "../../planner/catalogue.js";
 import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { readJson } from "../../support/text.js";
+import { bytes } from "../../support/words.js";
 import type { Partition, TrainingPlan } from "../../train/plan.js";
 import { planPipeline } from "../../train/planning/piper/piper.js";
 import type { Pipeline } from "../../train/planning/piper/problem.js";
 import { parseProfile } from "../../train/planning/piper/profile.js";
 import { machineOf, searchModel } from "../../train/planning/plan-model.js";
 import { describePartition } from "../../train/planning/primepar/partitions.js";
-import { bytes } from "../view/words.js";
 
 export interface PlanTrainingOptions {
   profile: string;

@@ -6,9 +6,10 @@ import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
 import type { MemoryCluster } from "../../local/memory-cluster.js";
 import { sumOf } from "../../support/collections.js";
+import { bytes, count, duration } from "../../support/words.js";
 import type { Screen } from "./screen.js";
 import { trainingNews } from "./training.js";
-import { bytes, change, count, duration, outcome, progress } from "./words.js";
+import { change, outcome, progress } from "./words.js";
 
 const waitNoticeMs = 20_000;
 
@@ -71,6 +72,7 @@ export class Narrator {
       this.screen.say(
         `${name} is ready${again}${status?.layouts ? ` in ${status.layouts}` : ""} at ${status?.endpoint}`,
       );
+      if (!again) this.screen.say(`Live view: ${status?.endpoint}/view/`);
       this.seenReady.add(uid);
     } else if (this.seenReady.has(uid) && (service.spec.units.min > 0 || ready.reason !== "NotEnoughNodes")) {
       this.screen.say(`${name} is recovering: ${ready.message}`);

@@ -6,7 +6,8 @@ import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
 import type { TrainingJob } from "../../api/training-job.js";
 import { keyText, type ObjectKey } from "../../kube/objects.js";
-import { bytes, change, duration, progress } from "./words.js";
+import { bytes, duration } from "../../support/words.js";
+import { change, progress } from "./words.js";
 
 const recentSwitches = 10;
 

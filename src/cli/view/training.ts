@@ -1,7 +1,7 @@
 import { relative, resolve } from "node:path";
 import type { StepRecord, TrainingJob } from "../../api/training-job.js";
 import { sumOf } from "../../support/collections.js";
-import { count, duration } from "./words.js";
+import { count, duration } from "../../support/words.js";
 
 const barWidth = 20;
 

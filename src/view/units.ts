@@ -1,0 +1,69 @@
+import { type Grid, headsOf, sliceWays } from "../parallel/layouts.js";
+import { evenPart } from "../parallel/placement.js";
+import { shapeOf } from "../planner/shape/read.js";
+import type { Digest } from "../protocol/digest.js";
+import type { AgentReport } from "../protocol/reports.js";
+import { groupBy, minBy, range } from "../support/collections.js";
+import { InputError } from "../support/errors.js";
+import type { ModelOutline, NodeView, RankShard, UnitView } from "./state.js";
+
+/** Read as the planner does, which also knows the families that only vLLM and SGLang run. */
+export function outlineOf(config: unknown): ModelOutline | undefined {
+  try {
+    const { type, experts, mixers } = shapeOf(config, "config.json");
+    const attention = mixers.find(({ state }) => state === 0) ?? mixers[0];
+    return attention && { type, experts: experts?.count ?? 0, heads: attention.heads, kvHeads: attention.kvHeads };
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
+export function shardOf(model: ModelOutline, grid: Grid, rank: number): RankShard {
+  const ways = sliceWays(grid);
+  return {
+    rank,
+    experts: grid.layout === "ep" ? evenPart(model.experts, grid.nodes * grid.devices, rank) : [0, model.experts],
+    slice: [rank % ways, ways],
+    heads: headsOf(model, grid, rank).query,
+  };
+}
+
+/** Placements come from the agents' own reports, so they stay true while the operator is away. */
+export function unitsOf(reports: AgentReport[], model?: ModelOutline, digest?: Digest): UnitView[] {
+  const byUnit = groupBy(reports, ({ unit }) => unit);
+  const phases = new Map(digest?.units.map(({ index, phase }) => [index, phase]));
+  return [...new Set([...byUnit.keys(), ...phases.keys()])]
+    .sort((a, b) => a - b)
+    .map((index) => {
+      const agents = (byUnit.get(index) ?? []).sort((a, b) => a.node - b.node);
+      const newest = minBy(
+        agents.flatMap(({ arrangement }) => arrangement ?? []),
+        ({ epoch }) => -epoch,
+      );
+      const nodes = agents.map((agent) => nodeOf(agent, model, digest?.devicesPerNode));
+      return { index, phase: phases.get(index) ?? "", layout: newest?.layout, nodes };
+    });
+}
+
+function nodeOf(report: AgentReport, model: ModelOutline | undefined, devices: number | undefined): NodeView {
+  const { node: slot, host, instance, phase, arrangement, signals } = report;
+  const view = { slot, host, activity: activityOf(report), sequences: signals.running, ranks: [] };
+  const seat = arrangement?.members.findIndex((member) => member.instance === instance) ?? -1;
+  if (phase !== "serving" || !arrangement || seat < 0) return view;
+  const { layout, members } = arrangement;
+  const capacity = signals.kvTokenCapacity[layout];
+  const grid = { layout, nodes: members.length, devices: devices ?? 0 };
+  return {
+    ...view,
+    kvUsed: capacity ? Math.min(1, signals.kvTokensUsed / capacity) : undefined,
+    ranks: model ? range(grid.devices).map((device) => shardOf(model, grid, seat * grid.devices + device)) : [],
+  };
+}
+
+function activityOf({ phase, draining, switch: progress, update }: AgentReport): string | undefined {
+  if (draining) return "draining";
+  if (progress && ["preparing", "prepared", "committing"].includes(progress.phase)) return "switching";
+  if (update?.phase === "applying") return "updating weights";
+  return phase === "serving" ? undefined : phase;
+}
