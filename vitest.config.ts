@@ -2,6 +2,9 @@ import { defineConfig } from "vitest/config";
 
 const seconds = 1000;
 
+/** Each needs what `npm test` does not: Chromium, npm's registry, a control plane, vLLM and SGLang. */
+const apart = ["browser", "install", "cluster", "engines"];
+
 // Timeouts only end a hung test. No test asserts on speed; that is what bench/ is for.
 export default defineConfig({
   test: {
@@ -10,12 +13,12 @@ export default defineConfig({
         test: {
           name: "unit",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/cluster/**", "test/engines/**"],
+          exclude: apart.map((name) => `test/${name}/**`),
           testTimeout: 180 * seconds,
           hookTimeout: 180 * seconds,
         },
       },
-      ...["cluster", "engines"].map((name) => ({
+      ...apart.map((name) => ({
         test: {
           name,
           include: [`test/${name}/**/*.test.ts`],

@@ -1,4 +1,4 @@
-# `npm run demo` applies this file in local mode, and checks the answers.
+# `moeshift demo` runs this file in local mode, and checks the answers.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata:

@@ -50,6 +50,7 @@ const statusSchema = z.object({
 });
 
 export type GPUPoolSpec = z.output<typeof specSchema>;
+export type GPUPoolSpecInput = z.input<typeof specSchema>;
 export type GPUPoolStatus = z.output<typeof statusSchema>;
 export type GPUPool = Resource<"GPUPool", GPUPoolSpec, GPUPoolStatus>;
 

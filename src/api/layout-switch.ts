@@ -17,6 +17,7 @@ const fields = z.strictObject({
 });
 
 export type LayoutSwitchSpec = z.output<typeof fields>;
+export type LayoutSwitchSpecInput = z.input<typeof fields>;
 
 const transitions: TransitionRule<LayoutSwitchSpec>[] = [
   { cel: "self == oldSelf", holds: isDeepStrictEqual, message: "a LayoutSwitch cannot be changed; create another" },

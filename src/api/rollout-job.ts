@@ -80,6 +80,7 @@ const fields = z.strictObject({
 });
 
 export type RolloutJobSpec = z.output<typeof fields>;
+export type RolloutJobSpecInput = z.input<typeof fields>;
 
 const fixed = [
   "service",

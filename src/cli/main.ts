@@ -4,10 +4,12 @@ import { Command } from "commander";
 import { InputError } from "../support/errors.js";
 import * as agent from "./commands/agent.js";
 import * as check from "./commands/check.js";
+import * as demo from "./commands/demo.js";
 import * as download from "./commands/download.js";
 import * as estimate from "./commands/estimate.js";
 import * as gateway from "./commands/gateway.js";
 import * as installAgent from "./commands/install-agent.js";
+import * as kernels from "./commands/kernels.js";
 import * as makeModel from "./commands/make-model.js";
 import * as operator from "./commands/operator.js";
 import * as plan from "./commands/plan.js";
@@ -28,6 +30,7 @@ const program = new Command("moeshift")
 
 /** In the order of the help text. */
 const commands = [
+  demo,
   up,
   status,
   switchLayout,
@@ -37,6 +40,7 @@ const commands = [
   estimate,
   simulate,
   planTraining,
+  kernels,
   download,
   makeModel,
   trainDemoModel,

@@ -1,20 +1,18 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { switchName } from "../../controllers/layout-switch/draft.js";
 import { type LayoutSwitch, type LayoutSwitchSpec, layoutSwitchDefinition } from "../api/layout-switch.js";
 import { apiVersion, isFinished } from "../api/meta.js";
 import type { MoEService } from "../api/moe-service.js";
 import { check, describeProblem } from "../api/parse.js";
 import { durationMs } from "../api/values.js";
+import { type Client, connect } from "../client/client.js";
 import type { ObjectKey } from "../kube/objects.js";
 import { at } from "../support/collections.js";
-import { InputError } from "../support/errors.js";
-import { type Client, connect } from "./client.js";
+import { DeadlineError, InputError } from "../support/errors.js";
 import type { TargetOptions } from "./options.js";
 import { outcome } from "./view/words.js";
 
 export type SwitchOptions = TargetOptions & Omit<LayoutSwitchSpec, "service">;
 
-const pollMs = 200;
 /** The operator fails a switch at its deadline, or a little later if it is committing. */
 const patienceMs = 90_000;
 /** A wait that is shorter than this is not worth a line. */
@@ -43,7 +41,7 @@ export async function requestSwitch(
 }
 
 export async function findService(client: Client, service: string): Promise<MoEService> {
-  const known = await client.list("MoEService", client.namespace);
+  const known = await client.list("MoEService");
   const named = known.filter(({ metadata }) => metadata.name === service);
   if (named.length === 1) return at(named, 0);
   if (named.length > 1) throw new InputError(`several namespaces have a service ${service}; choose with --namespace`);
@@ -52,16 +50,19 @@ export async function findService(client: Client, service: string): Promise<MoES
   throw new InputError(`there is no service ${service}${where}${others}`);
 }
 
-async function follow(client: Client, { name, namespace }: ObjectKey, limitMs: number): Promise<LayoutSwitch> {
+async function follow(client: Client, key: ObjectKey, timeoutMs: number): Promise<LayoutSwitch> {
   const startedMs = Date.now();
-  for (let told = ""; Date.now() - startedMs < limitMs; await sleep(pollMs)) {
-    const request = (await client.list("LayoutSwitch", namespace)).find(({ metadata }) => metadata.name === name);
-    if (!request) throw new InputError(`${name} was deleted before it finished`);
-    if (isFinished(request)) return request;
+  let told = "";
+  const tellUntilFinished = (request: LayoutSwitch): boolean => {
+    if (isFinished(request)) return true;
     const news = request.status?.message ?? request.status?.phase ?? "waiting for the operator";
-    if (news === told || Date.now() - startedMs < quietMs) continue;
-    console.error(`${name}: ${news}`);
+    if (news === told || Date.now() - startedMs < quietMs) return false;
+    console.error(`${key.name}: ${news}`);
     told = news;
-  }
-  throw new InputError(`${name} has not finished; is the operator running?`);
+    return false;
+  };
+  return client.waitFor("LayoutSwitch", key, tellUntilFinished, { timeoutMs }).catch((error) => {
+    if (error instanceof DeadlineError) throw new InputError(`${key.name} has not finished; is the operator running?`);
+    throw error;
+  });
 }

@@ -1,9 +1,11 @@
 import { once } from "node:events";
 import { isFinished } from "../api/meta.js";
+import type { Draft } from "../kube/objects.js";
 import { MemoryCluster } from "../local/memory-cluster.js";
 import { systemClock } from "../support/clock.js";
 import { createLogger, silentLogger } from "../support/log.js";
 import { shutdownSignal } from "../support/shutdown.js";
+import { kernelWarning } from "./kernels.js";
 import { startLocalMode } from "./local-mode.js";
 import { localize } from "./manifest/localize.js";
 import { readManifests } from "./manifest/manifest.js";
@@ -20,17 +22,37 @@ export interface UpOptions {
   verbose?: boolean;
 }
 
+interface RunOptions extends Omit<UpOptions, "filename"> {
+  /** Lines to print once the manifest's work is done. */
+  conclusion?(): string[];
+}
+
 /** What a shell reports for a command that Ctrl-C ended. */
 const interruptedCode = 130;
 
-export async function up({ filename, exitWhenDone, verbose, ...options }: UpOptions): Promise<void> {
-  const drafts = localize(await readManifests(filename));
+export async function up({ filename, ...options }: UpOptions): Promise<void> {
+  await runLocally(localize(await readManifests(filename)), options);
+}
+
+export async function runLocally(
+  drafts: Draft[],
+  { exitWhenDone, verbose, conclusion, ...options }: RunOptions,
+): Promise<void> {
+  const computes = drafts.some(
+    (draft) => draft.kind === "TrainingJob" || (draft.kind === "MoEService" && draft.spec.engine === "builtin"),
+  );
+  const warning = computes && kernelWarning();
+  if (warning) console.error(`warning: ${warning}`);
   const cluster = new MemoryCluster(systemClock);
   const screen = new Screen(process.stdout);
   const narrator = new Narrator(cluster, screen);
   const { done, failed } = watchOutcome(cluster, drafts);
   const interrupted = once(shutdownSignal(), "abort");
-  const ended = Promise.race([failed, interrupted, ...(exitWhenDone ? [done] : [])]);
+  const concluded = done.then(() => {
+    for (const line of conclusion?.() ?? []) screen.say(line);
+    if (!exitWhenDone) screen.say("Serving until Ctrl-C");
+  });
+  const ended = Promise.race([failed, interrupted, exitWhenDone ? concluded : concluded.then(() => interrupted)]);
   // It is awaited only once everything has started.
   ended.catch(() => undefined);
 
@@ -39,7 +61,6 @@ export async function up({ filename, exitWhenDone, verbose, ...options }: UpOpti
     log: verbose ? createLogger("up") : silentLogger,
     onLine: ({ metadata }, line) => verbose && process.stderr.write(`[${metadata.name}] ${line}\n`),
   });
-  if (!exitWhenDone) void done.then(() => screen.say("Serving until Ctrl-C"));
   try {
     await ended;
   } finally {

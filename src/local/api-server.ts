@@ -21,6 +21,12 @@ export function createApi(cluster: Cluster): Express {
         items: cluster.list(kind).filter(({ metadata }) => !namespace || metadata.namespace === namespace),
       });
     });
+    app.get(`${root}{/namespaces/:namespace}/${plural}/:name`, (request, response) => {
+      const { namespace, name } = request.params as { namespace?: string; name: string };
+      const object = cluster.get(kind, { namespace, name });
+      if (object) response.json(object);
+      else fail(response, 404, `${plural} "${name}" not found`);
+    });
   }
   app.post(
     `${root}/namespaces/:namespace/layoutswitches`,
@@ -36,7 +42,11 @@ export function createApi(cluster: Cluster): Express {
       response.status(201).json(await cluster.create({ ...draft, metadata: { ...draft.metadata, namespace } }));
     },
   );
-  return app.use((_request, response) => fail(response, 404, "no such route")).use(reportError);
+  app.use((request, response) => {
+    if (request.method === "GET") fail(response, 404, "no such route");
+    else fail(response, 405, "local mode runs the manifest that it started with; only a LayoutSwitch can be added");
+  });
+  return app.use(reportError);
 }
 
 function fail(response: Response, code: number, message: string): void {

@@ -1,10 +1,10 @@
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService, UnitStatus } from "../../api/moe-service.js";
 import { longestOutageMs } from "../../api/outside-engine.js";
+import { type Client, connect } from "../../client/client.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
 import { at } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { type Client, connect } from "../client.js";
 import type { TargetOptions } from "../options.js";
 import { findService, requestSwitch } from "../switch.js";
 import { type CheckReport, type LayoutResult, printReport, type SwitchResult } from "./report.js";

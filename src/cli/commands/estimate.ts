@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { deploy, type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
+import { type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
 import type { Load } from "../../planner/cost/serving.js";
 import { type Slicing, slicings } from "../../planner/cost/slicing.js";
 import { nodeCount, outputOption, type PlatformOptions, tokenCount, withPlatformOptions } from "../planning/options.js";
@@ -36,20 +36,13 @@ export function register(program: Command): void {
 }
 
 async function run(options: Options): Promise<void> {
-  const [{ platformOf }, { printJson, printPage }, { estimate }, { estimatePage }] = await Promise.all([
+  const [{ questionOf }, { printJson, printPage }, { estimateFor }, { estimatePage }] = await Promise.all([
     import("../planning/inputs.js"),
     import("../planning/print.js"),
-    import("../../planner/estimate.js"),
+    import("../../planner/questions.js"),
     import("../../planner/report/estimate-page.js"),
   ]);
-  const { nodes, slicing, attentionBy } = options;
-  const platform = await platformOf(options, nodes * (options.devicesPerNode ?? 2));
-  const devicesPerNode = options.devicesPerNode ?? platform.accelerator.devicesPerNode;
-  const deployment = deploy({ ...platform, devicesPerNode, slicing, attentionBy }, options.layout, nodes);
-  const result = estimate(deployment, options);
-  const { notes, maxContextTokens } = platform.shape;
-  const tooLong = options.inputTokens + options.outputTokens > maxContextTokens;
-  const allNotes = tooLong ? [...notes, `a request is longer than the config's ${maxContextTokens} positions`] : notes;
-  if (options.output === "json") printJson({ ...result, notes: allNotes });
-  else printPage(estimatePage(deployment, result, allNotes));
+  const { deployment, result, notes } = await estimateFor(questionOf(options));
+  if (options.output === "json") printJson({ ...result, notes });
+  else printPage(estimatePage(deployment, result, notes));
 }

@@ -37,24 +37,19 @@ export function register(program: Command): void {
 }
 
 async function run(options: Options): Promise<void> {
-  const [{ platformOf, tiersOf }, { printJson, printPage }, { plan, sizesUpTo }, { planPage }] = await Promise.all([
-    import("../planning/inputs.js"),
-    import("../planning/print.js"),
-    import("../../planner/plan.js"),
-    import("../../planner/report/plan-page.js"),
-  ]);
-  const { nodes, inputTokens, outputTokens, layouts = plannedLayouts } = options;
-  const tiers = tiersOf(options) ?? [{ name: "default" }];
-  const maxDevices = options.maxDevices ?? (/^cpu$/i.test(options.accelerator) ? 4 : 128);
-  const platform = await platformOf(options, nodes ? nodes * (options.devicesPerNode ?? 2) : maxDevices);
-  const devicesPerNode = options.devicesPerNode ?? platform.accelerator.devicesPerNode;
-  const sizes = nodes ? [{ nodes, devicesPerNode }] : sizesUpTo(maxDevices, devicesPerNode);
-  const request = { platform, sizes, layouts, tiers, inputTokens, outputTokens };
-
+  const [{ questionOf, tiersOf }, { printJson, printPage }, { planRequestFor }, { plan }, { planPage }] =
+    await Promise.all([
+      import("../planning/inputs.js"),
+      import("../planning/print.js"),
+      import("../../planner/questions.js"),
+      import("../../planner/plan.js"),
+      import("../../planner/report/plan-page.js"),
+    ]);
+  const request = await planRequestFor({ ...questionOf(options), tiers: tiersOf(options) });
   const result = plan(request);
   const page = planPage(request, result, options.price);
   if (options.output === "table") printPage(page);
-  else if (options.output === "json") printJson({ ...result, notes: platform.shape.notes });
+  else if (options.output === "json") printJson({ ...result, notes: request.platform.shape.notes });
   else if (options.output === "html") console.log((await import("../../planner/report/page.js")).renderPage(page));
   else process.stdout.write((await import("../../planner/manifest.js")).manifestFor(request, options.model));
 }

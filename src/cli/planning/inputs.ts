@@ -1,28 +1,18 @@
-import { durationMs, durationSchema, quantityValue, sizeSchema } from "../../api/values.js";
-import { acceleratorNamed } from "../../planner/catalogue.js";
-import type { Platform } from "../../planner/cost/deployment.js";
-import { readShape } from "../../planner/shape/read.js";
+import { durationMs, durationSchema, sizeSchema } from "../../api/values.js";
+import type { PlatformQuestion } from "../../planner/questions.js";
 import type { TierGoal } from "../../policy/types.js";
 import { InputError } from "../../support/errors.js";
 import type { GoalOptions, PlatformOptions } from "./options.js";
 
-/** On a CPU, `devices` ranks share this machine's memory. */
-export async function platformOf(options: PlatformOptions, devices: number): Promise<Omit<Platform, "devicesPerNode">> {
-  const { memoryPerDevice, networkBandwidth } = options;
+/** The options with their platform's flags checked and converted. */
+export function questionOf<Options extends PlatformOptions>(
+  options: Options,
+): Omit<Options, "kvBytes"> & PlatformQuestion {
+  const { memoryPerDevice, kvBytes } = options;
   if (memoryPerDevice !== undefined && !sizeSchema.safeParse(memoryPerDevice).success) {
     throw new InputError(`--memory-per-device must be a size such as 512Mi or 80Gi, not "${memoryPerDevice}"`);
   }
-  const shape = await readShape(options.model);
-  const listed = /^cpu$/i.test(options.accelerator)
-    ? (await import("../../planner/cpu.js")).measureCpu(devices)
-    : acceleratorNamed(options.accelerator);
-  const accelerator = {
-    ...listed,
-    memoryBytes: memoryPerDevice === undefined ? listed.memoryBytes : quantityValue(memoryPerDevice),
-    networkBytesPerSecond: networkBandwidth ?? listed.networkBytesPerSecond,
-  };
-  const kvBytes = options.kvBytes === undefined ? undefined : Number(options.kvBytes);
-  return { shape, accelerator, engine: options.engine, precision: options.precision, kvBytes };
+  return { ...options, kvBytes: kvBytes === undefined ? undefined : Number(kvBytes) };
 }
 
 export function millisecondsOf(text: string | undefined, flag: string): number | undefined {

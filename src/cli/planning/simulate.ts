@@ -1,4 +1,5 @@
 import { writeFile } from "node:fs/promises";
+import { platformFor } from "../../planner/questions.js";
 import { renderPage } from "../../planner/report/page.js";
 import { simulationPage } from "../../planner/report/simulation-page.js";
 import { type SimulationRequest, simulate } from "../../planner/simulation/simulate.js";
@@ -8,7 +9,7 @@ import type { TimeOptions } from "../../planner/trace/times.js";
 import { policyDefaults, type TierGoal } from "../../policy/types.js";
 import type { Layout } from "../../protocol/unit.js";
 import { InputError, messageOf } from "../../support/errors.js";
-import { millisecondsOf, platformOf, tiersOf } from "./inputs.js";
+import { millisecondsOf, questionOf, tiersOf } from "./inputs.js";
 import type { GoalOptions, PlatformOptions } from "./options.js";
 import { printJson, printPage } from "./print.js";
 
@@ -61,10 +62,10 @@ async function requestOf(options: SimulateOptions): Promise<SimulationRequest> {
   const trace = await readTrace(options.trace, options);
   const timed = trace.some(({ arrivalMs }) => arrivalMs > 0);
   const tiers = tiersOf(options) ?? [{ name: "default", ...(timed && servingGoal) }];
-  const platform = await platformOf(options, max * nodes * (options.devicesPerNode ?? 2));
+  const platform = await platformFor(questionOf(options), max * nodes * (options.devicesPerNode ?? 2));
   const paced = trace.map((request) => ({ ...request, arrivalMs: request.arrivalMs / options.speed }));
   return {
-    platform: { ...platform, devicesPerNode: options.devicesPerNode ?? platform.accelerator.devicesPerNode },
+    platform,
     requests: options.burst === undefined ? paced : withBurst(paced, options.burst, tiers),
     minNodes,
     compare: [...new Set(options.layouts)],

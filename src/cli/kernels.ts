@@ -1,0 +1,26 @@
+import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
+import { InputError } from "../support/errors.js";
+import { loadAddon } from "../tensor/addon.js";
+import { availableKernels, loadKernels } from "../tensor/load.js";
+import { packagePath } from "./package-path.js";
+
+/** What is slower, if the native kernels are missing. npm hides the warning that the install script gave. */
+export function kernelWarning(): string | undefined {
+  const { failure } = loadAddon();
+  if (!failure) return undefined;
+  return (
+    `the native kernels ${failure}, so the built-in engine and the trainer run matrix products, attention and ` +
+    "sampling in TypeScript, tens of times slower; install a C++ compiler and run `moeshift kernels`"
+  );
+}
+
+export function buildKernels(): void {
+  // The image has the kernels without their sources.
+  const script = packagePath("native/build.mjs");
+  if (existsSync(script)) spawnSync(process.execPath, [script], { stdio: "inherit" });
+  const warning = kernelWarning();
+  if (warning) throw new InputError(warning);
+  const names = availableKernels().map(({ name }) => name);
+  console.log(`The built-in engine uses its ${loadKernels().name} kernels. This machine can run ${names.join(", ")}.`);
+}
