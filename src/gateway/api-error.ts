@@ -30,6 +30,10 @@ export function invalid(param: string | null, message: string): ApiError {
   return new ApiError(400, "invalid_value", message, param);
 }
 
+export function shuttingDown(): ApiError {
+  return new ApiError(503, "shutting_down", "this gateway is shutting down; send the request again");
+}
+
 /** `holder` is what cannot take more than `limit` tokens. */
 export function tooLong(promptTokens: number, outputTokens: number, limit: number, holder: string): ApiError {
   const message =

@@ -1,4 +1,5 @@
 import { createServer } from "node:http";
+import type { RequestHandler } from "express";
 import type { Registry } from "prom-client";
 import type { TextModel } from "../model/text/text-model.js";
 import { withDeadline } from "../support/deadline.js";
@@ -12,6 +13,7 @@ import { Exchanges } from "./http/exchanges.js";
 import { Journal } from "./journal/journal.js";
 import { type RedisAccess, RedisStore } from "./journal/redis-store.js";
 import { GatewayMetrics } from "./metrics.js";
+import { BodyReader } from "./reading/body-reader.js";
 
 /** Longer than load balancers keep an idle connection, so that it is never closed under their next request. */
 const keepAliveMs = 120_000;
@@ -22,6 +24,8 @@ export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
   host: string;
   keys: Keys;
   redis?: RedisAccess;
+  /** The routes of the live view, given the guard of its data. */
+  view?: (guard: RequestHandler) => RequestHandler;
 }
 
 export interface Gateway {
@@ -32,13 +36,14 @@ export interface Gateway {
   close(): Promise<void>;
 }
 
-export async function startGateway({ model, host, keys, redis, ...shared }: GatewayOptions): Promise<Gateway> {
+export async function startGateway({ model, host, keys, redis, view, ...shared }: GatewayOptions): Promise<Gateway> {
   const { config, bus, log } = shared;
   const context = { ...shared, metrics: new GatewayMetrics() };
   const store = redis && new RedisStore(redis, config.service, log);
   await store?.connecting();
   const journal = new Journal(context, store);
   const dispatcher = new Dispatcher(context);
+  const reader = new BodyReader(context, model);
   const exchanges = new Exchanges(context, model, dispatcher, journal);
   const control = new Control(context, dispatcher, (ids) => exchanges.abort(ids));
 
@@ -48,11 +53,12 @@ export async function startGateway({ model, host, keys, redis, ...shared }: Gate
     if (!bus.connected) return "this gateway is not connected to NATS";
     return dispatcher.hasServed || config.scalesToZero ? undefined : "no unit serves yet";
   };
-  const server = createServer(createApp(context, { model, exchanges, control, keys, unreadiness }));
+  const server = createServer(createApp(context, { model, reader, exchanges, control, keys, view, unreadiness }));
   server.keepAliveTimeout = keepAliveMs;
 
   const close = async (): Promise<void> => {
-    await exchanges.drain();
+    await exchanges.drain(() => reader.busy);
+    await reader.close();
     control.close();
     dispatcher.close();
     // What has not reached the clients or NATS by then is made good by their retries and by the lease's expiry.

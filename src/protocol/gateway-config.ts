@@ -29,6 +29,11 @@ const limitsSchema = z.object({
     .int()
     .positive()
     .default(32 * 2 ** 20),
+  /** Bytes of large requests that may wait to be tokenised. Past it, more of them get 429. */
+  untokenisedBytes: z
+    .int()
+    .positive()
+    .default(256 * 2 ** 20),
   /** Sequences in one request: its prompts times `n`. */
   sequencesPerRequest: z.int().positive().default(1024),
   /** Sequences of one tier that may wait at one gateway. Past it, requests get 429. */

@@ -2,10 +2,13 @@ import { once } from "node:events";
 import type { AddressInfo, Server } from "node:net";
 import { codeOf, InputError, messageOf } from "./errors.js";
 
+/** A rollout opens thousands of connections at once, and each that does not fit waits a second to try again. */
+const backlog = 8192;
+
 /** Starts listening and returns the port, which the system picks when `port` is 0. */
 export async function listen(server: Server, host: string, port: number): Promise<number> {
   try {
-    await once(server.listen(port, host), "listening");
+    await once(server.listen({ port, host, backlog }), "listening");
   } catch (error) {
     const cause = codeOf(error) === "EADDRINUSE" ? "the port is already in use" : messageOf(error);
     throw new InputError(`cannot listen on ${host}:${port}: ${cause}`);

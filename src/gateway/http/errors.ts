@@ -9,13 +9,14 @@ export function sendError(response: Response, error: ApiError): void {
   response.status(error.status).json(error.body);
 }
 
-export function errorHandler({ config, log }: GatewayContext): ErrorRequestHandler {
+export function errorHandler({ log }: GatewayContext): ErrorRequestHandler {
   const explain = (error: unknown): ApiError => {
     if (error instanceof ApiError) return error;
     // Express and its body parser mark the faults of a request with a status.
     const status = error instanceof Error && "status" in error ? Number(error.status) : 500;
     if (status === 413) {
-      return new ApiError(413, "request_too_large", `the body is over the limit of ${config.limits.bodyBytes} bytes`);
+      const { limit } = error as { limit?: number };
+      return new ApiError(413, "request_too_large", `the body is over the limit of ${limit} bytes`);
     }
     if (status < 500) return new ApiError(status, "invalid_request", `cannot read the request: ${messageOf(error)}`);
     log.error({ err: error }, "a request failed");

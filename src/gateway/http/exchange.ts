@@ -76,9 +76,7 @@ export class Exchange {
       });
       const text = new ChoiceText(detokenizer, parameters, plan.sampling.stopTokenIds);
       this.unfinished.set(index, text);
-      return new Sample(sampleIndex, (piece) =>
-        this.deliver(index, Object.assign(text.read(piece), { cachedTokens: piece.cachedTokens })),
-      );
+      return new Sample(sampleIndex, (piece) => this.deliver(index, text.read(piece)));
     });
     const sampling = {
       ...plan.sampling,

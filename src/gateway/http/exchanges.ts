@@ -2,12 +2,11 @@ import { createHash, randomBytes, randomInt } from "node:crypto";
 import type { Request, Response } from "express";
 import type { TextModel } from "../../model/text/text-model.js";
 import { sleep } from "../../support/clock.js";
-import { ApiError } from "../api-error.js";
+import { ApiError, shuttingDown } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Journal } from "../journal/journal.js";
-import { type Plan, planRequest } from "../openai/plan.js";
-import type { WorkRequest } from "../openai/request.js";
+import type { Planned } from "../reading/readers.js";
 import { callerOf } from "./access.js";
 import type { Answer } from "./answer.js";
 import { Exchange } from "./exchange.js";
@@ -17,13 +16,11 @@ const quietMs = 250;
 
 const superseded = (): ApiError =>
   new ApiError(409, "request_superseded", "a later request with the same Idempotency-Key has taken this one over");
-const shuttingDown = (): ApiError =>
-  new ApiError(503, "shutting_down", "this gateway is shutting down; send the request again");
 
 /** How an endpoint names and answers a request. */
 interface Endpoint {
   idPrefix: string;
-  answer(id: string, plan: Plan): Answer;
+  answer(id: string): Answer;
 }
 
 /** The requests that one gateway has open. */
@@ -40,9 +37,8 @@ export class Exchanges {
     private readonly journal: Journal,
   ) {}
 
-  async serve(request: WorkRequest, endpoint: Endpoint, incoming: Request, response: Response): Promise<void> {
+  async serve({ request, plan }: Planned, endpoint: Endpoint, incoming: Request, response: Response): Promise<void> {
     const { context, model, dispatcher, journal } = this;
-    const plan = planRequest(request, model, context.config);
     const sequences = request.prompts.length * plan.sampleIndices.length;
     this.admit(plan.tier, sequences, response);
 
@@ -75,7 +71,7 @@ export class Exchanges {
       this.busyAt = context.clock.now();
     };
     response.set("X-Request-Id", id);
-    const reply = endpoint.answer(id, plan);
+    const reply = endpoint.answer(id);
     exchange = new Exchange({ id, request, plan, entry, reply, model, dispatcher, ended });
     this.open.add(exchange);
     response.once("close", () => exchange?.drop());
@@ -98,12 +94,12 @@ export class Exchanges {
    * Serves on until nothing is open or the time is up, and leaves what is still open in the journal. A client on a
    * kept-alive connection cannot know to go elsewhere, so it gets one more answer, which closes that connection.
    */
-  async drain(): Promise<void> {
+  async drain(arriving: () => boolean): Promise<void> {
     const { clock, config } = this.context;
     const deadline = clock.now() + config.limits.drainMs;
     this.draining = true;
     this.busyAt = clock.now();
-    const busy = (): boolean => this.open.size > 0 || clock.now() - this.busyAt < quietMs;
+    const busy = (): boolean => this.open.size > 0 || arriving() || clock.now() - this.busyAt < quietMs;
     while (busy() && clock.now() < deadline) await sleep(clock, quietMs / 5);
     this.closed = true;
     await this.journal.close();

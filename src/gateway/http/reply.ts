@@ -3,11 +3,14 @@ import { at, sumOf } from "../../support/collections.js";
 import type { GatewayContext } from "../context.js";
 import { type Delta, emptyDelta, extend, severalVersions } from "../openai/choice.js";
 import type { Plan } from "../openai/plan.js";
-import type { ApiRequest } from "../openai/request.js";
+import { field, type Shape, type WorkRequest } from "../openai/request.js";
+import type { Planned } from "../reading/readers.js";
 import { Answer } from "./answer.js";
 
 /** Writes an answer in OpenAI's shapes. */
 export class Reply extends Answer {
+  private readonly request: WorkRequest;
+  private readonly plan: Plan;
   /** The choices that have begun. Without a stream, each holds all of its output. */
   private readonly choices: Delta[] = [];
   private readonly promptTokens: number;
@@ -20,14 +23,15 @@ export class Reply extends Answer {
 
   constructor(
     id: string,
-    private readonly request: ApiRequest,
-    private readonly plan: Plan,
+    { request, plan }: Planned,
+    private readonly shape: Shape,
     response: Response,
     context: GatewayContext,
   ) {
     super(request.parameters.stream, response, context);
     const { config, clock } = context;
-    const { parameters, prompts, shape } = request;
+    const { parameters, prompts } = request;
+    [this.request, this.plan] = [request, plan];
     this.promptTokens = sumOf(prompts, ({ length }) => length);
     this.head = JSON.stringify({
       id,
@@ -40,8 +44,8 @@ export class Reply extends Answer {
 
   add(index: number, delta: Delta): void {
     const first = this.choices[index] === undefined;
-    const { greeting } = this.request.shape;
-    if (first && greeting) this.sendChunk({ index, ...greeting });
+    const { greeting } = this.shape;
+    if (first && greeting) this.sendChunk(`{"index":${index}${greeting}}`);
     this.choices[index] ??= emptyDelta();
     if (delta.cachedTokens !== undefined) this.cachedTokens.set(this.promptOf(index), delta.cachedTokens);
     this.completionTokens += delta.tokenIds.length;
@@ -52,34 +56,32 @@ export class Reply extends Answer {
   protected end(): void {
     if (this.stream) {
       const { include_usage: wanted } = this.request.parameters.stream_options;
-      if (wanted) this.stream.send(this.json({ choices: [], usage: this.usage() }));
+      if (wanted) this.stream.send(this.json("", this.usage()));
       this.stream.end("[DONE]");
     } else {
       const choices = this.choices.map((whole, index) => this.choice(index, whole, true));
-      this.response.type("json").send(this.json({ choices, usage: this.usage(), ...this.request.shape.opening }));
+      this.response.type("json").send(this.json(choices.join(), this.usage(), this.shape.opening));
     }
   }
 
-  private sendChunk(choice: object): void {
+  private sendChunk(choice: string): void {
     if (!this.stream) return;
     const { include_usage: wanted, continuous_usage_stats: always } = this.request.parameters.stream_options;
     const usage = wanted ? (always ? this.usage() : null) : undefined;
-    const opening = this.opened ? undefined : this.request.shape.opening;
+    const opening = this.opened ? undefined : this.shape.opening;
     this.opened = true;
-    this.stream.send(this.json({ choices: [choice], usage, ...opening }));
+    this.stream.send(this.json(choice, usage, opening));
   }
 
-  private choice(index: number, delta: Delta, first: boolean): object {
-    const prompt = this.promptOf(index);
-    return {
-      index,
-      ...this.request.shape.choice(delta, prompt, first),
-      finish_reason: delta.finishReason ?? null,
-      stop_reason: delta.stopReason,
-      token_ids: this.request.parameters.return_token_ids ? delta.tokenIds : undefined,
-      weight_version: delta.weightVersion,
-      weight_versions: severalVersions(delta),
-    };
+  private choice(index: number, delta: Delta, first: boolean): string {
+    const fields =
+      this.shape.choice(delta, this.promptOf(index), first) +
+      field("finish_reason", delta.finishReason ?? null) +
+      field("stop_reason", delta.stopReason) +
+      field("token_ids", this.request.parameters.return_token_ids ? delta.tokenIds : undefined) +
+      field("weight_version", delta.weightVersion) +
+      field("weight_versions", severalVersions(delta));
+    return `{"index":${index}${fields}}`;
   }
 
   private promptOf(index: number): number {
@@ -97,7 +99,7 @@ export class Reply extends Answer {
     };
   }
 
-  private json(fields: object): string {
-    return `${this.head},${JSON.stringify(fields).slice(1)}`;
+  private json(choices: string, usage: object | null | undefined, opening = ""): string {
+    return `${this.head},"choices":[${choices}]${field("usage", usage)}${opening}}`;
   }
 }

@@ -1,10 +1,11 @@
 import { z } from "zod";
 import type { TextModel } from "../../model/text/text-model.js";
+import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { messageOf } from "../../support/errors.js";
 import { invalid } from "../api-error.js";
 import type { Delta } from "./choice.js";
-import { commonSchema, maxTopLogprobs, only, type Parameters, parseBody } from "./parameters.js";
-import { type ApiRequest, encodePrompt, finite, tokenName } from "./request.js";
+import { commonSchema, maxTopLogprobs, only, type Parameters, parseBody, samplesOf } from "./parameters.js";
+import { checkSequences, encodePrompt, field, finite, type Shape, tokenName, type WorkRequest } from "./request.js";
 
 const part = z.object({ type: z.literal("text", 'only parts of type "text" are supported'), text: z.string() });
 
@@ -55,7 +56,7 @@ export function conversationTokenIds(model: TextModel, conversation: z.output<ty
   return encodePrompt(model, text, conversation.add_special_tokens, "messages");
 }
 
-export function readChat(model: TextModel, body: unknown): ApiRequest {
+export function readChat(model: TextModel, body: unknown, config: GatewayConfig): WorkRequest {
   const parameters = parseBody(schema, body);
   if (parameters.tools?.length && parameters.tool_choice !== "none") {
     throw invalid("tools", 'tool calls are not parsed; with tool_choice "none", tools still reach the chat template');
@@ -63,25 +64,32 @@ export function readChat(model: TextModel, body: unknown): ApiRequest {
   if (parameters.top_logprobs > 0 && !parameters.logprobs) {
     throw invalid("top_logprobs", "top_logprobs needs logprobs to be true");
   }
-  const prompt = conversationTokenIds(model, parameters);
+  checkSequences(1, samplesOf(parameters), config);
+  // The conversation is not kept for as long as the request is open.
+  const { messages: _messages, tools: _tools, ...kept } = parameters;
   return {
-    parameters,
-    prompts: [prompt],
+    parameters: kept,
+    prompts: [conversationTokenIds(model, parameters)],
     topLogprobs: parameters.logprobs ? parameters.top_logprobs : undefined,
     continuesPrompt: false,
-    shape: {
-      idPrefix: "chatcmpl",
-      object: "chat.completion",
-      chunkObject: "chat.completion.chunk",
-      opening: parameters.return_token_ids ? { prompt_token_ids: prompt } : undefined,
-      greeting: { delta: { role: "assistant", content: "" }, logprobs: null, finish_reason: null },
-      choice(delta): object {
-        const logprobs = parameters.logprobs ? logprobsOf(model, parameters, delta) : null;
-        return parameters.stream
-          ? { delta: { content: delta.text }, logprobs }
-          : { message: { role: "assistant", content: delta.text, refusal: null }, logprobs };
-      },
-    },
+  };
+}
+
+const greeting =
+  field("delta", { role: "assistant", content: "" }) + field("logprobs", null) + field("finish_reason", null);
+
+export function chatShape(model: TextModel, { parameters, prompts, topLogprobs }: WorkRequest): Shape {
+  return {
+    idPrefix: "chatcmpl",
+    object: "chat.completion",
+    chunkObject: "chat.completion.chunk",
+    opening: field("prompt_token_ids", parameters.return_token_ids ? prompts[0] : undefined),
+    greeting,
+    choice: (delta) =>
+      (parameters.stream
+        ? field("delta", { content: delta.text })
+        : field("message", { role: "assistant", content: delta.text, refusal: null })) +
+      field("logprobs", topLogprobs === undefined ? null : logprobsOf(model, parameters, delta)),
   };
 }
 

@@ -39,8 +39,8 @@ export function extend(whole: Delta, { text, tokenIds, logprobs, topLogprobs, te
   Object.assign(whole, latest, { weightVersion: whole.weightVersions?.at(-1)?.version });
 }
 
-export function severalVersions({ weightVersions = [] }: Delta): Delta["weightVersions"] {
-  return weightVersions.length > 1 ? weightVersions : undefined;
+export function severalVersions({ weightVersions }: Delta): Delta["weightVersions"] {
+  return weightVersions && weightVersions.length > 1 ? weightVersions : undefined;
 }
 
 /** Turns one sample's tokens into text, and ends it at the token that completes a stop string. */
@@ -58,7 +58,7 @@ export class ChoiceText {
   }
 
   read(piece: Piece): Delta {
-    const { weightVersion, finishReason } = piece;
+    const { weightVersion, finishReason, cachedTokens } = piece;
     const textOffsets: number[] = [];
     let text = "";
     let stopReason: Delta["stopReason"];
@@ -79,6 +79,7 @@ export class ChoiceText {
       topLogprobs: piece.topLogprobs?.slice(0, length) ?? [],
       textOffsets,
       weightVersion,
+      cachedTokens,
       finishReason: reason,
       stopReason,
     };

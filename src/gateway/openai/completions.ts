@@ -1,18 +1,36 @@
 import { z } from "zod";
 import type { TextModel } from "../../model/text/text-model.js";
+import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { at } from "../../support/collections.js";
 import { invalid } from "../api-error.js";
 import type { Delta } from "./choice.js";
 import { earlierPieces, earlierSchema } from "./earlier.js";
-import { commonSchema, maxTopLogprobs, only, type Parameters, parseBody } from "./parameters.js";
-import { type ApiRequest, checkTokenIds, encodePrompt, finite, tokenName } from "./request.js";
+import {
+  commonSchema,
+  isPromptList,
+  maxTopLogprobs,
+  only,
+  type Parameters,
+  parseBody,
+  samplesOf,
+  tokenIdsSchema,
+} from "./parameters.js";
+import {
+  checkSequences,
+  checkTokenIds,
+  encodePrompt,
+  field,
+  finite,
+  type Shape,
+  tokenName,
+  type WorkRequest,
+} from "./request.js";
 
-const tokenIds = z.array(z.number());
 const promptError = "expected text, token ids, or a list of either";
-export const promptSchema = z.union([z.string(), tokenIds], "expected text or token ids");
+export const promptSchema = z.union([z.string(), tokenIdsSchema], "expected text or token ids");
 
 const schema = commonSchema.extend({
-  prompt: z.union([promptSchema, z.array(promptSchema)], promptError),
+  prompt: z.union([promptSchema, z.custom<(string | number[])[]>(isPromptList)], promptError),
   logprobs: z.int().min(0).max(maxTopLogprobs).optional(),
   echo: z.boolean().default(false),
   continue_from: earlierSchema.optional(),
@@ -25,36 +43,44 @@ export function promptTokenIds(model: TextModel, prompt: string | number[], addS
     : checkTokenIds(model, prompt, "prompt");
 }
 
-export function readCompletion(model: TextModel, body: unknown): ApiRequest {
-  const parameters = parseBody(schema, body);
-  const { prompt, echo, logprobs } = parameters;
-  if (echo && logprobs !== undefined) {
+export interface CompletionRequest extends WorkRequest {
+  /** With `echo`, the text of each prompt. */
+  echoes?: string[];
+}
+
+export function readCompletion(model: TextModel, body: unknown, config: GatewayConfig): CompletionRequest {
+  const { prompt, echo, continue_from: earlier, ...parameters } = parseBody(schema, body);
+  if (echo && parameters.logprobs !== undefined) {
     throw invalid("echo", "echo with logprobs is not supported, since engines report no logprobs for a prompt");
   }
-  const isBatch = Array.isArray(prompt) && prompt.length > 0 && typeof prompt[0] !== "number";
-  const given = (isBatch ? prompt : [prompt]) as (string | number[])[];
+  const given = isPromptList(prompt) ? prompt : [prompt];
+  checkSequences(given.length, samplesOf(parameters), config);
   const prompts = given.map((one) => promptTokenIds(model, one, parameters.add_special_tokens));
-  const echoed = (index: number): string => {
-    const one = at(given, index);
-    return typeof one === "string" ? one : model.tokenizer.decode(one, { skipSpecialTokens: false });
-  };
+  const textOf = (one: string | number[]): string =>
+    typeof one === "string" ? one : model.tokenizer.decode(one, { skipSpecialTokens: false });
   return {
     parameters,
     prompts,
     defaultMaxTokens: 16,
-    topLogprobs: logprobs,
+    topLogprobs: parameters.logprobs,
     continuesPrompt: true,
-    earlier: parameters.continue_from && earlierPieces(model, parameters.continue_from, parameters, prompts.length),
-    shape: {
-      idPrefix: "cmpl",
-      object: "text_completion",
-      chunkObject: "text_completion",
-      choice: (delta, index, first) => ({
-        text: first && echo ? echoed(index) + delta.text : delta.text,
-        logprobs: logprobs === undefined ? null : logprobsOf(model, parameters, delta),
-        prompt_token_ids: first && parameters.return_token_ids ? prompts[index] : undefined,
-      }),
-    },
+    earlier: earlier && earlierPieces(model, earlier, parameters, prompts.length),
+    echoes: echo ? given.map(textOf) : undefined,
+  };
+}
+
+export function completionShape(
+  model: TextModel,
+  { parameters, prompts, topLogprobs, echoes }: CompletionRequest,
+): Shape {
+  return {
+    idPrefix: "cmpl",
+    object: "text_completion",
+    chunkObject: "text_completion",
+    choice: (delta, prompt, first) =>
+      field("text", first && echoes ? at(echoes, prompt) + delta.text : delta.text) +
+      field("logprobs", topLogprobs === undefined ? null : logprobsOf(model, parameters, delta)) +
+      field("prompt_token_ids", first && parameters.return_token_ids ? prompts[prompt] : undefined),
   };
 }
 

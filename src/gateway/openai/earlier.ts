@@ -3,7 +3,7 @@ import type { TextModel } from "../../model/text/text-model.js";
 import { weightsSchema } from "../../protocol/controls.js";
 import { invalid } from "../api-error.js";
 import type { Piece } from "../dispatch/sample.js";
-import type { Parameters } from "./parameters.js";
+import { type Parameters, samplesOf } from "./parameters.js";
 import { checkTokenIds } from "./request.js";
 
 const param = "continue_from";
@@ -25,7 +25,7 @@ export function earlierPieces(
   parameters: Parameters & { logprobs?: number },
   prompts: number,
 ): Piece[][] {
-  const choices = prompts * (parameters.n ?? parameters.sample_indices?.length ?? 1);
+  const choices = prompts * samplesOf(parameters);
   const budget = parameters.max_completion_tokens ?? parameters.max_tokens ?? 0;
   if (given.length !== choices) throw invalid(param, `${param} has ${given.length} entries for ${choices} choices`);
   if (parameters.logprobs) throw invalid(param, `${param} has no alternatives to list, so logprobs must be 0`);

@@ -9,6 +9,18 @@ const tokenId = z.int().min(0);
 const penalty = z.number().min(-2).max(2).default(0);
 const stopString = z.string().min(1, "a stop string cannot be empty").max(maxStopLength);
 
+/** `z.array` would copy the list, and make an issue of each item that is not a number. */
+export const tokenIdsSchema = z.custom<number[]>(isNumbers, "expected token ids");
+
+function isNumbers(value: unknown): value is number[] {
+  return Array.isArray(value) && value.every((item) => typeof item === "number");
+}
+
+/** Whether this is several prompts, each text or token ids. */
+export function isPromptList(value: unknown): value is (string | number[])[] {
+  return Array.isArray(value) && value.length > 0 && value.every((item) => typeof item === "string" || isNumbers(item));
+}
+
 /** A parameter that is not supported, but that clients send at the value which changes nothing. */
 export function only(value: string | number | boolean): z.ZodOptional<z.ZodLiteral> {
   return z.literal(value, `only ${JSON.stringify(value)} is supported`).optional();
@@ -70,6 +82,10 @@ export const commonSchema = z.strictObject({
 });
 
 export type Parameters = z.output<typeof commonSchema>;
+
+export function samplesOf({ n, sample_indices }: Pick<Parameters, "n" | "sample_indices">): number {
+  return n ?? sample_indices?.length ?? 1;
+}
 
 /** Reads a request's body, in which `null` means the same as leaving a parameter out. */
 export function parseBody<Body>(schema: z.ZodType<Body>, body: unknown): Body {

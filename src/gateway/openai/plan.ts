@@ -37,7 +37,7 @@ export function planRequest(request: WorkRequest, model: TextModel, config: Gate
   const decisive = [prompts, sampling, parameters.seed, parameters.stop];
   return {
     tier: tierOf(config.tiers, parameters.service_tier),
-    sampleIndices: sampleIndicesOf(request, config.limits.sequencesPerRequest),
+    sampleIndices: sampleIndicesOf(request),
     sampling,
     openEnded: budget === undefined,
     fingerprint: createHash("sha256").update(JSON.stringify(decisive)).digest("base64url"),
@@ -71,13 +71,9 @@ function samplingOf(request: WorkRequest, model: TextModel, budget: number | und
   };
 }
 
-function sampleIndicesOf({ parameters, prompts }: WorkRequest, limit: number): number[] {
+function sampleIndicesOf({ parameters }: WorkRequest): number[] {
   const { sample_indices: chosen, n = chosen?.length ?? 1 } = parameters;
   if (chosen && chosen.length !== n) throw invalid("n", `n is ${n}, but sample_indices has ${chosen.length} entries`);
-  if (n * prompts.length > limit) {
-    const message = `a request may have ${limit} sequences, and this has ${prompts.length} prompts × ${n} samples`;
-    throw invalid(n > 1 ? "n" : "prompt", message);
-  }
   return chosen ?? range(n);
 }
 

@@ -1,11 +1,13 @@
 import type { TextModel } from "../../model/text/text-model.js";
+import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { ApiError, invalid } from "../api-error.js";
 import type { Piece } from "../dispatch/sample.js";
 import type { Delta } from "./choice.js";
 import type { Parameters } from "./parameters.js";
 
-/** Far more than any real text averages. Past it, a prompt is refused without the cost of tokenising it. */
-const maxCharactersPerToken = 64;
+/** More than real text averages. A prompt that would fill the context even so is counted before it is tokenised. */
+const charactersPerToken = 6;
+const sliceCharacters = 2 ** 14;
 
 /** A request for tokens, at any endpoint, tokenised. */
 export interface WorkRequest {
@@ -21,30 +23,49 @@ export interface WorkRequest {
   earlier?: Piece[][];
 }
 
-/** A request at one of OpenAI's endpoints. */
-export interface ApiRequest extends WorkRequest {
-  shape: Shape;
-}
-
 /** How an endpoint writes its answers. */
 export interface Shape {
   idPrefix: string;
   object: string;
   chunkObject: string;
-  /** The endpoint's own fields of a choice, which is `first` if nothing of it has been sent yet. */
-  choice(delta: Delta, prompt: number, first: boolean): object;
+  /** The endpoint's own `field`s of a choice, which is `first` if nothing of it has been sent yet. */
+  choice(delta: Delta, prompt: number, first: boolean): string;
   /** A chunk that opens each streamed choice. OpenAI's clients count logprobs twice if the first chunk has any. */
-  greeting?: object;
-  /** Its own fields of the response, or of a stream's first chunk. */
-  opening?: object;
+  greeting?: string;
+  /** Its own `field`s of the response, or of a stream's first chunk. */
+  opening?: string;
+}
+
+/** A later member of a JSON object. Joining these costs a fraction of building and serialising an object per token. */
+export function field(name: string, value: unknown): string {
+  return value === undefined ? "" : `,"${name}":${JSON.stringify(value)}`;
+}
+
+/** Comes before any prompt is tokenised. */
+export function checkSequences(prompts: number, samples: number, { limits }: GatewayConfig): void {
+  if (prompts * samples <= limits.sequencesPerRequest) return;
+  const size = `${prompts} prompts × ${samples} samples`;
+  throw invalid(
+    samples > 1 ? "n" : "prompt",
+    `a request may have ${limits.sequencesPerRequest} sequences, and this has ${size}`,
+  );
 }
 
 export function encodePrompt(model: TextModel, text: string, addSpecialTokens: boolean, param: string): number[] {
-  if (text.length > model.contextLength * maxCharactersPerToken) {
+  if (text.length > model.contextLength * charactersPerToken && isFarTooLong(model, text)) {
     const message = `the prompt has ${text.length} characters, and the context length is ${model.contextLength} tokens`;
     throw new ApiError(400, "context_length_exceeded", message, param);
   }
   return model.tokenizer.encode(text, { addSpecialTokens });
+}
+
+/** Stops at the slice that settles it. A cut adds a token or two, which the margin covers many times over. */
+function isFarTooLong({ tokenizer, contextLength }: TextModel, text: string): boolean {
+  let tokens = 0;
+  for (let start = 0; start < text.length && tokens <= 1.25 * contextLength; start += sliceCharacters) {
+    tokens += tokenizer.encode(text.slice(start, start + sliceCharacters), { addSpecialTokens: false }).length;
+  }
+  return tokens > 1.25 * contextLength;
 }
 
 export function checkTokenIds(model: TextModel, ids: number[], param: string): number[] {

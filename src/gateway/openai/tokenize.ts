@@ -2,9 +2,11 @@ import { z } from "zod";
 import type { TextModel } from "../../model/text/text-model.js";
 import { conversationSchema, conversationTokenIds } from "./chat.js";
 import { promptSchema, promptTokenIds } from "./completions.js";
-import { parseBody } from "./parameters.js";
+import { parseBody, tokenIdsSchema } from "./parameters.js";
+import { checkTokenIds } from "./request.js";
 
 const textSchema = z.object({ prompt: promptSchema, add_special_tokens: z.boolean().optional() });
+const tokensSchema = z.object({ tokens: tokenIdsSchema });
 
 /** vLLM's /tokenize: the ids that a `prompt` or `messages` would be given to the model as. */
 export function tokenize(model: TextModel, body: unknown): { count: number; max_model_len: number; tokens: number[] } {
@@ -16,4 +18,10 @@ export function tokenize(model: TextModel, body: unknown): { count: number; max_
     tokens = promptTokenIds(model, prompt, add_special_tokens);
   }
   return { count: tokens.length, max_model_len: model.contextLength, tokens };
+}
+
+/** vLLM's /detokenize, with which its load generator trims prompts to the length that it wants. */
+export function detokenize(model: TextModel, body: unknown): { prompt: string } {
+  const tokens = checkTokenIds(model, parseBody(tokensSchema, body).tokens, "tokens");
+  return { prompt: model.tokenizer.decode(tokens, { skipSpecialTokens: false }) };
 }

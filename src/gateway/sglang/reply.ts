@@ -25,7 +25,7 @@ export class GenerateReply extends Answer {
     this.samples[index] ??= emptyDelta();
     extend(this.samples[index], delta);
     // A later event says all that this one would, so a slow reader is spared it.
-    if (this.response.writableNeedDrain && !delta.finishReason) return;
+    if (this.stream?.congested && !delta.finishReason) return;
     this.stream?.send(JSON.stringify(this.result(index)));
   }
 

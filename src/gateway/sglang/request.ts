@@ -1,12 +1,20 @@
 import { z } from "zod";
 import type { TextModel } from "../../model/text/text-model.js";
+import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { invalid } from "../api-error.js";
 import { promptTokenIds } from "../openai/completions.js";
-import { commonSchema, maxTopLogprobs, only, parseBody } from "../openai/parameters.js";
-import type { WorkRequest } from "../openai/request.js";
+import {
+  commonSchema,
+  isPromptList,
+  maxTopLogprobs,
+  only,
+  parseBody,
+  samplesOf,
+  tokenIdsSchema,
+} from "../openai/parameters.js";
+import { checkSequences, type WorkRequest } from "../openai/request.js";
 
 const common = commonSchema.shape;
-const tokenIds = z.array(z.number());
 
 const samplingSchema = commonSchema
   .pick({
@@ -35,7 +43,9 @@ const samplingSchema = commonSchema
 
 const schema = z.strictObject({
   text: z.union([z.string(), z.array(z.string()).min(1)], "expected text, or a list of texts").optional(),
-  input_ids: z.union([tokenIds, z.array(tokenIds)], "expected token ids, or a list of such lists").optional(),
+  input_ids: z
+    .union([tokenIdsSchema, z.array(tokenIdsSchema)], "expected token ids, or a list of such lists")
+    .optional(),
   sampling_params: z.record(z.string(), z.unknown(), "expected one object, for all prompts").default({}),
   rid: z.string().min(1).max(256).optional(),
   stream: common.stream,
@@ -56,7 +66,7 @@ export interface GenerateRequest extends WorkRequest {
 }
 
 /** SGLang's /generate. */
-export function readGenerate(model: TextModel, body: unknown): GenerateRequest {
+export function readGenerate(model: TextModel, body: unknown, config: GatewayConfig): GenerateRequest {
   const request = parseBody(schema, body);
   const given = request.text ?? request.input_ids;
   if (given === undefined || (request.text !== undefined && request.input_ids)) {
@@ -70,7 +80,9 @@ export function readGenerate(model: TextModel, body: unknown): GenerateRequest {
     spaces_between_special_tokens: _,
     ...same
   } = parseBody(samplingSchema, request.sampling_params);
-  const isList = Array.isArray(given) && given.length > 0 && typeof given[0] !== "number";
+  const isList = isPromptList(given);
+  const prompts = isList ? given : [given];
+  checkSequences(prompts.length, samplesOf(same), config);
   const temperature = same.temperature ?? model.samplingDefaults.temperature ?? 1;
   // SGLang's clients expect logprobs after temperature.
   const scaled = request.return_logprob && temperature !== 0 && temperature !== 1;
@@ -87,7 +99,7 @@ export function readGenerate(model: TextModel, body: unknown): GenerateRequest {
       service_tier: request.service_tier,
       request_id: request.rid,
     },
-    prompts: ((isList ? given : [given]) as (string | number[])[]).map((one) => promptTokenIds(model, one)),
+    prompts: prompts.map((one) => promptTokenIds(model, one)),
     defaultMaxTokens: 128,
     topLogprobs: request.return_logprob ? request.top_logprobs_num : undefined,
     continuesPrompt: true,

@@ -1,9 +1,10 @@
+import { isUtf8 } from "node:buffer";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readModelJson } from "../folder.js";
-import { Detokenizer } from "./detokenizer.js";
+import { Detokenizer, type Spelt } from "./detokenizer.js";
 import { createEncoder, type Encoder, preTokenizerSchema } from "./encoder.js";
 import { addedTokenSchema, type TokenizerConfig } from "./tokenizer-config.js";
 import { decoderSchema, type Spelling, spellingOf } from "./vocabulary.js";
@@ -31,14 +32,14 @@ export interface DecodeOptions {
   promptTokenIds?: readonly number[];
 }
 
-const noBytes = new Uint8Array(0);
+const nothing: Spelt = { bytes: new Uint8Array(0), text: "", whole: true };
 const lossyUtf8 = new TextDecoder("utf-8", { ignoreBOM: true });
 
 export class Tokenizer {
   private readonly encoder: Encoder;
   private readonly spelling: Spelling;
   private readonly specialIds: Set<number>;
-  private readonly knownBytes = new Map<number, Uint8Array>();
+  private readonly known = new Map<number, Spelt>();
 
   static async load(folder: string, config: TokenizerConfig): Promise<Tokenizer> {
     const path = join(folder, "tokenizer.json");
@@ -79,10 +80,9 @@ export class Tokenizer {
 
   /** The pieces that it returns add up to what `decode` gives. */
   detokenizer({ skipSpecialTokens = true, promptTokenIds = [] }: DecodeOptions = {}): Detokenizer {
-    const bytesOf = (id: number): Uint8Array =>
-      skipSpecialTokens && this.specialIds.has(id) ? noBytes : this.tokenBytes(id);
-    const startsText = !promptTokenIds.some((id) => bytesOf(id).length > 0);
-    return new Detokenizer(bytesOf, this.spelling.stripsLeadingSpace && startsText);
+    const spell = (id: number): Spelt => (skipSpecialTokens && this.specialIds.has(id) ? nothing : this.spell(id));
+    const startsText = !promptTokenIds.some((id) => spell(id).bytes.length > 0);
+    return new Detokenizer(spell, this.spelling.stripsLeadingSpace && startsText);
   }
 
   /** The id of a piece of the vocabulary, such as `<|im_end|>`. */
@@ -92,18 +92,23 @@ export class Tokenizer {
 
   /** What a token adds to a text, which may be part of a character. An id beyond the vocabulary adds nothing. */
   tokenBytes(id: number): Uint8Array {
-    let bytes = this.knownBytes.get(id);
-    if (!bytes) {
-      const piece = this.encoder.pieceOf(id);
-      if (piece === undefined) return noBytes;
-      bytes = this.spelling.bytesOf(piece);
-      this.knownBytes.set(id, bytes);
-    }
-    return bytes;
+    return this.spell(id).bytes;
   }
 
   /** `tokenBytes` as text, with U+FFFD for part of a character. */
   tokenText(id: number): string {
-    return lossyUtf8.decode(this.tokenBytes(id));
+    return this.spell(id).text;
+  }
+
+  private spell(id: number): Spelt {
+    let spelt = this.known.get(id);
+    if (!spelt) {
+      const piece = this.encoder.pieceOf(id);
+      if (piece === undefined) return nothing;
+      const bytes = this.spelling.bytesOf(piece);
+      spelt = { bytes, text: lossyUtf8.decode(bytes), whole: isUtf8(bytes) };
+      this.known.set(id, spelt);
+    }
+    return spelt;
   }
 }
