@@ -7,6 +7,8 @@ import { gatewayConfigSchema, gatewayVariables, readKeys } from "../protocol/gat
 import { systemClock } from "../support/clock.js";
 import { createLogger } from "../support/log.js";
 import { shutdownSignal } from "../support/shutdown.js";
+import { Recorder } from "../view/recorder.js";
+import { viewRoutes } from "../view/routes.js";
 import { announceModel } from "./announce-model.js";
 import { startGateway } from "./gateway.js";
 
@@ -24,8 +26,19 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const host = readListenHost(environment);
   const model = await loadTextModel(config.modelPath);
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
+  const recorder = new Recorder(config, bus, systemClock);
   try {
-    const gateway = await startGateway({ config, bus, clock: systemClock, log, model, host, keys, redis });
+    const gateway = await startGateway({
+      config,
+      bus,
+      clock: systemClock,
+      log,
+      model,
+      host,
+      keys,
+      redis,
+      view: viewRoutes(recorder),
+    });
     const stopAnnouncing = await announceModel(config, bus, systemClock);
     collectDefaultMetrics({ register: gateway.registry });
     log.info({ host, port: gateway.port }, "listening");
@@ -34,6 +47,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
     stopAnnouncing();
     await gateway.close();
   } finally {
+    recorder.close();
     await bus.close();
   }
 }

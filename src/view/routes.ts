@@ -19,10 +19,17 @@ const headers = {
 };
 
 /** The page's files are the same for every service, so only its data is behind `guard`. */
-export function viewRoutes(recorder: Recorder, guard: RequestHandler): Router {
+export function viewRoutes(recorder: Recorder): (guard: RequestHandler) => Router {
+  return (guard) =>
+    Router()
+      .get("/", (_request, response) => response.redirect("view/"))
+      .use("/view", pageRoutes(recorder, guard));
+}
+
+function pageRoutes(recorder: Recorder, guard: RequestHandler): Router {
   const filesBeside = (file: string): RequestHandler =>
     express.static(dirname(createRequire(import.meta.url).resolve(file)));
-  const view = Router()
+  return Router()
     .use((_request, response, next) => {
       response.set(headers);
       next();
@@ -32,7 +39,4 @@ export function viewRoutes(recorder: Recorder, guard: RequestHandler): Router {
     })
     .use("/uplot", filesBeside("uplot/dist/uPlot.min.css"))
     .use(filesBeside("#dist/browser/index.html"));
-  return Router()
-    .get("/", (_request, response) => response.redirect("view/"))
-    .use("/view", view);
 }
