@@ -11,7 +11,7 @@ export interface Selection<C extends Choice> extends Choice {
 }
 
 interface Draft<C> extends Choice {
-  last?: { choice: C; before: Draft<C> };
+  last?: { choice: C; place: number; before: Draft<C> };
 }
 
 /**
@@ -24,7 +24,7 @@ export class Knapsack<C extends Choice> {
   /** Some selection that fits is this fast. */
   readonly atMost: number;
   /** What the last greedy step paid, in seconds, for each byte that it saved. */
-  private readonly price: number = 0;
+  readonly price: number = 0;
   private exact: Selection<C> | undefined;
 
   constructor(
@@ -55,22 +55,28 @@ export class Knapsack<C extends Choice> {
     const priced = ({ seconds, bytes }: Choice): number => seconds + this.price * bytes;
     // A selection that beats the greedy one exceeds the cheapest priced one by no more than the bounds' gap.
     let allowance = this.atMost - this.atLeast + 1e-9 * (this.atMost + this.price * this.limitBytes);
+    const ranked = this.lists.map((list, place) => {
+      const [least = 0, next = Number.POSITIVE_INFINITY] = list.map(priced).sort((a, b) => a - b);
+      return { list, place, least, lead: Math.min(next - least, Number.MAX_VALUE) };
+    });
     let front: Draft<C>[] = [{ seconds: 0, bytes: 0 }];
-    for (const list of this.lists) {
-      allowance += Math.min(...list.map(priced));
-      const grown = front.flatMap((before) =>
-        list.map((choice) => ({
-          seconds: before.seconds + choice.seconds,
-          bytes: before.bytes + choice.bytes,
-          last: { choice, before },
-        })),
-      );
-      front = paretoFront(grown.filter((partial) => priced(partial) <= allowance));
+    // Lists whose cheapest choice leads by far come first, so the front grows late.
+    for (const { list, place, least } of ranked.sort((a, b) => b.lead - a.lead)) {
+      allowance += least;
+      const grown: Draft<C>[] = [];
+      for (const choice of list) {
+        for (const before of front) {
+          const [seconds, bytes] = [before.seconds + choice.seconds, before.bytes + choice.bytes];
+          if (seconds + this.price * bytes <= allowance)
+            grown.push({ seconds, bytes, last: { choice, place, before } });
+        }
+      }
+      front = paretoFront(grown);
     }
     const fastest = front.find(({ bytes }) => bytes <= this.limitBytes) ?? at(front, front.length - 1);
     const choices: C[] = [];
-    for (let link = fastest.last; link; link = link.before.last) choices.push(link.choice);
-    this.exact = { seconds: fastest.seconds, bytes: fastest.bytes, choices: choices.reverse() };
+    for (let link = fastest.last; link; link = link.before.last) choices[link.place] = link.choice;
+    this.exact = { seconds: fastest.seconds, bytes: fastest.bytes, choices };
     return this.exact;
   }
 }

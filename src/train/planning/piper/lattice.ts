@@ -37,7 +37,9 @@ export function downsetsOf(layers: Layer[]): Downset[] {
 
 export function indicesOf(members: bigint): number[] {
   const bits = members.toString(2);
-  return range(bits.length).filter((index) => bits[bits.length - 1 - index] === "1");
+  const indices: number[] = [];
+  for (let index = 0; index < bits.length; index++) if (bits[bits.length - 1 - index] === "1") indices.push(index);
+  return indices;
 }
 
 /** Layers in an order that puts each after its predecessors. Those on or behind a cycle are left out. */

@@ -1,13 +1,6 @@
-import { at } from "../../../support/collections.js";
 import { type Choice, Knapsack } from "./knapsack.js";
-import type { Layer, LayerOption, Limits, Stage } from "./problem.js";
-
-interface Priced {
-  index: number;
-  option: LayerOption;
-  /** The layer's time, and that of its edges that enter or leave the stage. */
-  seconds: number;
-}
+import type { Priced, Pricing } from "./pricing.js";
+import type { LayerOption, Limits, Stage } from "./problem.js";
 
 /**
  * What one set of layers costs as a stage at one tensor degree. With data degree d, and s the sum of the data degrees
@@ -17,6 +10,7 @@ interface Priced {
  *     memory = Σ (stashBytes · ⌈s / d⌉ + fixedBytes + shardedBytes / d)
  */
 export class StageCost {
+  private readonly limits: Limits;
   private readonly lists: Priced[][];
   private readonly leastSeconds: number;
   private readonly leastParameterBytes: number;
@@ -26,20 +20,11 @@ export class StageCost {
   private readonly knapsacks = new Map<number, Knapsack<Priced & Choice>>();
 
   constructor(
-    layers: Layer[],
-    indices: number[],
-    private readonly tensorDegree: number,
-    private readonly limits: Limits,
+    private readonly pricing: Pricing,
+    members: bigint,
   ) {
-    const inside = new Set(indices);
-    this.lists = indices.map((index) => {
-      const layer = at(layers, index);
-      return (layer.options.get(tensorDegree) ?? []).map((option) => {
-        const bytes =
-          crossingBytes(layer.predecessors, inside, option) + crossingBytes(layer.successors, inside, option);
-        return { index, option, seconds: option.seconds + (2 * bytes) / limits.bytesPerSecond };
-      });
-    });
+    this.limits = pricing.limits;
+    this.lists = pricing.listsOf(members);
     this.leastSeconds = this.least(({ seconds }) => seconds);
     this.leastParameterBytes = this.least(({ option }) => option.parameterBytes);
     this.leastStashBytes = this.least(({ option }) => option.stashBytes);
@@ -51,15 +36,24 @@ export class StageCost {
     if (this.leastSeconds === Number.POSITIVE_INFINITY) return false;
     const budget = seconds * dataDegree;
     if (this.leastSeconds + this.syncSeconds(this.leastParameterBytes, dataDegree) > budget) return false;
-    const leastBytes = this.leastFixedBytes + this.leastStashBytes * Math.ceil(later / dataDegree);
+    const inFlight = inFlightOf(dataDegree, later);
+    const leastBytes = this.leastFixedBytes + this.leastStashBytes * (inFlight - 1);
     if (leastBytes * (1 - 1e-12) > this.limits.memoryBytes) return false;
-    return this.knapsack(dataDegree, later).within(budget);
+    const known = this.knapsacks.get(this.keyOf(dataDegree, inFlight));
+    if (!known && this.pricedBound(dataDegree, inFlight) > budget) return false;
+    return (known ?? this.knapsack(dataDegree, inFlight)).within(budget);
   }
 
   stage(dataDegree: number, later: number): Stage {
-    const { seconds, bytes, choices } = this.knapsack(dataDegree, later).best();
+    const { seconds, bytes, choices } = this.knapsack(dataDegree, inFlightOf(dataDegree, later)).best();
     const layers = choices.map(({ index, option }) => ({ index, option }));
-    return { layers, dataDegree, tensorDegree: this.tensorDegree, seconds: seconds / dataDegree, memoryBytes: bytes };
+    return {
+      layers,
+      dataDegree,
+      tensorDegree: this.pricing.tensorDegree,
+      seconds: seconds / dataDegree,
+      memoryBytes: bytes,
+    };
   }
 
   private least(value: (priced: Priced) => number): number {
@@ -76,31 +70,45 @@ export class StageCost {
     return (4 * (dataDegree - 1) * parameterBytes) / this.limits.microBatches / this.limits.bytesPerSecond;
   }
 
-  private knapsack(dataDegree: number, later: number): Knapsack<Priced & Choice> {
-    const inFlight = 1 + Math.ceil(later / dataDegree);
-    const key = inFlight * (this.limits.devices + 1) + dataDegree;
+  /** Lagrange's bound: no selection that fits is faster, at any price. It spares building most knapsacks. */
+  private pricedBound(dataDegree: number, inFlight: number): number {
+    const price = this.pricing.secondsPerByte;
+    const total = this.least(
+      ({ option, seconds }) =>
+        seconds + this.syncSeconds(option.parameterBytes, dataDegree) + price * bytesOf(option, dataDegree, inFlight),
+    );
+    return total * (1 - 1e-12) - price * this.limits.memoryBytes;
+  }
+
+  private keyOf(dataDegree: number, inFlight: number): number {
+    return inFlight * (this.limits.devices + 1) + dataDegree;
+  }
+
+  private knapsack(dataDegree: number, inFlight: number): Knapsack<Priced & Choice> {
+    const key = this.keyOf(dataDegree, inFlight);
     let knapsack = this.knapsacks.get(key);
     if (!knapsack) {
       const choose = ({ index, option, seconds }: Priced): Priced & Choice => ({
         index,
         option,
         seconds: seconds + this.syncSeconds(option.parameterBytes, dataDegree),
-        bytes: option.stashBytes * inFlight + option.fixedBytes + option.shardedBytes / dataDegree,
+        bytes: bytesOf(option, dataDegree, inFlight),
       });
       knapsack = new Knapsack(
         this.lists.map((list) => list.map(choose)),
         this.limits.memoryBytes,
       );
       this.knapsacks.set(key, knapsack);
+      this.pricing.secondsPerByte = knapsack.price || this.pricing.secondsPerByte;
     }
     return knapsack;
   }
 }
 
-function crossingBytes(edges: Layer["successors"], inside: Set<number>, { syncBytes }: LayerOption): number {
-  let total = 0;
-  edges.forEach((bytes, neighbour) => {
-    if (!inside.has(neighbour)) total += bytes + (syncBytes.get(neighbour) ?? 0);
-  });
-  return total;
+function inFlightOf(dataDegree: number, later: number): number {
+  return 1 + Math.ceil(later / dataDegree);
+}
+
+function bytesOf({ stashBytes, fixedBytes, shardedBytes }: LayerOption, dataDegree: number, inFlight: number): number {
+  return stashBytes * inFlight + fixedBytes + shardedBytes / dataDegree;
 }

@@ -1,5 +1,6 @@
 import { at, range, sumOf } from "../../../support/collections.js";
 import { type Downset, downsetsOf, indicesOf } from "./lattice.js";
+import { Pricing } from "./pricing.js";
 import type { Layer, LayerOption, Limits } from "./problem.js";
 import { StageCost } from "./stage-cost.js";
 
@@ -22,15 +23,17 @@ export class StageSpace {
   readonly dataDegrees: number[];
   private readonly floors: Floor[];
   private readonly costs = new Map<number, StageCost>();
+  private readonly pricings: Pricing[];
 
   constructor(
-    private readonly layers: Layer[],
+    layers: Layer[],
     readonly limits: Limits,
   ) {
     const { devices, microBatches } = limits;
     const degrees = new Set(layers.flatMap(({ options }) => [...options.keys()]));
     this.tensorDegrees = [...degrees].filter((degree) => degree <= devices).sort((a, b) => a - b);
     this.dataDegrees = range(Math.min(devices, microBatches) + 1).filter((degree) => microBatches % degree === 0);
+    this.pricings = this.tensorDegrees.map((degree) => new Pricing(layers, degree, limits));
     this.downsets = downsetsOf(layers);
     const own = layers.map((layer) => this.floorOfLayer(layer));
     this.floors = this.downsets.map(({ members }) => {
@@ -58,8 +61,7 @@ export class StageSpace {
     let cost = this.costs.get(key);
     if (!cost) {
       if (this.costs.size >= maxRemembered) this.costs.clear();
-      const indices = indicesOf(upper.members & ~lower.members);
-      cost = new StageCost(this.layers, indices, at(this.tensorDegrees, slot), this.limits);
+      cost = new StageCost(at(this.pricings, slot), upper.members & ~lower.members);
       this.costs.set(key, cost);
     }
     return cost;
