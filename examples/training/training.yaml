@@ -1,4 +1,5 @@
-# moeshift up -f examples/training/training.yaml --port 0 --exit-when-done
+# The demo model gives up on about half of its answers. This job teaches it to finish them.
+#   moeshift up -f examples/training/training.yaml --port 0 --exit-when-done
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata:
@@ -31,9 +32,9 @@ spec:
   reward:
     exactMatch:
       field: answer
-  steps: 16
-  promptsPerStep: 49
-  samplesPerPrompt: 4
+  steps: 12
+  promptsPerStep: 14
+  samplesPerPrompt: 8
   sampling:
     maxTokens: 640
     seed: 7

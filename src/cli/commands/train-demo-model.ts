@@ -3,14 +3,14 @@ import type { Command } from "commander";
 import { shutdownSignal } from "../../support/shutdown.js";
 import { wholeNumber } from "../options.js";
 
-const reportEvery = 50;
+const reportEvery = 100;
 
 export function register(program: Command): void {
   program
     .command("train-demo-model")
     .description("train the small model of the examples, which writes out Collatz sequences, from random weights")
     .argument("<folder>", "a folder that is new or empty")
-    .option("--updates <number>", "more make it right more often", wholeNumber(1, 1_000_000), 400)
+    .option("--updates <number>", "fewer leave it with mistakes", wholeNumber(1, 1_000_000), 1200)
     .action(trainDemoModel);
 }
 
@@ -23,7 +23,9 @@ async function trainDemoModel(folder: string, { updates }: { updates: number }):
       signal,
       report({ update, loss, right }) {
         if (update % reportEvery !== 0 && update !== updates) return;
-        console.log(`update ${update} of ${updates}: loss ${loss.toFixed(4)}, ${Math.round(100 * right)}% right`);
+        console.log(
+          `update ${update} of ${updates}: loss ${loss.toFixed(4)}, ${Math.round(100 * right)}% of samples whole and right`,
+        );
       },
     });
     console.log(`Wrote the model to ${folder}`);

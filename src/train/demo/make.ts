@@ -1,4 +1,4 @@
-import { mkdir, mkdtemp, readdir, rename, rm } from "node:fs/promises";
+import { mkdir, mkdtemp, readdir, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { openEndpoint } from "../../collective/endpoint.js";
@@ -6,15 +6,16 @@ import { parseModelConfig } from "../../model/config.js";
 import { generateModel } from "../../model/generate/model.js";
 import { endTokenId, firstWordId } from "../../model/generate/tokenizer-files.js";
 import { loadTextModel } from "../../model/text/text-model.js";
-import { at, range, sumOf } from "../../support/collections.js";
+import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
+import { readJson } from "../../support/text.js";
 import { adamDefaults } from "../adama.js";
 import { rowsOf, type Sample } from "../batch.js";
 import { optimizerFolder, progressFile } from "../checkpoint/format.js";
 import { draftPrefix } from "../checkpoint/write.js";
 import { flatPlan } from "../plan.js";
 import { Trainer } from "../trainer.js";
-import { collatzProblem, largestStart } from "./collatz.js";
+import { type Lesson, lessonOf } from "./collatz.js";
 
 /** Its tokens are single bytes, so it has to put each number together from its digits. */
 const config = {
@@ -40,12 +41,12 @@ const warmUpUpdates = 30;
 
 export interface DemoRecipe {
   updates: number;
-  /** `right` is the chance that a sample at temperature 1 is the exact answer, over the latest problems. */
+  /** `right` is the chance that a sample at temperature 1 is the whole answer, over the latest lessons. */
   report(progress: { update: number; loss: number; right: number }): void;
   signal: AbortSignal;
 }
 
-/** Trains the demo model from random weights, by imitation: every sample is a right answer with an advantage of 1. */
+/** Trains the demo model from random weights, by imitation: every lesson is a sample with an advantage of 1. */
 export async function makeDemoModel(folder: string, recipe: DemoRecipe): Promise<void> {
   if ((await readdir(folder).catch(() => [])).length > 0) {
     throw new InputError(`${folder} is not empty; empty it or choose another`);
@@ -66,9 +67,10 @@ export async function makeDemoModel(folder: string, recipe: DemoRecipe): Promise
       folder: initial,
       optimizer,
     });
-    await train(trainer, await rightAnswers(initial), recipe);
+    await train(trainer, await encoderOf(initial), recipe);
     await trainer.save(trained, initial);
     for (const name of [optimizerFolder, progressFile]) await rm(join(trained, name), { recursive: true });
+    await recommendSampling(trained);
     await rename(trained, folder);
   } finally {
     await endpoint.close();
@@ -76,29 +78,37 @@ export async function makeDemoModel(folder: string, recipe: DemoRecipe): Promise
   }
 }
 
-async function rightAnswers(folder: string): Promise<Sample[]> {
+/** At any one step the model is unlikely to give up, so nucleus sampling gets whole answers from it. */
+async function recommendSampling(folder: string): Promise<void> {
+  const file = join(folder, "generation_config.json");
+  await writeFile(file, `${JSON.stringify({ ...((await readJson(file)) as object), top_p: 0.8 }, null, 2)}\n`);
+}
+
+type Encoder = (lesson: Lesson) => Sample & Lesson;
+
+async function encoderOf(folder: string): Promise<Encoder> {
   const { tokenizer } = await loadTextModel(folder);
-  return range(largestStart - 1).map((index) => {
-    const { question, answer } = collatzProblem(index + 2);
-    return {
-      promptTokenIds: tokenizer.encode(question),
-      tokenIds: [...tokenizer.encode(answer), endTokenId],
-      advantage: 1,
-    };
+  return (lesson) => ({
+    ...lesson,
+    promptTokenIds: tokenizer.encode(lesson.question),
+    tokenIds: [...tokenizer.encode(lesson.answer), endTokenId],
+    advantage: 1,
   });
 }
 
-async function train(trainer: Trainer, answers: Sample[], { updates, report, signal }: DemoRecipe): Promise<void> {
-  const chances = new Map<Sample, number>();
+async function train(trainer: Trainer, encode: Encoder, { updates, report, signal }: DemoRecipe): Promise<void> {
+  const chances = new Map<string, number>();
   let drawn = 0;
   for (let update = 1; update <= updates; update++) {
-    const samples: Sample[] = [];
-    // A stride that shares no factor with their number visits all answers, and keeps neighbours apart.
-    while (sumOf(samples, rowsOf) < tokensPerUpdate) samples.push(at(answers, (37 * drawn++) % answers.length));
+    const samples: (Sample & Lesson)[] = [];
+    while (sumOf(samples, rowsOf) < tokensPerUpdate) samples.push(encode(lessonOf(drawn++)));
     const learningRate = peakLearningRate * Math.min(update / warmUpUpdates, 1, (2 * (updates + 1 - update)) / updates);
     const { loss, logprobs } = await trainer.update({ microBatches: [samples], learningRate });
     const rest = [...at(logprobs, 0)];
-    for (const sample of samples) chances.set(sample, Math.exp(sumOf(rest.splice(0, sample.tokenIds.length), Number)));
+    for (const { question, whole, tokenIds } of samples) {
+      const logprob = sumOf(rest.splice(0, tokenIds.length), Number);
+      if (whole) chances.set(question, Math.exp(logprob));
+    }
     report({ update, loss, right: sumOf(chances.values(), Number) / chances.size });
     await setImmediate();
     signal.throwIfAborted();
