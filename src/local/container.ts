@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { type ChildProcess, spawn } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { constants } from "node:os";
 import { createInterface } from "node:readline";
@@ -12,6 +12,7 @@ export interface Exit {
 }
 
 export interface RunningContainer {
+  process: ChildProcess;
   exited: Promise<Exit>;
   /** Asks it to end, and kills it if it does not. */
   stop(): void;
@@ -49,6 +50,7 @@ export function runContainer(
     });
   });
   return {
+    process: child,
     exited,
     stop(): void {
       if (child.kill("SIGTERM")) killer ??= setTimeout(() => child.kill("SIGKILL"), graceMs);

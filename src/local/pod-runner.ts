@@ -1,3 +1,4 @@
+import type { ChildProcess } from "node:child_process";
 import type { V1Container } from "@kubernetes/client-node";
 import { type ContainerStatus, keyText, type Pod, type PodStatus } from "../kube/objects.js";
 import { type Environment, variables } from "../protocol/environment.js";
@@ -7,9 +8,14 @@ import { runContainer } from "./container.js";
 import type { MemoryCluster } from "./memory-cluster.js";
 
 const probeMs = 100;
-const longestBackoffMs = 30_000;
 /** A process that lasted this long restarts at once. */
 const steadyMs = 60_000;
+
+export interface PodRunnerOptions {
+  /** Called at every start and restart. */
+  onProcess?(pod: Pod, process: ChildProcess): void;
+  longestBackoffMs?: number;
+}
 
 /** Local mode's kubelet: runs each pod's first container as a child process, restarts it, and reports on it. */
 export class PodRunner {
@@ -20,6 +26,7 @@ export class PodRunner {
   constructor(
     private readonly cluster: MemoryCluster,
     private readonly onLine: (pod: Pod, line: string) => void,
+    private readonly options: PodRunnerOptions = {},
   ) {
     this.unwatch = cluster.watch("Pod", (current, previous) => {
       if (current && !previous) this.start(current);
@@ -38,9 +45,11 @@ export class PodRunner {
     const stop = new AbortController();
     const done = (this.runs.get(key)?.done ?? Promise.resolve()).then(() => this.run(pod, stop.signal));
     this.runs.set(key, { stop, done });
+    void done.then(() => this.runs.get(key)?.done === done && this.runs.delete(key));
   }
 
   private async run(pod: Pod, signal: AbortSignal): Promise<void> {
+    const { onProcess, longestBackoffMs = 30_000 } = this.options;
     const container = at(pod.spec.containers, 0);
     for (let restartCount = 0, crashes = 0; !signal.aborted; restartCount++) {
       const report = (phase: PodStatus["phase"], status: Partial<ContainerStatus>, ready = false): void => {
@@ -52,6 +61,7 @@ export class PodRunner {
       };
       const startedMs = systemClock.now();
       const child = runContainer(container, this.environment(pod, container), (line) => this.onLine(pod, line));
+      onProcess?.(pod, child.process);
       const probing = new AbortController();
       signal.addEventListener("abort", child.stop);
       report("Running", { state: { running: {} } });

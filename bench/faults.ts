@@ -1,0 +1,76 @@
+import { createWriteStream } from "node:fs";
+import { devNull } from "node:os";
+import { parseArgs } from "node:util";
+import { at, groupBy, minBy, sumOf } from "../src/support/collections.js";
+import { InputError } from "../src/support/errors.js";
+import type { MemorySample } from "../test/faults/harness/memory.js";
+import { moments } from "../test/faults/harness/moments.js";
+import { faultNames } from "../test/faults/harness/plan.js";
+import { type Outcome, runFaults } from "../test/faults/harness/run.js";
+import { withScratchFolder } from "./support/scratch.js";
+
+/** A long run of the fault test: `faults [--faults N] [--switches N] [--outage-seconds N] [--seed N] [--log FILE]`. */
+export async function run(args: string[]): Promise<void> {
+  const { values } = parseArgs({
+    args,
+    options: {
+      faults: { type: "string", default: "200" },
+      switches: { type: "string", default: "1000" },
+      "outage-seconds": { type: "string", default: "60" },
+      seed: { type: "string", default: "1" },
+      log: { type: "string", default: devNull },
+    },
+  });
+  const count = (name: Exclude<keyof typeof values, "log">, least: number): number => {
+    const value = Number(values[name]);
+    if (Number.isInteger(value) && value >= least) return value;
+    throw new InputError(`--${name} must be a whole number of at least ${least}, not ${values[name]}`);
+  };
+  const sizes = { faults: count("faults", 1), switches: count("switches", 0), seed: count("seed", 1) };
+  const outageMs = 1000 * count("outage-seconds", 0);
+  const file = createWriteStream(values.log);
+  const elapsed = (): string => (performance.now() / 1000).toFixed(2);
+  let healed = 0;
+  const outcome = await withScratchFolder((folder) =>
+    runFaults({
+      ...{ folder, outageMs, ...sizes },
+      log: (line) => file.write(`${elapsed()} ${line}\n`),
+      onHealed: ({ fault, moment }, seconds) =>
+        console.error(`${elapsed()} s, ${++healed}: ${fault} while ${moment}; healed in ${seconds.toFixed(1)} s`),
+    }),
+  );
+  const { strikes, memory, ...counts } = outcome;
+  console.log(`${strikes.length} faults in ${elapsed()} s, and every check held.`, counts);
+  printCoverage(strikes);
+  printMemory(memory);
+}
+
+function printCoverage(strikes: Outcome["strikes"]): void {
+  const rows = faultNames.flatMap((name) => {
+    const own = strikes.filter(({ fault }) => fault === name);
+    const seconds = own.map(({ healedSeconds }) => +healedSeconds.toFixed(1)).sort((a, b) => a - b);
+    const hits = moments.map((one) => [one, own.filter(({ moment }) => moment === one).length]);
+    const healing = { "median s": seconds[seconds.length >> 1], "worst s": seconds.at(-1) };
+    return own.length > 0 ? [[name, { ...Object.fromEntries(hits), ...healing }]] : [];
+  });
+  console.table(Object.fromEntries(rows));
+}
+
+/** For each role, the process that lived longest: the first and the last quarter of its samples. */
+function printMemory(lives: Outcome["memory"]): void {
+  for (const [role, own] of groupBy(lives, ([{ role }]) => role)) {
+    const [, samples = []] = minBy(own, ([, { length }]) => -length) ?? [];
+    const quarter = Math.ceil(samples.length / 4);
+    const [first, last] = [at(samples, 0), at(samples, samples.length - 1)];
+    console.log(
+      `${role}, through ${last.faults - first.faults} faults and ${last.switches - first.switches} switches:`,
+    );
+    for (const field of ["heapBytes", "residentBytes"] as const) {
+      const megabytes = (some: MemorySample[]): number => sumOf(some, (one) => one[field]) / some.length / 1e6;
+      const [early, late] = [megabytes(samples.slice(0, quarter)), megabytes(samples.slice(-quarter))];
+      const series = samples.map((one) => megabytes([one]).toFixed(1)).join(" ");
+      const name = field.replace("Bytes", "");
+      console.log(`  ${name}: ${early.toFixed(1)} to ${late.toFixed(1)} MB, ${(late / early).toFixed(2)}× (${series})`);
+    }
+  }
+}

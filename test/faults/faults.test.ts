@@ -1,0 +1,24 @@
+import { expect, it, onTestFailed } from "vitest";
+import { scratchFolder } from "../support/fixtures.js";
+import { Dice } from "./harness/dice.js";
+import { moments } from "./harness/moments.js";
+import { faultNames, planStrikes } from "./harness/plan.js";
+import { runFaults } from "./harness/run.js";
+
+it("plans every fault at every moment before any pair comes twice", () => {
+  const pairs = faultNames.length * moments.length;
+  const plan = planStrikes(new Dice(5), pairs);
+  expect(new Set(plan.map(({ fault, moment }) => `${fault} ${moment}`)).size).toBe(pairs);
+  expect(plan).toEqual(planStrikes(new Dice(5), pairs));
+});
+
+// The run itself checks every token, every rollout and what is left over. `npm run bench -- faults` is a long one.
+it("keeps every promise through each kind of fault, and in each phase of a switch and of an update", async () => {
+  const lines: string[] = [];
+  onTestFailed(() => console.error(lines.slice(-150).join("\n")));
+  const log = (line: string) => lines.push(line);
+  const outcome = await runFaults({ folder: scratchFolder(), seed: 1, faults: faultNames.length, switches: 0, log });
+  expect(new Set(outcome.strikes.map(({ moment }) => moment))).toEqual(new Set(moments));
+  expect(outcome.rollouts.samples).toBeGreaterThan(0);
+  expect(outcome.checked.tokens).toBeGreaterThan(0);
+}, 900_000);

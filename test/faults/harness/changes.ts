@@ -1,0 +1,72 @@
+import assert from "node:assert/strict";
+import { isFinished } from "../../../src/api/meta.js";
+import { layouts } from "../../../src/protocol/unit.js";
+import { GatewayClient, GatewayError } from "../../../src/rollout/client.js";
+import { at } from "../../../src/support/collections.js";
+import type { Dice } from "./dice.js";
+import { type Installation, service } from "./installation.js";
+import type { Judge } from "./judge.js";
+import { patienceMs, until } from "./until.js";
+
+/** Asks for switches and weight updates. Under a fault either may fail, but it must end, and say so. */
+export class Changes {
+  readonly switches = { succeeded: 0, failed: 0, resizes: 0 };
+  readonly updates = { succeeded: 0, failed: 0, unanswered: 0 };
+  private readonly client: GatewayClient;
+  private lastVersion = 0;
+
+  constructor(
+    private readonly site: Installation,
+    private readonly judge: Judge,
+    private readonly dice: Dice,
+    /** The folders of even and of odd versions. */
+    private readonly models: string[],
+    private readonly signal: AbortSignal,
+  ) {
+    this.client = new GatewayClient(site.url, undefined, signal);
+  }
+
+  /** To another layout, by either strategy. Resolves to whether it succeeded. */
+  async switch(nodes?: number): Promise<boolean> {
+    const { site, dice, switches } = this;
+    const from = site.unit;
+    const to = dice.pick(layouts.filter((layout) => layout !== from?.layout));
+    const spec = { service: service.name, to, nodes, strategy: dice.pick(["overlapped", "inPlace"]) };
+    const { metadata } = await site.create("LayoutSwitch", `switch-${switches.succeeded + switches.failed}`, spec);
+    const ended = () => [site.cluster.get("LayoutSwitch", metadata)].find((one) => one && isFinished(one));
+    const { status } = await until(`${metadata.name} to end`, ended, this.signal);
+    const succeeded = status?.phase === "Succeeded";
+    switches[succeeded ? "succeeded" : "failed"] += 1;
+    if (!succeeded) return false;
+    const epoch = status.plan?.to.epoch ?? 0;
+    assert(epoch > 0, `${metadata.name} had nothing to do`);
+    switches.resizes += Number(status.plan?.to.members.length !== status.plan?.from.members.length);
+    await until("the service to show the switch", () => (site.unit?.target?.epoch ?? 0) >= epoch, this.signal);
+    return true;
+  }
+
+  /** To the weights that do not serve now. */
+  async update(): Promise<void> {
+    const { site, judge, updates } = this;
+    const controls = () => site.cluster.get("MoEService", service)?.status?.controls;
+    const serving = Number(controls()?.weights?.version ?? 0);
+    this.lastVersion += 1 + ((this.lastVersion + serving) % 2);
+    const version = this.lastVersion;
+    const gateway = site.find("gateway");
+    try {
+      await this.client.updateWeights(
+        { model_path: at(this.models, version % 2), weight_version: version },
+        patienceMs,
+      );
+      judge.version = version;
+      updates.succeeded += 1;
+    } catch (error) {
+      const refused = error instanceof GatewayError && error.message.includes("the service keeps weights");
+      const timedOut = error instanceof GatewayError && error.message.includes("the operator did not answer");
+      if (!refused && !timedOut && gateway?.alive) throw error;
+      site.log(`update ${version}: ${error}`);
+      if (refused) judge.refuse(version);
+      updates[refused ? "failed" : "unanswered"] += 1;
+    }
+  }
+}

@@ -1,0 +1,53 @@
+import assert from "node:assert/strict";
+import { kinds } from "../../../src/kube/resource-types.js";
+import { type Installation, nodes, service } from "./installation.js";
+import { until } from "./until.js";
+import type { Watch } from "./watch.js";
+
+/** Waits for `check` to stop throwing, and otherwise throws what it last did. */
+async function settles(check: () => unknown): Promise<void> {
+  let last: unknown;
+  const holds = async (): Promise<boolean> => {
+    try {
+      await check();
+      return true;
+    } catch (error) {
+      last = error;
+      return false;
+    }
+  };
+  await until("leftovers to go", holds).catch(() => Promise.reject(last));
+}
+
+const running = ({ processes }: Installation): string[] =>
+  processes.flatMap((one) => (one.ended ? [] : one.role)).sort();
+
+/** With no traffic, the unit is in one layout and nothing is held for anybody. */
+export function checkIdle(site: Installation, watch: Watch): Promise<void> {
+  return settles(async () => {
+    const { target } = site.unit ?? {};
+    const weights = site.cluster.get("MoEService", service)?.status?.controls?.weights?.version;
+    const idle = { phase: "serving", arrangement: target, weights, sequences: 0, kvTokensUsed: 0 };
+    const found = watch.agents.map(({ phase, arrangement, weights, signals: { running, waiting, kvTokensUsed } }) => {
+      return { phase, arrangement, weights: weights?.version, sequences: running + waiting, kvTokensUsed };
+    });
+    assert.deepEqual(found, Array(nodes).fill(idle));
+    assert.deepEqual(running(site), ["agent 0", "agent 1", "gateway", "operator"]);
+    assert.equal(site.cluster.list("Pod").length, running(site).length, "a pod is left over");
+    assert.deepEqual(await site.redisClient.keys("*"), []);
+  });
+}
+
+/** Once the service is deleted, only the operator and its pool remain. */
+export async function checkDeletion(site: Installation): Promise<void> {
+  for (const stored of site.cluster.list("MoEService")) await site.cluster.delete(stored);
+  await settles(async () => {
+    const objects = kinds.filter((kind) => kind !== "Node").flatMap((kind) => site.cluster.list(kind));
+    assert.deepEqual(objects.map(({ kind, metadata }) => `${kind} ${metadata.name}`).sort(), [
+      "GPUPool local",
+      "Pod operator",
+    ]);
+    assert.deepEqual(running(site), ["operator"]);
+    assert.deepEqual(await site.redisClient.acl("USERS"), ["default"]);
+  });
+}

@@ -1,0 +1,113 @@
+import assert from "node:assert/strict";
+import { setMaxListeners } from "node:events";
+import { cpSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { at, range, sumOf } from "../../../src/support/collections.js";
+import { messageOf } from "../../../src/support/errors.js";
+import { nudgeWeights } from "../../support/nudge-weights.js";
+import { Changes } from "./changes.js";
+import { Dice } from "./dice.js";
+import { Installation } from "./installation.js";
+import { Judge } from "./judge.js";
+import { checkDeletion, checkIdle } from "./leftovers.js";
+import { MemoryLog } from "./memory.js";
+import { planStrikes, type Strike } from "./plan.js";
+import { startReference } from "./reference.js";
+import { Rollouts } from "./rollouts.js";
+import { Streams } from "./streams.js";
+import { Striker } from "./striker.js";
+import { until } from "./until.js";
+import { Watch } from "./watch.js";
+
+const fixture = dirname(createRequire(import.meta.url).resolve("#root/test/fixtures/models/qwen3-moe/config.json"));
+const clients = 2;
+const faultsPerMeasurement = 4;
+
+export interface RunOptions {
+  /** An empty folder. */
+  folder: string;
+  /** It decides the faults, their order and their moments. Processes still race as they will. */
+  seed: number;
+  faults: number;
+  /** The least number that must succeed, spread between the faults. */
+  switches: number;
+  outageMs?: number;
+  /** Gets every process's log, and the harness's own. */
+  log(line: string): void;
+  onHealed?(strike: Strike, seconds: number): void;
+}
+
+export interface Outcome {
+  strikes: (Strike & { healedSeconds: number })[];
+  streams: Streams["counts"];
+  rollouts: Rollouts["counts"];
+  checked: Judge["counts"];
+  switches: Changes["switches"];
+  updates: Changes["updates"];
+  directStreamsCut: number;
+  memory: MemoryLog["lives"];
+}
+
+/** Strikes a busy service again and again. It rejects at the first broken promise, and leaves no process behind. */
+export async function runFaults(options: RunOptions): Promise<Outcome> {
+  const models = ["even", "odd"].map((name) => join(options.folder, name));
+  for (const model of models) cpSync(fixture, model, { recursive: true });
+  nudgeWeights(at(models, 1));
+  const references = await Promise.all(models.map(startReference));
+  const site = await Installation.start(options.folder, options.log);
+  const stop = new AbortController();
+  setMaxListeners(0, stop.signal);
+  try {
+    await site.install(at(models, 0));
+    return await exercise(site, new Judge(references), models, options, stop.signal);
+  } finally {
+    stop.abort();
+    await Promise.all([site.stop(), ...references.map((reference) => reference.close())]);
+  }
+}
+
+async function exercise(
+  site: Installation,
+  judge: Judge,
+  models: string[],
+  options: RunOptions,
+  signal: AbortSignal,
+): Promise<Outcome> {
+  const plan = planStrikes(new Dice(options.seed), options.faults, options.outageMs);
+  const dice = new Dice(-options.seed);
+  const [watch, memory] = [new Watch(site), new MemoryLog()];
+  const [streams, rollouts] = [new Streams(site, judge, signal), new Rollouts(site, judge, signal)];
+  const changes = new Changes(site, judge, dice, models, signal);
+  const striker = new Striker({ site, watch, changes, streams, dice, signal });
+  const { switches, updates } = changes;
+  const strikes: Outcome["strikes"] = [];
+
+  const strikeAll = async (): Promise<void> => {
+    await until("the first answer", () => streams.counts.finished > 0, signal);
+    for (const strike of plan) {
+      const healedSeconds = await striker.strike(strike);
+      const faults = strikes.push({ ...strike, healedSeconds });
+      options.onHealed?.(strike, healedSeconds);
+      while (switches.succeeded < (options.switches * faults) / plan.length) {
+        await until("a switch to succeed", () => changes.switch(), signal);
+      }
+      if (faults % faultsPerMeasurement === 0) await memory.measure(site, { faults, switches: switches.succeeded });
+    }
+  };
+  const goesOn = (): boolean => strikes.length < plan.length || switches.succeeded < options.switches;
+  const traffic = [rollouts.run(goesOn), ...range(clients).map((client) => streams.runClient(3 * client, goesOn))];
+  await Promise.all([strikeAll(), ...traffic]).catch((cause: unknown) => {
+    const { fault, moment } = plan[strikes.length] ?? at(plan, plan.length - 1);
+    throw new Error(`near fault ${strikes.length + 1}, "${fault}" while ${moment}: ${messageOf(cause)}`, { cause });
+  });
+
+  await checkIdle(site, watch);
+  await checkDeletion(site);
+  // An operator ends when it has lost its lease, and a runner when it cannot reach NATS at its start.
+  const crashed = site.processes.filter(({ failed, role }) => failed && role !== "operator" && role !== "rollout");
+  assert.equal(crashed.map(({ role }) => role).join(), "", "a process crashed that nobody had killed");
+  const counts = { streams: streams.counts, rollouts: rollouts.counts, checked: judge.counts };
+  const directStreamsCut = sumOf(site.processes, ({ streamsCut }) => streamsCut);
+  return { strikes, ...counts, switches, updates, directStreamsCut, memory: memory.lives };
+}
