@@ -4,6 +4,13 @@ export function hasEnded({ status }: Pod): boolean {
   return status?.phase === "Failed" || status?.phase === "Succeeded";
 }
 
+const overdueMs = 60_000;
+
+/** Its grace period is long over. A pod on a dead node is never removed, and must not hold up its job. */
+export function isOverdue({ metadata: { deletionTimestamp } }: Pod, nowMs: number): boolean {
+  return deletionTimestamp !== undefined && nowMs > Date.parse(deletionTimestamp) + overdueMs;
+}
+
 /** The status of the first container, which is ours; a pod template can only add others after it. */
 export function mainStatus({ spec, status }: Pod): ContainerStatus | undefined {
   return status?.containerStatuses?.find(({ name }) => name === spec.containers[0]?.name);

@@ -46,11 +46,10 @@ async function reconcile(
   const { cluster, clock, platform } = context;
   const { namespace } = job.metadata;
   const service = cluster.get("MoEService", { namespace, name: job.spec.service });
-  const pod = cluster.get("Pod", { namespace, name: runnerName(job) });
-  // A deleted job of the same name may still have a runner that writes to the same file.
-  if (pod && !isOwnedBy(pod, job)) return progressIntervalMs;
-
-  const { status, start, stop } = planJob(job, { service, pod, progress: feeds.take(job), nowMs: clock.now() });
+  const named = cluster.get("Pod", { namespace, name: runnerName(job) });
+  const [pod, foreign] = named && isOwnedBy(named, job) ? [named] : [undefined, named];
+  const situation = { service, pod, foreign, progress: feeds.take(job), nowMs: clock.now() };
+  const { status, start, stop } = planJob(job, situation);
   let delayMs = progressIntervalMs;
   if (stop && pod && !pod.metadata.deletionTimestamp) await cluster.delete(pod);
   if (start && service) {

@@ -4,7 +4,7 @@ import type { RolloutJob } from "../../src/api/rollout-job.js";
 import { durationMs, isRecord } from "../../src/api/values.js";
 import type { Pod } from "../../src/kube/objects.js";
 import type { RolloutProgress } from "../../src/protocol/rollout.js";
-import { hasEnded, mainStatus, podProblem } from "../pods/health.js";
+import { hasEnded, isOverdue, mainStatus, podProblem } from "../pods/health.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"RolloutJob">;
@@ -12,6 +12,8 @@ type JobStatus = StatusFields<"RolloutJob">;
 export interface JobSituation {
   service?: MoEService;
   pod?: Pod;
+  /** A pod that has the runner's name. It may be a deleted job's runner, and still write to the same file. */
+  foreign?: Pod;
   /** The runner's latest report. */
   progress?: RolloutProgress;
   nowMs: number;
@@ -26,12 +28,18 @@ interface JobPlan {
 }
 
 export function planJob(job: RolloutJob, situation: JobSituation): JobPlan {
-  const { pod, nowMs } = situation;
+  const { pod, foreign, nowMs } = situation;
   const lastWords = pod && hasEnded(pod) ? terminationMessage(pod) : undefined;
   const progress = lastWords ?? situation.progress;
   const status: JobStatus = { phase: "Pending", ...job.status, ...counts(progress) };
   if (pod?.status?.phase === "Succeeded") return { status: finish(status, "Succeeded", undefined, nowMs) };
   const { suspend, deadline } = job.spec;
+  // The next runner has another name. Should the old one live after all, one of the two finds the other's line and stops.
+  const stuck = [pod, foreign].find((one) => one && isOverdue(one, nowMs));
+  if (stuck && !suspend) {
+    const message = `pod ${stuck.metadata.name} did not end when it was deleted`;
+    return { status: { ...status, message, restarts: (status.restarts ?? 0) + 1 } };
+  }
   // A runner that was told to stop has not failed, so the job stays suspended until that pod is gone.
   if (suspend || (status.phase === "Suspended" && pod)) {
     return { status: { ...status, phase: "Suspended", message: undefined, secondsLeft: undefined }, stop: true };
@@ -41,6 +49,7 @@ export function planJob(job: RolloutJob, situation: JobSituation): JobPlan {
     return { status: finish(status, "Failed", `it passed its deadline of ${deadline}`, nowMs), stop: true };
   }
   if (pod && hasEnded(pod)) return { status: afterFailure(job, status, pod, lastWords, nowMs) };
+  if (foreign) return { status: { ...status, message: `waiting for pod ${foreign.metadata.name} to go` } };
   return whileActive(job, status, situation);
 }
 

@@ -6,7 +6,7 @@ import { Refused } from "../../src/kube/port.js";
 import { type TrainingProgress, trainingSubjects } from "../../src/protocol/training.js";
 import { range } from "../../src/support/collections.js";
 import { nodeFault } from "../gpu-pool/nodes.js";
-import { hasEnded } from "../pods/health.js";
+import { hasEnded, isOverdue } from "../pods/health.js";
 import { type Gang, servedPath, trainerName, trainerPod } from "../pods/trainer.js";
 import { ProgressFeeds, progressIntervalMs } from "../rollout-job/progress.js";
 import type { Context } from "../shared/context.js";
@@ -16,7 +16,6 @@ import { writeStatus } from "../shared/status.js";
 import { planTraining, type TrainingSituation } from "./plan.js";
 
 const refusedMs = 15_000;
-const overdueMs = 60_000;
 
 export function trainingController(context: Context): Controller {
   const { cluster, bus, clock } = context;
@@ -122,11 +121,6 @@ function observe({ cluster, clock, ledger, platform }: Context, job: TrainingJob
       .some((one) => one.spec.pool === poolName && one.status?.units.some(({ phase }) => phase === "Pending")),
     nowMs: clock.now(),
   };
-}
-
-/** A pod on a dead node is never removed, and must not hold up the job. */
-function isOverdue({ metadata: { deletionTimestamp } }: Pod, nowMs: number): boolean {
-  return deletionTimestamp !== undefined && nowMs > Date.parse(deletionTimestamp) + overdueMs;
 }
 
 /** Returns why the cluster refused a pod, if it did. */

@@ -127,3 +127,39 @@ describe("a rollout job's runner", () => {
     expect(configOf(pod).prompts.path).toBe("/etc/prompts/sums.csv");
   });
 });
+
+describe("a runner that is stuck terminating", () => {
+  async function stuck(more: object = {}) {
+    const world = await running(more);
+    await world.cluster.setFinalizers(world.get("Pod", "job-rollout-0"), ["test/dead-node"]);
+    await world.cluster.delete(world.get("Pod", "job-rollout-0"));
+    return world;
+  }
+
+  async function isReplacedAfterAMinute(world: World) {
+    await world.clock.advance(55_000);
+    expect(() => world.get("Pod", "job-rollout-1")).toThrow();
+    await world.until(() => expect(world.get("Pod", "job-rollout-1").status?.phase).toBe("Running"));
+    expect(status(world)).toMatchObject({ phase: "Running", restarts: 1 });
+  }
+
+  it("is replaced", async () => {
+    await isReplacedAfterAMinute(await stuck());
+  });
+
+  it("does not keep its job suspended", async () => {
+    const world = await stuck();
+    await world.apply("RolloutJob", "job", { ...spec, suspend: true });
+    await world.until(() => expect(status(world)?.phase).toBe("Suspended"));
+    await world.apply("RolloutJob", "job", spec);
+    await isReplacedAfterAMinute(world);
+  });
+
+  it("does not hold up a new job of the same name", async () => {
+    const world = await stuck();
+    await world.cluster.delete(world.get("RolloutJob", "job"));
+    await world.apply("RolloutJob", "job", spec);
+    await world.until(() => expect(status(world)?.message).toBe("waiting for pod job-rollout-0 to go"));
+    await isReplacedAfterAMinute(world);
+  });
+});
