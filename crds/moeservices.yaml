@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-5c11138c44f41f05
+    moeshift.dev/schema-digest: sha256-4ac6bba221294cc9
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -614,7 +614,7 @@ spec:
                     - outcomes
                   properties:
                     revision:
-                      description: Grows with every change of `paused` or `weights`.
+                      description: Grows with every change of `paused`, `weights` or `update`.
                       type: integer
                       minimum: 0
                       maximum: 9007199254740991

@@ -57,7 +57,7 @@ function watchSurroundings({ cluster, ledger, reports }: Context, wake: (key: Ob
 }
 
 async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey): Promise<number | undefined> {
-  const { cluster, ledger } = context;
+  const { cluster, clock, ledger, reports } = context;
   const service = cluster.get("MoEService", key);
   if (!service) return undefined;
   const { deletionTimestamp, finalizers = [] } = service.metadata;
@@ -74,7 +74,8 @@ async function reconcile(context: Context, autopilot: Autopilot, key: ObjectKey)
   // it is on record as held, and no epoch before it is on record as spent.
   const refusal = service.status && (await syncChildren(context, service, pool, count));
   const planned = planService(context, service, pool, count);
-  const controls = planControls(service, context.reports.controlsOf(key)?.requests ?? [], planned, context.clock.now());
+  const unconfirmed = reports.of(key)?.gateways.flatMap(({ report }) => report.unconfirmedSerial ?? []);
+  const controls = planControls(service, reports.controlsOf(key)?.requests ?? [], planned, clock.now(), unconfirmed);
   const fields = { ...statusFields(context, service, planned, count), controls };
   const found = [
     ...findings(context, service, planned, refusal ?? misfit),

@@ -19,12 +19,14 @@ const retryMs = 10_000;
  *
  * An update is staged on every unit that is up, then applied on all, and only then becomes `weights`. Agents make no
  * token from any others, so if it fails anywhere, nobody has seen it, and the units that took it go back.
+ * `unconfirmed` are the serials that gateways went ahead with, having seen every agent apply them.
  */
 export function planControls(
   { spec, status }: MoEService,
   requests: ControlRequest[],
   planned: PlannedUnit[],
   nowMs: number,
+  unconfirmed: number[] = [],
 ): ControlsStatus | undefined {
   if (!status?.controls && requests.length === 0) return undefined;
   const model = digest(spec.model);
@@ -32,6 +34,7 @@ export function planControls(
   if (controls.model !== model) {
     controls = change(endUpdate(controls, { error: "spec.model was changed" }), { model, weights: undefined });
   }
+  if (controls.update && unconfirmed.includes(controls.update.weights.serial)) controls = confirm(controls);
   controls = judgeUpdate(controls, planned, nowMs, spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec));
   // One at a time, so that no outcome is pushed out before it has been stored.
   const next = requests.find(
@@ -49,7 +52,7 @@ function take(controls: ControlsStatus, { id, change: wanted }: ControlRequest, 
   }
   const serial = controls.lastSerial + 1;
   const weights = { serial, version: wanted.version ?? String(serial), path: wanted.path, offer: wanted.offer };
-  return { ...controls, lastSerial: serial, update: { id, weights, startedAt: timestamp(nowMs) } };
+  return change(controls, { lastSerial: serial, update: { id, weights, startedAt: timestamp(nowMs) } });
 }
 
 function judgeUpdate(
@@ -69,10 +72,10 @@ function judgeUpdate(
     return endUpdate(controls, { error: `unit ${worst.unit} node ${worst.node}: ${message}`, permanent });
   }
   const up = unitsUp(planned);
-  if (up.length > 0 && up.every(({ state }) => state.holds(weights))) {
-    return change(endUpdate(controls, { version: weights.version }), { weights });
-  }
-  if (nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
+  if (up.length > 0 && up.every(({ state }) => state.holds(weights))) return confirm(controls);
+  // An operator that has just started cannot know yet how far the update came without it.
+  const unheard = up.some(({ entry }) => entry.view.slots.some((slot) => slot.unheard));
+  if (unheard || nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
   const cause = up.length > 0 ? "the units did not take the weights" : "no unit served";
   return endUpdate(controls, { error: `${cause} within ${timeoutMs / 1000} s` });
 }
@@ -110,9 +113,14 @@ function change(controls: ControlsStatus, changes: Partial<ControlsStatus>): Con
   return { ...controls, ...changes, revision: controls.revision + 1 };
 }
 
+function confirm(controls: ControlsStatus): ControlsStatus {
+  const weights = controls.update?.weights;
+  return { ...endUpdate(controls, { version: weights?.version }), weights };
+}
+
 function endUpdate(controls: ControlsStatus, outcome: Omit<Outcome, "id">): ControlsStatus {
   const { update } = controls;
-  return update ? settle({ ...controls, update: undefined }, { id: update.id, ...outcome }) : controls;
+  return update ? settle(change(controls, { update: undefined }), { id: update.id, ...outcome }) : controls;
 }
 
 function settle(controls: ControlsStatus, outcome: Outcome): ControlsStatus {

@@ -17,8 +17,8 @@ import type { Inbox } from "./inbox.js";
 const requestLifeMs = 6 * requestIntervalMs;
 const maxRequests = 1024;
 
-function controlsOf({ revision, paused, weights = specWeights }: ControlsStatus): Controls {
-  return { revision, paused, weights };
+function controlsOf({ revision, paused, weights = specWeights, update }: ControlsStatus): Controls {
+  return { revision, paused, weights, incomingSerial: update?.weights.serial };
 }
 
 /** An agent must know the service's weights before it takes any. */

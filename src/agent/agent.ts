@@ -84,7 +84,8 @@ export class Agent {
 
   private accept(generation: Generation): void {
     const { state } = this.lifecycle;
-    const waits = isStale(state) || state.update?.phase === "applying";
+    const vouchedFor = state.weights !== undefined && state.weights.serial === generation.unconfirmedSerial;
+    const waits = (isStale(state) && !vouchedFor) || state.update?.phase === "applying";
     const reason = this.unreadyReason ?? (waits ? "waiting for the service's weights" : undefined);
     if (reason === undefined) this.engine.submit(generation);
     else this.outbox.refused([{ id: generation.id, retry: true, message: `the agent is ${reason}` }]);

@@ -3,7 +3,7 @@ import { outcomeSchema, pauseModes, weightsSchema } from "../protocol/controls.j
 import { countSchema, timeSchema } from "./values.js";
 
 export const controlsStatusSchema = z.object({
-  revision: countSchema.describe("Grows with every change of `paused` or `weights`."),
+  revision: countSchema.describe("Grows with every change of `paused`, `weights` or `update`."),
   paused: z.enum(pauseModes).optional().describe("Set while new requests are held. In `wait`, running ones finish."),
   weights: weightsSchema.optional().describe("The weights that serve, if not those of `spec.model`."),
   model: z.string().describe("A digest of `spec.model`. When that changes, `weights` are dropped."),

@@ -20,8 +20,10 @@ export type PauseMode = (typeof pauseModes)[number];
 export interface Controls {
   revision: number;
   paused?: PauseMode;
-  /** No token may come from any others, older or newer. */
+  /** No token may come from older ones, nor from newer ones until every agent has those. */
   weights: Weights;
+  /** The serial of the update that is under way. */
+  incomingSerial?: number;
 }
 
 export const initialControls: Controls = { revision: 0, weights: specWeights };

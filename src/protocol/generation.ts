@@ -47,6 +47,8 @@ export interface Generation {
   priority: number;
   /** The request set no budget, so `maxTokens` is only what the engine can hold. */
   openEnded?: boolean;
+  /** The gateway has seen every agent apply this update, so it may run on those weights before the operator says so. */
+  unconfirmedSerial?: number;
 }
 
 /** In choosing where a prompt runs, this many of its tokens in a prefix cache outweigh one more sequence there. */

@@ -163,6 +163,8 @@ export interface GatewayReport {
   tiers: TierLoad[];
   /** The revision of the controls that it obeys. */
   revision?: number;
+  /** An update that it has gone ahead with while the operator was away. That update must succeed. */
+  unconfirmedSerial?: number;
   /** Prompts that have started, and that no pause has stopped. */
   running?: number;
   /** This is its last report. */

@@ -97,6 +97,50 @@ describe("a weight update", () => {
   });
 });
 
+describe("an operator that was lost before it could confirm an update", () => {
+  async function applied() {
+    const world = await World.serving();
+    const outcome = update(world, "v2");
+    await world.until(() => expect(world.agent(0).calls).toContain("apply"));
+    await world.stopOperator();
+    await world.clock.advance(1000);
+    return { world, outcome };
+  }
+
+  it("leaves agents that take only the work that a gateway vouches for", async () => {
+    const { world } = await applied();
+    const { instance, controls } = world.agent(0).report();
+    const refused: string[] = [];
+    world.bus.subscribe(subjects.output("g"), (output) => {
+      if (output.type === "refused") refused.push(output.refusals[0].id);
+    });
+    for (const [id, unconfirmedSerial] of [["g:1"], ["g:2", controls?.incomingSerial], ["g:3", 7]]) {
+      world.bus.publish(subjects.generations(instance), { id, unconfirmedSerial } as never);
+    }
+    await world.clock.advance(50);
+    expect(refused).toEqual(["g:1", "g:3"]);
+  });
+
+  it("confirms it on its return, however late", async () => {
+    const { world, outcome } = await applied();
+    await world.clock.advance(610_000);
+    world.startOperator();
+    expect(await outcome()).toMatchObject({ version: "v2" });
+  });
+
+  it("lets nothing fail it once a gateway has gone ahead with it", async () => {
+    const { world, outcome } = await applied();
+    const report = { instance: "g", tiers: [], unconfirmedSerial: 1 };
+    every(world.clock, 250, () => world.bus.publish(subjects.gatewayReports, report));
+    await world.cluster.delete(world.pod(1));
+    world.engines.script = (operation) => (operation === "stage" ? new Error("the folder is out of reach") : undefined);
+    world.startOperator();
+    expect(await outcome()).toMatchObject({ version: "v2" });
+    world.engines.script = () => undefined;
+    await world.until(() => expect(folders(world)).toEqual(["/models/v2", "/models/v2"]));
+  });
+});
+
 describe("after an update", () => {
   it("a replaced agent, a node that joins and a new unit all get the new weights", async () => {
     const world = await World.serving({}, 6);

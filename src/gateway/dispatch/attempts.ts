@@ -25,14 +25,15 @@ export class Attempts {
     return this.byId.get(id);
   }
 
-  start(job: Job, agent: Agent): void {
+  start(job: Job, agent: Agent, unconfirmedSerial?: number): void {
     const id: GenerationId = `${this.gateway}:${++this.serial}`;
     const { instance, capabilities } = agent.report;
     job.attempt = { id, agent };
     job.heldForCp = undefined;
     agent.count(job.priority, job.sequences);
     this.byId.set(id, job);
-    this.bus.publish(this.subjects.generations(instance), job.generation(id, capabilities.maxSequenceTokens));
+    const generation = job.generation(id, capabilities.maxSequenceTokens);
+    this.bus.publish(this.subjects.generations(instance), { ...generation, unconfirmedSerial });
   }
 
   cancelSample(id: GenerationId, sample: number): void {

@@ -70,7 +70,7 @@ export class Dispatcher {
     if (controls.revision === this.controls.revision) return;
     const wasPaused = this.controls.paused;
     this.controls = controls;
-    this.fleet.expectWeights(controls.weights.serial);
+    this.fleet.expectWeights(controls);
     if (controls.paused === "keep") for (const job of this.attempts.jobs) this.requeue(job, "paused");
     if (wasPaused) for (const { jobs } of this.tiers) for (const job of jobs) job.heardAt = this.context.clock.now();
     this.dispatch();
@@ -129,7 +129,7 @@ export class Dispatcher {
       const agent = route(roomy, { priority: job.priority, hasGoal, reserved, limit, cachedOn });
       if (!agent) return false;
       this.queue.remove(job);
-      this.attempts.start(job, agent);
+      this.attempts.start(job, agent, this.fleet.unconfirmedSerial);
       this.prefixes.remember(agent, job.prefixHashes);
       return true;
     }, !this.controls.paused);
@@ -270,6 +270,7 @@ export class Dispatcher {
     metrics.agents.set(this.fleet.serving.length);
     if (this.fleet.serving.length === 0) at(tiers, tiers.length - 1).queued += this.unitsWanted;
     const { instance, running, controls } = this;
-    bus.publish(this.subjects.gatewayReports, { instance, tiers, revision: controls.revision, running, closed });
+    const obeyed = { revision: controls.revision, unconfirmedSerial: this.fleet.unconfirmedSerial };
+    bus.publish(this.subjects.gatewayReports, { instance, tiers, ...obeyed, running, closed });
   }
 }

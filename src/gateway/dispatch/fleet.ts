@@ -1,7 +1,8 @@
-import { specWeights } from "../../protocol/controls.js";
+import { type Controls, specWeights } from "../../protocol/controls.js";
 import { leaseIntervalMs } from "../../protocol/generation.js";
 import { type AgentReport, reportStaleMs } from "../../protocol/reports.js";
 import { sumOf } from "../../support/collections.js";
+import { IncomingWeights } from "./incoming-weights.js";
 
 /** A node that starts serving waits this many checks for its peers, lest it be given every held request. */
 const checksToWaitForPeers = 3;
@@ -71,6 +72,7 @@ export class Fleet {
   /** Those that can generate, if not right now then as soon as their switch has committed. */
   serving: Agent[] = [];
   private weightSerial = specWeights.serial;
+  private incoming: IncomingWeights | undefined;
 
   /** `lost` is called when the sequences on an agent can no longer be counted on. */
   constructor(private readonly lost: (agent: Agent, cause: LossCause) => void) {}
@@ -81,8 +83,16 @@ export class Fleet {
     return Math.max(...this.serving.map(({ report }) => report.capabilities.maxSequenceTokens));
   }
 
-  expectWeights(serial: number): void {
-    this.weightSerial = serial;
+  /** The serial of an update that serves although the operator has not confirmed it. */
+  get unconfirmedSerial(): number | undefined {
+    return this.incoming?.taken ? this.incoming.serial : undefined;
+  }
+
+  expectWeights({ weights, incomingSerial }: Controls): void {
+    this.weightSerial = weights.serial;
+    if (incomingSerial !== this.incoming?.serial) {
+      this.incoming = incomingSerial === undefined ? undefined : new IncomingWeights(incomingSerial);
+    }
     this.refresh();
   }
 
@@ -110,6 +120,7 @@ export class Fleet {
       if (agent.committing || (silent && agent.serving)) inDoubt.add(agent.report.unit);
       if (agent.serving) agent.servingChecks += 1;
     }
+    this.incoming?.check([...this.agents.values()].map(({ report }) => report));
     this.refresh();
     return inDoubt;
   }
@@ -122,6 +133,7 @@ export class Fleet {
   }
 
   private refresh(): void {
+    const weightSerial = this.unconfirmedSerial ?? this.weightSerial;
     this.serving = [];
     for (const agent of this.agents.values()) {
       const { arrangement } = agent.report;
@@ -129,7 +141,7 @@ export class Fleet {
       const members = arrangement.members.map(({ instance }) => this.agents.get(instance));
       const whole = members.every((member) => member?.report.phase === "serving");
       const gathering = !whole && agent.servingChecks < checksToWaitForPeers;
-      agent.stale = members.some((member) => member?.serving && !member.holds(this.weightSerial));
+      agent.stale = members.some((member) => member?.serving && !member.holds(weightSerial));
       agent.unsettled = gathering || agent.stale || members.some((member) => member?.committing);
       // Only in `tp` does a node step without the others.
       if (whole || arrangement.layout === "tp") this.serving.push(agent);
