@@ -51,6 +51,7 @@ it("leaves the weights out for a gateway", async () => {
 
 it("shows no file until all are whole, and a later run resumes", async () => {
   const { hub, folder, run, expectModel } = await setUp();
+  hub.breaksOff = false;
   hub.tamper = (content) => content.subarray(0, Math.max(0, content.length - 40_000));
   await expect(run()).rejects.toThrow("cannot download model.safetensors");
   expect(readdirSync(folder)).toEqual([".partial"]);

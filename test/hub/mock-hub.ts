@@ -20,8 +20,10 @@ export async function startMockHub(files: Record<string, Buffer>, token: string)
     endpoint: "",
     /** What the second origin was asked. */
     fetches: [] as { range?: string; authorization?: string }[],
-    /** Changes what the second origin sends. If it is short, the connection is then cut. */
+    /** Changes what the second origin sends. */
     tamper: (content: Buffer) => content,
+    /** A short body breaks off, which may lose the client what it had not yet read. Otherwise it ends in order. */
+    breaksOff: true,
     honoursRanges: true,
     close() {
       for (const server of [front, storage]) server.close().closeAllConnections();
@@ -31,8 +33,10 @@ export async function startMockHub(files: Record<string, Buffer>, token: string)
     hub.fetches.push({ range, authorization });
     const from = hub.honoursRanges ? Number(range?.match(/\d+/) ?? 0) : 0;
     const content = files[url.slice(1)].subarray(from);
-    response.writeHead(from ? 206 : 200, { "content-length": content.length, connection: "close" });
-    response.end(hub.tamper(content));
+    const sent = hub.tamper(content);
+    const { length } = hub.breaksOff ? content : sent;
+    response.writeHead(from ? 206 : 200, { "content-length": length, connection: "close" });
+    response.end(sent);
   });
   const storagePort = await listen(storage, "127.0.0.1", 0);
   const front = createServer(({ url = "", headers }, response) => {
