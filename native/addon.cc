@@ -28,7 +28,9 @@ napi_value callback(napi_env env, napi_callback_info info) {
   napi_value result = nullptr;
   try {
     Arguments args(env, info);
-    if constexpr (std::is_void_v<decltype(call(args))>) call(args);
+    using Result = decltype(call(args));
+    if constexpr (std::is_void_v<Result>) call(args);
+    else if constexpr (std::is_same_v<Result, napi_value>) result = call(args);
     else napi_create_double(env, call(args), &result);
   } catch (const BadArgument& error) {
     napi_throw_range_error(env, nullptr, error.message);
@@ -57,7 +59,8 @@ void define(napi_env env, napi_value sets, const char* name, const Kernels& kern
       METHOD(matmul),     METHOD(feedForward), METHOD(route),          METHOD(rmsNorm), METHOD(rotary),
       METHOD(writePages), METHOD(attention),   METHOD(mergeAttention), METHOD(gather),  METHOD(add),
       METHOD(scatterAdd), METHOD(copy),        METHOD(logSumExp),      METHOD(largest), METHOD(nucleus),
-      METHOD(gumbelMax),  METHOD(scan),
+      METHOD(gumbelMax),  METHOD(scan),        METHOD(bank),           METHOD(mixture), METHOD(clear),
+      METHOD(program),    METHOD(record),      METHOD(play),
 
       METHOD(addProduct),     METHOD(dotRows),         METHOD(scaleRows),         METHOD(softmaxRows), METHOD(swiglu),
       METHOD(swigluBackward), METHOD(rmsNormBackward), METHOD(attentionBackward), METHOD(foldMoments), METHOD(adamStep),

@@ -3,30 +3,11 @@
 #pragma once
 #include <node_api.h>
 
-#include <cstdio>
 #include <vector>
 
-#include "kernels.h"
+#include "program.h"
 
 namespace moeshift {
-
-struct BadArgument {
-  char message[200];
-};
-
-template <class... Values>
-void require(bool holds, const char* format, Values... values) {
-  if (holds) return;
-  BadArgument error;
-  snprintf(error.message, sizeof error.message, format, values...);
-  throw error;
-}
-
-template <class M>
-void requireShape(const char* name, const M& matrix, size_t rows, size_t cols) {
-  require(matrix.rows == rows && matrix.cols == cols, "%s is %zu × %zu but must be %zu × %zu", name, matrix.rows,
-          matrix.cols, rows, cols);
-}
 
 template <class T>
 struct Array {
@@ -47,6 +28,34 @@ class Arguments {
 
   const Kernels& kernels() const { return *static_cast<const Kernels*>(data); }
   bool done() const { return position == values.size(); }
+
+  // Does the call's work, and adds it to the program that is being recorded. `work` must capture by value.
+  template <class Work>
+  void perform(Work work) {
+    work(kernels());
+    if (Program::recording) Program::recording->add(kernels(), std::move(checked), std::move(work));
+  }
+
+  // Gives JavaScript an object that lasts until it is collected.
+  template <class T>
+  napi_value wrap(T object) {
+    napi_value handle = nullptr;
+    auto release = [](napi_env, void* owned, void*) { delete static_cast<T*>(owned); };
+    napi_create_object(env, &handle);
+    napi_wrap(env, handle, new T(std::move(object)), release, nullptr, nullptr);
+    napi_type_tag_object(env, handle, &tagOf<T>());
+    return handle;
+  }
+
+  template <class T>
+  T* unwrap(const char* name) {
+    napi_value handle = next(name);
+    bool matches = false;
+    void* object = nullptr;
+    napi_check_object_type_tag(env, handle, &tagOf<T>(), &matches);
+    require(matches && napi_unwrap(env, handle, &object) == napi_ok, "%s is not the right kind of handle", name);
+    return static_cast<T*>(object);
+  }
 
   // Passes over the next argument if it is undefined.
   bool absent() {
@@ -73,11 +82,10 @@ class Arguments {
   Array<int32_t> ints(const char* name, size_t least = 0) { return array<int32_t>(name, napi_int32_array, least); }
 
   // The first `count` entries must be in [low, end).
-  static const int32_t* within(const char* name, Array<int32_t> array, size_t count, int64_t low, int64_t end) {
-    for (size_t i = 0; i < count; i++) {
-      require(array.data[i] >= low && array.data[i] < end, "%s[%zu] is %d, outside %lld to %lld", name, i,
-              array.data[i], static_cast<long long>(low), static_cast<long long>(end - 1));
-    }
+  const int32_t* within(const char* name, Array<int32_t> array, size_t count, int64_t low, int64_t end) {
+    Indexes indexes = {name, array.data, count, low, end};
+    indexes.check();
+    if (Program::recording) checked.push_back(indexes);
     return array.data;
   }
 
@@ -121,6 +129,12 @@ class Arguments {
   }
 
  private:
+  template <class T>
+  static const napi_type_tag& tagOf() {
+    static const napi_type_tag tag = {reinterpret_cast<uintptr_t>(&tag), 0};
+    return tag;
+  }
+
   static napi_typedarray_type arrayTypeOf(DType dtype) {
     return dtype == DType::f32 ? napi_float32_array : dtype == DType::i8 ? napi_int8_array : napi_uint16_array;
   }
@@ -154,6 +168,7 @@ class Arguments {
   napi_env env;
   void* data = nullptr;
   std::vector<napi_value> values;
+  std::vector<Indexes> checked;
   size_t position = 0;
 };
 

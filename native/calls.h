@@ -12,22 +12,56 @@ inline void matmul(Arguments& args) {
   Matrix weight = args.matrix("weight");
   requireShape("weight", weight, weight.rows, x.cols);
   Rows out = args.rows("out", Access::write, x.rows, weight.rows);
-  args.kernels().matmul(x, weight, out, args.number("accumulate"));
+  bool accumulate = args.number("accumulate");
+  args.perform([=](const Kernels& k) { k.matmul(x, weight, out, accumulate); });
+}
+
+inline Block block(Arguments& args) {
+  Matrix gate = args.matrix("gate"), up = args.matrix("up"), down = args.matrix("down");
+  requireShape("up", up, gate.rows, gate.cols);
+  requireShape("down", down, down.rows, gate.rows);
+  return {gate, up, down};
+}
+
+inline void requireFit(const Block& block, size_t inputs, size_t outputs) {
+  requireShape("gate", block.gate, block.gate.rows, inputs);
+  requireShape("down", block.down, outputs, block.gate.rows);
 }
 
 inline void feedForward(Arguments& args) {
   Rows x = args.rows("x"), out = args.rows("out", Access::write);
   std::vector<Expert> experts;
   while (!args.done()) {
-    Matrix gate = args.matrix("gate"), up = args.matrix("up"), down = args.matrix("down");
-    requireShape("gate", gate, gate.rows, x.cols);
-    requireShape("up", up, gate.rows, x.cols);
-    requireShape("down", down, out.cols, gate.rows);
+    Block weights = block(args);
+    requireFit(weights, x.cols, out.cols);
     Array<int32_t> rows = args.ints("rows");
-    Arguments::within("rows", rows, rows.length, 0, x.rows < out.rows ? x.rows : out.rows);
-    experts.push_back({gate, up, down, rows.length, rows.data, args.floats("weights", rows.length).data});
+    args.within("rows", rows, rows.length, 0, x.rows < out.rows ? x.rows : out.rows);
+    experts.push_back({weights, rows.length, rows.data, args.floats("weights", rows.length).data});
   }
-  for (const Expert& expert : experts) args.kernels().feedForward(x, expert, out);
+  args.perform([=](const Kernels& k) {
+    for (const Expert& expert : experts) k.feedForward(x, expert, out);
+  });
+}
+
+// Blocks with the same inputs and outputs. JavaScript keeps their arrays for as long as it keeps the handle.
+inline napi_value bank(Arguments& args) {
+  std::vector<Block> blocks;
+  while (!args.done()) {
+    blocks.push_back(block(args));
+    requireFit(blocks.back(), blocks[0].gate.cols, blocks[0].down.rows);
+  }
+  return args.wrap(std::move(blocks));
+}
+
+inline void mixture(Arguments& args) {
+  Rows x = args.rows("x"), out = args.rows("out", Access::write);
+  requireShape("out", out, x.rows, out.cols);
+  const std::vector<Block>& blocks = *args.unwrap<std::vector<Block>>("experts");
+  if (!blocks.empty()) requireFit(blocks[0], x.cols, out.cols);
+  size_t perToken = args.size("perToken"), choices = x.rows * perToken;
+  const int32_t* ids = args.indexes("ids", choices, 0, blocks.size());
+  Mixture call = {blocks.data(), blocks.size(), perToken, ids, args.floats("weights", choices).data};
+  args.perform([=](const Kernels& k) { k.mixture(x, call, out); });
 }
 
 inline void route(Arguments& args) {
@@ -35,7 +69,8 @@ inline void route(Arguments& args) {
   size_t topK = args.size("topK", 0, logits.cols);
   bool normalize = args.number("normalize");
   int32_t* ids = args.ints("ids", logits.rows * topK).data;
-  args.kernels().route(logits, topK, normalize, ids, args.floats("weights", logits.rows * topK).data);
+  float* weights = args.floats("weights", logits.rows * topK).data;
+  args.perform([=](const Kernels& k) { k.route(logits, topK, normalize, ids, weights); });
 }
 
 inline void requireHeads(const char* name, size_t cols, size_t width) {
@@ -48,7 +83,8 @@ inline void rmsNorm(Arguments& args) {
   requireShape("weight", weight, 1, weight.cols);
   if (x.cols > 0) requireHeads("x", x.cols, weight.cols);
   float epsilon = args.number("epsilon");
-  args.kernels().rmsNorm(x, weight, epsilon, args.rows("out", Access::write, x.rows, x.cols));
+  Rows out = args.rows("out", Access::write, x.rows, x.cols);
+  args.perform([=](const Kernels& k) { k.rmsNorm(x, weight, epsilon, out); });
 }
 
 inline void rotary(Arguments& args) {
@@ -59,7 +95,8 @@ inline void rotary(Arguments& args) {
   Array<float> frequencies = args.floats("inverseFrequencies");
   require(2 * frequencies.length <= headWidth, "%zu frequencies do not fit a head of %zu", frequencies.length,
           headWidth);
-  args.kernels().rotary(x, headWidth, positions, frequencies.data, frequencies.length, args.number("scale"));
+  float scale = args.number("scale");
+  args.perform([=](const Kernels& k) { k.rotary(x, headWidth, positions, frequencies.data, frequencies.length, scale); });
 }
 
 inline void writePages(Arguments& args) {
@@ -67,7 +104,8 @@ inline void writePages(Arguments& args) {
   Pages pages = args.pages("pages", pageCount);
   Rows x = args.rows("x");
   requireShape("x", x, x.rows, pages.heads * pages.width);
-  args.kernels().writePages(x, args.indexes("slots", x.rows, 0, pageCount * pages.pageSize), pages);
+  const int32_t* slots = args.indexes("slots", x.rows, 0, pageCount * pages.pageSize);
+  args.perform([=](const Kernels& k) { k.writePages(x, slots, pages); });
 }
 
 inline void attention(Arguments& args) {
@@ -96,7 +134,9 @@ inline void attention(Arguments& args) {
     row += queryCount;
   }
   require(row == queries.rows, "the segments have %zu queries but the batch has %zu", row, queries.rows);
-  for (const Segment& segment : segments) args.kernels().attention(call, segment);
+  args.perform([=](const Kernels& k) {
+    for (const Segment& segment : segments) k.attention(call, segment);
+  });
 }
 
 inline void mergeAttention(Arguments& args) {
@@ -106,31 +146,39 @@ inline void mergeAttention(Arguments& args) {
   Rows totalSums = args.rows("total.logSumExp", Access::write, part.rows, partSums.cols);
   if (part.cols == 0 && partSums.cols == 0) return;
   requireHeads("part.out", part.cols, partSums.cols);
-  args.kernels().mergeAttention(part, partSums, total, totalSums);
+  args.perform([=](const Kernels& k) { k.mergeAttention(part, partSums, total, totalSums); });
 }
 
 inline void gather(Arguments& args) {
   Matrix table = args.matrix("table");
   Rows out = args.rows("out", Access::write);
   requireShape("out", out, out.rows, table.cols);
-  args.kernels().gather(table, args.indexes("ids", out.rows, -1, table.rows), out);
+  const int32_t* ids = args.indexes("ids", out.rows, -1, table.rows);
+  args.perform([=](const Kernels& k) { k.gather(table, ids, out); });
 }
 
 inline void add(Arguments& args) {
   Matrix x = args.matrix("x");
-  args.kernels().add(x, args.rows("out", Access::write, x.rows, x.cols));
+  Rows out = args.rows("out", Access::write, x.rows, x.cols);
+  args.perform([=](const Kernels& k) { k.add(x, out); });
+}
+
+inline void clear(Arguments& args) {
+  Rows out = args.rows("out", Access::write);
+  args.perform([=](const Kernels& k) { k.clear(out); });
 }
 
 inline void scatterAdd(Arguments& args) {
   Rows x = args.rows("x"), out = args.rows("out", Access::write);
   requireShape("out", out, out.rows, x.cols);
-  args.kernels().scatterAdd(x, args.indexes("rows", x.rows, 0, out.rows), out);
+  const int32_t* rows = args.indexes("rows", x.rows, 0, out.rows);
+  args.perform([=](const Kernels& k) { k.scatterAdd(x, rows, out); });
 }
 
 inline void copy(Arguments& args) {
   Matrix source = args.matrix("source"), target = args.matrix("target", Access::write);
   requireShape("target", target, source.rows, source.cols);
-  args.kernels().copy(source, target);
+  args.perform([=](const Kernels& k) { k.copy(source, target); });
 }
 
 inline Distribution distribution(Arguments& args) {
@@ -161,5 +209,11 @@ inline double scan(Arguments& args) {
   Array<float> data = args.floats("data");
   return args.kernels().scan(data.data, data.length, args.size("streams", 1));
 }
+
+inline napi_value program(Arguments& args) { return args.wrap(Program()); }
+
+inline void record(Arguments& args) { Program::recording = args.absent() ? nullptr : args.unwrap<Program>("program"); }
+
+inline void play(Arguments& args) { args.unwrap<Program>("program")->play(); }
 
 }  // namespace moeshift::calls

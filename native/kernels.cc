@@ -2,6 +2,7 @@
 // Everything else here has internal linkage, so that the linker cannot mix the sets.
 #include "kernels/attention.h"
 #include "kernels/backward.h"
+#include "kernels/experts.h"
 #include "kernels/layers.h"
 #include "kernels/matmul.h"
 #include "kernels/rows.h"
@@ -11,8 +12,8 @@
 namespace moeshift {
 
 const Kernels KERNELS = {
-    matmul, feedForward, route,      rmsNorm, rotary,    writePages, attention, mergeAttention,
-    gather, add,         scatterAdd, copy,    logSumExp, largest,    nucleus,   gumbelMax, scan,
+    matmul, feedForward, mixture, route,      rmsNorm, rotary,    writePages, attention, mergeAttention,
+    gather, add,         clear,   scatterAdd, copy,    logSumExp, largest,    nucleus,   gumbelMax,      scan,
     {addProductOf, dotRows, scaleRows, softmaxRows, swiglu, swigluBackward, rmsNormBackward, attentionBackward,
      foldMoments, adamStep},
 };

@@ -22,8 +22,18 @@ struct Rows {
   size_t rows, cols, stride;
 };
 
-struct Expert {
+struct Block {
   Matrix gate, up, down;
+};
+
+struct Mixture {
+  const Block* experts;
+  size_t count, perToken;
+  const int32_t* ids;
+  const float* weights;
+};
+
+struct Expert : Block {
   size_t count;
   const int32_t* rows;
   const float* weights;
@@ -81,6 +91,7 @@ struct BackwardKernels {
 struct Kernels {
   void (*matmul)(const Rows& x, const Matrix& weight, const Rows& out, bool accumulate);
   void (*feedForward)(const Rows& x, const Expert& expert, const Rows& out);
+  void (*mixture)(const Rows& x, const Mixture& mixture, const Rows& out);
   void (*route)(const Rows& logits, size_t topK, bool normalize, int32_t* ids, float* weights);
   void (*rmsNorm)(const Rows& x, const Matrix& weight, float epsilon, const Rows& out);
   void (*rotary)(const Rows& x, size_t headWidth, const int32_t* positions, const float* inverseFrequencies,
@@ -90,6 +101,7 @@ struct Kernels {
   void (*mergeAttention)(const Rows& part, const Rows& partSums, const Rows& total, const Rows& totalSums);
   void (*gather)(const Matrix& table, const int32_t* ids, const Rows& out);
   void (*add)(const Matrix& x, const Rows& out);
+  void (*clear)(const Rows& out);
   void (*scatterAdd)(const Rows& x, const int32_t* rows, const Rows& out);
   void (*copy)(const Matrix& source, const Matrix& target);
   double (*logSumExp)(const Distribution& distribution);
@@ -105,7 +117,7 @@ struct Kernels {
 extern const Kernels portable, avx2, avx512;
 
 // Buffers that are in use at the same time have different slots.
-enum class Slot { packed, inner, row, work, count };
+enum class Slot { packed, inner, row, work, queue, count };
 
 // Working memory of the calling thread, aligned to a cache line and kept between calls. Throws std::bad_alloc.
 void* scratchBytes(Slot slot, size_t bytes);

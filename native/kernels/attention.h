@@ -37,9 +37,13 @@ struct BlockRows {
     width = pages.width, rowBytes = width * bytesOf(pages.dtype), prefetched = 0;
     first = least(first, segment.keyCount - 1);
     size_t page = first / pages.pageSize, slot = first % pages.pageSize;
+    size_t slotBytes = pages.slotStride * bytesOf(pages.dtype), more = segment.keyCount - 1 - first;
+    char* row = headOf(pages, segment.pages[page], slot, head);
     for (size_t i = 0; i < kBlockKeys; i++) {
-      next[i] = headOf(pages, segment.pages[page], slot, head);
-      if (first + i + 1 < segment.keyCount && ++slot == pages.pageSize) page++, slot = 0;
+      next[i] = row;
+      if (i >= more) continue;
+      if (++slot < pages.pageSize) row += slotBytes;
+      else row = headOf(pages, segment.pages[++page], slot = 0, head);
     }
   }
 
@@ -51,9 +55,9 @@ struct BlockRows {
     }
   }
 
-  // Keeps the prefetch of the next block level with the work on this one, of which `done` out of `all` is finished.
-  INLINE void prefetchNext(size_t done, size_t all) {
-    for (; prefetched * all < done * kBlockKeys; prefetched++) {
+  // Keeps the prefetch of the next block level with the work on this one.
+  INLINE void prefetchNext(size_t upToRow) {
+    for (; prefetched < upToRow; prefetched++) {
       for (size_t byte = 0; byte < rowBytes; byte += 64) prefetch(reinterpret_cast<uintptr_t>(next[prefetched]) + byte);
     }
   }
@@ -72,7 +76,7 @@ INLINE bool seesAny(Span queries, Span keys, int32_t window) {
   return keys.low <= queries.high && keys.high > queries.low - window;
 }
 
-struct Block {
+struct KeyBlock {
   BlockRows keys, values;
   size_t count;
   int32_t positions[kBlockKeys];
@@ -92,33 +96,47 @@ struct Panel {
 template <size_t V>
 constexpr size_t kTileHeight = V == 1 || kRegisters == 32 ? 8 : 4;
 
+// totals += *scalar · x
 template <size_t V>
-INLINE void score(const Panel& panel, Block& block, Vec (*scores)[V]) {
-  constexpr size_t R = kTileHeight<V>;
+INLINE void addMultiple(Vec (&totals)[V], const float* scalar, const Vec (&x)[V]) {
+  if constexpr (V == 1) {
+    addScaled(totals[0], scalar, x[0]);
+  } else {
+    Vec factor = splat(*scalar);
+    EACH(v, V, addProduct(totals[v], factor, x[v]));
+  }
+}
+
+template <size_t V>
+INLINE void score(const Panel& panel, KeyBlock& block, Vec (*scores)[V]) {
+  constexpr size_t R = kTileHeight<V>, run = 8;
   BlockRows& keys = block.keys;
+  const size_t width = keys.width;
   for (size_t first = 0; first < block.count; first += R) {
-    Vec totals[R][V] = {};
-    for (size_t start = 0; start < keys.width; start += 16) {
-      size_t end = least(start + 16, keys.width);
-      keys.prefetchNext(first * keys.width + end * R, kBlockKeys * keys.width);
-      for (size_t d = start; d < end; d++) {
+    keys.prefetchNext(first + R);
+    Vec totals[R][V];
+    const float* rows[R];
+    EACH(r, R, rows[r] = keys.rows[first + r]; EACH(v, V, totals[r][v] = Vec{}));
+    const Vec* from = panel.queries;
+    auto take = [&](auto columns) __attribute__((always_inline)) {
+      EACH(d, columns, {
         Vec queries[V];
-        UNROLL for (size_t v = 0; v < V; v++) queries[v] = panel.queries[d * V + v];
-        UNROLL for (size_t r = 0; r < R; r++) {
-          Vec key = splat(keys.rows[first + r][d]);
-          UNROLL for (size_t v = 0; v < V; v++) addProduct(totals[r][v], key, queries[v]);
-        }
-      }
-    }
-    UNROLL for (size_t r = 0; r < R; r++) {
-      UNROLL for (size_t v = 0; v < V; v++) scores[first + r][v] = totals[r][v];
-    }
+        EACH(v, V, queries[v] = held(from[d * V + v]));
+        EACH(r, R, addMultiple(totals[r], rows[r] + d, queries));
+      });
+      from += columns * V;
+      EACH(r, R, rows[r] += columns; forget(rows[r]));
+    };
+    size_t left = width;
+    for (; left >= run; left -= run) take(std::integral_constant<size_t, run>());
+    for (; left > 0; left--) take(std::integral_constant<size_t, 1>());
+    EACH(r, R, EACH(v, V, scores[first + r][v] = totals[r][v]));
   }
 }
 
 // Turns scores into weights relative to the new peak. `decay` is what the earlier weights shrink by.
 template <size_t V>
-INLINE void soften(Panel& panel, const Block& block, int32_t window, Vec (*scores)[V], Vec* decay) {
+INLINE void soften(Panel& panel, const KeyBlock& block, int32_t window, Vec (*scores)[V], Vec* decay) {
   bool seesAll = block.span.high <= panel.span.low && block.span.low > panel.span.high - window;
   for (size_t v = 0; v < V; v++) {
     for (size_t i = 0; i < block.count && !seesAll; i++) {
@@ -137,33 +155,31 @@ INLINE void soften(Panel& panel, const Block& block, int32_t window, Vec (*score
 
 // Adds the block's weighted values to R columns of the output.
 template <size_t V, size_t R>
-INLINE void weigh(Panel& panel, Block& block, const Vec (*weights)[V], const Vec* decay, size_t column) {
-  block.values.prefetchNext(column + R, block.values.width);
+INLINE void weigh(Panel& panel, KeyBlock& block, const Vec (*weights)[V], const Vec* decay, size_t column) {
+  block.values.prefetchNext((column + R) * kBlockKeys / block.values.width);
   Vec* out = panel.out + column * V;
   Vec totals[R][V];
-  UNROLL for (size_t r = 0; r < R; r++) {
-    UNROLL for (size_t v = 0; v < V; v++) totals[r][v] = out[r * V + v] * decay[v];
-  }
-  for (size_t i = 0; i < block.count; i++) {
+  EACH(r, R, EACH(v, V, totals[r][v] = out[r * V + v] * decay[v]));
+  for (size_t i = 0, count = block.count; i < count; i++) {
     Vec weight[V];
-    UNROLL for (size_t v = 0; v < V; v++) weight[v] = weights[i][v];
-    UNROLL for (size_t r = 0; r < R; r++) {
-      Vec value = splat(block.values.rows[i][column + r]);
-      UNROLL for (size_t v = 0; v < V; v++) addProduct(totals[r][v], value, weight[v]);
-    }
+    EACH(v, V, weight[v] = held(weights[i][v]));
+    const float* values = block.values.rows[i] + column;
+    forget(values);
+    EACH(r, R, addMultiple(totals[r], values + r, weight));
   }
-  UNROLL for (size_t r = 0; r < R; r++) {
-    UNROLL for (size_t v = 0; v < V; v++) out[r * V + v] = totals[r][v];
-  }
+  EACH(r, R, EACH(v, V, out[r * V + v] = totals[r][v]));
 }
 
 template <size_t V>
-__attribute__((noinline)) void attendBlock(Panel& panel, Block& block, int32_t window) {
+__attribute__((noinline)) void attendBlock(Panel& panel, KeyBlock& block, int32_t window) {
   constexpr size_t R = kTileHeight<V>;
   Vec scores[kBlockKeys][V], decay[V];
   score<V>(panel, block, scores);
   soften<V>(panel, block, window, scores, decay);
   size_t column = 0;
+  if constexpr (V == 1 && kRegisters == 32) {
+    for (; column + 2 * R <= block.values.width; column += 2 * R) weigh<V, 2 * R>(panel, block, scores, decay, column);
+  }
   for (; column + R <= block.values.width; column += R) weigh<V, R>(panel, block, scores, decay, column);
   for (; column < block.values.width; column++) weigh<V, 1>(panel, block, scores, decay, column);
 }
@@ -214,7 +230,7 @@ class Pass {
 
   void attendKeys() {
     float* widened = scratch<float>(Slot::row, kBlockKeys * (call.keys.width + call.values.width));
-    Block block = {};
+    KeyBlock block = {};
     size_t located = SIZE_MAX;
     auto locate = [&](size_t key) {
       block.keys.locate(call.keys, segment, kvHead, key);
@@ -257,7 +273,13 @@ class Pass {
   Span span;
 };
 
-void attention(const Attention& call, const Segment& segment) {
+void attention(const Attention& call, const Segment& whole) {
+  Segment segment = whole;
+  if (!segment.keyPositions) {
+    Span seen;
+    for (size_t i = 0; i < segment.queryCount; i++) seen.include(call.positions[segment.firstRow + i]);
+    segment.keyCount = least(segment.keyCount, seen.high + 1);
+  }
   size_t queries = segment.queryCount * (call.queries.cols / call.keys.width / call.keys.heads);
   for (size_t kvHead = 0; kvHead < call.keys.heads; kvHead++) {
     for (size_t first = 0; first < queries; first += kPassVectors * kLanes) {

@@ -58,14 +58,35 @@ INLINE Vec fromF16(Halves x) {
 #endif
 #endif
 
-// sum += a · b, in place. A full AVX2 tile takes every register, and compilers spill sums unless told this exactly.
+// sum += a · b, in place. A full tile takes every register, and compilers spill sums unless told this exactly.
 INLINE void addProduct(Vec& sum, Vec a, Vec b) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
-  asm volatile("vfmadd231ps %2, %1, %0" : "+x"(sum) : "x"(a), "x"(b));
+#if defined(__AVX2__)
+  asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
 #else
   sum = mulAdd(a, b, sum);
 #endif
 }
+
+// sum += *scalar · b, for a scalar that is used once: AVX-512 broadcasts it within the same instruction.
+INLINE void addScaled(Vec& sum, const float* scalar, Vec b) {
+#if defined(__AVX512F__)
+  asm volatile("vfmadd231ps %2%{1to16%}, %1, %0" : "+v"(sum) : "v"(b), "m"(*scalar));
+#else
+  addProduct(sum, *scalar - Vec{}, b);
+#endif
+}
+
+// Hides where a value came from, so that the compiler keeps it rather than loads it again.
+INLINE Vec held(Vec x) {
+#if defined(__AVX2__)
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
+
+// Hides an address, so that the compiler loads from it again rather than keeps what it has read.
+template <class T>
+INLINE void forget(const T*& address) { asm volatile("" : "+r"(address)); }
 
 }  // namespace
 }  // namespace moeshift

@@ -6,16 +6,16 @@
 namespace moeshift {
 namespace {
 
-// A tile's inputs for one chunk stay in L1. A panel of weights, and the next, stay in L2.
-constexpr size_t kChunkColumns = (24 << 10) / sizeof(float) / kTileTokens;
+// A tile's inputs for one chunk stay in L1, beside the weights that pass through. A panel, and the next, stay in L2.
+constexpr size_t kChunkColumns = (12 << 10) / sizeof(float) / kTileTokens;
 constexpr size_t kPanelBytes = 128 << 10;
 constexpr size_t kBlockTokens = 96;
 constexpr size_t kStreamLookahead = 1024;
 
-// Tokens tile after tile, each as Tile::inputs, padded with zeros to whole steps.
+// Tokens tile after tile, each as Strip::inputs, padded with zeros to whole steps.
 struct Packed {
   const Vec* data;
-  size_t tokens, steps;
+  size_t tokens, vectors;
 };
 
 // Tiles are as even as they can be: 4 tokens make 2 + 2, which keeps more sums in flight than 3 + 1.
@@ -29,93 +29,99 @@ INLINE void eachTile(size_t tokens, Body body) {
   }
 }
 
-INLINE void packStep(const float* from, DType weights, Vec* to, size_t stride) {
-  Vec step[kStepVectors];
-  EACH(v, kStepVectors, step[v] = load(from + v * kLanes));
-  arrangeInputs(weights, step);
-  EACH(v, kStepVectors, to[v * stride] = step[v]);
+template <class T>
+INLINE void packRow(const float* from, size_t columns, Vec* to, size_t stride) {
+  constexpr size_t vectors = stepVectors(sizeof(T)), step = vectors * kLanes;
+  auto packStep = [&](const float* values) {
+    Vec x[vectors];
+    EACH(v, vectors, x[v] = load(values + v * kLanes));
+    arrangeInputs<T>(x);
+    EACH(v, vectors, to[v * stride] = x[v]);
+  };
+  for (; columns >= step; columns -= step, from += step, to += vectors * stride) packStep(from);
+  if (columns == 0) return;
+  float tail[step] = {};
+  memcpy(tail, from, columns * sizeof(float));
+  packStep(tail);
 }
 
 // Takes the first `tokens` rows of x, or those that `rows` lists.
 Packed pack(const Rows& x, const int32_t* rows, size_t tokens, DType weights) {
-  size_t steps = divideUp(x.cols, kStep), whole = x.cols / kStep;
-  Vec* packed = scratch<Vec>(Slot::packed, tokens * steps * kStepVectors);
-  eachTile(tokens, [&](size_t first, size_t count) {
-    for (size_t t = 0; t < count; t++) {
-      const float* from = rowOf(x, rows ? rows[first + t] : first + t);
-      Vec* to = packed + first * steps * kStepVectors + t;
-      for (size_t s = 0; s < whole; s++, from += kStep, to += kStepVectors * count) packStep(from, weights, to, count);
-      if (whole == steps) continue;
-      float tail[kStep] = {};
-      memcpy(tail, from, x.cols % kStep * sizeof(float));
-      packStep(tail, weights, to, count);
-    }
+  size_t vectors = roundUp(divideUp(x.cols, kLanes), stepVectors(bytesOf(weights)));
+  Vec* packed = scratch<Vec>(Slot::packed, tokens * vectors);
+  withType(weights, nullptr, [&](auto* type) {
+    eachTile(tokens, [&](size_t first, size_t count) {
+      for (size_t t = first; t < first + count; t++) {
+        Vec* to = packed + first * vectors + t - first;
+        packRow<std::remove_pointer_t<decltype(type)>>(rowOf(x, rows ? rows[t] : t), x.cols, to, count);
+      }
+    });
   });
-  return {packed, tokens, steps};
+  return {packed, tokens, vectors};
 }
 
 // One tile of tokens, to be multiplied by any weight rows.
 class TokenTile {
  public:
   TokenTile(const Packed& x, size_t first, size_t count, const Matrix& weight, const Rows& out, bool accumulate)
-      : weight(weight), inputs(x.data + first * x.steps * kStepVectors), out(rowOf(out, first)), tokens(count),
-        accumulate(accumulate), kernel(tileKernel(count, weight.dtype)) {
-    tile.scales = Quad{} + 1;
-    tile.outTokenStride = out.stride;
+      : weight(weight), inputs(x.data + first * x.vectors), out(rowOf(out, first)), outStride(out.stride),
+        tokens(count), accumulate(accumulate), kernel(stripKernel(count, weight.dtype)) {}
+
+  // Takes the rows from `row` on, as Strip describes them, over the chunk that starts at `column`.
+  INLINE void multiply(size_t row, size_t tiles, size_t gap, size_t advance, size_t column, Prefetcher& prefetcher) {
+    size_t columns = least(kChunkColumns, weight.cols - column);
+    Strip strip = {inputs + column / kLanes * tokens, rowOf(weight, row) + column * elementBytes,
+                   weight.scales ? weight.scales + row : nullptr, out + row, weight.stride * elementBytes, outStride,
+                   tiles, columns / step, gap, advance, accumulate || column > 0};
+    kernel(strip, prefetcher);
+    if (columns % step) multiplyTail(strip, columns % step);
   }
 
-  // Takes `rowCount` weight rows, `spacing` apart, over the chunk that starts at `column`.
-  INLINE void multiply(size_t row, size_t spacing, size_t rowCount, size_t column, Prefetcher& prefetcher) {
-    size_t columns = least(kChunkColumns, weight.cols - column);
-    UNROLL for (size_t r = 0; r < kTileRows; r++) {
-      size_t index = row + least(r, rowCount - 1) * spacing;
-      tile.rows[r] = weight.data + (index * weight.stride + column) * elementBytes;
-      if (weight.scales) tile.scales[r] = weight.scales[index] * kInt8Unit;
-    }
-    tile.inputs = inputs + column / kLanes * tokens;
-    tile.steps = columns / kStep;
-    tile.rowCount = rowCount;
-    tile.out = out + row;
-    tile.outRowStride = spacing;
-    tile.accumulate = accumulate || column > 0;
-    kernel(tile, prefetcher);
-    if (columns % kStep) multiplyTail(columns % kStep);
+  // Takes the rows that are too few for a tile, one at a time.
+  INLINE void multiplyRest(size_t row, size_t end, size_t column) {
+    Prefetcher idle = {reinterpret_cast<uintptr_t>(inputs), 0, 0};
+    if (row < end) multiply(row, end - row, 0, 1, column, idle);
   }
 
  private:
-  void multiplyTail(size_t columns) {
-    alignas(Vec) char padded[kTileRows][kStep * sizeof(float)] = {};
-    for (size_t r = 0; r < kTileRows; r++) {
-      memcpy(padded[r], tile.rows[r] + tile.steps * kStep * elementBytes, columns * elementBytes);
-      tile.rows[r] = padded[r];
-    }
-    tile.inputs += tile.steps * kStepVectors * tokens;
-    tile.steps = 1;
-    tile.accumulate = true;
+  // The columns past a strip's last whole step, padded with zeros, row by row.
+  void multiplyTail(const Strip& whole, size_t columns) {
+    alignas(Vec) char padded[4 * sizeof(Vec)] = {};
     Prefetcher idle = {reinterpret_cast<uintptr_t>(padded), 0, 0};
-    kernel(tile, idle);
+    const Vec* rest = whole.inputs + whole.steps * step / kLanes * tokens;
+    for (size_t tile = 0; tile < whole.tiles; tile++) {
+      for (size_t r = 0; r < (whole.gap ? kTileRows : 1); r++) {
+        size_t row = tile * whole.advance + r * whole.gap;
+        memcpy(padded, whole.weights + row * whole.rowBytes + whole.steps * step * elementBytes, columns * elementBytes);
+        const float* scale = whole.scales ? whole.scales + row : nullptr;
+        kernel({rest, padded, scale, whole.out + row, 0, outStride, 1, 1, 0, 0, true}, idle);
+      }
+    }
   }
 
   const Matrix weight;
   const Vec* const inputs;
   float* const out;
-  const size_t tokens, elementBytes = bytesOf(weight.dtype);
+  const size_t outStride, tokens, elementBytes = bytesOf(weight.dtype), step = stepVectors(elementBytes) * kLanes;
   const bool accumulate;
-  const TileKernel kernel;
-  Tile tile;
+  const StripKernel kernel;
 };
 
 // A single tile waits on memory, which is fastest at a few long streams. So each row comes from its own quarter.
 void multiplyStreaming(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
-  size_t quarter = divideUp(weight.rows, kTileRows), size = bytesOf(weight.dtype);
+  size_t quarter = weight.rows / kTileRows, size = bytesOf(weight.dtype);
+  // Rows of several chunks go one by one, so that each stream is still read in order.
+  size_t tiles = weight.cols <= kChunkColumns && weight.stride == weight.cols ? quarter : 1;
   TokenTile tile(x, 0, x.tokens, weight, out, accumulate);
-  for (size_t row = 0, rowCount = kTileRows; row < quarter; row++) {
-    while (row + (rowCount - 1) * quarter >= weight.rows) rowCount--;
+  for (size_t row = 0; row < quarter; row += tiles) {
     uintptr_t start = reinterpret_cast<uintptr_t>(rowOf(weight, row));
-    Prefetcher prefetcher = {start + kStreamLookahead, quarter * weight.stride * size, kStep * size};
+    Prefetcher prefetcher = {start + kStreamLookahead, quarter * weight.stride * size, stepVectors(size) * kLanes * size};
     for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
-      tile.multiply(row, quarter, rowCount, column, prefetcher);
+      tile.multiply(row, tiles, quarter, 1, column, prefetcher);
     }
+  }
+  for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
+    tile.multiplyRest(quarter * kTileRows, weight.rows, column);
   }
 }
 
@@ -123,17 +129,16 @@ void multiplyStreaming(const Packed& x, const Matrix& weight, const Rows& out, b
 void multiplyByPanels(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
   size_t size = bytesOf(weight.dtype), rowBytes = weight.cols * size, tiles = divideUp(x.tokens, kTileTokens);
   // Nothing hides the wait for the first panel, so a short product takes small ones.
-  size_t panelRows = roundUp(divideUp(least(kPanelBytes, tiles * (16 << 10)), rowBytes), kTileRows);
+  size_t panelRows = roundUp(divideUp(least(kPanelBytes, tiles * (8 << 10)), rowBytes), kTileRows);
   for (size_t start = 0; start < weight.rows; start += panelRows) {
-    size_t end = least(start + panelRows, weight.rows);
-    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(rowOf(weight, end)),
-                             panelRows / kTileRows * weight.stride * size, divideUp(kStep * size, tiles)};
+    size_t end = least(start + panelRows, weight.rows), whole = (end - start) / kTileRows;
+    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(rowOf(weight, end)), panelRows / kTileRows * weight.stride * size,
+                             divideUp(stepVectors(size) * kLanes * size, tiles)};
     for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
       eachTile(x.tokens, [&](size_t first, size_t count) {
         TokenTile tile(x, first, count, weight, out, accumulate);
-        for (size_t row = start; row < end; row += kTileRows) {
-          tile.multiply(row, 1, least(kTileRows, end - row), column, prefetcher);
-        }
+        tile.multiply(start, whole, 1, kTileRows, column, prefetcher);
+        tile.multiplyRest(start + whole * kTileRows, end, column);
       });
     }
   }
@@ -161,28 +166,6 @@ void matmul(const Rows& x, const Matrix& weight, const Rows& out, bool accumulat
   eachBlock(x.rows, [&](size_t first, size_t count) {
     Packed inputs = pack({rowOf(x, first), count, x.cols, x.stride}, nullptr, count, weight.dtype);
     multiply(inputs, weight, {rowOf(out, first), count, out.cols, out.stride}, accumulate);
-  });
-}
-
-void feedForward(const Rows& x, const Expert& expert, const Rows& out) {
-  eachBlock(expert.count, [&](size_t first, size_t count) {
-    size_t inner = expert.gate.rows;
-    float* memory = scratch<float>(Slot::inner, count * (2 * inner + out.cols));
-    Rows gates = {memory, count, inner, inner}, ups = {memory + count * inner, count, inner, inner};
-    Rows results = {memory + 2 * count * inner, count, out.cols, out.cols};
-
-    Packed inputs = pack(x, expert.rows + first, count, expert.gate.dtype);
-    multiply(inputs, expert.gate, gates, false);
-    if (expert.up.dtype != expert.gate.dtype) inputs = pack(x, expert.rows + first, count, expert.up.dtype);
-    multiply(inputs, expert.up, ups, false);
-    eachVector(count * inner, [=](size_t i, size_t lanes) {
-      Vec gate = load(gates.data + i, lanes);
-      store(gates.data + i, gate / (1 + exp(-gate)) * load(ups.data + i, lanes), lanes);
-    });
-    multiply(pack(gates, nullptr, count, expert.down.dtype), expert.down, results, false);
-    for (size_t t = 0; t < count; t++) {
-      blend(rowOf(results, t), expert.weights[first + t], 1, out.cols, rowOf(out, expert.rows[first + t]));
-    }
   });
 }
 

@@ -77,6 +77,10 @@ void add(const Matrix& x, const Rows& out) {
   }
 }
 
+void clear(const Rows& out) {
+  for (size_t row = 0; row < out.rows; row++) memset(rowOf(out, row), 0, out.cols * sizeof(float));
+}
+
 void scatterAdd(const Rows& x, const int32_t* rows, const Rows& out) {
   for (size_t row = 0; row < x.rows; row++) blend(rowOf(x, row), 1, 1, x.cols, rowOf(out, rows[row]));
 }

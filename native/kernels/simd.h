@@ -146,12 +146,28 @@ INLINE void deinterleave(Vec& a, Vec& b, std::integer_sequence<int, Lane...>) {
 // Leaves the even lanes of both in a, and the odd ones in b.
 INLINE void deinterleave(Vec& a, Vec& b) { deinterleave(a, b, std::make_integer_sequence<int, kLanes>()); }
 
-// The sums of four vectors.
-INLINE Quad sums(Vec va, Vec vb, Vec vc, Vec vd) {
-  Quad a = fold(va), b = fold(vb), c = fold(vc), d = fold(vd);
-  Quad ab = shuffle<0, 4, 1, 5>(a, b) + shuffle<2, 6, 3, 7>(a, b);
-  Quad cd = shuffle<0, 4, 1, 5>(c, d) + shuffle<2, 6, 3, 7>(c, d);
-  return shuffle<0, 1, 4, 5>(ab, cd) + shuffle<2, 3, 6, 7>(ab, cd);
+// Adds each block of `Width` lanes to its neighbour. The results from a take the even blocks, and those from b the odd.
+template <int Width, int... Lane>
+INLINE Vec addNeighbours(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+  constexpr int n = kLanes;
+  return shuffle<(Lane & Width ? n + Lane - Width : Lane)...>(a, b) +
+         shuffle<(Lane & Width ? n + Lane : Lane + Width)...>(a, b);
+}
+
+// Lane i of the result is the sum of x[i]'s lanes, for each of up to kLanes vectors. All are summed in the same order.
+template <size_t Count, int Width = 1>
+INLINE Vec sums(const Vec* x) {
+  if constexpr (Width == kLanes) {
+    return x[0];
+  } else {
+    constexpr size_t half = (Count + 1) / 2;
+    Vec pairs[half];
+    EACH(i, half, {
+      Vec second = x[2 * i + 1 < Count ? 2 * i + 1 : 2 * i];
+      pairs[i] = addNeighbours<Width>(x[2 * i], second, std::make_integer_sequence<int, kLanes>());
+    });
+    return sums<half, 2 * Width>(pairs);
+  }
 }
 
 // eˣ = 2ⁿ·eʳ with |r| ≤ ln 2 / 2, and eʳ by its Taylor series, whose first dropped term is under 6e-9.

@@ -8,8 +8,9 @@ namespace {
 
 constexpr size_t kTileRows = 4;
 constexpr size_t kTileTokens = kRegisters == 32 ? 6 : kLanes == 8 ? 3 : 2;
-constexpr size_t kStepVectors = 4;
-constexpr size_t kStep = kStepVectors * kLanes;
+
+// A step of the inner loop takes at least one whole vector of each row's stored weights.
+constexpr size_t stepVectors(size_t weightBytes) { return weightBytes == 1 ? 4 : 2; }
 
 // Walks four runs of memory, `gap` apart, by `pace` bytes for each step of arithmetic.
 struct Prefetcher {
@@ -17,14 +18,16 @@ struct Prefetcher {
   size_t gap, pace;
 };
 
-struct Tile {
+// Tiles that follow one another down a matrix. Gaps and advances count rows of weights, which are columns of `out`.
+struct Strip {
   const Vec* inputs;  // [step][vector][token]
-  const char* rows[kTileRows];
-  size_t steps;
-  size_t rowCount;  // the other rows repeat the last
-  Quad scales;
+  const char* weights;
+  const float* scales;  // may be null
   float* out;
-  size_t outTokenStride, outRowStride;
+  size_t rowBytes, outStride;
+  size_t tiles, steps;
+  size_t gap;      // between the rows of a tile; with 0, a tile is one row
+  size_t advance;  // from a tile to the next
   bool accumulate;
 };
 
@@ -32,10 +35,13 @@ struct Tile {
 // every second column, or every fourth, and the inputs are arranged to match. An int8 comes out 2²⁴ times too large.
 constexpr float kInt8Unit = 0x1p-24f;
 
-INLINE void arrangeInputs(DType weights, Vec (&x)[kStepVectors]) {
-  if (weights != DType::bf16 && weights != DType::i8) return;
-  deinterleave(x[0], x[1]), deinterleave(x[2], x[3]);
-  if (weights == DType::i8) deinterleave(x[0], x[2]), deinterleave(x[1], x[3]);
+template <class T>
+INLINE void arrangeInputs(Vec (&x)[stepVectors(sizeof(T))]) {
+  if constexpr (std::is_same_v<T, Bf16>) deinterleave(x[0], x[1]);
+  if constexpr (std::is_same_v<T, int8_t>) {
+    deinterleave(x[0], x[1]), deinterleave(x[2], x[3]);
+    deinterleave(x[0], x[2]), deinterleave(x[1], x[3]);
+  }
 }
 
 template <size_t Tokens, size_t Vector, class T>
@@ -43,66 +49,85 @@ INLINE Vec loadWeights(const T* step) {
   if constexpr (std::is_same_v<T, float> || std::is_same_v<T, F16>) {
     return load(step + Vector * kLanes);
   } else {
-    // With no register to spare, the words and the mask are volatile, so that each use loads them again.
-    typedef uint32_t Unaligned __attribute__((vector_size(sizeof(Words)), aligned(1)));
+    // With no register to spare, the mask is volatile, so that each use loads it again.
     constexpr bool full = (kTileRows + 1) * Tokens + 1 >= kRegisters;
-    constexpr size_t bits = 8 * sizeof(T), perWord = 32 / bits, part = Vector % perWord;
+    constexpr size_t bits = 8 * sizeof(T);
     static std::conditional_t<full, const volatile Words, const Words> top = Words{} + (~0u << (32 - bits));
-    Words words = *reinterpret_cast<const volatile Unaligned*>(step + (Vector - part) * kLanes);
-    words <<= 32 - bits * (part + 1);
-    if constexpr (part > 0) words &= top;
+    Words words = loadBits<Words>(step);
+    words <<= 32 - bits * (Vector + 1);
+    if constexpr (Vector > 0) words &= top;
     return std::is_same_v<T, Bf16> ? (Vec)words : toFloats((Ints)words);
   }
 }
 
-template <size_t Tokens, class T>
-void multiplyTile(const Tile& tile, Prefetcher& prefetcher) {
-  const T* rows[kTileRows];
-  Vec totals[Tokens][kTileRows];
-  EACH(r, kTileRows, rows[r] = reinterpret_cast<const T*>(tile.rows[r]));
-  EACH(t, Tokens, EACH(r, kTileRows, totals[t][r] = Vec{}));
-  auto [ahead, gap, pace] = prefetcher;
-  const Vec* x = tile.inputs;
-  for (size_t left = tile.steps; left > 0; left--, ahead += pace, x += kStepVectors * Tokens) {
-    UNROLL for (size_t r = 0; r < kTileRows; r++) {
-      UNROLL for (size_t line = 0; line < kStep * sizeof(T); line += 64) prefetch(ahead + r * gap + line);
-    }
-    EACH(v, kStepVectors, {
-      Vec inputs[Tokens];
-      EACH(t, Tokens, inputs[t] = x[v * Tokens + t]);
-      EACH(r, kTileRows, {
-        Vec weights = loadWeights<Tokens, decltype(v)::value>(rows[r]);
-        EACH(t, Tokens, addProduct(totals[t][r], weights, inputs[t]));
-      });
-    });
-    EACH(r, kTileRows, rows[r] += kStep);
+// Writes one token's results for the tile that starts at `row`.
+template <class T>
+INLINE void storeResults(const Strip& strip, size_t row, Quad results, float* out) {
+  size_t gap = strip.gap;
+  if constexpr (std::is_same_v<T, int8_t>) {
+    const float* scales = strip.scales + row;
+    results *= Quad{scales[0], scales[gap], scales[2 * gap], scales[3 * gap]} * kInt8Unit;
   }
-  prefetcher.at = ahead;
-
-  Quad results[Tokens];
-  EACH(t, Tokens, results[t] = sums(totals[t][0], totals[t][1], totals[t][2], totals[t][3]) * tile.scales);
-  for (size_t t = 0; t < Tokens; t++) {
-    float* out = tile.out + t * tile.outTokenStride;
-    if (tile.rowCount == kTileRows && tile.outRowStride == 1) {
-      Quad result = tile.accumulate ? results[t] + loadBits<Quad>(out) : results[t];
-      memcpy(out, &result, sizeof result);
-      continue;
-    }
-    for (size_t r = 0; r < tile.rowCount; r++, out += tile.outRowStride) {
-      *out = tile.accumulate ? results[t][r] + *out : results[t][r];
-    }
+  out += row;
+  if (gap == 1) {
+    if (strip.accumulate) results += loadBits<Quad>(out);
+    memcpy(out, &results, sizeof results);
+    return;
   }
+  if (strip.accumulate) results += Quad{out[0], out[gap], out[2 * gap], out[3 * gap]};
+  EACH(r, kTileRows, out[r * gap] = results[size_t(r)]);
 }
 
-using TileKernel = void (*)(const Tile&, Prefetcher&);
+template <size_t Tokens, class T>
+void multiplyStrip(const Strip& given, Prefetcher& prefetcher) {
+  constexpr size_t vectors = stepVectors(sizeof(T)), stepBytes = vectors * kLanes * sizeof(T);
+  constexpr size_t tokensPerVector = kLanes / kTileRows;
+  const Strip strip = given;
+  auto [ahead, aheadGap, pace] = prefetcher;
+  for (size_t tile = 0, row = 0; tile < strip.tiles; tile++, row += strip.advance) {
+    Vec totals[Tokens * kTileRows];
+    EACH(i, Tokens * kTileRows, totals[i] = Vec{});
+    const T* rows[kTileRows];
+    EACH(r, kTileRows, rows[r] = reinterpret_cast<const T*>(strip.weights + (row + r * strip.gap) * strip.rowBytes));
+    const Vec* x = strip.inputs;
+    for (size_t left = strip.steps; left > 0; left--, x += vectors * Tokens, ahead += pace) {
+      UNROLL for (size_t r = 0; r < kTileRows; r++) {
+        UNROLL for (size_t line = 0; line < stepBytes; line += 64) prefetch(ahead + r * aheadGap + line);
+      }
+      EACH(v, vectors, {
+        Vec inputs[Tokens];
+        EACH(t, Tokens, inputs[t] = held(x[v * Tokens + t]));
+        EACH(r, kTileRows, {
+          Vec widened = loadWeights<Tokens, decltype(v)::value>(rows[r]);
+          forget(rows[r]);
+          EACH(t, Tokens, addProduct(totals[t * kTileRows + r], widened, inputs[t]));
+        });
+      });
+      EACH(r, kTileRows, rows[r] += vectors * kLanes);
+    }
+
+    Vec results[(Tokens + tokensPerVector - 1) / tokensPerVector];
+    EACH(i, sizeof results / sizeof(Vec), {
+      constexpr size_t first = i * kLanes, rest = Tokens * kTileRows - first;
+      results[i] = sums<(rest < kLanes ? rest : kLanes)>(totals + first);
+    });
+    EACH(t, Tokens, {
+      Quad quad = loadBits<Quad>(reinterpret_cast<const float*>(results) + t * kTileRows);
+      storeResults<T>(strip, row, quad, strip.out + t * strip.outStride);
+    });
+  }
+  prefetcher.at = ahead;
+}
+
+using StripKernel = void (*)(const Strip&, Prefetcher&);
 
 template <size_t Tokens = kTileTokens>
-TileKernel tileKernel(size_t tokens, DType dtype) {
+StripKernel stripKernel(size_t tokens, DType dtype) {
   if constexpr (Tokens > 1) {
-    if (tokens < Tokens) return tileKernel<Tokens - 1>(tokens, dtype);
+    if (tokens < Tokens) return stripKernel<Tokens - 1>(tokens, dtype);
   }
-  constexpr TileKernel byType[] = {multiplyTile<Tokens, float>, multiplyTile<Tokens, Bf16>, multiplyTile<Tokens, F16>,
-                                   multiplyTile<Tokens, int8_t>};
+  constexpr StripKernel byType[] = {multiplyStrip<Tokens, float>, multiplyStrip<Tokens, Bf16>,
+                                    multiplyStrip<Tokens, F16>, multiplyStrip<Tokens, int8_t>};
   return byType[size_t(dtype)];
 }
 

@@ -11,9 +11,9 @@ export function allocate(length: number): Uint8Array {
 }
 
 export function copy(source: Uint8Array, target: Uint8Array, offset: number): void {
-  // On shared memory, `set` goes byte by byte unless both sides are aligned alike. `fill` is always a memcpy.
+  // On shared memory, `set` goes by words, or by bytes unless both sides are aligned alike. `fill` is a memcpy.
   const alike = (target.byteOffset + offset - source.byteOffset) % 8 === 0;
-  if (alike || source.length < 256) target.set(source, offset);
+  if (source.length < (alike ? 8192 : 256)) target.set(source, offset);
   else Buffer.from(target.buffer, target.byteOffset + offset, source.length).fill(source);
 }
 

@@ -1,5 +1,6 @@
 import { type Clock, every, sleep, systemClock } from "../support/clock.js";
 import { type Logger, silentLogger } from "../support/log.js";
+import { Board } from "./board.js";
 import { nameOf } from "./carriers/carrier.js";
 import { MemoryCarriers } from "./carriers/memory.js";
 import { Network, type NetworkOptions } from "./carriers/network.js";
@@ -54,6 +55,7 @@ export async function openEndpoint(options: EndpointOptions, clock: Clock = syst
   let closing: Promise<void> | undefined;
   return {
     address,
+    board: pod && pod.devices > 1 ? new Board(pod, address) : undefined,
     group: (groupOptions) => exchange.group(groupOptions),
     retireBefore: (epoch) => exchange.retireBefore(epoch),
     close(): Promise<void> {

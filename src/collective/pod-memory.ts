@@ -1,21 +1,25 @@
 import { lanes } from "./frame.js";
 
-/** The rings between the ranks of one pod. Plain data, so that it can be handed to worker threads. */
+/** The rings and the board between the ranks of one pod. Plain data, so that it can be handed to worker threads. */
 export interface PodMemory {
   devices: number;
   buffer: SharedArrayBuffer;
 }
 
-export const ringBytes = 2 ** 20;
+export const ringBytes = 2 * 2 ** 20;
 
-// Each device and each ring starts with a cache line of two counters.
+/** Each device has two places of this size on the board. */
+export const placeBytes = 2 * 2 ** 20;
+
+// Each device and each ring starts with a cache line of counters.
 const lineBytes = 64;
 export const bell = 0;
 export const exits = 1;
+export const arrivals = 2;
 
-/** Takes 2 MiB for each ordered pair of devices, of which only what is used becomes resident. */
+/** Takes 4 MiB for each device, and for each ordered pair of them. Only what is used becomes resident. */
 export function createPodMemory(devices: number): PodMemory {
-  return { devices, buffer: new SharedArrayBuffer(ringOffset(devices, devices * (devices - 1) * lanes.length)) };
+  return { devices, buffer: new SharedArrayBuffer(placeOffset(devices, 2 * devices)) };
 }
 
 /** Tells the pod's other ranks that a device's thread has ended, so that they stop waiting for it. */
@@ -25,7 +29,7 @@ export function reportExit(pod: PodMemory, device: number): void {
 }
 
 export function countersOf(pod: PodMemory, device: number): Int32Array {
-  return new Int32Array(pod.buffer, device * lineBytes, 2);
+  return new Int32Array(pod.buffer, device * lineBytes, 3);
 }
 
 export function wake(counters: Int32Array): void {
@@ -37,6 +41,14 @@ export function ringMemory(pod: PodMemory, from: number, to: number, lane: numbe
   const pair = from * (pod.devices - 1) + (to > from ? to - 1 : to);
   const offset = ringOffset(pod.devices, pair * lanes.length + lane);
   return [new Int32Array(pod.buffer, offset, 2), Buffer.from(pod.buffer, offset + lineBytes, ringBytes)];
+}
+
+export function placeOf(pod: PodMemory, device: number, side: number, length: number): Float32Array {
+  return new Float32Array(pod.buffer, placeOffset(pod.devices, side * pod.devices + device), length);
+}
+
+function placeOffset(devices: number, place: number): number {
+  return ringOffset(devices, devices * (devices - 1) * lanes.length) + place * placeBytes;
 }
 
 function ringOffset(devices: number, ring: number): number {

@@ -1,3 +1,5 @@
+import type { Board } from "./board.js";
+
 /** Where a rank is, whatever the epoch. */
 export interface Address {
   /** The agent process, as in `Member.instance`. */
@@ -96,6 +98,8 @@ export interface Group extends PointToPoint {
 /** One rank's connections. It belongs to the thread that opened it. */
 export interface Endpoint {
   readonly address: Address;
+  /** Shared with the pod's other ranks, if it has any. */
+  readonly board?: Board | undefined;
   /** Needs no word with the other members: what they send before this call is kept. */
   group(options: GroupOptions): Group;
   /** Closes the groups of every epoch before `epoch`, and soon frees all that those epochs held. */

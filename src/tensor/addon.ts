@@ -2,10 +2,17 @@ import { createRequire } from "node:module";
 import { codeOf, messageOf } from "../support/errors.js";
 import type { Kernels } from "./kernels.js";
 
-export type Argument = number | ArrayBufferView | undefined;
+/** An object of the addon's. It points into arrays that it does not keep alive. */
+export type Handle = { readonly handle: unique symbol };
+
+export type Argument = number | ArrayBufferView | Handle | undefined;
 
 /** The functions of native/calls.h, for one instruction set. */
-export type Binding = Record<Exclude<keyof Kernels, "name"> | "scan", (...args: Argument[]) => number>;
+export type Binding = Record<
+  Exclude<keyof Kernels, "name" | "program"> | "scan" | "record" | "play",
+  (...args: Argument[]) => number
+> &
+  Record<"bank" | "program", (...args: Argument[]) => Handle>;
 
 interface Addon {
   /** The instruction sets that this processor has, fastest first. */

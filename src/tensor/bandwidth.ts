@@ -6,9 +6,9 @@ const sliceBytes = 16 * 2 ** 20;
 /**
  * Bytes a second that one thread can read from memory, in the best of several access patterns. `bytes` should be well
  * beyond the last cache. Each slice is timed by itself and the upper quartile is taken, so that losing the processor
- * now and then does not count. It blocks for a few tenths of a second.
+ * now and then does not count. It blocks for a few tenths of a second. `onReady` runs just before the timing.
  */
-export function measureMemoryBandwidth(bytes: number = 32 * sliceBytes): number {
+export function measureMemoryBandwidth(bytes: number = 32 * sliceBytes, onReady?: () => void): number {
   const count = Math.max(1, Math.ceil(bytes / sliceBytes));
   const { buffer, byteOffset } = allocateArena(count * sliceBytes);
   const slices = Array.from({ length: count }, (_, i) =>
@@ -19,6 +19,7 @@ export function measureMemoryBandwidth(bytes: number = 32 * sliceBytes): number 
   const [native] = Object.values(loadAddon().addon?.kernels ?? {});
   if (native) for (const streams of [1, 3, 5, 7]) patterns.push((slice) => native.scan(slice, streams));
 
+  onReady?.();
   const rates = patterns.map((read) => {
     const times = Float64Array.from(slices, (slice) => {
       const start = performance.now();

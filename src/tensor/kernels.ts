@@ -1,15 +1,26 @@
 import type { Elements, FloatType, Matrix, Rows } from "./matrix.js";
 
-/** One gated feed-forward block and the tokens that go through it. A dense layer is a list of one. */
-export interface ExpertWork {
+/** One gated feed-forward block. */
+export interface Expert {
   /** [inner, hidden] */
   gate: Matrix;
   /** [inner, hidden] */
   up: Matrix;
   /** [hidden, inner] */
   down: Matrix;
+}
+
+/** A block and the tokens that go through it. A dense layer is a list of one. */
+export interface ExpertWork extends Expert {
   rows: Int32Array;
   /** One per entry of `rows`. */
+  weights: Float32Array;
+}
+
+/** Each token's experts and their weights, both [tokens × perToken]. */
+export interface Choices {
+  perToken: number;
+  ids: Int32Array;
   weights: Float32Array;
 }
 
@@ -36,7 +47,10 @@ export interface Segment {
   keyCount: number;
   /** Key i is in slot `i % pageSize` of page `pages[floor(i / pageSize)]`. */
   pages: Int32Array;
-  /** Each key's position in its sequence, in any order. Without it, key i is at position i. */
+  /**
+   * Each key's position in its sequence, in any order. Without it, key i is at position i, and the keys after the last
+   * query may hold anything.
+   */
   keyPositions?: Int32Array;
 }
 
@@ -63,6 +77,13 @@ export interface PartialAttention {
   logSumExp: Rows;
 }
 
+/** Kernel calls that can be made again, on the same memory with whatever it then holds, at almost no cost for each. */
+export interface Program {
+  /** Runs `call`, which calls one kernel that returns nothing, and appends that. */
+  add(call: () => void): void;
+  play(): void;
+}
+
 /**
  * Synchronous, single-threaded float32 arithmetic. A row's result never depends on the rest of its batch.
  * Outputs must not overlap inputs, except where a kernel allows it. Native kernels throw a RangeError, before writing
@@ -71,11 +92,14 @@ export interface PartialAttention {
 export interface Kernels {
   /** `avx512`, `avx2`, `portable` or `typescript`. */
   readonly name: string;
+  program(): Program;
 
   /** out = x · weightᵀ, or out += with `accumulate`. x is [tokens, in] and weight is [out, in]. */
   matmul(x: Rows, weight: Matrix, out: Rows, accumulate?: boolean): void;
   /** For each expert in turn: out[rows[i]] += weights[i] · down(silu(gate(x[rows[i]])) ⊙ up(x[rows[i]])). */
   feedForward(x: Rows, experts: readonly ExpertWork[], out: Rows): void;
+  /** `feedForward` for every expert that was chosen, in the order of their ids. The list must never change. */
+  mixture(x: Rows, experts: readonly Expert[], choices: Choices, out: Rows): void;
   /**
    * Softmax over each row, then its `topK` largest, likeliest first and the lower index on a tie, into `ids` and
    * `weights`, both [tokens × topK]. With `normalize`, a row's weights sum to 1.
@@ -100,6 +124,8 @@ export interface Kernels {
   gather(table: Matrix, ids: Int32Array, out: Rows): void;
   /** out += x. A bias is an `x` with a stride of 0. */
   add(x: Matrix, out: Rows): void;
+  /** out = 0 */
+  clear(out: Rows): void;
   /** out[rows[i]] += x[i] */
   scatterAdd(x: Rows, rows: Int32Array, out: Rows): void;
   /**

@@ -26,7 +26,7 @@ export function loadKernels(name: string | undefined = process.env.MOESHIFT_KERN
     warned = true;
     process.emitWarning(
       `The native kernels ${failure}, so matrix products, attention and sampling run in TypeScript, ` +
-        "tens of times slower. Install a C++ compiler and run `npm run build`.",
+        "tens of times slower. Install a C++ compiler and run `moeshift kernels`.",
     );
   }
   return kernels;

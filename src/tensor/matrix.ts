@@ -71,17 +71,29 @@ export function asRows(data: Float32Array, rows: number, cols: number): Rows {
   return { dtype: "f32", data, rows, cols, stride: cols };
 }
 
+/** The rows from `top` up to `bottom`, and of them the columns from `left` up to `right`. */
+export function sliceMatrix<T extends DType>(
+  matrix: Matrix<T>,
+  top: number,
+  bottom: number,
+  left: number,
+  right: number,
+): Matrix<T> {
+  const { dtype, stride, scales } = matrix;
+  if (top === 0 && left === 0 && bottom === matrix.rows && right === matrix.cols) return matrix;
+  checkRange("rows", top, bottom, matrix.rows);
+  checkRange("columns", left, right, matrix.cols);
+  const data = matrix.data.subarray(top * stride + left) as Elements<T>;
+  const slice = { dtype, data, rows: bottom - top, cols: right - left, stride };
+  return scales ? { ...slice, scales: scales.subarray(top, bottom) } : slice;
+}
+
 export function sliceRows<T extends DType>(matrix: Matrix<T>, start: number, end: number): Matrix<T> {
-  checkRange("rows", start, end, matrix.rows);
-  const { dtype, cols, stride, scales } = matrix;
-  const data = matrix.data.subarray(start * stride) as Elements<T>;
-  const slice = { dtype, data, rows: end - start, cols, stride };
-  return scales ? { ...slice, scales: scales.subarray(start, end) } : slice;
+  return sliceMatrix(matrix, start, end, 0, matrix.cols);
 }
 
 export function sliceColumns<T extends DType>(matrix: Matrix<T>, start: number, end: number): Matrix<T> {
-  checkRange("columns", start, end, matrix.cols);
-  return { ...matrix, data: matrix.data.subarray(start) as Elements<T>, cols: end - start };
+  return sliceMatrix(matrix, 0, matrix.rows, start, end);
 }
 
 export function rowOf<T extends DType>(matrix: Matrix<T>, row: number): Elements<T> {

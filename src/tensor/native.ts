@@ -1,5 +1,5 @@
-import type { Argument, Binding } from "./addon.js";
-import type { Attention, Kernels, Pages } from "./kernels.js";
+import type { Argument, Binding, Handle } from "./addon.js";
+import type { Attention, Expert, Kernels, Pages, Program } from "./kernels.js";
 import type { Matrix, Rows } from "./matrix.js";
 
 const dtypeCodes = { f32: 0, bf16: 1, f16: 2, i8: 3 };
@@ -12,6 +12,10 @@ export function rows(x: Rows): Argument[] {
 
 function matrix(x: Matrix): Argument[] {
   return [dtypeCodes[x.dtype], x.data, x.rows, x.cols, x.stride, x.scales];
+}
+
+function block({ gate, up, down }: Expert): Argument[] {
+  return [...matrix(gate), ...matrix(up), ...matrix(down)];
 }
 
 function pages(x: Pages): Argument[] {
@@ -28,17 +32,46 @@ function attention(call: Attention): Argument[] {
   return args;
 }
 
+class NativeProgram implements Program {
+  private readonly handle: Handle;
+  /** Never called again. They keep the arrays that the handle points into. */
+  private readonly calls: (() => void)[] = [];
+
+  constructor(private readonly addon: Binding) {
+    this.handle = addon.program();
+  }
+
+  add(call: () => void): void {
+    this.calls.push(call);
+    this.addon.record(this.handle);
+    try {
+      call();
+    } finally {
+      this.addon.record();
+    }
+  }
+
+  play(): void {
+    this.addon.play(this.handle);
+  }
+}
+
 export function nativeKernels(name: string, addon: Binding): Kernels {
+  const banks = new WeakMap<readonly Expert[], Handle>();
   return {
     name,
+    program: () => new NativeProgram(addon),
     matmul: (x, weight, out, accumulate) =>
       addon.matmul(...rows(x), ...matrix(weight), ...rows(out), accumulate ? 1 : 0),
     feedForward(x, experts, out) {
       const args = [...rows(x), ...rows(out)];
-      for (const work of experts) {
-        args.push(...matrix(work.gate), ...matrix(work.up), ...matrix(work.down), work.rows, work.weights);
-      }
+      for (const work of experts) args.push(...block(work), work.rows, work.weights);
       addon.feedForward(...args);
+    },
+    mixture(x, experts, { perToken, ids, weights }, out) {
+      const bank = banks.get(experts) ?? addon.bank(...experts.flatMap(block));
+      banks.set(experts, bank);
+      addon.mixture(...rows(x), ...rows(out), bank, perToken, ids, weights);
     },
     route: (logits, topK, normalize, ids, weights) =>
       addon.route(...rows(logits), topK, normalize ? 1 : 0, ids, weights),
@@ -50,6 +83,7 @@ export function nativeKernels(name: string, addon: Binding): Kernels {
       addon.mergeAttention(...rows(part.out), ...rows(part.logSumExp), ...rows(total.out), ...rows(total.logSumExp)),
     gather: (table, ids, out) => addon.gather(...matrix(table), ...rows(out), ids),
     add: (x, out) => addon.add(...matrix(x), ...rows(out)),
+    clear: (out) => addon.clear(...rows(out)),
     scatterAdd: (x, targets, out) => addon.scatterAdd(...rows(x), ...rows(out), targets),
     copy: (source, target) => addon.copy(...matrix(source), ...matrix(target)),
     logSumExp: addon.logSumExp,

@@ -2,13 +2,12 @@ import type { Group } from "../../collective/types.js";
 import { tensorName } from "../../model/catalogue.js";
 import type { MoeConfig } from "../../model/config.js";
 import type { ExpertRanks } from "../../model/forward/block.js";
-import type { Expert } from "../../model/forward/experts.js";
 import { type ExpertCopy, isSameCopy, planCopies, rankLoads } from "../../parallel/expert-copies.js";
 import type { Box, Shard } from "../../parallel/placement.js";
 import { planTransfers } from "../../parallel/plan-transfers.js";
 import { reshard } from "../../parallel/reshard.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import type { Kernels, Matrix } from "../../tensor/index.js";
+import type { Expert, Kernels, Matrix } from "../../tensor/index.js";
 import { expertRoles } from "../model.js";
 import type { WeightStore } from "./weight-store.js";
 

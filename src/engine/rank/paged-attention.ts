@@ -6,35 +6,45 @@ import { pageTokens } from "../scheduler/sequence.js";
 import type { KvCache } from "./kv-cache.js";
 import type { Equipment } from "./replica.js";
 
-/** The tokens of a step whose sequences have all their KV, for this rank's heads, on this rank. */
+export interface PagedTokens extends Tokens {
+  /** Takes other chunks of the same lengths, in the same memory. */
+  refill(chunks: Chunk[]): void;
+}
+
+/**
+ * The tokens of a step whose sequences have all their KV, for this rank's heads, on this rank. With `roomPages`,
+ * any sequences of up to that many pages can take their place.
+ */
 export function pagedTokens(
-  { kernels, workspace }: Equipment,
+  { kernels, workspace }: Pick<Equipment, "kernels" | "workspace">,
   kv: Pick<KvCache, "layer" | "write">,
   chunks: Chunk[],
-): Tokens {
+  roomPages?: number,
+): PagedTokens {
   const count = sumOf(chunks, ({ tokenIds }) => tokenIds.length);
   const [ids, positions, slots] = [new Int32Array(count), new Int32Array(count), new Int32Array(count)];
-  const pageTable = new Int32Array(sumOf(chunks, ({ pages }) => pages.length));
-  const segments: Segment[] = [];
+  const pageTable = new Int32Array(sumOf(chunks, ({ pages }) => roomPages ?? pages.length));
   const outputs: number[] = [];
-  let row = 0;
-  let entry = 0;
-  for (const { start, tokenIds, pages, draw } of chunks) {
-    const end = start + tokenIds.length;
-    ids.set(tokenIds, row);
-    for (let position = start; position < end; position++, row++) {
-      positions[row] = position;
-      slots[row] = at(pages, Math.floor(position / pageTokens)) * pageTokens + (position % pageTokens);
+  let [rows, entries] = [0, 0];
+  const segments = chunks.map(({ start, tokenIds: { length }, pages, draw }): Segment => {
+    const table = pageTable.subarray(entries, entries + (roomPages ?? pages.length));
+    [rows, entries] = [rows + length, entries + table.length];
+    if (draw) outputs.push(rows - 1);
+    return { queryCount: length, keyCount: roomPages ? roomPages * pageTokens : start + length, pages: table };
+  });
+
+  const refill = (next: Chunk[]): void => {
+    let row = 0;
+    for (const [index, { start, tokenIds, pages }] of next.entries()) {
+      ids.set(tokenIds, row);
+      for (let position = start; position < start + tokenIds.length; position++, row++) {
+        positions[row] = position;
+        slots[row] = at(pages, Math.floor(position / pageTokens)) * pageTokens + (position % pageTokens);
+      }
+      at(segments, index).pages.set(pages);
     }
-    if (draw) outputs.push(row - 1);
-    pageTable.set(pages, entry);
-    segments.push({
-      queryCount: tokenIds.length,
-      keyCount: end,
-      pages: pageTable.subarray(entry, entry + pages.length),
-    });
-    entry += pages.length;
-  }
+  };
+  refill(chunks);
 
   const attend = (layer: number, projections: Projections): Rows => {
     const { queries, scale } = projections;
@@ -45,5 +55,5 @@ export function pagedTokens(
     kernels.attention({ queries, positions, keys, values, segments, scale, window: shape.window, out });
     return out;
   };
-  return { ids, positions, outputs: new Int32Array(outputs), attend };
+  return { ids, positions, outputs: new Int32Array(outputs), attend, refill };
 }

@@ -48,7 +48,7 @@ export class Rank {
 
   prepare(order: SwitchOrder): Promise<void> {
     this.crossing = new Crossing(this.equipment, order, this.replica);
-    return this.crossing.prepare();
+    return this.besideSteps(this.crossing.prepare());
   }
 
   commit(kv: KvOrder): Promise<Received> {
@@ -75,7 +75,7 @@ export class Rank {
     await this.discardWeights();
     const arena = order.outsideBytes === undefined ? this.equipment.arena : allocate(order.outsideBytes);
     this.staging = new Staging({ ...this.equipment, arena }, order);
-    await this.staging.filled;
+    await this.besideSteps(this.staging.filled);
   }
 
   applyWeights(): void {
@@ -98,6 +98,11 @@ export class Rank {
 
   close(): Promise<void> {
     return this.equipment.endpoint.close();
+  }
+
+  /** Transfers move only while the event loop turns, which a step would otherwise not let it. */
+  private async besideSteps(transfers: Promise<unknown>): Promise<void> {
+    await (this.equipment.endpoint.board?.yieldDuring(transfers) ?? transfers);
   }
 
   private serving(): Replica {

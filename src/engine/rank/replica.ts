@@ -1,6 +1,7 @@
 import type { Address, Endpoint, Group } from "../../collective/types.js";
 import { tensorName } from "../../model/catalogue.js";
-import type { Tokens } from "../../model/forward/block.js";
+import type { StepCut, Tokens } from "../../model/forward/block.js";
+import { Tape } from "../../model/forward/tape.js";
 import { type Logits, Transformer } from "../../model/forward/transformer.js";
 import type { Workspace } from "../../model/forward/workspace.js";
 import { expertOwner, expertWays, headsOf, repeatsKv, ringSize, sliceWays } from "../../parallel/layouts.js";
@@ -14,6 +15,7 @@ import type { Batch } from "../scheduler/batch.js";
 import { stepCutter } from "../tuning.js";
 import { Balancer } from "./balancer.js";
 import { batchShardedTokens } from "./batch-attention.js";
+import { DecodeRecordings, isRecordable } from "./decode-recordings.js";
 import { KvCache } from "./kv-cache.js";
 import { flowOf, type Post, ranksOf } from "./orders.js";
 import { pagedTokens } from "./paged-attention.js";
@@ -32,7 +34,7 @@ export interface Equipment {
 
 /** What a rank has done in its present arrangement. */
 export interface RankFigures {
-  /** Payload bytes, by the purpose of the group. */
+  /** Payload bytes of messages, by the purpose of the group. */
   sentBytes: Record<string, number>;
   /** Steps, by how they ran their feed-forward blocks. */
   steps: Partial<Record<Slicing, number>>;
@@ -48,6 +50,7 @@ export class Replica {
   private readonly rank: number;
   private readonly groups = new Map<string, Group>();
   private readonly transformer: Transformer;
+  private readonly recordings: DecodeRecordings;
   private readonly ring: Group | undefined;
   private readonly mesh: Mesh | undefined;
   private readonly sampler: Sampler;
@@ -78,15 +81,20 @@ export class Replica {
         devices.map((member) => ({ instance, device: member })),
       );
     this.mesh = sliceWays(grid) > 1 ? new Mesh(kernels, grid.devices, grid.hiddenWays ?? 1, joinInNode) : undefined;
+    const tape = new Tape(kernels);
     this.transformer = new Transformer({
       config,
-      kernels,
+      kernels: tape.kernels,
+      tape,
       workspace,
       weight: (role, layer, expert) => this.weights.matrix(tensorName(role, layer, expert)),
       repeatsKv: repeatsKv(config, headsOf(config, grid, this.rank)),
       mesh: this.mesh,
+      board: endpoint.board,
+      timeoutMs: equipment.timeoutMs,
       experts: this.balancer,
     });
+    this.recordings = new DecodeRecordings(tape, workspace, this.kv, this.transformer);
   }
 
   weightsAt(stageOffsets: number[]): WeightStore {
@@ -98,8 +106,10 @@ export class Replica {
     const { kv, ring } = this;
     this.stepNumber = step;
     for (const group of this.groups.values()) group.beginStep(step);
+    this.equipment.endpoint.board?.beginStep();
     kv.copy(batch.copies);
-    const { first, rows } = await this.forward(this.tokensOf(batch));
+    const run = (): Promise<Logits> => this.forward(batch);
+    const { first, rows } = await (this.balancer?.beside(run) ?? run());
     const chunks =
       batch.everyGroup?.flat() ??
       batch.chunks.filter(({ deals = [] }) => !ring || lastNodeOf(deals, ring.size) === ring.rank);
@@ -125,11 +135,19 @@ export class Replica {
     return batchShardedTokens(equipment, { group: mesh.all, heads, kv }, batch.everyGroup);
   }
 
-  private forward(tokens: Tokens): Promise<Logits> {
-    const cut = this.cutOf(tokens.ids.length);
+  private forward(batch: Batch): Promise<Logits> {
+    const { chunks, everyGroup } = batch;
+    if (!this.ring && !everyGroup && isRecordable(chunks)) {
+      const cut = this.cutOf(chunks.length);
+      if (!this.mesh || (cut.gatheredWays === 1 && !cut.overlap)) return this.recordings.run(chunks, this.counted(cut));
+    }
+    const tokens = this.tokensOf(batch);
+    return this.transformer.forward(tokens, this.counted(this.cutOf(tokens.ids.length)));
+  }
+
+  private counted(cut: StepCut & { slicing: Slicing }): StepCut {
     if (sliceWays(this.post.grid) > 1) this.steps[cut.slicing] = (this.steps[cut.slicing] ?? 0) + 1;
-    const run = (): Promise<Logits> => this.transformer.forward(tokens, cut);
-    return this.balancer?.beside(run) ?? run();
+    return cut;
   }
 
   private newBalancer(): Balancer | undefined {

@@ -1,10 +1,11 @@
+import type { Board } from "../../collective/board.js";
 import type { Group } from "../../collective/types.js";
 import type { Mesh } from "../../parallel/mesh.js";
 import type { Box } from "../../parallel/placement.js";
-import type { Kernels, Matrix, Rows } from "../../tensor/index.js";
+import type { Expert, Kernels, Matrix, Rows } from "../../tensor/index.js";
 import type { TensorRole } from "../catalogue.js";
 import type { ModelConfig } from "../config.js";
-import type { Expert } from "./experts.js";
+import type { Tape } from "./tape.js";
 import type { Workspace } from "./workspace.js";
 
 /** One layer's queries, keys and values for this rank's heads, rotated, in the widths of `kvShapeOf`. */
@@ -62,7 +63,9 @@ export interface ExpertRanks {
 /** One rank's share of a model, and its links to the ranks that hold the rest. */
 export interface ModelShard {
   config: ModelConfig;
+  /** Those of `tape`. */
   kernels: Kernels;
+  tape: Tape;
   workspace: Workspace;
   /** This rank's slice, which may have no rows or no columns. */
   weight(role: TensorRole, layer?: number, expert?: number): Matrix;
@@ -70,5 +73,8 @@ export interface ModelShard {
   repeatsKv: boolean;
   /** The ranks over which each layer is sliced, if it is. */
   mesh?: Mesh;
+  /** Quicker than `mesh` for what fits on it. */
+  board?: Board | undefined;
+  timeoutMs: number;
   experts?: ExpertRanks;
 }

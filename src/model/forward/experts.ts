@@ -1,13 +1,7 @@
 import { at } from "../../support/collections.js";
-import type { ExpertWork } from "../../tensor/index.js";
+import type { Choices, Expert, ExpertWork } from "../../tensor/index.js";
 
-export type Expert = Pick<ExpertWork, "gate" | "up" | "down">;
-
-/** Each token's experts and their weights, both [tokens × perToken]. */
-export interface Routing {
-  perToken: number;
-  ids: Int32Array;
-  weights: Float32Array;
+export interface Routing extends Choices {
   /** Each token's weight for the block that all of them pass through. */
   common: Float32Array;
 }

@@ -1,9 +1,9 @@
 import { at, range } from "../../support/collections.js";
-import type { ExpertWork, Matrix, Rows } from "../../tensor/index.js";
+import type { Expert, ExpertWork, Matrix, Rows } from "../../tensor/index.js";
 import { moeAt } from "../config.js";
 import type { ModelShard, Product } from "./block.js";
 import { dispatchAndCombine } from "./dispatch.js";
-import { type Expert, ExpertQueue, type Routing } from "./experts.js";
+import { ExpertQueue, type Routing } from "./experts.js";
 import { Router } from "./router.js";
 
 /** The rest of a layer, from attention's output projection on. It adds both halves' results to `hidden`. */
@@ -47,18 +47,24 @@ export class FeedForward {
   async run(x: Rows, out: Rows): Promise<void> {
     const { shard } = this;
     const routing = this.route(x);
-    if (shard.experts && this.dispatches) await dispatchAndCombine(shard, shard.experts, this.layer, x, routing, out);
+    const experts = this.dispatches && shard.experts;
+    if (experts) await shard.tape.hostAsync(() => dispatchAndCombine(shard, experts, this.layer, x, routing, out));
     this.apply(x, out, this.blocks, routing);
   }
 
   /** Adds what `blocks` give, which stand in for this rank's own. */
   apply(x: Rows, out: Rows, blocks: Expert[], routing = this.route(x)): void {
-    const work = this.work(routing, blocks);
-    if (work.length > 0) this.shard.kernels.feedForward(x, work, out);
+    const { kernels } = this.shard;
+    if (x.rows === 0) return;
+    if (routing.perToken > 0 && !this.dispatches) kernels.mixture(x, blocks, routing, out);
+    const common = this.hasCommon ? blocks.at(-1) : undefined;
+    if (!common?.gate.rows) return;
+    kernels.feedForward(x, [{ ...common, rows: new Int32Array(range(x.rows)), weights: routing.common }], out);
   }
 
   /** The rows that go through each block. */
-  work({ ids, weights, perToken, common }: Routing, blocks = this.blocks): ExpertWork[] {
+  work({ ids, weights, perToken, common }: Routing): ExpertWork[] {
+    const { blocks } = this;
     const queue = new ExpertQueue(blocks);
     for (let i = 0; !this.dispatches && i < ids.length; i++) {
       queue.add(at(ids, i), Math.floor(i / perToken), at(weights, i));

@@ -1,9 +1,8 @@
 import { blockOf, type Mesh } from "../../parallel/mesh.js";
 import { lengthOf, type Span } from "../../parallel/placement.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import { type Matrix, matrixBytes, placeMatrix } from "../../tensor/index.js";
+import { type Expert, type Matrix, matrixBytes, placeMatrix } from "../../tensor/index.js";
 import type { ModelShard } from "./block.js";
-import type { Expert } from "./experts.js";
 import type { FeedForward } from "./feed-forward.js";
 import { tileOf } from "./tiles.js";
 

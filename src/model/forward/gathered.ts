@@ -1,9 +1,8 @@
 import type { Mesh } from "../../parallel/mesh.js";
 import { type Box, evenPart, lengthOf, relativeTo } from "../../parallel/placement.js";
 import { at, range } from "../../support/collections.js";
-import { type Rows, sliceRows } from "../../tensor/index.js";
+import { type Expert, type Rows, sliceRows } from "../../tensor/index.js";
 import type { ModelShard } from "./block.js";
-import type { Expert } from "./experts.js";
 import type { FeedForward, LayerEnd } from "./feed-forward.js";
 import { gatherWeights } from "./gather-weights.js";
 import { shareTiles, sumTiles, type Tiling, tileOf } from "./tiles.js";

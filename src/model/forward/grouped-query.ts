@@ -7,7 +7,7 @@ import { splitNorm } from "./split-norm.js";
 
 /** Each run of query heads shares one head of keys and values. */
 export function groupedQueryHeads(shard: ModelShard, layer: number): Heads {
-  const { config, kernels, mesh } = shard;
+  const { config, kernels, tape, mesh } = shard;
   const { heads, kvHeads, headDim, normEpsilon, qkNorm, qkNormAcrossHeads, qkvBias, clipQkv } = config;
   const query = linear(shard, layer, "query", qkvBias && "queryBias");
   const key = linear(shard, layer, "key", qkvBias && "keyBias");
@@ -19,7 +19,8 @@ export function groupedQueryHeads(shard: ModelShard, layer: number): Heads {
   const frequencies = inverseFrequencies(config);
 
   const normalise = (x: Rows, gain: Matrix, width: number, repeated: boolean): void | Promise<void> => {
-    if (qkNormAcrossHeads && mesh) return splitNorm(shard, { group: mesh.all, width, repeated }, x, gain, x);
+    const split = qkNormAcrossHeads && mesh && { group: mesh.all, width, repeated };
+    if (split) return tape.hostAsync(() => splitNorm(shard, split, x, gain, x));
     if (x.data.length > 0) kernels.rmsNorm(x, gain, normEpsilon, x);
   };
 
@@ -30,7 +31,7 @@ export function groupedQueryHeads(shard: ModelShard, layer: number): Heads {
         await normalise(queries, norms.query, heads * headDim, false);
         await normalise(keys, norms.key, kvHeads * headDim, shard.repeatsKv);
       }
-      if (clipQkv !== undefined) for (const { data } of [queries, keys, values]) clamp(data, clipQkv);
+      if (clipQkv !== undefined) for (const { data } of [queries, keys, values]) tape.host(() => clamp(data, clipQkv));
       if (queries.data.length > 0) {
         for (const rows of [queries, keys]) kernels.rotary(rows, headDim, positions, frequencies, rotaryGain(config));
       }

@@ -86,7 +86,10 @@ function queryProjection(shard: ModelShard, layer: number, { queryRank }: Latent
 type Rotation = (source: Rows, target: Rows, heads: number, positions: Int32Array) => void;
 
 /** Rotates the last columns of each head of `source` into the last columns of each head of `target`. */
-function rotation({ config, kernels, workspace }: ModelShard, { rotaryDim, interleaved }: LatentConfig): Rotation {
+function rotation(
+  { config, kernels, tape, workspace }: ModelShard,
+  { rotaryDim, interleaved }: LatentConfig,
+): Rotation {
   const frequencies = inverseFrequencies(config);
   const half = rotaryDim / 2;
   // Queries and keys are reordered alike, so their products are unchanged.
@@ -96,11 +99,13 @@ function rotation({ config, kernels, workspace }: ModelShard, { rotaryDim, inter
       sliceColumns(asRows(data, rows * heads, cols / heads), cols / heads - rotaryDim, cols / heads);
     const { data, rows, stride } = tailsOf(source);
     const tails = workspace.rows("rotaryParts", source.rows, heads * rotaryDim);
-    for (let row = 0; row < rows; row++) {
-      for (let i = 0; i < rotaryDim; i++) {
-        tails.data[row * rotaryDim + i] = data[row * stride + (order[i] as number)] as number;
+    tape.host(() => {
+      for (let row = 0; row < rows; row++) {
+        for (let i = 0; i < rotaryDim; i++) {
+          tails.data[row * rotaryDim + i] = data[row * stride + (order[i] as number)] as number;
+        }
       }
-    }
+    });
     kernels.rotary(tails, rotaryDim, positions, frequencies, rotaryGain(config));
     kernels.copy(asRows(tails.data, rows, rotaryDim), tailsOf(target));
   };

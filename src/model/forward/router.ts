@@ -38,19 +38,23 @@ export class Router {
   route(logits: Rows): Routing {
     const { moe, shard } = this;
     const perToken = moe?.expertsPerToken ?? 0;
+    const gated = moe?.shared?.gated;
     const { buffer, length } = shard.workspace.rows("expertIds", logits.rows, perToken).data;
     const routing: Routing = {
       perToken,
       ids: new Int32Array(buffer, 0, length),
       weights: shard.workspace.rows("expertWeights", logits.rows, perToken).data,
-      common: shard.workspace.rows("commonWeights", logits.rows, 1).data.fill(1),
+      common: shard.workspace.rows(gated ? "commonWeights" : "ones", logits.rows, 1).data.fill(1),
     };
     if (!moe || logits.rows === 0) return routing;
     const scores = sliceColumns(logits, 0, moe.experts);
-    if (moe.grouped) this.routeByGroups(scores, moe, moe.grouped, routing);
+    const { grouped } = moe;
+    if (grouped) shard.tape.host(() => this.routeByGroups(scores, moe, grouped, routing));
     else shard.kernels.route(scores, perToken, moe.normalizeTopK, routing.ids, routing.weights);
-    for (let row = 0; moe.shared?.gated && row < logits.rows; row++) {
-      routing.common[row] = sigmoid(at(rowOf(logits, row), moe.experts));
+    if (gated) {
+      shard.tape.host(() => {
+        for (let row = 0; row < logits.rows; row++) routing.common[row] = sigmoid(at(rowOf(logits, row), moe.experts));
+      });
     }
     return routing;
   }

@@ -4,6 +4,7 @@ import { type Box, evenPart, lengthOf, relativeTo } from "../../parallel/placeme
 import { at, range, sumOf } from "../../support/collections.js";
 import { asRows, type ExpertWork, type Rows, sliceColumns, sliceRows } from "../../tensor/index.js";
 import type { ModelShard } from "./block.js";
+import { sumOver } from "./exchange.js";
 import type { LayerEnd } from "./feed-forward.js";
 import { splitNorm } from "./split-norm.js";
 import { shareTiles, sumTiles, type Tiling, tileOf } from "./tiles.js";
@@ -14,15 +15,15 @@ export function stationary1d(shard: ModelShard): LayerEnd {
   return async (attention, feedForward, hidden) => {
     const delta = workspace.rows("delta", hidden.rows, hidden.cols);
     const normed = workspace.rows("normed", hidden.rows, hidden.cols);
-    delta.data.fill(0);
+    kernels.clear(delta);
     attention({ rows: [0, hidden.rows], cols: [0, hidden.cols] }, delta);
-    if (mesh) await mesh.all.allReduce(delta.data);
+    if (mesh) await sumOver(shard, mesh.all, delta);
     kernels.add(delta, hidden);
 
     kernels.rmsNorm(hidden, feedForward.norm, config.normEpsilon, normed);
-    delta.data.fill(0);
+    kernels.clear(delta);
     await feedForward.run(normed, delta);
-    if (mesh) await mesh.across(1).allReduce(delta.data);
+    if (mesh) await sumOver(shard, mesh.across(1), delta);
     kernels.add(delta, hidden);
   };
 }

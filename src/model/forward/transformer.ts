@@ -4,6 +4,7 @@ import { at, range } from "../../support/collections.js";
 import { type Matrix, type Rows, sliceColumns } from "../../tensor/index.js";
 import { Attention } from "./attention.js";
 import type { ModelShard, StepCut, Tokens } from "./block.js";
+import { dealRows, sumOver } from "./exchange.js";
 import { FeedForward, type LayerEnd } from "./feed-forward.js";
 import { weightGathered } from "./gathered.js";
 import { stationary1d, stationary2d } from "./stationary.js";
@@ -59,28 +60,25 @@ export class Transformer {
   }
 
   private async embed(ids: Int32Array, hidden: Rows): Promise<void> {
-    const { config, kernels, mesh } = this.shard;
+    const { config, kernels, tape, mesh } = this.shard;
     const slices = mesh?.all;
     const [start, end] = evenPart(config.vocabSize, slices?.size ?? 1, slices?.rank ?? 0);
-    const localIds = ids.map((id) => (id >= start && id < end ? id - start : -1));
+    const localIds = new Int32Array(ids.length);
+    tape.host(() => {
+      for (const [row, id] of ids.entries()) localIds[row] = id >= start && id < end ? id - start : -1;
+    });
     kernels.gather(this.embedding, localIds, hidden);
-    await slices?.allReduce(hidden.data);
+    if (slices) await sumOver(this.shard, slices, hidden);
   }
 
   /** From some of the vocabulary for every output, to all of it for some outputs. */
   private async joinVocabulary(slices: Group, logits: Rows): Promise<Logits> {
     const { config, kernels, workspace } = this.shard;
     const mine = evenPart(logits.rows, slices.size, slices.rank);
-    const parts = range(slices.size).map((rank) => {
-      const columns = evenPart(config.vocabSize, slices.size, rank);
-      return { columns, rows: workspace.rows(`logits of rank ${rank}`, lengthOf(mine), lengthOf(columns)) };
-    });
-    await slices.allToAll(
-      range(slices.size).map((rank) => rowsBetween(logits, ...evenPart(logits.rows, slices.size, rank)).data),
-      parts.map(({ rows }) => rows.data),
-    );
+    const columns = range(slices.size).map((rank) => evenPart(config.vocabSize, slices.size, rank));
+    const parts = await dealRows(this.shard, slices, logits, columns.map(lengthOf));
     const joined = workspace.rows("joinedLogits", lengthOf(mine), config.vocabSize);
-    for (const { columns, rows } of parts) kernels.copy(rows, sliceColumns(joined, ...columns));
+    for (const [rank, part] of parts.entries()) kernels.copy(part, sliceColumns(joined, ...at(columns, rank)));
     return { first: mine[0], rows: joined };
   }
 }

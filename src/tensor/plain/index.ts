@@ -1,14 +1,29 @@
-import type { Kernels } from "../kernels.js";
+import type { Kernels, Program } from "../kernels.js";
 import { attention, mergeAttention, writePages } from "./attention.js";
-import { feedForward, matmul, rmsNorm, rotary, route } from "./layers.js";
-import { add, copy, gather, scatterAdd } from "./rows.js";
+import { feedForward, matmul, mixture, rmsNorm, rotary, route } from "./layers.js";
+import { add, clear, copy, gather, scatterAdd } from "./rows.js";
 import { gumbelMax, largest, logSumExp, nucleus } from "./sampling.js";
+
+function program(): Program {
+  const calls: (() => void)[] = [];
+  return {
+    add(call): void {
+      call();
+      calls.push(call);
+    },
+    play(): void {
+      for (const call of calls) call();
+    },
+  };
+}
 
 /** The reference that native kernels are tested against, and the fallback where they cannot be built. */
 export const plainKernels: Kernels = {
   name: "typescript",
+  program,
   matmul,
   feedForward,
+  mixture,
   route,
   rmsNorm,
   rotary,
@@ -17,6 +32,7 @@ export const plainKernels: Kernels = {
   mergeAttention,
   gather,
   add,
+  clear,
   scatterAdd,
   copy,
   logSumExp,

@@ -1,4 +1,4 @@
-import type { ExpertWork } from "../kernels.js";
+import type { Choices, Expert, ExpertWork } from "../kernels.js";
 import { type Matrix, newMatrix, type Rows, rowOf } from "../matrix.js";
 import { addScaled, dot, gather, readRow } from "./rows.js";
 import { largest } from "./sampling.js";
@@ -33,6 +33,16 @@ export function feedForward(x: Rows, experts: readonly ExpertWork[], out: Rows):
     const output = product({ ...gates, data }, down);
     for (const [i, row] of rows.entries()) addScaled(rowOf(output, i), weights[i] as number, rowOf(out, row));
   }
+}
+
+export function mixture(x: Rows, experts: readonly Expert[], { perToken, ids, weights }: Choices, out: Rows): void {
+  const choices = Int32Array.from({ length: x.rows * perToken }, (_, choice) => choice);
+  const work = experts.map((expert, id): ExpertWork => {
+    const own = choices.filter((choice) => ids[choice] === id);
+    const rows = own.map((choice) => Math.floor(choice / perToken));
+    return { ...expert, rows, weights: Float32Array.from(own, (choice) => weights[choice] as number) };
+  });
+  feedForward(x, work, out);
 }
 
 export function route(logits: Rows, topK: number, normalize: boolean, ids: Int32Array, weights: Float32Array): void {

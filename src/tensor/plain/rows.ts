@@ -48,6 +48,10 @@ export function add(x: Matrix, out: Rows): void {
   for (let row = 0; row < x.rows; row++) addScaled(readRow(x, row, values), 1, rowOf(out, row));
 }
 
+export function clear(out: Rows): void {
+  for (let row = 0; row < out.rows; row++) rowOf(out, row).fill(0);
+}
+
 export function scatterAdd(x: Rows, rows: Int32Array, out: Rows): void {
   for (let row = 0; row < x.rows; row++) addScaled(rowOf(x, row), 1, rowOf(out, rows[row] as number));
 }
