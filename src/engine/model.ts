@@ -60,21 +60,19 @@ export function packStage(
   stage: CheckpointTensor[],
 ): { shards: PackedShard[]; spares: PackedShard[]; bytes: number } {
   let bytes = 0;
-  const pack = (tensor: CheckpointTensor, box: Box | undefined): PackedShard[] => {
-    if (!box) return [];
-    const offset = bytes;
+  const pack = (list: PackedShard[], tensor: CheckpointTensor, box: Box | undefined): void => {
+    if (!box) return;
+    list.push({ tensor, box, offset: bytes });
     bytes += matrixBytes({ dtype: heldType(tensor, grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) });
-    return [{ tensor, box, offset }];
   };
-  const shards = stage.flatMap((tensor) => pack(tensor, boxOf(config, grid, rank, tensor)));
-  const spares = range(expertWays(config, grid) > 1 ? (grid.spareExperts ?? 0) : 0).flatMap((slot) =>
-    stage
-      .filter(({ expert }) => expert === 0)
-      .flatMap((tensor) => {
-        const name = tensorName(tensor.role, tensor.layer, (config.moe?.experts ?? 0) + slot);
-        return pack({ ...tensor, name }, { rows: [0, tensor.rows], cols: [0, tensor.columns] });
-      }),
-  );
+  const [shards, spares]: [PackedShard[], PackedShard[]] = [[], []];
+  for (const tensor of stage) pack(shards, tensor, boxOf(config, grid, rank, tensor));
+  for (const slot of range(expertWays(config, grid) > 1 ? (grid.spareExperts ?? 0) : 0)) {
+    for (const tensor of stage.filter(({ expert }) => expert === 0)) {
+      const name = tensorName(tensor.role, tensor.layer, (config.moe?.experts ?? 0) + slot);
+      pack(spares, { ...tensor, name }, { rows: [0, tensor.rows], cols: [0, tensor.columns] });
+    }
+  }
   return { shards, spares, bytes };
 }
 

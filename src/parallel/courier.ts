@@ -1,20 +1,27 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { PointToPoint } from "../collective/types.js";
-import { range, sumOf } from "../support/collections.js";
+import { at, range, sumOf } from "../support/collections.js";
 import { bytesPerElement, type Kernels, type Matrix, sliceRows, viewMatrix } from "../tensor/index.js";
 
 /** Small enough that a step which runs beside a transfer is hardly delayed by one message. */
-const messageBytes = 512 * 1024;
-const messagesInFlight = 4;
+const defaultMessageBytes = 2 ** 20;
+const messagesInFlight = 2;
+const noBuffer = new ArrayBuffer(0);
 
 const rowBytes = ({ cols, dtype }: Matrix): number => cols * bytesPerElement(dtype);
 /** Rounded up so that whatever follows in a staging buffer is aligned. */
 const paddedBytes = (view: Matrix): number => Math.ceil((view.rows * rowBytes(view)) / 4) * 4;
 const isDense = ({ rows, cols, stride }: Matrix): boolean => rows === 1 || cols === stride;
 
-/** The elements of a dense view, and then any scales of its rows. */
-function contentOf({ data, rows, cols, scales }: Matrix): ArrayBufferView[] {
-  return [data.subarray(0, rows * cols), ...(scales ? [scales.subarray(0, rows)] : [])];
+/** The elements of each dense view, and then any scales of its rows. */
+function contentOf(pieces: Piece[]): ArrayBufferView[] {
+  const content: ArrayBufferView[] = [];
+  for (const { dense } of pieces) {
+    const { data, rows, cols, scales } = dense;
+    content.push(data.length === rows * cols ? data : data.subarray(0, rows * cols));
+    if (scales) content.push(scales.subarray(0, rows));
+  }
+  return content;
 }
 
 /** Carries lists of matrix views between ranks. Both ends must give lists of the same shapes. */
@@ -24,32 +31,27 @@ export class Courier {
   constructor(
     private readonly link: PointToPoint,
     private readonly kernels: Kernels,
+    private readonly messageBytes = defaultMessageBytes,
   ) {}
 
   async send(to: number, views: Matrix[]): Promise<void> {
     await this.eachMessage(views, async (pieces) => {
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(view, dense);
-      await this.link.send(
-        to,
-        pieces.flatMap(({ dense }) => contentOf(dense)),
-      );
+      await this.link.send(to, contentOf(pieces));
     });
   }
 
   async receive(from: number, views: Matrix[]): Promise<void> {
     await this.eachMessage(views, async (pieces) => {
-      await this.link.receive(
-        from,
-        pieces.flatMap(({ dense }) => contentOf(dense)),
-      );
+      await this.link.receive(from, contentOf(pieces));
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(dense, view);
     });
   }
 
   /** Copies within the rank, in pieces of the same size. */
   async copy(sources: Matrix[], targets: Matrix[], signal: AbortSignal): Promise<void> {
-    const targetMessages = messagesOf(targets);
-    for (const [index, message] of messagesOf(sources).entries()) {
+    const targetMessages = messagesOf(targets, this.messageBytes);
+    for (const [index, message] of messagesOf(sources, this.messageBytes).entries()) {
       signal.throwIfAborted();
       for (const [piece, source] of message.entries()) {
         this.kernels.copy(source, targetMessages[index]?.[piece] as Matrix);
@@ -60,12 +62,13 @@ export class Courier {
 
   /** Dense views travel straight from and to their place. The others pass through a staging buffer. */
   private async eachMessage(views: Matrix[], carry: (pieces: Piece[]) => Promise<void>): Promise<void> {
-    const messages = messagesOf(views).values();
+    const messages = messagesOf(views, this.messageBytes).values();
     const lane = async (): Promise<void> => {
       for (const message of messages) {
-        const buffer = this.stagingBuffer(sumOf(message, paddedBytes));
+        const stagedBytes = sumOf(message, (view) => (isDense(view) ? 0 : paddedBytes(view)));
+        const buffer = stagedBytes > 0 ? this.stagingBuffer(stagedBytes) : noBuffer;
         await carry(stage(message, buffer));
-        this.spareBuffers.push(buffer);
+        if (stagedBytes > 0) this.spareBuffers.push(buffer);
         await nextTurn();
       }
     };
@@ -73,8 +76,8 @@ export class Courier {
   }
 
   private stagingBuffer(bytes: number): ArrayBuffer {
-    const spare = this.spareBuffers.pop();
-    return spare && spare.byteLength >= bytes ? spare : new ArrayBuffer(Math.max(bytes, messageBytes));
+    const spare = this.spareBuffers.findLastIndex(({ byteLength }) => byteLength >= bytes);
+    return spare < 0 ? new ArrayBuffer(2 ** Math.ceil(Math.log2(bytes))) : at(this.spareBuffers.splice(spare, 1), 0);
   }
 }
 
@@ -94,7 +97,7 @@ function stage(message: Matrix[], buffer: ArrayBuffer): Piece[] {
 }
 
 /** Cuts views between rows and packs them into messages of `messageBytes`, or of one row if that is more. */
-function messagesOf(views: Matrix[]): Matrix[][] {
+function messagesOf(views: Matrix[], messageBytes: number): Matrix[][] {
   const messages: Matrix[][] = [];
   let room = 0;
   for (const view of views) {

@@ -143,13 +143,21 @@ export interface SeatedGrid extends Grid {
 
 export function weightPlacement(config: ModelConfig, grid: SeatedGrid, tensors: readonly TensorSpec[]): Placement {
   const { devices, seats } = grid;
-  const shardsOf = (tensor: TensorSpec): Shard[] =>
-    seats.flatMap((seat, node) =>
-      range(devices).flatMap((device) => {
-        const box = boxOf(config, grid, node * devices + device, tensor);
-        return box ? [{ rank: seat * devices + device, box }] : [];
-      }),
-    );
+  const ranks = seats.flatMap((seat) => range(devices).map((device) => seat * devices + device));
+  // Most tensors are placed like many others. They share one list, which `planTransfers` then cuts only once.
+  const lists = new Map<string, Shard[]>();
+  const shardsOf = (tensor: TensorSpec): Shard[] => {
+    const { role, rows, columns, expert } = tensor;
+    const kind = `${role} ${rows} ${columns} ${expert === undefined ? "" : expertOwner(config, grid, expert)}`;
+    const shards =
+      lists.get(kind) ??
+      ranks.flatMap((rank, member) => {
+        const box = boxOf(config, grid, member, tensor);
+        return box ? [{ rank, box }] : [];
+      });
+    lists.set(kind, shards);
+    return shards;
+  };
   return new Map(tensors.map((tensor) => [tensor.name, shardsOf(tensor)]));
 }
 

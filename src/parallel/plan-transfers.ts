@@ -16,7 +16,15 @@ export interface Transfer {
   relayed: boolean;
 }
 
-type Route = Pick<Transfer, "from" | "to" | "relayed">;
+/** The ranks of one node that want a box, and the nearest ranks that have it. */
+interface Errand {
+  box: Box;
+  takers: number[];
+  holders: number[];
+  isLocal: boolean;
+}
+
+const nobody: readonly Shard[] = [];
 
 /**
  * What each rank must fetch to go from one placement to another, nearest holder first: itself, then its node,
@@ -24,32 +32,44 @@ type Route = Pick<Transfer, "from" | "to" | "relayed">;
  */
 export function planTransfers(from: Placement, to: Placement, topology: Topology): Transfer[] {
   const transfers: Transfer[] = [];
+  const known = new Map<readonly Shard[], Map<readonly Shard[], Errand[]>>();
   let turn = 0;
   for (const [tensor, wanted] of to) {
-    const held = from.get(tensor) ?? [];
-    for (const box of cellsOf([...held, ...wanted])) {
-      const takers = ranksWith(wanted, box);
-      const holders = ranksWith(held, box);
-      if (takers.length > 0 && holders.length === 0) {
-        throw new Error(`no rank holds rows ${box.rows.join(" to ")}, columns ${box.cols.join(" to ")} of ${tensor}`);
-      }
-      for (const route of routes(holders, takers, topology, turn)) transfers.push({ tensor, box, ...route });
-    }
+    const held = from.get(tensor) ?? nobody;
+    const byWanted = known.get(held) ?? new Map<readonly Shard[], Errand[]>();
+    const errands = byWanted.get(wanted) ?? errandsOf(tensor, held, wanted, topology);
+    known.set(held, byWanted.set(wanted, errands));
+    for (const errand of errands) addTransfers(transfers, tensor, errand, turn);
     turn++;
   }
   return transfers;
 }
 
 /** Equally near ranks take turns, from tensor to tensor, so that no one link carries everything. */
-function routes(holders: number[], takers: number[], { devices }: Topology, turn: number): Route[] {
+function addTransfers(transfers: Transfer[], tensor: string, errand: Errand, turn: number): void {
+  const { box, takers, holders, isLocal } = errand;
+  const [holder, entry] = [at(holders, turn % holders.length), at(takers, turn % takers.length)];
+  for (const to of takers) {
+    const relayed = !isLocal && to !== entry;
+    const from = relayed ? entry : holders.includes(to) ? to : holder;
+    transfers.push({ tensor, box, from, to, relayed });
+  }
+}
+
+function errandsOf(tensor: string, held: readonly Shard[], wanted: readonly Shard[], { devices }: Topology): Errand[] {
   const nodeOf = (rank: number): number => Math.floor(rank / devices);
-  const pick = (ranks: number[]): number => at(ranks, turn % ranks.length);
-  return [...groupBy(takers, nodeOf)].flatMap(([node, ranks]): Route[] => {
-    const near = holders.filter((rank) => nodeOf(rank) === node);
-    if (near.length > 0) return ranks.map((to) => ({ from: near.includes(to) ? to : pick(near), to, relayed: false }));
-    const entry = pick(ranks);
-    return ranks.map((to) => ({ from: to === entry ? pick(holders) : entry, to, relayed: to !== entry }));
-  });
+  const errands: Errand[] = [];
+  for (const box of cellsOf([...held, ...wanted])) {
+    const all = ranksWith(held, box);
+    for (const [node, takers] of groupBy(ranksWith(wanted, box), nodeOf)) {
+      if (all.length === 0) {
+        throw new Error(`no rank holds rows ${box.rows.join(" to ")}, columns ${box.cols.join(" to ")} of ${tensor}`);
+      }
+      const near = all.filter((rank) => nodeOf(rank) === node);
+      errands.push({ box, takers, holders: near.length > 0 ? near : all, isLocal: near.length > 0 });
+    }
+  }
+  return errands;
 }
 
 function ranksWith(shards: readonly Shard[], cell: Box): number[] {

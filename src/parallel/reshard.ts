@@ -22,17 +22,23 @@ export interface Resharding {
   /** The same on every rank. A stage is usually a layer. */
   stages: Transfer[][];
   signal: AbortSignal;
+  /** The same on every rank. */
+  messageBytes?: number | undefined;
 }
 
 /**
  * Carries out this rank's part of a plan. Sending runs ahead of receiving, so one layer's last bytes arrive
  * while the next is on its way. Returns the bytes received from each other rank.
  */
-export async function reshard({ link, kernels, source, target, stages, signal }: Resharding): Promise<number[]> {
-  const courier = new Courier(link, kernels);
+export async function reshard(resharding: Resharding): Promise<number[]> {
+  const { link, kernels, source, target, stages, signal, messageBytes } = resharding;
+  const courier = new Courier(link, kernels, messageBytes);
   const received = new Array<number>(link.size).fill(0);
-  const viewsIn = (store: ShardStore, transfers: Transfer[]): Matrix[] =>
-    transfers.flatMap(({ tensor, box }) => store.views(tensor, box));
+  const viewsIn = (store: ShardStore, transfers: Transfer[]): Matrix[] => {
+    const views: Matrix[] = [];
+    for (const { tensor, box } of transfers) for (const view of store.views(tensor, box)) views.push(view);
+    return views;
+  };
 
   const send = (transfers: Transfer[], store: ShardStore): Promise<unknown> => {
     const outgoing = transfers.filter(({ from, to }) => from === link.rank && to !== from);

@@ -11,6 +11,9 @@ import { type Equipment, Replica } from "./replica.js";
 /** The side of a switch that a joining or a leaving rank is not on. No transfer names it. */
 const nothing: ShardStore = { views: () => [] };
 
+/** With no step to delay, fewer and larger messages are cheaper. */
+const pausedMessageBytes = 2 * 2 ** 20;
+
 /** One rank's part in a switch. Until an in-place commit begins, the old replica is untouched. */
 export class Crossing {
   readonly next: Replica | undefined;
@@ -18,6 +21,7 @@ export class Crossing {
   private readonly stopped = new AbortController();
   private readonly stages: Transfer[][] = [];
   private readonly received: Received = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0 };
+  private paused = false;
 
   constructor(
     private readonly equipment: Equipment,
@@ -33,9 +37,11 @@ export class Crossing {
   async prepare(): Promise<void> {
     const { model } = this.equipment;
     const { from, to, inPlace, keepsWeights } = this.order;
+    const { rank } = this.link;
     for (const tensors of keepsWeights ? [] : stagesOf(model)) {
       const held = weightPlacement(model.config, from, tensors);
-      this.stages.push(planTransfers(held, weightPlacement(model.config, to, tensors), to));
+      const transfers = planTransfers(held, weightPlacement(model.config, to, tensors), to);
+      this.stages.push(transfers.filter((transfer) => transfer.from === rank || transfer.to === rank));
       await nextTurn(undefined, { signal: this.stopped.signal });
     }
     if (!inPlace) await this.moveWeights(this.old?.weights);
@@ -44,6 +50,7 @@ export class Crossing {
   async commit(kv: KvOrder): Promise<Received> {
     const { config } = this.equipment.model;
     const { from, to, inPlace, slideTo } = this.order;
+    this.paused = true;
     if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights);
     const moves = new KvMoves(kv, { from, to });
     const [source, target] = [
@@ -77,6 +84,7 @@ export class Crossing {
 
   private move(stages: Transfer[][], source: ShardStore = nothing, target: ShardStore = nothing): Promise<number[]> {
     const { link, equipment, stopped } = this;
-    return reshard({ link, kernels: equipment.kernels, source, target, stages, signal: stopped.signal });
+    const messageBytes = this.paused ? pausedMessageBytes : undefined;
+    return reshard({ link, kernels: equipment.kernels, source, target, stages, signal: stopped.signal, messageBytes });
   }
 }

@@ -3,10 +3,18 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Checkpoint } from "../../model/checkpoint.js";
 import { transposeKeyBlocks } from "../../model/forward/latent.js";
 import type { Grid } from "../../parallel/layouts.js";
-import { type Box, lengthOf, relativeTo } from "../../parallel/placement.js";
+import { type Box, lengthOf } from "../../parallel/placement.js";
 import type { ShardStore } from "../../parallel/reshard.js";
 import { at } from "../../support/collections.js";
-import { loadKernels, type Matrix, newMatrix, placeMatrix, sliceColumns, sliceRows } from "../../tensor/index.js";
+import {
+  loadKernels,
+  type Matrix,
+  newMatrix,
+  placeMatrix,
+  sliceColumns,
+  sliceMatrix,
+  sliceRows,
+} from "../../tensor/index.js";
 import { heldType, type Model, type PackedShard, packStage, stagesOf } from "../model.js";
 
 /** One rank's weights in one layout, as views into its arena. */
@@ -35,10 +43,10 @@ export class WeightStore implements ShardStore {
     return this.shard(tensor).matrix;
   }
 
-  views(tensor: string, box: Box): Matrix[] {
-    const shard = this.shard(tensor);
-    const { rows, cols } = relativeTo(shard.box, box);
-    return [sliceColumns(sliceRows(shard.matrix, ...rows), ...cols)];
+  views(tensor: string, { rows, cols }: Box): Matrix[] {
+    const { box, matrix } = this.shard(tensor);
+    const [top, left] = [box.rows[0], box.cols[0]];
+    return [sliceMatrix(matrix, rows[0] - top, rows[1] - top, cols[0] - left, cols[1] - left)];
   }
 
   async read(checkpoint: Checkpoint): Promise<void> {
