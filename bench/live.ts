@@ -40,7 +40,7 @@ export async function run(args: string[]): Promise<void> {
     const tiers = [{ name: "urgent", timePerToken: "0.1ms" }, { name: "batch" }];
     const spec = { model, layout: "auto", tiers, policy: { cooldown: `${cooldownMs}ms` } };
     await LocalService.with({ folder, nodes, devices, spec }, async (service) => {
-      const { seconds = 0 } = await service.rollout(prompts);
+      const seconds = (await service.rollout(prompts)).ms / 1000;
       const error = percent(predicted / seconds - 1);
       console.log(`Rollout: ${seconds.toFixed(1)} s live, ${predicted.toFixed(1)} s simulated (${error})`);
       const reason = service.switches.findLast(({ from }) => from === "ep")?.reason;

@@ -5,7 +5,7 @@ const names = readdirSync(new URL(".", import.meta.url))
   .filter((file) => file.endsWith(".js") && file !== "main.js")
   .map((file) => file.slice(0, -".js".length));
 
-const [name = "rollout", ...args] = process.argv.slice(2);
+const [name = "targets", ...args] = process.argv.slice(2);
 try {
   if (!names.includes(name)) throw new InputError(`there is no benchmark "${name}"; choose from ${names.join(", ")}`);
   const benchmark: { run(args: string[]): Promise<void> } = await import(`./${name}.js`);

@@ -1,7 +1,7 @@
 import { parse } from "csv-parse/sync";
-import { at } from "../../src/support/collections.js";
 import { InputError } from "../../src/support/errors.js";
 import { readText } from "../../src/support/text.js";
+import { quantile } from "../support/statistics.js";
 
 export function dataFolder(args: string[]): string {
   const folder = args.find((arg) => !arg.startsWith("--"));
@@ -11,13 +11,6 @@ export function dataFolder(args: string[]): string {
 
 export async function readCsv<Column extends string>(path: string): Promise<Record<Column, string>[]> {
   return parse(await readText(path), { columns: true, skip_empty_lines: true }) as Record<Column, string>[];
-}
-
-function quantile(values: number[], fraction: number): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  const place = fraction * (values.length - 1);
-  const [low, high] = [at(sorted, Math.floor(place)), at(sorted, Math.ceil(place))];
-  return low + (high - low) * (place % 1);
 }
 
 export function percent(fraction: number): string {
