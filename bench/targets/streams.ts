@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { streamCompletion } from "../../src/cli/check/completions.js";
 import { presets } from "../../src/model/generate/presets.js";
 import { sleep, systemClock } from "../../src/support/clock.js";
@@ -16,6 +17,7 @@ export async function gapsAround(
   event: () => Promise<unknown>,
 ): Promise<{ stepMs: number; longestMs: number }> {
   const done = new AbortController();
+  setMaxListeners(0, done.signal);
   const arrivals = range(batch).map((): number[] => []);
   const streams = arrivals.map(async (times, index) => {
     const prompt = promptOf(index, promptTokens, presets.bench.vocab_size);

@@ -24,15 +24,25 @@ function contentOf(pieces: Piece[]): ArrayBufferView[] {
   return content;
 }
 
+export interface Pace {
+  /** The same on every rank. */
+  messageBytes?: number;
+  /** Awaited between messages. */
+  turn?: (() => Promise<unknown>) | undefined;
+}
+
 /** Carries lists of matrix views between ranks. Both ends must give lists of the same shapes. */
 export class Courier {
+  private readonly messageBytes: number;
   private readonly spareBuffers: ArrayBuffer[] = [];
 
   constructor(
     private readonly link: PointToPoint,
     private readonly kernels: Kernels,
-    private readonly messageBytes = defaultMessageBytes,
-  ) {}
+    private readonly pace: Pace = {},
+  ) {
+    this.messageBytes = pace.messageBytes ?? defaultMessageBytes;
+  }
 
   async send(to: number, views: Matrix[]): Promise<void> {
     await this.eachMessage(views, async (pieces) => {
@@ -52,6 +62,7 @@ export class Courier {
   async copy(sources: Matrix[], targets: Matrix[], signal: AbortSignal): Promise<void> {
     const targetMessages = messagesOf(targets, this.messageBytes);
     for (const [index, message] of messagesOf(sources, this.messageBytes).entries()) {
+      await this.pace.turn?.();
       signal.throwIfAborted();
       for (const [piece, source] of message.entries()) {
         this.kernels.copy(source, targetMessages[index]?.[piece] as Matrix);
@@ -70,6 +81,8 @@ export class Courier {
         await carry(stage(message, buffer));
         if (stagedBytes > 0) this.spareBuffers.push(buffer);
         await nextTurn();
+        // Not between taking a message and carrying it, or the lanes could change their order.
+        await this.pace.turn?.();
       }
     };
     await Promise.all(range(messagesInFlight).map(lane));

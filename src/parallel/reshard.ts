@@ -1,7 +1,7 @@
 import type { PointToPoint } from "../collective/types.js";
 import { groupBy, sumOf } from "../support/collections.js";
 import { bytesPerElement, type Kernels, type Matrix } from "../tensor/index.js";
-import { Courier } from "./courier.js";
+import { Courier, type Pace } from "./courier.js";
 import type { Box } from "./placement.js";
 import type { Transfer } from "./plan-transfers.js";
 
@@ -22,8 +22,7 @@ export interface Resharding {
   /** The same on every rank. A stage is usually a layer. */
   stages: Transfer[][];
   signal: AbortSignal;
-  /** The same on every rank. */
-  messageBytes?: number | undefined;
+  pace?: Pace;
 }
 
 /**
@@ -31,8 +30,8 @@ export interface Resharding {
  * while the next is on its way. Returns the bytes received from each other rank.
  */
 export async function reshard(resharding: Resharding): Promise<number[]> {
-  const { link, kernels, source, target, stages, signal, messageBytes } = resharding;
-  const courier = new Courier(link, kernels, messageBytes);
+  const { link, kernels, source, target, stages, signal, pace } = resharding;
+  const courier = new Courier(link, kernels, pace);
   const received = new Array<number>(link.size).fill(0);
   const viewsIn = (store: ShardStore, transfers: Transfer[]): Matrix[] => {
     const views: Matrix[] = [];

@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Group } from "../../collective/types.js";
+import type { Pace } from "../../parallel/courier.js";
 import { weightPlacement } from "../../parallel/layouts.js";
 import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
 import { reshard, type ShardStore } from "../../parallel/reshard.js";
@@ -12,7 +13,7 @@ import { type Equipment, Replica } from "./replica.js";
 const nothing: ShardStore = { views: () => [] };
 
 /** With no step to delay, fewer and larger messages are cheaper. */
-const pausedMessageBytes = 2 * 2 ** 20;
+const paused: Pace = { messageBytes: 2 * 2 ** 20 };
 
 /** One rank's part in a switch. Until an in-place commit begins, the old replica is untouched. */
 export class Crossing {
@@ -21,7 +22,6 @@ export class Crossing {
   private readonly stopped = new AbortController();
   private readonly stages: Transfer[][] = [];
   private readonly received: Received = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0 };
-  private paused = false;
 
   constructor(
     private readonly equipment: Equipment,
@@ -34,7 +34,7 @@ export class Crossing {
     this.next = order.post && new Replica(equipment, order.post);
   }
 
-  async prepare(): Promise<void> {
+  async prepare(turn: Pace["turn"]): Promise<void> {
     const { model } = this.equipment;
     const { from, to, inPlace, keepsWeights } = this.order;
     const { rank } = this.link;
@@ -42,22 +42,22 @@ export class Crossing {
       const held = weightPlacement(model.config, from, tensors);
       const transfers = planTransfers(held, weightPlacement(model.config, to, tensors), to);
       this.stages.push(transfers.filter((transfer) => transfer.from === rank || transfer.to === rank));
+      await turn?.();
       await nextTurn(undefined, { signal: this.stopped.signal });
     }
-    if (!inPlace) await this.moveWeights(this.old?.weights);
+    if (!inPlace) await this.moveWeights(this.old?.weights, { turn });
   }
 
   async commit(kv: KvOrder): Promise<Received> {
     const { config } = this.equipment.model;
     const { from, to, inPlace, slideTo } = this.order;
-    this.paused = true;
-    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights);
+    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights, paused);
     const moves = new KvMoves(kv, { from, to });
     const [source, target] = [
       this.old && moves.store("from", this.old.kv),
       this.next && moves.store("to", this.next.kv),
     ];
-    const received = await this.move([moves.plan(config)], source, target);
+    const received = await this.move([moves.plan(config)], paused, source, target);
     for (const bytes of received) this.received.kvBytes += bytes;
     return this.received;
   }
@@ -74,17 +74,21 @@ export class Crossing {
     return slid;
   }
 
-  private async moveWeights(source: ShardStore | undefined): Promise<void> {
+  private async moveWeights(source: ShardStore | undefined, pace: Pace): Promise<void> {
     const nodeOf = (rank: number): number => Math.floor(rank / this.order.to.devices);
-    for (const [peer, bytes] of (await this.move(this.stages, source, this.next?.weights)).entries()) {
+    for (const [peer, bytes] of (await this.move(this.stages, pace, source, this.next?.weights)).entries()) {
       if (nodeOf(peer) === nodeOf(this.link.rank)) this.received.weightBytesWithinNode += bytes;
       else this.received.weightBytesBetweenNodes += bytes;
     }
   }
 
-  private move(stages: Transfer[][], source: ShardStore = nothing, target: ShardStore = nothing): Promise<number[]> {
+  private move(
+    stages: Transfer[][],
+    pace: Pace,
+    source: ShardStore = nothing,
+    target: ShardStore = nothing,
+  ): Promise<number[]> {
     const { link, equipment, stopped } = this;
-    const messageBytes = this.paused ? pausedMessageBytes : undefined;
-    return reshard({ link, kernels: equipment.kernels, source, target, stages, signal: stopped.signal, messageBytes });
+    return reshard({ link, kernels: equipment.kernels, source, target, stages, signal: stopped.signal, pace });
   }
 }

@@ -8,6 +8,7 @@ import type { Batch, PageCopy } from "../scheduler/batch.js";
 import { Staging, type StagingOrder } from "../weights/staging.js";
 import { Crossing } from "./crossing.js";
 import type { KvOrder, Post, Received, SwitchOrder } from "./orders.js";
+import { Pacer } from "./pacer.js";
 import { type Equipment, type RankFigures, Replica } from "./replica.js";
 
 export interface RankSettings {
@@ -19,6 +20,7 @@ export interface RankSettings {
 /** One device. The agent's main thread calls these methods through `Ranks`. */
 export class Rank {
   private readonly equipment: Equipment;
+  private readonly pacer = new Pacer();
   private replica: Replica | undefined;
   private crossing: Crossing | undefined;
   private staging: Staging | undefined;
@@ -39,7 +41,7 @@ export class Rank {
   }
 
   step(step: number, batch: Batch): Promise<SampledToken[]> {
-    return this.serving().step(step, batch);
+    return this.pacer.step(() => this.serving().step(step, batch));
   }
 
   copyPages(copies: PageCopy[]): void {
@@ -47,8 +49,9 @@ export class Rank {
   }
 
   prepare(order: SwitchOrder): Promise<void> {
-    this.crossing = new Crossing(this.equipment, order, this.replica);
-    return this.besideSteps(this.crossing.prepare());
+    const crossing = new Crossing(this.equipment, order, this.replica);
+    this.crossing = crossing;
+    return this.besideSteps(this.pacer.beside((turn) => crossing.prepare(turn)));
   }
 
   commit(kv: KvOrder): Promise<Received> {
