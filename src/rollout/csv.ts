@@ -13,10 +13,23 @@ export interface TableRow {
   fields: Map<string, unknown>;
 }
 
+interface Header {
+  number: number;
+  delimiter: string;
+  /** A space follows each separator, as when a file is typed. It is then no part of a cell. */
+  padded: boolean;
+}
+
 /** The rows below the header, which is the first line that names `field`. Rows with only empty cells are skipped. */
 export async function* readCsv(path: string, field: string): AsyncGenerator<TableRow> {
-  const { number: first, delimiter } = await findHeader(path, field);
-  const parser = parse({ delimiter, info: true, relax_column_count: true, max_record_size: maxRecordBytes });
+  const { number: first, delimiter, padded } = await findHeader(path, field);
+  const parser = parse({
+    delimiter,
+    ltrim: padded,
+    info: true,
+    relax_column_count: true,
+    max_record_size: maxRecordBytes,
+  });
   pipeline(Readable.from(textFrom(path, first)), parser, () => {});
   let names: string[] | undefined;
   let line = first;
@@ -35,7 +48,7 @@ export async function* readCsv(path: string, field: string): AsyncGenerator<Tabl
   }
 }
 
-async function findHeader(path: string, field: string): Promise<{ number: number; delimiter: string }> {
+async function findHeader(path: string, field: string): Promise<Header> {
   let top: Line | undefined;
   for await (const line of readLines(path)) {
     top ??= line;
@@ -48,7 +61,9 @@ async function findHeader(path: string, field: string): Promise<{ number: number
           .trim(),
       );
     const delimiter = delimiters.find((one) => cells(one).includes(field));
-    if (delimiter) return { number: line.number, delimiter };
+    if (!delimiter) continue;
+    const later = line.text.split(delimiter).slice(1);
+    return { number: line.number, delimiter, padded: later.length > 0 && later.every((cell) => cell.startsWith(" ")) };
   }
   if (!top) throw new InputError(`${path} has no prompts`);
   throw new InputError(`${path} has no column "${field}"; its first line is ${JSON.stringify(top.text.slice(0, 120))}`);

@@ -1,8 +1,13 @@
+import { parsePythonJson } from "../model/folder.js";
 import type { PromptSource } from "../protocol/rollout-config.js";
+import { isDeeperThan } from "../support/collections.js";
+import { parseCount } from "../support/counts.js";
 import { InputError } from "../support/errors.js";
 import { parseJson, readLines } from "../support/text.js";
 import type { Carried } from "./carry-over.js";
 import { readCsv, type TableRow } from "./csv.js";
+
+const maxDepth = 64;
 
 /** A prompt as the gateway takes it. */
 export type PromptInput = { prompt: string | number[] } | { messages: Record<string, unknown>[] };
@@ -43,7 +48,11 @@ function rowOf({ where, fields }: TableRow, { field, fieldIsJson, maxTokensField
   const input = inputOf(fieldIsJson && typeof value === "string" ? parseJson(value, subject) : value, subject);
   const maxTokens = maxTokensField ? budgetOf(fields.get(maxTokensField), `${where}: "${maxTokensField}"`) : undefined;
   for (const used of [field, maxTokensField ?? field]) fields.delete(used);
-  return { where, input, maxTokens, columns: fields.size > 0 ? Object.fromEntries(fields) : undefined };
+  const columns = fields.size > 0 ? Object.fromEntries(fields) : undefined;
+  if (isDeeperThan(maxDepth, input) || isDeeperThan(maxDepth, columns)) {
+    throw new InputError(`${where} is nested more than ${maxDepth} levels deep`);
+  }
+  return { where, input, maxTokens, columns };
 }
 
 async function* readJsonLines(path: string, field: string): AsyncGenerator<TableRow> {
@@ -54,7 +63,7 @@ async function* readJsonLines(path: string, field: string): AsyncGenerator<Table
       throw new InputError(`${where} starts a JSON document, not JSON Lines; write one whole object on each line`);
     }
     first = false;
-    const row = parseJson(withLongIntegersQuoted(text), where);
+    const row = parsePythonJson(withLongIntegersQuoted(text), where);
     if (!isObject(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
     yield { where, fields: new Map(Object.entries(row)) };
   }
@@ -84,7 +93,7 @@ function inputOf(value: unknown, subject: string): PromptInput {
 
 function budgetOf(value: unknown, subject: string): number | undefined {
   if (value === undefined || value === null || value === "") return undefined;
-  const budget = typeof value === "string" && /^\s*\d+(\.\d+)?(e\+?\d+)?\s*$/i.test(value) ? Number(value) : value;
-  if (typeof budget === "number" && Number.isSafeInteger(budget) && budget > 0) return budget;
+  const budget = parseCount(value);
+  if (budget) return budget;
   throw new InputError(`${subject} must be a whole number above 0, and is ${JSON.stringify(value).slice(0, 40)}`);
 }

@@ -5,6 +5,12 @@ export function at<T>(items: ArrayLike<T>, index: number): T {
   return item;
 }
 
+/** Whether lists and objects go more than `levels` deep, as they do in a value that contains itself. */
+export function isDeeperThan(levels: number, value: unknown): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return levels === 0 || Object.values(value).some((child) => isDeeperThan(levels - 1, child));
+}
+
 /** 0, 1, … count − 1. */
 export function range(count: number): number[] {
   return Array.from({ length: count }, (_, index) => index);

@@ -24,12 +24,18 @@ describe("a CSV file", () => {
     ["plain", table],
     ["from Excel", Buffer.from(`\uFEFF${table.replaceAll("\n", "\r\n")}`, "utf16le")],
     ["with a title, semicolons and empty rows", 'Sums;\n\n prompt ;answer\n"a, ""b""\n \nc";1\n;\nd;2'],
+    ["with a space after each comma", 'answer, prompt\n1, "a, ""b""\n \nc"\n2, d\n'],
     ["from pandas", ',prompt,answer\n0,"a, ""b""\n \nc",1\n1,d,2\n'],
   ])("%s gives its cells as they are", async (_, content) => {
     expect((await read("p.csv", content)).map(({ input, columns }) => [input, columns])).toEqual([
       [{ prompt: 'a, "b"\n \nc' }, { answer: "1" }],
       [{ prompt: "d" }, { answer: "2" }],
     ]);
+  });
+
+  it("may group the digits of a budget", async () => {
+    const rows = await read("p.csv", "prompt;budget\na;1,200\nb;1.200\nc;1200,0\n", { maxTokensField: "budget" });
+    expect(rows.map(({ maxTokens }) => maxTokens)).toEqual([1200, 1200, 1200]);
   });
 
   it("holds token ids or messages only when told so", async () => {

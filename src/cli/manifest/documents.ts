@@ -1,6 +1,7 @@
 import { type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, Parser, parseAllDocuments } from "yaml";
 import { describeProblem, type Problem } from "../../api/parse.js";
 import { isRecord } from "../../api/values.js";
+import { isDeeperThan } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readText } from "../../support/text.js";
 
@@ -59,18 +60,14 @@ function isNestedTooDeep(text: string): boolean {
 }
 
 function plainValue(document: Document, error: (message: string) => InputError): unknown {
-  // An alias inside its own anchor makes a value that is endlessly deep.
-  const isTooDeep = (value: unknown, depth: number): boolean =>
-    typeof value === "object" &&
-    value !== null &&
-    (depth > maxDepth || Object.values(value).some((child) => isTooDeep(child, depth + 1)));
   let value: unknown;
   try {
     value = document.toJS();
   } catch (cause) {
     throw error(`not valid YAML: ${messageOf(cause)}`);
   }
-  if (isTooDeep(value, 1)) throw error(`nested more than ${maxDepth} levels deep`);
+  // An alias inside its own anchor makes a value that is endlessly deep.
+  if (isDeeperThan(maxDepth, value)) throw error(`nested more than ${maxDepth} levels deep`);
   return value;
 }
 

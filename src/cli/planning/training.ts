@@ -3,10 +3,11 @@ import { join } from "node:path";
 import Table from "cli-table3";
 import { isRecord } from "../../api/values.js";
 import { parseModelConfig } from "../../model/config.js";
+import { parsePythonJson } from "../../model/folder.js";
 import { acceleratorNamed, typicalCpu } from "../../planner/catalogue.js";
 import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { readJson } from "../../support/text.js";
+import { readText } from "../../support/text.js";
 import { bytes } from "../../support/words.js";
 import type { Partition, TrainingPlan } from "../../train/plan.js";
 import { planPipeline } from "../../train/planning/piper/piper.js";
@@ -38,7 +39,7 @@ interface Outcome {
 export async function planTraining(options: PlanTrainingOptions): Promise<void> {
   const isFolder = statSync(options.profile, { throwIfNoEntry: false })?.isDirectory();
   const path = isFolder ? join(options.profile, "config.json") : options.profile;
-  const json = await readJson(path);
+  const json = parsePythonJson(await readText(path), path);
   const isConfig = isRecord(json) && "model_type" in json;
   const report = reportOf(isConfig ? planConfig(json, path, options) : planProfile(json, path, options));
   console.log(options.output === "json" ? JSON.stringify(report, null, 2) : tableOf(report));

@@ -25,7 +25,7 @@ export class Fields {
     for (const name of names) {
       const value = this.raw(name);
       if (value === undefined || value === 0) continue;
-      if (typeof value === "number" && Number.isInteger(value) && value > 0) return value;
+      if (typeof value === "number" && Number.isSafeInteger(value) && value > 0) return value;
       throw new InputError(`${this.source}: ${name} must be a positive whole number, not ${JSON.stringify(value)}`);
     }
     return undefined;

@@ -1,7 +1,8 @@
 import { stat } from "node:fs/promises";
 import { join } from "node:path";
+import { parsePythonJson } from "../../model/folder.js";
 import { InputError } from "../../support/errors.js";
-import { parseJson, readText } from "../../support/text.js";
+import { readText } from "../../support/text.js";
 import { readFeedForward } from "./feed-forward.js";
 import { Fields } from "./fields.js";
 import { readMixers } from "./mixers.js";
@@ -27,9 +28,7 @@ const unmodelled: [field: RegExp, note: string][] = [
 export async function readShape(path: string): Promise<ModelShape> {
   const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
   const file = isFolder ? join(path, "config.json") : path;
-  // Python writes these bare, as in a Mamba layer's `time_step_limit`.
-  const text = (await readText(file)).replace(/(?<=[:,[]\s{0,80})-?(Infinity|NaN)(?=\s*[,\]}])/g, "null");
-  return shapeOf(parseJson(text, file), file);
+  return shapeOf(parsePythonJson(await readText(file), file), file);
 }
 
 /** `source` names the config in errors. */

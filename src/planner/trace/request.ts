@@ -1,3 +1,4 @@
+import { parseCount } from "../../support/counts.js";
 import { InputError } from "../../support/errors.js";
 
 export interface TraceRequest {
@@ -37,19 +38,12 @@ export function fieldNamed(name: string): Field | undefined {
 
 const maxTokens = 100_000_000;
 
-/** A length, given as a number or as a spreadsheet writes one. */
 export function tokensOf(row: TraceRow, field: "input" | "output"): number {
   const value = row[field];
-  const text = String(value ?? "")
-    .normalize("NFKC")
-    .trim();
+  const text = String(value ?? "").trim();
   if (text === "")
     throw new InputError(`${row.where} gives no ${field} length (${spellings[field].slice(0, 2).join(" or ")})`);
-  // A count has no fraction, so a separator before three digits can only group thousands.
-  const plain = /^[1-9]\d{0,2}([.,' ]\d{3})+([.,]00?)?$/.test(text)
-    ? text.replace(/[.,]00?$/, "").replace(/\D/g, "")
-    : text.replace(",", ".");
-  const count = /^\+?\d[\d.]*(e\+?\d+)?$/i.test(plain) ? Number(plain) : Number.NaN;
-  if (Number.isInteger(count) && count <= maxTokens) return count;
+  const count = parseCount(value);
+  if (count !== undefined && count <= maxTokens) return count;
   throw new InputError(`${row.where}: the ${field} length must be a whole number of tokens, not "${text}"`);
 }
