@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-4ac6bba221294cc9
+    moeshift.dev/schema-digest: sha256-52c7301a382925ad
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -109,6 +109,9 @@ spec:
                   x-kubernetes-validations:
                     - rule: has(self.hub) != (has(self.path) || has(self.claimName))
                       message: give either hub, or path and/or claimName
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: "A Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest."
@@ -176,6 +179,8 @@ spec:
                         '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
                       message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                         mode; leave those flags out
+                    - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
+                      message: arguments show in logs and process lists; give a token or key through env, from a Secret
                   items:
                     type: string
                     maxLength: 4096
@@ -197,6 +202,8 @@ spec:
                             '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
+                        - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
+                          message: arguments show in logs and process lists; give a token or key through env, from a Secret
                       items:
                         type: string
                         maxLength: 4096
@@ -214,6 +221,8 @@ spec:
                             '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
+                        - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
+                          message: arguments show in logs and process lists; give a token or key through env, from a Secret
                       items:
                         type: string
                         maxLength: 4096
@@ -231,6 +240,8 @@ spec:
                             '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
+                        - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
+                          message: arguments show in logs and process lists; give a token or key through env, from a Secret
                       items:
                         type: string
                         maxLength: 4096

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-0bb77ff14d4af594
+    moeshift.dev/schema-digest: sha256-63f9918cce69df28
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -98,6 +98,9 @@ spec:
                   x-kubernetes-validations:
                     - rule: "has(self.configMap) ? !has(self.path) && !has(self.claimName) : has(self.path)"
                       message: give either path, with or without claimName, or configMap
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: The file. In local mode, relative to the manifest.
@@ -125,7 +128,7 @@ spec:
                           description: The key within it, which counts as the file's name.
                           type: string
                           maxLength: 253
-                          pattern: ^[-.\w]+$
+                          pattern: ^\.?[-\w][-.\w]*$
                     format:
                       description: The default is `csv` for a .csv or .tsv file, else `jsonl`.
                       type: string
@@ -151,6 +154,10 @@ spec:
                   type: object
                   required:
                     - path
+                  x-kubernetes-validations:
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: The file. In local mode, relative to the manifest.
@@ -227,6 +234,10 @@ spec:
                   type: object
                   required:
                     - path
+                  x-kubernetes-validations:
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: The file. In local mode, relative to the manifest.

@@ -36,6 +36,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
   const config: GatewayConfigInput = {
     service: refOf(metadata),
     modelPath: model.path,
+    claimPaths: model.claimPaths,
     port,
     tiers: tiersOf(spec),
     scalesToZero,

@@ -10,6 +10,8 @@ const mountPath = "/mnt/model";
 interface ModelVolume {
   /** The model's folder, as the container sees it. */
   path: string;
+  /** Where its claim is mounted, if it is on one. */
+  claimPaths?: string[];
   volumes: V1Volume[];
   mounts: V1VolumeMount[];
   initContainers?: V1Container[];
@@ -22,7 +24,7 @@ export function modelVolume(platform: Platform, model: ModelSource, needs: "weig
   const mounts = [{ ...mount, readOnly: true }];
   if (claimName) {
     const volumes = [{ name: mount.name, persistentVolumeClaim: { claimName, readOnly: true } }];
-    return { path: posix.join(mountPath, path), volumes, mounts };
+    return { path: posix.join(mountPath, path), claimPaths: [mountPath], volumes, mounts };
   }
   if (!hub) return { path, volumes: [], mounts: [] };
   const args = ["download", hub.repository, "--revision", hub.revision, "--to", mountPath];

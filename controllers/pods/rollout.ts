@@ -36,6 +36,7 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
     carryOver: carryOver && { path: mounted(carryOver) },
     stopAfterFraction,
     output: { path: mounted(output) },
+    claimPaths: claims.map((claimName) => mounted({ claimName })),
     samplesPerPrompt,
     sampling,
     tier,

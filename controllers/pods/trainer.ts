@@ -56,6 +56,7 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
     modelPath: download?.path ?? mounted(model),
     servedModelPath: modelVolume(platform, model, "weights").path,
     servedCheckpointsPath: servedPath(platform, job, service),
+    claimPaths: claims.map((claimName) => mounted({ claimName })),
     gatewayUrl: platform.gateway(service).url,
     terminationMessagePath: lastWords ? `${lastWords}-${attempt}-${node}` : "/dev/termination-log",
   };

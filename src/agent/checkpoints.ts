@@ -1,11 +1,12 @@
-import { readdir, realpath } from "node:fs/promises";
-import { isAbsolute, join, relative, resolve, sep } from "node:path";
+import { stat } from "node:fs/promises";
 import { z } from "zod";
+import { confineModel } from "../model/confine.js";
 import { readModelJson } from "../model/folder.js";
 import { weightFilesOf } from "../model/safetensors/shards.js";
 import type { Weights } from "../protocol/controls.js";
 import { InputError } from "../support/errors.js";
 import { unreadable } from "../support/text.js";
+import { Volume } from "../support/volume.js";
 
 /** The settings in config.json that decide which tensors there are and their sizes, in any architecture. */
 const shapeSetting = /^model_type$|(hidden|intermediate|vocab)_size$|_(heads?|layers?|experts|dim|rank)$/;
@@ -22,21 +23,13 @@ export class Checkpoints {
   /** The same weights with an absolute path, once that is known to hold this model and to stay in the volume. */
   async locate(weights: Weights): Promise<Weights> {
     if (weights.path === undefined) return weights;
-    const root = await real(this.root);
-    const named = resolve(this.root, weights.path);
-    const confine = async (path: string): Promise<string> => {
-      // The name is judged first, so that an error tells nothing of what exists outside.
-      const target = isWithin(this.root, path) || isWithin(root, path) ? await real(path) : undefined;
-      if (target !== undefined && isWithin(root, target)) return target;
-      throw new InputError(`${path} leads out of the model's volume, ${this.root}`);
-    };
-    const path = await confine(named);
-    const names = await readdir(path).catch(() => {
-      throw new InputError(`${named} is not a readable folder; name the folder that holds config.json`);
-    });
-    for (const name of names) await confine(join(path, name));
+    const path = await confineModel(weights.path, new Volume(this.root, "the model's volume"));
+    const found = await stat(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));
+    if (!found.isDirectory()) {
+      throw new InputError(`${path} is not a readable folder; name the folder that holds config.json`);
+    }
     await this.checkShape(path);
-    for (const file of await weightFilesOf(path)) await confine(file);
+    await weightFilesOf(path);
     return { ...weights, path };
   }
 
@@ -54,15 +47,4 @@ export class Checkpoints {
 async function settingsOf(folder: string): Promise<Record<string, unknown>> {
   const config = await readModelJson(folder, "config.json", configSchema);
   return { ...config, ...config.text_config };
-}
-
-function real(path: string): Promise<string> {
-  return realpath(path).catch((error: unknown) => {
-    throw unreadable(path, error);
-  });
-}
-
-function isWithin(root: string, path: string): boolean {
-  const way = relative(root, path);
-  return way.split(sep)[0] !== ".." && !isAbsolute(way);
 }

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { connectBus } from "../bus/bus.js";
+import { confineModelToClaim } from "../model/confine.js";
 import { agentConfigSchema } from "../protocol/agent-config.js";
 import { type Environment, readConfig, readListenHost, readNatsAccess } from "../protocol/environment.js";
 import { Subjects } from "../protocol/subjects.js";
@@ -16,6 +17,7 @@ import { createProbes } from "./probes.js";
 /** The main process of an agent pod. It returns once `stop` has aborted and the engine is gone. */
 export async function runAgent(environment: Environment, stop: AbortSignal): Promise<void> {
   const config = readConfig(environment, agentConfigSchema);
+  await confineModelToClaim(config);
   const { service, unit, node } = config;
   const self = { node, instance: randomBytes(8).toString("hex") };
   const log = createLogger("agent", { service: service.name, unit, ...self });

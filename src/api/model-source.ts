@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { withRules } from "./rules.js";
-import { nameSchema, pathSchema, secretKeySchema } from "./values.js";
+import { nameSchema, pathSchema, secretKeySchema, staysInClaim } from "./values.js";
 
 const hubSchema = z.strictObject({
   repository: z
@@ -26,6 +26,7 @@ export const modelSourceSchema = withRules(
       holds: ({ hub, path, claimName }) => (hub !== undefined) !== (path !== undefined || claimName !== undefined),
       message: "give either hub, or path and/or claimName",
     },
+    staysInClaim,
   ],
 );
 

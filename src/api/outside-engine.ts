@@ -3,12 +3,19 @@ import { defaultStartTimeoutMs, reservedFlags } from "../protocol/outside-settin
 import { withRules } from "./rules.js";
 import { durationMs, durationSchema } from "./values.js";
 
+const secretFlag = /^--(hf.token|(admin.)?api.key)(=|$)/;
+
 const argsSchema = withRules(z.array(z.string().max(4096)).max(256), [
   {
     cel: `self.all(arg, !(arg.split('=')[0] in [${reservedFlags.map((flag) => `'${flag}'`).join(", ")}]))`,
     holds: (args) => args.every((arg) => !reservedFlags.includes(arg.split("=")[0] ?? "")),
     message:
       "moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs mode; leave those flags out",
+  },
+  {
+    cel: `self.all(arg, !arg.matches('${secretFlag.source}'))`,
+    holds: (args) => !args.some((arg) => secretFlag.test(arg)),
+    message: "arguments show in logs and process lists; give a token or key through env, from a Secret",
   },
 ]);
 

@@ -3,7 +3,15 @@ import { z } from "zod";
 import { promptFormats } from "../protocol/rollout-config.js";
 import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
 import { type Rule, type TransitionRule, withRules } from "./rules.js";
-import { countSchema, durationSchema, nameSchema, pathSchema, podTemplateSchema, timeSchema } from "./values.js";
+import {
+  countSchema,
+  durationSchema,
+  nameSchema,
+  pathSchema,
+  podTemplateSchema,
+  staysInClaim,
+  timeSchema,
+} from "./values.js";
 
 const samplingSchema = z.strictObject({
   maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
@@ -19,6 +27,7 @@ const samplingSchema = z.strictObject({
 const claimName = nameSchema.optional().describe("The PersistentVolumeClaim that `path` is within.");
 
 const filePath = pathSchema.describe("The file. In local mode, relative to the manifest.");
+const fileSchema = withRules(z.strictObject({ path: filePath, claimName }), [staysInClaim]);
 const fieldName = z.string().min(1).max(253);
 
 const promptsSchema = withRules(
@@ -31,7 +40,7 @@ const promptsSchema = withRules(
         key: z
           .string()
           .max(253)
-          .regex(/^[-.\w]+$/)
+          .regex(/^\.?[-\w][-.\w]*$/, "must be a ConfigMap's key, such as prompts.jsonl")
           .describe("The key within it, which counts as the file's name."),
       })
       .optional()
@@ -47,21 +56,19 @@ const promptsSchema = withRules(
       holds: ({ configMap, path, claimName }) => (configMap ? !path && !claimName : path !== undefined),
       message: "give either path, with or without claimName, or configMap",
     },
+    staysInClaim,
   ],
 );
 
 const fields = z.strictObject({
   service: nameSchema.describe("The MoEService that generates, in the same namespace."),
   prompts: promptsSchema.optional().describe("Where the prompts are."),
-  carryOver: z
-    .strictObject({ path: filePath, claimName })
+  carryOver: fileSchema
     .optional()
     .describe("The `.unfinished.jsonl` file of an earlier job. Its samples go on from where they stopped."),
   samplesPerPrompt: z.int().min(1).max(1024).default(1).describe("Samples to draw for each prompt."),
   sampling: samplingSchema.prefault({}).describe("How tokens are drawn."),
-  output: z
-    .strictObject({ path: filePath, claimName })
-    .describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
+  output: fileSchema.describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
   stopAfterFraction: z
     .number()
     .gt(0)

@@ -9,6 +9,7 @@ import {
   pathSchema,
   podTemplateSchema,
   secretKeySchema,
+  staysInClaim,
   timeSchema,
 } from "./values.js";
 
@@ -36,7 +37,7 @@ const rewardSchema = withRules(
         url: z
           .string()
           .max(2048)
-          .regex(/^https?:\/\/[^\s/]+\S*$/, "must be an http or https URL")
+          .regex(/^https?:\/\/[^\s/?#@]+([/?#]\S*)?$/, "must be an http or https URL with no password; use tokenSecret")
           .describe("Where to POST."),
         timeout: durationSchema.default("60s").describe("For one request."),
         tokenSecret: secretKeySchema.optional().describe("Sent as a bearer token."),
@@ -91,13 +92,14 @@ const nodesSchema = withRules(
 
 export const trainingFields = z.strictObject({
   service: nameSchema.describe("The MoEService that generates, and whose model is trained."),
-  prompts: z
-    .strictObject({
+  prompts: withRules(
+    z.strictObject({
       path: pathSchema.describe("The file. In local mode, relative to the manifest."),
       claimName,
       field: fieldName.default("prompt").describe("The field that holds the prompt."),
-    })
-    .describe("Where the prompts are."),
+    }),
+    [staysInClaim],
+  ).describe("Where the prompts are."),
   reward: rewardSchema.describe("How a sample is scored."),
   steps: z.int().min(1).max(1_000_000).describe("Each is a rollout, its rewards, one update and a weight sync."),
   promptsPerStep: z.int().min(1).max(4096).default(16).describe("Prompts are shuffled, and repeat when they run out."),
@@ -107,14 +109,15 @@ export const trainingFields = z.strictObject({
   microBatchTokens: z.int().min(1).max(1_000_000).default(2048).describe("About how many tokens pass at a time."),
   pool: nameSchema.optional().describe("The `cpu` GPUPool that the trainer runs in. The default is the service's."),
   nodes: nodesSchema.prefault({}).describe("How many of the pool's nodes it takes."),
-  checkpoints: z
-    .strictObject({
+  checkpoints: withRules(
+    z.strictObject({
       path: pathSchema.describe("A folder of this job's own. In local mode, relative to the manifest."),
       claimName,
       every: z.int().min(1).default(1).describe("Steps between checkpoints. The last step always has one."),
       keep: z.int().min(1).default(2).describe("Older ones are deleted."),
-    })
-    .describe("The job goes on from the newest checkpoint here."),
+    }),
+    [staysInClaim],
+  ).describe("The job goes on from the newest checkpoint here."),
   tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
   backoffLimit: countSchema
     .max(100)

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import type { Rule } from "./rules.js";
 
 const millisecondsPer: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
@@ -37,6 +38,14 @@ export const nameSchema = z
   );
 
 export const pathSchema = z.string().min(1).max(4096);
+
+/** Links are checked by the pod that opens the path. */
+export const staysInClaim: Rule<{ path?: string; claimName?: string }> = {
+  cel: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')",
+  holds: ({ path = "", claimName }) => claimName === undefined || !path.split("/").includes(".."),
+  message: "a path within a claim may not have .. in it",
+  field: "path",
+};
 
 export const timeSchema = z.string().meta({ format: "date-time" });
 

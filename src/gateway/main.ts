@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { collectDefaultMetrics } from "prom-client";
 import { connectBus } from "../bus/bus.js";
+import { confineModelToClaim } from "../model/confine.js";
 import { loadTextModel } from "../model/text/text-model.js";
 import { type Environment, readConfig, readListenHost, readNatsAccess, variables } from "../protocol/environment.js";
 import { gatewayConfigSchema, gatewayVariables, readKeys } from "../protocol/gateway-config.js";
@@ -24,6 +25,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const redisUrl = environment[variables.redisUrl];
   const redis = redisUrl ? { url: redisUrl, ca: environment[variables.redisCa] } : undefined;
   const host = readListenHost(environment);
+  await confineModelToClaim(config);
   const model = await loadTextModel(config.modelPath);
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
   const recorder = new Recorder(config, bus, systemClock);

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { builtinSettingsSchema } from "./builtin-settings.js";
-import { serviceRefSchema } from "./environment.js";
+import { claimPathsSchema, serviceRefSchema } from "./environment.js";
 import { outsideSettingsSchema } from "./outside-settings.js";
 
 /** The settings of `moeshift agent`. Layout and members are not among them: those arrive as commands. */
@@ -13,6 +13,7 @@ export const agentConfigSchema = z.object({
   devices: z.int().min(1),
   /** A Hugging Face folder. */
   modelPath: z.string(),
+  claimPaths: claimPathsSchema,
   /** A weight update may read nothing outside this folder. Without it, that is the model's own. */
   volumePath: z.string().optional(),
   /** Serves /healthz, /readyz and /metrics. 0 lets the system pick. */

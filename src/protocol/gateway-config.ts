@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { InputError } from "../support/errors.js";
-import { type Environment, serviceRefSchema } from "./environment.js";
+import { claimPathsSchema, type Environment, serviceRefSchema } from "./environment.js";
 
 /** Each holds keys separated by commas or white space, so that one can be rotated while the other still works. */
 export const gatewayVariables = {
@@ -56,6 +56,7 @@ export const gatewayConfigSchema = z.object({
   service: serviceRefSchema,
   /** A Hugging Face folder. The gateway reads the configuration, tokenizer and chat template, and no weights. */
   modelPath: z.string(),
+  claimPaths: claimPathsSchema,
   /** Serves the API, /healthz, /readyz and /metrics. 0 lets the system pick. */
   port: z.int().min(0).default(0),
   /** Most urgent first; the last is the default. */

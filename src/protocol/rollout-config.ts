@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { serviceRefSchema } from "./environment.js";
+import { claimPathsSchema, serviceRefSchema } from "./environment.js";
 
 export const promptFormats = ["jsonl", "csv"] as const;
 
@@ -41,6 +41,7 @@ export const rolloutConfigSchema = z.object({
   samplesPerPrompt: z.int().positive().default(1),
   sampling: rolloutSamplingSchema.prefault({}),
   output: z.object({ path: z.string().min(1) }),
+  claimPaths: claimPathsSchema,
   /** Without it, the service's last tier. */
   tier: z.string().optional(),
   /** Samples in flight at a time. */

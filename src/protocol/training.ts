@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { type StepRecord, trainingFields } from "../api/training-job.js";
-import { serviceRefSchema } from "./environment.js";
+import { claimPathsSchema, serviceRefSchema } from "./environment.js";
 import { type ServiceRef, type Subject, servicePrefix, token } from "./subjects.js";
 
 export const rewardTokenVariable = "MOESHIFT_REWARD_TOKEN";
@@ -20,6 +20,7 @@ export const trainerConfigSchema = z.object({
   /** The model, and the folder of checkpoints if they can see it, as the service's agents do. */
   servedModelPath: z.string(),
   servedCheckpointsPath: z.string().optional(),
+  claimPaths: claimPathsSchema,
   gatewayUrl: z.url(),
   terminationMessagePath: z.string().optional(),
 });

@@ -10,11 +10,13 @@ import type { PromptRow } from "./prompts.js";
 const format = 1;
 const headerSchema = z.object({ format: z.number(), unfinished_of: z.string() });
 
-const pieceSchema = z.object({
-  token_ids: z.array(z.int()),
-  logprobs: z.array(z.number()),
-  weight_version: z.string(),
-});
+const pieceSchema = z
+  .object({
+    token_ids: z.array(z.int()),
+    logprobs: z.array(z.number()),
+    weight_version: z.string(),
+  })
+  .refine(({ token_ids, logprobs }) => token_ids.length === logprobs.length);
 
 const lineSchema = z.object({
   origin: z.object({ job: z.string(), prompt_index: z.int().min(0) }),
@@ -58,13 +60,18 @@ export async function hasUnfinished(path: string, job: string): Promise<boolean>
   throw new InputError(`${path} holds another job's samples; choose another output path, or move that file away`);
 }
 
+/** Where the file is written, before it gets its name. */
+export function partOf(path: string): string {
+  return `${path}.part`;
+}
+
 /** The file appears whole or not at all. */
 export async function writeUnfinished(
   path: string,
   job: string,
   prompts: AsyncIterable<UnfinishedPrompt>,
 ): Promise<void> {
-  const file = await open(`${path}.part`, "w");
+  const file = await open(partOf(path), "w");
   try {
     await file.appendFile(`${JSON.stringify({ format, unfinished_of: job })}\n`);
     for await (const prompt of prompts) await file.appendFile(`${JSON.stringify(prompt)}\n`);
@@ -72,7 +79,7 @@ export async function writeUnfinished(
   } finally {
     await file.close();
   }
-  await rename(`${path}.part`, path);
+  await rename(partOf(path), path);
 }
 
 async function jobOf(path: string): Promise<string> {

@@ -3,7 +3,8 @@ import type { RolloutProgress } from "../protocol/rollout.js";
 import { type RolloutConfig, unfinishedPathOf } from "../protocol/rollout-config.js";
 import type { Clock } from "../support/clock.js";
 import { InputError, messageOf } from "../support/errors.js";
-import { hasUnfinished, type UnfinishedPrompt, writeUnfinished } from "./carry-over.js";
+import { confineToClaims } from "../support/volume.js";
+import { hasUnfinished, partOf, type UnfinishedPrompt, writeUnfinished } from "./carry-over.js";
 import { GatewayClient } from "./client.js";
 import { Input, type Prompt } from "./input.js";
 import { OutputFile, type SampleRecord } from "./output.js";
@@ -87,9 +88,11 @@ export class Rollout {
 
   private async complete(): Promise<void> {
     const { config } = this;
+    const keptPath = config.stopAfterFraction === undefined ? undefined : unfinishedPathOf(config.output.path);
+    const named = [config.prompts?.path, config.carryOver?.path, config.output.path];
+    await confineToClaims([...named, keptPath, keptPath && partOf(keptPath)], config.claimPaths);
     const input = await Input.survey(config);
     this.input = input;
-    const keptPath = config.stopAfterFraction === undefined ? undefined : unfinishedPathOf(config.output.path);
     const kept = keptPath !== undefined && (await hasUnfinished(keptPath, input.job));
     const output = await OutputFile.open(config.output.path, input);
     this.output = output;

@@ -62,6 +62,15 @@ describe("a resource", () => {
     ["MoEService", { engine: "vllm", builtin: {} }, "spec.builtin: builtin is for the built-in engine"],
     ["MoEService", { env: [{ name: "A", value: "", valueFrom: {} }] }, "spec.env[0]: give value or valueFrom"],
     ["LayoutSwitch", { to: "auto" }, 'spec.to: must be one of ep, tp, cp, not "auto"'],
+    ["MoEService", { model: { claimName: "c", path: ".." } }, "spec.model.path: a path within a claim may not have .."],
+    ["RolloutJob", { prompts: { claimName: "c", path: "../in" } }, "spec.prompts.path: a path within a claim"],
+    ["RolloutJob", { carryOver: { claimName: "c", path: "/../in" } }, "spec.carryOver.path: a path within a claim"],
+    ["RolloutJob", { output: { claimName: "c", path: "a/../../out" } }, "spec.output.path: a path within a claim"],
+    ["RolloutJob", { prompts: { configMap: { name: "c", key: ".." } } }, "must be a ConfigMap's key"],
+    ["TrainingJob", { prompts: { claimName: "c", path: "../in" } }, "spec.prompts.path: a path within a claim"],
+    ["TrainingJob", { checkpoints: { claimName: "c", path: "a/.." } }, "spec.checkpoints.path: a path within a claim"],
+    ["TrainingJob", { reward: { http: { url: "https://me:word@judge/score" } } }, "no password; use tokenSecret"],
+    ["MoEService", { engine: "vllm", engineArgs: ["--hf_token=x"] }, "give a token or key through env"],
     ["RolloutJob", { sampling: { topP: 0 } }, "spec.sampling.topP: must be more than 0, not 0"],
   ])("of kind %s with %j is refused", (kind, spec, message) => {
     expect(parse(kind, spec)).toContain(message);

@@ -33,6 +33,15 @@ const service = (spec = {}, name = "demo") =>
 const change = (spec = {}) => resource("LayoutSwitch", "change", { service: "demo", to: "tp", ...spec });
 const job = (spec = {}) =>
   resource("RolloutJob", "job", { service: "demo", prompts: { path: "in" }, output: { path: "out" }, ...spec });
+const training = (spec = {}) =>
+  resource("TrainingJob", "training", {
+    service: "demo",
+    prompts: { path: "in" },
+    reward: { exactMatch: {} },
+    steps: 1,
+    checkpoints: { path: "out" },
+    ...spec,
+  });
 
 const accepted = [
   pool(),
@@ -43,6 +52,9 @@ const accepted = [
   service({ model: { claimName: "models" }, tiers: [{ name: "fast", timePerToken: "1m30s" }, { name: "slow" }] }),
   service({ engine: "vllm", engineArgs: ["--x"], env: [{ name: "A", valueFrom: { fieldRef: { fieldPath: "x" } } }] }),
   service({ podTemplate: { spec: { anything: [{ goes: true }] } } }, "a".repeat(40)),
+  service({ model: { claimName: "models", path: "a..b/..c" } }),
+  service({ model: { path: "../m" }, engine: "vllm", engineArgs: ["--hf-tokenizer"] }),
+  training({ reward: { http: { url: "https://judge:8443/score?by=a@b" } } }),
   change({ nodes: 2, timeout: "1.5s" }),
   job({ sampling: { temperature: 0, topP: 1, seed: -1 } }),
 ];
@@ -70,6 +82,15 @@ const refused = [
   service({ engine: "sglang", builtin: {} }),
   service({ env: [{ name: "A", value: "1", valueFrom: {} }] }),
   service({ podTemplate: "text" }),
+  service({ model: { claimName: "models", path: "../m" } }),
+  service({ engine: "vllm", engineArgs: ["--hf-token", "x"] }),
+  job({ prompts: { claimName: "data", path: "a/../../in" } }),
+  job({ prompts: { configMap: { name: "data", key: ".." } } }),
+  job({ carryOver: { claimName: "data", path: "../in" } }),
+  job({ output: { claimName: "data", path: "../out" } }),
+  training({ prompts: { claimName: "data", path: "../in" } }),
+  training({ checkpoints: { claimName: "data", path: ".." } }),
+  training({ reward: { http: { url: "https://me:word@judge/score" } } }),
   change({ to: "auto" }),
   change({ unit: -1 }),
   job({ sampling: { topP: 0 } }),

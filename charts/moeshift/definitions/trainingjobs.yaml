@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: trainingjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-44a351a50182830c
+    moeshift.dev/schema-digest: sha256-65ea65bebe8f079f
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -98,6 +98,10 @@ spec:
                   type: object
                   required:
                     - path
+                  x-kubernetes-validations:
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: The file. In local mode, relative to the manifest.
@@ -158,7 +162,7 @@ spec:
                           description: Where to POST.
                           type: string
                           maxLength: 2048
-                          pattern: ^https?:\/\/[^\s/]+\S*$
+                          pattern: ^https?:\/\/[^\s/?#@]+([/?#]\S*)?$
                         timeout:
                           description: For one request.
                           type: string
@@ -316,6 +320,10 @@ spec:
                   type: object
                   required:
                     - path
+                  x-kubernetes-validations:
+                    - rule: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')"
+                      message: a path within a claim may not have .. in it
+                      fieldPath: .path
                   properties:
                     path:
                       description: A folder of this job's own. In local mode, relative to the manifest.

@@ -20,6 +20,7 @@ export function register(program: Command): void {
       const endpoint = (process.env.HF_ENDPOINT || "https://huggingface.co").replace(/\/+$/, "");
       const token = process.env.HF_TOKEN?.trim();
       if (!/^https?:\/\//.test(endpoint)) throw new InputError("HF_ENDPOINT must begin with https:// or http://");
+      if (/^[^/]*\/\/[^/]*@/.test(endpoint)) throw new InputError("HF_ENDPOINT may not hold a password; set HF_TOKEN");
       if (token && !/^[!-~]+$/.test(token)) throw new InputError("HF_TOKEN must be one word of plain ASCII");
       if (!/^\w[-\w.]*(\/\w[-\w.]*)?$/.test(repository)) {
         throw new InputError(`${repository} is not a repository's name; write OWNER/MODEL`);

@@ -1,4 +1,5 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
+import { variables } from "../../protocol/environment.js";
 import { filesOption, wholeNumber } from "../options.js";
 import type { UpOptions } from "../up.js";
 
@@ -13,8 +14,9 @@ export function register(program: Command): void {
       wholeNumber(0, 65_535),
       8000,
     )
-    .option("--nats <url>", "a NATS server to use instead of the embedded broker")
-    .option("--redis <url>", "a Redis server for the gateway's journal")
+    // A URL with a password belongs in the environment, where other users cannot list it.
+    .addOption(new Option("--nats <url>", "a NATS server to use instead of the embedded broker").env(variables.natsUrl))
+    .addOption(new Option("--redis <url>", "a Redis server for the gateway's journal").env(variables.redisUrl))
     .option("--exit-when-done", "stop when the manifest's jobs and switches have finished")
     .option("-v, --verbose", "show the logs of the controllers and of every pod")
     .action(async (options: UpOptions) => (await import("../up.js")).up(options));

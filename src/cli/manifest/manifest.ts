@@ -12,6 +12,9 @@ export interface Entry extends Omit<SourceObject, "value"> {
   draft: Draft | ConfigMap;
 }
 
+/** The usual message would quote the value. */
+const mapping = "must be a mapping of keys to values";
+
 /** Keys and tokens that a service refers to. */
 const secretSchema = z
   .strictObject({
@@ -19,8 +22,8 @@ const secretSchema = z
     kind: z.literal("Secret"),
     metadata: metadataSchema,
     type: z.string().optional(),
-    data: z.record(z.string(), z.base64("must be base64; plain text goes under stringData")).default({}),
-    stringData: z.record(z.string(), z.string("must be text; put it in quotes")).default({}),
+    data: z.record(z.string(), z.base64("must be base64; plain text goes under stringData"), mapping).default({}),
+    stringData: z.record(z.string(), z.string("must be text; put it in quotes"), mapping).default({}),
   })
   .transform(({ apiVersion, kind, metadata, data, stringData }) => {
     const encoded = Object.entries(stringData).map(([key, text]) => [key, Buffer.from(text).toString("base64")]);

@@ -25,6 +25,18 @@ export function commandLine(dialect: Dialect, launch: Launch, environment: Envir
   };
 }
 
+const secretName = /(^|_)(TOKEN|KEY|SECRET|PASSWORD)(_|$)/i;
+/** Shorter values are switches and counts, as in `VLLM_MAX_TOKEN_LEN`, and would match any text. */
+const minSecretLength = 8;
+
+/** An engine's log reaches ours and the service's status, so what it prints of its credentials is replaced by name. */
+export function concealer(env: Environment): (line: string) => string {
+  const secrets = Object.entries(env).flatMap(([name, value = ""]) =>
+    secretName.test(name) && value.trim().length >= minSecretLength ? [{ name, value: value.trim() }] : [],
+  );
+  return (line) => secrets.reduce((text, { name, value }) => text.replaceAll(value, () => `$${name}`), line);
+}
+
 /** Left to guess, Gloo and NCCL may pick an interface on which the other nodes cannot be reached. */
 function socketInterface(podIp: string): Record<string, string> {
   const [name] =

@@ -3,7 +3,7 @@ import { createInterface } from "node:readline";
 import { stripVTControlCharacters } from "node:util";
 import { withDeadline } from "../../support/deadline.js";
 import { InputError } from "../../support/errors.js";
-import type { CommandLine } from "./command-line.js";
+import { type CommandLine, concealer } from "./command-line.js";
 
 /**
  * Runs the engine beside a watcher that kills the whole process group when standard input closes. So no worker
@@ -40,8 +40,11 @@ export class EngineProcess {
     this.ended = ending.signal;
     this.child = spawn("/bin/sh", ["-c", tether, "sh", ...argv], { env, detached: true });
     this.child.stdin.on("error", () => undefined);
+    const conceal = concealer(env);
     for (const input of [this.child.stdout, this.child.stderr]) {
-      createInterface({ input }).on("line", (line) => this.keep(stripVTControlCharacters(line).trimEnd(), onLine));
+      createInterface({ input }).on("line", (line) =>
+        this.keep(conceal(stripVTControlCharacters(line).trimEnd()), onLine),
+      );
     }
     // Every process of the tree holds the pipes, so they close when the last one has let go of its devices.
     this.closed = new Promise((resolve) => this.child.on("close", () => resolve()));

@@ -22,6 +22,7 @@ import { messageOf } from "../../support/errors.js";
 import { createLogger, type Logger } from "../../support/log.js";
 import { shutdownSignal } from "../../support/shutdown.js";
 import { Collector } from "./collector.js";
+import { confineJob } from "./confine.js";
 import { command, joinCrew, type Site } from "./crew.js";
 import { TrainingLoop } from "./loop.js";
 import { rewardOf } from "./reward.js";
@@ -43,13 +44,8 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
     host: readPodIp(environment),
     secret: environment[variables.unitSecret],
   };
-  const script = createRequire(import.meta.url).resolve("#dist/src/train/job/worker.js");
-  const workers = range(config.devices).map((device) => new Worker(script, { workerData: { site, device } }));
-  // `once` rejects with a worker's uncaught error.
-  const ranksEnded = Promise.all(workers.map((worker) => once(worker, "exit")));
-  const steps = config.node === 0 ? lead(site, environment, log, signal) : { outcome: "succeeded" as const };
   const exit = await Promise.race([
-    Promise.all([steps, ranksEnded]).then(([result]): TrainerExit => result),
+    train(site, environment, log, signal),
     once(signal, "abort").then(() => Promise.reject(signal.reason)),
   ]).catch(failed);
 
@@ -61,6 +57,18 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
   }
   // After a failure, ranks may be waiting for others that will never answer.
   process.exit(exit.failure ? 1 : 0);
+}
+
+async function train(site: Site, environment: Environment, log: Logger, signal: AbortSignal): Promise<TrainerExit> {
+  const { config } = site;
+  await confineJob(config);
+  const script = createRequire(import.meta.url).resolve("#dist/src/train/job/worker.js");
+  const workers = range(config.devices).map((device) => new Worker(script, { workerData: { site, device } }));
+  // `once` rejects with a worker's uncaught error.
+  const ranksEnded = Promise.all(workers.map((worker) => once(worker, "exit")));
+  const steps = config.node === 0 ? lead(site, environment, log, signal) : { outcome: "succeeded" as const };
+  const [exit] = await Promise.all([steps, ranksEnded]);
+  return exit;
 }
 
 async function lead(site: Site, environment: Environment, log: Logger, signal: AbortSignal): Promise<TrainerExit> {

@@ -30,6 +30,10 @@ const patternTimeoutMs = 10_000;
 const httpTries = 5;
 
 export function rewardOf({ exactMatch, pattern, http }: RewardSpec, options: RewardOptions): Reward {
+  // `fetch` would quote such a token in its error.
+  if (!/^[ -~]*$/.test(options.token?.trim() ?? "")) {
+    throw new InputError("reward.http.tokenSecret must hold one line of plain ASCII");
+  }
   if (http) return { check: () => {}, score: (row, samples) => askEndpoint(http, row, samples, options) };
   const field = exactMatch?.field ?? pattern?.field;
   const extract = pattern ? lastMatches(pattern.regex) : (texts: string[]): string[] => texts;
