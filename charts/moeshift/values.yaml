@@ -80,3 +80,15 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+
+prometheusRule:
+  # Needs the Prometheus Operator, and the scrapes above. The rules are in monitoring/alerts.yaml.
+  enabled: false
+  labels: {}
+  # Names of alerts to leave out.
+  disabled: []
+
+grafanaDashboard:
+  # A ConfigMap of monitoring/dashboard.json, with the label that Grafana's sidecar looks for.
+  enabled: false
+  labels: { grafana_dashboard: "1" }

@@ -18,6 +18,7 @@ import type { Logger } from "../support/log.js";
 import { LateBus } from "./late-bus.js";
 import { OperatorMetrics } from "./metrics.js";
 import { KubernetesPlatform } from "./platform.js";
+import { registerResourceMetrics } from "./resource-metrics.js";
 import type { OperatorSettings } from "./settings.js";
 import { staleCrds } from "./stale-crds.js";
 
@@ -59,6 +60,7 @@ export class Operator {
     });
     const onWatchFailure = (kind: string): void => this.metrics.watchFailures.inc({ kind });
     this.cluster = new KubernetesCluster(api, { namespace: watchNamespace, onWatchFailure, clock, log });
+    registerResourceMetrics(this.metrics.registry, this.cluster);
   }
 
   /** Resolves once `signal` has stopped it. Rejects if it loses the Lease, and the process must then end at once. */

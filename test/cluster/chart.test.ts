@@ -8,6 +8,7 @@ import { parse, parseAllDocuments, stringify } from "yaml";
 import { managedBy } from "../../src/kube/objects.js";
 import { derive, NatsAccount } from "../../src/operator/nats-accounts.js";
 import { NatsKey } from "../../src/operator/nats-keys.js";
+import { alerts, dashboard } from "../operator/monitoring.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { freePort, startNats, startRedis } from "../support/servers.js";
 import { chart } from "./harness/images.js";
@@ -55,6 +56,19 @@ describe("the chart's values", () => {
         .map(({ kind }) => kind)
         .sort(),
     ).toEqual(["PodMonitor", "ServiceMonitor"]);
+  });
+
+  it("add alert rules and a dashboard on request, as their files have them", async () => {
+    const objects = await render(
+      "prometheusRule.enabled=true,prometheusRule.disabled={MoeshiftStaleCrds},grafanaDashboard.enabled=true",
+    );
+    const groups = alerts.groups.map(({ name, rules }) => ({
+      name,
+      rules: rules.filter(({ alert }) => alert !== "MoeshiftStaleCrds"),
+    }));
+    expect(objects.find(({ kind }) => kind === "PrometheusRule").spec).toEqual({ groups });
+    const { data } = objects.find(({ metadata }) => metadata.labels?.grafana_dashboard === "1");
+    expect(JSON.parse(data["moeshift.json"])).toEqual(dashboard);
   });
 });
 
