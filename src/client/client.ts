@@ -48,7 +48,7 @@ export async function connect({ server, context, namespace }: ConnectOptions = {
 }
 
 function clientOver(call: Transport, namespace: string | undefined): Client {
-  const keyOf = (name: Name): Exclude<Name, string> => (typeof name === "string" ? { name } : name);
+  const keyOf = (name: Name): Exclude<Name, string> => (typeof name === "object" ? name : { name });
   const homeOf = (name: Name): string => keyOf(name).namespace ?? namespace ?? "default";
   const callOn = (method: "GET" | "DELETE", kind: ResourceKind, name: Name): Promise<unknown> =>
     call(method, pathTo(kind, homeOf(name), checked(keyOf(name).name))).catch((error) => {

@@ -1,19 +1,13 @@
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
-import { createServer, type RequestListener } from "node:http";
 import { join } from "node:path";
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it } from "vitest";
 import { createApi } from "../../src/local/api-server.js";
-import { listen } from "../../src/support/listen.js";
 import { World } from "../controllers/world.js";
 import { eventually } from "../support/eventually.js";
 import { scratchFolder } from "../support/fixtures.js";
+import { serve } from "../support/http.js";
 import { run, start } from "./support.js";
-
-async function serve(listener: RequestListener) {
-  const server = createServer(listener);
-  onTestFinished(() => server.close().closeAllConnections());
-  return `http://127.0.0.1:${await listen(server, "127.0.0.1", 0)}`;
-}
 
 function kubeconfig(server: string) {
   const file = join(scratchFolder(), "config");
@@ -46,6 +40,24 @@ describe("status and switch", () => {
     await world.requestSwitch("s", { to: "tp" });
     await world.clock.advance(1000);
     await watch.prints(/\n\{.*"layouts":"tp".*\}\n/);
+  });
+
+  it("go on watching while the server is away", async () => {
+    const world = await World.serving();
+    const api = createApi(world.cluster);
+    let away = false;
+    const server = await serve((request, response) => (away ? request.socket.destroy() : api(request, response)));
+    const watch = start(["status", "--watch", "--server", server]);
+    await watch.prints(/demo 0 +Serving +ep/);
+    away = true;
+    const [warning] = await once(watch.child.stderr, "data");
+    expect(`${warning}`).toMatch(/^warning: cannot reach/);
+    await world.requestSwitch("s", { to: "tp", reason: "one\ntwo\x1b[2J" });
+    await world.untilSwitch("s", "Succeeded");
+    away = false;
+    await watch.prints(/---\n.*ep → tp +Succeeded .* one two \[2J\n/s);
+    watch.child.kill("SIGINT");
+    expect(await watch.ended).toMatchObject({ code: 0 });
   });
 
   it("name a missing service, and a server that is something else", async () => {

@@ -24,8 +24,8 @@ export function writeManifest(content: object[] | string | Buffer, folder = scra
 }
 
 /** Starts the `moeshift` command. It is stopped when the test ends. */
-export function start(args: string[], env: object = {}) {
-  const child = spawn(process.execPath, [main, ...args], { env: { ...process.env, ...env } });
+export function start(args: string[], env: object = {}, script = main) {
+  const child = spawn(process.execPath, [script, ...args], { env: { ...process.env, ...env } });
   const output = { stdout: "", stderr: "" };
   child.stdout.on("data", (chunk) => (output.stdout += chunk));
   child.stderr.on("data", (chunk) => (output.stderr += chunk));
@@ -38,11 +38,11 @@ export function start(args: string[], env: object = {}) {
     child,
     ended,
     /** The first match in standard output, once there is one. */
-    prints: (pattern: RegExp) =>
+    prints: (pattern: RegExp, timeoutMs?: number) =>
       eventually(() => {
         expect(output.stdout, output.stderr).toMatch(pattern);
         return pattern.exec(output.stdout) ?? [];
-      }),
+      }, timeoutMs),
     /** Its child processes, with the role of each. */
     pods: () => processes().filter(({ parent }) => parent === child.pid),
   };

@@ -62,6 +62,19 @@ describe("a platform engineer, in namespaces that enforce restricted Pod Securit
     expect([await abortWith(apiKey), await abortWith("control-key")]).toEqual([403, 200]);
   });
 
+  it("sees the service in its live view, with the control key", async () => {
+    const stateWith = (key: string) => fetch(`${url}/view/state`, { headers: { authorization: `Bearer ${key}` } });
+    expect(await (await fetch(`${url}/view/`)).text()).toContain("<title>moeshift</title>");
+    expect((await stateWith(apiKey)).status).toBe(403);
+    await soon(async () => {
+      const { digest, units } = await (await stateWith("control-key")).json();
+      expect(digest).toMatchObject({ ready: true, devicesPerNode: 2 });
+      expect(units[0].nodes.flatMap(({ ranks }) => ranks.map(({ rank }) => rank))).toEqual([0, 1, 2, 3]);
+    });
+    const ready = `moeshift_service_ready{namespace="${team.name}"`;
+    expect(await metricOf((await operators()).leader, ready)).toBe(1);
+  });
+
   it("sees the policy switch a small batch to tp, under load", async () => {
     await chatUnderLoad(() =>
       soon(async () => {

@@ -116,6 +116,11 @@ function table<Row>(rows: Row[], columns: Record<string, (row: Row) => string | 
   if (shown.length === 0) return "";
   const style = { head: [], border: [], "padding-left": 0, "padding-right": 3 };
   const laidOut = new Table({ head: shown.map(([head]) => head), chars, style });
-  laidOut.push(...rows.map((row) => shown.map(([, cell]) => cell(row) ?? "")));
+  laidOut.push(...rows.map((row) => shown.map(([, cell]) => plain(`${cell(row) ?? ""}`))));
   return laidOut.toString().replace(/ +$/gm, "");
+}
+
+/** One line with nothing for a terminal to obey, since anyone who may create a switch writes its reason. */
+function plain(text: string): string {
+  return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]+/gu, " ");
 }

@@ -56,7 +56,7 @@ export function chartWidget({ series, height, timed, tick, whole, onRead }: Char
       {
         ...axis,
         size: 20,
-        space: 84,
+        space: 64,
         grid: { show: false },
         ...(timed ? { values: clockTimes } : { incrs: wholeSteps }),
       },
@@ -92,9 +92,10 @@ export function chartWidget({ series, height, timed, tick, whole, onRead }: Char
 }
 
 /** Leaves out a time that the chart's right edge would cut. */
-function clockTimes(plot: UPlot, ticks: number[]): string[] {
+function clockTimes(plot: UPlot, ticks: number[], _axis: number, _space: number, stepMs: number): string[] {
+  const format = { timeStyle: stepMs < 60_000 ? "medium" : "short" } as const;
   const fits = (ms: number): boolean => plot.valToPos(ms, "x") < plot.bbox.width / uPlot.pxRatio - 22;
-  return ticks.map((ms) => (fits(ms) ? new Date(ms).toLocaleTimeString("en-GB") : ""));
+  return ticks.map((ms) => (fits(ms) ? new Date(ms).toLocaleTimeString("en-GB", format) : ""));
 }
 
 function styleOf({ tone, filled, dashed }: Series): UPlot.Series {

@@ -91,7 +91,7 @@ function latencyWidget(title: string, field: "timeToFirstTokenMs" | "timePerToke
     series: [{ tone: "trace" }],
     height: 104,
     timed: true,
-    tick: (ms) => (ms === 0 ? "0" : duration(ms)),
+    tick: (ms) => (ms === 0 ? "0" : duration(ms).replace(".0 ", " ")),
     onRead(index): void {
       const ms = values[index] ?? undefined;
       const missed = ms !== undefined && goal !== undefined && ms > goal;
