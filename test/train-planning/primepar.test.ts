@@ -46,7 +46,7 @@ describe("the cost model", () => {
 
   it("places a ring's operands by equations 4 and 5", () => {
     const columns = (operand: "input" | "inputGradient" | "output") =>
-      range(4).map((rank) => 2 * tileOf(ring, rank, operand, "inputs")[2]);
+      range(4).map((rank) => tileOf(ring, rank, operand, "inputs")[2] / 2);
     expect([columns("input"), columns("inputGradient"), columns("output")]).toEqual([
       [0, 1, 1, 0],
       [1, 0, 0, 1],
@@ -114,6 +114,17 @@ describe("the segmented search", () => {
     );
     expect(searched?.seconds).toBeCloseTo(Math.min(...all), 12);
   });
+
+  it.each([0, 1e-9])(
+    "finds the same optimum when copies of the cheapest states fill its shortlist, at a price of %d",
+    (price) => {
+      const copied: Space = (name, operator) => fullSpace(2)(name, operator).flatMap((one) => range(40).map(() => one));
+      const [plain, crowded] = [fullSpace(2), copied].map(
+        (space) => searchBlock(shape, machine, space, price)?.seconds,
+      );
+      expect(crowded).toBeCloseTo(plain ?? Number.NaN, 12);
+    },
+  );
 
   it("gives up time for memory as memory gets dearer", () => {
     const [fast, lean] = [0, 1].map((price) => searchBlock(shape, machine, fullSpace(8), price));

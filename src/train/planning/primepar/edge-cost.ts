@@ -3,10 +3,13 @@ import type { Partition } from "../../plan.js";
 import type { Machine, Operator } from "./operator-cost.js";
 import { type Operand, ranksOfPartition, type Tile, tileOf } from "./partitions.js";
 
-/** Where an operand is: each rank's tile, and the smallest tile around those of each rank's node, laid end to end. */
+/**
+ * Where an operand is: each rank's tile, and the smallest tile around those of each rank's node, laid end to end. A
+ * tensor's side counts as long as there are ranks, which makes all corners whole numbers.
+ */
 interface Spread {
-  own: Float64Array;
-  nearby: Float64Array;
+  own: Int32Array;
+  nearby: Int32Array;
   /** The sum of the tiles' areas. */
   area: number;
 }
@@ -19,7 +22,7 @@ export function portsOf({ kind }: Operator, partition: Partition, devicesPerNode
   const spread = (operand: Operand): Spread => {
     const features = kind === "linear" && operand !== "output" ? "inputs" : "outputs";
     const tiles = ranks.map((rank) => tileOf(partition, rank, operand, features));
-    const [own, nearby] = [new Float64Array(4 * ranks.length), new Float64Array(4 * ranks.length)];
+    const [own, nearby] = [new Int32Array(4 * ranks.length), new Int32Array(4 * ranks.length)];
     let node = at(tiles, 0);
     for (const rank of ranks) {
       if (rank % devicesPerNode === 0) node = tiles.slice(rank, rank + devicesPerNode).reduce(around);
@@ -28,40 +31,47 @@ export function portsOf({ kind }: Operator, partition: Partition, devicesPerNode
     }
     return { own, nearby, area: overlap(own, own) };
   };
-  return { input: spread("input"), inputGradient: spread("inputGradient"), output: spread("output") };
+  const input = spread("input");
+  const turns = partition.some(({ by }) => by === "ring");
+  return { input, inputGradient: turns ? spread("inputGradient") : input, output: spread("output") };
 }
 
 /** Equation 9 of PrimePar, forward and backward: the time to bring each rank what it lacks of a tensor. */
 export function edgeSeconds(producer: Ports, consumer: Ports, elements: number, machine: Machine): number {
   const bytes = elements * machine.elementBytes;
-  return (
-    fetch(producer.output, consumer.input, bytes, machine) +
-    fetch(consumer.inputGradient, producer.output, bytes, machine)
-  );
+  const { output } = producer;
+  const { input, inputGradient } = consumer;
+  const kept = overlap(input.own, output.own);
+  const keptBack = inputGradient === input ? kept : overlap(inputGradient.own, output.own);
+  return fetch(output, input, kept, bytes, machine) + fetch(inputGradient, output, keptBack, bytes, machine);
 }
 
-function fetch(held: Spread, wanted: Spread, bytes: number, machine: Machine): number {
-  const inRank = overlap(wanted.own, held.own);
-  if (wanted.area - inRank < 1e-12) return 0;
+/** `inRank` is the area that ranks want and already hold. */
+function fetch(held: Spread, wanted: Spread, inRank: number, bytes: number, machine: Machine): number {
+  if (inRank === wanted.area) return 0;
   const inNode = overlap(wanted.own, held.nearby);
   const perByte =
     (inNode - inRank) / machine.linkBytesPerSecond + (wanted.area - inNode) / machine.networkBytesPerSecond;
-  return machine.latencySeconds + (bytes * perByte) / (wanted.own.length / 4);
+  const ranks = wanted.own.length / 4;
+  return machine.latencySeconds + (bytes * perByte) / (ranks * ranks * ranks);
 }
 
 /** The area that each tile of one list shares with its counterpart in the other, summed. The search's inner loop. */
-function overlap(a: Float64Array, b: Float64Array): number {
+function overlap(a: Int32Array, b: Int32Array): number {
   let area = 0;
-  for (let tile = 0; tile < a.length; tile += 4) {
-    const height = shared(a, b, tile);
-    if (height > 0) area += height * shared(a, b, tile + 2);
-  }
+  for (let tile = 0; tile < a.length; tile += 4) area += shared(a, b, tile) * shared(a, b, tile + 2);
   return area;
 }
 
-function shared(a: Float64Array, b: Float64Array, side: number): number {
-  const end = Math.min(a[side + 1] as number, b[side + 1] as number);
-  return Math.max(0, end - Math.max(a[side] as number, b[side] as number));
+/** With no branch, since none here could be predicted. */
+function shared(a: Int32Array, b: Int32Array, side: number): number {
+  const start = a[side] as number;
+  const end = a[side + 1] as number;
+  return positive(end - start - positive((b[side] as number) - start) - positive(end - (b[side + 1] as number)));
+}
+
+function positive(value: number): number {
+  return value & ~(value >> 31);
 }
 
 function around(a: Tile, b: Tile): Tile {

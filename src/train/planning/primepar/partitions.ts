@@ -30,7 +30,7 @@ export function crossesNodes(partition: Partition, kind: Split["by"], devicesPer
   return outermost >= 0 && ranksOfPartition(partition.slice(outermost)) > devicesPerNode;
 }
 
-/** A part of a [tokens, features] tensor, in fractions of each side. */
+/** A part of a [tokens, features] tensor, each of whose sides is as long as there are ranks. */
 export type Tile = readonly [top: number, bottom: number, left: number, right: number];
 
 /** The output's gradient lies where the output does. */
@@ -41,18 +41,25 @@ export type Operand = "input" | "inputGradient" | "output";
  * input, and in the backward pass for its gradient. `features` is the kind of split that cuts the operand's columns.
  */
 export function tileOf(partition: Partition, rank: number, operand: Operand, features: Split["by"]): Tile {
-  let [row, rows, column, columns] = [0, 1, 0, 1];
-  let stride = ranksOfPartition(partition);
+  const ranks = ranksOfPartition(partition);
+  let [top, height, left, width] = [0, ranks, 0, ranks];
+  let stride = ranks;
   for (const split of partition) {
     const { by, ways } = split;
     stride /= ranksOfSplit(split);
     const digit = Math.floor(rank / stride) % ranksOfSplit(split);
-    const [r, c] = by === "ring" ? [Math.floor(digit / ways), digit % ways] : [digit, digit];
-    const skew = by === "ring" ? { input: r, inputGradient: r + ways - 1, output: 0 }[operand] : 0;
-    if (by === "ring" || by === "tokens") [row, rows] = [row * ways + r, rows * ways];
-    if (by === "ring" || by === features) [column, columns] = [column * ways + ((c + skew) % ways), columns * ways];
+    const row = by === "ring" ? Math.floor(digit / ways) : digit;
+    if (by === "ring" || by === "tokens") {
+      height /= ways;
+      top += row * height;
+    }
+    if (by === "ring" || by === features) {
+      const skew = by === "ring" ? { input: row, inputGradient: row + ways - 1, output: 0 }[operand] : 0;
+      width /= ways;
+      left += ((digit + skew) % ways) * width;
+    }
   }
-  return [row / rows, (row + 1) / rows, column / columns, (column + 1) / columns];
+  return [top, top + height, left, left + width];
 }
 
 /** Such as `tokens 2 · ring 2×2`. */

@@ -16,8 +16,12 @@ export interface BlockPlan extends OperatorCost {
 interface State {
   partition: Partition;
   cost: OperatorCost;
-  ports: Ports;
+  /** What the search minimises: its time, and its memory at a price. */
+  price: number;
 }
+
+/** The first search offers each operator so many of its cheapest states. */
+const shortlist = 40;
 
 /** PrimePar's space. Norms and sums may also be replicated within groups, as Megatron has them. */
 export function fullSpace(ranks: number): Space {
@@ -46,29 +50,27 @@ export function searchBlock(
 ): BlockPlan | undefined {
   const operators = operatorsOf(shape);
   const names = halves.flat();
-  const states = new Map(names.map((name) => [name, statesOf(name, operators[name].operator, machine, space)]));
-  const of = (name: OperatorName): State[] => states.get(name) ?? [];
-  if (names.some((name) => of(name).length === 0)) return undefined;
-
-  const table = (from: OperatorName, to: OperatorName): Table =>
-    of(from).map((producer) =>
-      Float64Array.from(of(to), (consumer) =>
-        edgeSeconds(producer.ports, consumer.ports, operators[to].reads, machine),
-      ),
-    );
-  const before = (name: OperatorName): OperatorName => at(names, (names.indexOf(name) || names.length) - 1);
   const memoryCost = ({ parameters, stashBytes }: OperatorCost): number =>
     secondsPerByte * (parameters * machine.stateBytes + stashBytes);
-  const segments = halves.map(
-    (half): Segment => ({
-      nodes: half.map((name) => of(name).map(({ cost }) => cost.seconds + memoryCost(cost))),
-      edges: half.map((name) => table(before(name), name)),
-      skip: table(before(half[0]), at(half, half.length - 1)),
-    }),
+  const offers = names.map((name) =>
+    space(name, operators[name].operator)
+      .flatMap((partition): State[] => {
+        const cost = operatorCost(operators[name].operator, partition, machine);
+        return cost ? [{ partition, cost, price: cost.seconds + memoryCost(cost) }] : [];
+      })
+      .sort((a, b) => a.price - b.price),
   );
+  if (offers.some(({ length }) => length === 0)) return undefined;
 
-  const best = searchSegments(segments);
-  const chosen = names.map((name, index) => ({ name, ...at(of(name), at(best.states, index)) }));
+  const search = (keep: (states: State[]) => State[]): ReturnType<typeof searchSegments> =>
+    searchSegments(segmentsOf(offers.map(keep), shape, machine));
+  let best = search((states) => states.slice(0, shortlist));
+  if (offers.some(({ length }) => length > shortlist)) {
+    // No edge costs less than nothing, so a state that is dearer than its operator's cheapest by more than this loses.
+    const slack = best.cost * (1 + 1e-9) - sumOf(offers, (states) => at(states, 0).price);
+    best = search((states) => states.filter(({ price }) => price <= at(states, 0).price + slack));
+  }
+  const chosen = names.map((name, index) => ({ name, ...at(at(offers, index), at(best.states, index)) }));
   const total = (value: (cost: OperatorCost) => number): number => sumOf(chosen, ({ cost }) => value(cost));
   const seconds = best.cost - total(memoryCost);
   const movingSeconds = seconds - total((cost) => cost.seconds);
@@ -81,9 +83,29 @@ export function searchBlock(
   };
 }
 
-function statesOf(name: OperatorName, operator: Operator, machine: Machine, space: Space): State[] {
-  return space(name, operator).flatMap((partition) => {
-    const cost = operatorCost(operator, partition, machine);
-    return cost ? [{ partition, cost, ports: portsOf(operator, partition, machine.devicesPerNode) }] : [];
+/** `states` has a list for each operator, in the order of `halves`. */
+function segmentsOf(states: State[][], shape: BlockShape, machine: Machine): Segment[] {
+  const operators = operatorsOf(shape);
+  const names = halves.flat();
+  const ports = names.map((name, index) =>
+    at(states, index).map(({ partition }) => portsOf(operators[name].operator, partition, machine.devicesPerNode)),
+  );
+  const before = (name: OperatorName): number => (names.indexOf(name) || names.length) - 1;
+  const table = (from: number, to: OperatorName): Table =>
+    edgeTable(at(ports, from), at(ports, names.indexOf(to)), operators[to].reads, machine);
+  return halves.map((half) => ({
+    nodes: half.map((name) => at(states, names.indexOf(name)).map(({ price }) => price)),
+    edges: half.map((name) => table(before(name), name)),
+    skip: table(before(half[0]), at(half, half.length - 1)),
+  }));
+}
+
+function edgeTable(producers: Ports[], consumers: Ports[], elements: number, machine: Machine): Table {
+  return producers.map((producer) => {
+    const row = new Float64Array(consumers.length);
+    for (let state = 0; state < row.length; state++) {
+      row[state] = edgeSeconds(producer, consumers[state] as Ports, elements, machine);
+    }
+    return row;
   });
 }

@@ -50,7 +50,8 @@ function join(left: Span, right: Span): Span {
   const costs = left.costs.map((row, first) => {
     const least = new Float64Array(width).fill(Number.POSITIVE_INFINITY);
     const chosen = at(via, first);
-    for (const [middle, sofar] of row.entries()) {
+    for (let middle = 0; middle < row.length; middle++) {
+      const sofar = row[middle] as number;
       const onward = at(right.costs, middle);
       for (let last = 0; last < width; last++) {
         const cost = sofar + (onward[last] as number);
