@@ -1,35 +1,70 @@
-import { createServer, type ServerResponse } from "node:http";
+import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
+import { Outbox } from "../../src/agent/outbox.js";
 import { connectBus } from "../../src/bus/bus.js";
-import type { NatsAccess } from "../../src/protocol/bus.js";
-import { type GenerationId, gatewayOf } from "../../src/protocol/generation.js";
+import { loadTextModel } from "../../src/model/text/text-model.js";
+import type { EngineUpdate } from "../../src/protocol/engine.js";
+import { type Generation, type GenerationId, gatewayOf } from "../../src/protocol/generation.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { type AgentReport, reportIntervalMs } from "../../src/protocol/reports.js";
-import { type ServiceRef, Subjects } from "../../src/protocol/subjects.js";
-import { every, sleep, systemClock } from "../../src/support/clock.js";
-import { at, range } from "../../src/support/collections.js";
+import { Subjects } from "../../src/protocol/subjects.js";
+import type { Arrangement } from "../../src/protocol/unit.js";
+import { every, systemClock } from "../../src/support/clock.js";
+import { at } from "../../src/support/collections.js";
 import { listen } from "../../src/support/listen.js";
+import type { Case } from "./cases.js";
+import { directStream } from "./direct.js";
+import { builtin, type SourceSettings, standIn } from "./engines.js";
 
-// A stand-in for agents, in its own process. It gives the same tokens to a gateway or straight to HTTP clients.
-// A token's logprob is the time at which its step ended.
+// One engine in a process of its own. It gives the same tokens to a gateway, as an agent does, or straight to HTTP
+// clients. It is sent a `Case`, starts when all of that case's streams are open, and answers with a `Timeline`.
 
-export interface SourceSettings {
-  nats: NatsAccess;
-  service: ServiceRef;
+export interface Timeline {
+  startedAt: number;
+  /** When the engine gave out each token, by the seed of its stream. */
+  madeAt: number[][];
 }
 
-export interface Run {
-  streams: number;
-  tokens: number;
-  stepMs: number;
-  /** Streams that get their tokens at the same instant, as one agent's do. */
-  batch: number;
+interface Stream {
+  generation: Generation;
+  madeAt: number[];
+  write?: (update: EngineUpdate) => void;
 }
 
-const { nats, service }: SourceSettings = JSON.parse(process.env.SOURCE_SETTINGS ?? "");
-const subjects = new Subjects(service);
-const bus = await connectBus(nats);
+const settings: SourceSettings = JSON.parse(process.env.SOURCE_SETTINGS ?? "");
+const subjects = new Subjects(settings.service);
+const bus = await connectBus(settings.nats);
+const outbox = new Outbox(bus, subjects);
+const { tokenizer } = await loadTextModel(settings.modelPath);
 const member = { node: 0, instance: "source" };
-const generations: GenerationId[] = [];
-const responses: ServerResponse[] = [];
+const arrangement: Arrangement = { epoch: 1, layout: "ep", members: [member] };
+const generate = settings.engine === "builtin" ? await builtin(settings, arrangement, emit) : standIn(emit);
+
+const open = new Map<GenerationId, Stream>();
+let plan: Case | undefined;
+let timeline: Timeline = { startedAt: 0, madeAt: [] };
+let serial = 0;
+
+function accept(generation: Generation, write?: Stream["write"]): void {
+  open.set(generation.id, { generation, madeAt: [], write });
+  if (open.size !== plan?.streams) return;
+  const streams = [...open.values()].sort((a, b) => a.generation.sampling.seed - b.generation.sampling.seed);
+  timeline = { startedAt: systemClock.now(), madeAt: streams.map(({ madeAt }) => madeAt) };
+  const generations = streams.map((stream) => stream.generation);
+  generate(generations, plan);
+}
+
+function emit(updates: EngineUpdate[]): void {
+  const now = systemClock.now();
+  if (!open.get(at(updates, 0).id)?.write) outbox.tokens(updates, "0");
+  for (const update of updates) {
+    const stream = open.get(update.id);
+    stream?.write?.(update);
+    for (const _ of update.tokenIds) stream?.madeAt.push(now);
+    if (update.finishReason) open.delete(update.id);
+  }
+  if (open.size === 0) setImmediate(() => process.send?.(timeline));
+}
 
 const report: AgentReport = {
   ...member,
@@ -37,7 +72,7 @@ const report: AgentReport = {
   phase: "serving",
   draining: false,
   epoch: 1,
-  arrangement: { epoch: 1, layout: "ep", members: [member] },
+  arrangement,
   capabilities: { layouts: ["ep"], strategies: [], resizes: false, maxSequenceTokens: 2 ** 20, limitations: [] },
   signals: {
     ...{ running: 0, waiting: 0, contextTokens: 0, generatedTokens: 0, budgetTokens: 0, prefillTokens: 0 },
@@ -46,50 +81,32 @@ const report: AgentReport = {
 };
 every(systemClock, reportIntervalMs, () => {
   bus.publish(subjects.agentReports(0), report);
-  const samples = generations.map((id): [GenerationId, number, number] => [id, 0, 0]);
-  if (generations[0]) bus.publish(subjects.output(gatewayOf(generations[0])), { type: "holding", samples });
+  const held = [...open].flatMap(([id, { madeAt, write }]) => (write ? [] : { id, sample: 0, tokens: madeAt.length }));
+  if (held[0]) outbox.holding(gatewayOf(held[0].id), held);
 });
-bus.subscribe(subjects.generations(member.instance), ({ id }) => generations.push(id));
+bus.subscribe(subjects.generations(member.instance), (generation) => accept(generation));
+bus.subscribe(subjects.notices, ({ type }) => {
+  if (type !== "cancel") return;
+  console.error("the gateway gave a stream up for lost, so this machine is too busy to measure on");
+  process.exit(1);
+});
 
-function toGateway(ids: GenerationId[], offset: number, last: boolean): void {
-  const token = { sample: 0, offset, tokenIds: [100], logprobs: [systemClock.now()], weightVersion: "v1" };
-  const updates = ids.map((id) => ({ id, ...token, finishReason: last ? ("length" as const) : undefined }));
-  bus.publish(subjects.output(gatewayOf(at(ids, 0))), { type: "tokens", updates });
-}
-
-function toClients(clients: ServerResponse[], _offset: number, last: boolean): void {
-  const logprobs = { tokens: ["d"], token_logprobs: [systemClock.now()] };
-  for (const response of clients) {
-    const choice = { index: 0, text: "d", logprobs, finish_reason: last ? "length" : null };
-    response.write(`data: ${JSON.stringify({ object: "text_completion", choices: [choice] })}\n\n`);
-    // Without this, no write would leave until the loop had ended.
-    response.socket?.uncork();
-    if (last) response.end();
-  }
-}
-
-async function play<Stream>(
-  all: Stream[],
-  run: Run,
-  send: (streams: Stream[], offset: number, last: boolean) => void,
-): Promise<void> {
-  const batches = Math.ceil(all.length / run.batch);
-  const start = systemClock.now();
-  for (const turn of range(run.tokens * batches)) {
-    await sleep(systemClock, Math.max(0, start + (turn * run.stepMs) / batches - systemClock.now()));
-    const [offset, first] = [Math.floor(turn / batches), (turn % batches) * run.batch];
-    send(all.slice(first, first + run.batch), offset, offset === run.tokens - 1);
-  }
-}
-
+const server = createServer(async (request, response) => {
+  const body = (await json(request)) as { prompt: number[]; max_tokens: number; seed: number };
+  const sampling = { ...plainSampling, temperature: 1, maxTokens: body.max_tokens, seed: body.seed };
+  const samples = [{ index: 0, tokenIds: [] }];
+  const generation: Generation = {
+    id: `direct:${++serial}`,
+    promptTokenIds: body.prompt,
+    samples,
+    sampling,
+    priority: 0,
+  };
+  accept(generation, directStream(response, tokenizer));
+});
 process.on("disconnect", () => process.exit());
-process.on("message", async (run: Run) => {
-  while (generations.length + responses.length < run.streams) await sleep(systemClock, 10);
-  if (responses.length > 0) await play(responses.splice(0), run, toClients);
-  else await play(generations.splice(0), run, toGateway);
-});
-const server = createServer((request, response) => {
-  request.resume();
-  responses.push(response);
+process.on("message", (next: Case) => {
+  plan = next;
+  process.send?.("ready");
 });
 process.send?.(await listen(server, "127.0.0.1", 0));
