@@ -5,7 +5,7 @@ import { loadTextModel } from "../../src/model/text/text-model.js";
 import { gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
 import { silentLogger } from "../../src/support/log.js";
 import { bytesOf, contextLength } from "./byte-model.js";
-import { modelFolder, openService, service } from "./harness.js";
+import { holds, modelFolder, openGateway, openService, service } from "./harness.js";
 
 const long = "xyz ".repeat(2000);
 const completion = (body: object) => ({ kind: "completion" as const, bytes: Buffer.from(JSON.stringify(body)) });
@@ -89,4 +89,18 @@ it("each endpoint takes a large request, and refuses a bad one by name", async (
   }
   const { error } = await answer("/abort_requests", { request_ids: ["x".repeat(2 ** 20)] });
   expect(error.message).toBe("the body is over the limit of 1048576 bytes");
+});
+
+it("a request that has outgrown the bus fails by itself when it must be replayed", async () => {
+  const { post, bus, addAgent } = await openGateway();
+  const lost = await addAgent();
+  const [large, small] = [4, 1].map((n) => post("/v1/completions", { prompt: "x", n, max_tokens: 8 }));
+  await holds(lost, 5);
+  bus.loses = (_, message) => {
+    if (message.promptTokenIds && message.samples.length > 1) throw new RangeError("over the limit");
+    return false;
+  };
+  lost.become({ phase: "failed" });
+  await addAgent({ unit: 1, stepMs: 1 });
+  expect([(await large).status, (await small).status]).toEqual([413, 200]);
 });

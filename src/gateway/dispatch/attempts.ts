@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import type { Bus } from "../../protocol/bus.js";
 import type { GenerationId } from "../../protocol/generation.js";
 import type { Subjects } from "../../protocol/subjects.js";
+import { ApiError } from "../api-error.js";
 import type { Agent } from "./fleet.js";
 import type { Job } from "./job.js";
 
@@ -33,7 +34,13 @@ export class Attempts {
     agent.count(job.priority, job.sequences);
     this.byId.set(id, job);
     const generation = job.generation(id, capabilities.maxSequenceTokens);
-    this.bus.publish(this.subjects.generations(instance), { ...generation, unconfirmedSerial });
+    try {
+      this.bus.publish(this.subjects.generations(instance), { ...generation, unconfirmedSerial });
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error;
+      const message = `this prompt and its samples cannot be sent to an agent: ${error.message}; lower n`;
+      job.fail(new ApiError(413, "request_too_large", message, "n"));
+    }
   }
 
   cancelSample(id: GenerationId, sample: number): void {
