@@ -4,7 +4,7 @@ import { expect, vi } from "vitest";
 import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { streamCompletion } from "../../src/cli/check/completions.js";
-import { connect } from "../../src/cli/client.js";
+import { connect } from "../../src/client/client.js";
 import { at } from "../../src/support/collections.js";
 import { resource, run, start, writeManifest } from "../cli/support.js";
 import { scratchFolder } from "../support/fixtures.js";
