@@ -1,5 +1,5 @@
-import { play, type Scenario } from "../../src/planner/simulation/run.js";
 import type { decide } from "../../src/policy/index.js";
+import { play, type Scenario } from "../../src/simulator/run.js";
 import { at } from "../../src/support/collections.js";
 
 /** Runs in `ep` while more than `threshold` sequences remain, and then in `tp`. One that starts in `tp` prefills there. */

@@ -1,6 +1,6 @@
 import type { Platform } from "../../src/planner/cost/deployment.js";
-import { simulate } from "../../src/planner/simulation/simulate.js";
 import { policyDefaults } from "../../src/policy/index.js";
+import { simulate } from "../../src/simulator/simulate.js";
 import type { Prompt } from "./workloads.js";
 
 /** The simulator's time for a rollout on one unit. */

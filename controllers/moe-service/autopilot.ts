@@ -2,7 +2,6 @@ import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import { durationMs } from "../../src/api/values.js";
 import type { ObjectKey } from "../../src/kube/objects.js";
-import { counted } from "../../src/policy/figures.js";
 import {
   type Action,
   decide,
@@ -18,6 +17,7 @@ import { reportIntervalMs } from "../../src/protocol/reports.js";
 import type { Strategy } from "../../src/protocol/unit.js";
 import { every } from "../../src/support/clock.js";
 import { messageOf } from "../../src/support/errors.js";
+import { counted } from "../../src/support/figures.js";
 import { switchDraft } from "../layout-switch/draft.js";
 import { defaultStrategy } from "../layout-switch/strategy.js";
 import { tiersOf } from "../pods/gateway.js";

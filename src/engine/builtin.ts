@@ -5,6 +5,7 @@ import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.j
 import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
+import { unlessAborted } from "../support/unless-aborted.js";
 import { faultOf, sequencesOf } from "./admission.js";
 import { calibrate } from "./calibrate.js";
 import { ExpertGauge } from "./expert-gauge.js";
@@ -18,7 +19,6 @@ import { type Sequence, tokenCount } from "./scheduler/sequence.js";
 import { includes, participantsOf, Switchover } from "./switch/switchover.js";
 import { Timings } from "./timings.js";
 import { tuningOf } from "./tuning.js";
-import { unlessAborted } from "./unless-aborted.js";
 import { Updater } from "./weights/updater.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */

@@ -12,6 +12,7 @@ import type { Span } from "../parallel/placement.js";
 import type { Arrangement } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import { at, range } from "../support/collections.js";
+import { unlessAborted } from "../support/unless-aborted.js";
 import { Claims } from "./claims.js";
 import { Memory, type Site } from "./memory.js";
 import type { Model } from "./model.js";
@@ -26,7 +27,6 @@ import { Scheduler } from "./scheduler/scheduler.js";
 import { pageTokens } from "./scheduler/sequence.js";
 import { Stepper } from "./stepper.js";
 import type { Timings } from "./timings.js";
-import { unlessAborted } from "./unless-aborted.js";
 
 export interface Serving {
   arrangement: Arrangement;

@@ -1,4 +1,3 @@
-import type { Predictor, TierGoal } from "../policy/types.js";
 import type { Layout } from "../protocol/unit.js";
 import { range } from "../support/collections.js";
 import { findAccelerator, typicalCpu } from "./catalogue.js";
@@ -8,6 +7,7 @@ import { serve } from "./cost/serving.js";
 import { memoryProblem } from "./estimate.js";
 import { predictorFor } from "./predictor.js";
 import type { ModelShape } from "./shape/shape.js";
+import type { Predictor, TierGoal } from "./types.js";
 
 export interface ServiceOutline {
   shape: ModelShape;

@@ -1,10 +1,10 @@
 import { basename, dirname, resolve } from "node:path";
 import { stringify } from "yaml";
-import type { TierGoal } from "../policy/types.js";
 import { minBy } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { assessService } from "./assess.js";
 import { type Plan, type PlanRequest, plan } from "./plan.js";
+import type { TierGoal } from "./types.js";
 
 const apiVersion = "moeshift.dev/v1alpha1";
 

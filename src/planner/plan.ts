@@ -1,4 +1,3 @@
-import type { TierGoal } from "../policy/types.js";
 import { minBy, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { type Deployment, deploy, type PlannedLayout, type Platform, splitProblem } from "./cost/deployment.js";
@@ -9,6 +8,7 @@ import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
 import { decoding } from "./cost/work.js";
 import { type Estimate, estimate, memoryProblem } from "./estimate.js";
+import type { TierGoal } from "./types.js";
 
 export interface Size {
   nodes: number;

@@ -1,10 +1,10 @@
-import type { Predictor } from "../policy/types.js";
 import type { Layout } from "../protocol/unit.js";
 import { type Deployment, deploy, type Platform } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { stepMs } from "./cost/step.js";
 import { podStartMs, switchMs } from "./cost/switching.js";
 import { decoding, prefilling } from "./cost/work.js";
+import type { Predictor } from "./types.js";
 
 /** With sliding or recurrent layers, tokens of KV depend on the length; this one stands for all. */
 export const referenceTokens = 4096;

@@ -1,11 +1,11 @@
 import { quantityValue } from "../api/values.js";
-import type { TierGoal } from "../policy/types.js";
 import { acceleratorNamed } from "./catalogue.js";
 import { type Deployment, deploy, type PlannedLayout, type Platform, plannedLayouts } from "./cost/deployment.js";
 import type { Load } from "./cost/serving.js";
 import { type Estimate, estimate } from "./estimate.js";
 import { type PlanRequest, sizesUpTo } from "./plan.js";
 import { readShape, shapeOf } from "./shape/read.js";
+import type { TierGoal } from "./types.js";
 
 /** A platform in a user's terms, which the commands and the library share. */
 export interface PlatformQuestion extends Pick<Platform, "engine" | "precision"> {

@@ -1,5 +1,5 @@
 import type { Layout } from "../protocol/unit.js";
-import { duration } from "./figures.js";
+import { duration } from "../support/figures.js";
 import { kvTokensNeeded, type LiveUnit, type Situation, sequencesOf } from "./situation.js";
 
 /** Capacity is given back only if the rest would stay under this fraction of its KV cache, goals and batch limit. */

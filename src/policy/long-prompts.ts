@@ -1,5 +1,5 @@
 import { minBy, sumOf } from "../support/collections.js";
-import { counted, duration, roundedAll } from "./figures.js";
+import { counted, duration, roundedAll } from "../support/figures.js";
 import type { LiveUnit, Situation } from "./situation.js";
 import type { SwitchAction } from "./types.js";
 

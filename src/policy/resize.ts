@@ -1,6 +1,6 @@
 import type { Layout } from "../protocol/unit.js";
 import { minBy } from "../support/collections.js";
-import { counted, duration, rounded, roundedAll } from "./figures.js";
+import { counted, duration, rounded, roundedAll } from "../support/figures.js";
 import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
 import { confirmMs, holdsWork, kvTokensNeeded, type LiveUnit, type Situation } from "./situation.js";
 import type { SwitchAction } from "./types.js";

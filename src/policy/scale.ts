@@ -1,5 +1,5 @@
 import { sumOf } from "../support/collections.js";
-import { counted, duration, rounded, roundedAll } from "./figures.js";
+import { counted, duration, rounded, roundedAll } from "../support/figures.js";
 import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
 import { type LiveUnit, type Situation, sequencesOf } from "./situation.js";
 import type { ScaleAction } from "./types.js";

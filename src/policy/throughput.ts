@@ -1,5 +1,5 @@
 import type { Layout } from "../protocol/unit.js";
-import { counted, duration, roundedAll } from "./figures.js";
+import { counted, duration, roundedAll } from "../support/figures.js";
 import { confirmMs, holdsWork, type LiveUnit, type Situation } from "./situation.js";
 import type { AutoLayout, SwitchAction } from "./types.js";
 

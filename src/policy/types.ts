@@ -1,14 +1,11 @@
-import type { Signals, SwitchTiming, TierLoad } from "../protocol/reports.js";
+import type { Predictor, TierGoal } from "../planner/types.js";
+import type { Signals, TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
+
+export type { Predictor, TierGoal };
 
 /** The layouts that the policy compares by their steps. */
 export type AutoLayout = Exclude<Layout, "cp">;
-
-export interface TierGoal {
-  name: string;
-  timeToFirstTokenMs?: number | undefined;
-  timePerTokenMs?: number | undefined;
-}
 
 export interface PolicySettings {
   /** Anything but `auto` leaves layouts alone. Sizes are still decided. */
@@ -28,19 +25,6 @@ export interface PolicySettings {
 }
 
 export const policyDefaults = { cooldownMs: 10_000, minGain: 0.1, scaleDownDelayMs: 60_000 } as const;
-
-/** What the cost model expects. It stands in where nothing was measured. */
-export interface Predictor {
-  /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
-  stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
-  /** What prefilling adds to a step when `prompts`, which may be a fraction, start with each step. */
-  prefillMs(layout: Layout, nodes: number, prompts: number, promptTokens: number): number;
-  switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
-  /** From asking for a node to when it can take weights. */
-  nodeStartMs: number;
-  /** Tokens that a whole unit's KV cache holds. */
-  kvTokens(layout: Layout, nodes: number): number;
-}
 
 export interface UnitState {
   unit: number;

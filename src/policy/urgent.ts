@@ -1,6 +1,6 @@
 import { reportIntervalMs } from "../protocol/reports.js";
 import { minBy, range, sumOf } from "../support/collections.js";
-import { counted, duration, roundedAll } from "./figures.js";
+import { counted, duration, roundedAll } from "../support/figures.js";
 import { holdsWork, type LiveUnit, type Situation, sequencesOf } from "./situation.js";
 import type { SwitchAction } from "./types.js";
 

@@ -1,9 +1,9 @@
 import type { Group } from "../collective/types.js";
-import { rowsBetween } from "../model/forward/workspace.js";
 import { evenPart, lengthOf, type Span } from "../parallel/placement.js";
 import { range } from "../support/collections.js";
 import type { Moments } from "../tensor/backward-kernels.js";
 import { asRows, newMatrix, type Rows } from "../tensor/index.js";
+import { rowsBetween } from "../tensor/workspace.js";
 import type { LayerContext } from "./layers/context.js";
 import type { Parameter } from "./sharding/parameter.js";
 

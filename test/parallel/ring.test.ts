@@ -2,13 +2,13 @@ import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { createPodMemory } from "../../src/collective/pod-memory.js";
 import type { Group } from "../../src/collective/types.js";
-import { Workspace } from "../../src/model/forward/workspace.js";
 import { chooseRing } from "../../src/parallel/ring/choice.js";
 import { foldsBetween, lastNodeOf, positionsOf } from "../../src/parallel/ring/deal.js";
 import { passKv } from "../../src/parallel/ring/pass-kv.js";
 import { passQ } from "../../src/parallel/ring/pass-q.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { asRows, type Kernels, loadKernels, newMatrix, type Pages, rowOf } from "../../src/tensor/index.js";
+import { Workspace } from "../../src/tensor/workspace.js";
 import { groupsOf, openAll } from "../collective/support.js";
 
 const kernels = loadKernels();

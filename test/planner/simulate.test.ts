@@ -3,8 +3,8 @@ import { deploy } from "../../src/planner/cost/deployment.js";
 import { sequenceBytes, weightBytes } from "../../src/planner/cost/memory.js";
 import { stepMs } from "../../src/planner/cost/step.js";
 import { decoding, prefilling } from "../../src/planner/cost/work.js";
-import { simulate } from "../../src/planner/simulation/simulate.js";
 import { policyDefaults } from "../../src/policy/index.js";
+import { simulate } from "../../src/simulator/simulate.js";
 import { range } from "../../src/support/collections.js";
 import { platform } from "./models.js";
 

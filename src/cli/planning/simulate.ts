@@ -1,13 +1,13 @@
 import { writeFile } from "node:fs/promises";
 import { platformFor } from "../../planner/questions.js";
 import { renderPage } from "../../planner/report/page.js";
-import { simulationPage } from "../../planner/report/simulation-page.js";
-import { type SimulationRequest, simulate } from "../../planner/simulation/simulate.js";
 import { readTrace } from "../../planner/trace/read.js";
 import type { TraceRequest } from "../../planner/trace/request.js";
 import type { TimeOptions } from "../../planner/trace/times.js";
 import { policyDefaults, type TierGoal } from "../../policy/types.js";
 import type { Layout } from "../../protocol/unit.js";
+import { simulationPage } from "../../simulator/page.js";
+import { type SimulationRequest, simulate } from "../../simulator/simulate.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { millisecondsOf, questionOf, tiersOf } from "./inputs.js";
 import type { GoalOptions, PlatformOptions } from "./options.js";

@@ -1,4 +1,3 @@
-import { unlessAborted } from "../../engine/unless-aborted.js";
 import type { Environment } from "../../protocol/environment.js";
 import type { Arrangement, Layout, Member } from "../../protocol/unit.js";
 import { type Clock, sleep } from "../../support/clock.js";
@@ -6,6 +5,7 @@ import { at } from "../../support/collections.js";
 import { withDeadline } from "../../support/deadline.js";
 import { messageOf } from "../../support/errors.js";
 import type { Logger } from "../../support/log.js";
+import { unlessAborted } from "../../support/unless-aborted.js";
 import type { Checkpoint } from "../checkpoint.js";
 import type { Capacity, Control, Dialect, Site } from "../dialects/dialect.js";
 import type { Round } from "../rounds.js";

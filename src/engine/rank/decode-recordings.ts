@@ -1,7 +1,7 @@
 import type { StepCut } from "../../model/forward/block.js";
 import type { Recording, Tape } from "../../model/forward/tape.js";
 import type { Logits, Transformer } from "../../model/forward/transformer.js";
-import type { Workspace } from "../../model/forward/workspace.js";
+import type { Workspace } from "../../tensor/workspace.js";
 import type { Chunk } from "../scheduler/batch.js";
 import type { KvCache } from "./kv-cache.js";
 import { type PagedTokens, pagedTokens } from "./paged-attention.js";

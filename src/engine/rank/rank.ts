@@ -1,8 +1,8 @@
 import type { Endpoint } from "../../collective/types.js";
 import { Checkpoint } from "../../model/checkpoint.js";
-import { Workspace } from "../../model/forward/workspace.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { allocateArena, loadKernels, type SampledToken } from "../../tensor/index.js";
+import { Workspace } from "../../tensor/workspace.js";
 import type { Model } from "../model.js";
 import type { Batch, PageCopy } from "../scheduler/batch.js";
 import { Staging, type StagingOrder } from "../weights/staging.js";

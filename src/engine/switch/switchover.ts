@@ -6,12 +6,12 @@ import type { SwitchFigures } from "../../protocol/reports.js";
 import type { Arrangement, Member, SwitchPlan } from "../../protocol/unit.js";
 import { sumOf } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
+import { unlessAborted } from "../../support/unless-aborted.js";
 import type { Move, ReshardStrategy, Site } from "../memory.js";
 import type { Node } from "../node.js";
 import type { Received, SwitchOrder, Term } from "../rank/orders.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";
 import { tokensNeeded } from "../scheduler/sequence.js";
-import { unlessAborted } from "../unless-aborted.js";
 import { Ballot } from "./ballot.js";
 import { Handover } from "./handover.js";
 

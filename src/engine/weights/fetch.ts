@@ -8,9 +8,9 @@ import { every, systemClock } from "../../support/clock.js";
 import { at, groupBy } from "../../support/collections.js";
 import { withDeadline } from "../../support/deadline.js";
 import { InputError } from "../../support/errors.js";
+import { unlessAborted } from "../../support/unless-aborted.js";
 import { type Model, type PackedShard, stagesOf } from "../model.js";
 import type { BuiltinOptions } from "../options.js";
-import { unlessAborted } from "../unless-aborted.js";
 import { asksOf, type Fetch, type Holding } from "./messages.js";
 
 const askAgainMs = 500;

@@ -5,9 +5,9 @@ import { RolledBack, type WeightUpdater } from "../../protocol/engine.js";
 import { offerSubject } from "../../protocol/subjects.js";
 import { range } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
+import { unlessAborted } from "../../support/unless-aborted.js";
 import { type Model, packStage } from "../model.js";
 import type { Node, Serving } from "../node.js";
-import { unlessAborted } from "../unless-aborted.js";
 import { arrangeFetch } from "./fetch.js";
 import type { StagingOrder } from "./staging.js";
 

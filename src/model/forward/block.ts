@@ -3,10 +3,10 @@ import type { Group } from "../../collective/types.js";
 import type { Mesh } from "../../parallel/mesh.js";
 import type { Box } from "../../parallel/placement.js";
 import type { Expert, Kernels, Matrix, Rows } from "../../tensor/index.js";
+import type { Workspace } from "../../tensor/workspace.js";
 import type { TensorRole } from "../catalogue.js";
 import type { ModelConfig } from "../config.js";
 import type { Tape } from "./tape.js";
-import type { Workspace } from "./workspace.js";
 
 /** One layer's queries, keys and values for this rank's heads, rotated, in the widths of `kvShapeOf`. */
 export interface Projections {

@@ -1,8 +1,8 @@
 import { at, range, sumOf } from "../../support/collections.js";
 import { type Rows, rowOf, sliceColumns } from "../../tensor/index.js";
+import { rowsBetween } from "../../tensor/workspace.js";
 import type { ExpertRanks, ModelShard } from "./block.js";
 import { ExpertQueue, type Routing } from "./experts.js";
-import { rowsBetween } from "./workspace.js";
 
 /**
  * Expert parallelism in two all-to-alls. Dispatch sends a token once to each rank that computes any of its experts,

@@ -2,8 +2,8 @@ import type { Group } from "../../collective/types.js";
 import { evenPart, lengthOf } from "../../parallel/placement.js";
 import { at, range } from "../../support/collections.js";
 import { asRows, type Rows } from "../../tensor/index.js";
+import { rowsBetween } from "../../tensor/workspace.js";
 import type { ModelShard } from "./block.js";
-import { rowsBetween } from "./workspace.js";
 
 /** An all-reduce over all ranks of a node. The board and messages both sum in rank order, so their bits agree. */
 export async function sumOver(shard: ModelShard, group: Group, values: Rows): Promise<void> {

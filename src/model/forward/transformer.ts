@@ -2,13 +2,13 @@ import type { Group } from "../../collective/types.js";
 import { evenPart, lengthOf } from "../../parallel/placement.js";
 import { at, range } from "../../support/collections.js";
 import { type Matrix, type Rows, sliceColumns } from "../../tensor/index.js";
+import { rowsBetween } from "../../tensor/workspace.js";
 import { Attention } from "./attention.js";
 import type { ModelShard, StepCut, Tokens } from "./block.js";
 import { dealRows, sumOver } from "./exchange.js";
 import { FeedForward, type LayerEnd } from "./feed-forward.js";
 import { weightGathered } from "./gathered.js";
 import { stationary1d, stationary2d } from "./stationary.js";
-import { rowsBetween } from "./workspace.js";
 
 /** Logits over the whole vocabulary, for the outputs from `first` on. Ranks that slice a layer divide the outputs. */
 export interface Logits {

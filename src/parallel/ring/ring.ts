@@ -1,6 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Group } from "../../collective/types.js";
-import type { Workspace } from "../../model/forward/workspace.js";
 import { range } from "../../support/collections.js";
 import {
   type Attention,
@@ -12,6 +11,7 @@ import {
   type Segment,
   sliceRows,
 } from "../../tensor/index.js";
+import type { Workspace } from "../../tensor/workspace.js";
 
 /** The ranks that hold the same heads, one on each node. */
 export interface Ring {

@@ -1,4 +1,4 @@
-import { duration, rounded } from "../../policy/figures.js";
+import { duration, rounded } from "../../support/figures.js";
 import type { Deployment } from "../cost/deployment.js";
 import { type Estimate, gibibytes } from "../estimate.js";
 import type { Page } from "./page.js";

@@ -1,6 +1,6 @@
-import { duration, rounded } from "../../policy/figures.js";
-import type { TierGoal } from "../../policy/types.js";
+import { duration, rounded } from "../../support/figures.js";
 import type { Plan, PlanRequest, Point, Size } from "../plan.js";
+import type { TierGoal } from "../types.js";
 import type { Chart, Page, Table } from "./page.js";
 
 const frontierRows = 14;

@@ -1,8 +1,8 @@
-import { counted, duration, rounded } from "../../policy/figures.js";
-import type { Sample } from "../simulation/run.js";
-import type { Comparison, Run, SimulationRequest } from "../simulation/simulate.js";
-import type { Chart, Page, Table } from "./page.js";
-import { goalText } from "./plan-page.js";
+import type { Chart, Page, Table } from "../planner/report/page.js";
+import { goalText } from "../planner/report/plan-page.js";
+import { counted, duration, rounded } from "../support/figures.js";
+import type { Sample } from "./run.js";
+import type { Comparison, Run, SimulationRequest } from "./simulate.js";
 
 const pointsPerLine = 1500;
 

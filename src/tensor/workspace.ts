@@ -1,4 +1,4 @@
-import { asRows, type Rows } from "../../tensor/index.js";
+import { asRows, type Rows } from "./index.js";
 
 /** Activation buffers by name. They only grow, so a step allocates nothing once sizes have settled. */
 export class Workspace {

@@ -1,9 +1,9 @@
-import { at, sumOf } from "../../support/collections.js";
-import type { Deployment } from "../cost/deployment.js";
-import { sequenceBytes, usableBytes, weightBytes } from "../cost/memory.js";
-import { chunkTokens, maxSequencesPerRank } from "../cost/serving.js";
-import { decoding, type Work } from "../cost/work.js";
-import type { TraceRequest } from "../trace/request.js";
+import type { Deployment } from "../planner/cost/deployment.js";
+import { sequenceBytes, usableBytes, weightBytes } from "../planner/cost/memory.js";
+import { chunkTokens, maxSequencesPerRank } from "../planner/cost/serving.js";
+import { decoding, type Work } from "../planner/cost/work.js";
+import type { TraceRequest } from "../planner/trace/request.js";
+import { at, sumOf } from "../support/collections.js";
 
 export interface Sequence {
   request: TraceRequest;

@@ -1,10 +1,10 @@
-import type { PolicySettings, TierGoal } from "../../policy/types.js";
-import { layouts as allLayouts, type Layout } from "../../protocol/unit.js";
-import { at, range } from "../../support/collections.js";
-import { InputError } from "../../support/errors.js";
-import { deploy, type Platform, splitProblem } from "../cost/deployment.js";
-import { memoryProblem } from "../estimate.js";
-import type { TraceRequest } from "../trace/request.js";
+import { deploy, type Platform, splitProblem } from "../planner/cost/deployment.js";
+import { memoryProblem } from "../planner/estimate.js";
+import type { TraceRequest } from "../planner/trace/request.js";
+import type { PolicySettings, TierGoal } from "../policy/types.js";
+import { layouts as allLayouts, type Layout } from "../protocol/unit.js";
+import { at, range } from "../support/collections.js";
+import { InputError } from "../support/errors.js";
 import type { Outcome } from "./gateway.js";
 import { play, type Trajectory } from "./run.js";
 

@@ -1,12 +1,12 @@
-import type { SwitchAction, UnitState } from "../../policy/types.js";
-import type { Signals, SwitchTiming } from "../../protocol/reports.js";
-import type { Layout } from "../../protocol/unit.js";
-import { at, minBy, range, sumOf } from "../../support/collections.js";
-import { type Deployment, deploy, type Platform } from "../cost/deployment.js";
-import { sequenceBytes } from "../cost/memory.js";
-import { stepMs } from "../cost/step.js";
-import { podStartMs, reshards, switchMs } from "../cost/switching.js";
-import { kvTokens, referenceTokens } from "../predictor.js";
+import { type Deployment, deploy, type Platform } from "../planner/cost/deployment.js";
+import { sequenceBytes } from "../planner/cost/memory.js";
+import { stepMs } from "../planner/cost/step.js";
+import { podStartMs, reshards, switchMs } from "../planner/cost/switching.js";
+import { kvTokens, referenceTokens } from "../planner/predictor.js";
+import type { SwitchAction, UnitState } from "../policy/types.js";
+import type { Signals, SwitchTiming } from "../protocol/reports.js";
+import type { Layout } from "../protocol/unit.js";
+import { at, minBy, range, sumOf } from "../support/collections.js";
 import { Batcher, type BatcherHooks, lostCache } from "./batcher.js";
 
 export interface UnitSetting extends Omit<BatcherHooks, "stepMs"> {

@@ -1,6 +1,6 @@
-import type { TierGoal } from "../../policy/types.js";
-import type { TierLoad } from "../../protocol/reports.js";
-import { at, sumOf } from "../../support/collections.js";
+import type { TierGoal } from "../policy/types.js";
+import type { TierLoad } from "../protocol/reports.js";
+import { at, sumOf } from "../support/collections.js";
 import type { Batcher, Sequence } from "./batcher.js";
 import type { SimulatedUnit } from "./unit.js";
 
