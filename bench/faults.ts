@@ -3,6 +3,7 @@ import { devNull } from "node:os";
 import { parseArgs } from "node:util";
 import { at, groupBy, minBy, sumOf } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
+import { shutdownSignal } from "../src/support/shutdown.js";
 import type { MemorySample } from "../test/faults/harness/memory.js";
 import { moments } from "../test/faults/harness/moments.js";
 import { faultNames } from "../test/faults/harness/plan.js";
@@ -33,7 +34,7 @@ export async function run(args: string[]): Promise<void> {
   let healed = 0;
   const outcome = await withScratchFolder((folder) =>
     runFaults({
-      ...{ folder, outageMs, ...sizes },
+      ...{ folder, outageMs, ...sizes, signal: shutdownSignal() },
       log: (line) => file.write(`${elapsed()} ${line}\n`),
       onHealed: ({ fault, moment }, seconds) =>
         console.error(`${elapsed()} s, ${++healed}: ${fault} while ${moment}; healed in ${seconds.toFixed(1)} s`),

@@ -13,11 +13,14 @@ it("plans every fault at every moment before any pair comes twice", () => {
 });
 
 // The run itself checks every token, every rollout and what is left over. `npm run bench -- faults` is a long one.
-it("keeps every promise through each kind of fault, and in each phase of a switch and of an update", async () => {
+it("keeps every promise through each kind of fault, and in each phase of a switch and of an update", async ({
+  signal,
+}) => {
   const lines: string[] = [];
   onTestFailed(() => console.error(lines.slice(-150).join("\n")));
   const log = (line: string) => lines.push(line);
-  const outcome = await runFaults({ folder: scratchFolder(), seed: 1, faults: faultNames.length, switches: 0, log });
+  const sizes = { faults: faultNames.length, switches: 0 };
+  const outcome = await runFaults({ folder: scratchFolder(), seed: 1, ...sizes, signal, log });
   expect(new Set(outcome.strikes.map(({ moment }) => moment))).toEqual(new Set(moments));
   expect(outcome.rollouts.samples).toBeGreaterThan(0);
   expect(outcome.checked.tokens).toBeGreaterThan(0);

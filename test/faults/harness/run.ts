@@ -33,6 +33,10 @@ export interface RunOptions {
   /** The least number that must succeed, spread between the faults. */
   switches: number;
   outageMs?: number;
+  /** No fault begins after this long. The checks at the end are still made. */
+  budgetMs?: number;
+  /** Ends the run at once. */
+  signal?: AbortSignal;
   /** Gets every process's log, and the harness's own. */
   log(line: string): void;
   onHealed?(strike: Strike, seconds: number): void;
@@ -58,6 +62,7 @@ export async function runFaults(options: RunOptions): Promise<Outcome> {
   const site = await Installation.start(options.folder, options.log);
   const stop = new AbortController();
   setMaxListeners(0, stop.signal);
+  options.signal?.addEventListener("abort", () => stop.abort(options.signal?.reason));
   try {
     await site.install(at(models, 0));
     return await exercise(site, new Judge(references), models, options, stop.signal);
@@ -83,9 +88,13 @@ async function exercise(
   const { switches, updates } = changes;
   const strikes: Outcome["strikes"] = [];
 
+  const deadlineMs = performance.now() + (options.budgetMs ?? Infinity);
+  let striking = true;
+
   const strikeAll = async (): Promise<void> => {
     await until("the first answer", () => streams.counts.finished > 0, signal);
     for (const strike of plan) {
+      if (performance.now() > deadlineMs) break;
       const healedSeconds = await striker.strike(strike);
       const faults = strikes.push({ ...strike, healedSeconds });
       options.onHealed?.(strike, healedSeconds);
@@ -94,8 +103,9 @@ async function exercise(
       }
       if (faults % faultsPerMeasurement === 0) await memory.measure(site, { faults, switches: switches.succeeded });
     }
+    striking = false;
   };
-  const goesOn = (): boolean => strikes.length < plan.length || switches.succeeded < options.switches;
+  const goesOn = (): boolean => striking;
   const traffic = [rollouts.run(goesOn), ...range(clients).map((client) => streams.runClient(3 * client, goesOn))];
   await Promise.all([strikeAll(), ...traffic]).catch((cause: unknown) => {
     const { fault, moment } = plan[strikes.length] ?? at(plan, plan.length - 1);

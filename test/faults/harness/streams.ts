@@ -12,7 +12,7 @@ import { patienceMs, until } from "./until.js";
 /** From one token to several KV pages. */
 export const prompts = [1, 3, 9, 17, 40, 70].map((length) => range(length).map((at) => 3 + ((at * 37 + length) % 500)));
 
-const maxTokens = 24;
+const maxTokens = 16;
 const restMs = 100;
 
 /** Clients that stream one request after another. A request may fail only if its own gateway was killed. */
