@@ -13,6 +13,8 @@ export interface Platform {
   agentPort: number;
   /** Where pods have no volumes: the folder that a weight update may read from. */
   volumePath?: string;
+  /** Where `credentials` lead, without the logins. A pod reads that only as it starts, so a change replaces it. */
+  servers?: { nats: string; redis?: string };
   gateway(service: MoEService): GatewayAddress;
   /** Where a runner leaves its last words, if not in the usual /dev/termination-log. */
   terminationMessagePath?(job: RolloutJob | TrainingJob): string;

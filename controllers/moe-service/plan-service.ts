@@ -19,11 +19,11 @@ export interface PlannedUnit extends UnitPlan {
 
 /** Plans every unit and claims their nodes. It never waits, so no other service can claim in between. */
 export function planService(context: Context, service: MoEService, pool: GPUPool, count: number): PlannedUnit[] {
-  const { cluster, clock, ledger } = context;
+  const { cluster, clock, ledger, platform } = context;
   const stored = service.status?.units ?? [];
   const added = range(count).filter((index) => !stored.some((unit) => unit.index === index));
   const units = [...stored, ...added.map((index) => newUnit(service, index))].sort((a, b) => a.index - b.index);
-  const revision = agentRevision(service, pool);
+  const revision = agentRevision(platform, service, pool);
   const isOutdated = ({ pod }: Slot): boolean => !!pod && pod.metadata.annotations?.[annotations.revision] !== revision;
   const planned = units.map((unit): PlannedUnit => {
     const view = viewUnit(context, service, unit);

@@ -22,12 +22,12 @@ export function unitSecretKey(unit: number): string {
 }
 
 /** Agent pods are replaced when this changes. */
-export function agentRevision({ spec }: MoEService, pool: GPUPool): string {
+export function agentRevision({ servers }: Platform, { spec }: MoEService, pool: GPUPool): string {
   const { model, engine, env, image, builtin, podTemplate } = spec;
   const { devicesPerNode, memoryPerDevice, tolerations } = pool.spec;
   const devices = { devicesPerNode, memoryPerDevice, tolerations, resource: deviceResourceOf(pool.spec) };
   const outside = engine === "builtin" ? undefined : outsideSettings(engine, spec, pool);
-  return digest({ outside, model, engine, env, image, builtin, podTemplate, devices });
+  return digest({ outside, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
 }
 
 export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Draft<"Pod"> {
@@ -66,7 +66,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     {
       metadata: {
         labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
-        annotations: { [annotations.revision]: agentRevision(service, pool), [annotations.node]: node },
+        annotations: { [annotations.revision]: agentRevision(platform, service, pool), [annotations.node]: node },
       },
       spec: inEngineImage(platform, spec, {
         ...basePodSpec(platform),

@@ -66,7 +66,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
   const matchLabels = childLabels(metadata, "gateway");
   const template = withOverrides(
     {
-      metadata: { labels: matchLabels },
+      metadata: { labels: matchLabels, annotations: { [annotations.servers]: digest(platform.servers ?? {}) } },
       spec: {
         ...basePodSpec(platform),
         terminationGracePeriodSeconds: 40,
@@ -89,6 +89,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     downloadVariables,
     port,
     config.limits,
+    platform.servers,
   ]);
   return {
     apiVersion: "apps/v1",

@@ -18,6 +18,8 @@ export const labels = {
 export const annotations = {
   /** A digest of what the user asked of a pod. The operator's own version is no part of it. */
   revision: `${group}/revision`,
+  /** A digest of the NATS and Redis addresses. They are in a Secret, whose change alone would not roll a Deployment. */
+  servers: `${group}/servers`,
   /** The node that an agent pod is meant for. */
   node: `${group}/node`,
   /** The figures behind a decision of the policy, as JSON. */

@@ -12,9 +12,13 @@ const gatewayPort = 8000;
 
 const refOf = ({ metadata }: MoEService): ServiceRef => ({ namespace: metadata.namespace ?? "", name: metadata.name });
 
+/** A NATS URL may be a list, and may lack its scheme. */
+const withoutLogins = (urls: string): string => urls.replace(/[^,/]*@/g, "");
+
 /** How services are placed on Kubernetes, and what each may reach. */
 export class KubernetesPlatform implements Platform {
   readonly image: Platform["image"];
+  readonly servers: Platform["servers"];
   readonly command = ["moeshift"];
   readonly agentPort = 8080;
   /** Absent when an external NATS gives everyone the same login. */
@@ -28,6 +32,7 @@ export class KubernetesPlatform implements Platform {
   ) {
     const { image, seed, nats, natsConfigMap, redis, redisUsers } = settings;
     this.image = image;
+    this.servers = { nats: withoutLogins(nats.url), redis: redis && withoutLogins(redis.url) };
     if (natsConfigMap) this.account = NatsAccount.bundled(seed);
     else if (nats.signingKey) this.account = NatsAccount.external(seed, nats.signingKey, nats.account);
     else log.warn("NATS has no signing key, so all services share one login and can reach each other's agents");

@@ -121,6 +121,21 @@ describe("a settled service", () => {
     expect(world.writes).toEqual([]);
   });
 
+  it("has the pods replaced that use a server whose address has changed", async () => {
+    const world = await World.serving();
+    const moveTo = async (servers: { nats: string; redis: string }) => {
+      const before = [world.pod(0).metadata.uid, world.get("Deployment", "demo-gateway").metadata.generation];
+      await world.stopOperator();
+      world.startOperator({ servers });
+      await world.clock.advance(15_000);
+      await world.untilReady();
+      const after = [world.pod(0).metadata.uid, world.get("Deployment", "demo-gateway").metadata.generation];
+      return { agents: after[0] !== before[0], gateway: after[1] !== before[1] };
+    };
+    expect(await moveTo({ nats: "b", redis: "a" })).toEqual({ agents: true, gateway: true });
+    expect(await moveTo({ nats: "b", redis: "b" })).toEqual({ agents: false, gateway: true });
+  });
+
   it("gets back a child that was deleted", async () => {
     const world = await World.serving();
     await world.cluster.delete(world.get("Deployment", "demo-gateway"));
