@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { promptFormats } from "../protocol/rollout-config.js";
+import { claimName, fieldName, jobFields, jobStatusFields } from "./job.js";
 import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
 import { type Rule, type TransitionRule, withRules } from "./rules.js";
 import {
@@ -14,21 +15,18 @@ import {
 } from "./values.js";
 
 const samplingSchema = z.strictObject({
-  maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
+  maxTokens: jobFields.maxTokens,
   temperature: z.number().min(0).max(2).default(1).describe("0 is greedy."),
   topP: z.number().gt(0).max(1).optional().describe("Keep the likeliest tokens that add up to this probability."),
   topK: countSchema.optional().describe("Keep this many of the likeliest tokens. 0 keeps all."),
   minP: z.number().min(0).max(1).optional().describe("Drop tokens less likely than this fraction of the likeliest."),
   seed: z.int().default(0).describe("Fixes the samples in any layout, near-ties aside."),
-  stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Texts that end a sample."),
+  stop: jobFields.stop,
   ignoreEos: z.boolean().optional().describe("Go on past the end-of-sequence token."),
 });
 
-const claimName = nameSchema.optional().describe("The PersistentVolumeClaim that `path` is within.");
-
 const filePath = pathSchema.describe("The file. In local mode, relative to the manifest.");
 const fileSchema = withRules(z.strictObject({ path: filePath, claimName }), [staysInClaim]);
-const fieldName = z.string().min(1).max(253);
 
 const promptsSchema = withRules(
   z.strictObject({
@@ -80,7 +78,7 @@ const fields = z.strictObject({
     .optional()
     .describe("Stops the runner. Finished samples stay, and it goes on when this is unset."),
   deadline: durationSchema.optional().describe("Fail after this long, counted from creation or from the last resume."),
-  tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
+  tier: jobFields.tier,
   concurrency: z.int().min(1).max(1_000_000).optional().describe("Samples in flight at a time."),
   backoffLimit: countSchema.max(100).default(6).describe("Restarts of the runner before the job fails."),
   podTemplate: podTemplateSchema.optional().describe("Merged into the runner's pod. Its container is `rollout`."),
@@ -116,7 +114,7 @@ const hasWork: Rule<RolloutJobSpec> = {
 const statusSchema = z.object({
   ...statusFields,
   phase: z.enum(["Pending", "Running", "Suspended", "Succeeded", "Failed"]).describe("How far it has come."),
-  message: z.string().optional().describe("What it waits for, or why it failed."),
+  ...jobStatusFields,
   prompts: countSchema.optional().describe("Prompts in the input."),
   samplesTotal: countSchema.optional().describe("Samples to make."),
   samplesDone: countSchema.optional().describe("Samples in the output file."),
@@ -125,9 +123,6 @@ const statusSchema = z.object({
   secondsLeft: countSchema.optional().describe("An estimate, from the recent rate of tokens."),
   resumedAt: timeSchema.optional().describe("When the last suspension ended."),
   restarts: countSchema.optional().describe("Runner pods that were replaced."),
-  retryAt: timeSchema.optional().describe("When the next runner pod may start."),
-  startedAt: timeSchema.optional().describe("When the first runner pod was made."),
-  finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
 });
 
 export type RolloutJobStatus = z.output<typeof statusSchema>;

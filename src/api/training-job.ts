@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
+import { claimName, fieldName, jobFields, jobStatusFields } from "./job.js";
 import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
 import { type TransitionRule, withRules } from "./rules.js";
 import {
@@ -10,14 +11,10 @@ import {
   podTemplateSchema,
   secretKeySchema,
   staysInClaim,
-  timeSchema,
 } from "./values.js";
 
 /** The steps that a status keeps. */
 export const historyLength = 200;
-
-const claimName = nameSchema.optional().describe("The PersistentVolumeClaim that `path` is within.");
-const fieldName = z.string().min(1).max(253);
 
 const rewardSchema = withRules(
   z.strictObject({
@@ -55,10 +52,10 @@ const rewardSchema = withRules(
 );
 
 const samplingSchema = z.strictObject({
-  maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
+  maxTokens: jobFields.maxTokens,
   temperature: z.number().gt(0).max(2).default(1).describe("No token is ruled out, so that updates are on-policy."),
   seed: z.int().default(0).describe("Fixes the samples and the order of the prompts."),
-  stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Texts that end a sample."),
+  stop: jobFields.stop,
 });
 
 const optimizerSchema = z.strictObject({
@@ -118,7 +115,7 @@ export const trainingFields = z.strictObject({
     }),
     [staysInClaim],
   ).describe("The job goes on from the newest checkpoint here."),
-  tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
+  tier: jobFields.tier,
   backoffLimit: countSchema
     .max(100)
     .default(6)
@@ -163,7 +160,7 @@ export type StepRecord = z.output<typeof stepRecordSchema>;
 const statusSchema = z.object({
   ...statusFields,
   phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("How far it has come."),
-  message: z.string().optional().describe("What it waits for, or why it failed."),
+  ...jobStatusFields,
   activity: z.string().optional().describe("`rollout`, `update`, `checkpoint` or `sync`."),
   step: countSchema.optional().describe("Steps done."),
   reward: z.number().optional().describe("That of the latest step."),
@@ -176,9 +173,6 @@ const statusSchema = z.object({
   attempt: countSchema.optional().describe("Counts the sets of pods, which a failure or a new size replaces."),
   restarts: countSchema.optional().describe("Sets of pods that failed."),
   failures: countSchema.optional().describe("Those since the job last reached a new checkpoint."),
-  retryAt: timeSchema.optional().describe("When the next pods may start."),
-  startedAt: timeSchema.optional().describe("When the first pods were made."),
-  finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
 });
 
 export type TrainingJobStatus = z.output<typeof statusSchema>;

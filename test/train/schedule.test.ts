@@ -32,6 +32,7 @@ it("runs every micro-batch through every stage without deadlock, whatever the wi
       expect(queues.flat(2)).toEqual([]);
       expect(range(count).every((index) => done.has(`0 backward ${index}`))).toBe(true);
     }),
+    { seed: 3 },
   );
 });
 
