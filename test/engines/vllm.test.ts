@@ -84,8 +84,11 @@ describe("the real vLLM, on CPUs", () => {
   it(
     "switches a dense model between tp and ep by each strategy, and its streams keep Transformers' tokens",
     async () => {
-      const cases = loadExpected(models.dense).cases.slice(2, 4);
+      const short = loadExpected(models.dense).cases.slice(2, 4);
       const service = await up(models.dense, { devicesPerNode: 2, maxNodes: 2 });
+      // Short streams can all be between two requests at the moment of a switch.
+      const { prompt_token_ids } = at(short, 0);
+      const cases = [...short, { prompt_token_ids, ...(await service.complete(prompt_token_ids, 300)) }];
       const switchBy = async (strategy: string, to: string) => {
         const { status, stdout } = await service.switchUnder(cases, "--to", to, "--strategy", strategy);
         console.log(strategy, stdout);
