@@ -4,7 +4,7 @@ import { describe, expect, it } from "vitest";
 import { localize } from "../../src/cli/manifest/localize.js";
 import { readManifests } from "../../src/cli/manifest/manifest.js";
 import { InputError } from "../../src/support/errors.js";
-import { resource, writeManifest } from "./support.js";
+import { resource, run, writeManifest } from "./support.js";
 
 const text = `apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
@@ -122,4 +122,23 @@ describe("a manifest", () => {
     expect(error).toBeInstanceOf(InputError);
     expect(error.message).toContain(message);
   });
+});
+
+it("moeshift validate lists every fault of every file, each with its line", async () => {
+  const [good, broken] = [writeManifest(text), writeManifest("kind: [")];
+  expect(await run(["validate", "-f", good])).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining("MoEService demo is valid"),
+  });
+  const faulty = writeManifest(
+    text.replace("maxNodes", "maxNode").replace("nodesPerUnit: 2", "nodesPerUnit: 0").replace("auto", "pp"),
+  );
+  const { code, stdout, stderr } = await run(["validate", "-f", broken, "-f", faulty]);
+  expect({ code, stdout }).toEqual({ code: 1, stdout: "" });
+  expect(stderr.trim().split("\n")).toEqual([
+    expect.stringContaining(`error: ${broken} line 1: not valid YAML`),
+    expect.stringContaining(`error: ${faulty} line 7: spec.maxNode: unknown field`),
+    expect.stringContaining(`error: ${faulty} line 16: spec.nodesPerUnit: must be at least 1`),
+    expect.stringContaining(`error: ${faulty} line 18: spec.layout: must be one of`),
+  ]);
 });

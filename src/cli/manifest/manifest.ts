@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { definitions, isResourceKind } from "../../api/kinds.js";
-import { check, metadataSchema, resourceSchema } from "../../api/parse.js";
+import { check, metadataSchema, type Problem, resourceSchema } from "../../api/parse.js";
 import { isRecord } from "../../api/values.js";
 import { type Draft, keyText } from "../../kube/objects.js";
 import { at } from "../../support/collections.js";
@@ -31,38 +31,61 @@ const secretSchema = z
   });
 
 const coreSchemas = { Secret: secretSchema, ConfigMap: configMapSchema };
+const faultsPerObject = 10;
 
 /** The valid objects of the files, with their defaults. The first fault is thrown. */
 export async function readManifests(files: string[]): Promise<Entry[]> {
-  const entries = new Map<string, Entry>();
-  for (const file of files) {
-    const objects = await readObjects(file);
-    if (objects.length === 0) throw new InputError(`${file} holds no resources`);
-    for (const source of objects) {
-      const draft = draftOf(source);
-      const key = `${draft.kind} ${keyText(draft.metadata)}`;
-      const message = `there is already a ${draft.kind} named ${draft.metadata.name}`;
-      if (entries.has(key)) throw source.error({ path: ["metadata", "name"], message });
-      entries.set(key, { file, error: source.error, draft });
-    }
-  }
-  return [...entries.values()];
+  const { entries, faults } = await checkManifests(files);
+  if (faults.length > 0) throw at(faults, 0);
+  return entries;
 }
 
-function draftOf({ value, error }: SourceObject): Entry["draft"] {
-  if (!isRecord(value))
-    throw error({ path: [], message: "expected a resource, with apiVersion, kind, metadata and spec" });
+/** Goes on past a fault, to the next field, object or file, so that all can be mended at once. */
+export async function checkManifests(files: string[]): Promise<{ entries: Entry[]; faults: InputError[] }> {
+  const entries = new Map<string, Entry>();
+  const faults: InputError[] = [];
+  for (const file of files) {
+    for (const { value, error } of await objectsOf(file, faults)) {
+      const checked = draftOf(value);
+      if ("problems" in checked) {
+        faults.push(...checked.problems.slice(0, faultsPerObject).map(error));
+        continue;
+      }
+      const { kind, metadata } = checked.value;
+      const key = `${kind} ${keyText(metadata)}`;
+      const message = `there is already a ${kind} named ${metadata.name}`;
+      if (entries.has(key)) faults.push(error({ path: ["metadata", "name"], message }));
+      else entries.set(key, { file, error, draft: checked.value });
+    }
+  }
+  return { entries: [...entries.values()], faults };
+}
+
+async function objectsOf(file: string, faults: InputError[]): Promise<SourceObject[]> {
+  try {
+    const objects = await readObjects(file);
+    if (objects.length === 0) faults.push(new InputError(`${file} holds no resources`));
+    return objects;
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    faults.push(error);
+    return [];
+  }
+}
+
+function draftOf(value: unknown): { value: Entry["draft"] } | { problems: Problem[] } {
+  if (!isRecord(value)) {
+    return { problems: [{ path: [], message: "expected a resource, with apiVersion, kind, metadata and spec" }] };
+  }
   const { kind } = value;
   if (!isResourceKind(kind) && kind !== "Secret" && kind !== "ConfigMap") {
     const found = typeof kind === "string" ? `, not ${kind.slice(0, 60)}` : "";
-    throw error({
-      path: ["kind"],
-      message: `must be one of ${Object.keys(definitions).join(", ")}, Secret, ConfigMap${found}`,
-    });
+    const message = `must be one of ${Object.keys(definitions).join(", ")}, Secret, ConfigMap${found}`;
+    return { problems: [{ path: ["kind"], message }] };
   }
   const checked = check<unknown>(isResourceKind(kind) ? resourceSchema(kind) : coreSchemas[kind], value);
-  if ("problems" in checked) throw error(at(checked.problems, 0));
+  if ("problems" in checked) return checked;
   const draft = checked.value as Entry["draft"];
   if (isResourceKind(kind) && definitions[kind].scope === "Cluster") delete draft.metadata.namespace;
-  return draft;
+  return { value: draft };
 }
