@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-63f9918cce69df28
+    moeshift.dev/schema-digest: sha256-271cfe7ab3873e4c
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -350,6 +350,18 @@ spec:
                 message:
                   description: What it waits for, or why it failed.
                   type: string
+                retryAt:
+                  description: When it may start again after a failure.
+                  type: string
+                  format: date-time
+                startedAt:
+                  description: When its first pod was made.
+                  type: string
+                  format: date-time
+                finishedAt:
+                  description: When it succeeded or failed.
+                  type: string
+                  format: date-time
                 prompts:
                   description: Prompts in the input.
                   type: integer
@@ -393,18 +405,6 @@ spec:
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
-                retryAt:
-                  description: When the next runner pod may start.
-                  type: string
-                  format: date-time
-                startedAt:
-                  description: When the first runner pod was made.
-                  type: string
-                  format: date-time
-                finishedAt:
-                  description: When it succeeded or failed.
-                  type: string
-                  format: date-time
           x-kubernetes-validations:
             - rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')
               message: the name must begin with a letter and have at most 40 lower-case letters, digits and '-'

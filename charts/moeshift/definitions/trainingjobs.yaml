@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: trainingjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-65ea65bebe8f079f
+    moeshift.dev/schema-digest: sha256-8dba5566c1890aee
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -429,6 +429,18 @@ spec:
                 message:
                   description: What it waits for, or why it failed.
                   type: string
+                retryAt:
+                  description: When it may start again after a failure.
+                  type: string
+                  format: date-time
+                startedAt:
+                  description: When its first pod was made.
+                  type: string
+                  format: date-time
+                finishedAt:
+                  description: When it succeeded or failed.
+                  type: string
+                  format: date-time
                 activity:
                   description: "`rollout`, `update`, `checkpoint` or `sync`."
                   type: string
@@ -513,18 +525,6 @@ spec:
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
-                retryAt:
-                  description: When the next pods may start.
-                  type: string
-                  format: date-time
-                startedAt:
-                  description: When the first pods were made.
-                  type: string
-                  format: date-time
-                finishedAt:
-                  description: When it succeeded or failed.
-                  type: string
-                  format: date-time
           x-kubernetes-validations:
             - rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')
               message: the name must begin with a letter and have at most 40 lower-case letters, digits and '-'
