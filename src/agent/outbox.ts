@@ -2,9 +2,12 @@ import type { Bus } from "../protocol/bus.js";
 import type { EngineUpdate, HeldSample } from "../protocol/engine.js";
 import { type GenerationId, gatewayOf, type Refusal } from "../protocol/generation.js";
 import type { Subjects } from "../protocol/subjects.js";
-import { groupBy } from "../support/collections.js";
+import { batchesOf, groupBy } from "../support/collections.js";
 
-/** Sends an engine's output to the gateways that own the work, one message per gateway. */
+/** A gateway can write a large step's first tokens while the rest are still being encoded and decoded. */
+const updatesPerMessage = 100;
+
+/** Sends an engine's output to the gateways that own the work. */
 export class Outbox {
   constructor(
     private readonly bus: Bus,
@@ -13,8 +16,10 @@ export class Outbox {
 
   tokens(all: EngineUpdate[], weightVersion: string): void {
     for (const [gateway, own] of groupBy(all, ({ id }) => gatewayOf(id))) {
-      const updates = own.map((update) => ({ ...update, weightVersion }));
-      this.bus.publish(this.subjects.output(gateway), { type: "tokens", updates });
+      for (const batch of batchesOf(own, updatesPerMessage)) {
+        const updates = batch.map((update) => ({ ...update, weightVersion }));
+        this.bus.publish(this.subjects.output(gateway), { type: "tokens", updates });
+      }
     }
   }
 

@@ -1,4 +1,5 @@
 import { every } from "../../support/clock.js";
+import { batchesOf } from "../../support/collections.js";
 import { messageOf } from "../../support/errors.js";
 import { ApiError } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
@@ -83,11 +84,13 @@ export class Journal {
     const now = this.context.clock.now();
     for (const [key, { at }] of this.deletions) if (now - at > entryLifeMs) this.deletions.delete(key);
     if (!this.store?.connected) return;
-    for (const deletions of batches([...this.deletions])) {
+    for (const deletions of batchesOf([...this.deletions], writesPerCall)) {
       await this.store.write(deletions.map(([key]): Write => ({ key, action: "delete", fields: [] })));
       for (const [key, deletion] of deletions) if (this.deletions.get(key) === deletion) this.deletions.delete(key);
     }
-    for (const entries of batches([...this.entries.values()])) await this.writeEntries(this.store, entries, now);
+    for (const entries of batchesOf([...this.entries.values()], writesPerCall)) {
+      await this.writeEntries(this.store, entries, now);
+    }
   }
 
   private async writeEntries(store: RedisStore, entries: Entry[], now: number): Promise<void> {
@@ -108,8 +111,4 @@ export class Journal {
     this.context.metrics.journalErrors.inc();
     this.context.log.warn({ cause: messageOf(error) }, "a call to the journal's Redis failed");
   }
-}
-
-function* batches<T>(items: T[]): Generator<T[]> {
-  for (let start = 0; start < items.length; start += writesPerCall) yield items.slice(start, start + writesPerCall);
 }

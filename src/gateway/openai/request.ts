@@ -38,7 +38,8 @@ export interface Shape {
 
 /** A later member of a JSON object. Joining these costs a fraction of building and serialising an object per token. */
 export function field(name: string, value: unknown): string {
-  return value === undefined ? "" : `,"${name}":${JSON.stringify(value)}`;
+  if (value === undefined) return "";
+  return `,"${name}":${value === null ? "null" : JSON.stringify(value)}`;
 }
 
 /** Comes before any prompt is tokenised. */
