@@ -62,7 +62,10 @@ export const statusFields = {
     .describe("The latest observations."),
 };
 
-export function conditionOf(resource: { status?: { conditions?: Condition[] } }, type: string): Condition | undefined {
+export function conditionOf(
+  resource: { status?: { conditions?: Condition[] | undefined } },
+  type: string,
+): Condition | undefined {
   return resource.status?.conditions?.find((condition) => condition.type === type);
 }
 

@@ -10,10 +10,10 @@ import { clusterTransport, localTransport, type Transport } from "./transport.js
 
 export interface ConnectOptions {
   /** A gateway of `moeshift up`. Without it, the kubeconfig or the pod's service account. */
-  server?: string;
+  server?: string | undefined;
   /** A kubeconfig context, if not the current one. */
-  context?: string;
-  namespace?: string;
+  context?: string | undefined;
+  namespace?: string | undefined;
 }
 
 /** A name in the client's namespace, or an object's `metadata`. */
@@ -21,7 +21,7 @@ export type Name = string | { name: string; namespace?: string };
 
 export interface WaitOptions {
   timeoutMs: number;
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export interface Client {

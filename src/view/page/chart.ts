@@ -45,7 +45,7 @@ export function chartWidget({ series, height, timed, tick, whole, onRead }: Char
     width: 300,
     height,
     ms: 1,
-    padding: [8, 4, 0, 0],
+    padding: [8, timed ? 4 : 14, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false }, points: { show: false }, sync: timed ? { key: "time" } : undefined },
     scales: {
@@ -66,7 +66,7 @@ export function chartWidget({ series, height, timed, tick, whole, onRead }: Char
         space: 26,
         incrs: whole ? wholeSteps : undefined,
         grid: { stroke: () => colour("line"), width: 1 },
-        values: (_, ticks) => ticks.map(tick),
+        values: (_, ticks) => ticks.map((value) => (isEmpty(data) ? "" : tick(value))),
       },
     ],
     series: [{}, ...series.map(styleOf)],
@@ -91,6 +91,10 @@ export function chartWidget({ series, height, timed, tick, whole, onRead }: Char
   };
 }
 
+function isEmpty({ y, goal }: ChartData): boolean {
+  return goal === undefined && y.every((values) => values.every((value) => value === null));
+}
+
 /** Leaves out a time that the chart's right edge would cut. */
 function clockTimes(plot: UPlot, ticks: number[], _axis: number, _space: number, stepMs: number): string[] {
   const format = { timeStyle: stepMs < 60_000 ? "medium" : "short" } as const;
@@ -101,7 +105,7 @@ function clockTimes(plot: UPlot, ticks: number[], _axis: number, _space: number,
 function styleOf({ tone, filled, dashed }: Series): UPlot.Series {
   return {
     stroke: () => colour(tone),
-    fill: filled ? () => `${colour(tone)}30` : undefined,
+    fill: filled ? () => `color-mix(in srgb, ${colour(tone)} 20%, ${colour("card")})` : undefined,
     width: dashed ? 1 : 1.75,
     dash: dashed ? [3, 3] : undefined,
     paths: filled || dashed ? uPlot.paths.stepped?.({ align: 1 }) : undefined,

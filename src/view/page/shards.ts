@@ -14,7 +14,7 @@ const meanings: Record<Layout, string> = {
 const denseEp = "Data parallel: the model has no experts, so each rank holds all of it.";
 
 /** Past this many, the lines between cells would hide them. */
-const maxCells = 32;
+const maxCells = 16;
 
 export function unitWidget(): Widget<With<UnitView>> {
   const [title, layout, phase] = [make("h3"), make("span", "pill"), make("span", "pill end")];

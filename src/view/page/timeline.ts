@@ -35,7 +35,7 @@ export function batchWidget(): Widget<Timeline> {
   const [running, waiting] = [make("span", "line"), make("span", "quiet end")];
   const readings = layouts.map((layout) => ({ layout, text: running.appendChild(make("span", "reading")) }));
   const chart = chartWidget({
-    series: [...layouts.map((tone) => ({ tone, filled: true })), { tone: "quiet", dashed: true }],
+    series: [...layouts.toReversed().map((tone) => ({ tone, filled: true })), { tone: "quiet", dashed: true }],
     height: 160,
     timed: true,
     whole: true,
@@ -55,8 +55,13 @@ export function batchWidget(): Widget<Timeline> {
     element: make("figure", "chart", caption, chart.element),
     show(timeline): void {
       rows = timeline.rows;
-      const byLayout = layouts.map((layout) => rows.map(({ running }) => running?.[layout] ?? null));
-      chart.show({ ...timeline, y: [...byLayout, rows.map(({ waiting }) => waiting || null)] });
+      // Each layout's area stands on those before it, so the tallest is drawn first.
+      const byLayout = layouts.map((layout, place) =>
+        rows.map(({ running = {} }) =>
+          layout in running ? layouts.slice(0, place + 1).reduce((sum, below) => sum + (running[below] ?? 0), 0) : null,
+        ),
+      );
+      chart.show({ ...timeline, y: [...byLayout.reverse(), rows.map(({ waiting }) => waiting || null)] });
     },
   };
 }
