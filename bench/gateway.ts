@@ -38,14 +38,6 @@ export async function run(args: string[]): Promise<void> {
   console.log(table.toString());
 }
 
-/** The built-in engine's figures, on a model that has been generated already. */
-export function measureGateway(modelPath: string, repeats: number): Promise<{ share: number; addedMs: number }> {
-  return withRig("builtin", modelPath, async (rig) => ({
-    share: (await compare(rig, cases.engine, repeats)).share,
-    addedMs: (await compare(rig, cases["engine-1000"], repeats)).addedMs,
-  }));
-}
-
 function rowOf(
   plan: Case,
   { direct, gateway, share, addedMs, cpuMicrosecondsPerToken }: Comparison,

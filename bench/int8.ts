@@ -5,6 +5,7 @@ import { at, range, sumOf } from "../src/support/collections.js";
 import type { SampledToken } from "../src/tensor/index.js";
 import { LocalRanks } from "./support/ranks.js";
 import { withScratchFolder } from "./support/scratch.js";
+import { median } from "./support/statistics.js";
 
 const options = {
   model: { type: "string" },
@@ -66,12 +67,7 @@ async function compareSpeed(pair: Pair, tokens: (count: number) => number[], rou
         ms.push(performance.now() - startedAtMs);
       }
     }
-    const medians = sides.map(({ ms }) =>
-      at(
-        ms.sort((a, b) => a - b),
-        count >> 1,
-      ),
-    );
+    const medians = sides.map(({ ms }) => median(ms));
     const [stored, int8] = [at(medians, 0), at(medians, 1)];
     console.log(
       `${name}: ${stored.toFixed(2)} ms stored, ${int8.toFixed(2)} ms in int8, ${(stored / int8).toFixed(2)}× as fast`,

@@ -14,6 +14,7 @@ import { InputError } from "../src/support/errors.js";
 import { bytes, duration } from "../src/support/words.js";
 import type { NodeSetup, Order } from "./ring/node.js";
 import { withScratchFolder } from "./support/scratch.js";
+import { median, repeated } from "./support/statistics.js";
 
 interface Point {
   ms: number;
@@ -26,7 +27,7 @@ const warmUpTokens = 1024;
 /** The time to the first token of long prompts on one node, and in `cp` on several. Each node has one core. */
 export async function run(args: string[]): Promise<void> {
   const text = (value: string): { type: "string"; default: string } => ({ type: "string", default: value });
-  const options = { tokens: text("8192"), cores: text("0,1"), repeats: text("2"), ring: text("auto") };
+  const options = { tokens: text("8192"), cores: text("0,1"), repeats: text("3"), ring: text("auto") };
   const { values } = parseArgs({ args, options });
   const [tokens, repeats, cores] = [Number(values.tokens), Number(values.repeats), values.cores.split(",")];
   if (!(Number.isInteger(tokens) && tokens >= 4 && repeats >= 1 && cores.length > 1)) {
@@ -50,7 +51,7 @@ export async function run(args: string[]): Promise<void> {
     const speedUp = `${(one.ms / all.ms).toFixed(2)}×`;
     table.push([length, duration(one.ms), duration(all.ms), speedUp, bytes(one.grownBytes), bytes(all.grownBytes)]);
   }
-  console.log(`${table.toString()}\nTimes are the best of ${repeats}. Memory is the peak's growth since the warm-up.`);
+  console.log(`${table.toString()}\nTimes are medians of ${repeats}. Memory is the peak's growth since the warm-up.`);
 }
 
 async function measure(
@@ -82,8 +83,7 @@ async function measure(
     const before = await peaks();
     const points: Point[] = [];
     for (const length of lengths) {
-      let ms = Infinity;
-      for (let repeat = 0; repeat < repeats; repeat++) ms = Math.min(ms, await prefill(length));
+      const ms = median(await repeated(repeats, () => prefill(length)));
       points.push({ ms, grownBytes: Math.max(...(await peaks()).map((peak, node) => peak - at(before, node))) });
     }
     return points;

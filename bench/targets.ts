@@ -8,6 +8,7 @@ import { loadKernels } from "../src/tensor/index.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { chartOf } from "./targets/chart.js";
 import { decode } from "./targets/decode.js";
+import { gateway } from "./targets/gateway.js";
 import { allPeers } from "./targets/peers.js";
 import { attainment, goalText, type Result, ratioText, type Setting } from "./targets/result.js";
 import { rollout } from "./targets/rollout.js";
@@ -29,6 +30,7 @@ export async function run(args: string[]): Promise<void> {
     switch: switches,
     rollout: (setting) => rollout(setting, values.workloads?.split(",")),
     decode: (setting) => decode(setting, values.peers.split(",").filter(Boolean)),
+    gateway,
     scale,
   };
   const chosen = (positionals.length > 0 ? positionals : Object.keys(parts)).map((name) => {

@@ -19,7 +19,7 @@ export interface Result {
 
 /** 1 when the goal is just met, and more when it is passed. */
 export function attainment(ratio: number, goal: Goal): number {
-  return "atLeast" in goal ? ratio / goal.atLeast : goal.atMost / ratio;
+  return "atLeast" in goal ? ratio / goal.atLeast : goal.atMost / Math.max(0, ratio);
 }
 
 export function goalText(goal: Goal): string {

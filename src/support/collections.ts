@@ -13,7 +13,10 @@ export function isDeeperThan(levels: number, value: unknown): boolean {
 
 /** 0, 1, … count − 1. */
 export function range(count: number): number[] {
-  return Array.from({ length: count }, (_, index) => index);
+  // Array.from is many times slower, and steps call this often.
+  const indexes: number[] = [];
+  for (let index = 0; index + 1 <= count; index++) indexes.push(index);
+  return indexes;
 }
 
 export function* batchesOf<T>(items: T[], size: number): Generator<T[]> {
