@@ -33,10 +33,14 @@ export class Team {
     return name;
   }
 
+  folderOf(claim: string) {
+    return join(cluster.folder, "volumes", `${this.name}-${claim}`);
+  }
+
   /** Makes a bound PersistentVolumeClaim, and gives its folder. */
   async claim(name: string) {
     const volumeName = `${this.name}-${name}`;
-    const path = join(cluster.folder, "volumes", volumeName);
+    const path = this.folderOf(name);
     mkdirSync(path, { recursive: true });
     chmodSync(path, 0o777);
     const [accessModes, size] = [["ReadWriteMany"], { storage: "1Gi" }];
@@ -124,7 +128,7 @@ export class Team {
   }
 
   async tearDown() {
-    await this.kubectl("delete moeservices,rolloutjobs --all --wait=false");
+    await this.kubectl("delete moeservices,rolloutjobs,trainingjobs --all --wait=false");
     await kubectl(
       `delete --wait=false --ignore-not-found namespace/${this.name}`,
       ...this.nodes.map((node) => `node/${node}`),
