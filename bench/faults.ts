@@ -10,7 +10,7 @@ import { faultNames } from "../test/faults/harness/plan.js";
 import { type Outcome, runFaults } from "../test/faults/harness/run.js";
 import { withScratchFolder } from "./support/scratch.js";
 
-/** A long run of the fault test: `faults [--faults N] [--switches N] [--outage-seconds N] [--seed N] [--log FILE]`. */
+/** A long run of the fault test. docs/operations.md has its options. */
 export async function run(args: string[]): Promise<void> {
   const { values } = parseArgs({
     args,
@@ -18,6 +18,7 @@ export async function run(args: string[]): Promise<void> {
       faults: { type: "string", default: "200" },
       switches: { type: "string", default: "1000" },
       "outage-seconds": { type: "string", default: "60" },
+      minutes: { type: "string", default: "240" },
       seed: { type: "string", default: "1" },
       log: { type: "string", default: devNull },
     },
@@ -28,13 +29,13 @@ export async function run(args: string[]): Promise<void> {
     throw new InputError(`--${name} must be a whole number of at least ${least}, not ${values[name]}`);
   };
   const sizes = { faults: count("faults", 1), switches: count("switches", 0), seed: count("seed", 1) };
-  const outageMs = 1000 * count("outage-seconds", 0);
+  const [outageMs, budgetMs] = [1000 * count("outage-seconds", 0), 60_000 * count("minutes", 1)];
   const file = createWriteStream(values.log);
   const elapsed = (): string => (performance.now() / 1000).toFixed(2);
   let healed = 0;
   const outcome = await withScratchFolder((folder) =>
     runFaults({
-      ...{ folder, outageMs, ...sizes, signal: shutdownSignal() },
+      ...{ folder, outageMs, budgetMs, ...sizes, signal: shutdownSignal() },
       log: (line) => file.write(`${elapsed()} ${line}\n`),
       onHealed: ({ fault, moment }, seconds) =>
         console.error(`${elapsed()} s, ${++healed}: ${fault} while ${moment}; healed in ${seconds.toFixed(1)} s`),
