@@ -22,7 +22,7 @@ const duringResizes: FaultName[] = ["kill an agent", "kill the operator", "kill 
 
 /**
  * Each round has every fault, and shifts them along the moments, so that all pairs come before any comes twice. With
- * `outageMs`, two more last that long. Those that end a process go first: growing memory shows only in one that lives.
+ * `outageMs`, two more last that long.
  */
 export function planStrikes(dice: Dice, count: number, outageMs?: number): Strike[] {
   const [names, times] = [dice.shuffle(faultNames), dice.shuffle(moments)];
@@ -37,7 +37,9 @@ export function planStrikes(dice: Dice, count: number, outageMs?: number): Strik
   const outages = outageMs
     ? long.map((fault): Strike => ({ fault, moment: "serving", fraction: 0, ms: outageMs }))
     : [];
-  const ends = ({ fault, moment, nodes }: Strike): boolean => lethal.includes(fault) || moment === "loading" || !!nodes;
-  const shuffled = dice.shuffle(strikes);
-  return [...shuffled.filter(ends), ...outages, ...shuffled.filter((strike) => !ends(strike))];
+  return [...outages, ...dice.shuffle(strikes)];
+}
+
+export function endsProcess({ fault, moment, nodes }: Strike): boolean {
+  return lethal.includes(fault) || moment === "loading" || nodes !== undefined;
 }

@@ -12,7 +12,7 @@ import { Installation } from "./installation.js";
 import { Judge } from "./judge.js";
 import { checkDeletion, checkIdle } from "./leftovers.js";
 import { MemoryLog } from "./memory.js";
-import { planStrikes, type Strike } from "./plan.js";
+import { endsProcess, planStrikes, type Strike } from "./plan.js";
 import { startReference } from "./reference.js";
 import { Rollouts } from "./rollouts.js";
 import { Streams } from "./streams.js";
@@ -30,10 +30,10 @@ export interface RunOptions {
   /** It decides the faults, their order and their moments. Processes still race as they will. */
   seed: number;
   faults: number;
-  /** The least number that must succeed, spread between the faults. */
+  /** How many must succeed between the faults that end no process. With 0, memory is not measured. */
   switches: number;
   outageMs?: number;
-  /** No fault begins after this long. The checks at the end are still made. */
+  /** No fault begins after this long, and none that ends a process after half of it. */
   budgetMs?: number;
   /** Ends the run at once. */
   signal?: AbortSignal;
@@ -87,29 +87,40 @@ async function exercise(
   const striker = new Striker({ site, watch, changes, streams, dice, signal });
   const { switches, updates } = changes;
   const strikes: Outcome["strikes"] = [];
-
-  const deadlineMs = performance.now() + (options.budgetMs ?? Infinity);
+  const { budgetMs = Infinity } = options;
+  const startedMs = performance.now();
+  let current: Strike | undefined;
   let striking = true;
 
-  const strikeAll = async (): Promise<void> => {
-    await until("the first answer", () => streams.counts.finished > 0, signal);
-    for (const strike of plan) {
-      if (performance.now() > deadlineMs) break;
+  const strikeEach = async (part: Strike[], switchCount: number, untilMs: number): Promise<void> => {
+    const before = switches.succeeded;
+    for (const [index, strike] of part.entries()) {
+      if (performance.now() - startedMs > untilMs) return;
+      current = strike;
       const healedSeconds = await striker.strike(strike);
       const faults = strikes.push({ ...strike, healedSeconds });
       options.onHealed?.(strike, healedSeconds);
-      while (switches.succeeded < (options.switches * faults) / plan.length) {
+      while (switches.succeeded - before < (switchCount * (index + 1)) / part.length) {
         await until("a switch to succeed", () => changes.switch(), signal);
       }
-      if (faults % faultsPerMeasurement === 0) await memory.measure(site, { faults, switches: switches.succeeded });
+      if (switchCount > 0 && faults % faultsPerMeasurement === 0) {
+        await memory.measure(site, { faults, switches: switches.succeeded });
+      }
     }
+  };
+  const strikeAll = async (): Promise<void> => {
+    await until("the first answer", () => streams.counts.finished > 0, signal);
+    // Growing memory shows only in a process that lives, so most switches come after the last kill.
+    const gentle = plan.filter((strike) => !endsProcess(strike));
+    await strikeEach(plan.filter(endsProcess), 0, budgetMs / 2);
+    await strikeEach(gentle, options.switches, budgetMs);
     striking = false;
   };
   const goesOn = (): boolean => striking;
   const traffic = [rollouts.run(goesOn), ...range(clients).map((client) => streams.runClient(3 * client, goesOn))];
   await Promise.all([strikeAll(), ...traffic]).catch((cause: unknown) => {
-    const { fault, moment } = plan[strikes.length] ?? at(plan, plan.length - 1);
-    throw new Error(`near fault ${strikes.length + 1}, "${fault}" while ${moment}: ${messageOf(cause)}`, { cause });
+    const when = current ? `after "${current.fault}" while ${current.moment}` : "before any fault";
+    throw new Error(`${when}: ${messageOf(cause)}`, { cause });
   });
 
   await checkIdle(site, watch);
