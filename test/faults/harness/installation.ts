@@ -55,6 +55,10 @@ export class Installation {
     this.redisClient = new Redis(this.redisUrl, { retryStrategy: () => 100, maxRetriesPerRequest: null });
     this.redisClient.on("error", () => {});
     this.cluster.onEvent((_, { reason, message }) => log(`event ${reason}: ${message}`));
+    this.cluster.watch("Pod", (current, previous) => {
+      const own = current ? [] : this.processes.filter(({ pod }) => pod.metadata.uid === previous?.metadata.uid);
+      for (const one of own) one.dismissed ||= !one.ended;
+    });
     runDeployments(this.cluster);
     this.runner = new PodRunner(this.cluster, (pod, line) => this.heard(pod, line), {
       longestBackoffMs: 100,

@@ -13,6 +13,8 @@ export class PodProcess {
   /** Of its probes, once it has logged that. */
   port: number | undefined;
   streamsCut = 0;
+  /** Its pod was deleted while it ran. If it is slow to end, it is killed. */
+  dismissed = false;
   private killed = false;
   private frozen = false;
 
@@ -37,7 +39,8 @@ export class PodProcess {
 
   /** It crashed or gave up, and was not told to. */
   get failed(): boolean {
-    return this.ended && !this.killed && this.child.exitCode !== 0;
+    const wasKilled = this.killed || (this.dismissed && /^SIG(KILL|TERM)$/.test(this.child.signalCode ?? ""));
+    return this.ended && !wasKilled && this.child.exitCode !== 0;
   }
 
   order(order: ProbeOrder): void {
