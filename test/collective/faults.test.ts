@@ -74,8 +74,9 @@ describe("over NATS", () => {
 
   it("loses nothing when the server restarts in the middle of a message", async () => {
     const groups = groupsOf(await openAll(pair(false)));
+    // If the whole window had passed the server, only acknowledgements are lost, and nothing need be resent.
     await transferDespite(groups, () => nats.restart());
-    expect(resent(groups[0])).toBeGreaterThan(0);
+    expect(bytesOver(groups[0], "nats")).toBeGreaterThan(24 * MiB);
   });
 
   it("delivers what was sent before the peer had started", async () => {

@@ -26,6 +26,7 @@ describe("a service that scales to zero", () => {
       "Starting demo: 0 to 1 unit of 2 nodes × 2 devices, layout tp",
       "demo starts a unit when a request comes",
       "demo is ready at http://demo.default.svc:8000",
+      "Live view: http://demo.default.svc:8000/view/",
       expect.stringContaining("no unit runs for 1 waiting sequence"),
       "demo unit 0 serves in tp",
       expect.stringContaining("no request has come"),
