@@ -16,15 +16,21 @@ import type { NodeSetup, Order } from "./ring/node.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { median, repeated } from "./support/statistics.js";
 
-interface Point {
-  ms: number;
-  /** Of the node that grew most since the warm-up. */
-  grownBytes: number;
+interface Unit {
+  /** Milliseconds to the first token. */
+  prefill(length: number): Promise<number>;
+  /** Of the node that has grown most since the warm-up. */
+  grownBytes(): Promise<number>;
 }
+
+type Setup = Omit<NodeSetup, "self" | "arrangement">;
 
 const warmUpTokens = 1024;
 
-/** The time to the first token of long prompts on one node, and in `cp` on several. Each node has one core. */
+/**
+ * The time to the first token of long prompts on one node, and in `cp` on several. Each node has one core. The limit
+ * is what the cores give when each prefills a whole prompt of its own, with no ring.
+ */
 export async function run(args: string[]): Promise<void> {
   const text = (value: string): { type: "string"; default: string } => ({ type: "string", default: value });
   const options = { tokens: text("8192"), cores: text("0,1"), repeats: text("3"), ring: text("auto") };
@@ -35,38 +41,56 @@ export async function run(args: string[]): Promise<void> {
   }
   const lengths = [4, 2, 1].map((part) => Math.floor(tokens / part));
 
+  const nodes = `${cores.length} nodes`;
+  const head = ["Tokens", "1 node", nodes, "Speed-up", "Limit", "Memory, 1 node", `Memory, each of ${nodes}`];
+  const table = new Table({ head, style: { head: [], border: [], compact: true } });
   const broker = await startBroker();
-  const [alone, together] = await withScratchFolder(async (folder) => {
+  const children: ChildProcess[] = [];
+  await withScratchFolder(async (folder) => {
     const modelPath = join(folder, "model");
     await generateModel(modelPath, { config: { ...presets.demo, max_position_embeddings: tokens + 1 }, seed: 0 });
-    const setup = { modelPath, nats: broker.access, ring: values.ring };
-    return [await measure(setup, cores.slice(0, 1), lengths, repeats), await measure(setup, cores, lengths, repeats)];
-  }).finally(() => broker.close());
-
-  const nodes = `${cores.length} nodes`;
-  const head = ["Tokens", "1 node", nodes, "Speed-up", "Memory, 1 node", `Memory, each of ${nodes}`];
-  const table = new Table({ head, style: { head: [], border: [], compact: true } });
-  for (const [index, length] of lengths.entries()) {
-    const [one, all] = [at(alone ?? [], index), at(together ?? [], index)];
-    const speedUp = `${(one.ms / all.ms).toFixed(2)}×`;
-    table.push([length, duration(one.ms), duration(all.ms), speedUp, bytes(one.grownBytes), bytes(all.grownBytes)]);
-  }
+    const start = (own: string[]): Promise<Unit> =>
+      startUnit(
+        { modelPath, nats: broker.access, ring: values.ring },
+        own,
+        Math.min(warmUpTokens, tokens / 4),
+        children,
+      );
+    const [ring, singles] = [await start(cores), await Promise.all(cores.map((core) => start([core])))];
+    for (const length of lengths) table.push(await compare(ring, singles, length, repeats));
+  }).finally(() => {
+    for (const child of children) child.kill();
+    return broker.close();
+  });
   console.log(`${table.toString()}\nTimes are medians of ${repeats}. Memory is the peak's growth since the warm-up.`);
 }
 
-async function measure(
-  setup: Omit<NodeSetup, "self" | "arrangement">,
-  cores: string[],
-  lengths: number[],
-  repeats: number,
-): Promise<Point[]> {
-  const members = cores.map((_, node) => ({ node, instance: `node-${node}` }));
-  const arrangement: Arrangement = { epoch: cores.length, layout: cores.length > 1 ? "cp" : "tp", members };
+/** The three take turns, so that a change in the machine's speed hits all. */
+async function compare(ring: Unit, singles: Unit[], length: number, repeats: number): Promise<string[]> {
+  const turns = await repeated(repeats, async (turn) => ({
+    alone: await at(singles, turn % singles.length).prefill(length),
+    together: await ring.prefill(length),
+    apart: Math.max(...(await Promise.all(singles.map((unit) => unit.prefill(length))))),
+  }));
+  const ms = (side: keyof (typeof turns)[number]): number => median(turns.map((turn) => turn[side]));
+  const ratios = [ms("alone") / ms("together"), (singles.length * ms("alone")) / ms("apart")];
+  return [
+    String(length),
+    ...[ms("alone"), ms("together")].map(duration),
+    ...ratios.map((ratio) => `${ratio.toFixed(2)}×`),
+    ...[await at(singles, 0).grownBytes(), await ring.grownBytes()].map(bytes),
+  ];
+}
+
+async function startUnit(setup: Setup, cores: string[], warmUp: number, children: ChildProcess[]): Promise<Unit> {
+  const members = cores.map((_, node) => ({ node, instance: `node-${children.length + node}` }));
+  const arrangement: Arrangement = { epoch: 1 + children.length, layout: cores.length > 1 ? "cp" : "tp", members };
   const script = fileURLToPath(new URL("./ring/node.js", import.meta.url));
   const nodes = members.map((self) => {
     const command = [process.execPath, script, JSON.stringify({ ...setup, self, arrangement })];
     return spawn("taskset", ["-c", at(cores, self.node), ...command], { stdio: ["ignore", 1, 2, "ipc"] });
   });
+  children.push(...nodes);
   let serial = 0;
   const prefill = async (length: number): Promise<number> => {
     const promptTokenIds = range(length).map(() => randomInt(presets.demo.vocab_size));
@@ -77,19 +101,10 @@ async function measure(
   };
   const peaks = (): Promise<number[]> => Promise.all(nodes.map(async (node) => Number(await ask(node, "memory"))));
 
-  try {
-    await Promise.all(nodes.map((node) => ask(node)));
-    await prefill(Math.min(warmUpTokens, at(lengths, 0)));
-    const before = await peaks();
-    const points: Point[] = [];
-    for (const length of lengths) {
-      const ms = median(await repeated(repeats, () => prefill(length)));
-      points.push({ ms, grownBytes: Math.max(...(await peaks()).map((peak, node) => peak - at(before, node))) });
-    }
-    return points;
-  } finally {
-    for (const node of nodes) node.kill();
-  }
+  await Promise.all(nodes.map((node) => ask(node)));
+  await prefill(warmUp);
+  const before = await peaks();
+  return { prefill, grownBytes: async () => Math.max(...(await peaks()).map((peak, node) => peak - at(before, node))) };
 }
 
 /** The node's next message. */

@@ -49,9 +49,9 @@ export async function run(args: string[]): Promise<void> {
       const measured = await part({ modelPath, folder, repeats });
       for (const result of measured) console.log(describe(result));
       results.push(...measured);
+      if (values.chart) await writeFile(values.chart, chartOf(results));
     }
   });
-  if (values.chart) await writeFile(values.chart, chartOf(results));
 }
 
 function describe({ measure, ratio, goal, detail }: Result): string {
