@@ -84,11 +84,17 @@ export async function upService({ pool, spec, environment, prompts }: Setting) {
       let switching = true;
       // Streams of unequal lengths do not all end together, so some are in flight at any moment.
       const shortened = cases.map((one, index) => ({ ...one, token_ids: one.token_ids.slice(0, -5 - 2 * index) }));
+      const all = [...cases, ...shortened];
+      const begun = new Set<Case>();
       const streams = Promise.all(
-        [...cases, ...shortened].map(async ({ prompt_token_ids, token_ids }) => {
-          while (switching) expect((await complete(prompt_token_ids, token_ids.length)).token_ids).toEqual(token_ids);
+        all.map(async (one) => {
+          while (switching) {
+            const { token_ids } = await complete(one.prompt_token_ids, one.token_ids.length, () => void begun.add(one));
+            expect(token_ids).toEqual(one.token_ids);
+          }
         }),
       );
+      await Promise.race([streams, until(async () => expect(begun.size).toBe(all.length))]);
       const command = run(["switch", "demo", "--server", url, "--timeout", "20m", ...args]).finally(() => {
         switching = false;
       });
