@@ -61,7 +61,7 @@ export class Node {
       devices,
       rank: { model, arenaBytes: this.memory.bytes, timeoutMs: settings.collectiveTimeoutMs },
       network: networkOf(options),
-      logLevel: log.level,
+      log,
       lost: failed,
     });
   }

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFailed, onTestFinished } from "vitest";
 import { stringify } from "yaml";
 import { eventually } from "../support/eventually.js";
 import { scratchFolder } from "../support/fixtures.js";
@@ -30,6 +30,7 @@ export function start(args: string[], env: object = {}, script = main) {
   child.stdout.on("data", (chunk) => (output.stdout += chunk));
   child.stderr.on("data", (chunk) => (output.stderr += chunk));
   const ended = once(child, "close").then(([code]) => ({ code, ...output }));
+  onTestFailed(() => console.error(`moeshift ${args.join(" ")}\n${output.stderr.slice(-20_000)}`));
   onTestFinished(async () => {
     child.kill("SIGTERM");
     await ended;

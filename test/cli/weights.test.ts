@@ -29,7 +29,7 @@ it("updates a live service under a request, and comes back from a crash with the
       ...{ sampling: { maxTokens: 2 }, output: { path: "out.jsonl" } },
     }),
   ];
-  const up = start(["up", "-f", writeManifest(manifest, folder), "--port", String(port)]);
+  const up = start(["up", "-f", writeManifest(manifest, folder), "--port", String(port), "--verbose"]);
   await eventually(() =>
     expect(JSON.parse(readFileSync(join(folder, "out.jsonl"), "utf8"))).toMatchObject({
       columns: { answer: "4" },

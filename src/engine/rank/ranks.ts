@@ -5,6 +5,7 @@ import { createPodMemory, reportExit } from "../../collective/pod-memory.js";
 import { range } from "../../support/collections.js";
 import { withDeadline } from "../../support/deadline.js";
 import { InputError, messageOf } from "../../support/errors.js";
+import type { Logger } from "../../support/log.js";
 import type { Call, Method, Reply, WorkerData } from "./messages.js";
 import type { Rank, RankSettings } from "./rank.js";
 
@@ -13,7 +14,7 @@ export interface RanksOptions {
   devices: number;
   rank: RankSettings;
   network: EndpointOptions["network"];
-  logLevel: string;
+  log: Logger;
   /** A thread ended by itself. */
   lost(error: Error): void;
 }
@@ -24,19 +25,26 @@ interface Pending {
 }
 
 const farewellMs = 2000;
+const terminationMs = 10_000;
 
 /** The worker threads of one node. */
 export class Ranks {
   private readonly workers: Worker[];
   private readonly pending = new Map<number, Pending>();
+  private readonly log: Logger;
   private calls = 0;
   private ended: Error | undefined;
 
-  constructor({ instance, devices, rank, network, logLevel, lost }: RanksOptions) {
+  constructor({ instance, devices, rank, network, log, lost }: RanksOptions) {
+    this.log = log;
     const script = createRequire(import.meta.url).resolve("#dist/src/engine/rank/worker.js");
     const pod = createPodMemory(devices);
     this.workers = range(devices).map((device) => {
-      const workerData: WorkerData = { rank, logLevel, endpoint: { address: { instance, device }, pod, network } };
+      const workerData: WorkerData = {
+        rank,
+        logLevel: log.level,
+        endpoint: { address: { instance, device }, pod, network },
+      };
       let cause = "it exited";
       return new Worker(script, { workerData })
         .on("message", (reply: Reply) => this.settle(reply))
@@ -70,7 +78,10 @@ export class Ranks {
       this.workers.map(async (worker) => {
         const alive = worker.threadId >= 0;
         if (alive) await withDeadline(this.post(worker, "close", []), farewellMs, "a rank").catch(() => {});
-        await worker.terminate();
+        // A thread that never ends costs its memory. Waiting for it would cost every later load.
+        await withDeadline(worker.terminate(), terminationMs, "the end of a rank's thread").catch((error: unknown) =>
+          this.log.error(messageOf(error)),
+        );
       }),
     );
   }
