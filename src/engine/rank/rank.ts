@@ -51,7 +51,7 @@ export class Rank {
   prepare(order: SwitchOrder): Promise<void> {
     const crossing = new Crossing(this.equipment, order, this.replica);
     this.crossing = crossing;
-    return this.besideSteps(this.pacer.beside((turn) => crossing.prepare(turn)));
+    return this.besideSteps((turn) => crossing.prepare(turn));
   }
 
   commit(kv: KvOrder): Promise<Received> {
@@ -77,8 +77,10 @@ export class Rank {
   async stageWeights(order: StagingOrder): Promise<void> {
     await this.discardWeights();
     const arena = order.outsideBytes === undefined ? this.equipment.arena : allocate(order.outsideBytes);
-    this.staging = new Staging({ ...this.equipment, arena }, order);
-    await this.besideSteps(this.staging.filled);
+    await this.besideSteps((turn) => {
+      this.staging = new Staging({ ...this.equipment, arena }, order, turn);
+      return this.staging.filled;
+    });
   }
 
   applyWeights(): void {
@@ -103,8 +105,9 @@ export class Rank {
     return this.equipment.endpoint.close();
   }
 
-  /** Transfers move only while the event loop turns, which a step would otherwise not let it. */
-  private async besideSteps(transfers: Promise<unknown>): Promise<void> {
+  /** Steps let the event loop turn, so that transfers move, and the pacer keeps those from stalling a step. */
+  private async besideSteps(work: Parameters<Pacer["beside"]>[0]): Promise<void> {
+    const transfers = this.pacer.beside(work);
     await (this.equipment.endpoint.board?.yieldDuring(transfers) ?? transfers);
   }
 

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Checkpoint } from "../../model/checkpoint.js";
 import { transposeKeyBlocks } from "../../model/forward/latent.js";
+import type { Pace } from "../../parallel/courier.js";
 import type { Grid } from "../../parallel/layouts.js";
 import { type Box, lengthOf } from "../../parallel/placement.js";
 import type { ShardStore } from "../../parallel/reshard.js";
@@ -49,7 +50,7 @@ export class WeightStore implements ShardStore {
     return [sliceMatrix(matrix, rows[0] - top, rows[1] - top, cols[0] - left, cols[1] - left)];
   }
 
-  async read(checkpoint: Checkpoint): Promise<void> {
+  async read(checkpoint: Checkpoint, turn?: Pace["turn"]): Promise<void> {
     for (const [name, { box, matrix }] of this.shards) {
       const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
       if (matrix.dtype === "i8") quantise(checkpoint, name, box, matrix);
@@ -57,6 +58,7 @@ export class WeightStore implements ShardStore {
       const { latent } = checkpoint.config;
       if (latent && checkpoint.tensor(name).role === "latentExpansion") transposeKeyBlocks(matrix, latent);
       await nextTurn();
+      await turn?.();
     }
   }
 

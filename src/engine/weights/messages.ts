@@ -1,5 +1,6 @@
 import { openEndpoint } from "../../collective/endpoint.js";
 import type { Address } from "../../collective/types.js";
+import type { Pace } from "../../parallel/courier.js";
 import type { Box } from "../../parallel/placement.js";
 import type { Transfer } from "../../parallel/plan-transfers.js";
 import { reshard, type ShardStore } from "../../parallel/reshard.js";
@@ -34,7 +35,7 @@ export function asksOf(offerSubject: string): Subject<Ask> {
   return `${offerSubject}.asks`;
 }
 
-export interface FetchSite {
+export interface FetchSite extends Pick<Pace, "turn"> {
   nats: NatsAccess;
   host: string;
   kernels: Kernels;
@@ -45,7 +46,7 @@ export async function joinFetch(
   { subject, secret, devices, givers, stages, timeoutMs }: Fetch,
   rank: number,
   store: ShardStore,
-  { nats, host, kernels }: FetchSite,
+  { nats, host, kernels, turn }: FetchSite,
   signal: AbortSignal,
 ): Promise<void> {
   const ranks: Address[] = [
@@ -56,7 +57,7 @@ export async function joinFetch(
   const endpoint = await openEndpoint({ address: at(ranks, rank), network: { nats, subject, direct } });
   try {
     const link = endpoint.group({ epoch: 1, flow: "weights", ranks, timeoutMs, bulk: true, signal });
-    await reshard({ link, kernels, source: store, target: store, stages, signal });
+    await reshard({ link, kernels, source: store, target: store, stages, signal, pace: { turn } });
     // A small send resolves before it has arrived, so all stay until all have their bytes.
     await link.barrier().catch(() => undefined);
   } finally {

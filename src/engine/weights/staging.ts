@@ -1,4 +1,5 @@
 import { Checkpoint } from "../../model/checkpoint.js";
+import type { Pace } from "../../parallel/courier.js";
 import type { Grid } from "../../parallel/layouts.js";
 import type { NatsAccess } from "../../protocol/bus.js";
 import type { Equipment } from "../rank/replica.js";
@@ -23,6 +24,7 @@ export class Staging {
   constructor(
     private readonly equipment: Equipment,
     { source, grid, rank, stageOffsets }: StagingOrder,
+    private readonly turn: Pace["turn"],
   ) {
     this.store = new WeightStore(equipment.arena, equipment.model, grid, rank, stageOffsets);
     this.filled = this.fill(source);
@@ -37,9 +39,10 @@ export class Staging {
   private async fill(source: StagingOrder["source"]): Promise<void> {
     const { endpoint, kernels } = this.equipment;
     if ("fetch" in source) {
-      return joinFetch(source.fetch, endpoint.address.device, this.store, { ...source, kernels }, this.stopped.signal);
+      const site = { ...source, kernels, turn: this.turn };
+      return joinFetch(source.fetch, endpoint.address.device, this.store, site, this.stopped.signal);
     }
     const checkpoint = await Checkpoint.open(source.path);
-    await this.store.read(checkpoint).finally(() => checkpoint.close());
+    await this.store.read(checkpoint, this.turn).finally(() => checkpoint.close());
   }
 }
