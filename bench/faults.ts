@@ -9,6 +9,7 @@ import { moments } from "../test/faults/harness/moments.js";
 import { faultNames } from "../test/faults/harness/plan.js";
 import { type Outcome, runFaults } from "../test/faults/harness/run.js";
 import { withScratchFolder } from "./support/scratch.js";
+import { median } from "./support/statistics.js";
 
 /** A long run of the fault test. docs/operations.md has its options. */
 export async function run(args: string[]): Promise<void> {
@@ -50,10 +51,11 @@ export async function run(args: string[]): Promise<void> {
 function printCoverage(strikes: Outcome["strikes"]): void {
   const rows = faultNames.flatMap((name) => {
     const own = strikes.filter(({ fault }) => fault === name);
-    const seconds = own.map(({ healedSeconds }) => +healedSeconds.toFixed(1)).sort((a, b) => a - b);
+    if (own.length === 0) return [];
+    const seconds = own.map(({ healedSeconds }) => healedSeconds);
     const hits = moments.map((one) => [one, own.filter(({ moment }) => moment === one).length]);
-    const healing = { "median s": seconds[seconds.length >> 1], "worst s": seconds.at(-1) };
-    return own.length > 0 ? [[name, { ...Object.fromEntries(hits), ...healing }]] : [];
+    const healing = { "median s": +median(seconds).toFixed(1), "worst s": +Math.max(...seconds).toFixed(1) };
+    return [[name, { ...Object.fromEntries(hits), ...healing }]];
   });
   console.table(Object.fromEntries(rows));
 }

@@ -17,6 +17,7 @@ import {
   Sampler,
   viewMatrix,
 } from "../src/tensor/index.js";
+import { median } from "./support/statistics.js";
 
 const model = { hidden: 2048, inner: 768, heads: 32, kvHeads: 4, headWidth: 128, vocabulary: 151_936 };
 const arenaBytes = 2 ** 29;
@@ -159,7 +160,7 @@ function medianSeconds(call: () => void): number {
     call();
     times.push(performance.now() - start);
   }
-  return (times.sort((a, b) => a - b)[times.length >> 1] as number) / 1000;
+  return median(times) / 1000;
 }
 
 export async function run(args: string[]): Promise<void> {

@@ -1,4 +1,5 @@
-import { at, range } from "../../src/support/collections.js";
+import { range } from "../../src/support/collections.js";
+import { median } from "../support/statistics.js";
 
 /** One side of a connection between two threads or processes. */
 export interface Pipe {
@@ -36,6 +37,5 @@ export async function play(pipe: Pipe, { kind, bytes, rounds }: Workload, leads:
     await round();
     seconds.push((performance.now() - start) / 1000);
   }
-  seconds.sort((a, b) => a - b);
-  return at(seconds, rounds >> 1);
+  return median(seconds);
 }
