@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
+import { stepRecordSchema } from "../protocol/training.js";
 import { claimName, fieldName, jobFields, jobStatusFields } from "./job.js";
 import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
 import { type TransitionRule, withRules } from "./rules.js";
@@ -145,17 +146,6 @@ const transitions = fixedFields.map(
     message: `${field} cannot be changed; delete the job and apply it again, and it goes on from its checkpoint`,
   }),
 );
-
-export const stepRecordSchema = z.object({
-  step: countSchema.describe("From 1."),
-  reward: z.number().describe("The mean over the step's samples, which were drawn before its update."),
-  meanTokens: z.number().describe("The mean length of a sample."),
-  logprobGap: z.number().optional().describe("The most that the sampler's and the trainer's logprobs differed by."),
-  rolloutSeconds: z.number().describe("Sampling and scoring."),
-  updateSeconds: z.number().describe("The passes and the optimizer."),
-});
-
-export type StepRecord = z.output<typeof stepRecordSchema>;
 
 const statusSchema = z.object({
   ...statusFields,

@@ -1,31 +1,16 @@
 import { z } from "zod";
-import { type StepRecord, trainingFields } from "../api/training-job.js";
-import { claimPathsSchema, serviceRefSchema } from "./environment.js";
 import { type ServiceRef, type Subject, servicePrefix, token } from "./subjects.js";
 
-export const rewardTokenVariable = "MOESHIFT_REWARD_TOKEN";
-
-/** The settings of `moeshift trainer`. */
-export const trainerConfigSchema = z.object({
-  service: serviceRefSchema,
-  job: z.object({ name: z.string(), uid: z.string(), attempt: z.int().min(0) }),
-  /** With paths as this pod sees them. */
-  spec: trainingFields,
-  /** This pod's place among the job's. The first also runs the steps. */
-  node: z.int().min(0),
-  nodes: z.int().min(1),
-  devices: z.int().min(1),
-  memoryBytesPerDevice: z.number().optional(),
-  modelPath: z.string(),
-  /** The model, and the folder of checkpoints if they can see it, as the service's agents do. */
-  servedModelPath: z.string(),
-  servedCheckpointsPath: z.string().optional(),
-  claimPaths: claimPathsSchema,
-  gatewayUrl: z.url(),
-  terminationMessagePath: z.string().optional(),
+export const stepRecordSchema = z.object({
+  step: z.int().min(0).describe("From 1."),
+  reward: z.number().describe("The mean over the step's samples, which were drawn before its update."),
+  meanTokens: z.number().describe("The mean length of a sample."),
+  logprobGap: z.number().optional().describe("The most that the sampler's and the trainer's logprobs differed by."),
+  rolloutSeconds: z.number().describe("Sampling and scoring."),
+  updateSeconds: z.number().describe("The passes and the optimizer."),
 });
 
-export type TrainerConfig = z.output<typeof trainerConfigSchema>;
+export type StepRecord = z.output<typeof stepRecordSchema>;
 
 export interface TrainingProgress {
   attempt: number;

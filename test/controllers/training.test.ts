@@ -1,5 +1,6 @@
 import { describe, expect, it } from "vitest";
-import { type TrainingProgress, trainerConfigSchema, trainingSubjects } from "../../src/protocol/training.js";
+import { trainerConfigSchema } from "../../src/api/trainer-config.js";
+import { type TrainingProgress, trainingSubjects } from "../../src/protocol/training.js";
 import { range } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";
 import { World } from "./world.js";

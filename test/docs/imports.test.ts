@@ -12,7 +12,8 @@ const layers = [
   ["planner", "parallel", "model"],
   ["collective"],
   ["bus", "tensor"],
-  ["api", "protocol"],
+  ["api"],
+  ["protocol"],
   ["support"],
 ];
 

@@ -1,5 +1,6 @@
 import { relative, resolve } from "node:path";
-import type { StepRecord, TrainingJob } from "../../api/training-job.js";
+import type { TrainingJob } from "../../api/training-job.js";
+import type { StepRecord } from "../../protocol/training.js";
 import { sumOf } from "../../support/collections.js";
 import { count, duration } from "../../support/words.js";
 

@@ -1,4 +1,4 @@
-import type { TrainerConfig } from "../../protocol/training.js";
+import type { TrainerConfig } from "../../api/trainer-config.js";
 import { GatewayClient } from "../../rollout/client.js";
 import { Draft } from "../../rollout/draft.js";
 import { promptSeed } from "../../rollout/identity.js";

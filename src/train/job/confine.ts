@@ -1,7 +1,7 @@
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
+import type { TrainerConfig } from "../../api/trainer-config.js";
 import { confineModelToClaim } from "../../model/confine.js";
-import type { TrainerConfig } from "../../protocol/training.js";
 import { confineToClaims } from "../../support/volume.js";
 
 /** Throws if the prompts, the model or a checkpoint is on a claim, and leads out of it. */

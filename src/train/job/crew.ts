@@ -1,8 +1,9 @@
+import type { TrainerConfig } from "../../api/trainer-config.js";
 import { openEndpoint } from "../../collective/endpoint.js";
 import type { PodMemory } from "../../collective/pod-memory.js";
 import type { Address, Endpoint, Group } from "../../collective/types.js";
 import type { NatsAccess } from "../../protocol/bus.js";
-import { type TrainerConfig, trainingSubjects } from "../../protocol/training.js";
+import { trainingSubjects } from "../../protocol/training.js";
 import { range } from "../../support/collections.js";
 import type { Logger } from "../../support/log.js";
 import type { TrainingPlan } from "../plan.js";

@@ -1,8 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
+import type { TrainerConfig } from "../../api/trainer-config.js";
 import { historyLength } from "../../api/training-job.js";
 import { loadModelConfig } from "../../model/config.js";
-import type { TrainerConfig, TrainingProgress } from "../../protocol/training.js";
+import type { TrainingProgress } from "../../protocol/training.js";
 import type { WeightSync } from "../../rollout/sync-weights.js";
 import type { Clock } from "../../support/clock.js";
 import { at, sumOf } from "../../support/collections.js";

@@ -2,18 +2,13 @@ import { once, setMaxListeners } from "node:events";
 import { writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
+import { rewardTokenVariable, trainerConfigSchema } from "../../api/trainer-config.js";
 import { connectBus } from "../../bus/bus.js";
 import { createPodMemory } from "../../collective/pod-memory.js";
 import { type Environment, readConfig, readNatsAccess, readPodIp, variables } from "../../protocol/environment.js";
 import { gatewayVariables, readKeys } from "../../protocol/gateway-config.js";
 import { reportIntervalMs } from "../../protocol/reports.js";
-import {
-  rewardTokenVariable,
-  type TrainerExit,
-  type TrainingProgress,
-  trainerConfigSchema,
-  trainingSubjects,
-} from "../../protocol/training.js";
+import { type TrainerExit, type TrainingProgress, trainingSubjects } from "../../protocol/training.js";
 import { syncWeights } from "../../rollout/sync-weights.js";
 import { systemClock as clock, every } from "../../support/clock.js";
 import { range } from "../../support/collections.js";
