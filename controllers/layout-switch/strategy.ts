@@ -2,9 +2,10 @@ import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Strategy } from "../../src/protocol/unit.js";
 
-/** Those that every member allows, best first. */
+/** Those that every member allows, best first. One node with no layout asleep makes `sleep` a cold start for all. */
 export function strategiesOf(members: AgentReport[]): Strategy[] {
-  return (members[0]?.capabilities.strategies ?? []).filter((strategy) =>
+  const leastReady = members.find(({ capabilities }) => capabilities.strategies[0] !== "sleep") ?? members[0];
+  return (leastReady?.capabilities.strategies ?? []).filter((strategy) =>
     members.every(({ capabilities }) => capabilities.strategies.includes(strategy)),
   );
 }

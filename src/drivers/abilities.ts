@@ -19,10 +19,14 @@ export function layoutObstacle(dialect: Dialect, site: Site, layout: Layout): st
   return obstacle && `${dialect.title} cannot serve ${layout}: ${obstacle}`;
 }
 
-/** Why this node cannot switch by `sleep`. In mid-swap its host holds all weights for `tp`, and 1/N of them for `ep`. */
+/**
+ * Why this node cannot switch by `sleep`. In mid-swap its host holds all weights for `tp`, and 1/N of them for `ep`.
+ * A dense model's `ep` has a whole copy on each device.
+ */
 export function sleepObstacle(dialect: Dialect, site: Site, nodes: number, hostBytes: number): string | undefined {
   if (!dialect.canSleep(site)) return `${dialect.title} cannot sleep on this kind of device`;
-  const needed = (site.model.weightBytes * (1 + 1 / nodes)) / hostShare;
+  const copiesInEp = site.model.experts > 0 ? 1 / nodes : site.devices;
+  const needed = (site.model.weightBytes * (1 + copiesInEp)) / hostShare;
   if (needed <= hostBytes) return undefined;
   const gigabytes = (bytes: number): string => `${Number((bytes / 1e9).toPrecision(3))} GB`;
   return `switching by sleep needs ${gigabytes(needed)} of host memory, and the pod has ${gigabytes(hostBytes)}`;

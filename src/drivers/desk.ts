@@ -1,6 +1,6 @@
 import type { EngineListener } from "../protocol/engine.js";
 import type { Generation } from "../protocol/generation.js";
-import type { Arrangement } from "../protocol/unit.js";
+import type { Arrangement, Layout } from "../protocol/unit.js";
 import { objectionTo } from "./abilities.js";
 import type { Experience } from "./experience.js";
 import { Monitor } from "./monitor.js";
@@ -48,6 +48,15 @@ export class Desk {
     this.serving?.monitor.stop();
     this.serving = undefined;
     this.streams.dropAll();
+  }
+
+  /** A replay cannot shorten a request, so one that `layout` has no room for would break off. */
+  assertFits(layout: Layout, roomTokens = Number.POSITIVE_INFINITY): void {
+    for (const { generation, output } of this.streams.all) {
+      const { promptTokenIds, sampling, openEnded } = generation;
+      const tokens = promptTokenIds.length + (openEnded ? output.length + 1 : sampling.maxTokens);
+      if (tokens > roomTokens) throw new Error(`a request needs ${tokens} tokens, and ${layout} holds ${roomTokens}`);
+    }
   }
 
   submit(generation: Generation): void {

@@ -97,6 +97,7 @@ export class Driver implements Engine {
     const startedMs = clock.now();
     if (!this.strategies().includes(plan.strategy))
       throw new Error(`${dialect.title} cannot switch by ${plan.strategy} here`);
+    this.desk.assertFits(plan.to.layout, this.servers.sequenceTokens[plan.to.layout]);
     if (this.desk.serving) checkUnchanged(this.servers.weights);
     else this.settle(plan.to, weights);
     const joining = plan.strategy === "surge" ? await this.transitions.surge(plan, signal) : undefined;

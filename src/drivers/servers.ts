@@ -17,6 +17,8 @@ export class Servers {
   sleeps = false;
   /** This node's share of the KV cache, in each layout that has run. */
   readonly kvTokens: Partial<Record<Layout, number>> = {};
+  /** The longest sequence, in each layout that has run. */
+  readonly sequenceTokens: Partial<Record<Layout, number>> = {};
   private readonly running = new Map<Layout, Server>();
 
   constructor(
@@ -40,6 +42,7 @@ export class Servers {
     if (obstacle) throw new InputError(obstacle);
     const server = (await this.reuse(to, round)) ?? (await this.start(to, round));
     this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
+    if (server.client) this.sequenceTokens[to.layout] = server.capacity.maxSequenceTokens;
     this.experience.served(to.layout);
     return server;
   }

@@ -16,7 +16,10 @@ export const reservedFlags = [
   ["--data-parallel-size-local", "--data-parallel-address", "--data-parallel-rpc-port", "--data-parallel-start-rank"],
   ["--enable-expert-parallel", "-ep", "--ep-size", "--ep", "--nnodes", "--node-rank", "--dist-init-addr"],
   ["--scheduling-policy", "--schedule-low-priority-values-first"],
-].flat();
+]
+  .flat()
+  // vLLM takes underscores too.
+  .flatMap((flag) => [...new Set([flag, flag.replace(/(?<=\w)-/g, "_")])]);
 
 export const outsideSettingsSchema = z.object({
   name: z.enum(["vllm", "sglang"]),

@@ -58,6 +58,7 @@ describe("a command line", () => {
 describe("what an engine cannot do", () => {
   it.each([
     [{ engineArgs: ["--port=1"] }, "leave those flags out"],
+    [{ engineArgs: ["--data_parallel_size", "2"] }, "leave those flags out"],
     [{ layoutArgs: { tp: ["--tp-size", "4"] } }, "leave those flags out"],
     [{ switchStrategy: "inPlace" }, "vllm and sglang by sleep, surge or restart"],
     [{ engine: "builtin", layoutArgs: {} }, "are for vllm and sglang"],
@@ -75,6 +76,8 @@ describe("what an engine cannot do", () => {
     expect(sleepObstacle(vllm, site, 2, 500e9)).toBe(
       "switching by sleep needs 829 GB of host memory, and the pod has 500 GB",
     );
+    const dense = { ...site, model: { ...site.model, experts: 0, weightBytes: 85e9 } };
+    expect(sleepObstacle(vllm, dense, 2, 500e9)).toContain("needs 700 GB");
     expect(sleepObstacle(sglang, launchOf({ name: "sglang", platform: "rocm" }), 2, 2e12)).toMatch(/cannot sleep/);
     expect(layoutsOf(sglang, launchOf({ name: "sglang" })).limitations).toEqual([
       expect.stringContaining("ignores seeds"),

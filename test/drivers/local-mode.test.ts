@@ -65,7 +65,7 @@ describe("`moeshift up` with a stand-in", () => {
     expect(check.code, check.stderr).toBe(0);
     expect(JSON.parse(check.stdout)).toMatchObject({
       passed: true,
-      layouts: [{ layout: "tp" }, { layout: "ep", sameTokens: 1 }],
+      layouts: [{ layout: "tp" }, { layout: "ep", sameTokens: 1 }, { layout: "tp", sameTokens: 1 }],
       switches: [
         { from: "tp", to: "ep", strategy: "sleep", streamsBroken: 0 },
         { from: "ep", to: "tp", strategy: "sleep", streamsBroken: 0 },

@@ -81,6 +81,16 @@ describe("sleep", () => {
     await expectServing(unit);
   });
 
+  it("is refused while a request is too long for the other layout", async () => {
+    const layoutArgs = { ep: ["--max-model-len", "1000"] };
+    const unit = await new DrivenUnit({ name: "vllm", strategy: "sleep", layoutArgs }).load("tp");
+    const id = unit.submit(prompt, { maxTokens: 1500 });
+    await expect(unit.switch("ep", "sleep")).rejects.toThrow("a request needs 1503 tokens, and ep holds 1000");
+    unit.first.cancel(id);
+    await unit.switch("ep", "sleep");
+    await expectServing(unit);
+  });
+
   it("keeps only one layout asleep", async () => {
     const unit = await new DrivenUnit({ name: "vllm", strategy: "sleep" }, { devices: 4 }).load("tp");
     await unit.switch("cp", "sleep");

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-52c7301a382925ad
+    moeshift.dev/schema-digest: sha256-cb0bdd11a96b5a7e
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -170,13 +170,19 @@ spec:
                   type: array
                   maxItems: 256
                   x-kubernetes-validations:
-                    - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
-                        '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
-                        '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
-                        '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
-                        '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
-                        '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
-                        '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                    - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--model_path', '--host', '--port', '--uds',
+                        '--api-key', '--api_key', '--headless', '--logprobs-mode', '--logprobs_mode',
+                        '--tensor-parallel-size', '--tensor_parallel_size', '-tp', '--tp-size', '--tp_size', '--tp',
+                        '--pipeline-parallel-size', '--pipeline_parallel_size', '-pp', '--pp-size', '--pp_size',
+                        '--data-parallel-size', '--data_parallel_size', '-dp', '--dp-size', '--dp_size', '--dp',
+                        '--attn-dp-size', '--attn_dp_size', '--enable-dp-attention', '--enable_dp_attention',
+                        '--data-parallel-size-local', '--data_parallel_size_local', '--data-parallel-address',
+                        '--data_parallel_address', '--data-parallel-rpc-port', '--data_parallel_rpc_port',
+                        '--data-parallel-start-rank', '--data_parallel_start_rank', '--enable-expert-parallel',
+                        '--enable_expert_parallel', '-ep', '--ep-size', '--ep_size', '--ep', '--nnodes', '--node-rank',
+                        '--node_rank', '--dist-init-addr', '--dist_init_addr', '--scheduling-policy',
+                        '--scheduling_policy', '--schedule-low-priority-values-first',
+                        '--schedule_low_priority_values_first']))
                       message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                         mode; leave those flags out
                     - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
@@ -193,13 +199,19 @@ spec:
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
-                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
-                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
-                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
-                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
-                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
-                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
-                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--model_path', '--host', '--port', '--uds',
+                            '--api-key', '--api_key', '--headless', '--logprobs-mode', '--logprobs_mode',
+                            '--tensor-parallel-size', '--tensor_parallel_size', '-tp', '--tp-size', '--tp_size', '--tp',
+                            '--pipeline-parallel-size', '--pipeline_parallel_size', '-pp', '--pp-size', '--pp_size',
+                            '--data-parallel-size', '--data_parallel_size', '-dp', '--dp-size', '--dp_size', '--dp',
+                            '--attn-dp-size', '--attn_dp_size', '--enable-dp-attention', '--enable_dp_attention',
+                            '--data-parallel-size-local', '--data_parallel_size_local', '--data-parallel-address',
+                            '--data_parallel_address', '--data-parallel-rpc-port', '--data_parallel_rpc_port',
+                            '--data-parallel-start-rank', '--data_parallel_start_rank', '--enable-expert-parallel',
+                            '--enable_expert_parallel', '-ep', '--ep-size', '--ep_size', '--ep', '--nnodes',
+                            '--node-rank', '--node_rank', '--dist-init-addr', '--dist_init_addr', '--scheduling-policy',
+                            '--scheduling_policy', '--schedule-low-priority-values-first',
+                            '--schedule_low_priority_values_first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
                         - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
@@ -212,13 +224,19 @@ spec:
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
-                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
-                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
-                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
-                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
-                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
-                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
-                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--model_path', '--host', '--port', '--uds',
+                            '--api-key', '--api_key', '--headless', '--logprobs-mode', '--logprobs_mode',
+                            '--tensor-parallel-size', '--tensor_parallel_size', '-tp', '--tp-size', '--tp_size', '--tp',
+                            '--pipeline-parallel-size', '--pipeline_parallel_size', '-pp', '--pp-size', '--pp_size',
+                            '--data-parallel-size', '--data_parallel_size', '-dp', '--dp-size', '--dp_size', '--dp',
+                            '--attn-dp-size', '--attn_dp_size', '--enable-dp-attention', '--enable_dp_attention',
+                            '--data-parallel-size-local', '--data_parallel_size_local', '--data-parallel-address',
+                            '--data_parallel_address', '--data-parallel-rpc-port', '--data_parallel_rpc_port',
+                            '--data-parallel-start-rank', '--data_parallel_start_rank', '--enable-expert-parallel',
+                            '--enable_expert_parallel', '-ep', '--ep-size', '--ep_size', '--ep', '--nnodes',
+                            '--node-rank', '--node_rank', '--dist-init-addr', '--dist_init_addr', '--scheduling-policy',
+                            '--scheduling_policy', '--schedule-low-priority-values-first',
+                            '--schedule_low_priority_values_first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
                         - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))
@@ -231,13 +249,19 @@ spec:
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
-                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--host', '--port', '--uds', '--api-key',
-                            '--headless', '--logprobs-mode', '--tensor-parallel-size', '-tp', '--tp-size', '--tp',
-                            '--pipeline-parallel-size', '-pp', '--pp-size', '--data-parallel-size', '-dp', '--dp-size',
-                            '--dp', '--attn-dp-size', '--enable-dp-attention', '--data-parallel-size-local',
-                            '--data-parallel-address', '--data-parallel-rpc-port', '--data-parallel-start-rank',
-                            '--enable-expert-parallel', '-ep', '--ep-size', '--ep', '--nnodes', '--node-rank',
-                            '--dist-init-addr', '--scheduling-policy', '--schedule-low-priority-values-first']))
+                        - rule: self.all(arg, !(arg.split('=')[0] in ['--model', '--model-path', '--model_path', '--host', '--port', '--uds',
+                            '--api-key', '--api_key', '--headless', '--logprobs-mode', '--logprobs_mode',
+                            '--tensor-parallel-size', '--tensor_parallel_size', '-tp', '--tp-size', '--tp_size', '--tp',
+                            '--pipeline-parallel-size', '--pipeline_parallel_size', '-pp', '--pp-size', '--pp_size',
+                            '--data-parallel-size', '--data_parallel_size', '-dp', '--dp-size', '--dp_size', '--dp',
+                            '--attn-dp-size', '--attn_dp_size', '--enable-dp-attention', '--enable_dp_attention',
+                            '--data-parallel-size-local', '--data_parallel_size_local', '--data-parallel-address',
+                            '--data_parallel_address', '--data-parallel-rpc-port', '--data_parallel_rpc_port',
+                            '--data-parallel-start-rank', '--data_parallel_start_rank', '--enable-expert-parallel',
+                            '--enable_expert_parallel', '-ep', '--ep-size', '--ep_size', '--ep', '--nnodes',
+                            '--node-rank', '--node_rank', '--dist-init-addr', '--dist_init_addr', '--scheduling-policy',
+                            '--scheduling_policy', '--schedule-low-priority-values-first',
+                            '--schedule_low_priority_values_first']))
                           message: moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs
                             mode; leave those flags out
                         - rule: self.all(arg, !arg.matches('^--(hf.token|(admin.)?api.key)(=|$)'))

@@ -8,7 +8,7 @@ import { InputError } from "../../support/errors.js";
 import type { TargetOptions } from "../options.js";
 import { findService, requestSwitch } from "../switch.js";
 import { type CheckReport, type LayoutResult, printReport, type SwitchResult } from "./report.js";
-import { agreement, burst, type Streamed, type TrafficOptions, under } from "./traffic.js";
+import { agreement, burst, type Streamed, startsDifferently, type TrafficOptions, under } from "./traffic.js";
 
 export interface CheckOptions extends TargetOptions {
   url?: string;
@@ -20,7 +20,7 @@ export interface CheckOptions extends TargetOptions {
   output?: "json";
 }
 
-/** Streams in the present layout, switches under load, streams there, and switches back. Returns whether all went well. */
+/** Streams in the present layout, in another, and in the first again, with each switch under load. True if all went well. */
 export async function checkService(name: string, options: CheckOptions): Promise<boolean> {
   const url = gatewayUrl(name, options);
   const client = await connect(options);
@@ -36,10 +36,15 @@ export async function checkService(name: string, options: CheckOptions): Promise
   const fault = faultAmong(baseline);
   if (fault) throw new InputError(`${url} does not serve ${name}: ${fault}`);
   const layouts = [summarize(from, baseline, baseline)];
-  const switches = [await measureSwitch(client, service, { from, to }, traffic, options)];
-  if (at(switches, 0).succeeded) {
-    layouts.push(summarize(to, await burst(traffic), baseline));
-    switches.push(await measureSwitch(client, service, { from: to, to: from }, traffic, options));
+  const switches: SwitchResult[] = [];
+  for (const leg of [
+    { from, to },
+    { from: to, to: from },
+  ]) {
+    const result = await measureSwitch(client, service, leg, traffic, options);
+    switches.push(result);
+    if (!result.succeeded) break;
+    layouts.push(summarize(leg.to, await burst(traffic), baseline));
   }
   const report: CheckReport = {
     service: name,
@@ -83,13 +88,15 @@ function summarize(layout: Layout, streams: Streamed[], baseline: Streamed[]): L
       streams.map((one) => one[field]).sort((a, b) => a - b),
       streams.length >> 1,
     );
+  const strange = startsDifferently(streams, baseline) ? "most streams begin with other tokens than before" : undefined;
+  const broken = faultAmong(streams);
   const sameTokens = agreement(streams, baseline);
   return {
     layout,
     firstTokenMs: median("firstTokenMs"),
     perTokenMs: median("perTokenMs"),
     sameTokens,
-    fault: faultAmong(streams),
+    fault: broken ? `a stream broke: ${broken}` : strange,
   };
 }
 
@@ -101,13 +108,16 @@ async function measureSwitch(
   { unit, strategy }: CheckOptions,
 ): Promise<SwitchResult> {
   const spec = { unit, to, strategy, timeout: `${Math.ceil(traffic.timeoutMs / 1000)}s`, reason: "moeshift check" };
-  const { result, streams } = await under(traffic, requestSwitch(client, service, spec));
+  const { result, streams } = await under(traffic, () => requestSwitch(client, service, spec));
   const { phase, message, plan, seconds, pauseMs, requestsMoved } = result.status ?? {};
+  const succeeded = phase === "Succeeded" && plan !== undefined;
+  const cause =
+    phase === "Succeeded" ? `the unit had gone to ${to} by itself; set policy.dryRun while you check` : message;
   return {
-    ...{ from, to, strategy: plan?.strategy, succeeded: phase === "Succeeded", seconds, pauseMs, requestsMoved },
+    ...{ from, to, strategy: plan?.strategy, succeeded, seconds, pauseMs, requestsMoved },
     longestGapMs: streams.reduce((longest, { longestGapMs }) => Math.max(longest, longestGapMs), 0),
     streams: streams.length,
     streamsBroken: streams.filter(({ fault }) => fault).length,
-    fault: phase === "Succeeded" ? faultAmong(streams) : message,
+    fault: succeeded ? faultAmong(streams) : cause,
   };
 }

@@ -1,8 +1,8 @@
 import * as http from "node:http";
 import * as https from "node:https";
-import { createInterface } from "node:readline";
 import { text } from "node:stream/consumers";
 import { z } from "zod";
+import { serverEvents } from "../../support/server-events.js";
 
 const choiceSchema = z.object({
   token_ids: z.array(z.int()).default([]),
@@ -38,12 +38,9 @@ export async function* streamCompletion({
   });
   if (response.statusCode !== 200)
     throw new Error(`HTTP ${response.statusCode}: ${(await text(response)).slice(0, 300)}`);
-  for await (const line of createInterface({ input: response })) {
-    if (line === "data: [DONE]") return;
-    if (!line.startsWith("data: ")) continue;
-    const { choices, error } = eventSchema.parse(JSON.parse(line.slice("data: ".length)));
+  for await (const event of serverEvents(response)) {
+    const { choices, error } = eventSchema.parse(event);
     if (error) throw new Error(error.message);
     yield* choices;
   }
-  throw new Error("the stream broke off");
 }

@@ -1,4 +1,5 @@
 import type { Layout, Strategy } from "../../protocol/unit.js";
+import { duration } from "../../support/words.js";
 
 /** Times are medians over the streams. */
 export interface LayoutResult {
@@ -35,12 +36,8 @@ export interface CheckReport {
   switches: SwitchResult[];
 }
 
-function duration(ms = 0): string {
-  return ms < 1000 ? `${Number(ms.toPrecision(3))} ms` : `${(ms / 1000).toFixed(1)} s`;
-}
-
 function layoutLine({ layout, firstTokenMs, perTokenMs, sameTokens, fault }: LayoutResult, index: number): string {
-  if (fault) return `${layout}: a stream broke: ${fault}`;
+  if (fault) return `${layout}: ${fault}`;
   const same = index > 0 ? `; ${Math.floor(100 * sameTokens)}% of greedy tokens as before` : "";
   return `${layout}: first token in ${duration(firstTokenMs)}, then one every ${duration(perTokenMs)}${same}`;
 }
@@ -51,7 +48,7 @@ function switchLine(result: SwitchResult): string {
     to,
     strategy,
     seconds = 0,
-    pauseMs,
+    pauseMs = 0,
     longestGapMs,
     requestsMoved,
     streams,

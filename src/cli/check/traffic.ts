@@ -26,21 +26,27 @@ export function burst(options: TrafficOptions): Promise<Streamed[]> {
   return Promise.all(range(options.streams).map((index) => stream(options, index)));
 }
 
-/** Keeps every stream going, again and again, for as long as `work` takes. */
-export async function under<T>(options: TrafficOptions, work: Promise<T>): Promise<{ result: T; streams: Streamed[] }> {
+/** Starts `work` once every stream flows, and keeps them going, again and again, for as long as it takes. */
+export async function under<T>(
+  options: TrafficOptions,
+  work: () => Promise<T>,
+): Promise<{ result: T; streams: Streamed[] }> {
   const streams: Streamed[] = [];
   let busy = true;
-  const repeat = async (index: number): Promise<void> => {
+  const repeat = async (index: number, flows: () => void): Promise<void> => {
     while (busy) {
-      const one = await stream(options, index);
+      const one = await stream(options, index, flows);
       streams.push(one);
       if (one.fault) return;
     }
   };
-  const traffic = Promise.all(range(options.streams).map(repeat));
-  const result = await work.finally(() => {
+  const traffic: Promise<void>[] = [];
+  const begin = (index: number): Promise<void> =>
+    new Promise((flows) => traffic.push(repeat(index, flows).then(flows)));
+  await Promise.all(range(options.streams).map(begin));
+  const result = await work().finally(() => {
     busy = false;
-    return traffic;
+    return Promise.all(traffic);
   });
   return { result, streams };
 }
@@ -60,7 +66,16 @@ export function agreement(these: Streamed[], those: Streamed[]): number {
   );
 }
 
-async function stream({ url, apiKey, model, tokens, timeoutMs }: TrafficOptions, index: number): Promise<Streamed> {
+/** A near-tie parts a stream somewhere. Only wrong weights part most of them at their first token. */
+export function startsDifferently(these: Streamed[], those: Streamed[]): boolean {
+  return 2 * these.filter(({ tokenIds }, index) => tokenIds[0] !== those[index]?.tokenIds[0]).length > these.length;
+}
+
+async function stream(
+  { url, apiKey, model, tokens, timeoutMs }: TrafficOptions,
+  index: number,
+  onToken = (): void => {},
+): Promise<Streamed> {
   const prompt = `Question ${index + 1}. Explain, step by step, why the sky is blue.`;
   const body = {
     model,
@@ -82,6 +97,7 @@ async function stream({ url, apiKey, model, tokens, timeoutMs }: TrafficOptions,
       result.longestGapMs = Math.max(result.longestGapMs, nowMs - lastMs);
       result.tokenIds.push(...token_ids);
       lastMs = nowMs;
+      onToken();
     }
     if (result.tokenIds.length !== tokens) throw new Error(`it brought ${result.tokenIds.length} of ${tokens} tokens`);
   } catch (error) {

@@ -1,7 +1,7 @@
 import { type IncomingMessage, request } from "node:http";
-import { createInterface } from "node:readline";
 import { text } from "node:stream/consumers";
 import { z } from "zod";
+import { serverEvents } from "../../support/server-events.js";
 import { type Ask, type Chunk, type Control, type Dialect, Rejection } from "../dialects/dialect.js";
 
 /** The shapes in which the two engines, and FastAPI under them, give a reason. */
@@ -36,16 +36,12 @@ export class EngineClient {
     const read = this.dialect.reader(ask);
     const response = await this.send("POST", path, body, signal);
     try {
-      for await (const line of createInterface({ input: response })) {
-        if (line === "data: [DONE]") return;
-        if (!line.startsWith("data: ")) continue;
-        const event: unknown = JSON.parse(line.slice("data: ".length));
+      for await (const event of serverEvents(response)) {
         const error = event instanceof Object && "error" in event && errorSchema.safeParse(event).data;
         if (error) throw new Rejection(error.code ?? 500, error.message);
         const chunk = read(event);
         if (chunk.tokenIds.length > 0) yield chunk;
       }
-      throw new Error("the reply broke off");
     } finally {
       // Destroying a reply that is not complete raises an error, which nobody listens for any more.
       response.on("error", () => undefined).destroy();

@@ -3,7 +3,7 @@ import { text } from "node:stream/consumers";
 import { die, flag, hasFault, record } from "./machine.js";
 import { nextToken } from "./model.js";
 
-export const contextLength = 2048;
+export const contextLength = Number(flag("max-model-len") ?? 2048);
 const stepMs = 5;
 
 export interface Sequence {
