@@ -12,20 +12,22 @@ import type { Arrangement } from "../src/protocol/unit.js";
 import { at, range } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
 import { bytes, duration } from "../src/support/words.js";
-import type { NodeSetup, Order } from "./ring/node.js";
+import type { NodeSetup, Order, Taken } from "./ring/node.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { median, repeated } from "./support/statistics.js";
 
 interface Unit {
   /** Milliseconds to the first token. */
   prefill(length: number): Promise<number>;
-  /** Of the node that has grown most since the warm-up. */
-  grownBytes(): Promise<number>;
+  /** KV pages and working buffers, on the node that has most. */
+  usedBytes(): Promise<number>;
 }
 
 type Setup = Omit<NodeSetup, "self" | "arrangement">;
 
 const warmUpTokens = 1024;
+const { num_hidden_layers, num_key_value_heads, head_dim } = presets.demo;
+const kvBytesPerToken = 2 * num_hidden_layers * num_key_value_heads * head_dim * Float32Array.BYTES_PER_ELEMENT;
 
 /**
  * The time to the first token of long prompts on one node, and in `cp` on several. Each node has one core. The limit
@@ -62,7 +64,7 @@ export async function run(args: string[]): Promise<void> {
     for (const child of children) child.kill();
     return broker.close();
   });
-  console.log(`${table.toString()}\nTimes are medians of ${repeats}. Memory is the peak's growth since the warm-up.`);
+  console.log(`${table.toString()}\nTimes are medians of ${repeats}. Memory is KV pages and working buffers.`);
 }
 
 /** The three take turns, so that a change in the machine's speed hits all. */
@@ -78,7 +80,7 @@ async function compare(ring: Unit, singles: Unit[], length: number, repeats: num
     String(length),
     ...[ms("alone"), ms("together")].map(duration),
     ...ratios.map((ratio) => `${ratio.toFixed(2)}×`),
-    ...[await at(singles, 0).grownBytes(), await ring.grownBytes()].map(bytes),
+    ...[await at(singles, 0).usedBytes(), await ring.usedBytes()].map(bytes),
   ];
 }
 
@@ -99,12 +101,15 @@ async function startUnit(setup: Setup, cores: string[], warmUp: number, children
     await ask(at(nodes, 0), { id: `bench:${++serial}`, promptTokenIds, samples, sampling: plainSampling, priority: 0 });
     return performance.now() - startedAtMs;
   };
-  const peaks = (): Promise<number[]> => Promise.all(nodes.map(async (node) => Number(await ask(node, "memory"))));
+  const usedBytes = async (): Promise<number> => {
+    const taken = (await Promise.all(nodes.map((node) => ask(node, "memory")))) as Taken[];
+    const kvBytes = (kvBytesPerToken * at(taken, 0).kvTokens) / nodes.length;
+    return kvBytes + Math.max(...taken.map(({ workspaceBytes }) => workspaceBytes));
+  };
 
   await Promise.all(nodes.map((node) => ask(node)));
   await prefill(warmUp);
-  const before = await peaks();
-  return { prefill, grownBytes: async () => Math.max(...(await peaks()).map((peak, node) => peak - at(before, node))) };
+  return { prefill, usedBytes };
 }
 
 /** The node's next message. */

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { createBuiltinEngine } from "../../src/engine/builtin.js";
+import { BuiltinEngine } from "../../src/engine/builtin.js";
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
@@ -27,7 +27,7 @@ export async function builtin(settings: SourceSettings, arrangement: Arrangement
   const fail = (error: Error): never => {
     throw error;
   };
-  const engine = createBuiltinEngine({
+  const engine = new BuiltinEngine({
     settings: builtinSettingsSchema.parse({ name: "builtin", maxSequences: 500, prefixCache: false }),
     modelPath,
     devices: 2,

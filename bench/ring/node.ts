@@ -1,10 +1,12 @@
 // One node of one device, in a process of its own.
 import { on } from "node:events";
-import { createBuiltinEngine } from "../../src/engine/builtin.js";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { BuiltinEngine } from "../../src/engine/builtin.js";
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { Generation } from "../../src/protocol/generation.js";
 import type { Arrangement, Member } from "../../src/protocol/unit.js";
+import { at } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
 
 export interface NodeSetup {
@@ -15,8 +17,14 @@ export interface NodeSetup {
   ring: string;
 }
 
-/** The node answers its load and each generation with "done", and "memory" with its peak in bytes. */
+/** The node answers its load and each generation with "done", and "memory" with what the last one took. */
 export type Order = Generation | "memory";
+
+export interface Taken {
+  /** Of the whole unit, and known only to its first node. */
+  kvTokens: number;
+  workspaceBytes: number;
+}
 
 const { self, arrangement, modelPath, nats, ring }: NodeSetup = JSON.parse(process.argv[2] ?? "");
 const fail = (error: unknown): never => {
@@ -25,7 +33,7 @@ const fail = (error: unknown): never => {
 };
 process.on("disconnect", () => process.exit());
 
-const engine = createBuiltinEngine({
+const engine = new BuiltinEngine({
   settings: builtinSettingsSchema.parse({ name: "builtin", prefixCache: false, ring }),
   modelPath,
   devices: 1,
@@ -40,7 +48,15 @@ const engine = createBuiltinEngine({
 });
 await engine.load(arrangement, { calibrate: false }, new AbortController().signal);
 process.send?.("done");
+let kvTokens = 0;
 for await (const [order] of on(process, "message") as AsyncIterable<[Order]>) {
-  if (order === "memory") process.send?.(process.resourceUsage().maxRSS * 1024);
-  else engine.submit(order);
+  if (order === "memory") {
+    const { workspaceBytes } = at(await engine.rankFigures(), 0);
+    process.send?.({ kvTokens, workspaceBytes } satisfies Taken);
+  } else {
+    engine.submit(order);
+    // A prompt gets all its pages as its first step begins.
+    await nextTurn();
+    kvTokens = engine.signals().kvTokensUsed;
+  }
 }

@@ -1,5 +1,5 @@
 import { type Broker, startBroker } from "../../src/bus/broker.js";
-import { type BuiltinEngine, createBuiltinEngine } from "../../src/engine/builtin.js";
+import { BuiltinEngine } from "../../src/engine/builtin.js";
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
 import { plainSampling } from "../../src/protocol/plain-sampling.js";
@@ -33,7 +33,7 @@ export class OneNode {
 
   private constructor(broker: Broker, modelPath: string, devices: number) {
     const failed = (error: unknown): void => this.run?.failed(error);
-    this.engine = createBuiltinEngine({
+    this.engine = new BuiltinEngine({
       settings: builtinSettingsSchema.parse({ name: "builtin", prefixCache: false }),
       modelPath,
       devices,

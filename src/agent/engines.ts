@@ -1,6 +1,6 @@
 import { totalmem } from "node:os";
 import { Driver } from "../drivers/driver.js";
-import { createBuiltinEngine } from "../engine/builtin.js";
+import { BuiltinEngine } from "../engine/builtin.js";
 import type { AgentConfig } from "../protocol/agent-config.js";
 import type { Bus } from "../protocol/bus.js";
 import type { Engine, EngineListener } from "../protocol/engine.js";
@@ -32,7 +32,7 @@ export function createEngine({ config, environment, self, bus, listener, log }: 
   };
   if (settings.name === "builtin") {
     const unitSecret = environment[variables.unitSecret];
-    return createBuiltinEngine({
+    return new BuiltinEngine({
       ...common,
       settings,
       nats: readNatsAccess(environment),

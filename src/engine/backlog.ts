@@ -2,6 +2,7 @@ import type { Grid, GridLayout } from "../parallel/layouts.js";
 import type { PrefillBacklog } from "../protocol/reports.js";
 import { groupBy, minBy, sumOf } from "../support/collections.js";
 import type { PrefillModel } from "./prefill.js";
+import type { AttentionGroup } from "./scheduler/attention-group.js";
 import type { Sequence } from "./scheduler/sequence.js";
 
 /** For each generation that has not been prefilled, its furthest sample, since the samples share one prefill. */
@@ -15,6 +16,17 @@ export function unprefilled(sequences: Sequence[]): Sequence[] {
 
 export function tokensLeft({ prompt, computed }: Sequence): number {
   return prompt.length - computed;
+}
+
+/** The prompts that wait for their first token, less what the prefix cache has of those that have not begun. */
+export function beforeFirstToken(prompts: Sequence[], groups: AttentionGroup[]): Sequence[] {
+  const withCached = (sequence: Sequence): Sequence => ({
+    ...sequence,
+    computed: Math.max(0, ...groups.map((group) => group.prefixOf(sequence).tokens)),
+  });
+  return prompts
+    .filter(({ output }) => output.length === 0)
+    .map((one) => (one.pages.length > 0 ? one : withCached(one)));
 }
 
 /** Empty until a prefill has been timed. */

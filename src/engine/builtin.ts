@@ -6,7 +6,7 @@ import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import { unlessAborted } from "../support/unless-aborted.js";
-import { faultOf, sequencesOf } from "./admission.js";
+import { faultOf, leastLength, sequencesOf } from "./admission.js";
 import { calibrate } from "./calibrate.js";
 import { ExpertGauge } from "./expert-gauge.js";
 import type { Model } from "./model.js";
@@ -23,10 +23,6 @@ import { Updater } from "./weights/updater.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
 const loadTimeoutFactor = 20;
-
-export function createBuiltinEngine(options: BuiltinOptions): BuiltinEngine {
-  return new BuiltinEngine(options);
-}
 
 /** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
 export class BuiltinEngine implements Engine {
@@ -109,6 +105,8 @@ export class BuiltinEngine implements Engine {
     const fault = faultOf(generation, vocabSize, maxSequenceTokens);
     if (node.serving && !this.cancels && node.fronts(node.serving.arrangement) === 0) {
       refuse(true, "in cp, the unit's first node takes all requests");
+    } else if (!this.cancels && node.needsCp(leastLength(generation.promptTokenIds, generation))) {
+      refuse(true, "a sequence holds too few tokens for this request, except in cp");
     } else if (fault) refuse(false, fault);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
     else {
@@ -236,7 +234,9 @@ export class BuiltinEngine implements Engine {
   /** Gives back what came too late for a node that now schedules nothing, or is too long for a smaller unit. */
   private returnWhatCannotRun(): void {
     const limit = this.node?.scheduler.groups.length ? (this.node.serving?.maxSequenceTokens ?? 0) : 0;
-    const ids = [...new Set(this.sequences.filter((sequence) => tokenCount(sequence) >= limit).map(({ id }) => id))];
+    const isTooLong = (sequence: Sequence): boolean | undefined =>
+      tokenCount(sequence) >= limit || this.node?.needsCp(leastLength(sequence.prompt, sequence));
+    const ids = [...new Set(this.sequences.filter(isTooLong).map(({ id }) => id))];
     for (const id of ids) this.node?.scheduler.cancel(id);
     const message = "this node cannot hold the request after the switch";
     if (ids.length > 0) this.options.listener.refused(ids.map((id) => ({ id, retry: true, message })));

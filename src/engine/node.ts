@@ -79,12 +79,19 @@ export class Node {
     return gridLayouts.filter((layout) => this.memory.kvTokens({ ...grid, layout }) > 0);
   }
 
-  /** The longest sequence in a layout. One that is not in `cp` must fit whichever of the others a switch brings. */
+  /** The longest sequence in a layout. One that is not on a ring must fit whichever of the others a switch brings. */
   sequenceTokens(grid: Grid): number {
     const kvTokens = (layout: GridLayout): number => this.memory.kvTokens({ ...grid, layout });
     const onOneNode = this.layoutsLike(grid).filter((layout) => layout !== "cp");
-    const capacities = grid.layout === "cp" ? [kvTokens("cp") * grid.nodes] : onOneNode.map(kvTokens);
+    const capacities = ringSize(grid) > 1 ? [kvTokens("cp") * grid.nodes] : onOneNode.map(kvTokens);
     return Math.min(this.model.config.contextLength, ...capacities);
+  }
+
+  /** Whether a sequence is too long for the layout that serves, and would fit in `cp`. */
+  needsCp(tokens: number): boolean {
+    if (!this.serving || this.serving.site.grid.layout === "cp") return false;
+    const { site, maxSequenceTokens } = this.serving;
+    return tokens > maxSequenceTokens && tokens <= this.sequenceTokens({ ...site.grid, layout: "cp" });
   }
 
   /** The nodes whose sequences this one schedules. The first member of a `cp` unit has those of all. */

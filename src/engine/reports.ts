@@ -2,7 +2,7 @@ import { type Grid, gridLayouts, groupsPerNode } from "../parallel/layouts.js";
 import type { Capabilities, Signals } from "../protocol/reports.js";
 import { systemClock } from "../support/clock.js";
 import { sumOf } from "../support/collections.js";
-import { backlogsOf, tokensLeft, unprefilled } from "./backlog.js";
+import { backlogsOf, beforeFirstToken, tokensLeft, unprefilled } from "./backlog.js";
 import type { Memory, ReshardStrategy } from "./memory.js";
 import type { Node } from "./node.js";
 import { tokenCount, tokensNeeded } from "./scheduler/sequence.js";
@@ -60,7 +60,9 @@ export function signalsOf(node: Node | undefined, { steps, switches }: Timings):
     kvTokenCapacity,
     sequenceTokenCapacity,
     longestSequenceTokens: Math.min(longest, node?.serving?.maxSequenceTokens ?? 0),
-    prefills: node?.serving ? backlogsOf(prompts, node.prefill, node.serving.site.grid, systemClock.now()) : [],
+    prefills: node?.serving
+      ? backlogsOf(beforeFirstToken(prompts, groups), node.prefill, node.serving.site.grid, systemClock.now())
+      : [],
     steps,
     switches,
   };

@@ -5,6 +5,9 @@ import type { SwitchAction } from "./types.js";
 
 type Explanation = Pick<SwitchAction, "reason" | "numbers">;
 
+/** Leaving `cp` drops the prefix cache, so an idle unit waits this long for a conversation's next turn. */
+const nextTurnMs = 60_000;
+
 /** Turns a unit to `cp` for a prompt that needs it, and to `tp` once none does. Units that it leaves out are free. */
 export function serveLongPrompts(situation: Situation): Map<number, SwitchAction | string> {
   const { live, state } = situation;
@@ -67,16 +70,24 @@ function tooSlow({ settings }: Situation, unit: LiveUnit): Explanation | undefin
   return undefined;
 }
 
+/** A sequence's KV lands on one node beside that node's old share of it. Without room, it would be prefilled again. */
+function keepsKv({ signals, nodes }: LiveUnit): boolean {
+  const tokens = Math.min(signals.longestSequenceTokens ?? 0, signals.kvTokensUsed);
+  return tokens * (nodes + 1) <= (signals.kvTokenCapacity.tp ?? Number.POSITIVE_INFINITY);
+}
+
 /** Decoding is slower in `cp`, since every layer of every step crosses nodes. */
-function leave({ settings }: Situation, unit: LiveUnit, heldTokens: number): SwitchAction | string {
+function leave(situation: Situation, unit: LiveUnit, heldTokens: number): SwitchAction | string {
   const { signals, costs } = unit;
   const tokens = Math.max(heldTokens, signals.longestSequenceTokens ?? 0);
   const nodeTokens = capacityOf(unit, "tp");
-  if (tokens > nodeTokens) return `it is kept in cp for a sequence of ${counted(tokens, "token")}`;
+  if (tokens > nodeTokens || !keepsKv(unit)) return `it is kept in cp for a sequence of ${counted(tokens, "token")}`;
+  const idleMs = unit.demand === 0 ? situation.heldMs(`unit ${unit.unit} is idle in cp`) : nextTurnMs;
+  if (idleMs < nextTurnMs) return "it is kept in cp for a conversation's next turn";
   const backlogs = signals.prefills ?? [];
   const inCpMs = sumOf(backlogs, ({ allInCpMs }) => allInCpMs);
   const inTpMs = Math.max(0, ...backlogs.map(({ aloneMs }) => aloneMs.tp ?? 0));
-  const gainsMs = inTpMs * (1 - settings.minGain) - inCpMs;
+  const gainsMs = inTpMs * (1 - situation.settings.minGain) - inCpMs;
   if (gainsMs > costs.switchMs("cp", "tp").pauseMs) return "it is kept in cp until a long prompt is prefilled";
   if (unit.cooling) return "it is cooling down after its last switch";
   return {

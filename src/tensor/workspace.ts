@@ -1,8 +1,13 @@
+import { sumOf } from "../support/collections.js";
 import { asRows, type Rows } from "./index.js";
 
 /** Activation buffers by name. They only grow, so a step allocates nothing once sizes have settled. */
 export class Workspace {
   private readonly buffers = new Map<string, Float32Array>();
+
+  get bytes(): number {
+    return sumOf(this.buffers.values(), ({ byteLength }) => byteLength);
+  }
 
   /** Holds whatever the last user of that name left. */
   rows(name: string, rows: number, cols: number): Rows {

@@ -7,8 +7,8 @@ import { resource, run, start, writeManifest } from "./support.js";
 
 const reference = at(loadExpected("qwen3-moe").cases, 3);
 
-async function up(spec: object) {
-  const pool = resource("GPUPool", "local", { accelerator: "cpu", devicesPerNode: 1, maxNodes: 2 });
+async function up(spec: object, poolSpec = {}) {
+  const pool = resource("GPUPool", "local", { accelerator: "cpu", devicesPerNode: 1, maxNodes: 2, ...poolSpec });
   const service = resource("MoEService", "demo", {
     pool: "local",
     model: { path: fixtureFolder("qwen3-moe") },
@@ -27,17 +27,29 @@ async function up(spec: object) {
     return ids;
   };
   const agents = () => command.pods().filter(({ role }) => role === "agent").length;
-  return { url, generate, agents };
+  return { url, client, generate, agents };
 }
 
 describe("a live service's size", () => {
   it("goes to zero when idle, and holds the first request while a unit wakes", async () => {
     const policy = { scaleDownDelay: "1s", cooldown: "1s" };
     const { generate, agents } = await up({ layout: "tp", units: { min: 0, max: 1 }, policy });
+    await generate();
     for (const _cycle of range(2)) {
       await eventually(() => expect(agents()).toBe(0));
       expect(await generate()).toEqual(reference.token_ids);
     }
+  });
+
+  it("spreads a conversation that one node cannot hold over both, and keeps its KV between turns", async () => {
+    const spec = { layout: "auto", nodesPerUnit: 2, policy: { cooldown: "1s" } };
+    const { client } = await up(spec, { memoryPerDevice: "1M" });
+    const turn = async (length: number) => {
+      const body = { model: "demo", prompt: range(length).map((index) => 3 + (index % 97)), ignore_eos: true };
+      return (await client.completions.create({ ...body, max_tokens: 8 })).usage;
+    };
+    expect(await turn(1400)).toMatchObject({ completion_tokens: 8, prompt_tokens_details: { cached_tokens: 0 } });
+    expect(await turn(1420)).toMatchObject({ completion_tokens: 8, prompt_tokens_details: { cached_tokens: 1376 } });
   });
 
   it("shrinks and grows under load, and no stream loses a token", async () => {

@@ -25,7 +25,7 @@ describe("a request that is held for cp", () => {
     expect(offers).not.toEqual([]);
     await world.until(() => expect(world.unit().layout).toBe("cp"));
     Object.assign(load, { queued: 0, heldForCpTokens: undefined });
-    await world.clock.advance(15_000);
+    await world.clock.advance(65_000);
     expect(world.unit().layout).toBe("tp");
     const causes = world.events.map(({ reason }) => reason).filter((reason) => reason.startsWith("LongPrompt"));
     expect(causes).toEqual(["LongPrompt", "LongPromptEnded"]);

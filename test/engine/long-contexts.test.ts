@@ -41,6 +41,7 @@ describe("cp", () => {
     expect(tp).toBeLessThan(prompt.length);
     expect(cp).toBe(2 * tp);
     await expect(unit.submit(prompt, { maxTokens }).done).rejects.toThrow(/a sequence holds/);
+    await expect(unit.submit(promptOf(tp - 9), { maxTokens }).done).rejects.toMatchObject({ retry: true });
     const figures = await unit.switchTo("cp", "inPlace");
     expect(figures.map((node) => node.weightBytesBetweenNodes + node.weightBytesWithinNode)).toEqual([0, 0]);
 
@@ -53,6 +54,12 @@ describe("cp", () => {
       expect(outcome).toMatchObject({ reason: { message: expect.stringMatching(/a sequence needs 740 tokens/) } });
     }
     expect(await tokensOf([request])).toEqual(expected);
+  });
+
+  it("offers no more room than the other layouts on a unit of one node", async () => {
+    const unit = await start({ nodes: 1, devices: 2, layout: "tp", settings: { memoryBytesPerDevice: 800_000 } });
+    const { ep, tp, cp } = signalsOf(unit).sequenceTokenCapacity ?? {};
+    expect([tp, cp]).toEqual([ep, ep]);
   });
 
   it("carries live KV, shared pages included, through every switch and change of size", async () => {
@@ -95,6 +102,9 @@ describe("cp", () => {
     const [{ priority, tokens, aloneMs, allInCpMs }] = signalsOf(unit).prefills ?? [];
     expect([priority, tokens, aloneMs.tp]).toEqual([1, 400, 2 * allInCpMs]);
     await request.done;
+    const nextTurn = unit.submit([...promptOf(400, 1), ...range(10)], { maxTokens: 1 });
+    expect(signalsOf(unit).prefills).toMatchObject([{ tokens: 410 - 384 }]);
+    await nextTurn.done;
   });
 
   it("fails, and says who is missing, when a node goes", async () => {

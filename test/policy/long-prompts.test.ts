@@ -57,6 +57,16 @@ describe("a request that is too long for one node", () => {
     expect(world.run(20_000)).toMatchObject([{ cause: "LongPromptEnded", unit: 1, to: "tp" }]);
   });
 
+  it("keeps cp while its KV has no room beside the old, and then for the conversation's next turn", () => {
+    const world = service();
+    const nearlyFull = { longestSequenceTokens: 8000, kvTokensUsed: 8000, kvTokenCapacity: { tp: 20_000 } };
+    Object.assign(world.units[0], { layout: "cp", signals: roomy(1, nearlyFull) });
+    expect(world.run(20_000)).toEqual([]);
+    world.units[0].signals = roomy(0);
+    expect(world.run(59_000)).toEqual([]);
+    expect(world.run(2000)).toMatchObject([{ cause: "LongPromptEnded" }]);
+  });
+
   it("waits for the cool-down", () => {
     const world = service();
     world.units[0].changedAtMs = 0;

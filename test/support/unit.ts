@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { onTestFinished } from "vitest";
 import type { z } from "zod";
-import { type BuiltinEngine, createBuiltinEngine } from "../../src/engine/builtin.js";
+import { BuiltinEngine } from "../../src/engine/builtin.js";
 import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
@@ -84,7 +84,7 @@ export class TestUnit {
     const deliver = (events: (SampleUpdate | Refusal)[]) => {
       for (const event of events) this.receivers.get(event.id)?.(event);
     };
-    const engine = createBuiltinEngine({
+    const engine = new BuiltinEngine({
       settings: builtinSettingsSchema.parse({ name: "builtin", maxSequences: 32, ...settings }),
       modelPath,
       devices,

@@ -41,6 +41,8 @@ export interface RankFigures {
   /** For each layer whose experts are spread over ranks, the rows put through them. */
   expertRows: number[];
   expertCopies: number;
+  /** Of activations and ring blocks, at their largest so far. */
+  workspaceBytes: number;
 }
 
 /** A rank in one arrangement: its shards, its groups, and the forward pass over them. */
@@ -120,7 +122,8 @@ export class Replica {
   figures(): RankFigures {
     const sent = [...this.groups].map(([purpose, group]) => [purpose, sumOf(group.traffic(), ({ bytes }) => bytes)]);
     const { computedRows: expertRows = [], copies: expertCopies = 0 } = this.balancer ?? {};
-    return { sentBytes: Object.fromEntries(sent), steps: this.steps, expertRows, expertCopies };
+    const workspaceBytes = this.equipment.workspace.bytes;
+    return { sentBytes: Object.fromEntries(sent), steps: this.steps, expertRows, expertCopies, workspaceBytes };
   }
 
   close(): void {

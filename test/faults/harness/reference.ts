@@ -1,5 +1,5 @@
 import { startBroker } from "../../../src/bus/broker.js";
-import { createBuiltinEngine } from "../../../src/engine/builtin.js";
+import { BuiltinEngine } from "../../../src/engine/builtin.js";
 import { builtinSettingsSchema } from "../../../src/protocol/builtin-settings.js";
 import type { EngineListener, EngineUpdate } from "../../../src/protocol/engine.js";
 import type { Generation, GenerationId } from "../../../src/protocol/generation.js";
@@ -39,7 +39,7 @@ export async function startReference(modelPath: string): Promise<Reference> {
     refused() {},
     failed() {},
   };
-  const engine = createBuiltinEngine({
+  const engine = new BuiltinEngine({
     ...{ modelPath, devices: 1, self, listener, log: silentLogger, podIp: "127.0.0.1", unitSecret: undefined },
     ...{ nats: broker.access, rankSubjects: "ranks", servicePrefix: "reference" },
     settings: builtinSettingsSchema.parse({ name: "builtin", maxSequences: 16, prefixCache: false }),
