@@ -4,6 +4,7 @@ import { readBody } from "../../src/gateway/reading/readers.js";
 import { loadTextModel } from "../../src/model/text/text-model.js";
 import { gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
 import { silentLogger } from "../../src/support/log.js";
+import { ManualClock } from "../support/manual-clock.js";
 import { bytesOf, contextLength } from "./byte-model.js";
 import { holds, modelFolder, openGateway, openService, service } from "./harness.js";
 
@@ -14,10 +15,11 @@ const stays = () => false;
 async function open(limits = {}) {
   const config = gatewayConfigSchema.parse({ service, modelPath: modelFolder(), limits });
   const model = await loadTextModel(config.modelPath);
-  const reader = new BodyReader({ config, log: silentLogger }, model);
+  const clock = new ManualClock();
+  const reader = new BodyReader({ config, clock, log: silentLogger }, model);
   onTestFinished(() => reader.close());
   const readHere = (body: object) => readBody(completion(body), model, config);
-  return { reader, readHere, encode: vi.spyOn(model.tokenizer, "encode") };
+  return { reader, clock, readHere, encode: vi.spyOn(model.tokenizer, "encode") };
 }
 
 it("a large request is tokenised on another thread, to the same result, and a small one does not wait for it", async () => {
@@ -56,6 +58,14 @@ it("large requests wait in a bounded queue, in which one whose client has left i
   );
   expect(statuses).toEqual([200, 499, 429]);
   expect(reader.busy).toBe(false);
+});
+
+it("a request that takes too long to read is refused, and the next gets a new thread", async () => {
+  const { reader, clock, readHere } = await open();
+  const refused = expect(reader.read(completion({ prompt: long }), stays)).rejects.toMatchObject({ status: 413 });
+  await clock.advance(120_000);
+  await refused;
+  expect(await reader.read(completion({ prompt: long }), stays)).toEqual(readHere({ prompt: long }));
 });
 
 it("a request that is being read when the gateway stops is told to try again", async () => {

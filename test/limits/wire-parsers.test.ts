@@ -5,9 +5,11 @@ import { CommandReader } from "../../src/bus/commands.js";
 import { Joiner, split } from "../../src/bus/pieces.js";
 import { Metrics } from "../../src/drivers/dialects/metrics.js";
 import { ApiError } from "../../src/gateway/api-error.js";
+import { readPast } from "../../src/gateway/journal/entry.js";
 import { type BodyKind, readBody } from "../../src/gateway/reading/readers.js";
 import { loadTextModel } from "../../src/model/text/text-model.js";
 import { gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
+import { parseCount } from "../../src/support/counts.js";
 import { modelFolder, service } from "../gateway/harness.js";
 import { damagedText, damagedValue, seeded } from "./damage.js";
 
@@ -48,6 +50,37 @@ it.each<[BodyKind, object]>([
     return request.prompts.every(fits) && request.prompts.length * plan.sampleIndices.length <= 1024;
   });
   fc.assert(property, seeded);
+});
+
+it("a damaged journal entry is refused, or has a logprob for each whole token id", () => {
+  const read = (piece: unknown) =>
+    readPast(new Map(Object.entries({ fingerprint: "f", seed: "1", "0.0@0": JSON.stringify(piece) })))?.pieces.get(
+      "0.0",
+    );
+  const valid = { offset: 0, tokenIds: [4, 5], logprobs: [-1, -Infinity], weightVersion: "0", finishReason: "stop" };
+  expect(read(valid)).toEqual([valid]);
+  const property = fc.property(damagedValue(valid), (damaged) => {
+    try {
+      const [{ offset, tokenIds, logprobs }] = read(damaged) ?? [];
+      return [offset, ...tokenIds].every(Number.isInteger) && logprobs.length === tokenIds.length;
+    } catch (error) {
+      return error.name === "ZodError";
+    }
+  });
+  fc.assert(property, seeded);
+});
+
+it("a count is read as any locale groups it, and a damaged one is whole or refused", () => {
+  const locales = fc.constantFrom("en-US", "de-DE", "fr-FR");
+  fc.assert(
+    fc.property(fc.maxSafeNat(), locales, (count, locale) => parseCount(count.toLocaleString(locale)) === count),
+    seeded,
+  );
+  const isSound = (count = 0) => Number.isSafeInteger(count) && count >= 0;
+  fc.assert(
+    fc.property(damagedText("1,200.00"), (text) => isSound(parseCount(text))),
+    seeded,
+  );
 });
 
 it("a damaged NATS stream is refused in the server's words, or has no payload past the limit", () => {

@@ -1,3 +1,4 @@
+import { z } from "zod";
 import type { Piece, Sample } from "../dispatch/sample.js";
 import { entryLifeMs, type Write } from "./redis-store.js";
 
@@ -8,7 +9,27 @@ export interface Past {
   pieces: Map<string, Piece[]>;
 }
 
-/** A stored entry has the fields `owner`, `fingerprint`, `seed`, and a JSON piece at each `<prompt>.<sample>@<offset>`. */
+const tokenId = z.int().min(0);
+/** JSON has no −∞. */
+const logprob = z.number().or(z.null().transform(() => Number.NEGATIVE_INFINITY));
+
+const pieceSchema = z
+  .object({
+    offset: z.int().min(0),
+    tokenIds: z.array(tokenId),
+    logprobs: z.array(logprob),
+    topLogprobs: z.array(z.array(z.tuple([tokenId, logprob]))).optional(),
+    weightVersion: z.string(),
+    finishReason: z.enum(["stop", "length"]).optional(),
+  })
+  .refine(({ tokenIds, logprobs, topLogprobs = logprobs }) =>
+    [logprobs, topLogprobs].every(({ length }) => length === tokenIds.length),
+  );
+
+/**
+ * A stored entry has the fields `owner`, `fingerprint`, `seed`, and a JSON piece at each `<prompt>.<sample>@<offset>`.
+ * Throws if one is damaged.
+ */
 export function readPast(fields: Map<string, string>): Past | undefined {
   const fingerprint = fields.get("fingerprint");
   if (fingerprint === undefined) return undefined;
@@ -17,10 +38,10 @@ export function readPast(fields: Map<string, string>): Past | undefined {
     const [name = "", offset] = field.split("@");
     if (offset === undefined) continue;
     if (!pieces.has(name)) pieces.set(name, []);
-    pieces.get(name)?.push(JSON.parse(value));
+    pieces.get(name)?.push(pieceSchema.parse(JSON.parse(value)));
   }
   for (const list of pieces.values()) list.sort((a, b) => a.offset - b.offset);
-  return { fingerprint, seed: Number(fields.get("seed")), pieces };
+  return { fingerprint, seed: z.int().parse(Number(fields.get("seed"))), pieces };
 }
 
 export interface EntrySpec {

@@ -25,7 +25,7 @@ export class BodyReader {
   private readonly closing = new AbortController();
 
   constructor(
-    private readonly context: Pick<GatewayContext, "config" | "log">,
+    private readonly context: Pick<GatewayContext, "config" | "log" | "clock">,
     private readonly model: TextModel,
   ) {}
 
@@ -68,7 +68,8 @@ export class BodyReader {
     const { worker } = this;
     worker.postMessage(body);
     try {
-      const [outcome] = await withDeadline(once(worker, "message", { signal }), maxReadingMs, "a request to be read");
+      const answer = once(worker, "message", { signal });
+      const [outcome] = await withDeadline(answer, maxReadingMs, "a request to be read", this.context.clock);
       return outcome;
     } catch (error) {
       this.worker = undefined;

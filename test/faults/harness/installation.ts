@@ -127,8 +127,9 @@ export class Installation {
   private heard({ metadata }: Pod, line: string): void {
     this.log(`${metadata.name} ${line}`);
     const port = /"port":(\d+)/.exec(line)?.[1];
-    const speaker = port && this.processes.findLast(({ pod }) => pod.metadata.uid === metadata.uid);
-    if (speaker) speaker.port = Number(port);
+    const speaker = this.processes.findLast(({ pod }) => pod.metadata.uid === metadata.uid);
+    if (speaker && port) speaker.port = Number(port);
+    if (speaker && /lost the lease|cannot reach NATS at/.test(line)) speaker.gaveUp = true;
   }
 }
 

@@ -13,6 +13,8 @@ export class PodProcess {
   /** Of its probes, once it has logged that. */
   port: number | undefined;
   streamsCut = 0;
+  /** It ended as it should: an operator that has lost its lease, or a process that found no NATS at its start. */
+  gaveUp = false;
   /** Its pod was deleted while it ran. If it is slow to end, it is killed. */
   dismissed = false;
   private killed = false;
@@ -37,10 +39,10 @@ export class PodProcess {
     return this.child.exitCode !== null || this.child.signalCode !== null;
   }
 
-  /** It crashed or gave up, and was not told to. */
+  /** It crashed. */
   get failed(): boolean {
     const wasKilled = this.killed || (this.dismissed && /^SIG(KILL|TERM)$/.test(this.child.signalCode ?? ""));
-    return this.ended && !wasKilled && this.child.exitCode !== 0;
+    return this.ended && !wasKilled && !this.gaveUp && this.child.exitCode !== 0;
   }
 
   order(order: ProbeOrder): void {

@@ -125,8 +125,7 @@ async function exercise(
 
   await checkIdle(site, watch);
   await checkDeletion(site);
-  // An operator ends when it has lost its lease, and a runner when it cannot reach NATS at its start.
-  const crashed = site.processes.filter(({ failed, role }) => failed && role !== "operator" && role !== "rollout");
+  const crashed = site.processes.filter(({ failed }) => failed);
   assert.equal(crashed.map(({ role }) => role).join(), "", "a process crashed that nobody had killed");
   const counts = { streams: streams.counts, rollouts: rollouts.counts, checked: judge.counts };
   const directStreamsCut = sumOf(site.processes, ({ streamsCut }) => streamsCut);
