@@ -1,32 +1,15 @@
-import type { LayoutSwitch } from "../../src/api/layout-switch.js";
-import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
-import { durationMs } from "../../src/api/values.js";
+import type { MoEService } from "../../src/api/moe-service.js";
 import type { ObjectKey } from "../../src/kube/objects.js";
-import {
-  type Action,
-  decide,
-  emptyHistory,
-  type History,
-  type KnownUnit,
-  observe,
-  type PolicySettings,
-  policyDefaults,
-  type UnitState,
-} from "../../src/policy/index.js";
+import { type Action, decide, emptyHistory, type History, observe } from "../../src/policy/index.js";
 import { reportIntervalMs } from "../../src/protocol/reports.js";
-import type { Strategy } from "../../src/protocol/unit.js";
 import { every } from "../../src/support/clock.js";
 import { messageOf } from "../../src/support/errors.js";
 import { counted } from "../../src/support/figures.js";
 import { switchDraft } from "../layout-switch/draft.js";
-import { defaultStrategy } from "../layout-switch/strategy.js";
-import { tiersOf } from "../pods/gateway.js";
-import { isRunning } from "../pods/health.js";
 import type { Context } from "../shared/context.js";
 import { type Finding, standing } from "../shared/status.js";
-import { agentsOf, finishedMs, switchesOf, viewUnit } from "../shared/unit-view.js";
 import { assess } from "./assess.js";
-import { isBehind, isUp } from "./unit-plan.js";
+import { hasFallenSilent, isPiloted, knownUnit, settingsOf, withinPool } from "./policy-inputs.js";
 
 interface Memory {
   history: History;
@@ -87,7 +70,7 @@ export class Autopilot {
     if (!inbox || memory.busy) return;
     const units = (service.status?.units ?? [])
       .filter(({ index }) => index < this.unitCount(service))
-      .map((unit) => this.known(service, unit, memory));
+      .map((unit) => knownUnit(this.context, service, unit, memory.askedAtMs.get(unit.index)));
     const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
     const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
     const { actions, history, ...decision } = decide(
@@ -111,21 +94,6 @@ export class Autopilot {
     if (actions.length > 0) wake(service.metadata);
   }
 
-  private known(service: MoEService, unit: UnitStatus, memory: Memory): KnownUnit {
-    const { queue, history } = switchesOf(this.context, service, unit);
-    const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
-    // A new node may take minutes to start, and the other units should not wait for it.
-    const awaitsNodes = queue[0]?.status?.phase === "Pending" && (queue[0].spec.nodes ?? 0) > unit.size;
-    return {
-      unit: unit.index,
-      layout: unit.layout,
-      nodes: unit.size,
-      strategy: nextStrategy(this.context, service, unit),
-      phase: isUp(unit) && !awaitsNodes ? (changing ? "changing" : "serving") : "pending",
-      changedAtMs: Math.max(memory.askedAtMs.get(unit.index) ?? 0, restedMs(history)) || undefined,
-    };
-  }
-
   private async carryOut(service: MoEService, action: Action, memory: Memory): Promise<void> {
     const { cluster, clock } = this.context;
     const { dryRun } = service.spec.policy;
@@ -140,58 +108,4 @@ export class Autopilot {
     const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
     if (!dryRun) await cluster.create(switchDraft(service, { ...action, nodes: resizes ? action.nodes : undefined }));
   }
-}
-
-/** When the cool-down starts. Each failure in a row puts it off further, so a layout that fails is not hammered. */
-function restedMs(history: LayoutSwitch[]): number {
-  const last = history.at(-1);
-  const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
-  return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
-}
-
-/** A unit's choices, less those that its pool makes pointless. */
-function withinPool({ cluster, ledger }: Context, { spec }: MoEService, unit: UnitState): UnitState {
-  const pool = cluster.get("GPUPool", { name: spec.pool });
-  if (!pool) return unit;
-  // On one rank all layouts are the same, and only noise would tell them apart.
-  const layouts = spec.nodesPerUnit * pool.spec.devicesPerNode === 1 ? [unit.layout] : unit.layouts;
-  // A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again.
-  const missing = spec.nodesPerUnit - unit.nodes;
-  return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || ledger.free(pool).length >= missing) };
-}
-
-function hasFallenSilent(context: Context, service: MoEService, unit: UnitStatus): boolean {
-  if (isUp(unit) || !unit.target) return false;
-  return viewUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
-}
-
-/** An outside engine's strategies differ in cost by minutes, so the policy must weigh the one that would be used. */
-function nextStrategy(context: Context, service: MoEService, unit: UnitStatus): Strategy | undefined {
-  const pool = service.spec.engine !== "builtin" && context.cluster.get("GPUPool", { name: service.spec.pool });
-  if (!pool) return undefined;
-  return defaultStrategy(
-    service.spec,
-    agentsOf(viewUnit(context, service, unit).slots),
-    context.ledger.free(pool).length,
-  );
-}
-
-function isPiloted({ metadata, spec }: MoEService): boolean {
-  const { layout, units, nodesPerUnit, minNodesPerUnit = nodesPerUnit } = spec;
-  const hasChoices = layout === "auto" || (units.max ?? 0) > units.min || minNodesPerUnit < nodesPerUnit;
-  return hasChoices && !metadata.deletionTimestamp;
-}
-
-function settingsOf({ spec }: MoEService, smallerSizes: number[]): PolicySettings {
-  const { cooldown, minGain, scaleDownDelay } = spec.policy;
-  return {
-    layout: spec.layout,
-    cooldownMs: cooldown ? durationMs(cooldown) : policyDefaults.cooldownMs,
-    minGain: minGain ?? policyDefaults.minGain,
-    scaleDownDelayMs: scaleDownDelay ? durationMs(scaleDownDelay) : policyDefaults.scaleDownDelayMs,
-    units: { min: spec.units.min, max: spec.units.max ?? spec.units.min },
-    nodesPerUnit: spec.nodesPerUnit,
-    smallerSizes: smallerSizes.filter((nodes) => nodes >= (spec.minNodesPerUnit ?? spec.nodesPerUnit)),
-    tiers: tiersOf(spec),
-  };
 }

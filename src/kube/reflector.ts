@@ -177,7 +177,7 @@ export class Reflector<Item extends Stored> {
 }
 
 /** Every page of a collection. Items of built-in kinds come without their kind, which is put back. */
-export async function listAll<Item>(
+async function listAll<Item>(
   api: Pick<ApiClient, "get">,
   path: string,
   selectors?: Query,

@@ -1,12 +1,11 @@
 import { basename, dirname, resolve } from "node:path";
 import { stringify } from "yaml";
+import { apiVersion } from "../api/meta.js";
 import { minBy } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { assessService } from "./assess.js";
 import { type Plan, type PlanRequest, plan } from "./plan.js";
 import type { TierGoal } from "./types.js";
-
-const apiVersion = "moeshift.dev/v1alpha1";
 
 /** A GPUPool and an MoEService of the one size that meets every tier's goal and serves the last tier cheapest. */
 export function manifestFor(request: PlanRequest, modelPath: string): string {

@@ -28,7 +28,7 @@ export const serviceRefSchema = z.object({ namespace: z.string(), name: z.string
 /** Where a pod's claims are mounted. A path within one may not leave it, even through a link. */
 export const claimPathsSchema = z.array(z.string()).default([]);
 
-export function requiredVariable(environment: Environment, name: string): string {
+function requiredVariable(environment: Environment, name: string): string {
   const value = environment[name];
   if (!value) throw new InputError(`${name} is not set; the operator and \`moeshift up\` set it for their pods`);
   return value;

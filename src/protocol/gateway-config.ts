@@ -72,6 +72,5 @@ export const gatewayConfigSchema = z.object({
 });
 
 export type Tier = z.output<typeof tierSchema>;
-export type GatewayLimits = z.output<typeof limitsSchema>;
 export type GatewayConfig = z.output<typeof gatewayConfigSchema>;
 export type GatewayConfigInput = z.input<typeof gatewayConfigSchema>;

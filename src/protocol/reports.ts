@@ -4,6 +4,12 @@ import type { Arrangement, Layout, Member, Strategy } from "./unit.js";
 /** Agents and gateways report this often, and at once when their state changes. */
 export const reportIntervalMs = 250;
 
+/** A gateway reports rates and latencies over this long. */
+export const loadWindowMs = 5000;
+
+/** How long after its last request a tier with a goal still has the `tp` units kept clear for it. */
+export const reservationMs = 10_000;
+
 /** A report older than this says nothing about the present. */
 export const reportStaleMs = 10_000;
 

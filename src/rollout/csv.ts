@@ -1,7 +1,8 @@
 import { pipeline, Readable } from "node:stream";
 import { CsvError, parse } from "csv-parse";
 import { InputError } from "../support/errors.js";
-import { type Line, readLines } from "../support/text.js";
+import type { Line } from "../support/line-splitter.js";
+import { readLines } from "../support/text.js";
 
 const delimiters = [",", ";", "\t", "|"];
 /** A spreadsheet may have a title or a note above its header. */

@@ -1,14 +1,8 @@
 import type { TierGoal } from "../policy/types.js";
-import type { TierLoad } from "../protocol/reports.js";
+import { loadWindowMs, reservationMs, type TierLoad } from "../protocol/reports.js";
 import { at, sumOf } from "../support/collections.js";
 import type { Batcher, Sequence } from "./batcher.js";
 import type { SimulatedUnit } from "./unit.js";
-
-/** Rates and latencies are reported over this long. */
-const windowMs = 5000;
-
-/** `tp` units stay reserved this long after the last request of a tier with a goal. */
-const reservedMs = 10_000;
 
 export interface Outcome {
   ttftMs: number;
@@ -25,7 +19,7 @@ class Recent {
   }
 
   count(nowMs: number): number {
-    const fresh = this.values.findIndex(({ atMs }) => atMs > nowMs - windowMs);
+    const fresh = this.values.findIndex(({ atMs }) => atMs > nowMs - loadWindowMs);
     this.values.splice(0, fresh < 0 ? this.values.length : fresh);
     return this.values.length;
   }
@@ -80,7 +74,7 @@ export class SimulatedGateway {
 
   dispatch(units: SimulatedUnit[], nowMs: number): void {
     if (this.tiers.some((tier) => tier.hasGoal && tier.active + tier.queue.length > tier.sent)) {
-      this.reservedUntilMs = nowMs + reservedMs;
+      this.reservedUntilMs = nowMs + reservationMs;
     }
     for (const [priority, tier] of this.tiers.entries()) {
       for (let next = tier.queue[tier.sent]; next; next = tier.queue[tier.sent]) {
@@ -130,7 +124,7 @@ export class SimulatedGateway {
       tier: goal.name,
       queued: queue.length - sent,
       active: { 0: active },
-      arrivalsPerSecond: (1000 * recent.prompts.count(nowMs)) / windowMs,
+      arrivalsPerSecond: (1000 * recent.prompts.count(nowMs)) / loadWindowMs,
       meanOutputTokens: recent.outputs.mean(nowMs),
       timeToFirstTokenMs: recent.first.mean(nowMs),
       timePerTokenMs: recent.each.mean(nowMs),

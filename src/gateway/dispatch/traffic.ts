@@ -1,13 +1,11 @@
 import type { Tier } from "../../protocol/gateway-config.js";
-import type { TierLoad } from "../../protocol/reports.js";
+import { loadWindowMs, reservationMs, type TierLoad } from "../../protocol/reports.js";
 import { sumOf } from "../../support/collections.js";
 import type { GatewayMetrics } from "../metrics.js";
 import type { Job } from "./job.js";
 import type { Sample } from "./sample.js";
 
-const windowSeconds = 5;
-/** How long after its last request a tier with a goal still has the `tp` units kept clear for it. */
-const reservationMs = 10_000;
+const windowSeconds = loadWindowMs / 1000;
 
 /** A total and a count over the last few seconds. */
 class Recent {

@@ -1,6 +1,6 @@
 import { parse } from "csv-parse/sync";
 import { InputError, messageOf } from "../../support/errors.js";
-import type { Line } from "../../support/text.js";
+import type { Line } from "../../support/line-splitter.js";
 import { type Field, fieldNamed, type TraceRow } from "./request.js";
 
 const delimiters = [",", ";", "\t", "|"];

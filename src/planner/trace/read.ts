@@ -1,6 +1,7 @@
 import { at } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { type Line, parseJson, readLines } from "../../support/text.js";
+import type { Line } from "../../support/line-splitter.js";
+import { parseJson, readLines } from "../../support/text.js";
 import { csvRows } from "./csv.js";
 import { fieldNamed, type TraceRequest, type TraceRow, tokensOf } from "./request.js";
 import { type TimeOptions, timesOf } from "./times.js";
