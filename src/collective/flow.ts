@@ -40,7 +40,10 @@ const defaultTimeoutMs = 60_000;
 export class Flow implements PointToPoint {
   readonly size: number;
   step = 0;
-  /** Why the flow has ended, once it has. */
+  /**
+   * Why the flow has ended, once it has. A plain close keeps no error: its stack would hold on to whoever closed the
+   * flow, and through that to the epoch before, and so to every one.
+   */
   ended: { reason: unknown } | undefined;
   private readonly peers = new Map<number, Peer>();
   private readonly waits = new Set<Wait>();
@@ -111,12 +114,16 @@ export class Flow implements PointToPoint {
     for (const wait of this.waits) wait.cancel(reason);
   }
 
-  end(reason: unknown = new Error(`${this.title} is closed`)): void {
+  end(reason?: unknown): void {
     if (this.ended) return;
     this.ended = { reason };
     this.options.signal?.removeEventListener("abort", this.abort);
-    this.cancelWaits(reason);
+    this.cancelWaits(this.endError());
     for (const { channel } of this.peers.values()) channel.dropStale();
+  }
+
+  private endError(): unknown {
+    return this.ended?.reason ?? new Error(`${this.title} is closed`);
   }
 
   private get title(): string {
@@ -130,7 +137,7 @@ export class Flow implements PointToPoint {
     start: (channel: Channel, transfer: Transfer<Result>, wait: Wait) => void,
   ): Promise<Result> {
     return new Promise((resolve, reject) => {
-      if (this.ended) throw this.ended.reason;
+      if (this.ended) throw this.endError();
       signal?.throwIfAborted();
       const peer = this.peers.get(rank);
       if (!peer) throw new RangeError(`rank ${this.rank} of ${this.size} in ${this.title} has no peer ${rank}`);
