@@ -10,14 +10,12 @@ import { Attempts } from "./attempts.js";
 import { type Agent, Fleet, type LossCause } from "./fleet.js";
 import type { Job } from "./job.js";
 import { LongJobs } from "./long-jobs.js";
+import { heldTooLong, jobsHeldSince, lostJobs, starvedJobs } from "./overdue.js";
 import { Prefixes } from "./prefixes.js";
 import { JobQueue } from "./queue.js";
 import { route } from "./routing.js";
 import { TierTraffic } from "./traffic.js";
 
-/** Checks come once per lease interval. A sample that misses this many in a row is lost. */
-const checksUntilLost = 4;
-const checksUntilPromoted = 3;
 /** A request that brings down every engine that it reaches must not go round for ever. */
 const maxLossesWithoutToken = 16;
 
@@ -217,46 +215,18 @@ export class Dispatcher {
   }
 
   private check(): void {
+    const { bus, clock, config } = this.context;
     // While NATS is away, silence says nothing about the agents.
-    if (this.context.bus.connected) {
-      this.replayLost();
+    if (bus.connected) {
+      for (const job of lostJobs(this.attempts.jobs, this.fleet)) this.replay(job, "lost");
       this.attempts.renewLease();
     }
-    if (!this.controls.paused) this.promoteStarved();
+    if (!this.controls.paused) for (const job of starvedJobs(this.tiers)) this.requeue(job, "promoted");
     this.dispatch();
-    if (!this.controls.paused) this.expireHeld();
-  }
-
-  private replayLost(): void {
-    const inDoubt = this.fleet.check();
-    for (const job of this.attempts.jobs) {
-      if (!job.attempt || inDoubt.has(job.attempt.agent.report.unit)) continue;
-      if (job.unfinished.some((sample) => sample.check() >= checksUntilLost)) this.replay(job, "lost");
-    }
-  }
-
-  /** Engines obey priority strictly, so a starved tier gets its oldest job through as an urgent one. */
-  private promoteStarved(): void {
-    let moreUrgentServed = false;
-    for (const traffic of this.tiers) {
-      const served = traffic.check(moreUrgentServed);
-      moreUrgentServed ||= served;
-      const oldest = traffic.starvedChecks >= checksUntilPromoted && [...traffic.jobs].find((job) => job.priority > 0);
-      if (oldest) this.requeue(oldest, "promoted");
-    }
-  }
-
-  private expireHeld(): void {
-    const { clock, config } = this.context;
-    const { serving } = this.fleet;
-    const lack = serving.every(({ stale }) => stale)
-      ? `weights ${this.controls.weights.version}`
-      : "room for this request";
-    const cause = serving.length > 0 ? `no unit had ${lack}` : "no unit was serving";
-    const oldest = clock.now() - config.limits.holdMs;
-    for (const job of this.tiers.flatMap(({ jobs }) => [...jobs])) {
-      if (job.attempt || job.heardAt > oldest) continue;
-      this.fail(job, new ApiError(503, "service_unavailable", `${cause} for ${config.limits.holdMs / 1000} s`));
+    if (this.controls.paused) return;
+    const { holdMs } = config.limits;
+    for (const job of jobsHeldSince(clock.now() - holdMs, this.tiers)) {
+      this.fail(job, heldTooLong(this.fleet.serving, this.controls.weights.version, holdMs));
     }
   }
 
