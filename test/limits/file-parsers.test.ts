@@ -175,6 +175,10 @@ it.each(["qwen3-moe", "deepseek-v3"])(
   },
 );
 
+it("the planner refuses a config of more than 10,000 layers", () => {
+  expect(() => shapeOf({ num_hidden_layers: 10_001 }, "config")).toThrow("may be at most 10000");
+});
+
 it("Python's constants are read as null, and the same words in a string are left alone", async () => {
   const words = fc.string({ unit: fc.constantFrom("NaN", "-Infinity", '"', "\\", " ") });
   await holds(fc.tuple(words, fc.constantFrom("NaN", "Infinity", "-Infinity")), ([text, constant]) => {

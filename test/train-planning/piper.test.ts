@@ -140,6 +140,11 @@ describe("a profile", () => {
     expect(downsetsOf(layers)).toHaveLength(3);
   });
 
+  it("is refused when its parallel branches make too many downsets", () => {
+    const { layers } = parseProfile({ nodes: range(16).map((id) => node(id, tmpc(1))), edges: [] }, "p.json");
+    expect(() => downsetsOf(layers)).toThrow("more than 50000 downsets");
+  });
+
   it.each([
     ["two nodes have the id 1", [node(1, tmpc(1)), node(1, tmpc(1))], []],
     ["an edge names node 9, which is not among the nodes", [node(1, tmpc(1))], [edge(1, 9)]],
