@@ -64,8 +64,8 @@ const cpuEfficiency: Efficiency = {
   eagerKernelUs: 0,
   sequenceUs: 40,
   // These two are from bench/fit-cpu.ts, and include the engine's own work around each exchange.
-  collectiveUs: 375,
-  networkUs: 464,
+  collectiveUs: 285,
+  networkUs: 586,
   halfSpeedWidth: 8,
   routingEvenness: 8,
   frontEndMs: 3,
