@@ -38,9 +38,7 @@ inline void feedForward(Arguments& args) {
     args.within("rows", rows, rows.length, 0, x.rows < out.rows ? x.rows : out.rows);
     experts.push_back({weights, rows.length, rows.data, args.floats("weights", rows.length).data});
   }
-  args.perform([=](const Kernels& k) {
-    for (const Expert& expert : experts) k.feedForward(x, expert, out);
-  });
+  args.perform([=](const Kernels& k) { k.feedForward(x, experts.data(), experts.size(), out); });
 }
 
 // Blocks with the same inputs and outputs. JavaScript keeps their arrays for as long as it keeps the handle.

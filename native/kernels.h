@@ -90,7 +90,7 @@ struct BackwardKernels {
 
 struct Kernels {
   void (*matmul)(const Rows& x, const Matrix& weight, const Rows& out, bool accumulate);
-  void (*feedForward)(const Rows& x, const Expert& expert, const Rows& out);
+  void (*feedForward)(const Rows& x, const Expert* experts, size_t count, const Rows& out);
   void (*mixture)(const Rows& x, const Mixture& mixture, const Rows& out);
   void (*route)(const Rows& logits, size_t topK, bool normalize, int32_t* ids, float* weights);
   void (*rmsNorm)(const Rows& x, const Matrix& weight, float epsilon, const Rows& out);

@@ -58,7 +58,7 @@ struct BlockRows {
   // Keeps the prefetch of the next block level with the work on this one.
   INLINE void prefetchNext(size_t upToRow) {
     for (; prefetched < upToRow; prefetched++) {
-      for (size_t byte = 0; byte < rowBytes; byte += 64) prefetch(reinterpret_cast<uintptr_t>(next[prefetched]) + byte);
+      prefetchRun(reinterpret_cast<uintptr_t>(next[prefetched]), rowBytes);
     }
   }
 };
@@ -86,7 +86,7 @@ struct KeyBlock {
 // Up to kPanelVectors × kLanes queries, and their running softmax.
 struct Panel {
   size_t vectors;
-  Vec* queries;  // [key width][vectors], scaled
+  Vec* queries;  // [key width][vectors], scaled so that scores are powers of two
   Vec* out;      // [value width][vectors], not yet divided by `total`
   Vec peak[kPanelVectors], total[kPanelVectors];
   Ints positions[kPanelVectors];
@@ -96,11 +96,11 @@ struct Panel {
 template <size_t V>
 constexpr size_t kTileHeight = V == 1 || kRegisters == 32 ? 8 : 4;
 
-// totals += *scalar · x
-template <size_t V>
+// totals += *scalar · x, for row `Row` of a tile.
+template <size_t Row, size_t V>
 INLINE void addMultiple(Vec (&totals)[V], const float* scalar, const Vec (&x)[V]) {
-  if constexpr (V == 1) {
-    addScaled(totals[0], scalar, x[0]);
+  if constexpr (V == 1 || isReadInPlace(Row)) {
+    EACH(v, V, addScaled(totals[v], scalar, x[v]));
   } else {
     Vec factor = splat(*scalar);
     EACH(v, V, addProduct(totals[v], factor, x[v]));
@@ -122,7 +122,7 @@ INLINE void score(const Panel& panel, KeyBlock& block, Vec (*scores)[V]) {
       EACH(d, columns, {
         Vec queries[V];
         EACH(v, V, queries[v] = held(from[d * V + v]));
-        EACH(r, R, addMultiple(totals[r], rows[r] + d, queries));
+        EACH(r, R, addMultiple<r>(totals[r], rows[r] + d, queries));
       });
       from += columns * V;
       EACH(r, R, rows[r] += columns; forget(rows[r]));
@@ -138,19 +138,24 @@ INLINE void score(const Panel& panel, KeyBlock& block, Vec (*scores)[V]) {
 template <size_t V>
 INLINE void soften(Panel& panel, const KeyBlock& block, int32_t window, Vec (*scores)[V], Vec* decay) {
   bool seesAll = block.span.high <= panel.span.low && block.span.low > panel.span.high - window;
-  for (size_t v = 0; v < V; v++) {
-    for (size_t i = 0; i < block.count && !seesAll; i++) {
+  for (size_t i = 0; i < block.count && !seesAll; i++) {
+    EACH(v, V, {
       Words age = (Words)panel.positions[v] - uint32_t(block.positions[i]);
       scores[i][v] = select(age < uint32_t(window), scores[i][v], splat(-kInfinity));
-    }
-    Vec peak = panel.peak[v], total{};
-    for (size_t i = 0; i < block.count; i++) peak = max(peak, scores[i][v]);
-    Vec shift = select(peak == -kInfinity, Vec{}, peak);
-    for (size_t i = 0; i < block.count; i++) total += scores[i][v] = exp(scores[i][v] - shift);
-    decay[v] = exp(panel.peak[v] - shift);
-    panel.total[v] = mulAdd(panel.total[v], decay[v], total);
-    panel.peak[v] = peak;
+    });
   }
+  Vec peak[V], shift[V], total[V];
+  EACH(v, V, peak[v] = panel.peak[v], total[v] = Vec{});
+  for (size_t i = 0, count = block.count; i < count; i++) EACH(v, V, peak[v] = max(peak[v], scores[i][v]));
+  EACH(v, V, shift[v] = select(peak[v] == -kInfinity, Vec{}, peak[v]));
+  for (size_t i = 0, count = block.count; i < count; i++) {
+    EACH(v, V, total[v] += scores[i][v] = powerOfTwo(scores[i][v] - shift[v]));
+  }
+  EACH(v, V, {
+    decay[v] = powerOfTwo(panel.peak[v] - shift[v]);
+    panel.total[v] = mulAdd(panel.total[v], decay[v], total[v]);
+    panel.peak[v] = peak[v];
+  });
 }
 
 // Adds the block's weighted values to R columns of the output.
@@ -165,7 +170,7 @@ INLINE void weigh(Panel& panel, KeyBlock& block, const Vec (*weights)[V], const 
     EACH(v, V, weight[v] = held(weights[i][v]));
     const float* values = block.values.rows[i] + column;
     forget(values);
-    EACH(r, R, addMultiple(totals[r], values + r, weight));
+    EACH(r, R, addMultiple<r>(totals[r], values + r, weight));
   }
   EACH(r, R, EACH(v, V, out[r * V + v] = totals[r][v]));
 }
@@ -193,17 +198,17 @@ class Pass {
   void run() {
     size_t widths = call.keys.width + call.values.width, vectors = divideUp(count, kLanes);
     Vec* memory = scratch<Vec>(Slot::work, vectors * widths);
-    memset(memory, 0, vectors * widths * sizeof(Vec));
     for (size_t v = 0; v < vectors; v += kPanelVectors) {
       Panel& panel = panels[panelCount++] = Panel{};
       panel.vectors = least(kPanelVectors, vectors - v);
       panel.queries = memory + v * widths;
       panel.out = panel.queries + panel.vectors * call.keys.width;
+      memset(panel.out, 0, panel.vectors * call.values.width * sizeof(Vec));
       for (Vec& peak : panel.peak) peak = splat(-kInfinity);
     }
-    for (size_t query = 0; query < count; query++) readQuery(query);
+    for (size_t query = 0; query < count; query += kLanes) readQueries(query);
     if (segment.keyCount > 0) attendKeys();
-    for (size_t query = 0; query < count; query++) writeResult(query);
+    for (size_t query = 0; query < count; query += kLanes) writeResults(query);
   }
 
  private:
@@ -218,14 +223,25 @@ class Pass {
     return {panels[query / size], query % size, segment.firstRow + index / group, kvHead * group + index % group};
   }
 
-  void readQuery(size_t query) {
-    auto [panel, lane, row, head] = placeOf(query);
-    const float* from = rowOf(call.queries, row) + head * call.keys.width;
-    float *to = reinterpret_cast<float*>(panel.queries) + lane, scale = call.scale;
-    for (size_t d = 0; d < call.keys.width; d++) to[d * panel.vectors * kLanes] = from[d] * scale;
-    panel.positions[lane / kLanes][lane % kLanes] = call.positions[row];
-    panel.span.include(call.positions[row]);
-    span.include(call.positions[row]);
+  // Takes a vector's worth of queries, from `start` on.
+  void readQueries(size_t start) {
+    size_t taken = least(kLanes, count - start);
+    float* rows[kLanes];
+    for (size_t i = 0; i < taken; i++) {
+      auto [panel, lane, row, head] = placeOf(start + i);
+      rows[i] = rowOf(call.queries, row) + head * call.keys.width;
+      panel.positions[lane / kLanes][i] = call.positions[row];
+      panel.span.include(call.positions[row]);
+      span.include(call.positions[row]);
+    }
+    Place place = placeOf(start);
+    Vec* to = place.panel.queries + place.lane / kLanes;
+    eachVector(call.keys.width, [&](size_t column, size_t lanes) {
+      Vec square[kLanes] = {};
+      for (size_t i = 0; i < taken; i++) square[i] = load(rows[i] + column, lanes) * (call.scale * kLog2E);
+      transpose(square);
+      for (size_t d = 0; d < lanes; d++) to[(column + d) * place.panel.vectors] = square[d];
+    });
   }
 
   void attendKeys() {
@@ -256,13 +272,23 @@ class Pass {
     }
   }
 
-  void writeResult(size_t query) {
-    auto [panel, lane, row, head] = placeOf(query);
-    float total = panel.total[lane / kLanes][lane % kLanes], peak = panel.peak[lane / kLanes][lane % kLanes];
-    const float* from = reinterpret_cast<float*>(panel.out) + lane;
-    float *to = rowOf(call.out, row) + head * call.values.width, scale = total == 0 ? 0 : 1 / total;
-    for (size_t d = 0; d < call.values.width; d++) to[d] = from[d * panel.vectors * kLanes] * scale;
-    if (call.logSumExp.data) rowOf(call.logSumExp, row)[head] = peak + __builtin_logf(total);
+  void writeResults(size_t start) {
+    size_t taken = least(kLanes, count - start);
+    Place place = placeOf(start);
+    Vec total = place.panel.total[place.lane / kLanes], peak = place.panel.peak[place.lane / kLanes];
+    float* rows[kLanes];
+    for (size_t i = 0; i < taken; i++) {
+      auto [panel, lane, row, head] = placeOf(start + i);
+      rows[i] = rowOf(call.out, row) + head * call.values.width;
+      if (call.logSumExp.data) rowOf(call.logSumExp, row)[head] = peak[i] / kLog2E + __builtin_logf(total[i]);
+    }
+    const Vec *from = place.panel.out + place.lane / kLanes, scale = select(total == 0, Vec{}, 1 / total);
+    eachVector(call.values.width, [&](size_t column, size_t lanes) {
+      Vec square[kLanes] = {};
+      for (size_t d = 0; d < lanes; d++) square[d] = from[(column + d) * place.panel.vectors] * scale;
+      transpose(square);
+      for (size_t i = 0; i < taken; i++) store(rows[i] + column, square[i], lanes);
+    });
   }
 
   const Attention& call;

@@ -5,26 +5,34 @@
 namespace moeshift {
 namespace {
 
-void feedForward(const Rows& x, const Expert& expert, const Rows& out) {
+// gates = silu(gates) ⊙ ups · weight
+INLINE void activate(float* gates, const float* ups, float weight, size_t count) {
+  eachVector(count, [=](size_t i, size_t lanes) {
+    Vec gate = load(gates + i, lanes);
+    store(gates + i, gate / (1 + exp(-gate)) * (load(ups + i, lanes) * weight), lanes);
+  });
+}
+
+// `next` is the gate of the expert that follows.
+void runExpert(const Rows& x, const Expert& expert, const Matrix& next, const Rows& out) {
   eachBlock(expert.count, [&](size_t first, size_t count) {
     size_t inner = expert.gate.rows;
-    float* memory = scratch<float>(Slot::inner, count * (2 * inner + out.cols));
-    Rows gates = {memory, count, inner, inner}, ups = {memory + count * inner, count, inner, inner};
-    Rows results = {memory + 2 * count * inner, count, out.cols, out.cols};
+    float* memory = scratch<float>(Slot::inner, 2 * count * inner);
+    TokenRows gates = {{memory, count, inner, inner}}, ups = {{memory + count * inner, count, inner, inner}};
+    const int32_t* rows = expert.rows + first;
 
-    Packed inputs = pack(x, expert.rows + first, count, expert.gate.dtype);
-    multiply(inputs, expert.gate, gates, false);
-    if (expert.up.dtype != expert.gate.dtype) inputs = pack(x, expert.rows + first, count, expert.up.dtype);
-    multiply(inputs, expert.up, ups, false);
-    eachVector(count * inner, [=](size_t i, size_t lanes) {
-      Vec gate = load(gates.data + i, lanes);
-      store(gates.data + i, gate / (1 + exp(-gate)) * load(ups.data + i, lanes), lanes);
-    });
-    multiply(pack(gates, nullptr, count, expert.down.dtype), expert.down, results, false);
-    for (size_t t = 0; t < count; t++) {
-      blend(rowOf(results, t), expert.weights[first + t], 1, out.cols, rowOf(out, expert.rows[first + t]));
-    }
+    Packed inputs = pack({x, rows}, count, expert.gate.dtype);
+    multiply(inputs, expert.gate, expert.up, gates, false);
+    if (expert.up.dtype != expert.gate.dtype) inputs = pack({x, rows}, count, expert.up.dtype);
+    multiply(inputs, expert.up, expert.down, ups, false);
+    // A token's weight goes in here, so that the last product can add straight to `out`.
+    for (size_t t = 0; t < count; t++) activate(gates[t], ups[t], expert.weights[first + t], inner);
+    multiply(pack(gates, count, expert.down.dtype), expert.down, next, {out, rows}, true);
   });
+}
+
+void feedForward(const Rows& x, const Expert* experts, size_t count, const Rows& out) {
+  for (size_t i = 0; i < count; i++) runExpert(x, experts[i], experts[least(i + 1, count - 1)].gate, out);
 }
 
 // A counting sort, so that each expert's weights are read once, and in the order of the ids.
@@ -39,12 +47,13 @@ void mixture(const Rows& x, const Mixture& mix, const Rows& out) {
     int32_t place = ends[mix.ids[i]]++;
     rows[place] = i / mix.perToken, weights[place] = mix.weights[i];
   }
+  Expert* chosen = scratch<Expert>(Slot::work, least(mix.count, choices));
+  size_t busy = 0;
   for (size_t id = 0, start = 0; id < mix.count; start = ends[id++]) {
     size_t count = ends[id] - start;
-    if (count > 0 && mix.experts[id].gate.rows > 0) {
-      feedForward(x, {mix.experts[id], count, rows + start, weights + start}, out);
-    }
+    if (count > 0 && mix.experts[id].gate.rows > 0) chosen[busy++] = {mix.experts[id], count, rows + start, weights + start};
   }
+  feedForward(x, chosen, busy, out);
 }
 
 }  // namespace

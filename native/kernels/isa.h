@@ -67,7 +67,16 @@ INLINE void addProduct(Vec& sum, Vec a, Vec b) {
 #endif
 }
 
-// sum += *scalar · b, for a scalar that is used once: AVX-512 broadcasts it within the same instruction.
+// The same with b read by the multiply-add itself, which saves an instruction and costs a load for each use.
+INLINE void addProduct(Vec& sum, Vec a, const Vec* b) {
+#if defined(__AVX2__)
+  asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "m"(*b));
+#else
+  addProduct(sum, a, *b);
+#endif
+}
+
+// sum += *scalar · b, which AVX-512 broadcasts within the same instruction.
 INLINE void addScaled(Vec& sum, const float* scalar, Vec b) {
 #if defined(__AVX512F__)
   asm volatile("vfmadd231ps %2%{1to16%}, %1, %0" : "+v"(sum) : "v"(b), "m"(*scalar));
@@ -75,6 +84,10 @@ INLINE void addScaled(Vec& sum, const float* scalar, Vec b) {
   addProduct(sum, *scalar - Vec{}, b);
 #endif
 }
+
+// A core that runs two threads issues fewer instructions than it could multiply, and loads are as scarce. A tile
+// balances the two by leaving every second operand for its multiply-adds to read.
+constexpr bool isReadInPlace(size_t operand) { return kLanes == 16 && operand % 2 == 1; }
 
 // Hides where a value came from, so that the compiler keeps it rather than loads it again.
 INLINE Vec held(Vec x) {

@@ -6,12 +6,30 @@
 namespace moeshift {
 namespace {
 
+// `largest` for a few of a short row, where its heap would mispredict at every turn. Each round takes the first maximum.
+void chooseFew(const float* logits, size_t count, int32_t* ids, size_t wanted) {
+  size_t vectors = divideUp(count, kLanes);
+  // A NaN ranks as −∞. Here it marks a lane that is taken, or past the end, since it loses every comparison.
+  const float gone = __builtin_nanf("");
+  Vec* left = scratch<Vec>(Slot::work, vectors);
+  eachVector(count, [=](size_t i, size_t lanes) {
+    left[i / kLanes] = select(laneIndexes() < int32_t(lanes), max(load(logits + i, lanes), splat(-kInfinity)), splat(gone));
+  });
+  for (size_t round = 0; round < wanted; round++) {
+    Vec peaks = splat(-kInfinity), firsts = splat(count);
+    for (size_t v = 0; v < vectors; v++) peaks = max(left[v], peaks);
+    float peak = greatest(peaks);
+    for (size_t v = vectors; v-- > 0;) firsts = select(left[v] == peak, toFloats(laneIndexes() + int32_t(v * kLanes)), firsts);
+    int32_t id = ids[round] = -greatest(-firsts);
+    left[id / kLanes] = select(laneIndexes() == id % int32_t(kLanes), splat(gone), left[id / kLanes]);
+  }
+}
+
 void route(const Rows& logits, size_t topK, bool normalize, int32_t* ids, float* weights) {
-  int32_t* chosen = scratch<int32_t>(Slot::row, topK);
   for (size_t row = 0; row < logits.rows && topK > 0; row++, ids += topK, weights += topK) {
     const float* scores = rowOf(logits, row);
-    largest(scores, logits.cols, chosen, topK);
-    for (size_t i = 0; i < topK; i++) weights[i] = scores[ids[i] = chosen[i]];
+    chooseFew(scores, logits.cols, ids, topK);
+    for (size_t i = 0; i < topK; i++) weights[i] = scores[ids[i]];
     double peak = weights[0];
     double total = logSumExp({normalize ? weights : scores, normalize ? topK : logits.cols, peak, 1, -kInfinity});
     for (size_t i = 0; i < topK; i++) weights[i] = __builtin_exp(weights[i] - peak - total);

@@ -12,6 +12,14 @@ constexpr size_t kPanelBytes = 128 << 10;
 constexpr size_t kBlockTokens = 96;
 constexpr size_t kStreamLookahead = 1024;
 
+// Consecutive rows of a matrix, or those that `listed` names.
+struct TokenRows {
+  Rows matrix;
+  const int32_t* listed = nullptr;
+
+  float* operator[](size_t token) const { return rowOf(matrix, listed ? listed[token] : token); }
+};
+
 // Tokens tile after tile, each as Strip::inputs, padded with zeros to whole steps.
 struct Packed {
   const Vec* data;
@@ -30,7 +38,7 @@ INLINE void eachTile(size_t tokens, Body body) {
 }
 
 template <class T>
-INLINE void packRow(const float* from, size_t columns, Vec* to, size_t stride) {
+INLINE void packRow(const float* from, const float* next, size_t columns, Vec* to, size_t stride) {
   constexpr size_t vectors = stepVectors(sizeof(T)), step = vectors * kLanes;
   auto packStep = [&](const float* values) {
     Vec x[vectors];
@@ -38,22 +46,24 @@ INLINE void packRow(const float* from, size_t columns, Vec* to, size_t stride) {
     arrangeInputs<T>(x);
     EACH(v, vectors, to[v * stride] = x[v]);
   };
-  for (; columns >= step; columns -= step, from += step, to += vectors * stride) packStep(from);
+  for (; columns >= step; columns -= step, from += step, next += step, to += vectors * stride) {
+    prefetchRun(reinterpret_cast<uintptr_t>(next), step * sizeof(float));
+    packStep(from);
+  }
   if (columns == 0) return;
   float tail[step] = {};
   memcpy(tail, from, columns * sizeof(float));
   packStep(tail);
 }
 
-// Takes the first `tokens` rows of x, or those that `rows` lists.
-Packed pack(const Rows& x, const int32_t* rows, size_t tokens, DType weights) {
-  size_t vectors = roundUp(divideUp(x.cols, kLanes), stepVectors(bytesOf(weights)));
+Packed pack(const TokenRows& x, size_t tokens, DType weights) {
+  size_t columns = x.matrix.cols, vectors = roundUp(divideUp(columns, kLanes), stepVectors(bytesOf(weights)));
   Vec* packed = scratch<Vec>(Slot::packed, tokens * vectors);
   withType(weights, nullptr, [&](auto* type) {
     eachTile(tokens, [&](size_t first, size_t count) {
       for (size_t t = first; t < first + count; t++) {
         Vec* to = packed + first * vectors + t - first;
-        packRow<std::remove_pointer_t<decltype(type)>>(rowOf(x, rows ? rows[t] : t), x.cols, to, count);
+        packRow<std::remove_pointer_t<decltype(type)>>(x[t], x[least(t + 1, tokens - 1)], columns, to, count);
       }
     });
   });
@@ -63,17 +73,19 @@ Packed pack(const Rows& x, const int32_t* rows, size_t tokens, DType weights) {
 // One tile of tokens, to be multiplied by any weight rows.
 class TokenTile {
  public:
-  TokenTile(const Packed& x, size_t first, size_t count, const Matrix& weight, const Rows& out, bool accumulate)
-      : weight(weight), inputs(x.data + first * x.vectors), out(rowOf(out, first)), outStride(out.stride),
-        tokens(count), accumulate(accumulate), kernel(stripKernel(count, weight.dtype)) {}
+  TokenTile(const Packed& x, size_t first, size_t count, const Matrix& weight, const TokenRows& results, bool accumulate)
+      : weight(weight), inputs(x.data + first * x.vectors), tokens(count), accumulate(accumulate),
+        kernel(stripKernel(count, weight.dtype)) {
+    for (size_t t = 0; t < count; t++) out[t] = results[first + t];
+  }
 
   // Takes the rows from `row` on, as Strip describes them, over the chunk that starts at `column`.
   INLINE void multiply(size_t row, size_t tiles, size_t gap, size_t advance, size_t column, Prefetcher& prefetcher) {
     size_t columns = least(kChunkColumns, weight.cols - column);
     Strip strip = {inputs + column / kLanes * tokens, rowOf(weight, row) + column * elementBytes,
-                   weight.scales ? weight.scales + row : nullptr, out + row, weight.stride * elementBytes, outStride,
+                   weight.scales ? weight.scales + row : nullptr, out, row, weight.stride * elementBytes,
                    tiles, columns / step, gap, advance, accumulate || column > 0};
-    kernel(strip, prefetcher);
+    if (strip.steps > 0) kernel(strip, prefetcher);
     if (columns % step) multiplyTail(strip, columns % step);
   }
 
@@ -89,33 +101,43 @@ class TokenTile {
     alignas(Vec) char padded[4 * sizeof(Vec)] = {};
     Prefetcher idle = {reinterpret_cast<uintptr_t>(padded), 0, 0};
     const Vec* rest = whole.inputs + whole.steps * step / kLanes * tokens;
+    bool adds = whole.accumulate || whole.steps > 0;
     for (size_t tile = 0; tile < whole.tiles; tile++) {
       for (size_t r = 0; r < (whole.gap ? kTileRows : 1); r++) {
         size_t row = tile * whole.advance + r * whole.gap;
         memcpy(padded, whole.weights + row * whole.rowBytes + whole.steps * step * elementBytes, columns * elementBytes);
         const float* scale = whole.scales ? whole.scales + row : nullptr;
-        kernel({rest, padded, scale, whole.out + row, 0, outStride, 1, 1, 0, 0, true}, idle);
+        kernel({rest, padded, scale, out, whole.firstRow + row, 0, 1, 1, 0, 0, adds}, idle);
       }
     }
   }
 
   const Matrix weight;
   const Vec* const inputs;
-  float* const out;
-  const size_t outStride, tokens, elementBytes = bytesOf(weight.dtype), step = stepVectors(elementBytes) * kLanes;
+  float* out[kTileTokens];
+  const size_t tokens, elementBytes = bytesOf(weight.dtype), step = stepVectors(elementBytes) * kLanes;
   const bool accumulate;
   const StripKernel kernel;
 };
 
-// A single tile waits on memory, which is fastest at a few long streams. So each row comes from its own quarter.
-void multiplyStreaming(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
-  size_t quarter = weight.rows / kTileRows, size = bytesOf(weight.dtype);
+// Walks the four quarters of a matrix, from `offset` bytes into each.
+INLINE Prefetcher quartersOf(const Matrix& weight, size_t offset, size_t pace) {
+  size_t gap = weight.rows / kTileRows * weight.stride * bytesOf(weight.dtype);
+  return {reinterpret_cast<uintptr_t>(weight.data) + offset, gap, pace};
+}
+
+// A single tile waits on memory, which is fastest at a few long streams. So each row comes from its own quarter, and
+// before those end, the prefetch goes on into `next`.
+void multiplyStreaming(const Packed& x, const Matrix& weight, const Matrix& next, const TokenRows& out, bool accumulate) {
+  size_t quarter = weight.rows / kTileRows, size = bytesOf(weight.dtype), pace = stepVectors(size) * kLanes * size;
+  size_t lead = least(quarter, divideUp(kStreamLookahead, weight.cols * size)), turn = quarter - lead;
   // Rows of several chunks go one by one, so that each stream is still read in order.
-  size_t tiles = weight.cols <= kChunkColumns && weight.stride == weight.cols ? quarter : 1;
+  bool isOneRun = weight.cols <= kChunkColumns && weight.stride == weight.cols;
   TokenTile tile(x, 0, x.tokens, weight, out, accumulate);
-  for (size_t row = 0; row < quarter; row += tiles) {
-    uintptr_t start = reinterpret_cast<uintptr_t>(rowOf(weight, row));
-    Prefetcher prefetcher = {start + kStreamLookahead, quarter * weight.stride * size, stepVectors(size) * kLanes * size};
+  for (size_t row = 0, tiles; row < quarter; row += tiles) {
+    tiles = !isOneRun ? 1 : row < turn ? turn : lead;
+    Prefetcher prefetcher = row < turn ? quartersOf(weight, (row + lead) * weight.stride * size, pace)
+                                       : quartersOf(next, (row - turn) * weight.cols * size, pace);
     for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
       tile.multiply(row, tiles, quarter, 1, column, prefetcher);
     }
@@ -126,14 +148,14 @@ void multiplyStreaming(const Packed& x, const Matrix& weight, const Rows& out, b
 }
 
 // Every tile passes over one panel of weight rows while the next panel is prefetched, at an even pace.
-void multiplyByPanels(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
+void multiplyByPanels(const Packed& x, const Matrix& weight, const Matrix& next, const TokenRows& out, bool accumulate) {
   size_t size = bytesOf(weight.dtype), rowBytes = weight.cols * size, tiles = divideUp(x.tokens, kTileTokens);
   // Nothing hides the wait for the first panel, so a short product takes small ones.
   size_t panelRows = roundUp(divideUp(least(kPanelBytes, tiles * (8 << 10)), rowBytes), kTileRows);
+  size_t pace = divideUp(kTileRows * stepVectors(size) * kLanes * size, tiles);
   for (size_t start = 0; start < weight.rows; start += panelRows) {
     size_t end = least(start + panelRows, weight.rows), whole = (end - start) / kTileRows;
-    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(rowOf(weight, end)), panelRows / kTileRows * weight.stride * size,
-                             divideUp(stepVectors(size) * kLanes * size, tiles)};
+    Prefetcher prefetcher = {reinterpret_cast<uintptr_t>(end < weight.rows ? rowOf(weight, end) : next.data), 0, pace};
     for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
       eachTile(x.tokens, [&](size_t first, size_t count) {
         TokenTile tile(x, first, count, weight, out, accumulate);
@@ -144,13 +166,14 @@ void multiplyByPanels(const Packed& x, const Matrix& weight, const Rows& out, bo
   }
 }
 
-void multiply(const Packed& x, const Matrix& weight, const Rows& out, bool accumulate) {
+// `next` is what will be read after `weight`, if that is known, and otherwise `weight` again.
+void multiply(const Packed& x, const Matrix& weight, const Matrix& next, const TokenRows& out, bool accumulate) {
   if (weight.cols == 0) {
-    for (size_t t = 0; t < x.tokens && !accumulate; t++) memset(rowOf(out, t), 0, weight.rows * sizeof(float));
+    for (size_t t = 0; t < x.tokens && !accumulate; t++) memset(out[t], 0, weight.rows * sizeof(float));
   } else if (x.tokens <= kTileTokens) {
-    multiplyStreaming(x, weight, out, accumulate);
+    multiplyStreaming(x, weight, next, out, accumulate);
   } else {
-    multiplyByPanels(x, weight, out, accumulate);
+    multiplyByPanels(x, weight, next, out, accumulate);
   }
 }
 
@@ -164,8 +187,8 @@ INLINE void eachBlock(size_t tokens, Body body) {
 
 void matmul(const Rows& x, const Matrix& weight, const Rows& out, bool accumulate) {
   eachBlock(x.rows, [&](size_t first, size_t count) {
-    Packed inputs = pack({rowOf(x, first), count, x.cols, x.stride}, nullptr, count, weight.dtype);
-    multiply(inputs, weight, {rowOf(out, first), count, out.cols, out.stride}, accumulate);
+    Packed inputs = pack({{rowOf(x, first), count, x.cols, x.stride}}, count, weight.dtype);
+    multiply(inputs, weight, weight, {{rowOf(out, first), count, out.cols, out.stride}}, accumulate);
   });
 }
 

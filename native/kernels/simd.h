@@ -11,6 +11,8 @@ namespace {
 
 constexpr float kInfinity = __builtin_inff();
 
+constexpr float kLog2E = 1.44269504f;
+
 typedef int8_t Bytes __attribute__((vector_size(kLanes)));
 
 struct Bf16 { uint16_t bits; };
@@ -51,6 +53,10 @@ INLINE void eachVector(size_t count, Body body) {
 
 // Any address will do: a prefetch cannot fault.
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2); }
+
+INLINE void prefetchRun(uintptr_t start, size_t bytes) {
+  for (size_t line = 0; line < bytes; line += 64) prefetch(start + line);
+}
 
 INLINE Vec splat(float x) { return x - Vec{}; }
 INLINE Vec select(Ints mask, Vec yes, Vec no) { return mask ? yes : no; }
@@ -146,12 +152,50 @@ INLINE void deinterleave(Vec& a, Vec& b, std::integer_sequence<int, Lane...>) {
 // Leaves the even lanes of both in a, and the odd ones in b.
 INLINE void deinterleave(Vec& a, Vec& b) { deinterleave(a, b, std::make_integer_sequence<int, kLanes>()); }
 
-// Adds each block of `Width` lanes to its neighbour. The results from a take the even blocks, and those from b the odd.
-template <int Width, int... Lane>
-INLINE Vec addNeighbours(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
-  constexpr int n = kLanes;
-  return shuffle<(Lane & Width ? n + Lane - Width : Lane)...>(a, b) +
-         shuffle<(Lane & Width ? n + Lane : Lane + Width)...>(a, b);
+// Alternates the lanes of a and b within each run of four: its lower two, or with `Upper` its upper two.
+template <int Upper, int... Lane>
+INLINE Vec zipInQuads(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+  return shuffle<Lane % 2 * int(kLanes) + Lane / 4 * 4 + 2 * Upper + Lane % 4 / 2 ...>(a, b);
+}
+
+// The same with pairs of lanes.
+template <int Upper, int... Lane>
+INLINE Vec zipPairsInQuads(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+  return shuffle<Lane % 4 / 2 * int(kLanes) + Lane / 4 * 4 + 2 * Upper + Lane % 2 ...>(a, b);
+}
+
+// The even runs of four lanes of a and then of b, or with `Odd` the odd ones.
+template <int Odd, int... Lane>
+INLINE Vec everyOtherQuad(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+  return shuffle<Lane / 4 * 8 + 4 * Odd + Lane % 4 ...>(a, b);
+}
+
+// Half of the lanes of a and of b. Applied with a `Width` of 1, 2, 4 and so on, it sorts lanes by the vector that they
+// came from. Each of these shuffles is one instruction, which needs no table.
+template <int Width, int Half>
+INLINE Vec merge(Vec a, Vec b) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+  if constexpr (Width == 1) return zipInQuads<Half>(a, b, lanes);
+  else if constexpr (Width == 2) return zipPairsInQuads<Half>(a, b, lanes);
+  else return everyOtherQuad<Half>(a, b, lanes);
+}
+
+INLINE float greatest(Vec x) {
+  EACH(level, __builtin_ctz(kLanes), x = max(merge<1 << level, 0>(x, x), merge<1 << level, 1>(x, x)));
+  return x[0];
+}
+
+// Lane j of x[i] becomes lane i of x[j].
+INLINE void transpose(Vec (&x)[kLanes]) {
+  EACH(level, __builtin_ctz(kLanes), {
+    constexpr size_t width = 1 << level;
+    EACH(i, kLanes, if constexpr ((i & width) == 0) {
+      Vec a = x[i], b = x[i + width];
+      x[i] = merge<width, 0>(a, b), x[i + width] = merge<width, 1>(a, b);
+    });
+  });
+  // The first two levels sort by a lane's second bit and then by its first.
+  EACH(quad, kLanes / 4, std::swap(x[4 * quad + 1], x[4 * quad + 2]));
 }
 
 // Lane i of the result is the sum of x[i]'s lanes, for each of up to kLanes vectors. All are summed in the same order.
@@ -164,7 +208,7 @@ INLINE Vec sums(const Vec* x) {
     Vec pairs[half];
     EACH(i, half, {
       Vec second = x[2 * i + 1 < Count ? 2 * i + 1 : 2 * i];
-      pairs[i] = addNeighbours<Width>(x[2 * i], second, std::make_integer_sequence<int, kLanes>());
+      pairs[i] = merge<Width, 0>(x[2 * i], second) + merge<Width, 1>(x[2 * i], second);
     });
     return sums<half, 2 * Width>(pairs);
   }
@@ -174,12 +218,23 @@ INLINE Vec sums(const Vec* x) {
 // It is exactly 1 at 0 and exactly 0 below −87, stops growing at 88, and keeps a NaN.
 INLINE Vec exp(Vec x) {
   Vec clamped = min(splat(88), x);
-  Vec shifted = mulAdd(clamped, splat(1.44269504f), splat(kRounder)), n = shifted - kRounder;
+  Vec shifted = mulAdd(clamped, splat(kLog2E), splat(kRounder)), n = shifted - kRounder;
   Vec r = mulAdd(n, splat(2.12194440e-4f), mulAdd(n, splat(-0.693359375f), clamped));
   constexpr float terms[] = {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2, 1, 1};
   Vec series = splat(1.f / 5040);
   UNROLL for (float term : terms) series = mulAdd(series, r, splat(term));
   return select(x < -87.f, Vec{}, series * (Vec)(((Words)shifted + 127) << 23));
+}
+
+// 2ˣ for x ≤ 0, in two thirds of the instructions: 2ⁿ·2ʳ with |r| ≤ ½, and a minimax polynomial within 2e-7 of 2ʳ.
+// It is exactly 1 at 0 and exactly 0 from −127 down, and keeps a NaN.
+INLINE Vec powerOfTwo(Vec x) {
+  constexpr float biased = kRounder + 127;
+  Vec clamped = max(splat(-127), x), shifted = clamped + biased, r = clamped - (shifted - biased);
+  constexpr float terms[] = {0.00967151753f, 0.0555073377f, 0.24022242f, 0.693146978f, 1};
+  Vec series = splat(0.00132647352f);
+  UNROLL for (float term : terms) series = mulAdd(series, r, splat(term));
+  return series * (Vec)((Words)shifted << 23);
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ constexpr size_t kTileTokens = kRegisters == 32 ? 6 : kLanes == 8 ? 3 : 2;
 // A step of the inner loop takes at least one whole vector of each row's stored weights.
 constexpr size_t stepVectors(size_t weightBytes) { return weightBytes == 1 ? 4 : 2; }
 
-// Walks four runs of memory, `gap` apart, by `pace` bytes for each step of arithmetic.
+// Walks four runs of memory that are `gap` apart, or one if that is 0, by `pace` bytes for each step of arithmetic.
 struct Prefetcher {
   uintptr_t at;
   size_t gap, pace;
@@ -23,9 +23,9 @@ struct Strip {
   const Vec* inputs;  // [step][vector][token]
   const char* weights;
   const float* scales;  // may be null
-  float* out;
-  size_t rowBytes, outStride;
-  size_t tiles, steps;
+  float* const* out;    // each token's results, of which the strip's start at `firstRow`
+  size_t firstRow, rowBytes;
+  size_t tiles, steps;  // at least one step
   size_t gap;      // between the rows of a tile; with 0, a tile is one row
   size_t advance;  // from a tile to the next
   bool accumulate;
@@ -68,7 +68,7 @@ INLINE void storeResults(const Strip& strip, size_t row, Quad results, float* ou
     const float* scales = strip.scales + row;
     results *= Quad{scales[0], scales[gap], scales[2 * gap], scales[3 * gap]} * kInt8Unit;
   }
-  out += row;
+  out += strip.firstRow + row;
   if (gap == 1) {
     if (strip.accumulate) results += loadBits<Quad>(out);
     memcpy(out, &results, sizeof results);
@@ -90,21 +90,25 @@ void multiplyStrip(const Strip& given, Prefetcher& prefetcher) {
     const T* rows[kTileRows];
     EACH(r, kTileRows, rows[r] = reinterpret_cast<const T*>(strip.weights + (row + r * strip.gap) * strip.rowBytes));
     const Vec* x = strip.inputs;
-    for (size_t left = strip.steps; left > 0; left--, x += vectors * Tokens, ahead += pace) {
-      UNROLL for (size_t r = 0; r < kTileRows; r++) {
-        UNROLL for (size_t line = 0; line < stepBytes; line += 64) prefetch(ahead + r * aheadGap + line);
-      }
+    size_t left = strip.steps;
+    do {
+      prefetchRun(ahead, stepBytes);
+      if (aheadGap) EACH(r, kTileRows - 1, prefetchRun(ahead + (r + 1) * aheadGap, stepBytes));
       EACH(v, vectors, {
         Vec inputs[Tokens];
-        EACH(t, Tokens, inputs[t] = held(x[v * Tokens + t]));
+        EACH(t, Tokens, if constexpr (!isReadInPlace(t)) inputs[t] = held(x[v * Tokens + t]));
         EACH(r, kTileRows, {
           Vec widened = loadWeights<Tokens, decltype(v)::value>(rows[r]);
           forget(rows[r]);
-          EACH(t, Tokens, addProduct(totals[t * kTileRows + r], widened, inputs[t]));
+          EACH(t, Tokens, {
+            if constexpr (isReadInPlace(t)) addProduct(totals[t * kTileRows + r], widened, x + v * Tokens + t);
+            else addProduct(totals[t * kTileRows + r], widened, inputs[t]);
+          });
         });
       });
       EACH(r, kTileRows, rows[r] += vectors * kLanes);
-    }
+      x += vectors * Tokens, ahead += pace;
+    } while (--left > 0);
 
     Vec results[(Tokens + tokensPerVector - 1) / tokensPerVector];
     EACH(i, sizeof results / sizeof(Vec), {
@@ -113,7 +117,7 @@ void multiplyStrip(const Strip& given, Prefetcher& prefetcher) {
     });
     EACH(t, Tokens, {
       Quad quad = loadBits<Quad>(reinterpret_cast<const float*>(results) + t * kTileRows);
-      storeResults<T>(strip, row, quad, strip.out + t * strip.outStride);
+      storeResults<T>(strip, row, quad, strip.out[t]);
     });
   }
   prefetcher.at = ahead;
