@@ -1,5 +1,5 @@
 import { sumOf } from "../support/collections.js";
-import { asRows, type Rows } from "./index.js";
+import { allocateArena, asRows, type Rows } from "./index.js";
 
 /** Activation buffers by name. They only grow, so a step allocates nothing once sizes have settled. */
 export class Workspace {
@@ -13,7 +13,9 @@ export class Workspace {
   rows(name: string, rows: number, cols: number): Rows {
     let buffer = this.buffers.get(name);
     if (!buffer || buffer.length < rows * cols) {
-      buffer = new Float32Array(Math.max(rows * cols, 2 * (buffer?.length ?? 0)));
+      const floats = Math.max(rows * cols, 2 * (buffer?.length ?? 0));
+      const memory = allocateArena(floats * Float32Array.BYTES_PER_ELEMENT);
+      buffer = new Float32Array(memory.buffer, memory.byteOffset, floats);
       this.buffers.set(name, buffer);
     }
     return asRows(buffer.subarray(0, rows * cols), rows, cols);

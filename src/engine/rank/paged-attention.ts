@@ -1,13 +1,15 @@
-import type { Projections, Tokens } from "../../model/forward/block.js";
+import type { Tokens } from "../../model/forward/block.js";
 import { at, sumOf } from "../../support/collections.js";
-import type { Rows, Segment } from "../../tensor/index.js";
+import type { Attention, Rows, Segment } from "../../tensor/index.js";
 import type { Chunk } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
 import type { KvCache } from "./kv-cache.js";
 import type { Equipment } from "./replica.js";
 
+type Tools = Pick<Equipment, "kernels" | "workspace">;
+
 export interface PagedTokens extends Tokens {
-  /** Takes other chunks of the same lengths, in the same memory. */
+  /** Takes other chunks of one token each, in the same memory. */
   refill(chunks: Chunk[]): void;
 }
 
@@ -16,11 +18,12 @@ export interface PagedTokens extends Tokens {
  * any sequences of up to that many pages can take their place.
  */
 export function pagedTokens(
-  { kernels, workspace }: Pick<Equipment, "kernels" | "workspace">,
+  tools: Tools,
   kv: Pick<KvCache, "layer" | "write">,
   chunks: Chunk[],
   roomPages?: number,
 ): PagedTokens {
+  const { kernels, workspace } = tools;
   const count = sumOf(chunks, ({ tokenIds }) => tokenIds.length);
   const [ids, positions, slots] = [new Int32Array(count), new Int32Array(count), new Int32Array(count)];
   const pageTable = new Int32Array(sumOf(chunks, ({ pages }) => roomPages ?? pages.length));
@@ -46,14 +49,33 @@ export function pagedTokens(
   };
   refill(chunks);
 
-  const attend = (layer: number, projections: Projections): Rows => {
-    const { queries, scale } = projections;
-    const { keys, values, shape } = kv.layer(layer);
-    const out = workspace.rows("mixed", count, (queries.cols / keys.width) * values.width);
-    if (out.data.length === 0) return out;
-    kv.write(kernels, layer, projections, slots);
-    kernels.attention({ queries, positions, keys, values, segments, scale, window: shape.window, out });
-    return out;
+  const attendFor =
+    (asked: Pick<Attention, "positions" | "segments">, pick: (queries: Rows) => Rows): Tokens["attend"] =>
+    (layer, projections) => {
+      const { keys, values, shape } = kv.layer(layer);
+      const out = workspace.rows(
+        "mixed",
+        asked.positions.length,
+        (projections.queries.cols / keys.width) * values.width,
+      );
+      if (out.cols === 0 || count === 0) return out;
+      kv.write(kernels, layer, projections, slots);
+      const [queries, { scale }] = [pick(projections.queries), projections];
+      if (out.rows > 0) kernels.attention({ ...asked, queries, keys, values, scale, window: shape.window, out });
+      return out;
+    };
+  const attend = attendFor({ positions, segments }, (queries) => queries);
+  const tokens = { ids, positions, outputs: new Int32Array(outputs), attend, refill };
+  if (outputs.length === count) return tokens;
+  const lastTokens = {
+    positions: tokens.outputs.map((row) => at(positions, row)),
+    segments: segments.filter((_, index) => at(chunks, index).draw).map((segment) => ({ ...segment, queryCount: 1 })),
   };
-  return { ids, positions, outputs: new Int32Array(outputs), attend, refill };
+  return { ...tokens, attendOutputs: attendFor(lastTokens, (all) => outputQueries(tools, all, tokens.outputs)) };
+}
+
+export function outputQueries({ kernels, workspace }: Tools, queries: Rows, outputs: Int32Array): Rows {
+  const picked = workspace.rows("outputQueries", outputs.length, queries.cols);
+  kernels.gather(queries, outputs, picked);
+  return picked;
 }

@@ -3,12 +3,13 @@ import type { RingKind } from "../../parallel/ring/choice.js";
 import { dealsBetween, lastNodeOf, positionsOf } from "../../parallel/ring/deal.js";
 import { passKv } from "../../parallel/ring/pass-kv.js";
 import { passQ } from "../../parallel/ring/pass-q.js";
-import type { Ring, RingLayer } from "../../parallel/ring/ring.js";
+import type { Ring, RingLayer, Share } from "../../parallel/ring/ring.js";
 import { at, range } from "../../support/collections.js";
 import { type Rows, sliceRows } from "../../tensor/index.js";
 import { type Batch, type Chunk, decodingChunks } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
 import type { KvCache } from "./kv-cache.js";
+import { outputQueries } from "./paged-attention.js";
 
 const rings = { passKv, passQ };
 
@@ -35,15 +36,15 @@ export function ringTokens(ring: Ring, kv: KvCache, { chunks, ring: kind = "pass
   }
   const slotTable = new Int32Array(slots);
 
-  const attend = async (layer: number, projections: Projections): Promise<Rows> => {
+  const attendIn = async (fused: Fused[], layer: number, projections: Projections): Promise<Rows> => {
     const { queries, scale } = projections;
     const { keys, values, shape } = kv.layer(layer);
-    const out = workspace.rows("mixed", ids.length, (queries.cols / keys.width) * values.width);
+    const out = workspace.rows("mixed", queries.rows, (queries.cols / keys.width) * values.width);
     if (out.cols === 0) return out;
-    if (out.rows > 0) kv.write(kernels, layer, projections, slotTable);
+    if (ids.length > 0) kv.write(kernels, layer, projections, slotTable);
     const { valuesInKeys, window } = shape;
     let row = 0;
-    for (const part of parts.filter(({ pages }) => pages.length > 0)) {
+    for (const part of fused.filter(({ pages }) => pages.length > 0)) {
       const end = row + at(part.shares, group.rank).positions.length;
       const call = { ...part, queries: sliceRows(queries, row, end), keys, values, valuesInKeys, scale, window };
       kernels.copy(await rings[part.kind](ring, call), sliceRows(out, row, end));
@@ -51,7 +52,18 @@ export function ringTokens(ring: Ring, kv: KvCache, { chunks, ring: kind = "pass
     }
     return out;
   };
-  return { ids: new Int32Array(ids), positions: new Int32Array(positions), outputs: new Int32Array(outputs), attend };
+  const tokens: Tokens = {
+    ids: new Int32Array(ids),
+    positions: new Int32Array(positions),
+    outputs: new Int32Array(outputs),
+    attend: (layer, projections) => attendIn(parts, layer, projections),
+  };
+  if (chunks.every(({ tokenIds }) => tokenIds.length === 1)) return tokens;
+  const attendOutputs: Tokens["attend"] = (layer, projections) => {
+    const queries = outputQueries(ring, projections.queries, tokens.outputs);
+    return attendIn([fuseOutputs(chunks, group.size)], layer, { ...projections, queries });
+  };
+  return { ...tokens, attendOutputs };
 }
 
 function fuse(chunks: Chunk[], kind: RingKind, nodes: number): Fused {
@@ -69,4 +81,17 @@ function fuse(chunks: Chunk[], kind: RingKind, nodes: number): Fused {
       return known[node];
     },
   };
+}
+
+/** Only the last token of each chunk that draws, whose query is the cheaper thing to send round. */
+function fuseOutputs(chunks: Chunk[], nodes: number): Fused {
+  const drawing = chunks.filter(({ draw }) => draw);
+  const shares = range(nodes).map((node): Share => {
+    const isLast = ({ deals = [] }: Chunk): boolean => lastNodeOf(deals, nodes) === node;
+    return {
+      positions: Int32Array.from(drawing.filter(isLast), ({ start, tokenIds }) => start + tokenIds.length - 1),
+      queryCounts: drawing.map((chunk) => Number(isLast(chunk))),
+    };
+  });
+  return { ...fuse(drawing, "passQ", nodes), shares };
 }

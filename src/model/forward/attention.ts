@@ -31,12 +31,12 @@ export class Attention {
   }
 
   /** Everything but the output projection, which is left to the caller to run tile by tile. */
-  async run(x: Rows, tokens: Tokens): Promise<Product> {
+  async run(x: Rows, tokens: Tokens, attend = tokens.attend): Promise<Product> {
     const { kernels } = this.shard;
     const projections = await this.heads.project(x, tokens.positions);
     const headless = this.output.cols === 0;
     if (headless && !tokens.everyRankAttends) return () => {};
-    const mixed = this.heads.expand(await tokens.attend(this.layer, projections));
+    const mixed = this.heads.expand(await attend(this.layer, projections));
     return ({ rows, cols }: Box, out: Rows): void => {
       if (headless || out.rows === 0) return;
       kernels.matmul(sliceRows(mixed, ...rows), sliceRows(this.output, ...cols), out, true);

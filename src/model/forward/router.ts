@@ -39,10 +39,10 @@ export class Router {
     const { moe, shard } = this;
     const perToken = moe?.expertsPerToken ?? 0;
     const gated = moe?.shared?.gated;
-    const { buffer, length } = shard.workspace.rows("expertIds", logits.rows, perToken).data;
+    const { buffer, byteOffset, length } = shard.workspace.rows("expertIds", logits.rows, perToken).data;
     const routing: Routing = {
       perToken,
-      ids: new Int32Array(buffer, 0, length),
+      ids: new Int32Array(buffer, byteOffset, length),
       weights: shard.workspace.rows("expertWeights", logits.rows, perToken).data,
       common: shard.workspace.rows(gated ? "commonWeights" : "ones", logits.rows, 1).data.fill(1),
     };

@@ -2,7 +2,6 @@ import type { Group } from "../../collective/types.js";
 import { evenPart, lengthOf } from "../../parallel/placement.js";
 import { at, range } from "../../support/collections.js";
 import { type Matrix, type Rows, sliceColumns } from "../../tensor/index.js";
-import { rowsBetween } from "../../tensor/workspace.js";
 import { Attention } from "./attention.js";
 import type { ModelShard, StepCut, Tokens } from "./block.js";
 import { dealRows, sumOver } from "./exchange.js";
@@ -36,16 +35,20 @@ export class Transformer {
   async forward(tokens: Tokens, cut: StepCut): Promise<Logits> {
     const { config, kernels, workspace, mesh } = this.shard;
     const slices = mesh?.all;
-    const activations = (name: string): Rows => workspace.rows(name, tokens.ids.length, config.hiddenSize);
-    const [hidden, normed] = [activations("hidden"), activations("normed")];
+    const activations = (name: string, rows: number): Rows => workspace.rows(name, rows, config.hiddenSize);
+    const [hidden, normed] = [activations("hidden", tokens.ids.length), activations("normed", tokens.ids.length)];
+    const outputs = activations("outputs", tokens.outputs.length);
     const finish = this.layerEnd(cut);
     await this.embed(tokens.ids, hidden);
     for (const [layer, attention] of this.attentions.entries()) {
       kernels.rmsNorm(hidden, attention.norm, config.normEpsilon, normed);
-      await finish(await attention.run(normed, tokens), at(this.feedForwards, layer), hidden);
+      // Of the other tokens, the last layer needs only the keys and values.
+      const narrowed = layer === config.layers - 1 ? tokens.attendOutputs : undefined;
+      if (narrowed) kernels.gather(hidden, tokens.outputs, outputs);
+      const product = await attention.run(normed, tokens, narrowed);
+      await finish(product, at(this.feedForwards, layer), narrowed ? outputs : hidden);
     }
-    const outputs = rowsBetween(normed, 0, tokens.outputs.length);
-    kernels.gather(hidden, tokens.outputs, outputs);
+    if (!tokens.attendOutputs) kernels.gather(hidden, tokens.outputs, outputs);
     kernels.rmsNorm(outputs, this.finalNorm, config.normEpsilon, outputs);
     const logits = workspace.rows("logits", outputs.rows, this.head.rows);
     kernels.matmul(outputs, this.head, logits);
