@@ -4,8 +4,9 @@ import { pipelineDepth } from "../parallel/reshard.js";
 import type { BuiltinSettings } from "../protocol/builtin-settings.js";
 import { at, range, sumOf } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { aligned, alignment, type Model, packStage, pageShape, stagesOf } from "./model.js";
+import { aligned, alignment, type Model, pageShape } from "./model.js";
 import { pageTokens } from "./scheduler/sequence.js";
+import { byStage, packStage } from "./stages.js";
 
 export type ReshardStrategy = "overlapped" | "inPlace";
 
@@ -142,7 +143,7 @@ export class Memory {
     const key = `${grid.layout} ${grid.nodes}`;
     const sizes =
       this.stageSizes.get(key) ??
-      stagesOf(this.model).map((stage) =>
+      byStage(this.model, (stage) =>
         Math.max(
           ...range(grid.nodes * grid.devices).map((rank) => packStage(this.model.config, grid, rank, stage).bytes),
         ),

@@ -31,7 +31,10 @@ export interface Pace {
   turn?: (() => Promise<unknown>) | undefined;
 }
 
-/** Carries lists of matrix views between ranks. Both ends must give lists of the same shapes. */
+/** The views whose contents travel together, in order. */
+export type Message = Matrix[];
+
+/** Carries lists of matrix views between ranks. Both ends must `pack` lists of the same shapes. */
 export class Courier {
   private readonly messageBytes: number;
   private readonly spareBuffers: ArrayBuffer[] = [];
@@ -44,15 +47,19 @@ export class Courier {
     this.messageBytes = pace.messageBytes ?? defaultMessageBytes;
   }
 
-  async send(to: number, views: Matrix[]): Promise<void> {
-    await this.eachMessage(views, async (pieces) => {
+  pack(views: Matrix[]): Message[] {
+    return messagesOf(views, this.messageBytes).map(joinNeighbours);
+  }
+
+  async send(to: number, messages: Message[]): Promise<void> {
+    await this.eachMessage(messages, async (pieces) => {
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(view, dense);
       await this.link.send(to, contentOf(pieces));
     });
   }
 
-  async receive(from: number, views: Matrix[]): Promise<void> {
-    await this.eachMessage(views, async (pieces) => {
+  async receive(from: number, messages: Message[]): Promise<void> {
+    await this.eachMessage(messages, async (pieces) => {
       await this.link.receive(from, contentOf(pieces));
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(dense, view);
     });
@@ -72,8 +79,8 @@ export class Courier {
   }
 
   /** Dense views travel straight from and to their place. The others pass through a staging buffer. */
-  private async eachMessage(views: Matrix[], carry: (pieces: Piece[]) => Promise<void>): Promise<void> {
-    const messages = messagesOf(views, this.messageBytes).values();
+  private async eachMessage(all: Message[], carry: (pieces: Piece[]) => Promise<void>): Promise<void> {
+    const messages = all.values();
     const lane = async (): Promise<void> => {
       for (const message of messages) {
         const stagedBytes = sumOf(message, (view) => (isDense(view) ? 0 : paddedBytes(view)));
@@ -99,7 +106,7 @@ interface Piece {
   dense: Matrix;
 }
 
-function stage(message: Matrix[], buffer: ArrayBuffer): Piece[] {
+function stage(message: Message, buffer: ArrayBuffer): Piece[] {
   let offset = 0;
   return message.map((view) => {
     if (isDense(view)) return { view, dense: view };
@@ -110,8 +117,8 @@ function stage(message: Matrix[], buffer: ArrayBuffer): Piece[] {
 }
 
 /** Cuts views between rows and packs them into messages of `messageBytes`, or of one row if that is more. */
-function messagesOf(views: Matrix[], messageBytes: number): Matrix[][] {
-  const messages: Matrix[][] = [];
+function messagesOf(views: Matrix[], messageBytes: number): Message[] {
+  const messages: Message[] = [];
   let room = 0;
   for (const view of views) {
     for (let row = 0; row < view.rows && view.cols > 0; ) {
@@ -126,4 +133,31 @@ function messagesOf(views: Matrix[], messageBytes: number): Matrix[][] {
     }
   }
   return messages;
+}
+
+/** Makes one view of those that follow one another in memory, since each piece of a message costs time. */
+function joinNeighbours(message: Message): Message {
+  const joined: Message = [];
+  for (const view of message) {
+    const last = joined.at(-1);
+    if (last && isFollowedBy(last, view)) {
+      const { dtype, data, rows, cols } = last;
+      joined[joined.length - 1] = viewMatrix(
+        dtype,
+        data.buffer,
+        data.byteOffset,
+        1,
+        rows * cols + view.rows * view.cols,
+      );
+    } else joined.push(view);
+  }
+  return joined;
+}
+
+function isFollowedBy(first: Matrix, second: Matrix): boolean {
+  const isPlain = (view: Matrix): boolean => isDense(view) && !view.scales && view.dtype === first.dtype;
+  const end = first.data.byteOffset + first.rows * rowBytes(first);
+  return (
+    isPlain(first) && isPlain(second) && second.data.buffer === first.data.buffer && second.data.byteOffset === end
+  );
 }

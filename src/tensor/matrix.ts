@@ -96,6 +96,13 @@ export function sliceColumns<T extends DType>(matrix: Matrix<T>, start: number, 
   return sliceMatrix(matrix, 0, matrix.rows, start, end);
 }
 
+/** The same view of what lies `bytes` further on in its buffer, which must hold any scales too. */
+export function shiftMatrix({ dtype, data, rows, cols, stride, scales }: Matrix, bytes: number): Matrix {
+  const buffer = data.buffer as ArrayBuffer;
+  const shifted = { dtype, data: new arrays[dtype](buffer, data.byteOffset + bytes, data.length), rows, cols, stride };
+  return scales ? { ...shifted, scales: new Float32Array(buffer, scales.byteOffset + bytes, scales.length) } : shifted;
+}
+
 export function rowOf<T extends DType>(matrix: Matrix<T>, row: number): Elements<T> {
   const start = row * matrix.stride;
   return matrix.data.subarray(start, start + matrix.cols) as Elements<T>;

@@ -142,7 +142,7 @@ export class Balancer implements ExpertRanks {
       const copy = copies.find((other) => isSameCopy(other, { expert, rank }));
       if (!copy && owners[expert] !== rank) return undefined;
       const place = copy ? moe.experts + copy.slot : expert;
-      const [gate, up, down] = expertRoles.map((role) => weights.matrix(tensorName(role, layer.index, place)));
+      const [gate, up, down] = expertRoles.map((role) => weights.matrix({ role, layer: layer.index, expert: place }));
       return { gate, up, down } as Expert;
     });
   }
@@ -150,7 +150,7 @@ export class Balancer implements ExpertRanks {
   private async fetch(link: Group, layer: number, copies: ExpertCopy[]): Promise<void> {
     const { kernels, moe, hiddenSize, owners, weights, devices } = this.options;
     const [from, to] = [new Map<string, Shard[]>(), new Map<string, Shard[]>()];
-    const slotNames = new Map<string, string>();
+    const slots = new Map<string, Matrix[]>();
     for (const { expert, rank, slot } of copies) {
       for (const role of expertRoles) {
         const name = tensorName(role, layer, expert);
@@ -158,10 +158,10 @@ export class Balancer implements ExpertRanks {
         const box: Box = { rows: [0, rows], cols: [0, cols] };
         from.set(name, [{ rank: at(owners, expert), box }]);
         to.set(name, [...(to.get(name) ?? []), { rank, box }]);
-        if (rank === link.rank) slotNames.set(name, tensorName(role, layer, moe.experts + slot));
+        if (rank === link.rank) slots.set(name, [weights.matrix({ role, layer, expert: moe.experts + slot })]);
       }
     }
-    const target = { views: (name: string, box: Box): Matrix[] => weights.views(slotNames.get(name) ?? name, box) };
+    const target = { views: (name: string): Matrix[] => slots.get(name) ?? [] };
     const stages = [planTransfers(from, to, { devices })];
     // Closing the link is what stops these transfers: none of them is local.
     await reshard({ link, kernels, source: weights, target, stages, signal: new AbortController().signal });

@@ -1,26 +1,30 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Group } from "../../collective/types.js";
 import type { Pace } from "../../parallel/courier.js";
 import { weightPlacement } from "../../parallel/layouts.js";
 import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
-import { reshard, type ShardStore } from "../../parallel/reshard.js";
-import { stagesOf } from "../model.js";
+import { type Repeat, type Resharding, reshard, type ShardStore } from "../../parallel/reshard.js";
+import { at } from "../../support/collections.js";
+import { byStage, stagesOf } from "../stages.js";
 import { KvMoves } from "./kv-moves.js";
 import { flowOf, type KvOrder, type Received, ranksOf, type SwitchOrder } from "./orders.js";
 import { type Equipment, Replica } from "./replica.js";
+import type { WeightStore } from "./weight-store.js";
 
 /** The side of a switch that a joining or a leaving rank is not on. No transfer names it. */
 const nothing: ShardStore = { views: () => [] };
 
-/** With no step to delay, fewer and larger messages are cheaper. */
-const paused: Pace = { messageBytes: 2 * 2 ** 20 };
+/** With no step to delay, fewer and larger messages are cheaper. Each peer's take room to stage, so they share a limit. */
+function paused({ size }: Group): Pace {
+  return { messageBytes: Math.max(2, Math.floor(32 / size)) * 2 ** 20 };
+}
 
 /** One rank's part in a switch. Until an in-place commit begins, the old replica is untouched. */
 export class Crossing {
   readonly next: Replica | undefined;
   private readonly link: Group;
   private readonly stopped = new AbortController();
-  private readonly stages: Transfer[][] = [];
+  /** For each stage. Stages that are alike have the list of the first. */
+  private transfers: Transfer[][] = [];
   private readonly received: Received = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0 };
 
   constructor(
@@ -38,26 +42,25 @@ export class Crossing {
     const { model } = this.equipment;
     const { from, to, inPlace, keepsWeights } = this.order;
     const { rank } = this.link;
-    for (const tensors of keepsWeights ? [] : stagesOf(model)) {
+    if (keepsWeights) return;
+    this.transfers = byStage(model, (tensors) => {
       const held = weightPlacement(model.config, from, tensors);
       const transfers = planTransfers(held, weightPlacement(model.config, to, tensors), to);
-      this.stages.push(transfers.filter((transfer) => transfer.from === rank || transfer.to === rank));
-      await turn?.();
-      await nextTurn(undefined, { signal: this.stopped.signal });
-    }
+      return transfers.filter((transfer) => transfer.from === rank || transfer.to === rank);
+    });
     if (!inPlace) await this.moveWeights(this.old?.weights, { turn });
   }
 
   async commit(kv: KvOrder): Promise<Received> {
     const { config } = this.equipment.model;
     const { from, to, inPlace, slideTo } = this.order;
-    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights, paused);
+    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights, paused(this.link));
     const moves = new KvMoves(kv, { from, to });
     const [source, target] = [
       this.old && moves.store("from", this.old.kv),
       this.next && moves.store("to", this.next.kv),
     ];
-    const received = await this.move([moves.plan(config)], paused, source, target);
+    const received = await this.move([moves.plan(config)], paused(this.link), source, target);
     for (const bytes of received) this.received.kvBytes += bytes;
     return this.received;
   }
@@ -68,22 +71,28 @@ export class Crossing {
     this.link.close();
   }
 
-  private slide(stageOffsets: number[]): ShardStore | undefined {
+  private slide(stageOffsets: number[]): WeightStore | undefined {
     const slid = this.old?.weightsAt(stageOffsets);
     if (slid) this.old?.weights.slideTo(slid);
     return slid;
   }
 
-  private async moveWeights(source: ShardStore | undefined, pace: Pace): Promise<void> {
+  private async moveWeights(source: WeightStore | undefined, pace: Pace): Promise<void> {
+    const target = this.next?.weights;
+    const stages = stagesOf(this.equipment.model).map(({ like }, stage): Repeat => {
+      const shiftIn = (store?: WeightStore): number =>
+        store ? at(store.stageOffsets, stage) - at(store.stageOffsets, like) : 0;
+      return { transfers: at(this.transfers, stage), shift: { source: shiftIn(source), target: shiftIn(target) } };
+    });
     const nodeOf = (rank: number): number => Math.floor(rank / this.order.to.devices);
-    for (const [peer, bytes] of (await this.move(this.stages, pace, source, this.next?.weights)).entries()) {
+    for (const [peer, bytes] of (await this.move(stages, pace, source, target)).entries()) {
       if (nodeOf(peer) === nodeOf(this.link.rank)) this.received.weightBytesWithinNode += bytes;
       else this.received.weightBytesBetweenNodes += bytes;
     }
   }
 
   private move(
-    stages: Transfer[][],
+    stages: Resharding["stages"],
     pace: Pace,
     source: ShardStore = nothing,
     target: ShardStore = nothing,

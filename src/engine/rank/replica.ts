@@ -1,5 +1,4 @@
 import type { Address, Endpoint, Group } from "../../collective/types.js";
-import { tensorName } from "../../model/catalogue.js";
 import type { StepCut, Tokens } from "../../model/forward/block.js";
 import { Tape } from "../../model/forward/tape.js";
 import { type Logits, Transformer } from "../../model/forward/transformer.js";
@@ -89,7 +88,7 @@ export class Replica {
       kernels: tape.kernels,
       tape,
       workspace,
-      weight: (role, layer, expert) => this.weights.matrix(tensorName(role, layer, expert)),
+      weight: (role, layer, expert) => this.weights.matrix({ role, layer, expert }),
       repeatsKv: repeatsKv(config, headsOf(config, grid, this.rank)),
       mesh: this.mesh,
       board: endpoint.board,

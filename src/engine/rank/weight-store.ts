@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { type TensorRole, type TensorSpec, tensorName } from "../../model/catalogue.js";
 import type { Checkpoint } from "../../model/checkpoint.js";
 import { transposeKeyBlocks } from "../../model/forward/latent.js";
 import type { Pace } from "../../parallel/courier.js";
@@ -16,47 +17,69 @@ import {
   sliceMatrix,
   sliceRows,
 } from "../../tensor/index.js";
-import { heldType, type Model, type PackedShard, packStage, stagesOf } from "../model.js";
+import { heldType, type Model } from "../model.js";
+import { byStage, type PackedShard, packStage, stageOf } from "../stages.js";
 
-/** One rank's weights in one layout, as views into its arena. */
+/** Where a rank's shards and spare slots lie in a stage, by role and then by expert. */
+interface StageMap {
+  places: Map<TensorRole, PackedShard[]>;
+  bytes: number;
+}
+
+type Address = Pick<TensorSpec, "role" | "layer" | "expert">;
+
+const byName = new WeakMap<Model, Map<string, TensorSpec>>();
+
+/** One rank's weights in one layout, as views into its arena. They are made on demand, so a store costs little. */
 export class WeightStore implements ShardStore {
   /** How often `slideTo` has written over it. What its spare slots held is lost each time. */
   overwrites = 0;
-  private readonly shards = new Map<string, { box: Box; matrix: Matrix }>();
-  private readonly spares = new Map<string, { box: Box; matrix: Matrix }>();
-  private readonly stages: Uint8Array[];
+  private readonly maps: StageMap[];
 
-  constructor(arena: Float32Array, model: Model, grid: Grid, rank: number, stageOffsets: number[]) {
-    this.stages = stagesOf(model).map((tensors, stage) => {
-      const start = arena.byteOffset + at(stageOffsets, stage);
+  constructor(
+    private readonly arena: Float32Array,
+    private readonly model: Model,
+    private readonly grid: Grid,
+    rank: number,
+    readonly stageOffsets: number[],
+  ) {
+    this.maps = byStage(model, (tensors) => {
       const { shards, spares, bytes } = packStage(model.config, grid, rank, tensors);
-      const view = ({ tensor, box, offset }: PackedShard): { box: Box; matrix: Matrix } => {
-        const shape = { dtype: heldType(tensor, grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) };
-        return { box, matrix: placeMatrix(shape, arena.buffer, start + offset) };
-      };
-      for (const shard of shards) this.shards.set(shard.tensor.name, view(shard));
-      for (const spare of spares) this.spares.set(spare.tensor.name, view(spare));
-      return new Uint8Array(arena.buffer, start, bytes);
+      const places = new Map<TensorRole, PackedShard[]>();
+      for (const shard of [...shards, ...spares]) {
+        const { role, expert = 0 } = shard.tensor;
+        const byExpert = places.get(role) ?? [];
+        byExpert[expert] = shard;
+        places.set(role, byExpert);
+      }
+      return { places, bytes };
     });
   }
 
-  matrix(tensor: string): Matrix {
-    return this.shard(tensor).matrix;
+  /** Spare slots count as experts past the last. */
+  matrix(address: Address): Matrix {
+    return this.shard(address).matrix;
   }
 
-  views(tensor: string, { rows, cols }: Box): Matrix[] {
-    const { box, matrix } = this.shard(tensor);
+  views(name: string, { rows, cols }: Box): Matrix[] {
+    const { model } = this;
+    const specs = byName.get(model) ?? new Map(model.tensors.map((tensor) => [tensor.name, tensor]));
+    const spec = specs.get(name);
+    byName.set(model, specs);
+    if (!spec) throw new RangeError(`the model has no ${name}`);
+    const { box, matrix } = this.shard(spec);
     const [top, left] = [box.rows[0], box.cols[0]];
     return [sliceMatrix(matrix, rows[0] - top, rows[1] - top, cols[0] - left, cols[1] - left)];
   }
 
   async read(checkpoint: Checkpoint, turn?: Pace["turn"]): Promise<void> {
-    for (const [name, { box, matrix }] of this.shards) {
+    for (const tensor of this.held()) {
+      const { box, matrix } = this.shard(tensor);
       const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
-      if (matrix.dtype === "i8") quantise(checkpoint, name, box, matrix);
-      else checkpoint.read(name, matrix.data, { rows, columns });
+      if (matrix.dtype === "i8") quantise(checkpoint, tensor.name, box, matrix);
+      else checkpoint.read(tensor.name, matrix.data, { rows, columns });
       const { latent } = checkpoint.config;
-      if (latent && checkpoint.tensor(name).role === "latentExpansion") transposeKeyBlocks(matrix, latent);
+      if (latent && tensor.role === "latentExpansion") transposeKeyBlocks(matrix, latent);
       await nextTurn();
       await turn?.();
     }
@@ -64,7 +87,7 @@ export class WeightStore implements ShardStore {
 
   /** Moves the same shards to `target`, which lies further from the arena's end and may overlap this one. */
   slideTo(target: WeightStore): void {
-    for (let stage = this.stages.length - 1; stage >= 0; stage--) at(target.stages, stage).set(at(this.stages, stage));
+    for (let stage = this.maps.length - 1; stage >= 0; stage--) target.bytesOf(stage).set(this.bytesOf(stage));
     target.overwrites++;
   }
 
@@ -75,13 +98,33 @@ export class WeightStore implements ShardStore {
         .update(data)
         .update(scales ?? "")
         .digest("hex");
-    return Object.fromEntries([...this.shards].map(([name, { matrix }]) => [name, digest(matrix)]));
+    return Object.fromEntries(this.held().map((tensor) => [tensor.name, digest(this.matrix(tensor))]));
   }
 
-  private shard(tensor: string): { box: Box; matrix: Matrix } {
-    const shard = this.shards.get(tensor) ?? this.spares.get(tensor);
-    if (!shard) throw new RangeError(`this rank holds nothing of ${tensor}`);
-    return shard;
+  private held(): TensorSpec[] {
+    return this.model.tensors.filter((tensor) => this.placeOf(tensor));
+  }
+
+  private placeOf(address: Address): PackedShard | undefined {
+    return at(this.maps, stageOf(this.model.config, address)).places.get(address.role)?.[address.expert ?? 0];
+  }
+
+  private shard(address: Address): { box: Box; matrix: Matrix } {
+    const { role, layer, expert } = address;
+    const place = this.placeOf(address);
+    if (!place) throw new RangeError(`this rank holds nothing of ${tensorName(role, layer, expert)}`);
+    const { tensor, box, offset } = place;
+    const shape = { dtype: heldType(tensor, this.grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) };
+    const start = this.startOf(stageOf(this.model.config, address));
+    return { box, matrix: placeMatrix(shape, this.arena.buffer, start + offset) };
+  }
+
+  private startOf(stage: number): number {
+    return this.arena.byteOffset + at(this.stageOffsets, stage);
+  }
+
+  private bytesOf(stage: number): Uint8Array {
+    return new Uint8Array(this.arena.buffer, this.startOf(stage), at(this.maps, stage).bytes);
   }
 }
 

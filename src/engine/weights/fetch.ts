@@ -9,8 +9,9 @@ import { at, groupBy } from "../../support/collections.js";
 import { withDeadline } from "../../support/deadline.js";
 import { InputError } from "../../support/errors.js";
 import { unlessAborted } from "../../support/unless-aborted.js";
-import { type Model, type PackedShard, stagesOf } from "../model.js";
+import type { Model } from "../model.js";
 import type { BuiltinOptions } from "../options.js";
+import { type PackedShard, stagesOf } from "../stages.js";
 import { asksOf, type Fetch, type Holding } from "./messages.js";
 
 const askAgainMs = 500;
@@ -36,7 +37,7 @@ export async function arrangeFetch(
     const held = placementOf(holdings, model, devices);
     const shards = wanted.flatMap((own, rank) => own.map((shard) => ({ ...shard, rank })));
     const byName = groupBy(shards, ({ tensor }) => tensor.name);
-    const stages = stagesOf(model).map((tensors) =>
+    const stages = stagesOf(model).map(({ tensors }) =>
       planTransfers(held, new Map(tensors.map(({ name }) => [name, byName.get(name) ?? []])), { devices }),
     );
     const secret = settings.carrier === "direct" ? randomBytes(32).toString("hex") : undefined;

@@ -6,8 +6,9 @@ import { offerSubject } from "../../protocol/subjects.js";
 import { range } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { unlessAborted } from "../../support/unless-aborted.js";
-import { type Model, packStage } from "../model.js";
+import type { Model } from "../model.js";
 import type { Node, Serving } from "../node.js";
+import { packStage } from "../stages.js";
 import { arrangeFetch } from "./fetch.js";
 import type { StagingOrder } from "./staging.js";
 

@@ -31,8 +31,12 @@ export async function gatherWeights(
       { dtype: down.dtype, rows: hiddenSize, cols: inner },
     ];
   });
-  const { buffer } = workspace.rows(name, 1, sumOf(shapes, matrixBytes) / Float32Array.BYTES_PER_ELEMENT).data;
-  let offset = 0;
+  const { buffer, byteOffset } = workspace.rows(
+    name,
+    1,
+    sumOf(shapes, matrixBytes) / Float32Array.BYTES_PER_ELEMENT,
+  ).data;
+  let offset = byteOffset;
   const matrices = shapes.map((shape) => {
     offset += matrixBytes(shape);
     return placeMatrix(shape, buffer, offset - matrixBytes(shape));
@@ -53,12 +57,13 @@ export async function gatherWeights(
       const inward = { rows, cols: hidden };
       return [tileOf(gate, inward), tileOf(up, inward), tileOf(down, { rows: hidden, cols: rows })];
     });
-  const own = blocks.flatMap(matricesOf);
+  const slices = blocks.flatMap(matricesOf);
+  const own = courier.pack(slices);
   const transfers = range(ways).flatMap((member) =>
-    member === rank ? [] : [courier.receive(member, placesOf(member)), courier.send(member, own)],
+    member === rank ? [] : [courier.receive(member, courier.pack(placesOf(member))), courier.send(member, own)],
   );
   for (const [index, place] of placesOf(rank).entries()) {
-    if (place.rows * place.cols > 0) kernels.copy(at(own, index), place);
+    if (place.rows * place.cols > 0) kernels.copy(at(slices, index), place);
   }
   await Promise.all(transfers);
   return joined;
