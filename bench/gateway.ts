@@ -12,11 +12,11 @@ import { withScratchFolder } from "./support/scratch.js";
 
 const smallModel = dirname(createRequire(import.meta.url).resolve("#root/test/fixtures/models/qwen3-moe/config.json"));
 const head = ["Source", "Streams", "Direct, tokens/s", "Gateway, tokens/s", "Share"];
-const delays = ["Direct, ms", "Gateway, ms", "Added, ms", "Gateway's CPU, µs/token"];
+const delays = ["Direct, ms", "Gateway, ms", "Added, ms", "A bare relay adds, ms", "Gateway's CPU, µs/token"];
 
 /**
  * Streams through NATS and a gateway with its Redis journal, beside the same streams served by the engine's own
- * process. The two take turns on the same cores, and each figure is the median of `--repeats` turns. Name cases to
+ * process, and by a bare relay. They take turns on the same cores, and each figure is the median of `--repeats` turns. Name cases to
  * run only those.
  */
 export async function run(args: string[]): Promise<void> {
@@ -40,14 +40,14 @@ export async function run(args: string[]): Promise<void> {
 
 function rowOf(
   plan: Case,
-  { direct, gateway, share, addedMs, cpuMicrosecondsPerToken }: Comparison,
+  { direct, gateway, share, addedMs, relayAddedMs, cpuMicrosecondsPerToken }: Comparison,
 ): (string | number)[] {
   return [
     plan.title,
     plan.streams,
     ...[direct, gateway].map(({ tokensPerSecond }) => Math.round(tokensPerSecond)),
     `${(100 * share).toFixed(0)}%`,
-    ...[direct.delayMs, gateway.delayMs, addedMs].map((ms) => ms.toFixed(2)),
+    ...[direct.delayMs, gateway.delayMs, addedMs, relayAddedMs].map((ms) => ms.toFixed(2)),
     Math.round(cpuMicrosecondsPerToken),
   ];
 }

@@ -15,15 +15,20 @@ export interface Comparison {
   /** The gateway's tokens a second, as a fraction of the direct ones. */
   share: number;
   addedMs: number;
+  /** What a bare relay adds, which no gateway can go below. */
+  relayAddedMs: number;
   /** The gateway's, with the opening and closing of its streams. */
   cpuMicrosecondsPerToken: number;
 }
 
-/** The two sides take turns, after a short one each to warm up. */
+/** The sides take turns, after a short one each to warm up. */
 export async function compare(rig: Rig, plan: Case, repeats: number): Promise<Comparison> {
-  const directTurns: Figures[] = [];
-  const gatewayTurns: Figures[] = [];
-  const sides = [[rig.directUrl, directTurns] as const, [rig.gatewayUrl, gatewayTurns] as const];
+  const [directTurns, relayTurns, gatewayTurns]: [Figures[], Figures[], Figures[]] = [[], [], []];
+  const sides = [
+    [rig.directUrl, directTurns],
+    [rig.relayUrl, relayTurns],
+    [rig.gatewayUrl, gatewayTurns],
+  ] as const;
   for (const [url] of sides) await measure(rig, url, { ...plan, tokens: Math.ceil(plan.tokens / 4) });
   const cpuBefore = await gatewayMetric(rig, "process_cpu_seconds_total");
   for (let turn = 0; turn < repeats; turn++) {
@@ -38,6 +43,7 @@ export async function compare(rig: Rig, plan: Case, repeats: number): Promise<Co
     gateway,
     share: gateway.tokensPerSecond / direct.tokensPerSecond,
     addedMs: gateway.delayMs - direct.delayMs,
+    relayAddedMs: sideOf(relayTurns).delayMs - direct.delayMs,
     cpuMicrosecondsPerToken: (1e6 * cpuSeconds) / (repeats * plan.streams * plan.tokens),
   };
 }

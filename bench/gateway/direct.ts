@@ -1,7 +1,10 @@
-import type { ServerResponse } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import { json } from "node:stream/consumers";
 import { EventStream } from "../../src/gateway/http/event-stream.js";
 import type { Tokenizer } from "../../src/model/text/tokenizer.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
+import type { Generation, GenerationId } from "../../src/protocol/generation.js";
+import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { systemClock } from "../../src/support/clock.js";
 
 const head = JSON.stringify({
@@ -11,6 +14,12 @@ const head = JSON.stringify({
   model: "streams",
   service_tier: "default",
 }).slice(0, -1);
+
+export async function readGeneration(request: IncomingMessage, id: GenerationId): Promise<Generation> {
+  const body = (await json(request)) as { prompt: number[]; max_tokens: number; seed: number };
+  const sampling = { ...plainSampling, temperature: 1, maxTokens: body.max_tokens, seed: body.seed };
+  return { id, promptTokenIds: body.prompt, samples: [{ index: 0, tokenIds: [] }], sampling, priority: 0 };
+}
 
 /** The least that an engine must do to serve a stream by itself. It has the gateway's own writer and events. */
 export function directStream(response: ServerResponse, tokenizer: Tokenizer): (update: EngineUpdate) => void {

@@ -11,6 +11,8 @@ import { at, range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
 import type { Case } from "./cases.js";
 
+export const sourceMember = { node: 0, instance: "source" };
+
 export interface SourceSettings {
   nats: NatsAccess;
   service: ServiceRef;

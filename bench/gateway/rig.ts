@@ -17,6 +17,7 @@ const service = { namespace: "bench", name: "streams" };
 export interface Rig {
   source: ChildProcess;
   directUrl: string;
+  relayUrl: string;
   gatewayUrl: string;
 }
 
@@ -26,7 +27,7 @@ export interface Figures {
   delaysMs: number[];
 }
 
-/** Runs `work` with NATS, Redis, a gateway and an engine, each in its own process. */
+/** Runs `work` with NATS, Redis, a gateway, a bare relay and an engine, each in its own process. */
 export async function withRig<T>(
   engine: Case["engine"],
   modelPath: string,
@@ -34,9 +35,11 @@ export async function withRig<T>(
 ): Promise<T> {
   const [nats, redis] = await Promise.all([startNats(), startRedis()]);
   const settings: SourceSettings = { nats: nats.access, service, modelPath, engine };
-  const source = fork(resolve("#dist/bench/gateway/source.js"), {
-    env: { ...process.env, SOURCE_SETTINGS: JSON.stringify(settings) },
-  });
+  const start = (name: string): ChildProcess =>
+    fork(resolve(`#dist/bench/gateway/${name}.js`), {
+      env: { ...process.env, SOURCE_SETTINGS: JSON.stringify(settings) },
+    });
+  const [source, relay] = [start("source"), start("relay")];
   const env = {
     [variables.config]: JSON.stringify({ service, modelPath }),
     [variables.natsUrl]: nats.url,
@@ -46,15 +49,19 @@ export async function withRig<T>(
     env,
     stdio: ["ignore", "ignore", "pipe", "ipc"],
   });
-  const sourceDied = once(source, "exit").then(() => Promise.reject(new Error("the engine's process ended")));
+  const died = Object.entries({ engine: source, relay }).map(([name, child]) =>
+    once(child, "exit").then(() => Promise.reject(new Error(`the ${name}'s process ended`))),
+  );
   const measureAll = async (): Promise<T> => {
-    const [[sourcePort], gatewayPort] = await Promise.all([once(source, "message"), portOf(gateway)]);
-    return work({ source, directUrl: `http://127.0.0.1:${sourcePort}`, gatewayUrl: `http://127.0.0.1:${gatewayPort}` });
+    const ports = await Promise.all([sentPort(source), sentPort(relay), portOf(gateway)]);
+    const [directUrl = "", relayUrl = "", gatewayUrl = ""] = ports.map((port) => `http://127.0.0.1:${port}`);
+    return work({ source, directUrl, relayUrl, gatewayUrl });
   };
   try {
-    return await Promise.race([measureAll(), sourceDied]);
+    return await Promise.race([measureAll(), ...died]);
   } finally {
     source.kill();
+    relay.kill();
     if (gateway.kill()) await once(gateway, "exit");
     await Promise.all([nats.stop(), redis.stop()]);
   }
@@ -88,6 +95,10 @@ export async function measure({ source }: Rig, url: string, plan: Case): Promise
 export async function gatewayMetric({ gatewayUrl }: Rig, name: string): Promise<number> {
   const metrics = await (await fetch(`${gatewayUrl}/metrics`)).text();
   return Number(new RegExp(`^${name} (.+)$`, "m").exec(metrics)?.[1]);
+}
+
+async function sentPort(child: ChildProcess): Promise<number> {
+  return (await once(child, "message"))[0];
 }
 
 async function portOf({ stderr }: ChildProcess): Promise<number> {

@@ -1,11 +1,9 @@
 import { createServer } from "node:http";
-import { json } from "node:stream/consumers";
 import { Outbox } from "../../src/agent/outbox.js";
 import { connectBus } from "../../src/bus/bus.js";
 import { loadTextModel } from "../../src/model/text/text-model.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
 import { type Generation, type GenerationId, gatewayOf } from "../../src/protocol/generation.js";
-import { plainSampling } from "../../src/protocol/plain-sampling.js";
 import { type AgentReport, reportIntervalMs } from "../../src/protocol/reports.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
@@ -13,8 +11,8 @@ import { every, systemClock } from "../../src/support/clock.js";
 import { at } from "../../src/support/collections.js";
 import { listen } from "../../src/support/listen.js";
 import type { Case } from "./cases.js";
-import { directStream } from "./direct.js";
-import { builtin, type SourceSettings, standIn } from "./engines.js";
+import { directStream, readGeneration } from "./direct.js";
+import { builtin, sourceMember as member, type SourceSettings, standIn } from "./engines.js";
 
 // One engine in a process of its own. It gives the same tokens to a gateway, as an agent does, or straight to HTTP
 // clients. It is sent a `Case`, starts when all of that case's streams are open, and answers with a `Timeline`.
@@ -36,7 +34,6 @@ const subjects = new Subjects(settings.service);
 const bus = await connectBus(settings.nats);
 const outbox = new Outbox(bus, subjects);
 const { tokenizer } = await loadTextModel(settings.modelPath);
-const member = { node: 0, instance: "source" };
 const arrangement: Arrangement = { epoch: 1, layout: "ep", members: [member] };
 const generate = settings.engine === "builtin" ? await builtin(settings, arrangement, emit) : standIn(emit);
 
@@ -92,17 +89,7 @@ bus.subscribe(subjects.notices, ({ type }) => {
 });
 
 const server = createServer(async (request, response) => {
-  const body = (await json(request)) as { prompt: number[]; max_tokens: number; seed: number };
-  const sampling = { ...plainSampling, temperature: 1, maxTokens: body.max_tokens, seed: body.seed };
-  const samples = [{ index: 0, tokenIds: [] }];
-  const generation: Generation = {
-    id: `direct:${++serial}`,
-    promptTokenIds: body.prompt,
-    samples,
-    sampling,
-    priority: 0,
-  };
-  accept(generation, directStream(response, tokenizer));
+  accept(await readGeneration(request, `direct:${++serial}`), directStream(response, tokenizer));
 });
 process.on("disconnect", () => process.exit());
 process.on("message", (next: Case) => {

@@ -19,7 +19,9 @@ export function gateway({ modelPath, repeats }: Setting): Promise<Result[]> {
         measure: "Milliseconds that it adds at the median, with 1,000 streams",
         ratio: many.addedMs,
         goal: { atMost: 2 },
-        detail: `${many.gateway.delayMs.toFixed(1)} ms against ${many.direct.delayMs.toFixed(1)} ms`,
+        detail:
+          `${many.gateway.delayMs.toFixed(1)} ms against ${many.direct.delayMs.toFixed(1)} ms; ` +
+          `a bare relay adds ${many.relayAddedMs.toFixed(1)} ms`,
       },
     ];
   });
