@@ -16,8 +16,8 @@ const delays = ["Direct, ms", "Gateway, ms", "Added, ms", "A bare relay adds, ms
 
 /**
  * Streams through NATS and a gateway with its Redis journal, beside the same streams served by the engine's own
- * process, and by a bare relay. They take turns on the same cores, and each figure is the median of `--repeats` turns. Name cases to
- * run only those.
+ * process, and by a bare relay. They take turns on the same cores, and each figure is the median of `--repeats`
+ * turns. Name cases to run only those.
  */
 export async function run(args: string[]): Promise<void> {
   const options = { repeats: { type: "string", default: "5" } } as const;

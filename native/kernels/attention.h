@@ -86,7 +86,7 @@ struct KeyBlock {
 // Up to kPanelVectors × kLanes queries, and their running softmax.
 struct Panel {
   size_t vectors;
-  Vec* queries;  // [key width][vectors], scaled so that scores are powers of two
+  Vec* queries;  // [key width][vectors], scaled so that scores are exponents of 2
   Vec* out;      // [value width][vectors], not yet divided by `total`
   Vec peak[kPanelVectors], total[kPanelVectors];
   Ints positions[kPanelVectors];
@@ -282,7 +282,8 @@ class Pass {
       rows[i] = rowOf(call.out, row) + head * call.values.width;
       if (call.logSumExp.data) rowOf(call.logSumExp, row)[head] = peak[i] / kLog2E + __builtin_logf(total[i]);
     }
-    const Vec *from = place.panel.out + place.lane / kLanes, scale = select(total == 0, Vec{}, 1 / total);
+    const Vec* from = place.panel.out + place.lane / kLanes;
+    Vec scale = select(total == 0, Vec{}, 1 / total);
     eachVector(call.values.width, [&](size_t column, size_t lanes) {
       Vec square[kLanes] = {};
       for (size_t d = 0; d < lanes; d++) square[d] = from[(column + d) * place.panel.vectors] * scale;

@@ -130,12 +130,13 @@ INLINE Prefetcher quartersOf(const Matrix& weight, size_t offset, size_t pace) {
 // before those end, the prefetch goes on into `next`.
 void multiplyStreaming(const Packed& x, const Matrix& weight, const Matrix& next, const TokenRows& out, bool accumulate) {
   size_t quarter = weight.rows / kTileRows, size = bytesOf(weight.dtype), pace = stepVectors(size) * kLanes * size;
+  // The prefetch runs `lead` rows ahead, and so leaves this matrix at row `turn`.
   size_t lead = least(quarter, divideUp(kStreamLookahead, weight.cols * size)), turn = quarter - lead;
   // Rows of several chunks go one by one, so that each stream is still read in order.
   bool isOneRun = weight.cols <= kChunkColumns && weight.stride == weight.cols;
   TokenTile tile(x, 0, x.tokens, weight, out, accumulate);
   for (size_t row = 0, tiles; row < quarter; row += tiles) {
-    tiles = !isOneRun ? 1 : row < turn ? turn : lead;
+    tiles = isOneRun ? (row < turn ? turn : quarter) - row : 1;
     Prefetcher prefetcher = row < turn ? quartersOf(weight, (row + lead) * weight.stride * size, pace)
                                        : quartersOf(next, (row - turn) * weight.cols * size, pace);
     for (size_t column = 0; column < weight.cols; column += kChunkColumns) {
@@ -147,7 +148,8 @@ void multiplyStreaming(const Packed& x, const Matrix& weight, const Matrix& next
   }
 }
 
-// Every tile passes over one panel of weight rows while the next panel is prefetched, at an even pace.
+// Every tile passes over one panel of weight rows while the next panel is prefetched, at an even pace. Under four
+// tiles that pace skips lines, but one run still measures faster than four.
 void multiplyByPanels(const Packed& x, const Matrix& weight, const Matrix& next, const TokenRows& out, bool accumulate) {
   size_t size = bytesOf(weight.dtype), rowBytes = weight.cols * size, tiles = divideUp(x.tokens, kTileTokens);
   // Nothing hides the wait for the first panel, so a short product takes small ones.

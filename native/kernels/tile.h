@@ -83,7 +83,8 @@ void multiplyStrip(const Strip& given, Prefetcher& prefetcher) {
   constexpr size_t vectors = stepVectors(sizeof(T)), stepBytes = vectors * kLanes * sizeof(T);
   constexpr size_t tokensPerVector = kLanes / kTileRows;
   const Strip strip = given;
-  auto [ahead, aheadGap, pace] = prefetcher;
+  uintptr_t ahead = prefetcher.at;
+  const size_t aheadGap = prefetcher.gap, pace = prefetcher.pace;
   for (size_t tile = 0, row = 0; tile < strip.tiles; tile++, row += strip.advance) {
     Vec totals[Tokens * kTileRows];
     EACH(i, Tokens * kTileRows, totals[i] = Vec{});

@@ -29,11 +29,10 @@ export function beforeFirstToken(prompts: Sequence[], groups: AttentionGroup[]):
     .map((one) => (one.pages.length > 0 ? one : withCached(one)));
 }
 
-/** Empty until a prefill has been timed. */
 export function backlogsOf(prompts: Sequence[], model: PrefillModel, grid: Grid, nowMs: number): PrefillBacklog[] {
   const msIn = (layout: GridLayout, sequence: Sequence): number =>
     model.prefillMs({ ...grid, layout }, tokensLeft(sequence), sequence.computed);
-  return [...groupBy(model.timed ? prompts : [], ({ priority }) => priority)].map(([priority, list]) => {
+  return [...groupBy(prompts, ({ priority }) => priority)].map(([priority, list]) => {
     const longest = minBy(list, (sequence) => -msIn("cp", sequence)) as Sequence;
     return {
       priority,

@@ -16,6 +16,15 @@ export interface Model {
   tuning?: Tuning;
 }
 
+const byName = new WeakMap<Model, Map<string, CheckpointTensor>>();
+
+export function tensorNamed(model: Model, name: string): CheckpointTensor {
+  if (!byName.has(model)) byName.set(model, new Map(model.tensors.map((tensor) => [tensor.name, tensor])));
+  const tensor = byName.get(model)?.get(name);
+  if (!tensor) throw new RangeError(`the model has no ${name}`);
+  return tensor;
+}
+
 export const expertRoles = ["expertGate", "expertUp", "expertDown"] as const;
 
 /** The large projections. Routers, vectors, the vocabulary and the latent's expansion keep their stored width. */

@@ -28,10 +28,12 @@ export class PrefillModel {
     private readonly settings: BuiltinSettings,
   ) {
     const { moe, layers } = model.config;
-    this.shapes = range(layers).map((layer) => kvShapeOf(model.config, layer));
+    // The last layer is left out: of most tokens, it makes little more than keys and values.
+    const whole = Math.max(1, layers - 1);
+    this.shapes = range(whole).map((layer) => kvShapeOf(model.config, layer));
     const weights = (ofExperts: boolean): number =>
       sumOf(model.tensors, ({ layer, expert, rows, columns }) =>
-        layer !== undefined && (expert !== undefined) === ofExperts ? rows * columns : 0,
+        layer !== undefined && layer < whole && (expert !== undefined) === ofExperts ? rows * columns : 0,
       );
     const used = moe ? moe.expertsPerToken / moe.experts : 0;
     this.weightsPerToken = { dense: weights(false), experts: weights(true) * used };

@@ -60,9 +60,10 @@ export function signalsOf(node: Node | undefined, { steps, switches }: Timings):
     kvTokenCapacity,
     sequenceTokenCapacity,
     longestSequenceTokens: Math.min(longest, node?.serving?.maxSequenceTokens ?? 0),
-    prefills: node?.serving
-      ? backlogsOf(beforeFirstToken(prompts, groups), node.prefill, node.serving.site.grid, systemClock.now())
-      : [],
+    prefills:
+      node?.serving && node.prefill.timed
+        ? backlogsOf(beforeFirstToken(prompts, groups), node.prefill, node.serving.site.grid, systemClock.now())
+        : [],
     steps,
     switches,
   };

@@ -1,4 +1,4 @@
-import type { TensorSpec } from "../model/catalogue.js";
+import { type TensorSpec, tensorName } from "../model/catalogue.js";
 import type { CheckpointTensor } from "../model/checkpoint.js";
 import type { ModelConfig } from "../model/config.js";
 import { boxOf, expertWays, type Grid } from "../parallel/layouts.js";
@@ -8,15 +8,15 @@ import { matrixBytes } from "../tensor/index.js";
 import { heldType, type Model } from "./model.js";
 
 /** Weights are stored and moved in stages: the embedding, each layer, then the final norm and the head. */
-export interface Stage {
+export interface WeightStage {
   tensors: CheckpointTensor[];
   /** The first stage whose tensors have the same roles, shapes and types, and so lie and move in the same way. */
   like: number;
 }
 
-const known = new WeakMap<Model, Stage[]>();
+const known = new WeakMap<Model, WeightStage[]>();
 
-export function stagesOf(model: Model): Stage[] {
+export function stagesOf(model: Model): WeightStage[] {
   const stages = known.get(model) ?? sortIntoStages(model);
   known.set(model, stages);
   return stages;
@@ -33,7 +33,7 @@ export function byStage<T>(model: Model, workOut: (tensors: CheckpointTensor[]) 
   return values;
 }
 
-function sortIntoStages({ config, tensors }: Model): Stage[] {
+function sortIntoStages({ config, tensors }: Model): WeightStage[] {
   const lists = range(config.layers + 2).map((): CheckpointTensor[] => []);
   for (const tensor of tensors) at(lists, stageOf(config, tensor)).push(tensor);
   const kinds = lists.map((list) => list.map((t) => `${t.role} ${t.expert} ${t.rows} ${t.columns} ${t.dtype}`).join());
@@ -65,7 +65,11 @@ export function packStage(
   for (const slot of range(expertWays(config, grid) > 1 ? (grid.spareExperts ?? 0) : 0)) {
     for (const tensor of stage.filter(({ expert }) => expert === 0)) {
       const expert = (config.moe?.experts ?? 0) + slot;
-      pack(spares, { ...tensor, expert }, { rows: [0, tensor.rows], cols: [0, tensor.columns] });
+      pack(
+        spares,
+        { ...tensor, expert, name: tensorName(tensor.role, tensor.layer, expert) },
+        { rows: [0, tensor.rows], cols: [0, tensor.columns] },
+      );
     }
   }
   return { shards, spares, bytes };

@@ -42,7 +42,10 @@ describe("a feed-forward layout gives Transformers' answers", () => {
 
 describe("bytes that a rank sends for a feed-forward block are those of Pope et al., appendix A", () => {
   // The llama fixture, which is float32, on a mesh of 8.
-  const [E, F, layers, chips, BL, float] = [32, 72, 2, 8, 64, 4];
+  const [E, F, layers, chips, float] = [32, 72, 2, 8, 4];
+  // The mean over the layers: the first runs every token, and the last only each prompt's last.
+  const [prompts, promptTokens] = [8, 8];
+  const BL = (prompts * promptTokens + prompts) / layers;
   /** An all-gather into D bytes, or a reduce-scatter from them, over K chips. */
   const collective = (D: number, K: number) => (D * (K - 1)) / K;
   const sent = (ranks: LocalRanks, purpose: string) =>
@@ -55,7 +58,10 @@ describe("bytes that a rank sends for a feed-forward block are those of Pope et 
       devices: chips,
       settings: { feedForward, overlap: "always" },
     });
-    await ranks.step([ranks.open()], [range(BL)]);
+    await ranks.generate(
+      range(prompts).map(() => range(promptTokens)),
+      1,
+    );
     return ranks;
   }
 

@@ -13,6 +13,14 @@ describe.each(all)("$name layers", (kernels) => {
     expectClose(weights, [5 / 7, 2 / 7]);
   });
 
+  it("routes to different experts when logits are NaN or −∞, which rank last", () => {
+    const logits = Array.from({ length: 37 }, (_, i) => (i % 2 ? Number.NaN : Number.NEGATIVE_INFINITY));
+    [logits[20], logits[36]] = [-5, -5];
+    const ids = new Int32Array(5);
+    kernels.route(rowsOf(logits), 5, true, ids, new Float32Array(5));
+    expect([...ids]).toEqual([20, 36, 0, 1, 2]);
+  });
+
   it("normalises each head by itself, in place", () => {
     const x = rowsOf([1, 7, -10, 10]);
     kernels.rmsNorm(x, rowsOf([1, 2]), 0, x);

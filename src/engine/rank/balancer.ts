@@ -161,6 +161,7 @@ export class Balancer implements ExpertRanks {
         if (rank === link.rank) slots.set(name, [weights.matrix({ role, layer, expert: moe.experts + slot })]);
       }
     }
+    // An expert moves whole, so a transfer's box is all of its slot.
     const target = { views: (name: string): Matrix[] => slots.get(name) ?? [] };
     const stages = [planTransfers(from, to, { devices })];
     // Closing the link is what stops these transfers: none of them is local.

@@ -1,8 +1,9 @@
 import type { Group } from "../../collective/types.js";
 import type { Pace } from "../../parallel/courier.js";
 import { weightPlacement } from "../../parallel/layouts.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
-import { type Repeat, type Resharding, reshard, type ShardStore } from "../../parallel/reshard.js";
+import { reshard, type Stage } from "../../parallel/reshard.js";
 import { at } from "../../support/collections.js";
 import { byStage, stagesOf } from "../stages.js";
 import { KvMoves } from "./kv-moves.js";
@@ -13,10 +14,8 @@ import type { WeightStore } from "./weight-store.js";
 /** The side of a switch that a joining or a leaving rank is not on. No transfer names it. */
 const nothing: ShardStore = { views: () => [] };
 
-/** With no step to delay, fewer and larger messages are cheaper. Each peer's take room to stage, so they share a limit. */
-function paused({ size }: Group): Pace {
-  return { messageBytes: Math.max(2, Math.floor(32 / size)) * 2 ** 20 };
-}
+/** With no step to delay, fewer and larger messages are cheaper. Agents of every release must agree on the size. */
+const paused: Pace = { messageBytes: 2 * 2 ** 20 };
 
 /** One rank's part in a switch. Until an in-place commit begins, the old replica is untouched. */
 export class Crossing {
@@ -42,8 +41,8 @@ export class Crossing {
     const { model } = this.equipment;
     const { from, to, inPlace, keepsWeights } = this.order;
     const { rank } = this.link;
-    if (keepsWeights) return;
     this.transfers = byStage(model, (tensors) => {
+      if (keepsWeights) return [];
       const held = weightPlacement(model.config, from, tensors);
       const transfers = planTransfers(held, weightPlacement(model.config, to, tensors), to);
       return transfers.filter((transfer) => transfer.from === rank || transfer.to === rank);
@@ -54,13 +53,13 @@ export class Crossing {
   async commit(kv: KvOrder): Promise<Received> {
     const { config } = this.equipment.model;
     const { from, to, inPlace, slideTo } = this.order;
-    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights, paused(this.link));
+    if (inPlace) await this.moveWeights(slideTo ? this.slide(slideTo) : this.old?.weights, paused);
     const moves = new KvMoves(kv, { from, to });
     const [source, target] = [
       this.old && moves.store("from", this.old.kv),
       this.next && moves.store("to", this.next.kv),
     ];
-    const received = await this.move([moves.plan(config)], paused(this.link), source, target);
+    const received = await this.move([moves.plan(config)], paused, source, target);
     for (const bytes of received) this.received.kvBytes += bytes;
     return this.received;
   }
@@ -79,7 +78,7 @@ export class Crossing {
 
   private async moveWeights(source: WeightStore | undefined, pace: Pace): Promise<void> {
     const target = this.next?.weights;
-    const stages = stagesOf(this.equipment.model).map(({ like }, stage): Repeat => {
+    const stages = stagesOf(this.equipment.model).map(({ like }, stage): Stage => {
       const shiftIn = (store?: WeightStore): number =>
         store ? at(store.stageOffsets, stage) - at(store.stageOffsets, like) : 0;
       return { transfers: at(this.transfers, stage), shift: { source: shiftIn(source), target: shiftIn(target) } };
@@ -92,7 +91,7 @@ export class Crossing {
   }
 
   private move(
-    stages: Resharding["stages"],
+    stages: Stage[],
     pace: Pace,
     source: ShardStore = nothing,
     target: ShardStore = nothing,

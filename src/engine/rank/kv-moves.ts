@@ -1,8 +1,8 @@
 import type { ModelConfig } from "../../model/config.js";
 import { type KvRun, kvPlacement, ringSize, type SeatedGrid } from "../../parallel/layouts.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import type { Box } from "../../parallel/placement.js";
 import { planTransfers, type Transfer } from "../../parallel/plan-transfers.js";
-import type { ShardStore } from "../../parallel/reshard.js";
 import { type Stretch, stretchesOf } from "../../parallel/ring/deal.js";
 import { at, range } from "../../support/collections.js";
 import type { Matrix } from "../../tensor/index.js";

@@ -1,12 +1,11 @@
 import type { Tokens } from "../../model/forward/block.js";
+import { pickRows } from "../../model/forward/pick-rows.js";
 import { at, sumOf } from "../../support/collections.js";
 import type { Attention, Rows, Segment } from "../../tensor/index.js";
 import type { Chunk } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
 import type { KvCache } from "./kv-cache.js";
 import type { Equipment } from "./replica.js";
-
-type Tools = Pick<Equipment, "kernels" | "workspace">;
 
 export interface PagedTokens extends Tokens {
   /** Takes other chunks of one token each, in the same memory. */
@@ -18,7 +17,7 @@ export interface PagedTokens extends Tokens {
  * any sequences of up to that many pages can take their place.
  */
 export function pagedTokens(
-  tools: Tools,
+  tools: Pick<Equipment, "kernels" | "workspace">,
   kv: Pick<KvCache, "layer" | "write">,
   chunks: Chunk[],
   roomPages?: number,
@@ -71,11 +70,8 @@ export function pagedTokens(
     positions: tokens.outputs.map((row) => at(positions, row)),
     segments: segments.filter((_, index) => at(chunks, index).draw).map((segment) => ({ ...segment, queryCount: 1 })),
   };
-  return { ...tokens, attendOutputs: attendFor(lastTokens, (all) => outputQueries(tools, all, tokens.outputs)) };
-}
-
-export function outputQueries({ kernels, workspace }: Tools, queries: Rows, outputs: Int32Array): Rows {
-  const picked = workspace.rows("outputQueries", outputs.length, queries.cols);
-  kernels.gather(queries, outputs, picked);
-  return picked;
+  return {
+    ...tokens,
+    attendOutputs: attendFor(lastTokens, (all) => pickRows(tools, "outputQueries", all, tokens.outputs)),
+  };
 }

@@ -1,4 +1,5 @@
 import type { Projections, Tokens } from "../../model/forward/block.js";
+import { pickRows } from "../../model/forward/pick-rows.js";
 import type { RingKind } from "../../parallel/ring/choice.js";
 import { dealsBetween, lastNodeOf, positionsOf } from "../../parallel/ring/deal.js";
 import { passKv } from "../../parallel/ring/pass-kv.js";
@@ -9,7 +10,6 @@ import { type Rows, sliceRows } from "../../tensor/index.js";
 import { type Batch, type Chunk, decodingChunks } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
 import type { KvCache } from "./kv-cache.js";
-import { outputQueries } from "./paged-attention.js";
 
 const rings = { passKv, passQ };
 
@@ -22,17 +22,20 @@ interface Fused extends Pick<RingLayer, "pages" | "shares" | "keyPositions"> {
 export function ringTokens(ring: Ring, kv: KvCache, { chunks, ring: kind = "passQ" }: Batch): Tokens {
   const { group, kernels, workspace } = ring;
   const decoding = kind === "passQ" ? chunks.length : decodingChunks(chunks);
-  const parts = [fuse(chunks.slice(0, decoding), "passQ", group.size), fuse(chunks.slice(decoding), kind, group.size)];
+  const passingQ = fuse(chunks.slice(0, decoding), "passQ", group.size);
+  const rest = fuse(chunks.slice(decoding), kind, group.size);
+  const parts = [passingQ, rest];
   const [ids, positions, slots, outputs]: [number[], number[], number[], number[]] = [[], [], [], []];
   const held = parts.flatMap(({ keyPositions }) => keyPositions(group.rank));
-  for (const [sequence, { start, tokenIds, pages, deals = [], draw }] of chunks.entries()) {
+  for (const [sequence, chunk] of chunks.entries()) {
+    const { start, tokenIds, pages } = chunk;
     const own = at(held, sequence);
     for (let index = own.findLastIndex((position) => position < start) + 1; index < own.length; index++) {
       ids.push(at(tokenIds, at(own, index) - start));
       positions.push(at(own, index));
       slots.push(at(pages, Math.floor(index / pageTokens)) * pageTokens + (index % pageTokens));
     }
-    if (draw && lastNodeOf(deals, group.size) === group.rank) outputs.push(ids.length - 1);
+    if (isDrawnOn(group, chunk)) outputs.push(ids.length - 1);
   }
   const slotTable = new Int32Array(slots);
 
@@ -52,18 +55,41 @@ export function ringTokens(ring: Ring, kv: KvCache, { chunks, ring: kind = "pass
     }
     return out;
   };
-  const tokens: Tokens = {
+  const outputRows = new Int32Array(outputs);
+
+  /** Other nodes expect all the queries that travel. Of those that stay, only the outputs' are needed. */
+  const attendOutputs = async (layer: number, projections: Projections): Promise<Rows> => {
+    const travelling = at(passingQ.shares, group.rank).positions.length;
+    const asked = [...range(travelling), ...outputs.filter((row) => row >= travelling)];
+    const shares = rest.shares.with(group.rank, outputShare(chunks.slice(decoding), group));
+    const queries = pickRows(ring, "outputQueries", projections.queries, new Int32Array(asked));
+    const mixed = await attendIn([passingQ, { ...rest, shares }], layer, { ...projections, queries });
+    return pickRows(
+      ring,
+      "mixedOutputs",
+      mixed,
+      outputRows.map((row) => asked.indexOf(row)),
+    );
+  };
+  return {
     ids: new Int32Array(ids),
     positions: new Int32Array(positions),
-    outputs: new Int32Array(outputs),
+    outputs: outputRows,
     attend: (layer, projections) => attendIn(parts, layer, projections),
+    attendOutputs,
   };
-  if (chunks.every(({ tokenIds }) => tokenIds.length === 1)) return tokens;
-  const attendOutputs: Tokens["attend"] = (layer, projections) => {
-    const queries = outputQueries(ring, projections.queries, tokens.outputs);
-    return attendIn([fuseOutputs(chunks, group.size)], layer, { ...projections, queries });
+}
+
+function isDrawnOn({ rank, size }: Ring["group"], { draw, deals = [] }: Chunk): boolean {
+  return draw !== undefined && lastNodeOf(deals, size) === rank;
+}
+
+function outputShare(chunks: Chunk[], group: Ring["group"]): Share {
+  const drawn = chunks.filter((chunk) => isDrawnOn(group, chunk));
+  return {
+    positions: Int32Array.from(drawn, ({ start, tokenIds }) => start + tokenIds.length - 1),
+    queryCounts: chunks.map((chunk) => Number(drawn.includes(chunk))),
   };
-  return { ...tokens, attendOutputs };
 }
 
 function fuse(chunks: Chunk[], kind: RingKind, nodes: number): Fused {
@@ -81,17 +107,4 @@ function fuse(chunks: Chunk[], kind: RingKind, nodes: number): Fused {
       return known[node];
     },
   };
-}
-
-/** Only the last token of each chunk that draws, whose query is the cheaper thing to send round. */
-function fuseOutputs(chunks: Chunk[], nodes: number): Fused {
-  const drawing = chunks.filter(({ draw }) => draw);
-  const shares = range(nodes).map((node): Share => {
-    const isLast = ({ deals = [] }: Chunk): boolean => lastNodeOf(deals, nodes) === node;
-    return {
-      positions: Int32Array.from(drawing.filter(isLast), ({ start, tokenIds }) => start + tokenIds.length - 1),
-      queryCounts: drawing.map((chunk) => Number(isLast(chunk))),
-    };
-  });
-  return { ...fuse(drawing, "passQ", nodes), shares };
 }

@@ -5,8 +5,8 @@ import type { Checkpoint } from "../../model/checkpoint.js";
 import { transposeKeyBlocks } from "../../model/forward/latent.js";
 import type { Pace } from "../../parallel/courier.js";
 import type { Grid } from "../../parallel/layouts.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import { type Box, lengthOf } from "../../parallel/placement.js";
-import type { ShardStore } from "../../parallel/reshard.js";
 import { at } from "../../support/collections.js";
 import {
   loadKernels,
@@ -17,18 +17,16 @@ import {
   sliceMatrix,
   sliceRows,
 } from "../../tensor/index.js";
-import { heldType, type Model } from "../model.js";
+import { heldType, type Model, tensorNamed } from "../model.js";
 import { byStage, type PackedShard, packStage, stageOf } from "../stages.js";
 
-/** Where a rank's shards and spare slots lie in a stage, by role and then by expert. */
+/** Where a rank's shards and spare slots lie in a stage, by role and then by expert. Stages that are alike share one. */
 interface StageMap {
   places: Map<TensorRole, PackedShard[]>;
   bytes: number;
 }
 
 type Address = Pick<TensorSpec, "role" | "layer" | "expert">;
-
-const byName = new WeakMap<Model, Map<string, TensorSpec>>();
 
 /** One rank's weights in one layout, as views into its arena. They are made on demand, so a store costs little. */
 export class WeightStore implements ShardStore {
@@ -62,12 +60,7 @@ export class WeightStore implements ShardStore {
   }
 
   views(name: string, { rows, cols }: Box): Matrix[] {
-    const { model } = this;
-    const specs = byName.get(model) ?? new Map(model.tensors.map((tensor) => [tensor.name, tensor]));
-    const spec = specs.get(name);
-    byName.set(model, specs);
-    if (!spec) throw new RangeError(`the model has no ${name}`);
-    const { box, matrix } = this.shard(spec);
+    const { box, matrix } = this.shard(tensorNamed(this.model, name));
     const [top, left] = [box.rows[0], box.cols[0]];
     return [sliceMatrix(matrix, rows[0] - top, rows[1] - top, cols[0] - left, cols[1] - left)];
   }

@@ -1,9 +1,10 @@
 import { openEndpoint } from "../../collective/endpoint.js";
 import type { Address } from "../../collective/types.js";
 import type { Pace } from "../../parallel/courier.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import type { Box } from "../../parallel/placement.js";
 import type { Transfer } from "../../parallel/plan-transfers.js";
-import { reshard, type ShardStore } from "../../parallel/reshard.js";
+import { reshard } from "../../parallel/reshard.js";
 import type { NatsAccess } from "../../protocol/bus.js";
 import type { Subject } from "../../protocol/subjects.js";
 import { at, range } from "../../support/collections.js";

@@ -1,6 +1,6 @@
 import { connectBus } from "../../bus/bus.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import { areaOf, type Placement } from "../../parallel/placement.js";
-import type { ShardStore } from "../../parallel/reshard.js";
 import { type ServiceRef, Subjects } from "../../protocol/subjects.js";
 import { at } from "../../support/collections.js";
 import { messageOf } from "../../support/errors.js";

@@ -29,10 +29,7 @@ export interface Tokens {
    * [tokens, heads × value width]. A rank with no tokens calls it too, since others may need its KV.
    */
   attend(layer: number, projections: Projections): Rows | Promise<Rows>;
-  /**
-   * The same, with results for the `outputs` alone, which is all that the last layer needs. Absent if that would save
-   * nothing. Ranks that attend together all have it, or none does.
-   */
+  /** The same, with results for the `outputs` alone, where that saves work. Ranks may differ in which they call. */
   attendOutputs?: Tokens["attend"];
   /** A rank with no heads must call `attend` too. */
   everyRankAttends?: boolean;

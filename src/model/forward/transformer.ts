@@ -7,6 +7,7 @@ import type { ModelShard, StepCut, Tokens } from "./block.js";
 import { dealRows, sumOver } from "./exchange.js";
 import { FeedForward, type LayerEnd } from "./feed-forward.js";
 import { weightGathered } from "./gathered.js";
+import { pickRows } from "./pick-rows.js";
 import { stationary1d, stationary2d } from "./stationary.js";
 
 /** Logits over the whole vocabulary, for the outputs from `first` on. Ranks that slice a layer divide the outputs. */
@@ -35,20 +36,20 @@ export class Transformer {
   async forward(tokens: Tokens, cut: StepCut): Promise<Logits> {
     const { config, kernels, workspace, mesh } = this.shard;
     const slices = mesh?.all;
-    const activations = (name: string, rows: number): Rows => workspace.rows(name, rows, config.hiddenSize);
-    const [hidden, normed] = [activations("hidden", tokens.ids.length), activations("normed", tokens.ids.length)];
-    const outputs = activations("outputs", tokens.outputs.length);
+    const activations = (name: string): Rows => workspace.rows(name, tokens.ids.length, config.hiddenSize);
+    const [hidden, normed] = [activations("hidden"), activations("normed")];
+    const pickOutputs = (): Rows => pickRows(this.shard, "outputs", hidden, tokens.outputs);
     const finish = this.layerEnd(cut);
+    let narrowed: Rows | undefined;
     await this.embed(tokens.ids, hidden);
     for (const [layer, attention] of this.attentions.entries()) {
       kernels.rmsNorm(hidden, attention.norm, config.normEpsilon, normed);
-      // Of the other tokens, the last layer needs only the keys and values.
-      const narrowed = layer === config.layers - 1 ? tokens.attendOutputs : undefined;
-      if (narrowed) kernels.gather(hidden, tokens.outputs, outputs);
-      const product = await attention.run(normed, tokens, narrowed);
-      await finish(product, at(this.feedForwards, layer), narrowed ? outputs : hidden);
+      // Of tokens that are no outputs, the last layer needs only the keys and values.
+      if (layer === config.layers - 1 && tokens.outputs.length < hidden.rows) narrowed = pickOutputs();
+      const product = await attention.run(normed, tokens, narrowed !== undefined);
+      await finish(product, at(this.feedForwards, layer), narrowed ?? hidden);
     }
-    if (!tokens.attendOutputs) kernels.gather(hidden, tokens.outputs, outputs);
+    const outputs = narrowed ?? pickOutputs();
     kernels.rmsNorm(outputs, this.finalNorm, config.normEpsilon, outputs);
     const logits = workspace.rows("logits", outputs.rows, this.head.rows);
     kernels.matmul(outputs, this.head, logits);

@@ -1,8 +1,8 @@
 import type { Group } from "../../collective/types.js";
 import type { Checkpoint, CheckpointTensor } from "../../model/checkpoint.js";
 import type { ModelConfig } from "../../model/config.js";
+import type { ShardStore } from "../../parallel/manifest.js";
 import type { Placement, Shard } from "../../parallel/placement.js";
-import type { ShardStore } from "../../parallel/reshard.js";
 import { at, groupBy } from "../../support/collections.js";
 import {
   type FloatType,
