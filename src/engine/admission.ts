@@ -19,14 +19,6 @@ export function faultOf(generation: Generation, vocabSize: number, maxSequenceTo
   return undefined;
 }
 
-/** The length that a request must be able to reach. One without a budget takes what there is. */
-export function leastLength(
-  prompt: number[],
-  { sampling, openEnded }: Pick<Generation, "sampling" | "openEnded">,
-): number {
-  return prompt.length + (openEnded ? 1 : sampling.maxTokens);
-}
-
 /** A replayed sample may have ended already, in which case only its reason is left to report. */
 export function sequencesOf(
   { id, promptTokenIds: prompt, samples, sampling, priority, openEnded }: Generation,

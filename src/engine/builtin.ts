@@ -1,12 +1,12 @@
 import { Checkpoint } from "../model/checkpoint.js";
 import { type Engine, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
-import type { Generation, GenerationId } from "../protocol/generation.js";
+import { type Generation, type GenerationId, outputNeeded } from "../protocol/generation.js";
 import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
 import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
 import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import { unlessAborted } from "../support/unless-aborted.js";
-import { faultOf, leastLength, sequencesOf } from "./admission.js";
+import { faultOf, sequencesOf } from "./admission.js";
 import { calibrate } from "./calibrate.js";
 import { ExpertGauge } from "./expert-gauge.js";
 import type { Model } from "./model.js";
@@ -105,7 +105,7 @@ export class BuiltinEngine implements Engine {
     const fault = faultOf(generation, vocabSize, maxSequenceTokens);
     if (node.serving && !this.cancels && node.fronts(node.serving.arrangement) === 0) {
       refuse(true, "in cp, the unit's first node takes all requests");
-    } else if (!this.cancels && node.needsCp(leastLength(generation.promptTokenIds, generation))) {
+    } else if (!this.cancels && node.needsCp(generation.promptTokenIds.length + outputNeeded(generation, 0))) {
       refuse(true, "a sequence holds too few tokens for this request, except in cp");
     } else if (fault) refuse(false, fault);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
@@ -235,7 +235,8 @@ export class BuiltinEngine implements Engine {
   private returnWhatCannotRun(): void {
     const limit = this.node?.scheduler.groups.length ? (this.node.serving?.maxSequenceTokens ?? 0) : 0;
     const isTooLong = (sequence: Sequence): boolean | undefined =>
-      tokenCount(sequence) >= limit || this.node?.needsCp(leastLength(sequence.prompt, sequence));
+      tokenCount(sequence) >= limit ||
+      this.node?.needsCp(sequence.prompt.length + outputNeeded(sequence, sequence.output.length));
     const ids = [...new Set(this.sequences.filter(isTooLong).map(({ id }) => id))];
     for (const id of ids) this.node?.scheduler.cancel(id);
     const message = "this node cannot hold the request after the switch";

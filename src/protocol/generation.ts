@@ -51,6 +51,14 @@ export interface Generation {
   unconfirmedSerial?: number;
 }
 
+/** The output that an engine must have room for, when `made` tokens exist. Without a budget, one more will do. */
+export function outputNeeded(
+  { sampling, openEnded }: Pick<Generation, "sampling" | "openEnded">,
+  made: number,
+): number {
+  return openEnded ? made + 1 : sampling.maxTokens;
+}
+
 /** In choosing where a prompt runs, this many of its tokens in a prefix cache outweigh one more sequence there. */
 export const cachedTokensPerSequence = 128;
 

@@ -1,4 +1,4 @@
-import type { Generation, GenerationId, Sampling } from "../../protocol/generation.js";
+import { type Generation, type GenerationId, outputNeeded, type Sampling } from "../../protocol/generation.js";
 import type { ApiError } from "../api-error.js";
 import type { Agent } from "./fleet.js";
 import { prefixHashes } from "./prefixes.js";
@@ -47,8 +47,7 @@ export class Job {
 
   /** Output tokens that an engine must have room for. */
   get outputTokensNeeded(): number {
-    if (!this.spec.openEnded) return this.spec.sampling.maxTokens;
-    return 1 + Math.max(0, ...this.unfinished.map((sample) => sample.tokenIds.length));
+    return outputNeeded(this.spec, Math.max(0, ...this.unfinished.map((sample) => sample.tokenIds.length)));
   }
 
   generation(id: GenerationId, maxSequenceTokens: number): Generation {
