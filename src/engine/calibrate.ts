@@ -17,8 +17,8 @@ const probeContextTokens = 64;
 /** The least of a size's steps counts, since noise only adds. Steps are repeated for about this long. */
 const repeatForMs = 100;
 const [minRepeats, maxRepeats] = [2, 8];
-/** Batches stop growing once a step takes this long. */
-const longestStepMs = 120;
+/** Batches stop growing once a step takes this long. Small ones alone would give the policy no slope, or a cold one. */
+const longestStepMs = (batch: number): number => (batch < 64 ? 2000 : 120);
 
 /** Times decode steps in this layout, switches, times them in the other, and switches back. All nodes do it together. */
 export async function calibrate(node: Node, nodes: Group, maxStepTokens: number, signal: AbortSignal): Promise<void> {
@@ -80,7 +80,7 @@ async function probe(node: Node, nodes: Group): Promise<void> {
     while (times.length <= repeats) times.push(await timeStep(batch));
     const stepMs = await slowest(Math.min(...times));
     node.timings.probed(grid, batch, context, stepMs);
-    if (batch === largest || stepMs > longestStepMs) return;
+    if (batch === largest || stepMs > longestStepMs(batch)) return;
   }
 }
 

@@ -159,10 +159,12 @@ export class Node {
     if (!this.serving) return;
     const { stepper, site, claims } = this.serving;
     if (claims) return unlessAborted(claims.claim([...taken, this.memory.beyond]), signal);
-    await unlessAborted(stepper.pause(), signal);
-    const copies = this.scheduler.confineTo(this.memory.pages(site.grid, taken));
-    await this.ranks.call("copyPages", (device) => [at(copies, Math.floor(device / kvWays(site.grid)))]);
-    stepper.resume();
+    const moveOut = (): Promise<unknown> => {
+      signal.throwIfAborted();
+      const copies = this.scheduler.confineTo(this.memory.pages(site.grid, taken));
+      return this.ranks.call("copyPages", (device) => [at(copies, Math.floor(device / kvWays(site.grid)))]);
+    };
+    await unlessAborted(stepper.between(moveOut), signal);
   }
 
   /** Lets KV use everything but the weights that serve, and goes on stepping. */

@@ -36,6 +36,8 @@ export class Stepper {
   private current: Promise<void> | undefined;
   /** Something happened since the scheduler was last asked. */
   private nudged = false;
+  /** Calls of `between` that the next step waits for. */
+  private holds = 0;
   private state: "running" | "paused" | "closed" = "running";
 
   constructor(private readonly options: StepperOptions) {
@@ -46,7 +48,7 @@ export class Stepper {
 
   wake(): void {
     this.nudged = true;
-    if (this.current || this.state === "closed") return;
+    if (this.current || this.holds > 0 || this.state === "closed") return;
     // Starting a moment later lets all that arrives in one turn share the first step.
     this.current = Promise.resolve()
       .then(() => this.step())
@@ -59,6 +61,18 @@ export class Stepper {
           if (this.state !== "closed") this.options.failed(error);
         },
       );
+  }
+
+  /** Runs `work` between two steps. Nodes in lockstep wait for it, so this one's sequences miss none of their steps. */
+  async between(work: () => Promise<unknown>): Promise<void> {
+    this.holds++;
+    try {
+      await this.current;
+      await work();
+    } finally {
+      this.holds--;
+      this.wake();
+    }
   }
 
   /** Resolves when no step holds a sequence of this node. Its ranks still serve the steps of other nodes. */

@@ -2,26 +2,36 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, it } from "vitest";
 import { Pacer } from "../../src/engine/rank/pacer.js";
 
-it.each(["ends", "fails"])("holds transfers back once a step has taken its usual time, until it %s", async (fate) => {
+it.each(["ends", "fails"])("gives transfers a growing share of each step, and holds them until it %s", async (fate) => {
   let nowMs = 0;
   const pacer = new Pacer(() => nowMs);
   await pacer.step(async () => {
     nowMs += 100;
   });
+  let [pieces, more] = [0, true];
   let finish = () => {};
-  const step = pacer.step(
-    () =>
-      new Promise<void>((resolve, reject) => {
-        finish = fate === "ends" ? resolve : reject;
-      }),
-  );
-  let pieces = 0;
+  const startStep = () => {
+    const step = new Promise<void>((resolve, reject) => {
+      finish = fate === "ends" ? resolve : reject;
+    });
+    return pacer.step(() => step).catch(() => {});
+  };
+  let step = startStep();
   const transfers = pacer.beside(async (turn) => {
-    for (; pieces < 10; pieces++, nowMs += 30) await turn();
+    for (await nextTurn(); more; pieces++, nowMs += 10) await turn().then(() => nextTurn());
   });
-  await nextTurn();
-  expect(pieces).toBe(4);
+
+  const shares: number[] = [];
+  while (shares.length < 5) {
+    for (let turn = 0; turn < 20; turn++) await nextTurn();
+    shares.push(pieces);
+    pieces = 0;
+    finish();
+    await step;
+    step = startStep();
+  }
+  more = false;
   finish();
-  await Promise.allSettled([step, transfers]);
-  expect(pieces).toBe(10);
+  await transfers;
+  expect(shares).toEqual([1, 3, 5, 7, 7]);
 });

@@ -41,12 +41,15 @@ export class Crossing {
     const { model } = this.equipment;
     const { from, to, inPlace, keepsWeights } = this.order;
     const { rank } = this.link;
+    await turn?.();
     this.transfers = byStage(model, (tensors) => {
       if (keepsWeights) return [];
       const held = weightPlacement(model.config, from, tensors);
       const transfers = planTransfers(held, weightPlacement(model.config, to, tensors), to);
       return transfers.filter((transfer) => transfer.from === rank || transfer.to === rank);
     });
+    await turn?.();
+    this.stopped.signal.throwIfAborted();
     if (!inPlace) await this.moveWeights(this.old?.weights, { turn });
   }
 

@@ -1,12 +1,17 @@
 /** However short a step is, transfers beside it may start for this long. */
 const leastShareMs = 5;
 
+/** Transfers' share of each step from their start. The first ones also pay for planning, and run on cold code. */
+const firstShares = [0, 0.2, 0.4];
+const steadyShare = 2 / 3;
+
 /**
- * Shares a rank between its steps and a switch's transfers. These may start during as much of a step as a whole one
- * took before them, and then wait for its end. So streams slow to about half their pace, and never stall.
+ * Shares a rank between its steps and a switch's transfers. These may start during a share of the time that a whole
+ * step took before them, and then wait for its end. So streams keep over half of their pace, and never stall.
  */
 export class Pacer {
   private undisturbedMs = 0;
+  private disturbedSteps = 0;
   private transfers = 0;
   private current: { startedAtMs: number; ended: Promise<unknown> } | undefined;
 
@@ -16,6 +21,7 @@ export class Pacer {
     const startedAtMs = this.now();
     const result = work().finally(() => {
       this.current = undefined;
+      this.disturbedSteps = this.transfers > 0 ? this.disturbedSteps + 1 : 0;
       if (this.transfers === 0) this.undisturbedMs = this.now() - startedAtMs;
     });
     this.current = { startedAtMs, ended: result.catch(() => {}) };
@@ -30,6 +36,7 @@ export class Pacer {
 
   private async turn(): Promise<void> {
     const { current } = this;
-    if (current && this.now() - current.startedAtMs > Math.max(leastShareMs, this.undisturbedMs)) await current.ended;
+    const shareMs = Math.max(leastShareMs, this.undisturbedMs * (firstShares[this.disturbedSteps] ?? steadyShare));
+    if (current && this.now() - current.startedAtMs > shareMs) await current.ended;
   }
 }
