@@ -103,9 +103,10 @@ export class BuiltinEngine implements Engine {
     const { vocabSize, contextLength } = node.model.config;
     const maxSequenceTokens = node.serving?.maxSequenceTokens ?? contextLength;
     const fault = faultOf(generation, vocabSize, maxSequenceTokens);
+    const made = Math.max(0, ...generation.samples.map(({ tokenIds }) => tokenIds.length));
     if (node.serving && !this.cancels && node.fronts(node.serving.arrangement) === 0) {
       refuse(true, "in cp, the unit's first node takes all requests");
-    } else if (!this.cancels && node.needsCp(generation.promptTokenIds.length + outputNeeded(generation, 0))) {
+    } else if (!this.cancels && node.needsCp(generation.promptTokenIds.length + outputNeeded(generation, made))) {
       refuse(true, "a sequence holds too few tokens for this request, except in cp");
     } else if (fault) refuse(false, fault);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");

@@ -17,8 +17,11 @@ const probeContextTokens = 64;
 /** The least of a size's steps counts, since noise only adds. Steps are repeated for about this long. */
 const repeatForMs = 100;
 const [minRepeats, maxRepeats] = [2, 8];
-/** Batches stop growing once a step takes this long. Small ones alone would give the policy no slope, or a cold one. */
-const longestStepMs = (batch: number): number => (batch < 64 ? 2000 : 120);
+/** Batches stop growing once a step takes this long. */
+const longestStepMs = 120;
+/** Under this batch, only a far longer step stops them: small ones alone give the policy no slope, or a cold one. */
+const leastBatch = 64;
+const longestSmallStepMs = 2000;
 
 /** Times decode steps in this layout, switches, times them in the other, and switches back. All nodes do it together. */
 export async function calibrate(node: Node, nodes: Group, maxStepTokens: number, signal: AbortSignal): Promise<void> {
@@ -43,12 +46,22 @@ export async function calibrate(node: Node, nodes: Group, maxStepTokens: number,
   await cross(home.layout);
 }
 
+/** Nodes must probe the same batches. */
+interface Limits {
+  context: number;
+  maxSequences: number;
+  /** An older agent has none. */
+  leastBatch?: number;
+}
+
 /** Rows decode random tokens after one random prompt, so they spread over the experts as traffic does. */
 async function probe(node: Node, nodes: Group): Promise<void> {
   const { site, stepper, maxSequenceTokens } = node.serving as Serving;
   const { grid } = site;
   const { maxBatchTokens, maxSequences } = node.options.settings;
-  const limits = await nodes.allGatherJson({ context: Math.min(maxSequenceTokens, maxBatchTokens + 1), maxSequences });
+  const own: Limits = { context: Math.min(maxSequenceTokens, maxBatchTokens + 1), maxSequences, leastBatch };
+  const limits = await nodes.allGatherJson(own);
+  const least = Math.min(...limits.map((limit) => limit.leastBatch ?? 0));
   const context = Math.min(probeContextTokens, ...limits.map((limit) => limit.context));
   const largest = Math.min(...limits.map((limit) => limit.maxSequences)) * grid.devices * nodesInBatch(grid);
 
@@ -80,7 +93,7 @@ async function probe(node: Node, nodes: Group): Promise<void> {
     while (times.length <= repeats) times.push(await timeStep(batch));
     const stepMs = await slowest(Math.min(...times));
     node.timings.probed(grid, batch, context, stepMs);
-    if (batch === largest || stepMs > longestStepMs(batch)) return;
+    if (batch === largest || stepMs > (batch < least ? longestSmallStepMs : longestStepMs)) return;
   }
 }
 

@@ -1,13 +1,13 @@
 /** However short a step is, transfers beside it may start for this long. */
 const leastShareMs = 5;
 
-/** Transfers' share of each step from their start. The first ones also pay for planning, and run on cold code. */
+/** Transfers' share of each step from their start. The first ones also pay for set-up, and run on cold code. */
 const firstShares = [0, 0.2, 0.4];
 const steadyShare = 2 / 3;
 
 /**
- * Shares a rank between its steps and a switch's transfers. These may start during a share of the time that a whole
- * step took before them, and then wait for its end. So streams keep over half of their pace, and never stall.
+ * Shares a rank between its steps and the transfers of a switch or a weight update. These may start during a share of
+ * the time that a whole step took before them, and then wait for its end. So streams slow down, but never stall.
  */
 export class Pacer {
   private undisturbedMs = 0;
