@@ -70,13 +70,12 @@ export async function reshard(resharding: Resharding): Promise<number[]> {
     };
     const arrived = Promise.all([written, sent[index - pipelineDepth]]).then(() => fill(manifest()));
     written = arrived.then(() => receive(manifest().relayReceives));
-    const relay = async ({ relaySends }: Manifest): Promise<unknown> =>
-      relaySends.length > 0 && arrived.then(() => send(relaySends));
-    sent.push(
-      Promise.resolve(sent.at(-1))
-        .then(() => send(manifest().sends))
-        .then(() => relay(manifest())),
-    );
+    const dispatch = async (): Promise<void> => {
+      const { sends, relaySends } = manifest();
+      await send(sends);
+      if (relaySends.length > 0) await arrived.then(() => send(relaySends));
+    };
+    sent.push(Promise.resolve(sent.at(-1)).then(dispatch));
   }
   await Promise.all([written, sent.at(-1)]);
   return received;

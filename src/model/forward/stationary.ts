@@ -6,6 +6,7 @@ import { asRows, type ExpertWork, type Rows, sliceColumns, sliceRows } from "../
 import type { ModelShard } from "./block.js";
 import { sumOver } from "./exchange.js";
 import type { LayerEnd } from "./feed-forward.js";
+import { pickRows } from "./pick-rows.js";
 import { splitNorm } from "./split-norm.js";
 import { shareTiles, sumTiles, type Tiling, tileOf } from "./tiles.js";
 
@@ -77,19 +78,14 @@ export function stationary2d(shard: ModelShard, mesh: Mesh, overlap: boolean): L
 }
 
 /** weight · silu(gate) ⊙ up for each block's rows. Each rank of `x` sums and activates a share, and passes it on. */
-async function activate(
-  { kernels, workspace }: ModelShard,
-  x: Group,
-  normed: Rows,
-  work: ExpertWork[],
-): Promise<Rows[]> {
+async function activate(shard: ModelShard, x: Group, normed: Rows, work: ExpertWork[]): Promise<Rows[]> {
+  const { kernels, workspace } = shard;
   const length = sumOf(work, ({ rows, gate }) => rows.length * gate.rows);
   const [gates, ups] = [workspace.rows("gates", 1, length).data, workspace.rows("ups", 1, length).data];
   let offset = 0;
   const inner = work.map(({ gate, up, rows, weights }) => {
-    const input = workspace.rows("expertInputs", rows.length, normed.cols);
+    const input = pickRows(shard, "expertInputs", normed, rows);
     const gated = asRows(gates.subarray(offset), rows.length, gate.rows);
-    kernels.gather(normed, rows, input);
     kernels.matmul(input, gate, gated);
     kernels.matmul(input, up, asRows(ups.subarray(offset), rows.length, up.rows));
     for (const weight of weights) {
