@@ -85,7 +85,7 @@ function nodesOf(some: Participant[], all: Participant[]): string {
 
 function total(participants: Participant[]): Partial<SwitchStep> {
   const figures = participants.flatMap(({ agent }) => agent?.switch?.figures ?? []);
-  const sum = (field: keyof SwitchFigures): number => Math.round(sumOf(figures, (one) => one[field]));
+  const sum = (field: keyof SwitchFigures): number => Math.round(sumOf(figures, (one) => one[field] ?? 0));
   return {
     pauseMs: Math.round(Math.max(0, ...figures.map(({ pauseMs }) => pauseMs)) * 10) / 10,
     bytesMoved: sum("weightBytesBetweenNodes") + sum("weightBytesWithinNode") + sum("kvBytes"),

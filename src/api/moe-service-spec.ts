@@ -162,10 +162,16 @@ export const serviceSpecSchema = withRules(
       field: "engine",
     },
     {
-      cel: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart'])",
+      cel: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart', 'reshard'])",
       holds: ({ engine, switchStrategy: pinned }) =>
         !pinned || (engine !== "builtin") === outsideStrategies.some((one) => one === pinned),
       message: "the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart",
+      field: "switchStrategy",
+    },
+    {
+      cel: "!has(self.switchStrategy) || self.switchStrategy != 'reshard' || self.engine == 'vllm'",
+      holds: ({ engine, switchStrategy }) => switchStrategy !== "reshard" || engine === "vllm",
+      message: "only vllm can switch by reshard",
       field: "switchStrategy",
     },
   ],

@@ -4,7 +4,7 @@ import { layouts, type Strategy } from "./unit.js";
 /** The releases that the drivers are written against and tested with. */
 export const releases = { vllm: "0.32.0", sglang: "0.5.23" } as const;
 
-export const outsideStrategies = ["sleep", "surge", "restart"] as const satisfies Strategy[];
+export const outsideStrategies = ["sleep", "surge", "restart", "reshard"] as const satisfies Strategy[];
 
 export const defaultStartTimeoutMs = 1_800_000;
 
@@ -30,6 +30,8 @@ export const outsideSettingsSchema = z.object({
   platform: z.enum(["cuda", "rocm", "cpu", "other"]).default("cuda"),
   /** The strategy that the service is pinned to. Any but `sleep` spares the memory that a sleeping layout keeps. */
   strategy: z.enum(outsideStrategies).optional(),
+  /** The memory of one device. Under `reshard` the agent divides it between the two layouts' servers. */
+  deviceBytes: z.number().positive().optional(),
   /** From the start of the engine's process to its first token. It also bounds a sleep, a wake and a reload. */
   startTimeoutMs: z.int().positive().default(defaultStartTimeoutMs),
   /** An engine that has work and makes no token for this long is taken for dead. */

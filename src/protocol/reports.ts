@@ -34,6 +34,8 @@ export interface SwitchFigures {
   kvBytes: number;
   /** Sequences that arrived from another rank, or that the gateway must replay. */
   requestsMoved: number;
+  /** Tokens whose KV was dropped, so that they are prefilled again. An agent of an older release leaves it out. */
+  tokensRecomputed?: number;
 }
 
 export interface SwitchProgress {

@@ -20,10 +20,10 @@ export interface Arrangement {
 }
 
 /**
- * How an engine gets from one arrangement to the next. The built-in engine reshards `overlapped` or `inPlace`;
- * vLLM and SGLang cannot, and use `sleep`, `surge` or `restart`.
+ * How an engine gets from one arrangement to the next. The built-in engine reshards `overlapped` or `inPlace`.
+ * vLLM and SGLang use `sleep`, `surge` or `restart`, and vLLM can `reshard` with moeshift's plugin.
  */
-export const strategies = ["overlapped", "inPlace", "sleep", "surge", "restart"] as const;
+export const strategies = ["overlapped", "inPlace", "sleep", "surge", "restart", "reshard"] as const;
 export type Strategy = (typeof strategies)[number];
 
 /** A change of layout, of members, or of both. Members of either side take part. */

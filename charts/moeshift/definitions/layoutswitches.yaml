@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: layoutswitches.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-7b190e97f4837f63
+    moeshift.dev/schema-digest: sha256-c8ca14074f4fb750
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -112,6 +112,7 @@ spec:
                     - sleep
                     - surge
                     - restart
+                    - reshard
                 timeout:
                   description: The switch fails unless it is done this long after its creation.
                   type: string
@@ -292,6 +293,7 @@ spec:
                         - sleep
                         - surge
                         - restart
+                        - reshard
                 startedAt:
                   description: When it began to prepare.
                   type: string

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-cb0bdd11a96b5a7e
+    moeshift.dev/schema-digest: sha256-bc466feec9c21844
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -93,9 +93,12 @@ spec:
                 - rule: self.engine != 'builtin' || !(has(self.layoutArgs) || has(self.engineStartTimeout))
                   message: layoutArgs and engineStartTimeout are for vllm and sglang
                   fieldPath: .engine
-                - rule: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge',
-                    'restart'])"
+                - rule: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart',
+                    'reshard'])"
                   message: the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart
+                  fieldPath: .switchStrategy
+                - rule: "!has(self.switchStrategy) || self.switchStrategy != 'reshard' || self.engine == 'vllm'"
+                  message: only vllm can switch by reshard
                   fieldPath: .switchStrategy
               properties:
                 pool:
@@ -481,6 +484,7 @@ spec:
                     - sleep
                     - surge
                     - restart
+                    - reshard
                 switchHistoryLimit:
                   description: Finished LayoutSwitches to keep.
                   type: integer
