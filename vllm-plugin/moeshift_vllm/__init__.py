@@ -1,0 +1,30 @@
+"""moeshift's plugin for vLLM. The agent puts its folder on PYTHONPATH, and vLLM calls `register` in every process."""
+
+import logging
+
+KNOWN_RELEASE = "0.32.0"
+
+logger = logging.getLogger("vllm.moeshift")
+
+
+class UnsupportedError(Exception):
+    """This server cannot reshard. The agent reports the message, and switches by another strategy."""
+
+
+def register() -> None:
+    # vLLM imports this module while it is still being imported itself.
+    from vllm import __version__  # noqa: PLC0415
+
+    # The plugin depends on internals of vLLM, so it imports none of them from a release that it does not know.
+    if __version__.partition("+")[0] != KNOWN_RELEASE:
+        logger.warning("moeshift's plugin is for vLLM %s, and does nothing in %s", KNOWN_RELEASE, __version__)
+        return
+
+    from vllm.model_executor.model_loader import register_model_loader  # noqa: PLC0415
+    from vllm.platforms import current_platform  # noqa: PLC0415
+
+    from . import cpu, loader  # noqa: PLC0415
+
+    register_model_loader("moeshift")(loader.SharedExpertsLoader)
+    if current_platform.is_cpu():
+        cpu.mend()

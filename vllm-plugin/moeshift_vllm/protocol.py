@@ -1,0 +1,107 @@
+"""The JSON that the agent and the plugin exchange. src/drivers/reshard/protocol.ts has the agent's side."""
+
+from typing import NotRequired, TypedDict
+
+
+class Attachment(TypedDict):
+    """Where the `tp` server of this node has put its buffers."""
+
+    handles: list[str]
+    kvEnd: int
+    scratchStart: int
+
+
+class Settings(TypedDict):
+    """The connector's `kv_connector_extra_config`."""
+
+    nodes: int
+    devices: int
+    attachment: NotRequired[Attachment]
+
+
+class ExpertTensor(TypedDict):
+    """A stack of experts, whose bytes have the shape [expert, groups, inner, unit]. `tp` slices along `inner`."""
+
+    offset: int
+    groups: int
+    inner: int
+    unit: int
+
+
+class KvCache(TypedDict):
+    """Each layer's bytes have the shape [block, head, token, content]."""
+
+    offsets: list[int]
+    shape: list[int]
+    strides: list[int]
+    modelHeads: int
+    format: str
+
+
+class Description(TypedDict):
+    """What one rank keeps in its shared buffer, and where."""
+
+    handle: str
+    experts: list[int]
+    tensors: list[ExpertTensor]
+    kv: KvCache
+    kvEnd: int
+    scratchStart: int
+    stageBytes: int
+
+
+class View(TypedDict):
+    """Bytes of the shared buffer. The last dimension is contiguous. `blocks` selects along the first."""
+
+    offset: int
+    shape: list[int]
+    strides: list[int]
+    blocks: NotRequired[list[int]]
+
+
+class RankView(TypedDict):
+    rank: int
+    view: View
+
+
+class Copy(TypedDict):
+    source: RankView
+    targets: list[RankView]
+
+
+class Stage(TypedDict):
+    """Runs one list of copies, whose offsets count from `source` and `target`."""
+
+    copies: int
+    source: int
+    target: int
+    poisonBytes: int
+
+
+class Move(TypedDict):
+    copies: list[list[Copy]]
+    stages: list[Stage]
+    zeros: list[RankView]
+
+
+class Blocks(TypedDict):
+    """The KV of a request's first `tokens` tokens."""
+
+    blocks: list[int]
+    tokens: int
+
+
+class Reservation(TypedDict):
+    """For each data-parallel rank, how many blocks a move has filled and how many requests will come for them."""
+
+    move: int
+    blocks: list[int]
+    requests: list[int]
+
+
+class TransferParams(TypedDict):
+    """A request's `kv_transfer_params`."""
+
+    key: str
+    reservation: Reservation
+    moved: NotRequired[Blocks]
