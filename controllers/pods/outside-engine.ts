@@ -2,6 +2,8 @@ import type { V1Container, V1PodSpec } from "@kubernetes/client-node";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import { startTimeoutMs } from "../../src/api/outside-engine.js";
+import { quantityValue } from "../../src/api/values.js";
+import { findAccelerator } from "../../src/planner/catalogue.js";
 import {
   installedCommand,
   type OutsideSettings,
@@ -36,8 +38,13 @@ export function outsideSettings(
     layoutArgs: spec.layoutArgs,
     platform: platforms[resource] ?? "other",
     strategy: outsideStrategies.find((strategy) => strategy === spec.switchStrategy),
+    ...(spec.switchStrategy === "reshard" && { deviceBytes: deviceBytesOf(pool) }),
     startTimeoutMs: startTimeoutMs(spec),
   };
+}
+
+function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): number | undefined {
+  return memoryPerDevice ? quantityValue(memoryPerDevice) : findAccelerator(accelerator)?.memoryBytes;
 }
 
 /** Moves the agent into the engine's own image, where an init container puts it. Local mode has no images. */

@@ -2,6 +2,8 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
 import { parsePythonJson } from "../model/folder.js";
+import { shapeOf } from "../planner/shape/read.js";
+import type { ModelShape } from "../planner/shape/shape.js";
 import { sumOf } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { decodeText, unreadable } from "../support/text.js";
@@ -9,12 +11,16 @@ import { shardsOf } from "./checkpoint.js";
 
 /** The little that a driver must know of a model. Whether the architecture runs is for the engine to say. */
 export interface ModelFacts {
+  /** The config's `model_type`. */
+  type: string | undefined;
   heads: number;
   /** 1 under latent attention, whose cache cannot be cut by head. */
   kvHeads: number;
   /** 0 in a dense model. */
   experts: number;
   weightBytes: number;
+  /** For the memory model. It is absent when the planner cannot read the config, which the engine may still run. */
+  shape?: ModelShape | undefined;
 }
 
 const count = z.int().positive().optional().catch(undefined);
@@ -31,20 +37,45 @@ const fieldsSchema = z.object({
   moe_num_experts: count,
 });
 
-const configSchema = fieldsSchema.extend({ text_config: fieldsSchema.nullish() });
+const configSchema = fieldsSchema.extend({
+  model_type: z.string().optional().catch(undefined),
+  text_config: fieldsSchema.nullish(),
+});
 
 export function readModelFacts(folder: string): ModelFacts {
   const path = join(folder, "config.json");
-  const config = configSchema.safeParse(parsePythonJson(decodeText(read(path), path), path)).data;
+  const json = readConfig(path);
+  const config = configSchema.safeParse(json).data;
   const fields = { ...config, ...config?.text_config };
   const heads = fields.num_attention_heads ?? fields.n_heads ?? fields.n_head;
   if (!heads) throw new InputError(`${path} has no num_attention_heads; is it a language model's configuration?`);
   return {
+    type: config?.model_type,
     heads,
     kvHeads: fields.kv_lora_rank ? 1 : (fields.num_key_value_heads ?? heads),
     experts: fields.num_experts ?? fields.num_local_experts ?? fields.n_routed_experts ?? fields.moe_num_experts ?? 0,
     weightBytes: sumOf(shardsOf(folder), ({ bytes }) => bytes),
+    shape: shapeIfKnown(json, path),
   };
+}
+
+/** Throws an `InputError` that says what the config lacks. */
+export function readModelShape(folder: string): ModelShape {
+  const path = join(folder, "config.json");
+  return shapeOf(readConfig(path), path);
+}
+
+function shapeIfKnown(json: unknown, path: string): ModelShape | undefined {
+  try {
+    return shapeOf(json, path);
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
+function readConfig(path: string): unknown {
+  return parsePythonJson(decodeText(read(path), path), path);
 }
 
 function read(path: string): Buffer {

@@ -1,5 +1,5 @@
 import { type Deployment, splitProblem } from "./cost/deployment.js";
-import { holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
+import { gibibytes, holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
 import { type Latency, type Load, serve } from "./cost/serving.js";
 import { stepMs } from "./cost/step.js";
 import { prefilling } from "./cost/work.js";
@@ -47,10 +47,6 @@ export function estimate(deployment: Deployment, load: Load): Estimate {
     gpuHoursPerMillionTokens: (devices * 1e6) / (3600 * requestsPerSecond * outputTokens),
     mfu: (requestsPerSecond * flopsPerRequest) / (devices * accelerator.flops.bf16),
   };
-}
-
-export function gibibytes(bytes: number): string {
-  return `${Number((bytes / 2 ** 30).toPrecision(3))} GiB`;
 }
 
 /** Why the weights and one sequence of `tokens` do not fit, if they do not. */

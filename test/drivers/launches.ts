@@ -1,11 +1,21 @@
 import type { Launch } from "../../src/drivers/dialects/dialect.js";
+import type { ModelFacts } from "../../src/drivers/model-facts.js";
+import { shapeOf } from "../../src/planner/shape/read.js";
 import { type OutsideSettings, outsideSettingsSchema } from "../../src/protocol/outside-settings.js";
+import { qwen235b } from "../planner/models.js";
+
+/** What a driver would read of a checkpoint with this config. */
+export function factsOf(config: object, weightBytes = 1): ModelFacts {
+  const shape = shapeOf(config, "config.json");
+  const [{ heads, kvHeads }] = shape.mixers;
+  return { type: shape.type, heads, kvHeads, experts: shape.experts?.count ?? 0, weightBytes, shape };
+}
 
 /** Qwen3-235B-A22B on the first of two nodes of eight GPUs, unless `changes` say otherwise. */
 export function launchOf(settings: Partial<OutsideSettings>, changes: Partial<Launch> = {}): Launch {
   return {
     settings: outsideSettingsSchema.parse(settings),
-    model: { heads: 64, kvHeads: 4, experts: 128, weightBytes: 470e9 },
+    model: factsOf(qwen235b, 470e9),
     devices: 8,
     podIp: "127.0.0.1",
     layout: "ep",

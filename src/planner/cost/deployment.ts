@@ -1,5 +1,7 @@
+import type { OutsideSettings } from "../../protocol/outside-settings.js";
 import { range } from "../../support/collections.js";
 import type { Accelerator } from "../catalogue.js";
+import { kvBytesIn, widthIn } from "../engine-args.js";
 import type { ModelShape, Precision } from "../shape/shape.js";
 import { type Efficiency, type EngineName, efficiencyOf } from "./efficiency.js";
 import type { Slicing } from "./slicing.js";
@@ -8,15 +10,22 @@ import type { Slicing } from "./slicing.js";
 export const plannedLayouts = ["tp", "tep", "ep", "cp"] as const;
 export type PlannedLayout = (typeof plannedLayouts)[number];
 
+export type SwitchStrategy = NonNullable<OutsideSettings["strategy"]>;
+
 /** What runs, on what. */
 export interface Platform {
   shape: ModelShape;
   accelerator: Accelerator;
   devicesPerNode: number;
   engine: EngineName;
+  /** Of vLLM or SGLang. The default is `sleep`, as it is for a service. */
+  switchStrategy?: SwitchStrategy | undefined;
+  /** A service's, which may set the engine's share of a device and the types of its weights and KV cache. */
+  engineArgs?: readonly string[] | undefined;
+  layoutArgs?: Partial<Record<PlannedLayout, readonly string[]>> | undefined;
   /** The default is the checkpoint's. */
   precision?: Precision | undefined;
-  /** Bytes of a cached element. The default is 1 beside fp8 and fp4 weights, 4 on a CPU, and otherwise 2. */
+  /** Bytes of a cached element. The default is 2 whatever the weights are, and 4 for the built-in engine on a CPU. */
   kvBytes?: number | undefined;
   /** How `tp` cuts feed-forward weights, and the KV cache. The defaults are `1d` and `heads`. */
   slicing?: Slicing | undefined;
@@ -37,6 +46,8 @@ export interface Format {
 export interface Deployment extends Platform {
   layout: PlannedLayout;
   nodes: number;
+  /** The service's arguments in this layout. */
+  args: readonly string[];
   precision: Precision;
   kvBytes: number;
   efficiency: Efficiency;
@@ -61,8 +72,9 @@ export interface Deployment extends Platform {
 const bytesPerWeight: Record<Precision, number> = { f32: 4, bf16: 2, fp8: 1, int8: 1, fp4: 0.5625, int4: 0.5625 };
 
 export function deploy(platform: Platform, layout: PlannedLayout, nodes: number): Deployment {
-  const { shape, accelerator, devicesPerNode } = platform;
-  const precision = platform.precision ?? shape.precision;
+  const { shape, accelerator, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = platform;
+  const args = [...(engineArgs ?? []), ...(layoutArgs?.[layout] ?? [])];
+  const precision = platform.precision ?? servedPrecision(shape.precision, args);
   const format = (of: Precision): Format => {
     const native = of === "fp8" || of === "fp4" ? accelerator.flops[of] : undefined;
     const bytes = bytesPerWeight[of];
@@ -77,14 +89,18 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
     shape,
     accelerator,
     devicesPerNode,
-    engine: platform.engine,
+    engine,
+    switchStrategy,
+    engineArgs,
+    layoutArgs,
+    args,
     slicing: platform.slicing ?? "1d",
     attentionBy: platform.attentionBy ?? "heads",
     layout,
     nodes,
     precision,
-    kvBytes: platform.kvBytes ?? (onCpu ? 4 : precision.startsWith("fp") ? 1 : 2),
-    efficiency: platform.efficiency ?? efficiencyOf(accelerator.family, platform.engine),
+    kvBytes: platform.kvBytes ?? kvBytesIn(args) ?? (onCpu && engine === "builtin" ? 4 : 2),
+    efficiency: platform.efficiency ?? efficiencyOf(accelerator.family, engine),
     copies: layout === "tp" ? nodes : 1,
     ranks: layout === "tp" ? devicesPerNode : devices,
     slices: { tp: devicesPerNode, cp: devicesPerNode, tep: devices, ep: 1 }[layout],
@@ -95,6 +111,11 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
     attention: wideAttention ? wide : format(precision),
     wide,
   };
+}
+
+/** `--dtype` leaves quantised weights as they are. */
+function servedPrecision(stored: Precision, args: readonly string[]): Precision {
+  return bytesPerWeight[stored] < 2 ? stored : (widthIn(args) ?? stored);
 }
 
 /** Why the model cannot be cut this way, if it cannot. */

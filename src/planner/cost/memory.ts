@@ -1,15 +1,84 @@
 import { sumOf } from "../../support/collections.js";
+import { flagNumber } from "../engine-args.js";
 import type { Mixer } from "../shape/shape.js";
-import type { Deployment } from "./deployment.js";
+import { type Deployment, deploy, type Platform } from "./deployment.js";
+import { type SglangServer, sglangReserveBytes } from "./sglang-reserve.js";
 
-/** The part of an accelerator's memory left after activations, graphs and communication buffers. */
+const GiB = 2 ** 30;
+
+/** For engines that no driver starts, the part of a device left after activations, graphs and communication buffers. */
 const usableFraction = 0.9;
+
+/** vLLM's own `--gpu-memory-utilization`. */
+const vllmShare = 0.92;
+
+/** The share of a device that vLLM is given when another server sleeps there, with its graphs and NCCL buffers. */
+export const awakeShare = 0.85;
+
+/**
+ * What a server of vLLM holds on a GPU besides weights and KV cache: its context, graphs, communication buffers and
+ * activations. vllm-project/vllm issue 47654 reports about 7 GiB for Kimi-K2.6 on eight GPUs.
+ */
+const vllmServerBytes = 7 * GiB;
+
+/** A sleeping SGLang frees its graphs too. aiconfigurator allows 3.9 GiB for a context and NCCL's buffers. */
+const sglangSleeperBytes = 4 * GiB;
+
+const minScratchBytes = 16 * 2 ** 20;
 
 /** Recurrent states are kept in float32. */
 export const stateBytes = 4;
 
-export function usableBytes({ accelerator }: Deployment): number {
-  return accelerator.memoryBytes * (accelerator.family === "cpu" ? 1 : usableFraction);
+export function gibibytes(bytes: number): string {
+  return `${Number((bytes / GiB).toPrecision(3))} GiB`;
+}
+
+/** Whether the agent starts the engine so that it can sleep. */
+export function sleeps({ engine, switchStrategy = "sleep", accelerator }: Omit<Platform, "devicesPerNode">): boolean {
+  return switchStrategy === "sleep" && (engine === "vllm" || (engine === "sglang" && accelerator.family !== "cdna3"));
+}
+
+/** SGLang's own `--mem-fraction-static`, less the room for a server that sleeps on the same device. */
+export function sglangShare(server: SglangServer): number {
+  const keptBytes = sglangReserveBytes(server) + (server.sleeps ? sglangSleeperBytes : 0);
+  return Math.max(0, Math.floor(100 * (1 - keptBytes / server.deviceBytes)) / 100);
+}
+
+/** What one layout's weights and KV cache may take of a device. */
+export function usableBytes(deployment: Deployment): number {
+  const { layout, nodes, switchStrategy } = deployment;
+  if (switchStrategy !== "reshard") return budgetBytes(deployment, 1);
+  // The paused server keeps its dense weights. The experts of both are in one buffer, which ends in the scratch space.
+  const paused = deploy(deployment, layout === "ep" ? "tp" : "ep", nodes);
+  const scratch = scratchBytes(layout === "ep" ? paused : deployment);
+  return Math.max(0, budgetBytes(deployment, 2) - (weightBytes(paused) - expertBytes(paused)) - scratch);
+}
+
+/** What is left of a device when this many running servers have taken their working memory. */
+function budgetBytes(deployment: Deployment, servers: number): number {
+  const { engine, args, ranks, layout, shape } = deployment;
+  const { family, memoryBytes: deviceBytes } = deployment.accelerator;
+  if (family === "cpu") return deviceBytes;
+  if (engine === "vllm") {
+    const share = flagNumber(args, "gpu-memory-utilization", engine) ?? (sleeps(deployment) ? awakeShare : vllmShare);
+    // A small device runs small models, in smaller steps.
+    return share * deviceBytes - servers * Math.min(vllmServerBytes, 0.1 * deviceBytes);
+  }
+  if (engine !== "sglang") return usableFraction * deviceBytes;
+  const dataParallelAttention = layout === "ep" && shape.experts !== undefined;
+  const server = { deviceBytes, ranks, dataParallelAttention, sleeps: sleeps(deployment), args };
+  return deviceBytes * (flagNumber(args, "mem-fraction-static", engine) ?? sglangShare(server));
+}
+
+/** Under `reshard`: four times one layer's gate and up projections as a rank of `tp` holds them, and 1% for scales. */
+export function scratchBytes(tp: Deployment): number {
+  const gateAndUpBytes = ((2 / 3) * expertBytes(tp)) / (tp.shape.experts?.layers ?? 1);
+  return Math.max(minScratchBytes, Math.ceil(4 * 1.01 * gateAndUpBytes));
+}
+
+/** The KV cache of one device. It is negative when the weights do not fit. */
+export function kvRoomBytes(deployment: Deployment): number {
+  return usableBytes(deployment) - weightBytes(deployment);
 }
 
 /** Attention weights on one device. */
@@ -52,7 +121,7 @@ export function sequenceBytes(deployment: Deployment, tokens: number): number {
 
 /** Sequences of this length that the whole unit's KV cache holds; a fraction counts. */
 export function sequenceCapacity(deployment: Deployment, tokens: number): number {
-  const free = Math.max(0, usableBytes(deployment) - weightBytes(deployment));
+  const free = Math.max(0, kvRoomBytes(deployment));
   return (deployment.copies * deployment.lanes * free) / sequenceBytes(deployment, tokens);
 }
 

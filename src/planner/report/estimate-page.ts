@@ -1,6 +1,7 @@
 import { duration, rounded } from "../../support/figures.js";
 import type { Deployment } from "../cost/deployment.js";
-import { type Estimate, gibibytes } from "../estimate.js";
+import { gibibytes } from "../cost/memory.js";
+import type { Estimate } from "../estimate.js";
 import type { Page } from "./page.js";
 
 export function estimatePage(deployment: Deployment, result: Estimate, notes: string[]): Page {

@@ -7,6 +7,7 @@ const unbounded = Number.POSITIVE_INFINITY;
 
 export const plainLayer = {
   unslicedParams: 0,
+  outputParams: 0,
   window: unbounded,
   reach: unbounded,
   indexWidth: 0,
@@ -29,6 +30,7 @@ export function groupedAttention(config: Fields, hidden: number, window?: number
   return {
     ...plainLayer,
     params: hidden * (heads * (keyWidth + valueWidth * (gated ? 2 : 1)) + kvHeads * (keyWidth + valueProjection)),
+    outputParams: heads * valueWidth * hidden,
     kernels: 6 + (normed ? 2 : 0) + (gated ? 1 : 0),
     products: 2,
     heads,
@@ -71,6 +73,7 @@ export function latentAttention(config: Fields, hidden: number): Layer {
     ...plainLayer,
     params: down + up + output,
     unslicedParams: down,
+    outputParams: output,
     kernels: 11,
     products: 3,
     heads,

@@ -16,16 +16,22 @@ export function readFeedForward(config: Fields, layers: number, hidden: number):
     denseLayers > 0 ? config.required("intermediate_size_mlp", "dense_intermediate_size", "intermediate_size") : 0;
   const denseParams = denseLayers * matrices * hidden * denseWidth;
   const feedForwardLayers = sparseLayers + denseLayers;
-  if (sparseLayers === 0) return { feedForwardLayers, dense: { blocks: denseLayers, params: denseParams } };
+  const dense = { blocks: denseLayers, params: denseParams, widths: denseLayers > 0 ? [denseWidth] : [] };
+  if (sparseLayers === 0) return { feedForwardLayers, dense };
 
   const width = config.required("moe_intermediate_size", "intermediate_size");
   const perToken = config.required("num_experts_per_tok", "num_experts_per_token", "top_k_experts", "moe_top_k");
   if (perToken > count) throw new InputError(`${config.source} routes a token to ${perToken} of ${count} experts`);
   const inputWidth = config.count("routed_expert_hidden_size", "moe_latent_size") ?? hidden;
-  const shared = matrices * hidden * sharedWidth(config, width) + (inputWidth === hidden ? 0 : 2 * hidden * inputWidth);
+  const besideWidth = sharedWidth(config, width);
+  const shared = matrices * hidden * besideWidth + (inputWidth === hidden ? 0 : 2 * hidden * inputWidth);
   return {
     feedForwardLayers,
-    dense: { blocks: denseLayers + (shared > 0 ? sparseLayers : 0), params: denseParams + sparseLayers * shared },
+    dense: {
+      blocks: denseLayers + (shared > 0 ? sparseLayers : 0),
+      params: denseParams + sparseLayers * shared,
+      widths: besideWidth > 0 ? [...dense.widths, besideWidth] : dense.widths,
+    },
     experts: { layers: sparseLayers, count, perToken, width, inputWidth, params: matrices * inputWidth * width },
   };
 }

@@ -62,8 +62,15 @@ export function shapeOf(json: unknown, source: string): ModelShape {
     parallelBlocks: config.flag("parallel_attn") ?? config.flag("use_parallel_residual") ?? false,
     precision: storedPrecision(config, quantization, notes),
     keepsAttentionWide: exempt.some((module) => /self_attn(\.\*|\.q_proj)?$/.test(String(module))),
+    weightBlock: quantization && weightBlockOf(quantization),
     notes: [...notes],
   };
+}
+
+function weightBlockOf(quantization: Fields): number | undefined {
+  const weights = quantization.section("config_groups")?.section("group_0")?.section("weights");
+  const sides = quantization.list("weight_block_size") ?? weights?.list("block_structure") ?? [];
+  return Math.max(0, ...sides.filter((side) => typeof side === "number")) || undefined;
 }
 
 function storedPrecision(config: Fields, quantization: Fields | undefined, notes: Set<string>): Precision {

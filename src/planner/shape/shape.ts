@@ -7,6 +7,8 @@ export interface Mixer {
   params: number;
   /** The part of `params` that every rank holds when heads are sliced: latent projections and indexers. */
   unslicedParams: number;
+  /** The part of `params` in the output projection, or 0 where it is not told apart. */
+  outputParams: number;
   /** Kernels that a layer launches, its matrix products included. */
   kernels: number;
   products: number;
@@ -50,7 +52,7 @@ export interface ModelShape {
   maxContextTokens: number;
   mixers: Mixer[];
   /** Feed-forward blocks that every token passes: dense layers and shared experts. `params` is their sum. */
-  dense: { blocks: number; params: number };
+  dense: { blocks: number; params: number; widths: number[] };
   experts?: Experts | undefined;
   /** Layers with a feed-forward part of any kind. */
   feedForwardLayers: number;
@@ -61,6 +63,8 @@ export interface ModelShape {
   /** How the checkpoint is stored. */
   precision: Precision;
   keepsAttentionWide: boolean;
+  /** The side of a square of weights that share one scale, in a checkpoint that is quantised by blocks. */
+  weightBlock?: number | undefined;
   /** Features of the config that the figures leave out or approximate. */
   notes: string[];
 }
