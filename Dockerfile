@@ -11,7 +11,7 @@ COPY . .
 # The build falls back on slow kernels when the compiler fails, which an image must not.
 RUN npm run build && test -f build/kernels.node \
   && npm prune --omit=dev --ignore-scripts \
-  && mkdir /release && mv package.json LICENSE node_modules dist build /release
+  && mkdir /release && mv package.json LICENSE node_modules dist build vllm-plugin /release
 
 FROM ${BASE}
 COPY --from=build /release /opt/moeshift

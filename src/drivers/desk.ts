@@ -1,5 +1,5 @@
 import type { EngineListener } from "../protocol/engine.js";
-import type { Generation } from "../protocol/generation.js";
+import { type Generation, outputNeeded } from "../protocol/generation.js";
 import type { Arrangement, Layout } from "../protocol/unit.js";
 import { objectionTo } from "./abilities.js";
 import type { Experience } from "./experience.js";
@@ -43,18 +43,22 @@ export class Desk {
     this.serving = { arrangement, server, monitor, sinceMs: this.host.clock.now() };
   }
 
-  /** Drops whatever has not been handed back. */
-  close(): void {
+  /** Takes no more work, and keeps the samples that it has. */
+  suspend(): void {
     this.serving?.monitor.stop();
     this.serving = undefined;
+  }
+
+  /** Drops whatever has not been handed back. */
+  close(): void {
+    this.suspend();
     this.streams.dropAll();
   }
 
   /** A replay cannot shorten a request, so one that `layout` has no room for would break off. */
   assertFits(layout: Layout, roomTokens = Number.POSITIVE_INFINITY): void {
     for (const { generation, output } of this.streams.all) {
-      const { promptTokenIds, sampling, openEnded } = generation;
-      const tokens = promptTokenIds.length + (openEnded ? output.length + 1 : sampling.maxTokens);
+      const tokens = generation.promptTokenIds.length + outputNeeded(generation, output.length);
       if (tokens > roomTokens) throw new Error(`a request needs ${tokens} tokens, and ${layout} holds ${roomTokens}`);
     }
   }

@@ -6,31 +6,32 @@ import type { OutsideSettings } from "../protocol/outside-settings.js";
 import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
 import type { Arrangement, Strategy, SwitchPlan } from "../protocol/unit.js";
 import { messageOf } from "../support/errors.js";
-import { layoutsOf, sleepObstacle } from "./abilities.js";
+import { layoutsOf } from "./abilities.js";
 import { type Checkpoint, checkpointOf, checkUnchanged } from "./checkpoint.js";
 import { Desk } from "./desk.js";
 import { dialects } from "./dialects/index.js";
 import { Experience } from "./experience.js";
 import { readModelFacts } from "./model-facts.js";
+import { Handover } from "./reshard/handover.js";
 import { Rounds } from "./rounds.js";
 import type { Host, Server } from "./server/server.js";
 import { Servers } from "./servers.js";
 import { Transitions } from "./transitions.js";
 import { Updater } from "./updater.js";
 
-export interface DriverOptions extends Omit<Host, "dialect" | "site"> {
+type MovedFigures = Omit<SwitchFigures, "prepareMs" | "pauseMs">;
+
+export interface DriverOptions extends Omit<Host, "dialect" | "site" | "handover"> {
   settings: OutsideSettings;
   modelPath: string;
   devices: number;
   podIp: string;
-  /** The memory that the pod may use. */
-  hostBytes: number;
   bus: Bus;
   rankSubjects: string;
   listener: EngineListener;
 }
 
-/** vLLM or SGLang as an `Engine`. Neither can move a sequence, so a switch hands every one back to its gateway. */
+/** vLLM or SGLang as an `Engine`. A switch hands every sample back to its gateway, unless it goes by `reshard`. */
 export class Driver implements Engine {
   readonly updater: Updater;
   private readonly host: Host;
@@ -41,19 +42,23 @@ export class Driver implements Engine {
   private readonly desk: Desk;
   /** Of the server that serves, or did last: during a switch, gateways must still know what to accept. */
   private reach = { maxSequenceTokens: 0, fronts: 1 };
-  private whyNoSleep: string | undefined;
   private prepared: { plan: SwitchPlan; prepareMs: number; joining?: Server } | undefined;
 
   constructor(private readonly options: DriverOptions) {
-    const { settings, modelPath, devices, podIp, self, environment, clock, log } = options;
+    const { settings, modelPath, devices, podIp, self, environment, hostBytes, clock, log } = options;
     const site = { settings, modelPath, model: readModelFacts(modelPath), devices, podIp };
-    this.host = { dialect: dialects[settings.name], site, self, environment, clock, log };
+    const handover = new Handover(options.bus, options.rankSubjects, self);
+    this.host = { dialect: dialects[settings.name], site, self, environment, hostBytes, handover, clock, log };
     this.experience = new Experience(clock, devices, site.model.weightBytes);
     this.rounds = new Rounds(self, options.bus, options.rankSubjects, clock);
     this.servers = new Servers(this.host, this.experience, checkpointOf(modelPath));
     this.transitions = new Transitions(this.host, this.rounds, this.servers, this.experience);
     this.desk = new Desk(this.host, this.experience, options.listener);
-    this.updater = new Updater(modelPath, (...update) => this.reload(...update));
+    this.updater = new Updater(
+      modelPath,
+      () => this.servers.weights,
+      (...update) => this.reload(...update),
+    );
   }
 
   capabilities(): Capabilities {
@@ -66,7 +71,7 @@ export class Driver implements Engine {
       avoids: [...avoided.keys()],
       strategies: this.strategies(),
       resizes: false,
-      limitations: [...limitations, ...(this.whyNoSleep ? [this.whyNoSleep] : []), ...failures],
+      limitations: [...limitations, ...this.servers.limitations, ...failures],
     };
   }
 
@@ -79,7 +84,9 @@ export class Driver implements Engine {
       offered
         .filter((to) => present && to !== from)
         .flatMap((to) =>
-          this.strategies().map((how) => experience.cost(from, to, how, to === servers.asleep || to === present)),
+          this.strategies()
+            .filter((how) => how !== "reshard" || (from !== "cp" && to !== "cp"))
+            .map((how) => experience.cost(from, to, how, to === servers.asleep || to === present)),
         ),
     );
     return { ...this.desk.work, kvTokenCapacity: { ...servers.kvTokens }, steps: experience.timings.steps, switches };
@@ -97,9 +104,11 @@ export class Driver implements Engine {
     const startedMs = clock.now();
     if (!this.strategies().includes(plan.strategy))
       throw new Error(`${dialect.title} cannot switch by ${plan.strategy} here`);
+    if (plan.strategy === "reshard" && plan.to.layout !== this.servers.pair?.standby.layout)
+      throw new Error(`${dialect.title} reshards only from ep to tp and back`);
     this.desk.assertFits(plan.to.layout, this.servers.sequenceTokens[plan.to.layout]);
-    if (this.desk.serving) checkUnchanged(this.servers.weights);
-    else this.settle(plan.to, weights);
+    if (!this.desk.serving) this.settle(plan.to, weights);
+    else if (plan.strategy !== "reshard") checkUnchanged(this.servers.weights);
     const joining = plan.strategy === "surge" ? await this.transitions.surge(plan, signal) : undefined;
     this.prepared = { plan, prepareMs: clock.now() - startedMs, joining };
   }
@@ -111,14 +120,7 @@ export class Driver implements Engine {
     const { clock } = this.host;
     if (plan.strategy === "surge") await this.transitions.confirmSurge(plan, joining, signal);
     const pausedMs = clock.now();
-    const old = this.desk.serving?.server;
-    const requestsMoved = this.desk.streams.handBack(`the unit switches to ${plan.to.layout}`);
-    this.desk.close();
-    if (joining) this.serve(plan.to, joining);
-    else if (plan.strategy === "surge") this.retire();
-    else if (old) await this.swap(plan, old, signal);
-    else throw new Error("the engine had stopped serving");
-    const moved = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0, requestsMoved };
+    const moved = await (plan.strategy === "reshard" ? this.reshard(plan, signal) : this.replay(plan, joining, signal));
     return { prepareMs, pauseMs: clock.now() - pausedMs, ...moved };
   }
 
@@ -147,22 +149,46 @@ export class Driver implements Engine {
 
   /** Waking a layout pauses for seconds, and starting one for minutes, which spare nodes can hide. */
   private strategies(): Strategy[] {
+    if (this.servers.pair) return ["reshard", "surge", "restart"];
     if (!this.servers.sleeps) return ["surge", "restart"];
     return this.servers.asleep ? ["sleep", "surge", "restart"] : ["surge", "sleep", "restart"];
   }
 
   /** Fixes what this node's servers are started with. */
   private settle({ members }: Arrangement, weights: Weights | undefined): void {
-    const { dialect, site } = this.host;
-    this.servers.weights = checkpointOf(site.modelPath, weights);
-    const wanted = (site.settings.strategy ?? "sleep") === "sleep";
-    this.whyNoSleep = wanted ? sleepObstacle(dialect, site, members.length, this.options.hostBytes) : undefined;
-    this.servers.sleeps = wanted && !this.whyNoSleep;
+    this.servers.weights = checkpointOf(this.host.site.modelPath, weights);
+    this.servers.chooseStrategy(members.length);
   }
 
-  private swap(plan: SwitchPlan, old: Server, signal: AbortSignal): Promise<void> {
-    const back = (): Promise<Server> => this.transitions.restore(String(plan.to.epoch), plan.from, signal);
-    return this.change(plan, this.transitions.swap(plan, old, signal), back, signal);
+  /** `sleep`, `surge` and `restart`: the gateways send every sample again, and the new layout prefills it. */
+  private async replay(plan: SwitchPlan, joining: Server | undefined, signal: AbortSignal): Promise<MovedFigures> {
+    const old = this.desk.serving?.server;
+    const handedBack = this.desk.streams.handBack(`the unit switches to ${plan.to.layout}`);
+    this.desk.close();
+    if (joining) this.serve(plan.to, joining);
+    else if (plan.strategy === "surge") this.retire();
+    else if (old) await this.change(plan, this.transitions.swap(plan, old, signal), this.wayBack(plan, signal), signal);
+    else throw new Error("the engine had stopped serving");
+    return { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0, ...handedBack };
+  }
+
+  /** A move that fails leaves the devices with neither layout, so the way back reads the checkpoint. */
+  private async reshard(plan: SwitchPlan, signal: AbortSignal): Promise<MovedFigures> {
+    const { streams } = this.desk;
+    this.desk.suspend();
+    const moving = this.transitions.reshard(plan, streams, signal);
+    const forward = moving.then(([server]) => server);
+    const back = async (): Promise<Server> => {
+      streams.handBack(`the switch to ${plan.to.layout} failed`);
+      checkUnchanged(this.servers.weights);
+      return this.wayBack(plan, signal)();
+    };
+    await this.change(plan, forward, back, signal);
+    return (await moving)[1];
+  }
+
+  private wayBack({ from, to }: SwitchPlan, signal: AbortSignal): () => Promise<Server> {
+    return () => this.transitions.restore(String(to.epoch), from, signal);
   }
 
   private async reload(weights: Checkpoint, name: string, signal: AbortSignal): Promise<void> {

@@ -4,7 +4,7 @@ import { type Layout, layouts, type Strategy } from "../protocol/unit.js";
 import type { Clock } from "../support/clock.js";
 
 /** The parts of a switch. `resume` is the wait for a replayed sequence's next token, which needs a new prefill. */
-type Part = "start" | "stop" | "sleep" | "wake" | "resume";
+type Part = "start" | "stop" | "sleep" | "wake" | "resume" | "reshard";
 
 /** What one agent tells another, so that a unit does not forget what it has measured when its pods change. */
 export interface Lessons {
@@ -22,6 +22,8 @@ const hostBytesPerMs = 10e6;
 /** What this node has learnt of its engine: how long steps and switches take, and which layouts fail. */
 export class Experience {
   readonly timings = new Timings();
+  /** Whether a reload has been seen to give a layout the weights that a start gives it. */
+  readonly reloadsFaithfully = new Map<Layout, boolean>();
   private readonly parts = new Map<string, number>();
   private readonly failures = new Map<Layout, { reason: string; untilMs: number }>();
 
@@ -75,6 +77,10 @@ export class Experience {
   cost(from: Layout, to: Layout, strategy: Strategy, warm: boolean): SwitchTiming {
     const sleepMs = (layout: Layout): number =>
       this.ms("sleep", layout) ?? this.weightBytes / this.devices / hostBytesPerMs;
+    if (strategy === "reshard") {
+      const pauseMs = this.ms("reshard", to) ?? 0;
+      return { from, to, strategy, totalMs: pauseMs, pauseMs };
+    }
     const startMs = this.ms("start", to) ?? 0;
     const resumeMs = this.ms("resume", to) ?? 0;
     if (strategy === "surge") return { from, to, strategy, totalMs: startMs + resumeMs, pauseMs: resumeMs };

@@ -1,15 +1,15 @@
 import { existsSync } from "node:fs";
 import { cp } from "node:fs/promises";
-import { createRequire } from "node:module";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { installedCommand } from "../protocol/outside-settings.js";
 import { InputError, messageOf } from "../support/errors.js";
+import { packagePath } from "../support/package-path.js";
 
-const parts = ["package.json", "dist", "build", "node_modules"];
+const parts = ["package.json", "dist", "build", "node_modules", "vllm-plugin"];
 
 /** Copies this package and the Node runtime that runs it, so that an image with neither can run an agent. */
 export async function installAgent(folder: string): Promise<void> {
-  const root = dirname(createRequire(import.meta.url).resolve("#root/package.json"));
+  const root = packagePath(".");
   const [node] = installedCommand(folder);
   try {
     await cp(process.execPath, node);

@@ -28,7 +28,7 @@ export class Monitor {
     private readonly streams: Streams,
     private readonly observer: Observer,
   ) {
-    const signal = AbortSignal.any([this.stopping.signal, server.process.ended]);
+    const signal = AbortSignal.any([this.stopping.signal, server.ended]);
     this.watch(signal).catch((error: Error) => {
       if (!this.stopping.signal.aborted) observer.died(error);
     });

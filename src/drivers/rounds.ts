@@ -48,9 +48,11 @@ export class Round {
     this.signal.addEventListener("abort", () => this.wake());
   }
 
-  /** Waits until all of `among` have come to the point called `name`, and returns what each brought. */
-  meet<T>(name: string, value: T, among: Member[] = this.members): Promise<T[]> {
+  /** Waits until all of `among` have come to `point` as often as this agent, and returns what each brought. */
+  meet<T>(point: string, value: T, among: Member[] = this.members): Promise<T[]> {
     if (this.signal.aborted) return Promise.reject(this.signal.reason);
+    let name = point;
+    for (let visit = 2; name in this.note.marks; visit++) name = `${point} ${visit}`;
     this.note.marks[name] = { value };
     this.say();
     return new Promise((resolve, reject) => {

@@ -1,25 +1,36 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Arrangement, Layout } from "../protocol/unit.js";
+import type { Arrangement, Layout, Member } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
-import { layoutObstacle } from "./abilities.js";
+import { layoutObstacle, sleepObstacle } from "./abilities.js";
 import type { Checkpoint } from "./checkpoint.js";
 import type { Experience } from "./experience.js";
+import { reshardMemory } from "./memory.js";
+import { reshardObstacle } from "./reshard/obstacle.js";
+import { ServerPair, type StartServer } from "./reshard/pair.js";
+import { proveBothDirections } from "./reshard/proof.js";
+import { reloadableOf, switchIdle } from "./reshard/reload.js";
 import { PeerLost, type Round } from "./rounds.js";
 import { probeContextTokens, probeStepMs } from "./server/probe.js";
-import { type Host, Server } from "./server/server.js";
+import { type Host, Server, type SpawnOptions } from "./server/server.js";
+import { type ReloadOutcome, reloadVerified } from "./verified-reload.js";
 
 const probeBatches = [1, 4, 16, 64, 256];
 const largestCpuBatch = 16;
 
-/** The servers on this node's devices: at most one that is awake, and one that sleeps. */
+/** The servers on this node's devices: at most one that is awake, and one that sleeps or is paused. */
 export class Servers {
   /** Whether servers are started so that they can sleep. */
   sleeps = false;
+  /** Whether `ep` and `tp` are started as a pair that can reshard. */
+  reshards = false;
+  /** Why they are not started as the service's strategy asks, in sentences for a condition. */
+  private obstacles: string[] = [];
   /** This node's share of the KV cache, in each layout that has run. */
   readonly kvTokens: Partial<Record<Layout, number>> = {};
   /** The longest sequence, in each layout that has run. */
   readonly sequenceTokens: Partial<Record<Layout, number>> = {};
   private readonly running = new Map<Layout, Server>();
+  private lastPair: ServerPair | undefined;
 
   constructor(
     private readonly host: Host,
@@ -36,15 +47,73 @@ export class Servers {
     return this.alive().find(({ state }) => state === "asleep")?.layout;
   }
 
+  /** The servers that can reshard, as long as both of them run. */
+  get pair(): ServerPair | undefined {
+    const pair = this.lastPair;
+    const runs = (server: Server): boolean => !server.ended.aborted && this.running.get(server.layout) === server;
+    return pair && runs(pair.active) && runs(pair.standby) ? pair : undefined;
+  }
+
+  get limitations(): string[] {
+    const { title } = this.host.dialect;
+    const { lastPair, pair, experience } = this;
+    const unfaithful = [...experience.reloadsFaithfully].filter(([, faithful]) => !faithful);
+    const lostStandby = lastPair && !pair && this.alive().includes(lastPair.active);
+    return [
+      ...this.obstacles,
+      ...(lostStandby
+        ? [
+            `${title} cannot switch by reshard until both layouts start again: ${messageOf(lastPair.standby.ended.reason)}`,
+          ]
+        : []),
+      ...unfaithful.map(([layout]) => `${title} reloads weights wrongly in ${layout}, so each update restarts it`),
+    ];
+  }
+
+  /** Decides how servers are started. `reshardFailure` is why a pair has just failed to start, if one has. */
+  chooseStrategy(nodes: number, reshardFailure?: string): void {
+    const { dialect, site, hostBytes } = this.host;
+    const { strategy = "sleep" } = site.settings;
+    const noReshard = strategy === "reshard" ? (reshardFailure ?? reshardObstacle(dialect, site, nodes)) : undefined;
+    const wantsSleep = strategy === "sleep" || noReshard !== undefined;
+    const noSleep = wantsSleep ? sleepObstacle(dialect, site, nodes, hostBytes) : undefined;
+    this.reshards = strategy === "reshard" && !noReshard;
+    this.sleeps = wantsSleep && !noSleep;
+    this.obstacles = [noReshard && `${dialect.title} cannot switch by reshard: ${noReshard}`, noSleep].flatMap(
+      (sentence) => sentence ?? [],
+    );
+  }
+
+  /** The nodes that must start `to` together. */
+  membersOf(to: Arrangement): Member[] {
+    return this.startsPair(to) ? to.members : Server.membersOf(this.host, to);
+  }
+
   /** Has `to` serve on devices that no other layout is awake on: by waking it if it is there, or else from cold. */
   async occupy(to: Arrangement, round: Round): Promise<Server> {
     const obstacle = layoutObstacle(this.host.dialect, this.host.site, to.layout);
     if (obstacle) throw new InputError(obstacle);
-    const server = (await this.reuse(to, round)) ?? (await this.start(to, round));
-    this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
-    if (server.client) this.sequenceTokens[to.layout] = server.capacity.maxSequenceTokens;
+    const server = this.startsPair(to)
+      ? await this.startPair(to, round)
+      : ((await this.reuse(to, round)) ?? (await this.start(to, round)));
     this.experience.served(to.layout);
     return server;
+  }
+
+  /** Has the server of `arrangement` hold `weights`: by a verified reload if it can, or else by a new start. */
+  async refresh(server: Server, arrangement: Arrangement, round: Round): Promise<Server> {
+    if (!this.startsPair(arrangement))
+      return (await this.rouse(server, round)) ? server : this.start(arrangement, round);
+    const { pair, experience, weights } = this;
+    const proven = experience.reloadsFaithfully.get(arrangement.layout);
+    const votes = await round.meet("pair", { reloads: pair !== undefined && proven !== false, proven });
+    if (pair && votes.every(({ reloads }) => reloads)) {
+      const provenByAll = votes.every((vote) => vote.proven);
+      const outcome = await reloadVerified(reloadableOf(this.host, pair, round), server.weights, weights, provenByAll);
+      pair.active.weights = pair.standby.weights = weights;
+      if (this.noteReload(arrangement.layout, outcome)) return server;
+    }
+    return this.startPair(arrangement, round);
   }
 
   /** Runs `work`. If it fails, what it started of `layout` is stopped, and the policy is told to keep off that. */
@@ -53,7 +122,7 @@ export class Servers {
       return await work();
     } catch (error) {
       if (!signal.aborted && !(error instanceof PeerLost)) this.experience.failed(layout, messageOf(error));
-      await this.stop((server) => server.layout === layout && server.state !== "asleep");
+      await this.stop((server) => this.reshards || (server.layout === layout && server.state !== "asleep"));
       throw error;
     }
   }
@@ -72,6 +141,15 @@ export class Servers {
     });
   }
 
+  /** Times both layouts of the pair, and the switches between them. */
+  async probePair(arrangement: Arrangement, round: Round): Promise<void> {
+    const { pair } = this;
+    for (let turn = 0; pair && turn < 2; turn++) {
+      await this.timedSwitch(pair, round);
+      await this.probe(pair.active, { ...arrangement, layout: pair.layout }, round);
+    }
+  }
+
   sleep(server: Server, round: Round): Promise<void> {
     return this.experience.time("sleep", server.layout, () => server.sleep(round));
   }
@@ -86,7 +164,7 @@ export class Servers {
   }
 
   private alive(): Server[] {
-    return [...this.running.values()].filter(({ process, state }) => !process.ended.aborted && state !== "changing");
+    return [...this.running.values()].filter(({ ended, state }) => !ended.aborted && state !== "changing");
   }
 
   /** A server that spans nodes is of use only if all of them still have it, in one state. */
@@ -95,19 +173,60 @@ export class Servers {
     const server = this.alive().find((one) => one.layout === to.layout && isDeepStrictEqual(one.members, members));
     const states = await round.meet(`${to.layout} state`, server?.state, members);
     if (!server || states.some((state) => state !== server.state)) return undefined;
-    const rouse = (): Promise<void> => server.rouse(this.weights, round);
-    await (server.state === "asleep" ? this.experience.time("wake", to.layout, rouse) : rouse());
-    return server;
+    const rouse = (): Promise<boolean> => this.rouse(server, round);
+    const holdsWeights = await (server.state === "asleep" ? this.experience.time("wake", to.layout, rouse) : rouse());
+    return holdsWeights ? server : undefined;
+  }
+
+  /** False if the server cannot be trusted to read `weights`, and must be started again with them. */
+  private async rouse(server: Server, round: Round): Promise<boolean> {
+    const proven = this.experience.reloadsFaithfully.get(server.layout);
+    if (proven === false && server.weights.serial !== this.weights.serial) return false;
+    const outcome = await server.rouse(this.weights, proven === true, round);
+    return outcome === undefined || this.noteReload(server.layout, outcome);
+  }
+
+  private noteReload(layout: Layout, outcome: ReloadOutcome): boolean {
+    if (outcome !== "untested") this.experience.reloadsFaithfully.set(layout, outcome === "reloaded");
+    return outcome === "reloaded";
+  }
+
+  startsPair({ layout }: Arrangement): boolean {
+    return this.reshards && layout !== "cp";
+  }
+
+  private async startPair(to: Arrangement, round: Round): Promise<Server> {
+    const { host, experience } = this;
+    const { kvBytes } = reshardMemory(host.site, to.members.length);
+    const start: StartServer = (layout, settings, owner) =>
+      this.launch({ ...to, layout }, { reshard: { settings, kvBytes }, owner }, round);
+    await this.stop();
+    return experience.time("start", to.layout, async () => {
+      const pair = await ServerPair.start(host, to.members, start, round);
+      await proveBothDirections(host, pair, round);
+      do await this.timedSwitch(pair, round);
+      while (pair.layout !== to.layout);
+      this.lastPair = pair;
+      return pair.active;
+    });
+  }
+
+  private timedSwitch(pair: ServerPair, round: Round): Promise<void> {
+    return this.experience.time("reshard", pair.standby.layout, () => switchIdle(this.host, pair, round));
   }
 
   private async start(to: Arrangement, round: Round): Promise<Server> {
     await this.stop(({ layout }) => layout === to.layout);
-    return this.experience.time("start", to.layout, async () => {
-      const server = await Server.spawn(this.host, to, this.weights, this.sleeps, round);
-      this.running.set(to.layout, server);
-      await server.ready(round);
-      return server;
-    });
+    return this.experience.time("start", to.layout, () => this.launch(to, {}, round));
+  }
+
+  private async launch(to: Arrangement, options: Partial<SpawnOptions>, round: Round): Promise<Server> {
+    const server = await Server.spawn(this.host, to, { weights: this.weights, sleeps: this.sleeps, ...options }, round);
+    this.running.set(to.layout, server);
+    await server.ready(round);
+    this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
+    if (server.client) this.sequenceTokens[to.layout] = server.capacity.maxSequenceTokens;
+    return server;
   }
 }
 

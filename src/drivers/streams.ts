@@ -1,9 +1,13 @@
+import { randomUUID } from "node:crypto";
 import type { EngineListener, EngineUpdate, HeldSample } from "../protocol/engine.js";
 import type { FinishReason, Generation, GenerationId, Sampling } from "../protocol/generation.js";
+import type { SwitchFigures } from "../protocol/reports.js";
 import type { Clock } from "../support/clock.js";
+import { sumOf } from "../support/collections.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
 import { type Ask, type Chunk, Rejection } from "./dialects/dialect.js";
+import type { MovedKv } from "./reshard/protocol.js";
 import type { EngineClient } from "./server/client.js";
 
 /** One sample that an engine is generating. */
@@ -13,15 +17,18 @@ export interface Stream {
   output: number[];
   /** This server has made a token of it, so its prefill is done. */
   decoding: boolean;
+  /** Names its present request to the reshard plugin. */
+  key: string;
+  /** Closes its connection to the engine. */
   stop: AbortController;
 }
 
 interface StreamsOptions {
-  listener: EngineListener;
+  listener: Pick<EngineListener, "tokens" | "refused">;
   clock: Clock;
   log: Logger;
   /** A sample that came with output has made its next token, `ms` after it came. */
-  resumed(ms: number): void;
+  resumed?(ms: number): void;
 }
 
 /** The engine is full or paused, and the request is not at fault. */
@@ -34,6 +41,8 @@ export class Streams {
   size = 0;
   private readonly open = new Map<GenerationId, Set<Stream>>();
   private pending: EngineUpdate[] = [];
+  /** The engine is about to abort every request, and the samples will go on at another server. */
+  private pausing = false;
 
   constructor(private readonly options: StreamsOptions) {}
 
@@ -48,12 +57,39 @@ export class Streams {
   start(generation: Generation, client: EngineClient): void {
     if (this.open.has(generation.id)) return;
     if (this.open.size === 0) this.progressAtMs = this.options.clock.now();
-    for (const { index, tokenIds } of generation.samples) {
-      const stream = { generation, sample: index, output: [...tokenIds], decoding: false, stop: new AbortController() };
+    for (const stream of this.adopt(generation, [])) this.connect(stream, client);
+  }
+
+  /** Holds samples without asking an engine for them. `keys` are those that they had at another agent. */
+  adopt(generation: Generation, keys: string[]): Stream[] {
+    return generation.samples.map(({ index, tokenIds }, place) => {
+      const fresh = { output: [...tokenIds], decoding: false, stop: new AbortController() };
+      const stream = { generation, sample: index, key: keys[place] ?? "", ...fresh };
       this.open.set(generation.id, (this.open.get(generation.id) ?? new Set()).add(stream));
       this.size += 1;
-      this.run(stream, client).catch((error) => this.broke(stream, error));
+      return stream;
+    });
+  }
+
+  /** From now on, a sample whose reply ends is kept for `reconnect`. */
+  expectPause(): void {
+    this.pausing = true;
+  }
+
+  /** Fixes every sample's output as it is now. */
+  disconnect(): void {
+    for (const { stop } of this.all) stop.abort();
+    this.flush();
+  }
+
+  /** Asks another server for the rest of every sample. Those whose KV has moved there, by key, go first. */
+  reconnect(client: EngineClient, moved: Map<string, MovedKv>): void {
+    const samples = this.all.map((stream) => ({ stream, kv: moved.get(stream.key) }));
+    for (const { stream, kv } of samples.toSorted((a, b) => Number(!a.kv) - Number(!b.kv))) {
+      stream.decoding = kv !== undefined && stream.output.length > 0;
+      this.connect(stream, client, kv);
     }
+    this.progressAtMs = this.options.clock.now();
   }
 
   cancel(id: GenerationId, sample?: number): void {
@@ -61,11 +97,15 @@ export class Streams {
       if (sample === undefined || stream.sample === sample) this.close(stream);
   }
 
-  /** Has the gateways continue every sample from the tokens that they have. Returns how many there were. */
-  handBack(message: string): number {
-    const { size } = this;
+  /** Has the gateways continue every sample from the tokens that they have. */
+  handBack(message: string): Pick<SwitchFigures, "requestsMoved" | "tokensRecomputed"> {
+    const prefilled = this.all.filter(({ decoding }) => decoding);
+    // Samples of one prompt share its prefill, and a sample's last token has not been computed yet.
+    const prompts = new Map(prefilled.map(({ generation }) => [generation.id, generation.promptTokenIds.length]));
+    const tokensRecomputed = sumOf(prompts.values(), Number) + sumOf(prefilled, ({ output }) => output.length - 1);
+    const requestsMoved = this.size;
     this.refuse([...this.open.keys()], true, message);
-    return size;
+    return { requestsMoved, tokensRecomputed };
   }
 
   dropAll(): void {
@@ -73,17 +113,28 @@ export class Streams {
     this.flush();
   }
 
+  private connect(stream: Stream, client: EngineClient, moved?: MovedKv): void {
+    this.pausing = false;
+    stream.stop = new AbortController();
+    const { signal } = stream.stop;
+    this.run(stream, client, moved).catch((error) => {
+      if (!signal.aborted && !this.pausing) this.broke(stream, error);
+    });
+  }
+
   /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
-  private async run(stream: Stream, client: EngineClient): Promise<void> {
+  private async run(stream: Stream, client: EngineClient, moved?: MovedKv): Promise<void> {
     const { clock, resumed } = this.options;
     const { output, stop, generation } = stream;
     const came = { atMs: clock.now(), tokens: output.length };
     if (output.length >= generation.sampling.maxTokens) this.emit(stream, { tokenIds: [], logprobs: [] });
-    while (!stop.signal.aborted) {
+    while (!stop.signal.aborted && !this.pausing) {
       const before = output.length;
-      for await (const chunk of client.generate(askOf(stream), stop.signal)) {
+      stream.key = randomUUID();
+      const transfer = transferOf(stream, client, before === came.tokens ? moved : undefined);
+      for await (const chunk of client.generate({ ...askOf(stream), transfer }, stop.signal)) {
         if (stop.signal.aborted) return;
-        if (!stream.decoding && came.tokens > 0) resumed(clock.now() - came.atMs);
+        if (!stream.decoding && came.tokens > 0) resumed?.(clock.now() - came.atMs);
         this.emit(stream, chunk);
       }
       if (output.length === before) throw new Error("the reply ended without a token");
@@ -105,7 +156,6 @@ export class Streams {
   }
 
   private broke(stream: Stream, error: unknown): void {
-    if (stream.stop.signal.aborted) return;
     const busy = error instanceof Rejection && busyStatuses.includes(error.status);
     if (error instanceof Rejection && (busy || error.status < 500)) {
       this.refuse([stream.generation.id], busy, error.message);
@@ -146,6 +196,11 @@ function askOf({ generation: { promptTokenIds, sampling, priority }, sample, out
     sampling: { ...sampling, maxTokens, minTokens },
     priority,
   };
+}
+
+function transferOf({ key }: Stream, { reservation }: EngineClient, kv: MovedKv | undefined): Ask["transfer"] {
+  const moved = kv && { blocks: kv.blocks, tokens: kv.tokens };
+  return reservation && { params: { key, reservation, moved }, rank: kv?.rank };
 }
 
 /** How many of `tokenIds` belong to a sample that has `made` tokens, and whether it ends with them. */

@@ -3,9 +3,11 @@ import type { Arrangement, Layout, Member, SwitchPlan } from "../protocol/unit.j
 import { messageOf } from "../support/errors.js";
 import { layoutsOf } from "./abilities.js";
 import type { Experience } from "./experience.js";
+import type { ReshardFigures } from "./reshard/pair.js";
 import { PeerLost, type Round, type Rounds } from "./rounds.js";
 import { type Host, Server } from "./server/server.js";
 import type { Servers } from "./servers.js";
+import type { Streams } from "./streams.js";
 
 /** The ways in which a unit's nodes get their servers into a layout, in step where they must be. */
 export class Transitions {
@@ -22,11 +24,14 @@ export class Transitions {
     const cold = await this.rounds.run(`${to.epoch} census`, to.members, signal, async (round) => {
       const isSound = ({ state, layout, members }: Server): boolean =>
         state === "asleep" || (state === "awake" && layout === to.layout && members.length === 1);
-      await servers.stop((server) => !isSound(server));
+      await servers.stop((server) => servers.reshards || !isSound(server));
       await this.shareLessons(round);
       return (await round.meet("emptiness", servers.isEmpty)).every(Boolean);
     });
-    if (cold && (calibrate || this.host.site.settings.strategy === "sleep")) await this.rehearse(to, calibrate, signal);
+    const pair = servers.startsPair(to) ? await this.loadPair(to, calibrate, signal) : undefined;
+    if (pair) return pair;
+    const pinnedToSleep = servers.sleeps && this.host.site.settings.strategy !== undefined;
+    if (cold && (calibrate || pinnedToSleep)) await this.rehearse(to, calibrate, signal);
     const probes = calibrate && cold && !experience.hasProbed(to.layout);
     return servers.attempt(to.layout, signal, () =>
       this.rounds.run(`${to.epoch} load`, Server.membersOf(this.host, to), signal, async (round) => {
@@ -55,10 +60,23 @@ export class Transitions {
     return servers.attempt(to.layout, signal, () => this.rounds.run(`${to.epoch} swap`, to.members, signal, work));
   }
 
+  /** `reshard`: experts and KV move to the server that was paused, and the samples of `streams` go on there. */
+  reshard({ to }: SwitchPlan, streams: Streams, signal: AbortSignal): Promise<[Server, ReshardFigures]> {
+    const { servers, experience } = this;
+    const work = async (round: Round): Promise<[Server, ReshardFigures]> => {
+      const { pair } = servers;
+      if (!pair) throw new Error(`the paused server of ${to.layout} has ended`);
+      const figures = await experience.time("reshard", to.layout, () => pair.switch(streams, round));
+      experience.served(to.layout);
+      return [pair.active, figures];
+    };
+    return servers.attempt(to.layout, signal, () => this.rounds.run(`${to.epoch} reshard`, to.members, signal, work));
+  }
+
   /** Has every node read the weights that `servers` names. A sleeping layout catches up when it wakes. */
-  refresh(name: string, { members }: Arrangement, server: Server, signal: AbortSignal): Promise<Server> {
-    return this.rounds.run(name, members, signal, async (round) => {
-      await server.rouse(this.servers.weights, round);
+  refresh(name: string, arrangement: Arrangement, old: Server, signal: AbortSignal): Promise<Server> {
+    return this.rounds.run(name, arrangement.members, signal, async (round) => {
+      const server = await this.servers.refresh(old, arrangement, round);
       await round.meet("refreshed", undefined);
       return server;
     });
@@ -67,7 +85,7 @@ export class Transitions {
   /** After a failed change. Nodes that serve on their own do not wait for the others, one of which may be gone. */
   restore(name: string, from: Arrangement, signal: AbortSignal): Promise<Server> {
     const work = (round: Round): Promise<Server> => this.servers.occupy(from, round);
-    return this.rounds.run(`${name} restore`, Server.membersOf(this.host, from), signal, work);
+    return this.rounds.run(`${name} restore`, this.servers.membersOf(from), signal, work);
   }
 
   /** `surge`: the joining nodes start the new layout while the leaving ones serve. Only a joining one gets a server. */
@@ -88,12 +106,30 @@ export class Transitions {
   /** The leaving nodes give nothing up until every joining one has shown that it still makes tokens. */
   async confirmSurge(plan: SwitchPlan, joining: Server | undefined, signal: AbortSignal): Promise<void> {
     const work = async (round: Round): Promise<void> => {
-      await joining?.rouse(this.servers.weights, round);
+      await joining?.rouse(joining.weights, false, round);
       await round.meet("confirmed", undefined);
     };
     await this.rounds.run(`${plan.to.epoch} confirm`, participants(plan), signal, work).catch((error) => {
       throw new RolledBack(messageOf(error));
     });
+  }
+
+  /** If the servers cannot prove that they reshard rightly, the unit does without that strategy. */
+  private async loadPair(to: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<Server | undefined> {
+    const { servers, experience } = this;
+    try {
+      return await this.rounds.run(`${to.epoch} pair`, to.members, signal, async (round) => {
+        const server = await servers.occupy(to, round);
+        if (calibrate && !experience.hasProbed(to.layout)) await servers.probePair(to, round);
+        return server;
+      });
+    } catch (error) {
+      await servers.stop();
+      if (signal.aborted || error instanceof PeerLost) throw error;
+      this.host.log.warn(`serving without reshard: ${messageOf(error)}`);
+      servers.chooseStrategy(to.members.length, messageOf(error));
+      return undefined;
+    }
   }
 
   /** Starts the other layout first, to time it and to leave it asleep. If it fails, the unit does without it. */

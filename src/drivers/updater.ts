@@ -8,12 +8,13 @@ export class Updater implements WeightUpdater {
 
   constructor(
     private readonly specPath: string,
+    private readonly served: () => Checkpoint,
     private readonly reload: (checkpoint: Checkpoint, name: string, signal: AbortSignal) => Promise<void>,
   ) {}
 
   async stage(weights: Weights, { epoch, attempt }: UpdateAttempt): Promise<void> {
     const checkpoint = checkpointOf(this.specPath, weights);
-    await checkWhole(checkpoint);
+    await checkWhole(checkpoint, this.served());
     this.staged = { checkpoint, name: `${epoch} update ${attempt}` };
   }
 

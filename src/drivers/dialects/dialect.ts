@@ -1,7 +1,9 @@
+import type { Environment } from "../../protocol/environment.js";
 import type { SampleUpdate, Sampling } from "../../protocol/generation.js";
 import type { OutsideSettings } from "../../protocol/outside-settings.js";
 import type { Layout } from "../../protocol/unit.js";
 import type { ModelFacts } from "../model-facts.js";
+import type { PluginSettings, TransferParams } from "../reshard/protocol.js";
 import type { Metrics } from "./metrics.js";
 
 /** What is fixed for the life of an agent. */
@@ -27,6 +29,8 @@ export interface Launch extends Site {
   nodeRank: number;
   rendezvous: { host: string; port: number };
   sleeps: boolean;
+  /** Under `reshard`. `kvBytes` is the KV cache of `tp` on each device. */
+  reshard?: { settings: PluginSettings; kvBytes: number };
 }
 
 /** A command line and its environment. The user's arguments and variables override `defaults`, but not `required`. */
@@ -65,6 +69,14 @@ export interface Ask {
   sampling: Sampling;
   /** Lower goes first. */
   priority: number;
+  /** Under `reshard`. `rank` is the data-parallel rank that holds its moved KV. */
+  transfer?: { params: TransferParams; rank?: number };
+}
+
+export interface EngineRequest {
+  path: string;
+  body: object;
+  headers?: Record<string, string>;
 }
 
 /** New tokens only, with logprobs taken before temperature. */
@@ -82,6 +94,12 @@ export class Rejection extends Error {
   }
 }
 
+/** For `catch`: a route that the engine lacks gives `undefined`. */
+export function unlessMissing(error: unknown): undefined {
+  if (error instanceof Rejection && error.status === 404) return undefined;
+  throw error;
+}
+
 /** Everything in which vLLM and SGLang differ. */
 export interface Dialect {
   readonly title: string;
@@ -92,7 +110,7 @@ export interface Dialect {
   canSleep(site: Site): boolean;
   /** What requests may ask for and not get, as sentences for a condition. */
   caveats(site: Site): string[];
-  invocation(launch: Launch): Invocation;
+  invocation(launch: Launch, environment: Environment): Invocation;
 
   capacity(control: Control): Promise<Capacity>;
   load(metrics: Metrics, nodes: number): Load;
@@ -101,10 +119,12 @@ export interface Dialect {
   wake(control: Control): Promise<void>;
   /** Reads another checkpoint into an idle server, and drops its prefix cache. */
   reload(control: Control, modelPath: string): Promise<void>;
+  /** Of all ranks' weights. It is undefined if this release of the engine has no route for that. */
+  checksum(control: Control): Promise<string | undefined>;
 
   /** Why the engine cannot sample in this way, if it cannot. */
   objection(sampling: Sampling, site: Site): string | undefined;
-  request(ask: Ask): { path: string; body: object };
+  request(ask: Ask): EngineRequest;
   /** Turns the events of one reply into chunks. */
   reader(ask: Ask): (event: unknown) => Chunk;
 }

@@ -15,6 +15,7 @@ import {
   type Load,
   Rejection,
   type Site,
+  unlessMissing,
 } from "./dialect.js";
 import { type Metrics, mean, type Series, total } from "./metrics.js";
 import { deriveSeed, slicingObstacle } from "./shared.js";
@@ -160,6 +161,11 @@ export const sglang: Dialect = {
     await quiesce(control);
     await control.post("/update_weights_from_disk", { model_path: modelPath, flush_cache: true });
     await control.post("/continue_generation", {});
+  },
+
+  async checksum(control: Control): Promise<string | undefined> {
+    const reply = await control.post("/weights_checker", { action: "checksum" }).catch(unlessMissing);
+    return reply && z.object({ per_engine_checksum: z.string() }).parse(JSON.parse(reply)).per_engine_checksum;
   },
 
   objection({ minP }: Sampling, site: Site): string | undefined {

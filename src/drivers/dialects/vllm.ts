@@ -1,6 +1,10 @@
+import { createHash } from "node:crypto";
+import { delimiter } from "node:path";
 import { z } from "zod";
+import type { Environment } from "../../protocol/environment.js";
 import type { Layout } from "../../protocol/unit.js";
 import { at, range, sumOf } from "../../support/collections.js";
+import { packagePath } from "../../support/package-path.js";
 import {
   type Ask,
   awakeShare,
@@ -8,11 +12,13 @@ import {
   type Chunk,
   type Control,
   type Dialect,
+  type EngineRequest,
   flags,
   type Invocation,
   type Launch,
   type Load,
   type Site,
+  unlessMissing,
 } from "./dialect.js";
 import { Metrics, mean, total } from "./metrics.js";
 import { deriveSeed, slicingObstacle } from "./shared.js";
@@ -22,14 +28,25 @@ const modelsSchema = z.object({ data: z.array(z.object({ max_model_len: z.int() 
 const eventSchema = z.object({
   choices: z.array(
     z.object({
-      token_ids: z.array(z.int()),
-      logprobs: z.object({
-        token_logprobs: z.array(z.number()),
-        top_logprobs: z.array(z.record(z.string(), z.number())),
-      }),
+      // The last event of an aborted request has no token.
+      token_ids: z.array(z.int()).nullish(),
+      logprobs: z
+        .object({ token_logprobs: z.array(z.number()), top_logprobs: z.array(z.record(z.string(), z.number())) })
+        .nullish(),
     }),
   ),
 });
+
+const checksumsSchema = z.object({ checksums: z.record(z.string(), z.string()) });
+
+/** Aborts all requests, forgets cached prefixes, and returns once no rank computes any more. */
+export async function pause(control: Control): Promise<void> {
+  await control.post("/pause?mode=abort&clear_cache=true");
+}
+
+export async function resume(control: Control): Promise<void> {
+  await control.post("/resume");
+}
 
 /** Decode context parallelism spreads a sequence over the ranks that would hold copies of one KV head. */
 function contextRanks({ model: { heads, kvHeads }, devices }: Site): number {
@@ -60,6 +77,43 @@ function layoutFlags(launch: Launch): string[] {
   return [...experts, ...ranks, ...place];
 }
 
+/** Hooks the plugin into vLLM's model loader, KV connector and worker. */
+function reshardFlags({ reshard, layout, settings }: Launch): { defaults: string[]; required: string[] } {
+  if (!reshard) return { defaults: [], required: [] };
+  const onCpu = settings.platform === "cpu";
+  const connector = {
+    kv_connector: "ReshardConnector",
+    kv_connector_module_path: "moeshift_vllm.connector",
+    kv_role: "kv_both",
+    kv_connector_extra_config: reshard.settings,
+  };
+  return {
+    defaults: flags({
+      // In `ep` the plugin replaces this with all the room that the shared buffer has.
+      "kv-cache-memory-bytes": reshard.kvBytes,
+      // Left to itself, vLLM picks a back end for each layout, and most of them rearrange the weights.
+      "moe-backend": !onCpu && "triton",
+      // Data-parallel ranks agree on a pause only at every so many steps, by default 16.
+      "dp-sync-interval": layout === "ep" && 4,
+    }),
+    required: flags({
+      "load-format": "moeshift",
+      "worker-extension-cls": "moeshift_vllm.worker.WorkerExtension",
+      "kv-transfer-config": JSON.stringify(connector),
+      // With the size of the KV cache given, this only sets how much must be free at the start, when `tp` has most.
+      "gpu-memory-utilization": !onCpu && layout === "ep" && 0.01,
+    }),
+  };
+}
+
+/** vLLM finds the plugin through an entry point in its folder. If `VLLM_PLUGINS` is set, it loads only those named. */
+function pluginVariables({ PYTHONPATH, VLLM_PLUGINS }: Environment): Record<string, string> {
+  return {
+    PYTHONPATH: [packagePath("vllm-plugin"), PYTHONPATH].filter(Boolean).join(delimiter),
+    ...(VLLM_PLUGINS !== undefined && { VLLM_PLUGINS: [VLLM_PLUGINS, "moeshift"].filter(Boolean).join() }),
+  };
+}
+
 function likeliest(byToken: Record<string, number>, count: number): [number, number][] {
   return Object.entries(byToken)
     .map(([token, logprob]): [number, number] => [Number(token.slice("token_id:".length)), logprob])
@@ -86,7 +140,7 @@ export const vllm: Dialect = {
 
   caveats: (): string[] => [],
 
-  invocation(launch: Launch): Invocation {
+  invocation(launch: Launch, environment: Environment): Invocation {
     const onCpu = launch.settings.platform === "cpu";
     const offloads = launch.sleeps && !onCpu;
     const defaults = flags({
@@ -105,10 +159,18 @@ export const vllm: Dialect = {
       "logprobs-mode": "raw_logprobs",
       "enable-sleep-mode": offloads,
     });
+    const reshard = reshardFlags(launch);
+    const plugin = onCpu || launch.reshard ? pluginVariables(environment) : {};
     return {
       command: ["vllm", "serve", launch.weightsPath],
-      defaults: { args: defaults, env: { VLLM_HOST_IP: launch.podIp, ...readyTimeout(launch) } },
-      required: { args: [...layoutFlags(launch), ...required], env: { VLLM_SERVER_DEV_MODE: "1", VLLM_API_KEY: "" } },
+      defaults: {
+        args: [...defaults, ...reshard.defaults],
+        env: { VLLM_HOST_IP: launch.podIp, ...readyTimeout(launch) },
+      },
+      required: {
+        args: [...layoutFlags(launch), ...required, ...reshard.required],
+        env: { VLLM_SERVER_DEV_MODE: "1", VLLM_API_KEY: "", ...plugin },
+      },
     };
   },
 
@@ -137,15 +199,23 @@ export const vllm: Dialect = {
   },
 
   async reload(control: Control, modelPath: string): Promise<void> {
-    await control.post("/pause?mode=abort&clear_cache=true");
+    await pause(control);
     await control.post("/collective_rpc", { method: "reload_weights", kwargs: { weights_path: modelPath } });
-    await control.post("/resume");
+    await resume(control);
+  },
+
+  async checksum(control: Control): Promise<string | undefined> {
+    const reply = await control.post("/weight_checker", { action: "checksum" }).catch(unlessMissing);
+    if (reply === undefined) return undefined;
+    const byTensor = Object.entries(checksumsSchema.parse(JSON.parse(reply)).checksums);
+    return createHash("sha256").update(byTensor.sort().join()).digest("hex");
   },
 
   objection: (): undefined => undefined,
 
-  request: ({ tokenIds, resumedAt, sample, sampling, priority }: Ask): { path: string; body: object } => ({
+  request: ({ tokenIds, resumedAt, sample, sampling, priority, transfer }: Ask): EngineRequest => ({
     path: "/v1/completions",
+    headers: transfer?.rank === undefined ? undefined : { "x-data-parallel-rank": String(transfer.rank) },
     body: {
       prompt: tokenIds,
       max_tokens: sampling.maxTokens,
@@ -167,16 +237,17 @@ export const vllm: Dialect = {
       return_tokens_as_token_ids: true,
       priority,
       stream: true,
+      kv_transfer_params: transfer?.params,
     },
   }),
 
   reader({ sampling: { topLogprobs } }: Ask): (event: unknown) => Chunk {
     return (event) => {
       const { choices } = eventSchema.parse(event);
-      const alternatives = choices.flatMap(({ logprobs }) => logprobs.top_logprobs);
+      const alternatives = choices.flatMap(({ logprobs }) => logprobs?.top_logprobs ?? []);
       return {
-        tokenIds: choices.flatMap(({ token_ids }) => token_ids),
-        logprobs: choices.flatMap(({ logprobs }) => logprobs.token_logprobs),
+        tokenIds: choices.flatMap(({ token_ids }) => token_ids ?? []),
+        logprobs: choices.flatMap(({ logprobs }) => logprobs?.token_logprobs ?? []),
         // vLLM adds the drawn token to the likeliest ones.
         topLogprobs: topLogprobs > 0 ? alternatives.map((byToken) => likeliest(byToken, topLogprobs)) : undefined,
       };

@@ -2,7 +2,15 @@ import { type IncomingMessage, request } from "node:http";
 import { text } from "node:stream/consumers";
 import { z } from "zod";
 import { serverEvents } from "../../support/server-events.js";
-import { type Ask, type Chunk, type Control, type Dialect, Rejection } from "../dialects/dialect.js";
+import {
+  type Ask,
+  type Chunk,
+  type Control,
+  type Dialect,
+  type EngineRequest,
+  Rejection,
+} from "../dialects/dialect.js";
+import type { Reservation } from "../reshard/protocol.js";
 
 /** The shapes in which the two engines, and FastAPI under them, give a reason. */
 const errorSchema = z.union([
@@ -18,6 +26,9 @@ const errorSchema = z.union([
  * and a request may wait longer than that for its turn.
  */
 export class EngineClient {
+  /** Under `reshard`, the blocks that the last move has filled. Any request may be the first to arrive after it. */
+  reservation: Reservation | undefined;
+
   constructor(
     private readonly dialect: Dialect,
     readonly port: number,
@@ -25,16 +36,15 @@ export class EngineClient {
 
   control(signal: AbortSignal): Control {
     return {
-      get: async (path) => text(await this.send("GET", path, undefined, signal)),
-      post: async (path, body) => text(await this.send("POST", path, body, signal)),
+      get: async (path) => text(await this.send("GET", { path }, signal)),
+      post: async (path, body) => text(await this.send("POST", { path, body }, signal)),
     };
   }
 
   /** Leaving the loop, or aborting, closes the connection, which both engines take as the request's end. */
   async *generate(ask: Ask, signal: AbortSignal): AsyncGenerator<Chunk> {
-    const { path, body } = this.dialect.request(ask);
     const read = this.dialect.reader(ask);
-    const response = await this.send("POST", path, body, signal);
+    const response = await this.send("POST", this.dialect.request(ask), signal);
     try {
       for await (const event of serverEvents(response)) {
         const error = event instanceof Object && "error" in event && errorSchema.safeParse(event).data;
@@ -50,11 +60,10 @@ export class EngineClient {
 
   private async send(
     method: string,
-    path: string,
-    body: object | undefined,
+    { path, body, headers: own }: Partial<EngineRequest>,
     signal: AbortSignal,
   ): Promise<IncomingMessage> {
-    const headers = body && { "content-type": "application/json" };
+    const headers = body && { "content-type": "application/json", ...own };
     // A connection of its own: one that is kept alive can be closed by the server just as it is reused.
     const options = { host: "127.0.0.1", port: this.port, method, path, headers, signal, agent: false };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {

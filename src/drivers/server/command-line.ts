@@ -9,7 +9,7 @@ export interface CommandLine {
 
 /** Both engines take the last value of a repeated flag, so the order of the parts is their precedence. */
 export function commandLine(dialect: Dialect, launch: Launch, environment: Environment): CommandLine {
-  const { command, defaults, required } = dialect.invocation(launch);
+  const { command, defaults, required } = dialect.invocation(launch, environment);
   const { args, layoutArgs } = launch.settings;
   // An engine may run a checkpoint's own code, which has no business with the agent's credentials.
   const inherited = Object.entries(environment).filter(([name]) => !name.startsWith("MOESHIFT_"));

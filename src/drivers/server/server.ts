@@ -6,12 +6,15 @@ import { withDeadline } from "../../support/deadline.js";
 import { messageOf } from "../../support/errors.js";
 import type { Logger } from "../../support/log.js";
 import { unlessAborted } from "../../support/unless-aborted.js";
-import type { Checkpoint } from "../checkpoint.js";
-import type { Capacity, Control, Dialect, Site } from "../dialects/dialect.js";
+import { type Checkpoint, isUnchanged } from "../checkpoint.js";
+import type { Capacity, Control, Dialect, Launch, Site } from "../dialects/dialect.js";
+import type { Handover } from "../reshard/handover.js";
 import type { Round } from "../rounds.js";
+import { type Reloadable, type ReloadOutcome, reloadVerified } from "../verified-reload.js";
 import { EngineClient } from "./client.js";
 import { commandLine } from "./command-line.js";
 import { reserveBlock } from "./ports.js";
+import { nextTokens, type Prediction, predictionPrompts } from "./predictions.js";
 import { firstTokens } from "./probe.js";
 import { EngineProcess } from "./process.js";
 
@@ -20,12 +23,21 @@ export interface Host {
   site: Site;
   self: Member;
   environment: Environment;
+  /** The memory that the pod may use. */
+  hostBytes: number;
+  handover: Handover;
   clock: Clock;
   log: Logger;
 }
 
 /** After a failed call, nobody knows what the server has done of it. It stays `changing`, and can only be stopped. */
-export type ServerState = "changing" | "awake" | "asleep";
+export type ServerState = "changing" | "awake" | "asleep" | "paused";
+
+export interface SpawnOptions extends Pick<Launch, "sleeps" | "reshard"> {
+  weights: Checkpoint;
+  /** The server whose memory this one maps, and which it therefore cannot outlive. */
+  owner?: Server;
+}
 
 const healthPollMs = 250;
 /** A call that fails is usually the first sign of a death, whose log says more. */
@@ -46,6 +58,8 @@ export class Server {
     readonly members: Member[],
     public weights: Checkpoint,
     readonly process: EngineProcess,
+    /** Aborts when it can serve no more, with an error that quotes the log. */
+    readonly ended: AbortSignal,
     /** Absent on all nodes but the first. */
     readonly client: EngineClient | undefined,
   ) {}
@@ -55,7 +69,8 @@ export class Server {
   }
 
   /** Starts the process. It serves after `ready`. */
-  static async spawn(host: Host, to: Arrangement, weights: Checkpoint, sleeps: boolean, round: Round): Promise<Server> {
+  static async spawn(host: Host, to: Arrangement, options: SpawnOptions, round: Round): Promise<Server> {
+    const { weights, owner, sleeps, reshard } = options;
     const { dialect, site, self, log } = host;
     const { layout } = to;
     const members = Server.membersOf(host, to);
@@ -70,14 +85,15 @@ export class Server {
     const place = { nodes: members.length, nodeRank, rendezvous: at(addresses, 0) };
     const line = commandLine(
       dialect,
-      { ...site, ...place, layout, weightsPath: weights.path, port, sleeps },
+      { ...site, ...place, layout, weightsPath: weights.path, port, sleeps, reshard },
       host.environment,
     );
     log.info({ layout, argv: line.argv }, `starting ${dialect.title}`);
     const process = new EngineProcess(`${dialect.title} in ${layout}`, line, (text) => log.info({ layout }, text));
     process.ended.addEventListener("abort", release);
     const client = nodeRank === 0 ? new EngineClient(dialect, port) : undefined;
-    return new Server(host, layout, members, weights, process, client);
+    const ended = owner ? AbortSignal.any([process.ended, owner.ended]) : process.ended;
+    return new Server(host, layout, members, weights, process, ended, client);
   }
 
   async ready(round: Round): Promise<void> {
@@ -97,17 +113,31 @@ export class Server {
     this.state = "asleep";
   }
 
-  /** Makes it serve `weights`, whatever it missed while it slept, and sees it make a token. */
-  async rouse(weights: Checkpoint, round: Round): Promise<void> {
+  /**
+   * Makes it serve `weights`, whatever it missed while it slept, and sees it make a token. Returns the outcome of the
+   * reload, if one was needed. `proven` says that reloads are known to be faithful.
+   */
+  async rouse(weights: Checkpoint, proven: boolean, round: Round): Promise<ReloadOutcome | undefined> {
     const { dialect } = this.host;
     const asleep = this.state === "asleep";
-    await this.call(asleep ? "wake" : "serve again", round, async (control, client, signal) => {
+    const outcome = await this.call(asleep ? "wake" : "serve again", round, async (control, client, signal) => {
       if (asleep) await dialect.wake(control);
-      if (weights.serial !== this.weights.serial) await dialect.reload(control, weights.path);
-      await firstTokens(client, signal);
+      if (weights.serial === this.weights.serial) return void (await firstTokens(client, signal));
+      const reloadable: Reloadable = {
+        reload: (path) => dialect.reload(control, path),
+        predict: async () => [await this.predictions(client, signal)],
+        checksums: () => dialect.checksum(control),
+        isIntact: async (checkpoint) => isUnchanged(checkpoint),
+      };
+      return reloadVerified(reloadable, this.weights, weights, proven);
     });
+    this.state = outcome === undefined || outcome === "reloaded" ? "awake" : "changing";
     this.weights = weights;
-    this.state = "awake";
+    return outcome;
+  }
+
+  predict(round: Round): Promise<Prediction[]> {
+    return this.call("answer its probes", round, (_, client, signal) => this.predictions(client, signal));
   }
 
   /** Does `work` on the first node, and gives its result to all. */
@@ -119,7 +149,7 @@ export class Server {
     const { client, process } = this;
     const { site, clock } = this.host;
     const over = new AbortController();
-    const signal = AbortSignal.any([round.signal, process.ended, over.signal]);
+    const signal = AbortSignal.any([round.signal, this.ended, over.signal]);
     const attempt = async (): Promise<T | undefined> => {
       try {
         return (
@@ -136,7 +166,7 @@ export class Server {
     try {
       const results = await unlessAborted(
         round.meet(`${this.layout} ${what}`, await attempt(), this.members),
-        process.ended,
+        this.ended,
       );
       process.seenWell();
       this.state = before;
@@ -144,5 +174,9 @@ export class Server {
     } finally {
       over.abort();
     }
+  }
+
+  private predictions(client: EngineClient, signal: AbortSignal): Promise<Prediction[]> {
+    return nextTokens(client, predictionPrompts(this.capacity.maxSequenceTokens), signal);
   }
 }

@@ -22,13 +22,27 @@ export interface StoredTensor extends TensorHeader {
   position: number;
 }
 
+/** A tensor as the header lists it, with the format's own name for its type. */
+export interface HeaderEntry {
+  name: string;
+  dtype: string;
+  shape: number[];
+  position: number;
+  bytes: number;
+}
+
 /** An open safetensors file whose header has been checked against its size. */
 export class SafetensorsFile {
+  readonly entries: HeaderEntry[];
+  /** Empty if the file was opened with `anyType`, which is for checkpoints that only an outside engine can run. */
   readonly tensors: StoredTensor[];
   readonly metadata: Record<string, string>;
   private descriptor: number | undefined;
 
-  constructor(readonly path: string) {
+  constructor(
+    readonly path: string,
+    { anyType = false } = {},
+  ) {
     try {
       this.descriptor = openSync(path, "r");
       const fileBytes = fstatSync(this.descriptor).size;
@@ -36,23 +50,16 @@ export class SafetensorsFile {
       const source = `the header of ${path}`;
       const { __metadata__, ...entries } = conform(parseJson(header.toString(), source), headerSchema, source);
       this.metadata = __metadata__ ?? {};
-      this.tensors = Object.entries(entries).map(
-        ([
+      this.entries = Object.entries(entries).map(([name, { dtype, shape, data_offsets: offsets }]) => {
+        return {
           name,
-          {
-            dtype,
-            shape,
-            data_offsets: [begin, end],
-          },
-        ]) => {
-          const position = lengthBytes + header.length + begin;
-          const tensor = { name, dtype: this.dtypeOf(name, dtype), shape, position, file: this };
-          if (byteLengthOf(tensor) !== end - begin) {
-            throw this.damaged(`${name} has ${end - begin} bytes, which does not fit ${dtype} [${shape.join(", ")}]`);
-          }
-          return tensor;
-        },
-      );
+          dtype,
+          shape,
+          position: lengthBytes + header.length + offsets[0],
+          bytes: offsets[1] - offsets[0],
+        };
+      });
+      this.tensors = anyType ? [] : this.entries.map((entry) => this.tensorOf(entry));
       this.checkCoverage(lengthBytes + header.length, fileBytes);
     } catch (error) {
       this.close();
@@ -96,6 +103,12 @@ export class SafetensorsFile {
     return header;
   }
 
+  private tensorOf({ name, dtype, shape, position, bytes }: HeaderEntry): StoredTensor {
+    const tensor = { name, dtype: this.dtypeOf(name, dtype), shape, position, file: this };
+    if (byteLengthOf(tensor) === bytes) return tensor;
+    throw this.damaged(`${name} has ${bytes} bytes, which does not fit ${dtype} [${shape.join(", ")}]`);
+  }
+
   private dtypeOf(name: string, stored: string): FloatType {
     const dtype = (Object.keys(dtypeNames) as FloatType[]).find((candidate) => dtypeNames[candidate] === stored);
     if (dtype) return dtype;
@@ -106,11 +119,11 @@ export class SafetensorsFile {
   /** The format has the tensors fill the rest of the file, with no gap and no overlap. */
   private checkCoverage(dataStart: number, fileBytes: number): void {
     let end = dataStart;
-    for (const tensor of this.tensors.toSorted(
-      (a, b) => a.position - b.position || byteLengthOf(a) - byteLengthOf(b),
+    for (const { name, position, bytes } of this.entries.toSorted(
+      (a, b) => a.position - b.position || a.bytes - b.bytes,
     )) {
-      if (tensor.position !== end) throw this.damaged(`${tensor.name} does not start where the tensor before it ends`);
-      end += byteLengthOf(tensor);
+      if (position !== end) throw this.damaged(`${name} does not start where the tensor before it ends`);
+      end += bytes;
     }
     if (end > fileBytes) throw this.truncated(fileBytes, end);
     if (end < fileBytes) throw this.damaged(`${fileBytes - end} bytes follow its last tensor`);

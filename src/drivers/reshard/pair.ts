@@ -1,0 +1,186 @@
+import { isDeepStrictEqual } from "node:util";
+import type { SwitchFigures } from "../../protocol/reports.js";
+import type { Member } from "../../protocol/unit.js";
+import { at, groupBy, sumOf } from "../../support/collections.js";
+import { pause, resume } from "../dialects/vllm.js";
+import type { Round } from "../rounds.js";
+import type { Host, Server } from "../server/server.js";
+import type { Stream, Streams } from "../streams.js";
+import { type Assignment, assignSamples, type KvPlan, type PausedSample } from "./assign.js";
+import { Geometry } from "./geometry.js";
+import { bytesReceived, planMove } from "./plan.js";
+import { Plugin } from "./plugin.js";
+import type { Blocks, Description, MovedKv, PluginSettings, ReshardLayout } from "./protocol.js";
+
+export type ReshardFigures = Omit<SwitchFigures, "prepareMs" | "pauseMs">;
+
+/** Starts a server with the plugin, and waits for its first tokens. `owner` has allocated the buffers that it maps. */
+export type StartServer = (layout: ReshardLayout, settings: PluginSettings, owner?: Server) => Promise<Server>;
+
+interface Side {
+  server: Server;
+  geometry: Geometry;
+  /** Of each rank's experts, as vLLM's own loader arranged them when the server started. */
+  checksums: string[][];
+}
+
+/**
+ * The `ep` server and the `tp` server of a node under `reshard`. Both keep running, and one of them is paused. They
+ * share one buffer on each device, which holds the experts and the KV cache of the one that serves.
+ */
+export class ServerPair {
+  layout: ReshardLayout = "ep";
+  private moves = 0;
+
+  private constructor(
+    private readonly host: Host,
+    readonly members: Member[],
+    private readonly sides: Record<ReshardLayout, Side>,
+  ) {}
+
+  /** Each server loads the whole checkpoint, the second one over the experts of the first. `ep` is left serving. */
+  static async start(host: Host, members: Member[], start: StartServer, round: Round): Promise<ServerPair> {
+    const { devices } = host.site;
+    const settings = { nodes: members.length, devices };
+    const inspect = (server: Server): Promise<[Description[], string[][]]> =>
+      server.call("describe its memory", round, async (control) => {
+        await pause(control);
+        return [await new Plugin(control).describe(), await new Plugin(control).checksums()];
+      });
+
+    const tpServer = await start("tp", settings);
+    const [own, tpChecksums] = await inspect(tpServer);
+    tpServer.state = "paused";
+    const tp = new Geometry("tp", (await round.meet("tp memory", own)).flat(), devices);
+
+    const { kvEnd, scratchStart } = at(own, 0);
+    const attachment = { handles: own.map(({ handle }) => handle), kvEnd, scratchStart };
+    const epServer = await start("ep", { ...settings, attachment }, tpServer);
+    const [all, epChecksums] = await inspect(epServer);
+    const ep = new Geometry("ep", all, devices);
+    tp.checkSlices(ep);
+
+    const pair = new ServerPair(host, members, {
+      tp: { server: tpServer, geometry: tp, checksums: tpChecksums },
+      ep: { server: epServer, geometry: ep, checksums: epChecksums },
+    });
+    await pair.resume(round);
+    pair.reserve(
+      ep.pools.map(() => 0),
+      [],
+    );
+    return pair;
+  }
+
+  get active(): Server {
+    return this.sides[this.layout].server;
+  }
+
+  get standby(): Server {
+    return this.sides[this.other].server;
+  }
+
+  private get other(): ReshardLayout {
+    return this.layout === "ep" ? "tp" : "ep";
+  }
+
+  /**
+   * Switches to the other layout, with the samples of `streams` and their KV. All of the unit's agents call it in one
+   * round. If it fails, the buffers hold neither layout, and both servers must be stopped.
+   *
+   * `verify` is for the weights that the servers started with. It poisons what has moved, and checks the result.
+   */
+  async switch(streams: Streams, round: Round, verify = false): Promise<ReshardFigures> {
+    const { handover, site, self } = this.host;
+    const [from, to] = [this.sides[this.layout], this.sides[this.other]];
+    const node = this.members.findIndex(({ instance }) => instance === self.instance);
+    const move = ++this.moves;
+    const stopReceiving = handover.receive(move, streams);
+    try {
+      const own = await this.pause(streams, node, round);
+      const samples = (await round.meet("paused samples", own)).flat();
+      const kv = assignSamples(samples, from.geometry, to.geometry);
+      const plan = planMove(from.geometry, to.geometry, kv, verify || poisons(this.host));
+
+      const assignments = new Map(kv.assignments.map((assignment) => [assignment.key, assignment]));
+      const frontOf = ({ key }: Stream): number => (to === this.sides.ep ? 0 : (assignments.get(key)?.pool ?? node));
+      for (const [front, leaving] of groupBy(streams.all, frontOf)) {
+        if (front !== node) handover.send(move, at(this.members, front), leaving, streams);
+      }
+
+      await this.sides.ep.server.call("move its experts and KV", round, (control) => new Plugin(control).move(plan));
+      this.layout = this.other;
+      if (verify) await this.verifyExperts(round);
+      await this.resume(round);
+      await round.meet("switched", undefined);
+      this.continue(streams, kv, assignments, node);
+      return {
+        ...bytesReceived(plan, node, site.devices),
+        requestsMoved: own.length,
+        tokensRecomputed: sumOf(own, ({ key }) => assignments.get(key)?.tokensDropped ?? 0),
+      };
+    } finally {
+      stopReceiving();
+    }
+  }
+
+  /** Stops the server that serves, and lists this agent's samples with their blocks. */
+  private async pause(streams: Streams, node: number, round: Round): Promise<PausedSample[]> {
+    const { server, geometry } = this.sides[this.layout];
+    let aborted: Record<string, Blocks>[] = [];
+    streams.expectPause();
+    await server.call("pause", round, async (control) => {
+      await pause(control);
+      aborted = await new Plugin(control).aborted();
+    });
+    server.state = "paused";
+    streams.disconnect();
+    return streams.all.map(({ key, generation, output }) => {
+      const rank = aborted.findIndex((byKey) => key in byKey);
+      const held = aborted[rank]?.[key];
+      const kv = held && usablePart(held, generation.promptTokenIds.length + output.length, geometry.blockTokens);
+      return { key, priority: generation.priority, kv: kv && { ...kv, pool: this.layout === "ep" ? rank : node } };
+    });
+  }
+
+  private async verifyExperts(round: Round): Promise<void> {
+    const { server, checksums } = this.sides[this.layout];
+    const found = await server.call("sum its experts", round, (control) => new Plugin(control).checksums());
+    const rank = checksums.findIndex((sums, index) => !isDeepStrictEqual(sums, found[index]));
+    if (rank >= 0) throw new Error(`after a move, rank ${rank} of ${this.layout} has other experts than it had loaded`);
+  }
+
+  private async resume(round: Round): Promise<void> {
+    await this.active.call("resume", round, resume);
+    this.active.state = "awake";
+  }
+
+  /** Sends this agent's samples to the server that serves now. */
+  private continue(streams: Streams, plan: KvPlan, assignments: Map<string, Assignment>, node: number): void {
+    const isEp = this.layout === "ep";
+    const moved = new Map<string, MovedKv>();
+    for (const { key } of streams.all) {
+      const { kv, pool = 0 } = assignments.get(key) ?? {};
+      if (kv) moved.set(key, { ...kv, rank: isEp ? pool : 0 });
+    }
+    this.reserve(isEp ? plan.filledBlocks : [at(plan.filledBlocks, node)], [...moved.values()]);
+    if (this.active.client) streams.reconnect(this.active.client, moved);
+  }
+
+  private reserve(blocks: number[], moved: MovedKv[]): void {
+    const requests = blocks.map((_, rank) => moved.filter((kv) => kv.rank === rank).length);
+    if (this.active.client) this.active.client.reservation = { move: this.moves, blocks, requests };
+  }
+}
+
+/** The new server computes the sample's last token itself, and the old one may have been some tokens ahead. */
+function usablePart({ blocks, tokens }: Blocks, length: number, blockTokens: number): Blocks | undefined {
+  const usable = Math.min(tokens, length - 1);
+  // A sliding window at an earlier position would need a block that the server has let go.
+  if (usable === 0 || (usable < tokens && blocks.includes(0))) return undefined;
+  return { blocks: blocks.slice(0, Math.ceil(usable / blockTokens)), tokens: usable };
+}
+
+function poisons({ environment }: Host): boolean {
+  return environment.MOESHIFT_RESHARD_POISON === "1";
+}

@@ -1,0 +1,46 @@
+import { z } from "zod";
+import type { Control } from "../dialects/dialect.js";
+import { type Blocks, blocksSchema, type Description, descriptionSchema, type Move } from "./protocol.js";
+
+const replySchema = z.object({
+  results: z.array(z.array(z.object({ value: z.unknown().optional(), error: z.string().optional() }))),
+});
+
+/**
+ * Calls the plugin in a server's workers. A result has an entry for each rank. The server must be paused, because a
+ * data-parallel rank that is still stepping would wait for one that is already in the call.
+ */
+export class Plugin {
+  constructor(private readonly control: Control) {}
+
+  describe(): Promise<Description[]> {
+    return this.call("describe", descriptionSchema);
+  }
+
+  checksums(): Promise<string[][]> {
+    return this.call("checksum", z.array(z.string()));
+  }
+
+  /** The blocks of the requests that the pause has aborted, by their keys. */
+  aborted(): Promise<Record<string, Blocks>[]> {
+    return this.call("aborted", z.record(z.string(), blocksSchema));
+  }
+
+  async move(move: Move): Promise<void> {
+    await this.call("move", z.null(), JSON.stringify(move));
+  }
+
+  /** Reads all of a checkpoint but the routed experts, and leaves the shared buffers undefined. */
+  async reloadOwnWeights(path: string): Promise<void> {
+    await this.call("reload_own_weights", z.null(), path);
+  }
+
+  private async call<T>(method: string, schema: z.ZodType<T>, ...args: string[]): Promise<T[]> {
+    const reply = await this.control.post("/collective_rpc", { method: `moeshift_${method}`, args });
+    const { results } = replySchema.parse(JSON.parse(reply));
+    return results.flat().map(({ value, error }, rank) => {
+      if (error !== undefined) throw new Error(`rank ${rank} raised ${error}`);
+      return schema.parse(value);
+    });
+  }
+}
