@@ -4,6 +4,7 @@ import type { FinishReason, Generation, GenerationId, Sampling } from "../protoc
 import type { SwitchFigures } from "../protocol/reports.js";
 import type { Clock } from "../support/clock.js";
 import { sumOf } from "../support/collections.js";
+import { withDeadline } from "../support/deadline.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
 import { type Ask, type Chunk, Rejection } from "./dialects/dialect.js";
@@ -19,6 +20,8 @@ export interface Stream {
   decoding: boolean;
   /** Names its present request to the reshard plugin. */
   key: string;
+  /** Settles when its connection to the engine has ended. It is set once that has brought a token. */
+  reply?: Promise<void>;
   /** Closes its connection to the engine. */
   stop: AbortController;
 }
@@ -33,6 +36,9 @@ interface StreamsOptions {
 
 /** The engine is full or paused, and the request is not at fault. */
 const busyStatuses = [429, 503];
+
+/** A sample whose reply has not ended this long after a pause goes on from the tokens that have come. */
+const lastReplyMs = 5000;
 
 /** The samples in flight, with one HTTP request each. The engine's prefix cache lets them share a prompt. */
 export class Streams {
@@ -76,8 +82,13 @@ export class Streams {
     this.pausing = true;
   }
 
-  /** Fixes every sample's output as it is now. */
-  disconnect(): void {
+  /**
+   * After the pause, reads the replies that have begun to their ends, and closes the rest. The engine may be far ahead
+   * of its HTTP server, and it keeps no blocks of a request that it has finished.
+   */
+  async disconnect(): Promise<void> {
+    const replies = Promise.all(this.all.map(({ reply }) => reply));
+    await withDeadline(replies, lastReplyMs, "the last replies", this.options.clock).catch(() => undefined);
     for (const { stop } of this.all) stop.abort();
     this.flush();
   }
@@ -116,14 +127,18 @@ export class Streams {
   private connect(stream: Stream, client: EngineClient, moved?: MovedKv): void {
     this.pausing = false;
     stream.stop = new AbortController();
+    stream.reply = undefined;
     const { signal } = stream.stop;
-    this.run(stream, client, moved).catch((error) => {
+    const begun = (): void => {
+      stream.reply = reply;
+    };
+    const reply = this.run(stream, client, moved, begun).catch((error) => {
       if (!signal.aborted && !this.pausing) this.broke(stream, error);
     });
   }
 
   /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
-  private async run(stream: Stream, client: EngineClient, moved?: MovedKv): Promise<void> {
+  private async run(stream: Stream, client: EngineClient, moved: MovedKv | undefined, begun: () => void): Promise<void> {
     const { clock, resumed } = this.options;
     const { output, stop, generation } = stream;
     const came = { atMs: clock.now(), tokens: output.length };
@@ -135,6 +150,7 @@ export class Streams {
       for await (const chunk of client.generate({ ...askOf(stream), transfer }, stop.signal)) {
         if (stop.signal.aborted) return;
         if (!stream.decoding && came.tokens > 0) resumed?.(clock.now() - came.atMs);
+        begun();
         this.emit(stream, chunk);
       }
       if (output.length === before) throw new Error("the reply ended without a token");

@@ -1,6 +1,7 @@
 """moeshift's plugin for vLLM. The agent puts its folder on PYTHONPATH, and vLLM calls `register` in every process."""
 
 import logging
+import os
 
 KNOWN_RELEASE = "0.32.0"
 
@@ -17,7 +18,10 @@ def register() -> None:
 
     # The plugin depends on internals of vLLM, so it imports none of them from a release that it does not know.
     if __version__.partition("+")[0] != KNOWN_RELEASE:
-        logger.warning("moeshift's plugin is for vLLM %s, and does nothing in %s", KNOWN_RELEASE, __version__)
+        problem = f"moeshift's plugin is for vLLM {KNOWN_RELEASE}, and this is {__version__}"
+        if os.environ.get("MOESHIFT_RESHARD"):
+            raise UnsupportedError(problem)
+        logger.warning("%s, so it does nothing", problem)
         return
 
     from vllm.model_executor.model_loader import register_model_loader  # noqa: PLC0415

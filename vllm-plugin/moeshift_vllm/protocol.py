@@ -1,6 +1,9 @@
 """The JSON that the agent and the plugin exchange. src/drivers/reshard/protocol.ts has the agent's side."""
 
-from typing import NotRequired, TypedDict
+from typing import NotRequired
+
+# Before Python 3.12, pydantic validates only this TypedDict.
+from typing_extensions import TypedDict
 
 
 class Attachment(TypedDict):

@@ -6,7 +6,9 @@ import type { Blocks } from "./protocol.js";
 export interface PausedSample {
   key: string;
   priority: number;
-  /** Absent if it was still waiting for its prefill. */
+  /** Its tokens that have been through the model. Those that do not take their KV along are prefilled again. */
+  computedTokens: number;
+  /** Absent if it was waiting for a prefill. */
   kv?: Blocks & { pool: number };
 }
 
@@ -16,7 +18,6 @@ export interface Assignment {
   pool: number;
   /** Its blocks there. Absent if it had no KV, or its KV does not fit. */
   kv?: Blocks;
-  tokensDropped: number;
 }
 
 /** The `blocks` of one pool go to consecutive blocks of another, from `firstBlock` on. */
@@ -71,7 +72,7 @@ export function assignSamples(samples: PausedSample[], from: Geometry, to: Geome
     return best.intake;
   };
 
-  const ordered = samples.toSorted((a, b) => a.priority - b.priority || (b.kv?.tokens ?? 0) - (a.kv?.tokens ?? 0));
+  const ordered = samples.toSorted((a, b) => a.priority - b.priority || b.computedTokens - a.computedTokens);
   const placed = ordered.map((sample) => {
     const holder = sample.kv && place(sample.kv);
     const intake = holder ?? minBy(intakes, (one) => one.samples) ?? at(intakes, 0);
@@ -81,10 +82,10 @@ export function assignSamples(samples: PausedSample[], from: Geometry, to: Geome
 
   const runs = intakes.map(runsInto);
   const assignments = placed.map(({ sample: { key, kv }, intake: { pool, sources }, carried }): Assignment => {
-    if (!kv || !carried) return { key, pool, tokensDropped: kv?.tokens ?? 0 };
+    if (!kv || !carried) return { key, pool };
     const { firstBlock } = at(at(runs, pool), kv.pool);
     const blocks = kv.blocks.map((block) => block && firstBlock + (at(sources, kv.pool).get(block) ?? 0));
-    return { key, pool, kv: { blocks, tokens: kv.tokens }, tokensDropped: 0 };
+    return { key, pool, kv: { blocks, tokens: kv.tokens } };
   });
   return {
     assignments,

@@ -117,7 +117,7 @@ export class ServerPair {
       return {
         ...bytesReceived(plan, node, site.devices),
         requestsMoved: own.length,
-        tokensRecomputed: sumOf(own, ({ key }) => assignments.get(key)?.tokensDropped ?? 0),
+        tokensRecomputed: sumOf(own, ({ key, computedTokens }) => computedTokens - (assignments.get(key)?.kv?.tokens ?? 0)),
       };
     } finally {
       stopReceiving();
@@ -134,12 +134,18 @@ export class ServerPair {
       aborted = await new Plugin(control).aborted();
     });
     server.state = "paused";
-    streams.disconnect();
-    return streams.all.map(({ key, generation, output }) => {
+    await streams.disconnect();
+    return streams.all.map(({ key, generation, output, decoding }) => {
       const rank = aborted.findIndex((byKey) => key in byKey);
       const held = aborted[rank]?.[key];
-      const kv = held && usablePart(held, generation.promptTokenIds.length + output.length, geometry.blockTokens);
-      return { key, priority: generation.priority, kv: kv && { ...kv, pool: this.layout === "ep" ? rank : node } };
+      const length = generation.promptTokenIds.length + output.length;
+      const kv = held && usablePart(held, length, geometry.blockTokens);
+      return {
+        key,
+        priority: generation.priority,
+        computedTokens: decoding ? length - 1 : (kv?.tokens ?? 0),
+        kv: kv && { ...kv, pool: this.layout === "ep" ? rank : node },
+      };
     });
   }
 
