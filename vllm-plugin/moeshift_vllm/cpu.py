@@ -1,4 +1,4 @@
-"""What vLLM's CPU build lacks for expert parallelism, for reloading weights and for resharding.
+"""What vLLM's CPU build lacks for expert parallelism, for latent attention, for reloading weights and for resharding.
 
 No extension point reaches these classes, so their methods are replaced in the running process.
 """
@@ -12,12 +12,14 @@ from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicat
 from vllm.model_executor.layers.fused_moe.experts.cpu_moe import CPUUnquantizedExperts
 from vllm.model_executor.layers.fused_moe.routed_experts import RoutedExperts
 from vllm.model_executor.layers.fused_moe.unquantized_fused_moe_method import UnquantizedFusedMoEMethod
+from vllm.model_executor.layers.rotary_embedding.base import RotaryEmbedding
 
 # The kernels of these instruction sets interleave the rows of a matrix in tiles of 16.
 TILE_ROWS = {"vec": 16, "amx": 16}
 
 _stock_apply = CPUUnquantizedExperts.apply
 _stock_pack = CPUUnquantizedExperts.process_weights_after_loading
+_stock_rotate = RotaryEmbedding.forward_cpu
 _stock_setup_kernel = UnquantizedFusedMoEMethod._setup_kernel
 
 
@@ -38,6 +40,7 @@ def mend() -> None:
     _replace(CpuCommunicator, "reduce_scatterv", _reduce_scatterv)
     _replace(CPUUnquantizedExperts, "apply", _apply_local_experts)
     _replace(UnquantizedFusedMoEMethod, "_setup_kernel", _setup_kernel)
+    _replace(RotaryEmbedding, "forward_cpu", _rotate)
 
 
 def keep_experts_in_place(layer: RoutedExperts, slices: int) -> int:
@@ -119,6 +122,14 @@ def _apply_unpacked(_self: CPUUnquantizedExperts, **batch: Unpack[_Batch]) -> No
         results = (torch.nn.functional.silu(gate) * up) @ batch["w2"][expert].T
         total.index_add_(0, tokens, results.float() * batch["topk_weights"][tokens, choices, None])
     batch["output"].copy_(total)
+
+
+def _rotate(
+    self: RotaryEmbedding, positions: torch.Tensor, query: torch.Tensor, key: torch.Tensor | None = None
+) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """The kernel gives wrong results for the interleaved rotation of latent attention, and PyTorch's code does not."""
+    rotate = _stock_rotate if self.is_neox_style else RotaryEmbedding.forward_native
+    return rotate(self, positions, query, key)
 
 
 def _setup_kernel(self: UnquantizedFusedMoEMethod, layer: RoutedExperts, w13: torch.Tensor, w2: torch.Tensor) -> None:
