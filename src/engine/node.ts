@@ -172,6 +172,8 @@ export class Node {
     if (!this.serving) return;
     const { stepper, site, claims } = this.serving;
     const weights = this.memory.weights(site);
+    // What an earlier switch or weight update displaced is no cost of the next switch.
+    this.scheduler.tokensDisplaced = 0;
     // If the leader is not reached, KV only stays out of more than it need.
     if (claims) claims.claim([weights, this.memory.beyond]).catch(() => {});
     else for (const { pool } of this.scheduler.groups) pool.confineTo(this.memory.pages(site.grid, [weights]));

@@ -141,3 +141,25 @@ describe("the scheduler", () => {
     );
   });
 });
+
+it.each([
+  ["whole requests", 1, 8],
+  ["the samples of a prompt, which share it", 3, 10],
+  ["some samples of a prompt", 3, 14],
+])("counts the tokens that are computed again when it loses the pages of %s", (_, n, usable) => {
+  const computedWhen = (disturbed: boolean) => {
+    const { scheduler, submit, step, confineTo } = setUp({ batchTokens: 256, sequences: 9 });
+    for (const _ of range(3)) submit(40, { n, maxTokens: 7 });
+    let tokens = 0;
+    for (let steps = 1, batches = step(); batches; steps++, batches = step()) {
+      tokens += sumOf(batches[0].chunks, ({ tokenIds }) => tokenIds.length);
+      if (!disturbed || steps !== 4) continue;
+      confineTo(range(usable));
+      confineTo(range(64));
+    }
+    return { tokens, displaced: scheduler.tokensDisplaced };
+  };
+  const { tokens, displaced } = computedWhen(true);
+  expect(displaced).toBeGreaterThan(0);
+  expect(displaced).toBe(tokens - computedWhen(false).tokens);
+});

@@ -152,6 +152,7 @@ describe("sequences", () => {
     const figures = await unit.commit(plan);
     expect(heldBy(unit)).toEqual([4, 4]);
     expect(figures[1].requestsMoved).toBe(4);
+    expect(figures.map(({ tokensRecomputed }) => tokensRecomputed)).toEqual([0, 0]);
 
     const back = unit.plan("ep", "inPlace");
     await unit.prepare(back);
@@ -167,6 +168,20 @@ describe("sequences", () => {
     expect(heldBy(unit)).toEqual([0, 0]);
     await eventually(() => expect(unit.members.map(({ engine }) => engine.signals().kvTokensUsed)).toEqual([0, 0]));
     expect(unit.failures).toEqual([]);
+  });
+
+  it("that make way for the new weights count as recomputed, in that switch only", async () => {
+    const settings = { memoryBytesPerDevice: 1_200_000, maxBatchTokens: 2048 };
+    const unit = await startUnit({ nats: nats(), modelPath: moeFolder, nodes: 1, devices: 2, layout: "ep", settings });
+    const { ep = 0 } = unit.members[0].engine.signals().kvTokenCapacity;
+    const requests = range(Math.floor(ep / 420)).map((salt) => unit.submit(promptOf(380, salt), { maxTokens: 500 }));
+    await Promise.all(requests.map((request) => request.reaches(1)));
+    const plan = unit.plan("tp", "overlapped");
+    await unit.prepare(plan);
+    // With nothing left to hand over, all that is counted comes from the preparation.
+    for (const { id } of requests) unit.cancel(id);
+    expect((await unit.commit(plan))[0].tokensRecomputed).toBeGreaterThanOrEqual(380);
+    expect((await unit.switchTo("ep"))[0].tokensRecomputed).toBe(0);
   });
 
   it.each(["overlapped", "inPlace"] as const)(
@@ -188,8 +203,10 @@ describe("sequences", () => {
       await unit.prepare(plan);
       const requests = submitAll();
       await Promise.all(requests.map((request) => request.reaches(1)));
-      await unit.commit(plan);
+      const [{ tokensRecomputed }] = await unit.commit(plan);
       expect(unit.members[0].engine.signals().prefillTokens).toBeGreaterThan(0);
+      expect(tokensRecomputed).toBeGreaterThan(0);
+      expect(tokensRecomputed).toBeLessThan(4 * (380 + 2 * 30));
       await unit.switchTo("ep", strategy);
       expect(await tokensOf(requests)).toEqual(expected);
     },

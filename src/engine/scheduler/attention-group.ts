@@ -5,7 +5,15 @@ import type { Batch, Chunk, PageCopy } from "./batch.js";
 import { type Advance, dealTokens } from "./dealing.js";
 import type { PagePool } from "./page-pool.js";
 import { type Prefix, PrefixCache } from "./prefix-cache.js";
-import { insertByUrgency, pagesFor, pageTokens, type Sequence, tokenCount, tokensBetween } from "./sequence.js";
+import {
+  insertByUrgency,
+  pagesFor,
+  pageTokens,
+  prefixTokens,
+  type Sequence,
+  tokenCount,
+  tokensBetween,
+} from "./sequence.js";
 
 export interface GroupOptions {
   sequences: number;
@@ -19,9 +27,6 @@ export interface PlannedBatch extends Batch {
   /** The sequences of the chunks that draw a token, in order. */
   drawing: Sequence[];
 }
-
-/** The samples of a prompt share the KV of all but its last token, which each runs to get its own logits. */
-const prefixTokens = ({ prompt }: Sequence): number => prompt.length - 1;
 
 /** The ranks that hold a sequence's KV between them, with the sequences that run there. */
 export class AttentionGroup {

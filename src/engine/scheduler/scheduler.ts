@@ -5,6 +5,7 @@ import { at, minBy } from "../../support/collections.js";
 import type { SampledToken } from "../../tensor/index.js";
 import type { AttentionGroup, PlannedBatch } from "./attention-group.js";
 import type { PageCopy } from "./batch.js";
+import { tokensToRecompute } from "./recomputed.js";
 import { byUrgency, insertByUrgency, type Sequence, tokenCount } from "./sequence.js";
 
 /** Once in this time, the sequence that has waited longest is raised to the most urgent priority present. */
@@ -22,6 +23,8 @@ export class Scheduler {
   groups: AttentionGroup[] = [];
   /** Most urgent first. */
   waiting: Sequence[] = [];
+  /** Tokens that are prefilled again because `confineTo` took their pages. */
+  tokensDisplaced = 0;
   private agedAtMs: number;
 
   constructor(private readonly clock: Clock) {
@@ -74,7 +77,10 @@ export class Scheduler {
   /** Moves all KV into `usable` pages, preempting what does not fit. Returns the copies that each group must make. */
   confineTo(usable: number[]): PageCopy[][] {
     return this.groups.map((group) => {
+      const before = new Map(group.running.map((sequence) => [sequence, { ...sequence }]));
       const { copies, preempted } = group.confineTo(usable);
+      const dropped = preempted.flatMap((sequence) => before.get(sequence) ?? []);
+      this.tokensDisplaced += tokensToRecompute(dropped, group.running);
       this.enqueue(preempted);
       return copies;
     });

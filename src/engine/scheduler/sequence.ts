@@ -29,6 +29,11 @@ export function tokenCount({ prompt, output }: Sequence): number {
   return prompt.length + output.length;
 }
 
+/** The samples of a prompt share the KV of all but its last token, which each runs to get its own logits. */
+export function prefixTokens({ prompt }: Sequence): number {
+  return prompt.length - 1;
+}
+
 export function tokensBetween({ prompt, output }: Sequence, start: number, end: number): number[] {
   const inOutput = (position: number): number => Math.max(0, position - prompt.length);
   return prompt.slice(start, end).concat(output.slice(inOutput(start), inOutput(end)));

@@ -3,6 +3,7 @@ import { ringSize, type SeatedGrid } from "../../parallel/layouts.js";
 import { at, range } from "../../support/collections.js";
 import type { MovingRun, RunPlace } from "../rank/orders.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";
+import { tokensToRecompute } from "../scheduler/recomputed.js";
 import type { Scheduler } from "../scheduler/scheduler.js";
 import { pagesFor, pageTokens, type Sequence } from "../scheduler/sequence.js";
 import { type Destination, type Offer, rebalance } from "./rebalance.js";
@@ -52,6 +53,13 @@ export class Handover {
 
   get requestsMoved(): number {
     return this.arrivals.filter(({ moved }) => moved).length;
+  }
+
+  /** Of the sequences that came here without their KV. */
+  get tokensRecomputed(): number {
+    const dropped = this.arrivals.flatMap(({ sequence, group }) => (group === undefined ? sequence : []));
+    const kept = this.arrivals.flatMap(({ sequence, group }) => (group === undefined ? [] : sequence));
+    return tokensToRecompute(dropped, kept);
   }
 
   /** Agrees with the other nodes where each sequence goes, and takes pages in `groups` for those that come here. */

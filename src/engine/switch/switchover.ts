@@ -84,6 +84,7 @@ export class Switchover {
       const pausedAtMs = performance.now();
       const { handover, groups, received } = await this.transfer(nodes, signal);
       await unlessAborted(this.ballot.agree(node.options.settings.collectiveTimeoutMs), interrupt);
+      const tokensRecomputed = node.scheduler.tokensDisplaced + handover.tokensRecomputed;
       await this.cross(handover, groups);
 
       const now = performance.now();
@@ -98,6 +99,7 @@ export class Switchover {
         weightBytesWithinNode: total("weightBytesWithinNode"),
         kvBytes: total("kvBytes"),
         requestsMoved: handover.requestsMoved,
+        tokensRecomputed,
       };
     } catch (error) {
       throw await this.recover(error);
