@@ -2,10 +2,9 @@ import type { LayoutSwitch, LayoutSwitchSpec } from "../../src/api/layout-switch
 import type { UnitStatus } from "../../src/api/moe-service.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
-import type { Strategy } from "../../src/protocol/unit.js";
 import { agentsOf, allServe, memberOf, type UnitView } from "../shared/unit-view.js";
 import type { SwitchStep } from "./plan.js";
-import { defaultStrategy, strategiesOf } from "./strategy.js";
+import { chooseStrategy } from "./strategy.js";
 
 const wait = (message: string): SwitchStep => ({ phase: "Pending", message });
 const fail = (message: string): SwitchStep => ({ phase: "Failed", message });
@@ -31,10 +30,11 @@ export function begin(
     return { phase: "Succeeded", from: from.layout, message: `unit ${unit.index} was already in ${spec.to}` };
   }
   const members = agentsOf(view.slots.slice(0, unit.size));
-  const allowed = strategiesOf(members);
-  const strategy = spec.strategy ?? defaultStrategy(service, members, freeNodes + view.spares.length);
-  const refusal = whyNot({ ...spec, strategy }, members, allowed, size !== unit.size);
-  if (refusal || !strategy) return fail(refusal ?? "the engine has no way to switch");
+  const obstacle = whyNotThere(spec, members, size !== unit.size);
+  if (obstacle) return fail(obstacle);
+  const choice = chooseStrategy(spec, service, members, freeNodes + view.spares.length);
+  if ("refusal" in choice) return fail(choice.refusal);
+  const { strategy, fallbackReason } = choice;
 
   const slots = strategy === "surge" ? view.spares : view.slots;
   const missing = size - slots.length;
@@ -43,15 +43,10 @@ export function begin(
   if (agents.length < size) return wait("waiting for the new agents to start");
 
   const plan = { from, to: { epoch: view.epoch + 1, layout: spec.to, members: agents.map(memberOf) }, strategy };
-  return { phase: "Preparing", from: from.layout, plan, command: { type: "prepare", plan } };
+  return { phase: "Preparing", from: from.layout, plan, fallbackReason, command: { type: "prepare", plan } };
 }
 
-function whyNot(
-  { to, strategy }: LayoutSwitchSpec,
-  members: AgentReport[],
-  allowed: Strategy[],
-  resizes: boolean,
-): string | undefined {
+function whyNotThere({ to }: LayoutSwitchSpec, members: AgentReport[], resizes: boolean): string | undefined {
   for (const { capabilities } of members) {
     if (!capabilities.layouts.includes(to)) {
       const why = capabilities.limitations.map((limitation) => `; ${limitation}`).join("");
@@ -59,6 +54,5 @@ function whyNot(
     }
     if (resizes && !capabilities.resizes) return "the engine cannot change a unit's node count while it serves";
   }
-  if (!strategy || allowed.includes(strategy)) return undefined;
-  return `the engine cannot switch by ${strategy}; it allows ${allowed.join(" or ") || "no strategy"}`;
+  return undefined;
 }

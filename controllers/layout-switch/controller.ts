@@ -83,7 +83,8 @@ async function carryOut(context: Context, request: LayoutSwitch, { command, ...s
     if (status.startedAt) status.seconds = Math.round(now - Date.parse(status.startedAt)) / 1000;
   }
   const succeeded = status.phase === "Succeeded";
-  const message = status.message ?? `unit ${spec.unit}: ${status.from} to ${spec.to}`;
+  const fallback = status.fallbackReason ? ` by ${status.plan?.strategy}, since ${status.fallbackReason}` : "";
+  const message = status.message ?? `unit ${spec.unit}: ${status.from} to ${spec.to}${fallback}`;
   await writeStatus<"LayoutSwitch">(context, request, status, [
     { type: "Succeeded", holds: succeeded, reason: status.phase, message },
   ]);

@@ -93,5 +93,7 @@ function total(participants: Participant[]): Partial<SwitchStep> {
     weightBytesWithinNodes: sum("weightBytesWithinNode"),
     kvBytes: sum("kvBytes"),
     requestsMoved: sum("requestsMoved"),
+    // Agents of an older release do not count them, which is not the same as none.
+    tokensRecomputed: figures.some((one) => one.tokensRecomputed !== undefined) ? sum("tokensRecomputed") : undefined,
   };
 }

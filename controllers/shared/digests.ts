@@ -85,6 +85,7 @@ function switchDigest(request: LayoutSwitch): SwitchDigest {
     reason: status?.reason ?? spec.reason,
     atMs: finishedAt ? Date.parse(finishedAt) : createdMs(request),
     ...{ seconds, pauseMs, bytesMoved, requestsMoved },
+    tokensRecomputed: status?.tokensRecomputed,
   };
 }
 

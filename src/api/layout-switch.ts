@@ -11,7 +11,10 @@ const fields = z.strictObject({
   unit: countSchema.max(999).default(0).describe("Which of its units."),
   to: z.enum(layouts).describe("The layout to switch to."),
   nodes: z.int().min(1).max(maxNodesPerUnit).optional().describe("The unit's node count afterwards, if it changes."),
-  strategy: z.enum(strategies).optional().describe("How to switch. Without it, the best that the engine allows."),
+  strategy: z
+    .enum(strategies)
+    .optional()
+    .describe("How to switch. Without it, the service's, or the best that the engine allows."),
   timeout: durationSchema.default("10m").describe("The switch fails unless it is done this long after its creation."),
   reason: z.string().max(1024).optional().describe("Why, for those who read the status."),
 });
@@ -37,6 +40,7 @@ const statusSchema = z.object({
     })
     .optional()
     .describe("What the agents are told. A restarted operator carries on from it."),
+  fallbackReason: z.string().optional().describe("Why it goes by another strategy, on a service pinned to `reshard`."),
   startedAt: timeSchema.optional().describe("When it began to prepare."),
   finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
   seconds: z.number().optional().describe("From start to finish."),
@@ -46,6 +50,9 @@ const statusSchema = z.object({
   weightBytesWithinNodes: countSchema.optional().describe("Weights that moved between the devices of a node."),
   kvBytes: countSchema.optional().describe("KV cache that moved."),
   requestsMoved: countSchema.optional().describe("Sequences that changed rank, or that the gateway replayed."),
+  tokensRecomputed: countSchema
+    .optional()
+    .describe("Tokens that are prefilled again because the switch dropped their KV."),
 });
 
 export type LayoutSwitchStatus = z.output<typeof statusSchema>;
@@ -68,7 +75,9 @@ export const layoutSwitchDefinition: Definition<LayoutSwitchSpec> = {
     { name: "To", type: "string", jsonPath: ".spec.to" },
     { name: "Phase", type: "string", jsonPath: ".status.phase" },
     { name: "Pause-ms", type: "number", jsonPath: ".status.pauseMs" },
+    { name: "Strategy", type: "string", jsonPath: ".status.plan.strategy", priority: 1 },
     { name: "Bytes", type: "integer", jsonPath: ".status.bytesMoved", priority: 1 },
+    { name: "Recomputed", type: "integer", jsonPath: ".status.tokensRecomputed", priority: 1 },
     { name: "Reason", type: "string", jsonPath: ".status.reason", priority: 1 },
     ageColumn,
   ],

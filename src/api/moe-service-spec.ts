@@ -128,7 +128,9 @@ export const serviceSpecSchema = withRules(
     switchStrategy: z
       .enum(strategies)
       .optional()
-      .describe("How switches go that name no strategy. Without it, the best that the engine and the pool allow."),
+      .describe(
+        "How switches go that name no strategy. Without it, the best that the engine and the pool allow. `reshard` falls back on that best where it is not possible.",
+      ),
     switchHistoryLimit: z.int().min(1).max(1000).default(20).describe("Finished LayoutSwitches to keep."),
     gateway: gatewaySchema.prefault({}).describe("The service's HTTP front."),
     podTemplate: podTemplateSchema
@@ -165,7 +167,8 @@ export const serviceSpecSchema = withRules(
       cel: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart', 'reshard'])",
       holds: ({ engine, switchStrategy: pinned }) =>
         !pinned || (engine !== "builtin") === outsideStrategies.some((one) => one === pinned),
-      message: "the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart",
+      message:
+        "the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart, and vllm also by reshard",
       field: "switchStrategy",
     },
     {

@@ -41,6 +41,7 @@ export interface SwitchDigest {
   pauseMs?: number;
   bytesMoved?: number;
   requestsMoved?: number;
+  tokensRecomputed?: number;
 }
 
 export interface RolloutDigest {

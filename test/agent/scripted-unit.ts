@@ -16,6 +16,7 @@ export const figures = {
   weightBytesWithinNode: 32,
   kvBytes: 8,
   requestsMoved: 1,
+  tokensRecomputed: 3,
 };
 
 const member = (node: number) => ({ node, instance: `agent-${node}` });

@@ -1,5 +1,7 @@
 import { describe, expect, it } from "vitest";
+import { defaultStrategy } from "../../controllers/layout-switch/strategy.js";
 import { observe } from "../../src/policy/index.js";
+import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Layout, Strategy } from "../../src/protocol/unit.js";
 import { at } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";
@@ -70,6 +72,77 @@ describe("a switch that names no strategy", () => {
     expect((await world.untilSwitch("s", "Failed"))?.message).toBe(
       "it needs 2 more of the pool's nodes, and 1 are free",
     );
+  });
+});
+
+describe("reshard", () => {
+  const pinned = { switchStrategy: "reshard" };
+  const offered: Strategy[] = ["reshard", "surge", "restart"];
+  const limitation = "vLLM cannot switch by reshard: the plugin does not know this expert back end";
+
+  async function servingWith(nodes: number, spec: object, strategies: Strategy[]) {
+    const world = await serving(nodes, spec, strategies);
+    world.engines.capabilities.layouts = ["ep", "tp", "cp"];
+    world.engines.capabilities.limitations = strategies.includes("reshard") ? [] : ["another matter", limitation];
+    await world.clock.advance(1000);
+    return world;
+  }
+
+  it("is what a pinned service takes, and it claims no spare node", async () => {
+    const world = await servingWith(4, pinned, offered);
+    const spares: string[] = [];
+    world.cluster.watch("MoEService", () => spares.push(...(world.unit().spareNodes ?? [])));
+    await world.requestSwitch("s", { to: "tp" });
+    const status = await world.untilSwitch("s", "Succeeded");
+    expect([status?.plan?.strategy, status?.fallbackReason, spares]).toEqual(["reshard", undefined, []]);
+  });
+
+  it.each([
+    ["surge", 4],
+    ["restart", 2],
+  ])("falls back on %s on %i nodes when it is not offered, and says why", async (strategy, nodes) => {
+    const world = await servingWith(nodes, pinned, ["surge", "restart"]);
+    await world.requestSwitch("s", { to: "tp" });
+    expect(await world.untilSwitch("s", "Succeeded")).toMatchObject({
+      plan: { strategy },
+      fallbackReason: limitation,
+      conditions: [{ message: `unit 0: ep to tp by ${strategy}, since ${limitation}` }],
+    });
+  });
+
+  it("gives way to another strategy, though not surge, to and from cp", async () => {
+    const world = await servingWith(4, pinned, offered);
+    for (const to of ["cp", "tp"]) {
+      await world.requestSwitch(to, { to });
+      expect(await world.untilSwitch(to, "Succeeded")).toMatchObject({
+        plan: { strategy: "restart" },
+        fallbackReason: "reshard switches only between ep and tp",
+      });
+    }
+  });
+
+  it("is no fallback's reason when the switch names another strategy", async () => {
+    const world = await servingWith(4, pinned, offered);
+    await world.requestSwitch("s", { to: "tp", strategy: "surge" });
+    const status = await world.untilSwitch("s", "Succeeded");
+    expect([status?.plan?.strategy, status?.fallbackReason]).toEqual(["surge", undefined]);
+  });
+
+  it.each<[string, object, Strategy[], Layout]>([
+    [limitation, pinned, ["surge", "restart"], "tp"],
+    ["only between ep and tp", pinned, offered, "cp"],
+    ["`switchStrategy: reshard`", {}, ["surge", "restart"], "tp"],
+  ])("is refused to a switch that names it: %s", async (reason, spec, strategies, to) => {
+    const world = await servingWith(4, spec, strategies);
+    await world.requestSwitch("s", { to, strategy: "reshard" });
+    expect((await world.untilSwitch("s", "Failed"))?.message).toContain(reason);
+    expect(world.served()).toEqual(["ep", "ep"]);
+  });
+
+  it("needs every member, and the fallback suits the one that is least ready", () => {
+    const member = (...strategies: Strategy[]) => ({ capabilities: { strategies, limitations: [] } }) as AgentReport;
+    const members = [member("reshard", "sleep", "surge"), member("surge", "sleep")];
+    expect(defaultStrategy({ switchStrategy: "reshard" }, members, 2)).toBe("surge");
   });
 });
 

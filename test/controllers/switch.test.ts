@@ -21,6 +21,7 @@ describe("a switch", () => {
       bytesMoved: 208,
       weightBytesBetweenNodes: 128,
       requestsMoved: 2,
+      tokensRecomputed: 6,
     });
     expect([...phases]).toEqual([undefined, "Preparing", "Committing", "Succeeded"]);
     expect(world.condition("Ready")?.status).toBe("True");

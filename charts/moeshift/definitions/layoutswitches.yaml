@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: layoutswitches.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-c8ca14074f4fb750
+    moeshift.dev/schema-digest: sha256-abad1395dc30f5d0
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -42,9 +42,17 @@ spec:
         - name: Pause-ms
           type: number
           jsonPath: .status.pauseMs
+        - name: Strategy
+          type: string
+          jsonPath: .status.plan.strategy
+          priority: 1
         - name: Bytes
           type: integer
           jsonPath: .status.bytesMoved
+          priority: 1
+        - name: Recomputed
+          type: integer
+          jsonPath: .status.tokensRecomputed
           priority: 1
         - name: Reason
           type: string
@@ -104,7 +112,7 @@ spec:
                   maximum: 256
                   format: int64
                 strategy:
-                  description: How to switch. Without it, the best that the engine allows.
+                  description: How to switch. Without it, the service's, or the best that the engine allows.
                   type: string
                   enum:
                     - overlapped
@@ -294,6 +302,9 @@ spec:
                         - surge
                         - restart
                         - reshard
+                fallbackReason:
+                  description: Why it goes by another strategy, on a service pinned to `reshard`.
+                  type: string
                 startedAt:
                   description: When it began to prepare.
                   type: string
@@ -334,6 +345,12 @@ spec:
                   format: int64
                 requestsMoved:
                   description: Sequences that changed rank, or that the gateway replayed.
+                  type: integer
+                  minimum: 0
+                  maximum: 9007199254740991
+                  format: int64
+                tokensRecomputed:
+                  description: Tokens that are prefilled again because the switch dropped their KV.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-bc466feec9c21844
+    moeshift.dev/schema-digest: sha256-468a4fdc71da11df
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -95,7 +95,8 @@ spec:
                   fieldPath: .engine
                 - rule: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart',
                     'reshard'])"
-                  message: the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart
+                  message: the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart, and vllm also
+                    by reshard
                   fieldPath: .switchStrategy
                 - rule: "!has(self.switchStrategy) || self.switchStrategy != 'reshard' || self.engine == 'vllm'"
                   message: only vllm can switch by reshard
@@ -476,7 +477,8 @@ spec:
                       type: boolean
                       default: false
                 switchStrategy:
-                  description: How switches go that name no strategy. Without it, the best that the engine and the pool allow.
+                  description: How switches go that name no strategy. Without it, the best that the engine and the pool allow. `reshard`
+                    falls back on that best where it is not possible.
                   type: string
                   enum:
                     - overlapped
