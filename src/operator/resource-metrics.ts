@@ -1,10 +1,10 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { tiersOf } from "../../controllers/pods/gateway.js";
-import type { LayoutSwitch } from "../api/layout-switch.js";
+import type { LayoutSwitch, LayoutSwitchStatus } from "../api/layout-switch.js";
 import { conditionOf, isFinished } from "../api/meta.js";
 import type { ObjectKey, Objects } from "../kube/objects.js";
 import type { Cluster } from "../kube/port.js";
-import { layouts } from "../protocol/unit.js";
+import { layouts, strategies } from "../protocol/unit.js";
 
 type Labels = Record<string, string>;
 type Reading = [labels: Labels, value: number | undefined];
@@ -57,6 +57,7 @@ export function registerResourceMetrics(registry: Registry, cluster: Cluster): v
     [{ trainingjob: job.metadata.name }, job.status?.reward],
   ]);
   countSwitches(registry, cluster);
+  countSwitchCosts(registry, cluster);
 }
 
 function countSwitches(registry: Registry, cluster: Cluster): void {
@@ -74,25 +75,56 @@ function countSwitches(registry: Registry, cluster: Cluster): void {
     registers: [registry],
   });
   const outcomes = layouts.flatMap((to) => ["succeeded", "failed"].map((result) => ({ to, result })));
-  // Series start at zero, or `increase` would miss each one's first switch.
-  cluster.watch("MoEService", (current, previous) => {
-    const { metadata } = current ?? previous ?? {};
-    if (!metadata || (current && previous)) return;
-    const labels = labelsOf(metadata, metadata.name);
+  onServiceAddedOrRemoved(cluster, (labels, exists) => {
     for (const outcome of outcomes) {
-      if (current) switches.inc({ ...labels, ...outcome }, 0);
+      if (exists) switches.inc({ ...labels, ...outcome }, 0);
       else switches.remove({ ...labels, ...outcome });
     }
-    if (current) pauses.zero(labels);
+    if (exists) pauses.zero(labels);
     else pauses.remove(labels);
   });
-  const finished = ({ metadata, spec, status }: LayoutSwitch): void => {
-    if (!cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service })) return;
-    const labels = labelsOf(metadata, spec.service);
+  onFinishedSwitch(cluster, ({ spec, status }, labels) => {
     switches.inc({ ...labels, to: spec.to, result: status?.phase === "Succeeded" ? "succeeded" : "failed" });
     if (status?.plan && status.pauseMs !== undefined) pauses.observe(labels, status.pauseMs / 1000);
+  });
+}
+
+function countSwitchCosts(registry: Registry, cluster: Cluster): void {
+  const counter = (name: string, help: string, amountOf: (status: LayoutSwitchStatus) => number | undefined): void => {
+    const total = new Counter({ name, help, labelNames: [...serviceLabels, "strategy"], registers: [registry] });
+    onServiceAddedOrRemoved(cluster, (labels, exists) => {
+      for (const strategy of strategies) {
+        if (exists) total.inc({ ...labels, strategy }, 0);
+        else total.remove({ ...labels, strategy });
+      }
+    });
+    onFinishedSwitch(cluster, ({ status }, labels) => {
+      if (status?.phase !== "Succeeded" || !status.plan) return;
+      total.inc({ ...labels, strategy: status.plan.strategy }, amountOf(status) ?? 0);
+    });
   };
+  counter("moeshift_service_strategy_switches_total", "Switches that succeeded, by strategy.", () => 1);
+  counter("moeshift_service_switch_moved_bytes_total", "Weights and KV that they moved.", (one) => one.bytesMoved);
+  counter(
+    "moeshift_service_switch_recomputed_tokens_total",
+    "Tokens that were prefilled again because of them.",
+    (one) => one.tokensRecomputed,
+  );
+}
+
+/** Series start at zero with their service, or `increase` would miss each one's first switch. */
+function onServiceAddedOrRemoved(cluster: Cluster, listener: (labels: Labels, exists: boolean) => void): void {
+  cluster.watch("MoEService", (current, previous) => {
+    const { metadata } = current ?? previous ?? {};
+    if (metadata && !(current && previous)) listener(labelsOf(metadata, metadata.name), current !== undefined);
+  });
+}
+
+function onFinishedSwitch(cluster: Cluster, listener: (request: LayoutSwitch, labels: Labels) => void): void {
   cluster.watch("LayoutSwitch", (current, previous) => {
-    if (current && previous && isFinished(current) && !isFinished(previous)) finished(current);
+    if (!current || !previous || !isFinished(current) || isFinished(previous)) return;
+    const { metadata, spec } = current;
+    if (cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service }))
+      listener(current, labelsOf(metadata, spec.service));
   });
 }

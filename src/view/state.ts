@@ -47,7 +47,8 @@ export interface NodeView {
   host?: string;
   /** What it does, if not plain serving. */
   activity?: string;
-  sequences: number;
+  /** Absent when the unit's first node counts them for all. */
+  sequences?: number;
   /** The used fraction of its KV cache, where the engine tells. */
   kvUsed?: number;
   ranks: RankShard[];

@@ -1,5 +1,5 @@
 import { type Grid, headsOf, sliceWays } from "../parallel/layouts.js";
-import { evenPart } from "../parallel/placement.js";
+import { evenPart, type Span } from "../parallel/placement.js";
 import { shapeOf } from "../planner/shape/read.js";
 import type { Digest } from "../protocol/digest.js";
 import type { AgentReport } from "../protocol/reports.js";
@@ -19,14 +19,21 @@ export function outlineOf(config: unknown): ModelOutline | undefined {
   }
 }
 
-export function shardOf(model: ModelOutline, grid: Grid, rank: number): RankShard {
+export function shardOf(model: ModelOutline, grid: Grid, rank: number, engine?: string): RankShard {
   const ways = sliceWays(grid);
+  const expertsOf = engine === "vllm" ? vllmExperts : evenPart;
   return {
     rank,
-    experts: grid.layout === "ep" ? evenPart(model.experts, grid.nodes * grid.devices, rank) : [0, model.experts],
+    experts: grid.layout === "ep" ? expertsOf(model.experts, grid.nodes * grid.devices, rank) : [0, model.experts],
     slice: [rank % ways, ways],
     heads: headsOf(model, grid, rank).query,
   };
+}
+
+/** When the ranks do not divide the experts, vLLM gives one more to each of the first ranks. */
+function vllmExperts(experts: number, ranks: number, rank: number): Span {
+  const start = (index: number): number => index * Math.floor(experts / ranks) + Math.min(index, experts % ranks);
+  return [start(rank), start(rank + 1)];
 }
 
 /** Placements come from the agents' own reports, so they stay true while the operator is away. */
@@ -41,24 +48,25 @@ export function unitsOf(reports: AgentReport[], model?: ModelOutline, digest?: D
         agents.flatMap(({ arrangement }) => arrangement ?? []),
         ({ epoch }) => -epoch,
       );
-      const nodes = agents.map((agent) => nodeOf(agent, model, digest?.devicesPerNode));
+      const nodes = agents.map((agent) => nodeOf(agent, model, digest));
       return { index, phase: phases.get(index) ?? "", layout: newest?.layout, nodes };
     });
 }
 
-function nodeOf(report: AgentReport, model: ModelOutline | undefined, devices: number | undefined): NodeView {
-  const { node: slot, host, instance, phase, arrangement, signals } = report;
+function nodeOf(report: AgentReport, model: ModelOutline | undefined, digest: Digest | undefined): NodeView {
+  const { node: slot, host, instance, phase, arrangement, signals, capabilities } = report;
   const view = { slot, host, activity: activityOf(report), sequences: signals.running, ranks: [] };
   const seat = arrangement?.members.findIndex((member) => member.instance === instance) ?? -1;
   if (phase !== "serving" || !arrangement || seat < 0) return view;
   const { layout, members } = arrangement;
   const capacity = signals.kvTokenCapacity[layout];
-  const grid = { layout, nodes: members.length, devices: devices ?? 0 };
-  return {
-    ...view,
-    kvUsed: capacity ? Math.min(1, signals.kvTokensUsed / capacity) : undefined,
-    ranks: model ? range(grid.devices).map((device) => shardOf(model, grid, seat * grid.devices + device)) : [],
-  };
+  const grid = { layout, nodes: members.length, devices: digest?.devicesPerNode ?? 0 };
+  const shardOn = (device: number): RankShard[] =>
+    model ? [shardOf(model, grid, seat * grid.devices + device, digest?.engine)] : [];
+  const ranks = range(grid.devices).flatMap(shardOn);
+  // Its ranks work too, but another node counts their sequences and their KV.
+  if (capabilities.fronts === 0) return { ...view, sequences: undefined, ranks };
+  return { ...view, kvUsed: capacity ? Math.min(1, signals.kvTokensUsed / capacity) : undefined, ranks };
 }
 
 function activityOf({ phase, draining, switch: progress, update }: AgentReport): string | undefined {

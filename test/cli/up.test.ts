@@ -58,8 +58,8 @@ describe("moeshift up", () => {
     const { code, stdout, stderr } = await run(upArgs(file, "--exit-when-done"));
     expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
     expect(stdout).toContain("Switching demo unit 0 ep → tp: to see it");
-    expect(stdout).toMatch(/switched ep → tp in .*: paused .*, moved [\d.]+ kB/);
-    expect(stdout).toMatch(/Summary: 6 samples, 1 switch/);
+    expect(stdout).toMatch(/switched ep → tp in .* by overlapped: paused .*, moved [\d.]+ kB.*, recomputed 0 tokens/);
+    expect(stdout).toMatch(/Summary: 6 samples, 1 switch by overlapped \(.*recomputed 0 tokens\)/);
     const lines = readFileSync(join(folder, "out/out.jsonl"), "utf8").trim().split("\n");
     expect(lines.map((line) => JSON.parse(line).token_ids)).toEqual(range(6).map(() => reference.token_ids));
   });
@@ -77,7 +77,9 @@ describe("moeshift up", () => {
       code: 1,
       stderr: expect.stringContaining("service demo has no unit 4"),
     });
-    expect((await run(["status", "--server", url])).stdout).toMatch(/demo 0 +Serving +tp +local-0, local-1/);
+    const { stdout: overview } = await run(["status", "--server", url]);
+    expect(overview).toMatch(/demo 0 +Serving +tp +local-0, local-1/);
+    expect(overview).toMatch(/STRATEGY +PAUSE +MOVED +RECOMPUTED.*\n.*Succeeded +overlapped .* kB +0 tokens/);
     expect(JSON.parse((await run(["status", "--server", url, "-o", "json"])).stdout)).toMatchObject({
       services: [{ name: "demo", ready: true, units: [{ layout: "tp" }] }],
       switches: [{ from: "ep", to: "tp", phase: "Succeeded" }, { phase: "Failed" }],

@@ -40,6 +40,10 @@ describe("the operator's metrics of resources", () => {
       expect.arrayContaining([
         `${succeeded} 1`,
         `moeshift_service_switch_pause_seconds_sum{${demo}} ${pauseMs / 1000}`,
+        `moeshift_service_strategy_switches_total{${demo},strategy="overlapped"} 1`,
+        `moeshift_service_switch_moved_bytes_total{${demo},strategy="overlapped"} 208`,
+        `moeshift_service_switch_recomputed_tokens_total{${demo},strategy="overlapped"} 6`,
+        `moeshift_service_switch_recomputed_tokens_total{${demo},strategy="inPlace"} 0`,
       ]),
     );
   });

@@ -8,7 +8,7 @@ import { areaOf } from "../../src/parallel/placement.js";
 import { range } from "../../src/support/collections.js";
 import { sampleOf } from "../../src/view/sample.js";
 import { historyMs, sampleIntervalMs } from "../../src/view/state.js";
-import { outlineOf, shardOf } from "../../src/view/units.js";
+import { outlineOf, shardOf, unitsOf } from "../../src/view/units.js";
 import { World } from "../controllers/world.js";
 import { fixtureFolder } from "../support/fixtures.js";
 import { setStatus, subjects, viewOf } from "./support.js";
@@ -66,6 +66,34 @@ describe("the view's state", () => {
     expect(after.samples.at(-1).running).toEqual({ tp: 10 });
     expect(after.samples[0].atMs).toBeGreaterThan(before.nowMs);
     expect(after.digest.switches).toMatchObject([{ from: "ep", to: "tp", reason: "a test", pauseMs }]);
+  });
+
+  it("shows a vLLM unit through a switch by reshard", async () => {
+    const world = await World.create(3);
+    world.engines.capabilities = { ...world.engines.capabilities, strategies: ["reshard", "restart"] };
+    await world.applyService({ engine: "vllm", switchStrategy: "reshard", layout: "ep", nodesPerUnit: 3 });
+    await world.untilReady();
+    world.engines.signals.running = 5;
+    const view = await viewOf(world);
+    const before = await view.look();
+    const held = before.units[0].nodes.flatMap(({ ranks }) => ranks.map(({ experts: [start, end] }) => end - start));
+    expect(held).toEqual([22, 22, 21, 21, 21, 21]);
+
+    await world.requestSwitch("s", { to: "tp" });
+    await world.untilSwitch("s", "Succeeded");
+    const after = await view.look(before.nowMs);
+    expect(after.units[0].nodes[2].ranks[1]).toEqual({ rank: 5, experts: [0, 128], slice: [1, 2], heads: [16, 32] });
+    expect(after.samples.at(-1).running).toEqual({ tp: 15 });
+    expect(after.digest.switches).toMatchObject([
+      { strategy: "reshard", pauseMs: 1, bytesMoved: 312, requestsMoved: 3, tokensRecomputed: 9 },
+    ]);
+  });
+
+  it("gives no count of sequences for a node whose requests go to another", async () => {
+    const world = await World.serving();
+    const report = world.agent(1).report();
+    const [{ nodes }] = unitsOf([report, { ...report, capabilities: { ...report.capabilities, fronts: 0 } }]);
+    expect(nodes.map(({ sequences }) => sequences)).toEqual([0, undefined]);
   });
 
   it("has nothing of other services, of the spec's secrets or of any message", async () => {

@@ -6,8 +6,9 @@ import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
 import type { MemoryCluster } from "../../local/memory-cluster.js";
 import { sumOf } from "../../support/collections.js";
-import { bytes, count, duration } from "../../support/words.js";
+import { count, duration } from "../../support/words.js";
 import type { Screen } from "./screen.js";
+import { SwitchTotals } from "./switch-totals.js";
 import { trainingNews } from "./training.js";
 import { change, outcome, progress } from "./words.js";
 
@@ -17,7 +18,7 @@ const waitNoticeMs = 20_000;
 export class Narrator {
   private readonly startedMs = Date.now();
   private readonly seenReady = new Set<string>();
-  private readonly switched = { count: 0, pauseMs: 0, bytes: 0 };
+  private readonly switched = new SwitchTotals();
 
   constructor(
     private readonly cluster: MemoryCluster,
@@ -42,9 +43,7 @@ export class Narrator {
       sumOf(jobs, ({ samplesDone = 0 }) => samplesDone),
       "sample",
     );
-    const { count: switches, pauseMs, bytes: moved } = this.switched;
-    const cost = switches > 0 ? ` (paused ${duration(pauseMs)}, moved ${bytes(moved)})` : "";
-    const work = `${jobs.length > 0 ? `${samples}, ` : ""}${count(switches, "switch")}${cost}`;
+    const work = `${jobs.length > 0 ? `${samples}, ` : ""}${this.switched.describe()}`;
     return `Summary: ${work} in ${duration(Date.now() - this.startedMs)}`;
   }
 
@@ -111,11 +110,7 @@ export class Narrator {
       this.screen.say(`Switching ${spec.service} unit ${spec.unit} ${change(request)}: ${status.reason}`);
     }
     if (isFinished(request)) this.screen.say(outcome(request));
-    if (status?.phase === "Succeeded" && status.plan) {
-      this.switched.count++;
-      this.switched.pauseMs += status.pauseMs ?? 0;
-      this.switched.bytes += status.bytesMoved ?? 0;
-    }
+    if (status) this.switched.add(status);
   }
 
   private job(job: RolloutJob, previous: RolloutJob | undefined): void {

@@ -6,7 +6,7 @@ import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
 import type { TrainingJob } from "../../api/training-job.js";
 import { keyText, type ObjectKey } from "../../kube/objects.js";
-import { bytes, duration } from "../../support/words.js";
+import { bytes, count, duration } from "../../support/words.js";
 import { change, progress } from "./words.js";
 
 const recentSwitches = 10;
@@ -80,10 +80,14 @@ export function overviewText({ pools, services, switches, jobs, trainingJobs }: 
       UNIT: ({ spec }) => `${spec.service} ${spec.unit}`,
       CHANGE: change,
       PHASE: ({ status }) => status?.phase,
+      STRATEGY: ({ status }) => status?.plan?.strategy,
       PAUSE: ({ status }) => (status?.pauseMs === undefined ? undefined : duration(status.pauseMs)),
       MOVED: ({ status }) => (status?.bytesMoved === undefined ? undefined : bytes(status.bytesMoved)),
+      RECOMPUTED: ({ status }) =>
+        status?.tokensRecomputed === undefined ? undefined : count(status.tokensRecomputed, "token"),
       AGE: ({ metadata }) => duration(Math.max(0, nowMs - Date.parse(metadata.creationTimestamp))),
       REASON: ({ status }) => status?.message ?? status?.reason,
+      FALLBACK: ({ status }) => status?.fallbackReason,
     }),
     table(jobs, {
       JOB: ({ metadata }) => name(metadata),

@@ -1,4 +1,4 @@
-import type { LayoutSwitch } from "../../api/layout-switch.js";
+import type { LayoutSwitch, LayoutSwitchStatus } from "../../api/layout-switch.js";
 import type { RolloutJobStatus } from "../../api/rollout-job.js";
 import { bytes, count, duration } from "../../support/words.js";
 
@@ -15,9 +15,17 @@ export function outcome(request: LayoutSwitch): string {
   const subject = `${spec.service} unit ${spec.unit}`;
   if (status?.phase !== "Succeeded") return `${subject} did not switch ${change(request)}: ${status?.message}`;
   if (!status.plan) return `${spec.service} ${status.message}`;
-  const { seconds = 0, pauseMs = 0, bytesMoved = 0, requestsMoved = 0 } = status;
-  const figures = `paused ${duration(pauseMs)}, moved ${bytes(bytesMoved)} and ${count(requestsMoved, "sequence")}`;
-  return `${subject} switched ${change(request)} in ${duration(seconds * 1000)}: ${figures}`;
+  const how = `in ${duration((status.seconds ?? 0) * 1000)} by ${status.plan.strategy}`;
+  const fallback = status.fallbackReason ? `; it fell back, since ${status.fallbackReason}` : "";
+  return `${subject} switched ${change(request)} ${how}: ${cost(status)}${fallback}`;
+}
+
+export type SwitchCost = Pick<LayoutSwitchStatus, "pauseMs" | "bytesMoved" | "requestsMoved" | "tokensRecomputed">;
+
+/** Such as `paused 12 ms, moved 1.2 MB and 4 sequences, recomputed 0 tokens`. */
+export function cost({ pauseMs = 0, bytesMoved = 0, requestsMoved = 0, tokensRecomputed }: SwitchCost): string {
+  const recomputed = tokensRecomputed === undefined ? "" : `, recomputed ${count(tokensRecomputed, "token")}`;
+  return `paused ${duration(pauseMs)}, moved ${bytes(bytesMoved)} and ${count(requestsMoved, "sequence")}${recomputed}`;
 }
 
 export function progress({ samplesDone = 0, samplesTotal = 0, tokens = 0, secondsLeft }: RolloutJobStatus): string {

@@ -17,7 +17,7 @@ byId("load").append(batch.element);
 export function render(state: ViewState, samples: Sample[], windowMs: number): void {
   const { model, digest, unitsLeftOut } = state;
   renderHeader(state);
-  units.show(state.units.map((unit) => ({ ...unit, model })));
+  units.show(state.units.map((unit) => ({ ...unit, model, engine: digest?.engine })));
   write(byId("left-out"), unitsLeftOut > 0 ? `And ${count(unitsLeftOut, "more unit")}, which the charts include.` : "");
   const timeline = timelineOf(samples, digest?.switches ?? [], state.nowMs, windowMs);
   batch.show(timeline);

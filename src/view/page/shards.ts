@@ -12,23 +12,29 @@ const meanings: Record<Layout, string> = {
   cp: "Context parallel: sliced as in tp, with each sequence spread over all nodes.",
 };
 const denseEp = "Data parallel: the model has no experts, so each rank holds all of it.";
+const outsideCp = "Context parallel: sliced as in tp, with each sequence spread over the devices of a node.";
+
+function meaningOf(layout: Layout, model: ModelOutline | undefined, engine = "builtin"): string {
+  if (layout === "ep" && model?.experts === 0) return denseEp;
+  return layout === "cp" && engine !== "builtin" ? outsideCp : meanings[layout];
+}
 
 /** Past this many, the lines between cells would hide them. */
 const maxCells = 16;
 
-export function unitWidget(): Widget<With<UnitView>> {
+export function unitWidget(): Widget<With<UnitView> & { engine?: string }> {
   const [title, layout, phase] = [make("h3"), make("span", "pill"), make("span", "pill end")];
   const meaning = make("p", "quiet");
   const nodes = list(make("div", "nodes"), ({ slot, host }) => `${slot} ${host}`, nodeWidget);
   const element = make("article", "unit", make("div", "line", title, layout, phase), meaning, nodes.element);
   return {
     element,
-    show({ model, ...unit }): void {
+    show({ model, engine, ...unit }): void {
       element.dataset.tone = unit.layout ?? "quiet";
       write(title, `Unit ${unit.index}`);
       write(layout, unit.layout ?? "");
       write(phase, unit.phase, phaseTone(unit.phase));
-      write(meaning, unit.layout === "ep" && model?.experts === 0 ? denseEp : unit.layout ? meanings[unit.layout] : "");
+      write(meaning, unit.layout ? meaningOf(unit.layout, model, engine) : "");
       nodes.show(unit.nodes.map((node) => ({ ...node, model })));
     },
   };
@@ -42,7 +48,9 @@ function nodeWidget(): Widget<With<NodeView>> {
     show({ model, kvUsed, ...node }): void {
       write(title, node.host ?? `Node ${node.slot}`);
       write(activity, node.activity ?? "", node.activity === "failed" ? "bad" : "quiet");
-      write(load, facts(count(node.sequences, "sequence"), kvUsed !== undefined && `KV ${Math.round(kvUsed * 100)}%`));
+      const sequences =
+        node.sequences === undefined ? "load is shown on the first node" : count(node.sequences, "sequence");
+      write(load, facts(sequences, kvUsed !== undefined && `KV ${Math.round(kvUsed * 100)}%`));
       ranks.show(model ? node.ranks.map((shard) => ({ ...shard, model })) : []);
     },
   };

@@ -23,11 +23,13 @@ export function switchWidget(): Widget<SwitchDigest> {
   };
 }
 
-function figuresOf({ name, phase, strategy, seconds, bytesMoved, requestsMoved }: SwitchDigest): string {
+function figuresOf(change: SwitchDigest): string {
+  const { name, phase, strategy, seconds, bytesMoved, requestsMoved, tokensRecomputed } = change;
   if (phase === "Failed") return `moeshift status gives the cause, under ${name}`;
   return facts(
     strategy,
     seconds !== undefined && `took ${duration(seconds * 1000)}`,
     bytesMoved !== undefined && `moved ${bytes(bytesMoved)} and ${count(requestsMoved ?? 0, "sequence")}`,
+    tokensRecomputed !== undefined && `recomputed ${count(tokensRecomputed, "token")}`,
   );
 }
