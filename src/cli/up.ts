@@ -9,6 +9,7 @@ import { kernelWarning } from "./kernels.js";
 import { startLocalMode } from "./local-mode.js";
 import { localize } from "./manifest/localize.js";
 import { readManifests } from "./manifest/manifest.js";
+import { interruptedCode } from "./options.js";
 import { watchOutcome } from "./up-outcome.js";
 import { Narrator } from "./view/narrator.js";
 import { Screen } from "./view/screen.js";
@@ -26,9 +27,6 @@ interface RunOptions extends Omit<UpOptions, "filename"> {
   /** Lines to print once the manifest's work is done. */
   conclusion?(): string[];
 }
-
-/** What a shell reports for a command that Ctrl-C ended. */
-const interruptedCode = 130;
 
 export async function up({ filename, ...options }: UpOptions): Promise<void> {
   await runLocally(localize(await readManifests(filename)), options);

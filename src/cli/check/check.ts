@@ -3,12 +3,16 @@ import type { MoEService, UnitStatus } from "../../api/moe-service.js";
 import { longestOutageMs } from "../../api/outside-engine.js";
 import { type Client, connect } from "../../client/client.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
-import { at } from "../../support/collections.js";
-import { InputError } from "../../support/errors.js";
-import type { TargetOptions } from "../options.js";
-import { findService, requestSwitch } from "../switch.js";
-import { type CheckReport, type LayoutResult, printReport, type SwitchResult } from "./report.js";
-import { agreement, burst, type Streamed, startsDifferently, type TrafficOptions, under } from "./traffic.js";
+import { withDeadline } from "../../support/deadline.js";
+import { InputError, messageOf } from "../../support/errors.js";
+import { shutdownSignal } from "../../support/shutdown.js";
+import { unlessAborted } from "../../support/unless-aborted.js";
+import { interruptedCode, type TargetOptions } from "../options.js";
+import { findService } from "../switch.js";
+import { type CheckRecord, writeReport } from "./markdown.js";
+import { faultAmong, measureLayout, measureLeg } from "./measure.js";
+import { type CheckReport, findingsOf, printReport } from "./report.js";
+import { burst } from "./traffic.js";
 
 export interface CheckOptions extends TargetOptions {
   url?: string;
@@ -18,45 +22,87 @@ export interface CheckOptions extends TargetOptions {
   streams: number;
   tokens: number;
   output?: "json";
+  report?: string;
 }
+
+/** How long a check that is ending waits for the service's last state. */
+const lastLookMs = 5000;
 
 /** Streams in the present layout, in another, and in the first again, with each switch under load. True if all went well. */
 export async function checkService(name: string, options: CheckOptions): Promise<boolean> {
-  const url = gatewayUrl(name, options);
-  const client = await connect(options);
+  const { unit, to, strategy, streams, tokens } = options;
+  const record: CheckRecord = {
+    ...{ name, startedAt: new Date(), settings: { unit, to, strategy, streams, tokens } },
+    ...{ layouts: [], switches: [], cutShort: "it was still running when this was written" },
+  };
+  // The file is written after every step, so that even a check that is killed leaves one.
+  const save = (): void => void (options.report && writeReport(options.report, record));
+  const interrupted = shutdownSignal();
+  save();
+  let client: Client | undefined;
+  try {
+    const url = gatewayUrl(name, options);
+    client = await unlessAborted(connect(options), interrupted);
+    await unlessAborted(measure(client, url, record, save), interrupted);
+    record.service = await unlessAborted(findService(client, name), interrupted);
+    record.cutShort = undefined;
+  } catch (error) {
+    record.cutShort = messageOf(error);
+    if (client && record.service && options.report) {
+      const before = record.service;
+      record.service = await withDeadline(findService(client, name), lastLookMs, name).catch(() => before);
+    }
+    save();
+    if (!interrupted.aborted) throw error;
+    console.error(`The check was ${record.cutShort}. The unit may be left in the other layout.`);
+    process.exit(interruptedCode);
+  }
+  const report = reportOf(record, record.service);
+  if (options.output === "json") console.log(JSON.stringify(report, null, 2));
+  else printReport(report);
+  save();
+  return report.passed;
+}
+
+/** Fills in the record step by step. */
+async function measure(client: Client, url: string, record: CheckRecord, save: () => void): Promise<void> {
+  const { name, layouts, switches } = record;
+  const { unit, strategy, streams, tokens } = record.settings;
   const service = await findService(client, name);
-  const from = servingUnit(service, options.unit).layout;
-  const to = options.to ?? (from === "tp" ? "ep" : "tp");
-  if (to === from) throw new InputError(`unit ${options.unit} is in ${from} already; --to names the layout to try`);
-  const { streams, tokens } = options;
+  record.service = service;
+  // Pools are cluster-scoped, and a namespace's user may not be allowed to read them.
+  record.pool = await client.get("GPUPool", service.spec.pool).catch(() => undefined);
+  save();
+  const from = servingUnit(service, unit).layout;
+  const to = record.settings.to ?? (from === "tp" ? "ep" : "tp");
+  if (to === from) throw new InputError(`unit ${unit} is in ${from} already; --to names the layout to try`);
   const timeoutMs = longestOutageMs(service.spec);
   const traffic = { url, apiKey: process.env.MOESHIFT_API_KEY, model: name, streams, tokens, timeoutMs };
 
   const baseline = await burst(traffic);
   const fault = faultAmong(baseline);
   if (fault) throw new InputError(`${url} does not serve ${name}: ${fault}`);
-  const layouts = [summarize(from, baseline, baseline)];
-  const switches: SwitchResult[] = [];
+  layouts.push(measureLayout(from, baseline, baseline));
   for (const leg of [
     { from, to },
     { from: to, to: from },
   ]) {
-    const result = await measureSwitch(client, service, leg, traffic, options);
-    switches.push(result);
-    if (!result.succeeded) break;
-    layouts.push(summarize(leg.to, await burst(traffic), baseline));
+    save();
+    const noise = Math.max(...layouts.map(({ logprobDeviation }) => logprobDeviation));
+    const layout = await measureLeg({ client, service, unit, strategy, traffic, baseline }, leg, noise, (result) => {
+      switches.push(result);
+      save();
+    });
+    if (!layout) break;
+    layouts.push(layout);
   }
-  const report: CheckReport = {
-    service: name,
-    engine: service.spec.engine,
-    passed: switches.every(({ succeeded }) => succeeded) && ![...layouts, ...switches].some((one) => one.fault),
-    limitations: conditionOf(await findService(client, name), "Limited")?.message,
-    layouts,
-    switches,
-  };
-  if (options.output === "json") console.log(JSON.stringify(report, null, 2));
-  else printReport(report);
-  return report.passed;
+}
+
+function reportOf({ name, layouts, switches }: CheckRecord, service: MoEService): CheckReport {
+  const findings = findingsOf({ layouts, switches });
+  const limitations = conditionOf(service, "Limited")?.message;
+  const passed = findings.length === 0;
+  return { service: name, engine: service.spec.engine, passed, limitations, layouts, switches, findings };
 }
 
 function gatewayUrl(name: string, { url, server }: CheckOptions): string {
@@ -76,48 +122,4 @@ function servingUnit(service: MoEService, index: number): UnitStatus {
   if (!unit) throw new InputError(`service ${name} has no unit ${index}`);
   if (unit.phase === "Serving") return unit;
   throw new InputError(`unit ${index} of ${name} is not serving: ${unit.message ?? unit.lastFailure ?? unit.phase}`);
-}
-
-function faultAmong(streams: Streamed[]): string | undefined {
-  return streams.find(({ fault }) => fault)?.fault;
-}
-
-function summarize(layout: Layout, streams: Streamed[], baseline: Streamed[]): LayoutResult {
-  const median = (field: "firstTokenMs" | "perTokenMs"): number =>
-    at(
-      streams.map((one) => one[field]).sort((a, b) => a - b),
-      streams.length >> 1,
-    );
-  const strange = startsDifferently(streams, baseline) ? "most streams begin with other tokens than before" : undefined;
-  const broken = faultAmong(streams);
-  const sameTokens = agreement(streams, baseline);
-  return {
-    layout,
-    firstTokenMs: median("firstTokenMs"),
-    perTokenMs: median("perTokenMs"),
-    sameTokens,
-    fault: broken ? `a stream broke: ${broken}` : strange,
-  };
-}
-
-async function measureSwitch(
-  client: Client,
-  service: MoEService,
-  { from, to }: { from: Layout; to: Layout },
-  traffic: TrafficOptions,
-  { unit, strategy }: CheckOptions,
-): Promise<SwitchResult> {
-  const spec = { unit, to, strategy, timeout: `${Math.ceil(traffic.timeoutMs / 1000)}s`, reason: "moeshift check" };
-  const { result, streams } = await under(traffic, () => requestSwitch(client, service, spec));
-  const { phase, message, plan, seconds, pauseMs, requestsMoved } = result.status ?? {};
-  const succeeded = phase === "Succeeded" && plan !== undefined;
-  const cause =
-    phase === "Succeeded" ? `the unit had gone to ${to} by itself; set policy.dryRun while you check` : message;
-  return {
-    ...{ from, to, strategy: plan?.strategy, succeeded, seconds, pauseMs, requestsMoved },
-    longestGapMs: streams.reduce((longest, { longestGapMs }) => Math.max(longest, longestGapMs), 0),
-    streams: streams.length,
-    streamsBroken: streams.filter(({ fault }) => fault).length,
-    fault: succeeded ? faultAmong(streams) : cause,
-  };
 }

@@ -6,7 +6,9 @@ import { serverEvents } from "../../support/server-events.js";
 
 const choiceSchema = z.object({
   token_ids: z.array(z.int()).default([]),
-  logprobs: z.object({ token_logprobs: z.array(z.number()) }).nullish(),
+  logprobs: z
+    .object({ token_logprobs: z.array(z.number()), top_logprobs: z.array(z.record(z.string(), z.number())).nullish() })
+    .nullish(),
 });
 
 const eventSchema = z.object({

@@ -1,5 +1,6 @@
-import { range, sumOf } from "../../support/collections.js";
+import { at, range, sumOf } from "../../support/collections.js";
 import { messageOf } from "../../support/errors.js";
+import type { Completed } from "./compare.js";
 import { streamCompletion } from "./completions.js";
 
 export interface TrafficOptions {
@@ -11,44 +12,65 @@ export interface TrafficOptions {
   timeoutMs: number;
 }
 
-export interface Streamed {
-  tokenIds: number[];
+export interface Streamed extends Completed {
   firstTokenMs: number;
   perTokenMs: number;
   /** The longest wait for a token, the first included. */
   longestGapMs: number;
+  /** The longest wait between two tokens, and the position of the token that ended it. */
+  stall: { ms: number; position: number };
   /** Why it did not bring exactly the tokens asked for. */
   fault?: string;
 }
+
+/** Streams differ in subject, so that one with another's KV does not pass for right. */
+const subjects = [
+  "why the sky is blue",
+  "how to multiply 47 by 83",
+  "how bread is baked",
+  "how a binary search works",
+  "how a bill becomes a law",
+  "why the seasons change",
+  "how to tune a guitar",
+  "how a vaccine works",
+];
+const likeliestTokens = 5;
 
 /** One greedy stream for each of the same prompts, all at once. */
 export function burst(options: TrafficOptions): Promise<Streamed[]> {
   return Promise.all(range(options.streams).map((index) => stream(options, index)));
 }
 
-/** Starts `work` once every stream flows, and keeps them going, again and again, for as long as it takes. */
-export async function under<T>(
+/**
+ * Starts `work` once every stream flows, and keeps them going, again and again, for as long as it takes. A lane has
+ * what `keep` made of each stream of one prompt.
+ */
+export async function under<T, Kept>(
   options: TrafficOptions,
   work: () => Promise<T>,
-): Promise<{ result: T; streams: Streamed[] }> {
-  const streams: Streamed[] = [];
+  keep: (one: Streamed, index: number) => Kept,
+): Promise<{ result: T; lanes: Kept[][] }> {
   let busy = true;
-  const repeat = async (index: number, flows: () => void): Promise<void> => {
-    while (busy) {
-      const one = await stream(options, index, flows);
-      streams.push(one);
-      if (one.fault) return;
+  const repeat = async (index: number, flows: () => void): Promise<Kept[]> => {
+    const lane: Kept[] = [];
+    // The first streams have unequal lengths, so that a switch finds the lanes at unequal positions, some of them early.
+    let tokens = Math.max(2, Math.ceil((options.tokens * (index + 1)) / options.streams));
+    for (; busy; tokens = options.tokens) {
+      const one = await stream({ ...options, tokens }, index, flows);
+      lane.push(keep(one, index));
+      if (one.fault) break;
     }
+    return lane;
   };
-  const traffic: Promise<void>[] = [];
+  const lanes: Promise<Kept[]>[] = [];
   const begin = (index: number): Promise<void> =>
-    new Promise((flows) => traffic.push(repeat(index, flows).then(flows)));
+    new Promise((flows) => lanes.push(repeat(index, flows).finally(flows)));
   await Promise.all(range(options.streams).map(begin));
   const result = await work().finally(() => {
     busy = false;
-    return Promise.all(traffic);
+    return Promise.all(lanes);
   });
-  return { result, streams };
+  return { result, lanes: await Promise.all(lanes) };
 }
 
 /** The share of tokens that come before each stream's first difference. */
@@ -76,7 +98,7 @@ async function stream(
   index: number,
   onToken = (): void => {},
 ): Promise<Streamed> {
-  const prompt = `Question ${index + 1}. Explain, step by step, why the sky is blue.`;
+  const prompt = `Question ${index + 1}. Explain, step by step, ${at(subjects, index % subjects.length)}.`;
   const body = {
     model,
     prompt,
@@ -84,22 +106,37 @@ async function stream(
     temperature: 0,
     ignore_eos: true,
     return_token_ids: true,
+    logprobs: likeliestTokens,
+    logprobs_mode: "raw",
+    return_tokens_as_token_ids: true,
     stream: true,
   };
-  const result: Streamed = { tokenIds: [], firstTokenMs: 0, perTokenMs: 0, longestGapMs: 0 };
+  const result: Streamed = {
+    tokenIds: [],
+    topLogprobs: [],
+    firstTokenMs: 0,
+    perTokenMs: 0,
+    longestGapMs: 0,
+    stall: { ms: 0, position: 0 },
+  };
   const startedMs = performance.now();
   let lastMs = startedMs;
   try {
-    for await (const { token_ids } of streamCompletion({ url, apiKey, body, signal: AbortSignal.timeout(timeoutMs) })) {
+    const signal = AbortSignal.timeout(timeoutMs);
+    for await (const { token_ids, logprobs } of streamCompletion({ url, apiKey, body, signal })) {
       if (token_ids.length === 0) continue;
       const nowMs = performance.now();
       result.firstTokenMs ||= nowMs - startedMs;
       result.longestGapMs = Math.max(result.longestGapMs, nowMs - lastMs);
+      const position = result.tokenIds.length;
+      if (position > 0 && nowMs - lastMs > result.stall.ms) result.stall = { ms: nowMs - lastMs, position };
       result.tokenIds.push(...token_ids);
+      result.topLogprobs.push(...(logprobs?.top_logprobs ?? []));
       lastMs = nowMs;
       onToken();
     }
     if (result.tokenIds.length !== tokens) throw new Error(`it brought ${result.tokenIds.length} of ${tokens} tokens`);
+    if (result.topLogprobs.length !== tokens) throw new Error("some of its tokens came without logprobs");
   } catch (error) {
     return { ...result, fault: messageOf(error) };
   }

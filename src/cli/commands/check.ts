@@ -13,6 +13,7 @@ export function register(program: Command): void {
     .addOption(new Option("--strategy <name>", "how to switch; the default is the service's").choices(strategies))
     .option("--streams <n>", "streams at a time", wholeNumber(1, 4096), 16)
     .option("--tokens <n>", "tokens in each", wholeNumber(2, 1_000_000), 256)
+    .option("--report <file>", "also write a Markdown report, fit for a bug report, however the check ends")
     .addOption(new Option("-o, --output <format>", "for scripts").choices(["json"]))
     .action(async (service: string, options: CheckOptions) => {
       const { checkService } = await import("../check/check.js");
