@@ -8,14 +8,15 @@ import type { LocalService } from "../support/local-service.js";
 import { median } from "../support/statistics.js";
 import { promptOf } from "../support/workloads.js";
 
-const [promptTokens, settlingTokens, timedTokens] = [16, 8, 16];
+const [settlingTokens, timedTokens] = [8, 16];
 
-/** Streams `batch` completions. Returns the time between their tokens before `event`, and the longest from then on. */
+/** Streams `batch` completions. Returns the time between their tokens before `events`, and the longest during each. */
 export async function gapsAround(
   service: LocalService,
   batch: number,
-  event: () => Promise<unknown>,
-): Promise<{ stepMs: number; longestMs: number }> {
+  events: (() => Promise<unknown>)[],
+  promptTokens = 16,
+): Promise<{ stepMs: number; longestMs: number[] }> {
   const done = new AbortController();
   setMaxListeners(0, done.signal);
   const arrivals = range(batch).map((): number[] => []);
@@ -41,10 +42,15 @@ export async function gapsAround(
     await advance(settlingTokens);
     const steadyAtMs = performance.now();
     await advance(timedTokens);
-    const [stepMs, eventAtMs] = [median(gapsSince(steadyAtMs)), performance.now()];
-    await event();
-    await advance(settlingTokens);
-    return { stepMs, longestMs: gapsSince(eventAtMs).reduce((a, b) => Math.max(a, b)) };
+    const stepMs = median(gapsSince(steadyAtMs));
+    const longestMs: number[] = [];
+    for (const event of events) {
+      const eventAtMs = performance.now();
+      await event();
+      await advance(settlingTokens);
+      longestMs.push(gapsSince(eventAtMs).reduce((a, b) => Math.max(a, b)));
+    }
+    return { stepMs, longestMs };
   } finally {
     done.abort();
     await Promise.allSettled(streams);

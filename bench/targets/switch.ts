@@ -59,10 +59,10 @@ async function convert(service: LocalService, repeats: number): Promise<Conversi
 async function interruptions(service: LocalService, repeats: number): Promise<Result[]> {
   const gapsOf = async (event: (turn: number) => Promise<unknown>): Promise<[number, number]> => {
     const runs = await repeated(repeats, async (turn) => {
-      const gaps = await gapsAround(service, batch, () => event(turn));
+      const { stepMs, longestMs } = await gapsAround(service, batch, [() => event(turn)]);
       await service.change({ layout: "ep" });
       await service.switch({ to: "ep" });
-      return gaps;
+      return { stepMs, longestMs: at(longestMs, 0) };
     });
     return [median(runs.map(({ stepMs }) => stepMs)), median(runs.map(({ longestMs }) => longestMs))];
   };

@@ -16,6 +16,7 @@ import { Handover } from "./reshard/handover.js";
 import { Rounds } from "./rounds.js";
 import type { Host, Server } from "./server/server.js";
 import { Servers } from "./servers.js";
+import { startModeOf } from "./start-mode.js";
 import { Transitions } from "./transitions.js";
 import { Updater } from "./updater.js";
 
@@ -65,13 +66,14 @@ export class Driver implements Engine {
     const { offered, limitations } = layoutsOf(this.host.dialect, this.host.site);
     const { avoided } = this.experience;
     const failures = [...avoided].map(([layout, reason]) => `the policy keeps off ${layout}, since ${reason}`);
+    const restarts = this.experience.unfaithful.map((layout) => `${this.host.dialect.title} reloads weights wrongly in ${layout}, so each update restarts it`);
     return {
       ...this.reach,
       layouts: offered,
       avoids: [...avoided.keys()],
       strategies: this.strategies(),
       resizes: false,
-      limitations: [...limitations, ...this.servers.limitations, ...failures],
+      limitations: [...limitations, ...this.servers.limitations, ...failures, ...restarts],
     };
   }
 
@@ -150,14 +152,14 @@ export class Driver implements Engine {
   /** Waking a layout pauses for seconds, and starting one for minutes, which spare nodes can hide. */
   private strategies(): Strategy[] {
     if (this.servers.pair) return ["reshard", "surge", "restart"];
-    if (!this.servers.sleeps) return ["surge", "restart"];
+    if (!this.servers.mode.sleeps) return ["surge", "restart"];
     return this.servers.asleep ? ["sleep", "surge", "restart"] : ["surge", "sleep", "restart"];
   }
 
   /** Fixes what this node's servers are started with. */
   private settle({ members }: Arrangement, weights: Weights | undefined): void {
     this.servers.weights = checkpointOf(this.host.site.modelPath, weights);
-    this.servers.chooseStrategy(members.length);
+    this.servers.mode = startModeOf(this.host, members.length);
   }
 
   /** `sleep`, `surge` and `restart`: the gateways send every sample again, and the new layout prefills it. */

@@ -2,6 +2,7 @@ import { Timings } from "../engine/timings.js";
 import type { StepTiming, SwitchTiming } from "../protocol/reports.js";
 import { type Layout, layouts, type Strategy } from "../protocol/unit.js";
 import type { Clock } from "../support/clock.js";
+import type { ReloadOutcome } from "./verified-reload.js";
 
 /** The parts of a switch. `resume` is the wait for a replayed sequence's next token, which needs a new prefill. */
 type Part = "start" | "stop" | "sleep" | "wake" | "resume" | "reshard";
@@ -22,8 +23,7 @@ const hostBytesPerMs = 10e6;
 /** What this node has learnt of its engine: how long steps and switches take, and which layouts fail. */
 export class Experience {
   readonly timings = new Timings();
-  /** Whether a reload has been seen to give a layout the weights that a start gives it. */
-  readonly reloadsFaithfully = new Map<Layout, boolean>();
+  private readonly reloads = new Map<Layout, ReloadOutcome>();
   private readonly parts = new Map<string, number>();
   private readonly failures = new Map<Layout, { reason: string; untilMs: number }>();
 
@@ -37,6 +37,11 @@ export class Experience {
   get avoided(): Map<Layout, string> {
     const recent = [...this.failures].filter(([, { untilMs }]) => untilMs > this.clock.now());
     return new Map(recent.map(([layout, { reason }]) => [layout, reason]));
+  }
+
+  /** Layouts in which a reload has left other weights than a start does. */
+  get unfaithful(): Layout[] {
+    return layouts.filter((layout) => this.reloadProof(layout) === "unfaithful");
   }
 
   get lessons(): Lessons {
@@ -60,6 +65,16 @@ export class Experience {
 
   served(layout: Layout): void {
     this.failures.delete(layout);
+  }
+
+  reloadProof(layout: Layout): ReloadOutcome {
+    return this.reloads.get(layout) ?? "untested";
+  }
+
+  /** Returns whether the server now holds the new weights. */
+  reloaded(layout: Layout, outcome: ReloadOutcome): boolean {
+    if (outcome !== "untested") this.reloads.set(layout, outcome);
+    return outcome === "reloaded";
   }
 
   took(part: Part, layout: Layout, ms: number): void {

@@ -1,30 +1,23 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Arrangement, Layout, Member } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
-import { layoutObstacle, sleepObstacle } from "./abilities.js";
+import { layoutObstacle } from "./abilities.js";
 import type { Checkpoint } from "./checkpoint.js";
 import type { Experience } from "./experience.js";
-import { reshardMemory } from "./memory.js";
-import { reshardObstacle } from "./reshard/obstacle.js";
-import { ServerPair, type StartServer } from "./reshard/pair.js";
-import { proveBothDirections } from "./reshard/proof.js";
-import { reloadableOf, switchIdle } from "./reshard/reload.js";
+import type { ServerPair } from "./reshard/pair.js";
+import { reloadPair } from "./reshard/reload.js";
+import { startPair } from "./reshard/start.js";
 import { PeerLost, type Round } from "./rounds.js";
 import { probeContextTokens, probeStepMs } from "./server/probe.js";
 import { type Host, Server, type SpawnOptions } from "./server/server.js";
-import { type ReloadOutcome, reloadVerified } from "./verified-reload.js";
+import type { StartMode } from "./start-mode.js";
 
 const probeBatches = [1, 4, 16, 64, 256];
 const largestCpuBatch = 16;
 
 /** The servers on this node's devices: at most one that is awake, and one that sleeps or is paused. */
 export class Servers {
-  /** Whether servers are started so that they can sleep. */
-  sleeps = false;
-  /** Whether `ep` and `tp` are started as a pair that can reshard. */
-  reshards = false;
-  /** Why they are not started as the service's strategy asks, in sentences for a condition. */
-  private obstacles: string[] = [];
+  mode: StartMode = { sleeps: false, reshards: false, obstacles: [] };
   /** This node's share of the KV cache, in each layout that has run. */
   readonly kvTokens: Partial<Record<Layout, number>> = {};
   /** The longest sequence, in each layout that has run. */
@@ -55,33 +48,14 @@ export class Servers {
   }
 
   get limitations(): string[] {
-    const { title } = this.host.dialect;
-    const { lastPair, pair, experience } = this;
-    const unfaithful = [...experience.reloadsFaithfully].filter(([, faithful]) => !faithful);
-    const lostStandby = lastPair && !pair && this.alive().includes(lastPair.active);
-    return [
-      ...this.obstacles,
-      ...(lostStandby
-        ? [
-            `${title} cannot switch by reshard until both layouts start again: ${messageOf(lastPair.standby.ended.reason)}`,
-          ]
-        : []),
-      ...unfaithful.map(([layout]) => `${title} reloads weights wrongly in ${layout}, so each update restarts it`),
-    ];
+    const { lastPair } = this;
+    if (!lastPair || this.pair || !this.alive().includes(lastPair.active)) return this.mode.obstacles;
+    const cause = messageOf(lastPair.standby.ended.reason);
+    return [`${this.host.dialect.title} cannot switch by reshard until both layouts start again: ${cause}`];
   }
 
-  /** Decides how servers are started. `reshardFailure` is why a pair has just failed to start, if one has. */
-  chooseStrategy(nodes: number, reshardFailure?: string): void {
-    const { dialect, site, hostBytes } = this.host;
-    const { strategy = "sleep" } = site.settings;
-    const noReshard = strategy === "reshard" ? (reshardFailure ?? reshardObstacle(dialect, site, nodes)) : undefined;
-    const wantsSleep = strategy === "sleep" || noReshard !== undefined;
-    const noSleep = wantsSleep ? sleepObstacle(dialect, site, nodes, hostBytes) : undefined;
-    this.reshards = strategy === "reshard" && !noReshard;
-    this.sleeps = wantsSleep && !noSleep;
-    this.obstacles = [noReshard && `${dialect.title} cannot switch by reshard: ${noReshard}`, noSleep].flatMap(
-      (sentence) => sentence ?? [],
-    );
+  startsPair({ layout }: Arrangement): boolean {
+    return this.mode.reshards && layout !== "cp";
   }
 
   /** The nodes that must start `to` together. */
@@ -102,18 +76,11 @@ export class Servers {
 
   /** Has the server of `arrangement` hold `weights`: by a verified reload if it can, or else by a new start. */
   async refresh(server: Server, arrangement: Arrangement, round: Round): Promise<Server> {
-    if (!this.startsPair(arrangement))
+    if (!this.startsPair(arrangement)) {
       return (await this.rouse(server, round)) ? server : this.start(arrangement, round);
-    const { pair, experience, weights } = this;
-    const proven = experience.reloadsFaithfully.get(arrangement.layout);
-    const votes = await round.meet("pair", { reloads: pair !== undefined && proven !== false, proven });
-    if (pair && votes.every(({ reloads }) => reloads)) {
-      const provenByAll = votes.every((vote) => vote.proven);
-      const outcome = await reloadVerified(reloadableOf(this.host, pair, round), server.weights, weights, provenByAll);
-      pair.active.weights = pair.standby.weights = weights;
-      if (this.noteReload(arrangement.layout, outcome)) return server;
     }
-    return this.startPair(arrangement, round);
+    const outcome = await reloadPair(this.host, this.pair, this.weights, this.experience.reloadProof(server.layout), round);
+    return this.experience.reloaded(server.layout, outcome) ? server : this.startPair(arrangement, round);
   }
 
   /** Runs `work`. If it fails, what it started of `layout` is stopped, and the policy is told to keep off that. */
@@ -122,7 +89,7 @@ export class Servers {
       return await work();
     } catch (error) {
       if (!signal.aborted && !(error instanceof PeerLost)) this.experience.failed(layout, messageOf(error));
-      await this.stop((server) => this.reshards || (server.layout === layout && server.state !== "asleep"));
+      await this.stop((server) => server.layout === layout && server.state !== "asleep" && server.state !== "paused");
       throw error;
     }
   }
@@ -139,15 +106,6 @@ export class Servers {
         this.experience.timings.probed(grid, batch * copiesInStep(server, grid.nodes), probeContextTokens, stepMs);
       }
     });
-  }
-
-  /** Times both layouts of the pair, and the switches between them. */
-  async probePair(arrangement: Arrangement, round: Round): Promise<void> {
-    const { pair } = this;
-    for (let turn = 0; pair && turn < 2; turn++) {
-      await this.timedSwitch(pair, round);
-      await this.probe(pair.active, { ...arrangement, layout: pair.layout }, round);
-    }
   }
 
   sleep(server: Server, round: Round): Promise<void> {
@@ -180,39 +138,22 @@ export class Servers {
 
   /** False if the server cannot be trusted to read `weights`, and must be started again with them. */
   private async rouse(server: Server, round: Round): Promise<boolean> {
-    const proven = this.experience.reloadsFaithfully.get(server.layout);
-    if (proven === false && server.weights.serial !== this.weights.serial) return false;
-    const outcome = await server.rouse(this.weights, proven === true, round);
-    return outcome === undefined || this.noteReload(server.layout, outcome);
-  }
-
-  private noteReload(layout: Layout, outcome: ReloadOutcome): boolean {
-    if (outcome !== "untested") this.experience.reloadsFaithfully.set(layout, outcome === "reloaded");
-    return outcome === "reloaded";
-  }
-
-  startsPair({ layout }: Arrangement): boolean {
-    return this.reshards && layout !== "cp";
+    const proof = this.experience.reloadProof(server.layout);
+    if (proof === "unfaithful" && server.weights.serial !== this.weights.serial) return false;
+    const outcome = await server.rouse(this.weights, proof === "reloaded", round);
+    return outcome === undefined || this.experience.reloaded(server.layout, outcome);
   }
 
   private async startPair(to: Arrangement, round: Round): Promise<Server> {
     const { host, experience } = this;
-    const { kvBytes } = reshardMemory(host.site, to.members.length);
-    const start: StartServer = (layout, settings, owner) =>
-      this.launch({ ...to, layout }, { reshard: { settings, kvBytes }, owner }, round);
+    const start = (): Promise<ServerPair> =>
+      startPair(host, experience, to, (one, options) => this.launch(one, options, round), round);
     await this.stop();
-    return experience.time("start", to.layout, async () => {
-      const pair = await ServerPair.start(host, to.members, start, round);
-      await proveBothDirections(host, pair, round);
-      do await this.timedSwitch(pair, round);
-      while (pair.layout !== to.layout);
-      this.lastPair = pair;
-      return pair.active;
+    this.lastPair = await experience.time("start", to.layout, start).catch(async (error) => {
+      await this.stop();
+      throw error;
     });
-  }
-
-  private timedSwitch(pair: ServerPair, round: Round): Promise<void> {
-    return this.experience.time("reshard", pair.standby.layout, () => switchIdle(this.host, pair, round));
+    return this.lastPair.active;
   }
 
   private async start(to: Arrangement, round: Round): Promise<Server> {
@@ -221,7 +162,7 @@ export class Servers {
   }
 
   private async launch(to: Arrangement, options: Partial<SpawnOptions>, round: Round): Promise<Server> {
-    const server = await Server.spawn(this.host, to, { weights: this.weights, sleeps: this.sleeps, ...options }, round);
+    const server = await Server.spawn(this.host, to, { weights: this.weights, sleeps: this.mode.sleeps, ...options }, round);
     this.running.set(to.layout, server);
     await server.ready(round);
     this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;

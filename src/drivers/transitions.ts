@@ -4,9 +4,11 @@ import { messageOf } from "../support/errors.js";
 import { layoutsOf } from "./abilities.js";
 import type { Experience } from "./experience.js";
 import type { ReshardFigures } from "./reshard/pair.js";
+import { switchIdle } from "./reshard/reload.js";
 import { PeerLost, type Round, type Rounds } from "./rounds.js";
 import { type Host, Server } from "./server/server.js";
 import type { Servers } from "./servers.js";
+import { startModeOf } from "./start-mode.js";
 import type { Streams } from "./streams.js";
 
 /** The ways in which a unit's nodes get their servers into a layout, in step where they must be. */
@@ -24,13 +26,13 @@ export class Transitions {
     const cold = await this.rounds.run(`${to.epoch} census`, to.members, signal, async (round) => {
       const isSound = ({ state, layout, members }: Server): boolean =>
         state === "asleep" || (state === "awake" && layout === to.layout && members.length === 1);
-      await servers.stop((server) => servers.reshards || !isSound(server));
+      await servers.stop((server) => servers.mode.reshards || !isSound(server));
       await this.shareLessons(round);
       return (await round.meet("emptiness", servers.isEmpty)).every(Boolean);
     });
-    const pair = servers.startsPair(to) ? await this.loadPair(to, calibrate, signal) : undefined;
+    const pair = servers.startsPair(to) ? await this.loadPair(to, calibrate && !experience.hasProbed(to.layout), signal) : undefined;
     if (pair) return pair;
-    const pinnedToSleep = servers.sleeps && this.host.site.settings.strategy !== undefined;
+    const pinnedToSleep = servers.mode.sleeps && this.host.site.settings.strategy !== undefined;
     if (cold && (calibrate || pinnedToSleep)) await this.rehearse(to, calibrate, signal);
     const probes = calibrate && cold && !experience.hasProbed(to.layout);
     return servers.attempt(to.layout, signal, () =>
@@ -70,7 +72,11 @@ export class Transitions {
       experience.served(to.layout);
       return [pair.active, figures];
     };
-    return servers.attempt(to.layout, signal, () => this.rounds.run(`${to.epoch} reshard`, to.members, signal, work));
+    const move = (): Promise<[Server, ReshardFigures]> => this.rounds.run(`${to.epoch} reshard`, to.members, signal, work);
+    return servers.attempt(to.layout, signal, move).catch(async (error) => {
+      await servers.stop();
+      throw error;
+    });
   }
 
   /** Has every node read the weights that `servers` names. A sleeping layout catches up when it wakes. */
@@ -116,18 +122,22 @@ export class Transitions {
 
   /** If the servers cannot prove that they reshard rightly, the unit does without that strategy. */
   private async loadPair(to: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<Server | undefined> {
-    const { servers, experience } = this;
+    const { servers } = this;
     try {
       return await this.rounds.run(`${to.epoch} pair`, to.members, signal, async (round) => {
         const server = await servers.occupy(to, round);
-        if (calibrate && !experience.hasProbed(to.layout)) await servers.probePair(to, round);
+        const { pair } = servers;
+        for (let turn = 0; pair && calibrate && turn < 2; turn++) {
+          await switchIdle(this.host, pair, round);
+          await servers.probe(pair.active, { ...to, layout: pair.layout }, round);
+        }
         return server;
       });
     } catch (error) {
       await servers.stop();
       if (signal.aborted || error instanceof PeerLost) throw error;
       this.host.log.warn(`serving without reshard: ${messageOf(error)}`);
-      servers.chooseStrategy(to.members.length, messageOf(error));
+      servers.mode = startModeOf(this.host, to.members.length, messageOf(error));
       return undefined;
     }
   }
@@ -140,7 +150,7 @@ export class Transitions {
     const probes = calibrate && !experience.hasProbed(layout);
     const other = { ...wanted, layout };
     const work = async (round: Round): Promise<void> => {
-      const votes = await round.meet("plan", { possible, sleeps: servers.sleeps });
+      const votes = await round.meet("plan", { possible, sleeps: servers.mode.sleeps });
       const sleeps = votes.every((vote) => vote.sleeps);
       if (!votes.every((vote) => vote.possible) || !(sleeps || probes)) return;
       const server = await servers.occupy(other, round);

@@ -1,10 +1,10 @@
 import { at } from "../../support/collections.js";
-import { isUnchanged } from "../checkpoint.js";
+import { type Checkpoint, isUnchanged } from "../checkpoint.js";
 import type { Round } from "../rounds.js";
 import type { Prediction } from "../server/predictions.js";
 import type { Host } from "../server/server.js";
 import { Streams } from "../streams.js";
-import type { Reloadable } from "../verified-reload.js";
+import { type Reloadable, type ReloadOutcome, reloadVerified } from "../verified-reload.js";
 import type { ServerPair } from "./pair.js";
 import { Plugin } from "./plugin.js";
 
@@ -14,8 +14,25 @@ export async function switchIdle({ clock, log }: Host, pair: ServerPair, round: 
   await pair.switch(new Streams({ listener, clock, log }), round);
 }
 
-/** A weight update for both layouts. Every result is the same on all nodes, so that all of them take the same steps. */
-export function reloadableOf(host: Host, pair: ServerPair, round: Round): Reloadable {
+/** Gives both layouts `weights`. `proof` is the outcome of this node's last reload. A pair that has lost a server is absent. */
+export async function reloadPair(
+  host: Host,
+  pair: ServerPair | undefined,
+  weights: Checkpoint,
+  proof: ReloadOutcome,
+  round: Round,
+): Promise<ReloadOutcome> {
+  const proofs = await round.meet("reload proof", pair ? proof : "no pair");
+  if (proofs.includes("unfaithful")) return "unfaithful";
+  if (!pair || proofs.includes("no pair")) return "untested";
+  const proven = proofs.every((one) => one === "reloaded");
+  const outcome = await reloadVerified(reloadableOf(host, pair, round), pair.active.weights, weights, proven);
+  pair.active.weights = pair.standby.weights = weights;
+  return outcome;
+}
+
+/** Every result is the same on all nodes, so that all of them take the same steps. */
+function reloadableOf(host: Host, pair: ServerPair, round: Round): Reloadable {
   const predictAfterSwitch = async (): Promise<Prediction[][]> => {
     await switchIdle(host, pair, round);
     return round.meet("predictions", await pair.active.predict(round));

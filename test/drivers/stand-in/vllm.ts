@@ -14,6 +14,7 @@ interface Completion {
 }
 
 if (flag("no-such-flag") !== undefined) die("vllm: error: unrecognized arguments: --no-such-flag", 2);
+if (flag("load-format") === "moeshift") die("UnsupportedError: moeshift's plugin is for another release of vLLM");
 const ranks = Number(flag("data-parallel-size") ?? 1);
 const layout = flag("data-parallel-size") ? "ep" : flag("decode-context-parallel-size") ? "cp" : "tp";
 record({ layout, route: "start", environment: Object.keys(process.env) });
@@ -74,7 +75,8 @@ const development = {
   "POST /collective_rpc"({ kwargs }: { kwargs: { weights_path: string } }) {
     if (asleep) die("RuntimeError: CUDA error: an illegal memory access was encountered");
     if (hasFault("misreads", layout)) die("safetensors.SafetensorError: incomplete metadata");
-    scheduler.weights = readWeights(kwargs.weights_path);
+    if (hasFault("ignores-reloads", layout)) return;
+    scheduler.weights = readWeights(kwargs.weights_path) + (hasFault("garbles-reloads", layout) ? " garbled" : "");
   },
 };
 
