@@ -14,7 +14,7 @@ class UnsupportedError(Exception):
 
 def register() -> None:
     # vLLM imports this module while it is still being imported itself.
-    from vllm import __version__  # noqa: PLC0415
+    from vllm import __version__
 
     # The plugin depends on internals of vLLM, so it imports none of them from a release that it does not know.
     if __version__.partition("+")[0] != KNOWN_RELEASE:
@@ -24,10 +24,10 @@ def register() -> None:
         logger.warning("%s, so it does nothing", problem)
         return
 
-    from vllm.model_executor.model_loader import register_model_loader  # noqa: PLC0415
-    from vllm.platforms import current_platform  # noqa: PLC0415
+    from vllm.model_executor.model_loader import register_model_loader
+    from vllm.platforms import current_platform
 
-    from . import cpu, loader  # noqa: PLC0415
+    from . import cpu, loader
 
     register_model_loader("moeshift")(loader.SharedExpertsLoader)
     if current_platform.is_cpu():

@@ -27,7 +27,8 @@ from .protocol import Settings
 EXPERT_WEIGHTS = ("w13_weight", "w2_weight")
 
 # These keep expert weights in the checkpoint's order or, on CPUs, in tiles that slicing leaves whole.
-KNOWN_BACKENDS = ("TRITON", "BATCHED_TRITON", "CPU")
+FP8_BACKENDS = ("TRITON", "BATCHED_TRITON")
+UNQUANTIZED_BACKENDS = (*FP8_BACKENDS, "CPU")
 
 
 @dataclass(frozen=True)
@@ -104,12 +105,12 @@ def _check_layers(layers: list[RoutedExperts]) -> None:
         raise UnsupportedError("the model has no routed experts")
     for layer in layers:
         method = layer.quant_method
-        backend = getattr(method, "unquantized_backend", None)
+        backend, known = getattr(method, "unquantized_backend", None), list(UNQUANTIZED_BACKENDS)
         if getattr(method, "block_quant", False):
-            backend = getattr(method, "fp8_backend", None)
+            backend, known = getattr(method, "fp8_backend", None), list(FP8_BACKENDS)
         if backend is None:
             raise UnsupportedError(f"the experts use {type(method).__name__}, and are not unquantized or block FP8")
-        if backend.name not in KNOWN_BACKENDS:
+        if backend.name not in known:
             raise UnsupportedError(f"the plugin does not know the {backend.name} expert back end; use triton")
 
 
