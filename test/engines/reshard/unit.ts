@@ -106,7 +106,7 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
   /** The series of that name in vLLM's own metrics. */
   const series = async (layout: "ep" | "tp", name: string) => {
     const ports = servers(layout).flatMap(({ port }) => port ?? []);
-    const pages = await Promise.all(ports.map(async (port) => (await fetch(`http://127.0.0.1:${port}/metrics`)).text()));
+    const pages = await Promise.all(ports.map(async (port) => (await fetch(`http://127.0.0.1:${port}/metrics`, { headers: { connection: "close" } })).text()));
     return new Metrics(pages.join("\n")).series(name);
   };
 
