@@ -1,0 +1,19 @@
+// Installs both engines, and then runs their tests where only loopback exists, since vLLM's data-parallel ranks
+// listen on every interface. Its arguments go to vitest.
+import { installSglang, installVllm } from "../dist/src/cli/install/engines.js";
+import { isolationObstacle, runIsolated } from "../dist/src/cli/isolate.js";
+
+const vitest = ["vitest", "run", "--project", "engines", ...process.argv.slice(2)];
+try {
+  const obstacle = isolationObstacle();
+  if (obstacle) {
+    const remedy = `on a network that you trust, \`npx ${vitest.join(" ")}\` runs them with vLLM's ports open`;
+    throw new Error(`the engines' tests cannot have a network namespace (${obstacle}); ${remedy}`);
+  }
+  await installVllm({ announce: console.log });
+  await installSglang({ announce: console.log });
+  process.exitCode = await runIsolated(vitest);
+} catch (error) {
+  console.error(`error: ${error.message}`);
+  process.exitCode = 1;
+}
