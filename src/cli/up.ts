@@ -26,6 +26,8 @@ export interface UpOptions {
 interface RunOptions extends Omit<UpOptions, "filename"> {
   /** Lines to print once the manifest's work is done. */
   conclusion?(): string[];
+  /** It runs in a network namespace of its own, so no browser can open the live view. */
+  unreachable?: boolean;
 }
 
 export async function up({ filename, ...options }: UpOptions): Promise<void> {
@@ -34,7 +36,7 @@ export async function up({ filename, ...options }: UpOptions): Promise<void> {
 
 export async function runLocally(
   drafts: Draft[],
-  { exitWhenDone, verbose, conclusion, ...options }: RunOptions,
+  { exitWhenDone, verbose, conclusion, unreachable, ...options }: RunOptions,
 ): Promise<void> {
   const computes = drafts.some(
     (draft) => draft.kind === "TrainingJob" || (draft.kind === "MoEService" && draft.spec.engine === "builtin"),
@@ -43,7 +45,7 @@ export async function runLocally(
   if (warning) console.error(`warning: ${warning}`);
   const cluster = new MemoryCluster(systemClock);
   const screen = new Screen(process.stdout);
-  const narrator = new Narrator(cluster, screen);
+  const narrator = new Narrator(cluster, screen, !unreachable);
   const { done, failed } = watchOutcome(cluster, drafts);
   const interrupted = once(shutdownSignal(), "abort");
   const concluded = done.then(() => {

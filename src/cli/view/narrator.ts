@@ -23,6 +23,7 @@ export class Narrator {
   constructor(
     private readonly cluster: MemoryCluster,
     private readonly screen: Screen,
+    private readonly offersView = true,
   ) {
     cluster.watch("MoEService", (current, previous) => current && this.service(current, previous));
     cluster.watch("LayoutSwitch", (current, previous) => current && this.layoutSwitch(current, previous));
@@ -71,7 +72,7 @@ export class Narrator {
       this.screen.say(
         `${name} is ready${again}${status?.layouts ? ` in ${status.layouts}` : ""} at ${status?.endpoint}`,
       );
-      if (!again) this.screen.say(`Live view: ${status?.endpoint}/view/`);
+      if (!again && this.offersView) this.screen.say(`Live view: ${status?.endpoint}/view/`);
       this.seenReady.add(uid);
     } else if (this.seenReady.has(uid) && (service.spec.units.min > 0 || ready.reason !== "NotEnoughNodes")) {
       this.screen.say(`${name} is recovering: ${ready.message}`);
