@@ -17,10 +17,15 @@ export interface Streamed extends Completed {
   perTokenMs: number;
   /** The longest wait for a token, the first included. */
   longestGapMs: number;
-  /** The longest wait between two tokens, and the position of the token that ended it. */
+  /** The longest wait between two tokens that overlaps the work of `under`, and the position of the token that ended it. */
   stall: { ms: number; position: number };
   /** Why it did not bring exactly the tokens asked for. */
   fault?: string;
+}
+
+interface Interval {
+  startMs: number;
+  endMs: number;
 }
 
 /** Streams differ in subject, so that one with another's KV does not pass for right. */
@@ -50,13 +55,13 @@ export async function under<T, Kept>(
   work: () => Promise<T>,
   keep: (one: Streamed, index: number) => Kept,
 ): Promise<{ result: T; lanes: Kept[][] }> {
-  let busy = true;
+  const working: Interval = { startMs: Infinity, endMs: Infinity };
   const repeat = async (index: number, flows: () => void): Promise<Kept[]> => {
     const lane: Kept[] = [];
     // The first streams have unequal lengths, so that a switch finds the lanes at unequal positions, some of them early.
     let tokens = Math.max(2, Math.ceil((options.tokens * (index + 1)) / options.streams));
-    for (; busy; tokens = options.tokens) {
-      const one = await stream({ ...options, tokens }, index, flows);
+    for (; working.endMs === Infinity; tokens = options.tokens) {
+      const one = await stream({ ...options, tokens }, index, flows, working);
       lane.push(keep(one, index));
       if (one.fault) break;
     }
@@ -66,8 +71,9 @@ export async function under<T, Kept>(
   const begin = (index: number): Promise<void> =>
     new Promise((flows) => lanes.push(repeat(index, flows).finally(flows)));
   await Promise.all(range(options.streams).map(begin));
+  working.startMs = performance.now();
   const result = await work().finally(() => {
-    busy = false;
+    working.endMs = performance.now();
     return Promise.all(lanes);
   });
   return { result, lanes: await Promise.all(lanes) };
@@ -97,6 +103,7 @@ async function stream(
   { url, apiKey, model, tokens, timeoutMs }: TrafficOptions,
   index: number,
   onToken = (): void => {},
+  working?: Interval,
 ): Promise<Streamed> {
   const prompt = `Question ${index + 1}. Explain, step by step, ${at(subjects, index % subjects.length)}.`;
   const body = {
@@ -129,7 +136,8 @@ async function stream(
       result.firstTokenMs ||= nowMs - startedMs;
       result.longestGapMs = Math.max(result.longestGapMs, nowMs - lastMs);
       const position = result.tokenIds.length;
-      if (position > 0 && nowMs - lastMs > result.stall.ms) result.stall = { ms: nowMs - lastMs, position };
+      const overlaps = working && nowMs > working.startMs && lastMs < working.endMs;
+      if (overlaps && position > 0 && nowMs - lastMs > result.stall.ms) result.stall = { ms: nowMs - lastMs, position };
       result.tokenIds.push(...token_ids);
       result.topLogprobs.push(...(logprobs?.top_logprobs ?? []));
       lastMs = nowMs;
