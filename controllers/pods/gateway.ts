@@ -4,8 +4,10 @@ import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import { longestOutageMs } from "../../src/api/outside-engine.js";
 import { durationMs } from "../../src/api/values.js";
 import { type Draft, ownedBy } from "../../src/kube/objects.js";
+import { contextLengthIn } from "../../src/planner/engine-args.js";
 import { variables } from "../../src/protocol/environment.js";
 import { type GatewayConfigInput, gatewayVariables, type Tier } from "../../src/protocol/gateway-config.js";
+import { layouts } from "../../src/protocol/unit.js";
 import type { Platform } from "../platform.js";
 import { annotations, childLabels, digest, gatewayName, refOf } from "../shared/names.js";
 import { modelVolume } from "./model-volume.js";
@@ -28,6 +30,13 @@ export function tiersOf({ tiers = [{ name: "default" }] }: MoEServiceSpec): Tier
   }));
 }
 
+/** The longest context that the engine's arguments set in any layout. */
+function contextLengthOf({ engine, engineArgs = [], layoutArgs }: MoEServiceSpec): number | undefined {
+  const lengths = layouts.map((layout) => contextLengthIn([...engineArgs, ...(layoutArgs?.[layout] ?? [])], engine));
+  const longest = Math.floor(Math.max(...lengths.map((length) => length ?? 0)));
+  return longest > 0 && Number.isSafeInteger(longest) ? longest : undefined;
+}
+
 export function gatewayDeployment(platform: Platform, service: MoEService): Draft<"Deployment"> {
   const { metadata, spec } = service;
   const { port, localApiUrl } = platform.gateway(service);
@@ -40,6 +49,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     port,
     tiers: tiersOf(spec),
     scalesToZero,
+    contextLength: contextLengthOf(spec),
     localApiUrl,
     limits: {
       queuedSequences: spec.gateway.maxQueued,
@@ -90,6 +100,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     port,
     config.limits,
     platform.servers,
+    ...(config.contextLength ? [config.contextLength] : []),
   ]);
   return {
     apiVersion: "apps/v1",

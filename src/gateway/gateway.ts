@@ -36,13 +36,20 @@ export interface Gateway {
   close(): Promise<void>;
 }
 
-export async function startGateway({ model, host, keys, redis, view, ...shared }: GatewayOptions): Promise<Gateway> {
+export async function startGateway(options: GatewayOptions): Promise<Gateway> {
+  const { model: stored, host, keys, redis, view, ...shared } = options;
   const { config, bus, log } = shared;
   const context = { ...shared, metrics: new GatewayMetrics() };
   const store = redis && new RedisStore(redis, config.service, log);
   await store?.connecting();
   const journal = new Journal(context, store);
   const dispatcher = new Dispatcher(context);
+  const model: TextModel = {
+    ...stored,
+    get contextLength(): number {
+      return dispatcher.engineContextLength ?? config.contextLength ?? stored.contextLength;
+    },
+  };
   const reader = new BodyReader(context, model);
   const exchanges = new Exchanges(context, model, dispatcher, journal);
   const control = new Control(context, dispatcher, (ids) => exchanges.abort(ids));

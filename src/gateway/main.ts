@@ -26,7 +26,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const redis = redisUrl ? { url: redisUrl, ca: environment[variables.redisCa] } : undefined;
   const host = readListenHost(environment);
   await confineModelToClaim(config);
-  const model = await loadTextModel(config.modelPath);
+  const model = await loadTextModel(config.modelPath, config.contextLength);
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
   const recorder = new Recorder(config, bus, systemClock);
   try {

@@ -66,6 +66,8 @@ export const gatewayConfigSchema = z.object({
     .default([{ name: "default" }]),
   /** The service may have no unit. The gateway is then ready without one, so that a request can arrive to wake it. */
   scalesToZero: z.boolean().default(false),
+  /** The length that the arguments of vLLM or SGLang set. It holds until a unit reports the engine's own. */
+  contextLength: z.int().positive().optional(),
   /** In local mode, where requests under /apis/ go, so that `moeshift status --server` needs only this port. */
   localApiUrl: z.url().optional(),
   limits: limitsSchema.prefault({}),

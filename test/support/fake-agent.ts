@@ -10,7 +10,7 @@ import {
 } from "../../src/protocol/generation.js";
 import { type AgentReport, reportIntervalMs } from "../../src/protocol/reports.js";
 import { type ServiceRef, Subjects } from "../../src/protocol/subjects.js";
-import type { Layout } from "../../src/protocol/unit.js";
+import type { Layout, Strategy } from "../../src/protocol/unit.js";
 import { type Clock, every } from "../../src/support/clock.js";
 import { groupBy, range } from "../../src/support/collections.js";
 
@@ -30,6 +30,8 @@ export interface FakeAgentOptions {
   node?: number;
   layout?: Layout;
   maxSequenceTokens?: number;
+  /** Those of vLLM or SGLang make it pass for one of them. */
+  strategies?: Strategy[];
   cpSequenceTokens?: number;
   /** Without it, tokens come only from `step()`. */
   stepMs?: number;
@@ -131,13 +133,13 @@ export class FakeAgent {
   }
 
   report() {
-    const { unit = 0, maxSequenceTokens = 2 ** 20 } = this.options;
+    const { unit = 0, maxSequenceTokens = 2 ** 20, strategies = [] } = this.options;
     this.bus.publish(this.subjects.agentReports(unit), {
       ...this.member,
       ...this.state,
       unit,
       epoch: this.state.arrangement?.epoch ?? 0,
-      capabilities: { layouts: ["ep", "tp"], strategies: [], resizes: true, maxSequenceTokens, limitations: [] },
+      capabilities: { layouts: ["ep", "tp"], strategies, resizes: true, maxSequenceTokens, limitations: [] },
       signals: {
         running: this.sequences.length,
         waiting: 0,

@@ -102,6 +102,10 @@ export class Dispatcher {
     at(this.tiers, job.spec.tier).jobs.delete(job);
   }
 
+  get engineContextLength(): number | undefined {
+    return this.fleet.engineContextLength;
+  }
+
   close(): void {
     for (const stop of this.stops) stop();
     this.attempts.renewLease();

@@ -1,5 +1,6 @@
 import { type Controls, specWeights } from "../../protocol/controls.js";
 import { leaseIntervalMs } from "../../protocol/generation.js";
+import { outsideStrategies } from "../../protocol/outside-settings.js";
 import { type AgentReport, reportStaleMs } from "../../protocol/reports.js";
 import { sumOf } from "../../support/collections.js";
 import { IncomingWeights } from "./incoming-weights.js";
@@ -71,6 +72,8 @@ export class Fleet {
   private readonly agents = new Map<string, Agent>();
   /** Those that can generate, if not right now then as soon as their switch has committed. */
   serving: Agent[] = [];
+  /** The context length of vLLM or SGLang, however it was set. It stands while no unit serves. */
+  engineContextLength: number | undefined;
   private weightSerial = specWeights.serial;
   private incoming: IncomingWeights | undefined;
 
@@ -146,7 +149,12 @@ export class Fleet {
       // Only in `tp` does a node step without the others.
       if (whole || arrangement.layout === "tp") this.serving.push(agent);
     }
+    if (this.serving.some(runsOutsideEngine)) this.engineContextLength = this.maxSequenceTokens;
   }
+}
+
+function runsOutsideEngine({ report }: Agent): boolean {
+  return outsideStrategies.some((strategy) => report.capabilities.strategies.includes(strategy));
 }
 
 /** A member that a switch leaves empty has handed its sequences over, so that is no loss. */

@@ -52,7 +52,9 @@ export function createApp(context: GatewayContext, parts: Parts): Express {
     object: "model",
     created: Math.floor(clock.now() / 1000),
     owned_by: "moeshift",
-    max_model_len: model.contextLength,
+    get max_model_len(): number {
+      return model.contextLength;
+    },
   };
 
   if (config.localApiUrl) app.use("/apis", forwardTo(config.localApiUrl));

@@ -78,9 +78,11 @@ export class Exchange {
       this.unfinished.set(index, text);
       return new Sample(sampleIndex, (piece) => this.deliver(index, text.read(piece)));
     });
+    // The engine's length may have shrunk since the request was checked, and then the dispatcher refuses it.
+    const room = plan.openEnded ? Math.max(1, model.contextLength - promptTokenIds.length) : plan.sampling.maxTokens;
     const sampling = {
       ...plan.sampling,
-      maxTokens: Math.min(plan.sampling.maxTokens, model.contextLength - promptTokenIds.length),
+      maxTokens: Math.min(plan.sampling.maxTokens, room),
       // Without a seed from the client, equal prompts in one request should still differ.
       seed: entry.spec.seed + (parameters.seed === undefined ? prompt : 0),
     };

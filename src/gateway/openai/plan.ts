@@ -27,14 +27,17 @@ export function planRequest(request: WorkRequest, model: TextModel, config: Gate
   const { parameters, prompts } = request;
   checkModelName(config, parameters.model);
   const budget = parameters.max_completion_tokens ?? parameters.max_tokens;
-  const sampling = samplingOf(request, model, budget);
+  const limit = budget ?? model.samplingDefaults.maxTokens ?? request.defaultMaxTokens;
+  const sampling = samplingOf(request, model, limit ?? model.contextLength);
   if (sampling.minTokens > sampling.maxTokens) throw invalid("min_tokens", "min_tokens is more than max_tokens");
   for (const { length } of prompts) {
     const needed = budget ?? Math.max(1, sampling.minTokens);
     if (length === 0) throw invalid("prompt", "the prompt has no tokens");
     if (length + needed > model.contextLength) throw tooLong(length, needed, model.contextLength, "the context length");
   }
-  const decisive = [prompts, sampling, parameters.seed, parameters.stop];
+  // The engine's length may change between a request and its retry.
+  const maxTokens = limit ?? model.declaredLength;
+  const decisive = [prompts, { ...sampling, maxTokens }, parameters.seed, parameters.stop];
   return {
     tier: tierOf(config.tiers, parameters.service_tier),
     sampleIndices: sampleIndicesOf(request),
@@ -44,7 +47,7 @@ export function planRequest(request: WorkRequest, model: TextModel, config: Gate
   };
 }
 
-function samplingOf(request: WorkRequest, model: TextModel, budget: number | undefined): Plan["sampling"] {
+function samplingOf(request: WorkRequest, model: TextModel, maxTokens: number): Plan["sampling"] {
   const { parameters } = request;
   const defaults = model.samplingDefaults;
   const logitBias = Object.entries(parameters.logit_bias).map(([id, bias]): [number, number] => {
@@ -55,7 +58,7 @@ function samplingOf(request: WorkRequest, model: TextModel, budget: number | und
   checkTokenIds(model, biasedIds, "logit_bias");
   const stopTokenIds = checkTokenIds(model, parameters.stop_token_ids, "stop_token_ids");
   return {
-    maxTokens: budget ?? defaults.maxTokens ?? request.defaultMaxTokens ?? model.contextLength,
+    maxTokens,
     minTokens: parameters.min_tokens,
     temperature: parameters.temperature ?? defaults.temperature ?? 1,
     topP: parameters.top_p ?? defaults.topP ?? 1,

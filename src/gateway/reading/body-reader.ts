@@ -7,7 +7,7 @@ import { codeOf, DeadlineError } from "../../support/errors.js";
 import { ApiError, shuttingDown } from "../api-error.js";
 import type { GatewayContext } from "../context.js";
 import { type Body, type BodyKind, type Reading, readBody } from "./readers.js";
-import type { Outcome } from "./worker.js";
+import type { Outcome, Task } from "./worker.js";
 
 /** Tokenising this much text takes a few milliseconds, for which no open stream gets a token. */
 const inlineBytes = 4096;
@@ -66,7 +66,7 @@ export class BodyReader {
     signal.throwIfAborted();
     this.worker ??= this.startWorker();
     const { worker } = this;
-    worker.postMessage(body);
+    worker.postMessage({ ...body, contextLength: this.model.contextLength } satisfies Task);
     try {
       const answer = once(worker, "message", { signal });
       const [outcome] = await withDeadline(answer, maxReadingMs, "a request to be read", this.context.clock);

@@ -28,6 +28,8 @@ export interface TextModel {
   /** Token ids below this are valid. It may be more than the tokenizer has. */
   vocabSize: number;
   contextLength: number;
+  /** The checkpoint's own length, which vLLM or SGLang may be told to exceed or to cut short. */
+  declaredLength: number;
   samplingDefaults: SamplingDefaults;
 }
 
@@ -53,7 +55,7 @@ const generationSchema = z.object({
 });
 
 /** Reads no weight file, and does not need a family that the built-in engine supports. */
-export async function loadTextModel(folder: string): Promise<TextModel> {
+export async function loadTextModel(folder: string, fallbackLength?: number): Promise<TextModel> {
   const outer = await readModelJson(folder, "config.json", configSchema);
   const inner = { ...outer, ...(outer.text_config ?? outer.llm_config) };
   const config = { ...(isFamilyName(inner.model_type) ? families[inner.model_type].defaults : {}), ...inner };
@@ -62,7 +64,7 @@ export async function loadTextModel(folder: string): Promise<TextModel> {
   const tokenizer = await Tokenizer.load(folder, tokenizerConfig);
 
   const vocabSize = config.vocab_size ?? tokenizer.size;
-  const contextLength = declaredContextLength(config) ?? tokenizerConfig.maxLength;
+  const contextLength = declaredContextLength(config) ?? tokenizerConfig.maxLength ?? fallbackLength;
   if (contextLength === undefined) {
     throw new InputError(`${join(folder, "config.json")} gives no context length; add max_position_embeddings`);
   }
@@ -75,6 +77,7 @@ export async function loadTextModel(folder: string): Promise<TextModel> {
     stopTokenIds: [...new Set(ends)].filter((id) => id >= 0 && id < vocabSize),
     vocabSize,
     contextLength,
+    declaredLength: contextLength,
     samplingDefaults: samplingDefaultsOf(generation),
   };
 }
