@@ -4,6 +4,7 @@ import type { MoEService } from "../../src/api/moe-service.js";
 import { quantityValue } from "../../src/api/values.js";
 import { type Assessment, assessService } from "../../src/planner/assess.js";
 import { shapeOf } from "../../src/planner/shape/read.js";
+import { outsideStrategies } from "../../src/protocol/outside-settings.js";
 import type { ModelReport } from "../../src/protocol/reports.js";
 import { InputError } from "../../src/support/errors.js";
 import { tiersOf } from "../pods/gateway.js";
@@ -49,6 +50,7 @@ function assessAnew({ config }: ModelReport, { spec }: MoEService, { spec: pool 
   try {
     const assessment = assessService({
       ...spec,
+      switchStrategy: outsideStrategies.find((strategy) => strategy === spec.switchStrategy),
       shape: shapeOf(config, "config.json"),
       accelerator: pool.accelerator,
       devicesPerNode: pool.devicesPerNode,

@@ -1,15 +1,18 @@
 import type { Layout } from "../protocol/unit.js";
 import { range } from "../support/collections.js";
 import { findAccelerator, typicalCpu } from "./catalogue.js";
-import { type Deployment, deploy, type Platform, splitProblem } from "./cost/deployment.js";
+import { type Deployment, deploy, isDriven, type Platform } from "./cost/deployment.js";
 import type { EngineName } from "./cost/efficiency.js";
+import { longestSequence } from "./cost/memory.js";
 import { serve } from "./cost/serving.js";
+import { splitProblem } from "./cost/splits.js";
+import { contextLengthIn, flagValue } from "./engine-args.js";
 import { memoryProblem } from "./estimate.js";
 import { predictorFor } from "./predictor.js";
 import type { ModelShape } from "./shape/shape.js";
 import type { Predictor, TierGoal } from "./types.js";
 
-export interface ServiceOutline {
+export interface ServiceOutline extends Pick<Platform, "switchStrategy" | "engineArgs" | "layoutArgs"> {
   shape: ModelShape;
   /** The pool's. */
   accelerator: string;
@@ -18,7 +21,6 @@ export interface ServiceOutline {
   linkBytesPerSecond?: number | undefined;
   networkBytesPerSecond?: number | undefined;
   engine: EngineName;
-  engineArgs?: string[] | undefined;
   nodesPerUnit: number;
   layout: Layout | "auto";
   tiers: TierGoal[];
@@ -41,10 +43,31 @@ const lightestLoad = { concurrency: 1, inputTokens: 16, outputTokens: 16 };
 const largestUnit = 64;
 
 /** Flags with which an engine holds less than the checkpoint. */
-const shrinksWeights = /^(-q$|--quantization|--cpu-offload|--offload|--dtype)/;
+const shrinksWeights = /^(-q$|--quantization|--cpu.offload|--offload)/;
 
 /** Whether a service fits its pool, and whether its goals are within reach. */
 export function assessService(service: ServiceOutline): Assessment {
+  const assessment = assessAsGiven(service);
+  const { refusal } = assessment;
+  const { engine, switchStrategy } = service;
+  if (!refusal || !isDriven(engine)) return assessment;
+  // An agent that cannot reshard takes another strategy.
+  if (switchStrategy === "reshard") {
+    const other = assessService({ ...service, switchStrategy: undefined });
+    return other.refusal ? other : warned(other, `it cannot switch by reshard, since ${refusal}`);
+  }
+  const awake = assessAsGiven({ ...service, switchStrategy: "restart" });
+  if (awake.refusal) return awake;
+  const remedy = "switchStrategy: surge or restart leaves no room for a sleeping layout, and would hold it";
+  // With no strategy given, an agent whose host is too small for sleep gives the engine its full share.
+  return switchStrategy ? { ...assessment, refusal: `${refusal}; ${remedy}` } : warned(awake, `${refusal}; ${remedy}`);
+}
+
+function warned(assessment: Assessment, warning: string): Assessment {
+  return { ...assessment, warnings: [warning, ...assessment.warnings] };
+}
+
+function assessAsGiven(service: ServiceOutline): Assessment {
   const { nodesPerUnit, memoryBytesPerDevice } = service;
   const wanted: Layout[] = service.layout === "auto" ? ["ep", "tp"] : [service.layout];
   const known = /^cpu$/i.test(service.accelerator) ? typicalCpu : findAccelerator(service.accelerator);
@@ -58,14 +81,15 @@ export function assessService(service: ServiceOutline): Assessment {
     linkBytesPerSecond: service.linkBytesPerSecond ?? known.linkBytesPerSecond,
     networkBytesPerSecond: service.networkBytesPerSecond ?? known.networkBytesPerSecond,
   };
-  const { shape, devicesPerNode, engine } = service;
-  const platform: Platform = { shape, devicesPerNode, engine, accelerator };
+  const { shape, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = service;
+  const platform: Platform = { shape, devicesPerNode, engine, accelerator, switchStrategy, engineArgs, layoutArgs };
   const problem = (layout: Layout, nodes: number): string | undefined => problemOf(deploy(platform, layout, nodes));
   const holds = (nodes: number): boolean => wanted.some((layout) => !problem(layout, nodes));
 
   const layouts = wanted.filter((layout) => !problem(layout, nodesPerUnit));
-  const problems = wanted.flatMap((layout) => problem(layout, nodesPerUnit) ?? []);
-  if (problems.length > 0 && service.engineArgs?.some((arg) => shrinksWeights.test(arg))) {
+  const problems = [...new Set(wanted.flatMap((layout) => problem(layout, nodesPerUnit) ?? []))];
+  const args = wanted.flatMap((layout) => deploy(platform, layout, nodesPerUnit).args);
+  if (problems.length > 0 && args.some((arg) => shrinksWeights.test(arg))) {
     return { warnings: problems.map((text) => `as stored, ${text}`), layouts: wanted, smallerSizes: [] };
   }
   if (layouts.length === 0) {
@@ -82,13 +106,27 @@ export function assessService(service: ServiceOutline): Assessment {
   if (accelerator.family === "cpu") return { warnings: problems, layouts, smallerSizes };
   const deployments = layouts.map((layout) => deploy(platform, layout, nodesPerUnit));
   const missed = service.tiers.flatMap((tier) => missedGoals(tier, deployments));
-  return { warnings: [...problems, ...missed], layouts, smallerSizes, predictor: predictorFor(platform) };
+  const tooLong = args.some((arg) => shrinksWeights.test(arg)) ? [] : deployments.flatMap(contextWarnings);
+  return { warnings: [...problems, ...tooLong, ...missed], layouts, smallerSizes, predictor: predictorFor(platform) };
 }
 
 /** The built-in engine judges for itself which splits it can make. */
 function problemOf(deployment: Deployment): string | undefined {
   const split = deployment.engine === "builtin" ? undefined : splitProblem(deployment);
   return split ?? memoryProblem(deployment, lightestLoad.inputTokens + lightestLoad.outputTokens);
+}
+
+/** vLLM does not start unless its KV cache holds one sequence of its full context length. */
+function contextWarnings(deployment: Deployment): string[] {
+  const { engine, args, shape, layout } = deployment;
+  const isGiven = flagValue(args, "max-model-len") !== undefined;
+  const length = isGiven ? contextLengthIn(args, engine) : shape.maxContextTokens;
+  if (engine !== "vllm" || length === undefined || !Number.isFinite(length)) return [];
+  const longest = longestSequence(deployment);
+  if (length <= longest) return [];
+  return [
+    `in ${layout} the KV cache holds about ${longest} tokens of one sequence, and vLLM needs room for its context of ${length} to start; lower --max-model-len in engineArgs`,
+  ];
 }
 
 function missedGoals(tier: TierGoal, deployments: Deployment[]): string[] {

@@ -55,7 +55,8 @@ export const catalogue: readonly Accelerator[] = [
     memoryBytes: 180 * GiB,
     memoryBytesPerSecond: 7.7e12,
     flops: { bf16: 2250e12, fp8: 4500e12, fp4: 9000e12 },
-    source: nvidia("b200_sxm"),
+    networkBytesPerSecond: 50e9,
+    source: `${nvidia("b200_sxm")}; a 400 Gb/s port for each GPU, as in NVIDIA's DGX B200 user guide`,
   },
   {
     ...blackwell,
@@ -84,7 +85,8 @@ export const catalogue: readonly Accelerator[] = [
     linkBytesPerSecond: 448e9,
     networkBytesPerSecond: 50e9,
     devicesPerNode: 8,
-    source: "AMD's figures in alpharomercoma/MI300X-vs-H200; seven 64 GB/s links and a 400 Gb/s port are assumed",
+    source:
+      "AMD's figures in alpharomercoma/MI300X-vs-H200; seven 64 GB/s links; a 400 Gb/s port for each GPU, as in Azure's ND MI300X v5",
   },
   {
     name: "TPUv4",

@@ -7,6 +7,7 @@ const shortest = {
   "cuda-graph-max-bs-decode": "cuda-graph-max-bs-d",
   "deepep-mode": "deepep-m",
   dtype: "dty",
+  "ep-num-redundant-experts": "ep-num",
   "gpu-memory-utilization": "gpu",
   "kv-cache-dtype": "kv-cache-d",
   "kv-cache-memory-bytes": "kv-cache-mem",

@@ -1,6 +1,7 @@
-import { type Deployment, splitProblem } from "./cost/deployment.js";
+import { type Deployment, deploy } from "./cost/deployment.js";
 import { gibibytes, holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
 import { type Latency, type Load, serve } from "./cost/serving.js";
+import { splitProblem } from "./cost/splits.js";
 import { stepMs } from "./cost/step.js";
 import { prefilling } from "./cost/work.js";
 import { countParams } from "./shape/shape.js";
@@ -16,6 +17,8 @@ export interface Estimate extends Latency {
   prefillMs: number;
   weightBytesPerDevice: number;
   kvCapacityTokens: number;
+  /** What a node needs to switch by `sleep`. It is absent under other strategies. */
+  sleepHostBytes?: number | undefined;
   outputTokensPerSecond: number;
   /** Per million output tokens, their prompts included. */
   gpuHoursPerMillionTokens: number;
@@ -51,7 +54,11 @@ export function estimate(deployment: Deployment, load: Load): Estimate {
 
 /** Why the weights and one sequence of `tokens` do not fit, if they do not. */
 export function memoryProblem(deployment: Deployment, tokens: number): string | undefined {
-  if (holdsSequence(deployment, tokens)) return undefined;
+  if (holdsSequence(deployment, tokens)) {
+    const needsTp = deployment.switchStrategy === "reshard" && deployment.layout === "ep";
+    const ofTp = needsTp ? memoryProblem(deploy(deployment, "tp", deployment.nodes), tokens) : undefined;
+    return ofTp && `reshard needs tp too, and ${ofTp}`;
+  }
   const [needed, usable] = [weightBytes(deployment), usableBytes(deployment)];
   const weights = `in ${deployment.layout} the weights take ${gibibytes(needed)} of a device's usable ${gibibytes(usable)}`;
   return needed >= usable ? weights : `${weights}, which leaves no room for a sequence of ${tokens} tokens`;

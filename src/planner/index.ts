@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { check, describeProblem } from "../api/parse.js";
 import { durationMs, durationSchema, sizeSchema } from "../api/values.js";
+import { outsideStrategies } from "../protocol/outside-settings.js";
 import { InputError } from "../support/errors.js";
 import { plannedLayouts } from "./cost/deployment.js";
 import { engines } from "./cost/efficiency.js";
@@ -17,7 +18,8 @@ const sharedFields = {
   model: z.union([z.string(), z.record(z.string(), z.unknown())], "must be a config.json's path, or its content"),
   accelerator: z.string(),
   devicesPerNode: nodeCount.optional(),
-  engine: z.enum(engines).default("builtin"),
+  engine: z.enum(engines).optional(),
+  switchStrategy: z.enum(outsideStrategies).optional(),
   precision: z.enum(precisions).optional(),
   kvBytes: z.literal([1, 2, 4]).optional(),
   memoryPerDevice: sizeSchema.optional(),

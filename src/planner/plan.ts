@@ -1,9 +1,10 @@
 import { minBy, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { type Deployment, deploy, type PlannedLayout, type Platform, splitProblem } from "./cost/deployment.js";
+import { type Deployment, deploy, type PlannedLayout, type Platform } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { type Load, maxSequencesPerRank } from "./cost/serving.js";
 import { type Slicing, slicings } from "./cost/slicing.js";
+import { splitProblem } from "./cost/splits.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
 import { decoding } from "./cost/work.js";
@@ -68,6 +69,9 @@ export function plan(request: PlanRequest): Plan {
   const fitting = candidates.filter((deployment) => !problem(deployment));
   if (fitting.length === 0) {
     const largest = candidates.at(-1);
+    // More devices would not help a model that can be cut in no way.
+    const uncut = largest && candidates.every(splitProblem) ? splitProblem(largest) : undefined;
+    if (uncut) throw new InputError(`no layout fits: ${uncut}`);
     throw new InputError(`no layout fits on so few devices${largest ? `: ${problem(largest)}` : ""}`);
   }
   const points = fitting.flatMap((deployment) => sweep(deployment, request));
@@ -100,6 +104,8 @@ function meets({ timeToFirstTokenMs, timePerTokenMs }: TierGoal): (point: Point)
 }
 
 function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNode }: Size): Deployment[] {
+  const allowed = (layout: PlannedLayout): boolean =>
+    platform.switchStrategy !== "reshard" || layout === "ep" || layout === "tp" || layouts.length === 1;
   const distinct = (layout: PlannedLayout): boolean =>
     ({
       tp: true,
@@ -113,7 +119,7 @@ function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNo
   );
   const onMesh = platform.accelerator.family === "tpu" && devicesPerNode >= 16;
   return layouts
-    .filter(distinct)
+    .filter((layout) => allowed(layout) && distinct(layout))
     .flatMap((layout) =>
       (onMesh && layout === "tp" ? cuts : [{}]).map((cut) =>
         deploy({ ...platform, devicesPerNode, ...cut }, layout, nodes),

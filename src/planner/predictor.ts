@@ -2,7 +2,7 @@ import type { Layout } from "../protocol/unit.js";
 import { type Deployment, deploy, type Platform } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { stepMs } from "./cost/step.js";
-import { podStartMs, switchMs } from "./cost/switching.js";
+import { podStartMs, preparationMs, switchMs } from "./cost/switching.js";
 import { decoding, prefilling } from "./cost/work.js";
 import type { Predictor } from "./types.js";
 
@@ -33,8 +33,9 @@ export function predictorFor(platform: Platform): Predictor {
       );
     },
     switchMs(from, to, nodes) {
-      const ms = switchMs(deployed(from, nodes), deployed(to, nodes));
-      return { totalMs: ms, pauseMs: ms };
+      const [before, after] = [deployed(from, nodes), deployed(to, nodes)];
+      const pauseMs = switchMs(before, after);
+      return { totalMs: preparationMs(before, after) + pauseMs, pauseMs };
     },
     nodeStartMs: podStartMs(platform),
     kvTokens: (layout, nodes) => kvTokens(deployed(layout, nodes)),

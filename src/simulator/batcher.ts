@@ -1,5 +1,5 @@
 import type { Deployment } from "../planner/cost/deployment.js";
-import { sequenceBytes, usableBytes, weightBytes } from "../planner/cost/memory.js";
+import { kvRoomBytes, sequenceBytes } from "../planner/cost/memory.js";
 import { chunkTokens, maxSequencesPerRank } from "../planner/cost/serving.js";
 import { decoding, type Work } from "../planner/cost/work.js";
 import type { TraceRequest } from "../planner/trace/request.js";
@@ -51,7 +51,7 @@ export class Batcher {
     private readonly hooks: BatcherHooks,
     public nowMs: number,
   ) {
-    this.kvBytes = deployment.lanes * (usableBytes(deployment) - weightBytes(deployment));
+    this.kvBytes = deployment.lanes * kvRoomBytes(deployment);
   }
 
   get running(): number {

@@ -1,8 +1,9 @@
-import { deploy, type Platform, splitProblem } from "../planner/cost/deployment.js";
+import { deploy, isDriven, type Platform } from "../planner/cost/deployment.js";
+import { splitProblem } from "../planner/cost/splits.js";
 import { memoryProblem } from "../planner/estimate.js";
 import type { TraceRequest } from "../planner/trace/request.js";
 import type { PolicySettings, TierGoal } from "../policy/types.js";
-import { layouts as allLayouts, type Layout } from "../protocol/unit.js";
+import type { Layout } from "../protocol/unit.js";
 import { at, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import type { Outcome } from "./gateway.js";
@@ -45,20 +46,24 @@ export function simulate({ platform, requests, settings, minNodes, compare }: Si
   const stranger = requests.find(({ tier }) => tier !== undefined && !names.includes(tier));
   if (stranger) throw new InputError(`the trace has requests of tier "${stranger.tier}"; give it with --tier`);
   const longest = requests.reduce((most, one) => Math.max(most, one.inputTokens + one.outputTokens), 0);
-  const problem = (layout: Layout, nodes = settings.nodesPerUnit): string | undefined => {
-    const deployment = deploy(platform, layout, nodes);
+  // A fixed layout never switches, so it leaves no memory to another.
+  const fixed: Platform = isDriven(platform.engine) ? { ...platform, switchStrategy: "restart" } : platform;
+  const problem = (on: Platform, layout: Layout, nodes = settings.nodesPerUnit): string | undefined => {
+    const deployment = deploy(on, layout, nodes);
     return splitProblem(deployment) ?? memoryProblem(deployment, longest);
   };
-  const fitting = allLayouts.filter((layout) => !problem(layout));
-  const automatic = fitting.filter((layout) => layout !== "cp");
-  if (automatic.length === 0) throw new InputError(`the model does not fit: ${problem("ep")}; ${problem("tp")}`);
+  const automatic = (["ep", "tp"] as const).filter((layout) => !problem(platform, layout));
+  if (automatic.length === 0) {
+    const problems = new Set([problem(platform, "ep"), problem(platform, "tp")]);
+    throw new InputError(`the model does not fit: ${[...problems].join("; ")}`);
+  }
 
-  const run = (layout: Run["layout"], layouts: Layout[]): Run => {
+  const run = (on: Platform, layout: Run["layout"], layouts: Layout[]): Run => {
     const smallerSizes = range(settings.nodesPerUnit).filter(
-      (nodes) => nodes >= minNodes && layouts.every((one) => !problem(one, nodes)),
+      (nodes) => nodes >= minNodes && layouts.every((one) => !problem(on, one, nodes)),
     );
     const { outcomes, ...trajectory } = play({
-      platform,
+      platform: on,
       requests,
       layouts,
       settings: { ...settings, layout, smallerSizes },
@@ -68,9 +73,17 @@ export function simulate({ platform, requests, settings, minNodes, compare }: Si
   const { notes, maxContextTokens } = platform.shape;
   return {
     requests: requests.length,
-    runs: [run("auto", automatic), ...compare.filter((one) => fitting.includes(one)).map((one) => run(one, [one]))],
+    runs: [
+      run(platform, "auto", automatic),
+      ...compare.filter((one) => !problem(fixed, one)).map((one) => run(fixed, one, [one])),
+    ],
     notes: [
-      ...compare.flatMap((layout) => (problem(layout) ? `${layout} is left out: ${problem(layout)}` : [])),
+      ...compare.flatMap((layout) =>
+        problem(fixed, layout) ? `${layout} is left out: ${problem(fixed, layout)}` : [],
+      ),
+      ...(["ep", "tp"] as const)
+        .filter((layout) => problem(platform, layout) && !problem(fixed, layout))
+        .map((layout) => `auto keeps off ${layout}: ${problem(platform, layout)}`),
       ...(longest > maxContextTokens
         ? [`requests longer than the config's ${maxContextTokens} positions are served too`]
         : []),

@@ -1,7 +1,7 @@
 import { type Deployment, deploy, type Platform } from "../planner/cost/deployment.js";
 import { sequenceBytes } from "../planner/cost/memory.js";
 import { stepMs } from "../planner/cost/step.js";
-import { podStartMs, reshards, switchMs } from "../planner/cost/switching.js";
+import { preparationMs, reshards, strategyOf, switchMs } from "../planner/cost/switching.js";
 import { kvTokens, referenceTokens } from "../planner/predictor.js";
 import type { SwitchAction, UnitState } from "../policy/types.js";
 import type { Signals, SwitchTiming } from "../protocol/reports.js";
@@ -36,9 +36,10 @@ export class SimulatedUnit {
     this.batchers = this.newBatchers(readyAtMs);
   }
 
-  /** Those of a unit that grows are held from when it asks for them. */
+  /** Those of a unit that grows or surges are held from when it asks for them. */
   get nodesHeld(): number {
-    return Math.max(this.deployment.nodes, this.change?.to.nodes ?? 0);
+    const [present, next] = [this.deployment.nodes, this.change?.to.nodes ?? 0];
+    return strategyOf(this.deployment) === "surge" ? present + next : Math.max(present, next);
   }
 
   get load(): number {
@@ -51,7 +52,7 @@ export class SimulatedUnit {
 
   begin({ to: layout, nodes }: Pick<SwitchAction, "to" | "nodes">, nowMs: number): void {
     const to = deploy(this.setting.platform, layout, nodes);
-    this.change = { to, layout, commitAtMs: nowMs + (nodes > this.deployment.nodes ? podStartMs(to) : 0) };
+    this.change = { to, layout, commitAtMs: nowMs + preparationMs(this.deployment, to) };
   }
 
   advance(untilMs: number): void {
@@ -74,7 +75,7 @@ export class SimulatedUnit {
       phase: nowMs < this.readyAtMs ? "pending" : changing ? "changing" : "serving",
       changedAtMs,
       layouts: this.setting.layouts,
-      resizes: reshards(deployment),
+      resizes: deployment.engine === "builtin",
       signals: this.signals(),
     };
   }
@@ -99,16 +100,15 @@ export class SimulatedUnit {
     };
   }
 
-  /** In place: no token is made while weights and KV move. An engine that cannot reshard prefills again. */
+  /** No token is made in the pause. A sequence is prefilled again if its KV does not move, or finds no room. */
   private commit(to: Deployment, layout: Layout): void {
     const from = this.deployment;
-    const kvBytes = Math.max(...this.batchers.map((batcher) => batcher.usedBytes)) / from.lanes;
-    const pauseMs = switchMs(from, to, kvBytes);
+    const pauseMs = switchMs(from, to, this.movingKvBytes(to));
     const endMs = Math.max(...this.batchers.map((batcher) => batcher.nowMs)) + pauseMs;
     const sequences = this.batchers.flatMap((batcher) => batcher.sequences());
-    const strategy = reshards(from) ? "inPlace" : "sleep";
+    const timing = { strategy: strategyOf(from), totalMs: preparationMs(from, to) + pauseMs, pauseMs };
     if (from.nodes === to.nodes) {
-      this.switches.set(this.layout + layout, { from: this.layout, to: layout, strategy, totalMs: pauseMs, pauseMs });
+      this.switches.set(this.layout + layout, { from: this.layout, to: layout, ...timing });
     }
     [this.deployment, this.layout, this.change, this.changedAtMs] = [to, layout, undefined, endMs];
     this.batchers = this.newBatchers(endMs);
@@ -116,6 +116,15 @@ export class SimulatedUnit {
       const emptiest = minBy(this.batchers, (batcher) => batcher.load) ?? at(this.batchers, 0);
       emptiest.adopt(reshards(from) ? sequence : lostCache(sequence));
     }
+  }
+
+  /** What the busiest device sends. Under `reshard` it may receive more, since `tp` repeats a KV head on several ranks. */
+  private movingKvBytes(to: Deployment): number {
+    const from = this.deployment;
+    const sent = Math.max(...this.batchers.map((batcher) => batcher.usedBytes)) / from.lanes;
+    if (strategyOf(from) !== "reshard") return sent;
+    const perDevice = (one: Deployment): number => sequenceBytes(one, referenceTokens) / (one.copies * one.lanes);
+    return sent * Math.max(1, perDevice(to) / perDevice(from));
   }
 
   private newBatchers(nowMs: number): Batcher[] {

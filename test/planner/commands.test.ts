@@ -62,7 +62,21 @@ describe("the planning commands", () => {
     expect(html).not.toMatch(/<(script|link|img)[^>]+(src|href)=|<h1><script>/);
   });
 
+  it("each takes a switch strategy, which means vllm unless an engine is named", async () => {
+    const json = async (line: string) => JSON.parse(await moeshift(`${line} -o json`));
+    expect(await json("estimate --switch-strategy sleep")).toEqual(await json("estimate --engine vllm"));
+    expect((await json("estimate --switch-strategy reshard")).problem).toMatch(
+      /reshard moves the experts of qwen3_moe/,
+    );
+    const pauseMs = async (how: string) =>
+      (await json(`plan --nodes 2 --switch-strategy ${how}`)).crossovers[0].switchMs.epToTp;
+    expect(await pauseMs("restart")).toBeGreaterThan(await pauseMs("sleep"));
+    await expect(moeshift("simulate --switch-strategy reshard --trace", trace)).rejects.toThrow(/not of <script>/);
+  });
+
   it.each([
+    ["estimate --engine sglang --switch-strategy reshard", /only vllm can/],
+    ["plan --engine builtin --switch-strategy sleep", /only vllm and sglang can/],
     ["estimate --nodes 0", /whole number from 1/],
     ["estimate --memory-per-device lots", /such as 512Mi/],
     ["plan --time-per-token 25", /needs a duration/],

@@ -31,6 +31,26 @@ function runs(requests, settings = {}, changes = {}) {
   return { notes: result.notes, ...Object.fromEntries(result.runs.map((run) => [run.layout, run])) };
 }
 
+describe("a simulated rollout on vLLM", () => {
+  const by = (switchStrategy) => runs(longTail, {}, { platform: platform({ engine: "vllm", switchStrategy }) });
+
+  it("gains more by reshard than by sleep, against fixed layouts that pay for neither", () => {
+    const [reshard, sleep] = [by("reshard"), by("sleep")];
+    expect([reshard.ep.seconds, reshard.tp.seconds]).toEqual([sleep.ep.seconds, sleep.tp.seconds]);
+    expect(reshard.auto.actions).toMatchObject([{ to: "tp", nodes: 2 }]);
+    expect(reshard.auto.seconds).toBeLessThan(Math.min(sleep.auto.seconds, sleep.ep.seconds));
+  });
+
+  it("cannot gather a unit onto fewer nodes by reshard", () => {
+    const { auto } = runs(
+      longTail,
+      {},
+      { platform: platform({ engine: "vllm", switchStrategy: "reshard" }), minNodes: 1 },
+    );
+    expect(auto.actions.filter(({ nodes }) => nodes !== 2)).toEqual([]);
+  });
+});
+
 /** Devices whose KV cache in `tp` holds this many tokens. */
 function cramped(tokens) {
   const deployment = deploy(platform(), "tp", 1);

@@ -1,12 +1,15 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
+import type { SwitchStrategy } from "../../planner/cost/deployment.js";
 import { type EngineName, engines } from "../../planner/cost/efficiency.js";
 import { type Precision, precisions } from "../../planner/shape/shape.js";
+import { outsideStrategies } from "../../protocol/outside-settings.js";
 import { wholeNumber } from "../options.js";
 
 export interface PlatformOptions {
   model: string;
   accelerator: string;
-  engine: EngineName;
+  engine?: EngineName;
+  switchStrategy?: SwitchStrategy;
   precision?: Precision;
   kvBytes?: string;
   memoryPerDevice?: string;
@@ -22,16 +25,13 @@ export function withPlatformOptions(command: Command): Command {
       "A100, H100, H200, B200, B300, GB200, MI300X, TPUv4, or cpu to measure this one",
     )
     .addOption(
-      new Option("--engine <name>", "whose constants and way of switching to use").choices(engines).default("builtin"),
+      new Option("--engine <name>", "whose constants to use (default: builtin, or vllm with a strategy)").choices(
+        engines,
+      ),
     )
+    .addOption(new Option("--switch-strategy <name>", "of vllm or sglang (default: sleep)").choices(outsideStrategies))
     .addOption(new Option("--precision <name>", "of the weights (default: the config's)").choices(precisions))
-    .addOption(
-      new Option("--kv-bytes <n>", "of a cached element (default: 1 with fp8 and fp4, else 2)").choices([
-        "1",
-        "2",
-        "4",
-      ]),
-    )
+    .addOption(new Option("--kv-bytes <n>", "of a cached element (default: 2)").choices(["1", "2", "4"]))
     .option("--memory-per-device <size>", "such as 40Gi (default: the catalogue's)")
     .option("--network-bandwidth <bytes-per-second>", "between nodes, for each device, such as 25e9", positive);
 }

@@ -8,7 +8,7 @@ import { tokensOf, type Work } from "./work.js";
 export function communicationSeconds(deployment: Deployment, work: Work, lane: Work): number {
   const tokens = tokensOf(lane);
   if (deployment.layout === "ep") return dispatchSeconds(deployment, tokens);
-  const ring = deployment.layout === "cp" ? ringSeconds(deployment, work) : 0;
+  const ring = deployment.layout === "cp" && deployment.lanes > 1 ? ringSeconds(deployment, work) : 0;
   return reductionSeconds(deployment, tokens) + ring;
 }
 

@@ -1,5 +1,4 @@
 import type { OutsideSettings } from "../../protocol/outside-settings.js";
-import { range } from "../../support/collections.js";
 import type { Accelerator } from "../catalogue.js";
 import { kvBytesIn, widthIn } from "../engine-args.js";
 import type { ModelShape, Precision } from "../shape/shape.js";
@@ -71,6 +70,11 @@ export interface Deployment extends Platform {
 /** Four-bit formats carry a scale for each block of weights. */
 const bytesPerWeight: Record<Precision, number> = { f32: 4, bf16: 2, fp8: 1, int8: 1, fp4: 0.5625, int4: 0.5625 };
 
+/** Whether a service can run the engine through a driver, whose limits the model then follows. */
+export function isDriven(engine: EngineName): engine is "vllm" | "sglang" {
+  return engine === "vllm" || engine === "sglang";
+}
+
 export function deploy(platform: Platform, layout: PlannedLayout, nodes: number): Deployment {
   const { shape, accelerator, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = platform;
   const args = [...(engineArgs ?? []), ...(layoutArgs?.[layout] ?? [])];
@@ -83,7 +87,6 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
   const wide = format(precision === "f32" ? "f32" : "bf16");
   // Published four-bit MoE checkpoints narrow only their feed-forward weights.
   const wideAttention = shape.keepsAttentionWide || (precision.endsWith("4") && shape.experts !== undefined);
-  const devices = nodes * devicesPerNode;
   const onCpu = accelerator.family === "cpu";
   return {
     shape,
@@ -101,11 +104,8 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
     precision,
     kvBytes: platform.kvBytes ?? kvBytesIn(args) ?? (onCpu && engine === "builtin" ? 4 : 2),
     efficiency: platform.efficiency ?? efficiencyOf(accelerator.family, engine),
-    copies: layout === "tp" ? nodes : 1,
-    ranks: layout === "tp" ? devicesPerNode : devices,
-    slices: { tp: devicesPerNode, cp: devicesPerNode, tep: devices, ep: 1 }[layout],
-    lanes: { tp: 1, tep: 1, cp: nodes, ep: devices }[layout],
-    expertRanks: layout === "ep" || layout === "tep" ? devices : 1,
+    // The `cp` of vLLM and SGLang is a server on each node, as `tp` is.
+    ...groupsOf(layout === "cp" && isDriven(engine) ? "tp" : layout, nodes, devicesPerNode),
     activationBytes: onCpu ? 4 : 2,
     feedForward: format(precision),
     attention: wideAttention ? wide : format(precision),
@@ -113,15 +113,20 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
   };
 }
 
+type Groups = Pick<Deployment, "copies" | "ranks" | "slices" | "lanes" | "expertRanks">;
+
+function groupsOf(layout: PlannedLayout, nodes: number, devicesPerNode: number): Groups {
+  const devices = nodes * devicesPerNode;
+  return {
+    copies: layout === "tp" ? nodes : 1,
+    ranks: layout === "tp" ? devicesPerNode : devices,
+    slices: { tp: devicesPerNode, cp: devicesPerNode, tep: devices, ep: 1 }[layout],
+    lanes: { tp: 1, tep: 1, cp: nodes, ep: devices }[layout],
+    expertRanks: layout === "ep" || layout === "tep" ? devices : 1,
+  };
+}
+
 /** `--dtype` leaves quantised weights as they are. */
 function servedPrecision(stored: Precision, args: readonly string[]): Precision {
   return bytesPerWeight[stored] < 2 ? stored : (widthIn(args) ?? stored);
-}
-
-/** Why the model cannot be cut this way, if it cannot. */
-export function splitProblem({ shape, slices }: Deployment): string | undefined {
-  const uneven = shape.mixers.find((mixer) => mixer.heads % slices !== 0);
-  if (!uneven) return undefined;
-  const valid = range(65).filter((count) => shape.mixers.every((mixer) => mixer.heads % count === 0));
-  return `${uneven.heads} attention heads cannot be split over ${slices} devices, only over ${valid.join(", ")}`;
 }

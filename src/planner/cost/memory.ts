@@ -2,7 +2,7 @@ import { sumOf } from "../../support/collections.js";
 import { flagNumber } from "../engine-args.js";
 import type { Mixer } from "../shape/shape.js";
 import { type Deployment, deploy, type Platform } from "./deployment.js";
-import { type SglangServer, sglangReserveBytes } from "./sglang-reserve.js";
+import { impliedArgs, type SglangServer, sglangReserveBytes } from "./sglang-reserve.js";
 
 const GiB = 2 ** 30;
 
@@ -30,7 +30,7 @@ const minScratchBytes = 16 * 2 ** 20;
 export const stateBytes = 4;
 
 export function gibibytes(bytes: number): string {
-  return `${Number((bytes / GiB).toPrecision(3))} GiB`;
+  return `${Number((bytes / GiB).toPrecision(bytes < 1000 * GiB ? 3 : 4))} GiB`;
 }
 
 /** Whether the agent starts the engine so that it can sleep. */
@@ -38,10 +38,14 @@ export function sleeps({ engine, switchStrategy = "sleep", accelerator }: Omit<P
   return switchStrategy === "sleep" && (engine === "vllm" || (engine === "sglang" && accelerator.family !== "cdna3"));
 }
 
-/** SGLang's own `--mem-fraction-static`, less the room for a server that sleeps on the same device. */
+/**
+ * SGLang's own `--mem-fraction-static`, or under `sleep` the one that the driver passes, which leaves room for the
+ * other server. The driver is not told a device's size, and the fraction for 80 GiB leaves room on larger ones too.
+ */
 export function sglangShare(server: SglangServer): number {
-  const keptBytes = sglangReserveBytes(server) + (server.sleeps ? sglangSleeperBytes : 0);
-  return Math.max(0, Math.floor(100 * (1 - keptBytes / server.deviceBytes)) / 100);
+  const deviceBytes = server.sleeps ? Math.min(server.deviceBytes, 80 * GiB) : server.deviceBytes;
+  const keptBytes = sglangReserveBytes({ ...server, deviceBytes }) + (server.sleeps ? sglangSleeperBytes : 0);
+  return Math.max(0, Math.floor(100 * (1 - keptBytes / deviceBytes)) / 100);
 }
 
 /** What one layout's weights and KV cache may take of a device. */
@@ -66,7 +70,14 @@ function budgetBytes(deployment: Deployment, servers: number): number {
   }
   if (engine !== "sglang") return usableFraction * deviceBytes;
   const dataParallelAttention = layout === "ep" && shape.experts !== undefined;
-  const server = { deviceBytes, ranks, dataParallelAttention, sleeps: sleeps(deployment), args };
+  const server = {
+    deviceBytes,
+    ranks,
+    dataParallelAttention,
+    sleeps: sleeps(deployment),
+    vision: shape.vision,
+    args: [...args, ...impliedArgs(layout, shape)],
+  };
   return deviceBytes * (flagNumber(args, "mem-fraction-static", engine) ?? sglangShare(server));
 }
 
@@ -81,8 +92,15 @@ export function kvRoomBytes(deployment: Deployment): number {
   return usableBytes(deployment) - weightBytes(deployment);
 }
 
+/** SGLang's `cp` divides the work of a prompt. Every rank has all of attention's weights and the whole KV cache. */
+function repeatsAttention({ engine, layout }: Deployment): boolean {
+  return engine === "sglang" && layout === "cp";
+}
+
 /** Attention weights on one device. */
-export function mixerParams({ shape, slices }: Deployment): number {
+export function mixerParams(deployment: Deployment): number {
+  const { shape } = deployment;
+  const slices = repeatsAttention(deployment) ? 1 : deployment.slices;
   return sumOf(shape.mixers, (m) => m.layers * (m.unslicedParams + (m.params - m.unslicedParams) / slices));
 }
 
@@ -106,8 +124,12 @@ export function weightBytes(deployment: Deployment): number {
 }
 
 /** A device's share of a sequence's KV heads in one layer. With fewer heads than slices, whole heads are repeated. */
-export function kvHeadsHeld({ slices, attentionBy }: Deployment, mixer: Mixer): number {
-  return attentionBy === "batch" ? mixer.kvHeads / slices : Math.ceil(mixer.kvHeads / slices);
+export function kvHeadsHeld(deployment: Deployment, mixer: Mixer): number {
+  const { slices, attentionBy, engine, layout } = deployment;
+  if (repeatsAttention(deployment)) return mixer.kvHeads;
+  // vLLM's `cp` spreads a sequence over the ranks that would repeat a head.
+  const isSpread = attentionBy === "batch" || (engine === "vllm" && layout === "cp");
+  return isSpread ? mixer.kvHeads / slices : Math.ceil(mixer.kvHeads / slices);
 }
 
 /** What one sequence of this length takes on each device that holds it. */
@@ -125,8 +147,15 @@ export function sequenceCapacity(deployment: Deployment, tokens: number): number
   return (deployment.copies * deployment.lanes * free) / sequenceBytes(deployment, tokens);
 }
 
-/** Whether the weights fit, and one sequence of this length beside them. Only `cp` can spread a sequence. */
+/** Whether the weights fit, and one sequence of this length beside them. Only `cp` spreads a sequence over lanes. */
 export function holdsSequence(deployment: Deployment, tokens: number): boolean {
-  const places = deployment.layout === "cp" ? 1 : deployment.copies * deployment.lanes;
-  return sequenceCapacity(deployment, tokens) >= places;
+  const lanes = deployment.layout === "cp" ? deployment.lanes : 1;
+  return lanes * kvRoomBytes(deployment) >= sequenceBytes(deployment, tokens);
+}
+
+/** The most tokens of one sequence that fit beside the weights, up to 2³⁰. */
+export function longestSequence(deployment: Deployment): number {
+  let tokens = 0;
+  for (let step = 2 ** 29; step >= 1; step /= 2) if (holdsSequence(deployment, tokens + step)) tokens += step;
+  return tokens;
 }

@@ -130,5 +130,5 @@ function attentionSeconds(deployment: Deployment, work: Work): number {
     const prefill = promptHeads * mixer.prefillWidth * Math.min(position, mixer.reach) + mixer.indexWork * position;
     return mixer.layers * (work.decodes * decode + (2 * promptRows * (prefill + 4 * state)) / flops);
   });
-  return deployment.layout === "cp" ? seconds / deployment.nodes : seconds;
+  return deployment.layout === "cp" ? seconds / deployment.lanes : seconds;
 }

@@ -1,5 +1,6 @@
-import type { Deployment } from "./deployment.js";
-import { expertBytes, weightBytes } from "./memory.js";
+import type { Strategy } from "../../protocol/unit.js";
+import { type Deployment, isDriven } from "./deployment.js";
+import { expertBytes, sleeps, weightBytes } from "./memory.js";
 
 /** ParaSMoE measured 0.7 s where the links' peak gives 0.59 s. */
 const transferEfficiency = 0.84;
@@ -14,21 +15,39 @@ const coordinationMs = 30;
 const hostBytesPerSecond = 10e9;
 const coldStart = { fixedMs: 30_000, bytesPerSecond: 0.88e9 };
 
-/** Whether the engine can move weights and KV between ranks. The others sleep, wake, and prefill again. */
-export function reshards({ engine }: Pick<Deployment, "engine">): boolean {
-  return engine === "builtin";
+/** How the unit switches. SGLang cannot sleep on AMD's GPUs, and with no strategy given it restarts there. */
+export function strategyOf(deployment: Deployment): Strategy {
+  const { engine, switchStrategy = "sleep" } = deployment;
+  if (engine === "builtin") return "inPlace";
+  return switchStrategy === "sleep" && isDriven(engine) && !sleeps(deployment) ? "restart" : switchStrategy;
 }
 
-/** The pause of a switch made in place, with `kvBytes` of live cache on each device. */
+/** Whether a switch moves weights and KV between ranks. After the others, every request is prefilled again. */
+export function reshards(deployment: Deployment): boolean {
+  return ["inPlace", "reshard"].includes(strategyOf(deployment));
+}
+
+/** What goes before a switch's pause, while the old layout still serves: the start of new nodes. */
+export function preparationMs(from: Deployment, to: Deployment): number {
+  if (strategyOf(from) === "surge") return startMs(to);
+  return to.nodes > from.nodes ? podStartMs(to) : 0;
+}
+
+/** The pause of a switch, with `kvBytes` of live cache on each device. A new prefill is not part of it. */
 export function switchMs(from: Deployment, to: Deployment, kvBytes = 0): number {
-  if (!reshards(from)) return (1000 * (weightBytes(from) + weightBytes(to))) / hostBytesPerSecond;
+  const strategy = strategyOf(from);
+  if (strategy === "sleep") return (1000 * (weightBytes(from) + weightBytes(to))) / hostBytesPerSecond;
+  if (strategy === "restart") return startMs(to);
+  if (strategy === "surge") return coordinationMs;
   const { accelerator, devicesPerNode } = to;
   const needed = expertBytes(to);
   // A node keeps what it already holds: all experts outside `ep`, and 1/N of them in it.
   const kept = from.expertRanks > 1 ? 1 / from.nodes : 1;
   const remote = to.nodes > from.nodes ? weightBytes(to) : needed * (1 - kept);
   const sameLayout = from.layout === to.layout && to.expertRanks === 1;
-  const local = sameLayout ? 0 : weightBytes(to) * (1 - 1 / devicesPerNode);
+  // Under `reshard` each layout's server keeps its own dense weights.
+  const rearranged = strategy === "reshard" ? needed : weightBytes(to);
+  const local = sameLayout ? 0 : rearranged * (1 - 1 / devicesPerNode);
   const kvSpeed = to.nodes === from.nodes ? accelerator.linkBytesPerSecond : accelerator.networkBytesPerSecond;
   const weights = Math.max(remote / accelerator.networkBytesPerSecond, local / accelerator.linkBytesPerSecond);
   return coordinationMs + (1000 * (weights + kvBytes / kvSpeed)) / transferEfficiency;

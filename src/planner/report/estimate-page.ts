@@ -11,6 +11,7 @@ export function estimatePage(deployment: Deployment, result: Estimate, notes: st
     ["Parameters", `${billions(result.totalParams)}, ${billions(result.activeParams)} active`],
     ["Weights per device", gibibytes(result.weightBytesPerDevice)],
     ["KV cache", `${result.kvCapacityTokens} tokens`],
+    ...(result.sleepHostBytes ? [["Host memory for sleep", gibibytes(result.sleepHostBytes)]] : []),
     ["Requests running", result.running],
     ["Time to first token", duration(result.ttftMs)],
     ["Time per output token", duration(result.tpotMs)],

@@ -16,6 +16,11 @@ export class Fields {
     return Object.keys(this.values).filter((name) => this.values[name]);
   }
 
+  /** Whether the config has the field at all, even as zero or null. */
+  has(name: string): boolean {
+    return name in this.values;
+  }
+
   raw(name: string): unknown {
     return this.values[name] ?? undefined;
   }

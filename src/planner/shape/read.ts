@@ -11,7 +11,7 @@ import type { ModelShape, Precision } from "./shape.js";
 const maxLayers = 10_000;
 
 const knownFamilies =
-  /^(deepseek_v(2|3|32|4)|gemma4|glm4_moe|glm_moe_dsa|gpt_oss|kimi_(k2|linear)|llama4?|mimo_v2_flash|minimax_m[23]|mistral|mixtral|nemotron_h|olmoe|phimoe|qwen[23](_5)?(_moe|_next)?|step3p7)(_text)?$/;
+  /^(deepseek_v(2|3|32|4)|ernie4_5(_moe)?|gemma4|glm4_moe|glm_moe_dsa|gpt_oss|kimi_(k2|linear)|llama4?|mimo_v2_flash|minimax_m[23]|mistral|mixtral|nemotron_h|olmoe|phimoe|qwen[23](_5)?(_moe|_next)?|step3p7)(_text)?$/;
 
 const unmodelled: [field: RegExp, note: string][] = [
   [/^(vision|audio)_config$/, "the vision and audio encoders are left out"],
@@ -63,8 +63,15 @@ export function shapeOf(json: unknown, source: string): ModelShape {
     precision: storedPrecision(config, quantization, notes),
     keepsAttentionWide: exempt.some((module) => /self_attn(\.\*|\.q_proj)?$/.test(String(module))),
     weightBlock: quantization && weightBlockOf(quantization),
+    vision: visionOf(outer.section("vision_config")),
+    hasOwnCode: outer.section("auto_map") !== undefined,
     notes: [...notes],
   };
+}
+
+function visionOf(encoder: Fields | undefined): ModelShape["vision"] {
+  const size = (name: string): number | undefined => Number(encoder?.raw(name)) || undefined;
+  return encoder && { layers: size("num_hidden_layers") ?? 24, hidden: size("hidden_size") ?? 1024 };
 }
 
 function weightBlockOf(quantization: Fields): number | undefined {

@@ -65,6 +65,10 @@ export interface ModelShape {
   keepsAttentionWide: boolean;
   /** The side of a square of weights that share one scale, in a checkpoint that is quantised by blocks. */
   weightBlock?: number | undefined;
+  /** Of a vision encoder, whose weights are not counted. A size that the config does not give is that of ViT-L. */
+  vision?: { layers: number; hidden: number } | undefined;
+  /** Whether the config names Python code that comes with the checkpoint. */
+  hasOwnCode: boolean;
   /** Features of the config that the figures leave out or approximate. */
   notes: string[];
 }
