@@ -68,7 +68,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
         labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
         annotations: { [annotations.revision]: agentRevision(platform, service, pool), [annotations.node]: node },
       },
-      spec: inEngineImage(platform, spec, {
+      spec: inEngineImage(platform, spec, pool, {
         ...basePodSpec(platform),
         affinity: onNode(node),
         tolerations: pool.spec.tolerations,

@@ -14,8 +14,6 @@ import { at } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
 import { moeshiftContainer } from "./template.js";
 
-const stockImages = { vllm: `vllm/vllm-openai:v${releases.vllm}`, sglang: `lmsysorg/sglang:v${releases.sglang}` };
-
 const platforms: Record<string, OutsideSettings["platform"]> = {
   cpu: "cpu",
   "amd.com/gpu": "rocm",
@@ -30,17 +28,32 @@ export function outsideSettings(
   spec: MoEServiceSpec,
   pool: GPUPool,
 ): Partial<OutsideSettings> & Pick<OutsideSettings, "name"> {
-  // A pool may count its devices under any name, so it is the accelerator that says what they are.
-  const resource = deviceResourceOf({ ...pool.spec, deviceResource: undefined });
   return {
     name,
     args: spec.engineArgs,
     layoutArgs: spec.layoutArgs,
-    platform: platforms[resource] ?? "other",
+    platform: platformOf(pool),
     strategy: outsideStrategies.find((strategy) => strategy === spec.switchStrategy),
     ...(spec.switchStrategy === "reshard" && { deviceBytes: deviceBytesOf(pool) }),
     startTimeoutMs: startTimeoutMs(spec),
   };
+}
+
+/** A pool may count its devices under any name, so it is first of all the accelerator that says what they are. */
+function platformOf({ spec }: GPUPool): OutsideSettings["platform"] {
+  if (/^(amd|radeon|instinct)/i.test(spec.accelerator) || spec.deviceResource?.startsWith("amd.com/")) return "rocm";
+  return platforms[deviceResourceOf({ ...spec, deviceResource: undefined })] ?? "other";
+}
+
+/** Each engine publishes an image for each kind of device. */
+function stockImage(engine: OutsideSettings["name"], pool: GPUPool): string {
+  const platform = platformOf(pool);
+  if (engine === "vllm") {
+    const name = { cuda: "vllm-openai", rocm: "vllm-openai-rocm", cpu: "vllm-openai-cpu", other: "vllm-tpu" }[platform];
+    return `vllm/${name}:v${releases.vllm}`;
+  }
+  const rocm = `-rocm10-${/MI35\d/i.test(pool.spec.accelerator) ? "mi35x" : "mi30x"}`;
+  return `lmsysorg/sglang:v${releases.sglang}${{ cuda: "", rocm, cpu: "-xeon", other: "" }[platform]}`;
 }
 
 function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): number | undefined {
@@ -48,7 +61,12 @@ function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): num
 }
 
 /** Moves the agent into the engine's own image, where an init container puts it. Local mode has no images. */
-export function inEngineImage(platform: Platform, { engine, image }: MoEServiceSpec, pod: V1PodSpec): V1PodSpec {
+export function inEngineImage(
+  platform: Platform,
+  { engine, image }: MoEServiceSpec,
+  pool: GPUPool,
+  pod: V1PodSpec,
+): V1PodSpec {
   if (engine === "builtin" || !platform.image.image) return pod;
   const install: V1Container = {
     ...moeshiftContainer(platform, "install-agent", ["install-agent", agentMount.mountPath]),
@@ -68,7 +86,7 @@ export function inEngineImage(platform: Platform, { engine, image }: MoEServiceS
     containers: [
       {
         ...agent,
-        image: image ?? stockImages[engine],
+        image: image ?? stockImage(engine, pool),
         imagePullPolicy: undefined,
         command: installedCommand(agentMount.mountPath),
         env: [...user, ...(agent.env ?? [])],

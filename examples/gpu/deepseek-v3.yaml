@@ -24,6 +24,7 @@ spec:
   switchStrategy: surge
   engineStartTimeout: 45m
   engineArgs: [--trust-remote-code, --context-length, "65536"]
+  # With DeepEP the agent keeps a rank's decode batch to the 128 tokens that its low-latency dispatch takes.
   layoutArgs:
     ep: [--moe-a2a-backend, deepep, --deepep-mode, auto, --enable-dp-lm-head, --moe-dense-tp-size, "1"]
   env:

@@ -35,10 +35,11 @@ spec:
       containers:
         - name: agent
           resources:
-            # 470 GB of weights for tp and half of that for ep are in host memory during a swap.
-            requests: { cpu: "64", memory: 1000Gi }
+            # Both layouts' weights are pinned in host memory, in blocks that PyTorch rounds up to a power of two. That
+            # is 1,042 GiB, and `moeshift estimate --engine vllm --nodes 2` asks for 1,226 GiB in all.
+            requests: { cpu: "64", memory: 1300Gi }
             # The name depends on the cluster's RDMA device plugin.
-            limits: { memory: 1000Gi, rdma/ib: "1" }
+            limits: { memory: 1300Gi, rdma/ib: "1" }
           # RDMA locks memory, and only root keeps an added capability.
           securityContext:
             runAsNonRoot: false

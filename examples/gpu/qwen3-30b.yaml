@@ -25,6 +25,6 @@ spec:
       containers:
         - name: agent
           resources:
-            # Both layouts' 61 GB of weights are in host memory during a swap.
+            # Both layouts' weights are pinned in host memory, for which `moeshift estimate` asks for 195 GiB.
             requests: { cpu: "16", memory: 200Gi, ephemeral-storage: 80Gi }
             limits: { memory: 200Gi }

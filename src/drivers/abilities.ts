@@ -1,9 +1,8 @@
+import { hostShare, sleepHostBytes } from "../planner/cost/host-memory.js";
 import type { Sampling } from "../protocol/generation.js";
 import { type Layout, layouts } from "../protocol/unit.js";
 import type { Dialect, Site } from "./dialects/dialect.js";
-
-/** Of host memory, what the engines' processes and the page cache leave for sleeping weights. */
-const hostShare = 0.85;
+import { platformOf } from "./memory.js";
 
 /** The layouts that the engine can run this model in, why it cannot run the others, and what else it lacks. */
 export function layoutsOf(dialect: Dialect, site: Site): { offered: Layout[]; limitations: string[] } {
@@ -19,17 +18,22 @@ export function layoutObstacle(dialect: Dialect, site: Site, layout: Layout): st
   return obstacle && `${dialect.title} cannot serve ${layout}: ${obstacle}`;
 }
 
-/**
- * Why this node cannot switch by `sleep`. In mid-swap its host holds all weights for `tp`, and 1/N of them for `ep`.
- * A dense model's `ep` has a whole copy on each device.
- */
+/** Why this node cannot switch by `sleep`. */
 export function sleepObstacle(dialect: Dialect, site: Site, nodes: number, hostBytes: number): string | undefined {
   if (!dialect.canSleep(site)) return `${dialect.title} cannot sleep on this kind of device`;
-  const copiesInEp = site.model.experts > 0 ? 1 / nodes : site.devices;
-  const needed = (site.model.weightBytes * (1 + copiesInEp)) / hostShare;
+  const { shape } = site.model;
+  const needed = shape ? sleepHostBytes(platformOf(site, shape), nodes) : roughHostBytes(site, nodes);
   if (needed <= hostBytes) return undefined;
   const gigabytes = (bytes: number): string => `${Number((bytes / 1e9).toPrecision(3))} GB`;
   return `switching by sleep needs ${gigabytes(needed)} of host memory, and the pod has ${gigabytes(hostBytes)}`;
+}
+
+/**
+ * For a model whose shape is not known: all weights for `tp`, and 1/N of them for `ep`, where a dense model has a whole
+ * copy on each device.
+ */
+function roughHostBytes({ model, devices }: Site, nodes: number): number {
+  return (model.weightBytes * (1 + (model.experts > 0 ? 1 / nodes : devices))) / hostShare;
 }
 
 /** Why a request cannot be served as it asks. */

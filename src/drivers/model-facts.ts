@@ -23,7 +23,12 @@ export interface ModelFacts {
   shape?: ModelShape | undefined;
 }
 
-const count = z.int().positive().optional().catch(undefined);
+const positive = z.int().positive();
+/** Some families list a count for each layer or modality. */
+const count = z
+  .union([positive, z.array(positive).transform(([first]) => first)])
+  .optional()
+  .catch(undefined);
 
 const fieldsSchema = z.object({
   num_attention_heads: count,
@@ -40,6 +45,7 @@ const fieldsSchema = z.object({
 const configSchema = fieldsSchema.extend({
   model_type: z.string().optional().catch(undefined),
   text_config: fieldsSchema.nullish(),
+  ffn_config: fieldsSchema.optional().catch(undefined),
 });
 
 export function readModelFacts(folder: string): ModelFacts {
@@ -49,13 +55,15 @@ export function readModelFacts(folder: string): ModelFacts {
   const fields = { ...config, ...config?.text_config };
   const heads = fields.num_attention_heads ?? fields.n_heads ?? fields.n_head;
   if (!heads) throw new InputError(`${path} has no num_attention_heads; is it a language model's configuration?`);
+  const shape = shapeIfKnown(json, path);
+  const counted = fields.num_experts ?? fields.num_local_experts ?? fields.n_routed_experts ?? fields.moe_num_experts;
   return {
     type: config?.model_type,
     heads,
     kvHeads: fields.kv_lora_rank ? 1 : (fields.num_key_value_heads ?? heads),
-    experts: fields.num_experts ?? fields.num_local_experts ?? fields.n_routed_experts ?? fields.moe_num_experts ?? 0,
+    experts: counted ?? shape?.experts?.count ?? config?.ffn_config?.moe_num_experts ?? 0,
     weightBytes: sumOf(shardsOf(folder), ({ bytes }) => bytes),
-    shape: shapeIfKnown(json, path),
+    shape,
   };
 }
 

@@ -2,17 +2,21 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { agentPod } from "../../controllers/pods/agent.js";
+import { outsideSettings } from "../../controllers/pods/outside-engine.js";
 import { serviceSpecSchema } from "../../src/api/moe-service-spec.js";
+import { quantityValue } from "../../src/api/values.js";
 import { layoutsOf, objectionTo, sleepObstacle } from "../../src/drivers/abilities.js";
 import type { Launch } from "../../src/drivers/dialects/dialect.js";
 import { dialects } from "../../src/drivers/dialects/index.js";
 import { readModelFacts } from "../../src/drivers/model-facts.js";
 import { commandLine } from "../../src/drivers/server/command-line.js";
+import { assessService } from "../../src/planner/assess.js";
 import type { OutsideSettings } from "../../src/protocol/outside-settings.js";
 import { platform } from "../controllers/world.js";
+import { blockFp8, deepseekV3, deepseekV32, qwen235b } from "../planner/models.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { examples } from "./examples.js";
-import { launchOf } from "./launches.js";
+import { factsOf, launchOf } from "./launches.js";
 import { sampling } from "./unit.js";
 
 const { vllm, sglang } = dialects;
@@ -55,7 +59,66 @@ describe("a command line", () => {
   });
 });
 
+describe("SGLang's command line", () => {
+  const sglangLine = (config: object, settings: Partial<OutsideSettings>, changes: Partial<Launch> = {}) => {
+    const { argv, env } = commandLine(
+      sglang,
+      launchOf({ name: "sglang", ...settings }, { model: factsOf(config), ...changes }),
+      {},
+    );
+    return [...Object.entries(env).map((pair) => pair.join("=")), ...argv].join(" ");
+  };
+
+  it("has no prefill graphs when it may sleep, and then a fraction that leaves room", () => {
+    expect(sglangLine(qwen235b, {})).not.toMatch(/backend-prefill|mem-fraction/);
+    expect(sglangLine(qwen235b, {}, { sleeps: true })).toContain("--cuda-graph-backend-prefill disabled");
+    expect(sglangLine(qwen235b, {}, { sleeps: true })).toContain("-static 0.61 --cuda-graph-max-bs-decode 256 ");
+    expect(sglangLine(qwen235b, {}, { sleeps: true, nodes: 8 })).toContain(
+      "-static 0.54 --cuda-graph-max-bs-decode 64 ",
+    );
+    expect(sglangLine(qwen235b, {}, { sleeps: true, layout: "tp" })).toContain("-static 0.76 --cuda-graph-backend");
+  });
+
+  it.each<[string[], RegExp]>([
+    [["--moe-a2a-backend", "deepep"], /-bs-decode 128 --max-running-requests 2048 /],
+    [["--moe-a2a-backend=mooncake"], /-bs-decode 128 --max-running-requests 2048 /],
+    [["--moe-a2a-backend=deepep", "--cuda-graph-max-bs-decode=256"], /PER_RANK=256 .*-requests 4096 .*decode=256/],
+    [["--moe-a2a-backend=deepep", "--deepep-mode=normal"], /^(?!.*max-running)/],
+  ])("keeps a decode batch within the dispatch of %j", (ep, expected) => {
+    expect(sglangLine(deepseekV3, { layoutArgs: { ep } })).toMatch(expected);
+  });
+
+  it("runs cp in the way that the family allows", () => {
+    expect(sglangLine(deepseekV32, {}, { layout: "cp" })).toContain("--cp-strategy interleave");
+    expect(sglangLine(deepseekV3, {}, { layout: "cp" })).toMatch(/-bs-decode 128 .*zigzag --max-running-requests 128 /);
+  });
+
+  it("keeps dense layers whole in ep where their slices would cut a block", () => {
+    expect(sglangLine(deepseekV3, {}, { nodes: 2 })).not.toContain("dense-tp");
+    expect(sglangLine(deepseekV3, {}, { nodes: 4 })).toMatch(/SHARED_EXPERT_TP1=1 .* --moe-dense-tp-size 1/);
+  });
+});
+
 describe("what an engine cannot do", () => {
+  const fp8 = { ...qwen235b, ...blockFp8 };
+
+  it.each<[OutsideSettings["name"], string, object, number, string[]]>([
+    ["sglang", "slices of 192", fp8, 8, ["ep"]],
+    ["sglang", "whole blocks", fp8, 4, ["ep", "tp", "cp"]],
+    ["vllm", "slices of 192, whose blocks it refines", fp8, 8, ["ep", "tp", "cp"]],
+    ["vllm", "slices of 48", fp8, 32, ["ep"]],
+    ["vllm", "a shared expert in slices of 64", deepseekV3, 32, ["ep"]],
+    ["sglang", "60 experts", { ...qwen235b, num_experts: 60 }, 8, ["tp", "cp"]],
+    ["sglang", "Nemotron-H", { ...qwen235b, model_type: "nemotron_h" }, 8, ["ep", "tp"]],
+  ])("is not offered: %s with %s", (name, _, config, devices, offered) => {
+    const site = launchOf({ name, strategy: "reshard" }, { model: factsOf(config), devices });
+    expect(layoutsOf(dialects[name], site).offered).toEqual(offered);
+  });
+
+  it("includes sleep for Qwen3-235B in 1000Gi, since attention is repeated and pinned blocks are rounded up", () => {
+    expect(sleepObstacle(vllm, launchOf({ name: "vllm" }), 2, 1000 * 2 ** 30)).toContain("needs 1320 GB");
+  });
+
   it.each([
     [{ engineArgs: ["--port=1"] }, "leave those flags out"],
     [{ engineArgs: ["--data_parallel_size", "2"] }, "leave those flags out"],
@@ -73,10 +136,11 @@ describe("what an engine cannot do", () => {
     expect(layoutsOf(vllm, site).limitations[0]).toBe(
       "vLLM cannot serve tp: 64 attention heads cannot be split over 6 devices",
     );
-    expect(sleepObstacle(vllm, site, 2, 500e9)).toBe(
+    const unread = { ...site, model: { ...site.model, shape: undefined } };
+    expect(sleepObstacle(vllm, unread, 2, 500e9)).toBe(
       "switching by sleep needs 829 GB of host memory, and the pod has 500 GB",
     );
-    const dense = { ...site, model: { ...site.model, experts: 0, weightBytes: 85e9 } };
+    const dense = { ...site, model: { ...unread.model, experts: 0, weightBytes: 85e9 } };
     expect(sleepObstacle(vllm, dense, 2, 500e9)).toContain("needs 700 GB");
     expect(sleepObstacle(sglang, launchOf({ name: "sglang", platform: "rocm" }), 2, 2e12)).toMatch(/cannot sleep/);
     expect(layoutsOf(sglang, launchOf({ name: "sglang" })).limitations).toEqual([
@@ -135,11 +199,44 @@ describe("a model's facts", () => {
       n_routed_experts: 256,
     };
     expect(read({ text_config })).toEqual({ heads: 128, kvHeads: 1, experts: 256, weightBytes: 5 });
+    expect(read({ n_heads: 48, ffn_config: { moe_num_experts: 16 } }).experts).toBe(16);
+    expect(read({ n_heads: 48, moe_num_experts: [64, 64] }).experts).toBe(64);
     expect(() => read([])).toThrow(/config.json has no num_attention_heads/);
   });
 });
 
-describe.each(examples)("the example $file", ({ pool, service }) => {
+describe("the stock image", () => {
+  it.each([
+    ["vllm", { accelerator: "H200" }, "vllm/vllm-openai:v0.32.0"],
+    ["vllm", { accelerator: "MI300X" }, "vllm/vllm-openai-rocm:v0.32.0"],
+    ["vllm", { accelerator: "R9700", deviceResource: "amd.com/gpu" }, "vllm/vllm-openai-rocm:v0.32.0"],
+    ["vllm", { accelerator: "cpu" }, "vllm/vllm-openai-cpu:v0.32.0"],
+    ["vllm", { accelerator: "TPUv6e" }, "vllm/vllm-tpu:v0.32.0"],
+    ["sglang", { accelerator: "MI325X" }, "lmsysorg/sglang:v0.5.23-rocm10-mi30x"],
+    ["sglang", { accelerator: "AMD MI355X" }, "lmsysorg/sglang:v0.5.23-rocm10-mi35x"],
+    ["sglang", { accelerator: "cpu" }, "lmsysorg/sglang:v0.5.23-xeon"],
+  ])("of %s on %j is %s", (engine, devices, image) => {
+    const [{ pool, service }] = examples;
+    const [on, of] = [
+      { ...pool, spec: { ...pool.spec, ...devices } },
+      { ...service, spec: { ...service.spec, engine } },
+    ];
+    expect(agentPod(platform, of, on, { unit: 0, slot: 0, node: "n" }).spec.containers[0].image).toBe(image);
+  });
+});
+
+describe.each(examples)("the example $file", ({ pool, service, config }) => {
+  it("fits its devices in ep and tp, and its pod's memory if it sleeps", () => {
+    const { spec } = service;
+    const model = factsOf(config);
+    const outline = { ...spec, ...pool.spec, shape: model.shape, layout: "auto" as const, tiers: [] };
+    expect(assessService(outline)).toMatchObject({ layouts: ["ep", "tp"], warnings: [] });
+    if (spec.switchStrategy) return;
+    const site = launchOf(outsideSettings(spec.engine, spec, pool), { model, devices: pool.spec.devicesPerNode });
+    const hostBytes = quantityValue(spec.podTemplate.spec.containers[0].resources.limits.memory);
+    expect(sleepObstacle(dialects[spec.engine], site, spec.nodesPerUnit, hostBytes)).toBeUndefined();
+  });
+
   it("makes a pod of one container that keeps its GPUs and its command", () => {
     const { spec } = agentPod(platform, service, pool, { unit: 0, slot: 0, node: "n" });
     const limits = { "nvidia.com/gpu": String(pool.spec.devicesPerNode) };

@@ -1,12 +1,16 @@
 """Hands command lines and requests to an engine's own parsers, and prints what they object to.
 
 Usage: python contract.py vllm|sglang < {"commands": [...], "variables": [...], "calls": [{"method", "path", "body"}]}
+
+For SGLang, "launches" lists {"argv", "env"} that also go through its argument resolution, on a mocked H200.
 """
 
 import argparse
 import json
+import os
 import sys
 from pathlib import Path
+from unittest import mock
 from urllib.parse import parse_qs, urlsplit
 
 
@@ -64,6 +68,25 @@ class Vllm:
             inspect.signature(getattr(GPUModelRunner, body["method"])).bind(None, **body["kwargs"])
 
 
+H200_MIB = 143_771
+
+
+def mock_h200():
+    """Makes SGLang's probes of the machine answer as they do on an H200."""
+    from sglang.srt.runtime_context import override_platform
+    from sglang.srt.utils import common
+
+    facts = {"is_cuda": True, "is_sm90": True, "is_hopper_with_cuda_12_3": True, "has_flashinfer": True}
+    override_platform(**facts, has_amx=False, device_sm=90, device_capability=(9, 0)).install()
+    answers = {"get_device_memory_capacity": H200_MIB, "get_device": "cuda", "get_device_name": "NVIDIA H200"}
+    for name, answer in answers.items():
+        real = getattr(common, name)
+        for module in [one for key, one in sys.modules.items() if key.startswith("sglang.")]:
+            if vars(module).get(name) is real:
+                setattr(module, name, mock.Mock(return_value=answer))
+    mock.patch("torch.cuda.get_device_capability", return_value=(9, 0)).start()
+
+
 class Sglang:
     def __init__(self):
         from sglang.srt.server_args import ServerArgs
@@ -74,6 +97,41 @@ class Sglang:
 
     def command(self, argv):
         self.parser.parse_args(argv[2:])
+
+    def resolve(self, argv):
+        from sglang.srt.arg_groups.overrides import model_config_of, resolved_view
+        from sglang.srt.server_args import ServerArgs
+
+        args = ServerArgs.from_cli_args(self.parser.parse_args(argv[2:]))
+        args.resolve_once()
+        args.check_server_args()
+        return resolved_view(args), model_config_of(args)
+
+    def launch(self, argv, env, planned_share=None):
+        """Resolves a command line, and applies the rules that SGLang checks only once it has a GPU."""
+        from sglang.srt.environ import envs
+        from sglang.srt.model_executor.model_runner_components.moe_ep_setup import check_quantized_moe_compatibility
+
+        with mock.patch.dict(os.environ, env):
+            view, model = self.resolve(argv)
+            graphs = view.cuda_graph_config
+            check_quantized_moe_compatibility(
+                model_config=model, tp_size=view.tp_size, moe_ep_size=view.ep_size, moe_dp_size=view.moe_dp_size
+            )
+            if view.enable_memory_saver:
+                assert graphs.prefill.backend != "breakable", "breakable graphs raise under the memory saver"
+            if view.moe_a2a_backend == "deepep" and view.deepep_mode != "normal":
+                limit = envs.SGLANG_DEEPEP_NUM_MAX_DISPATCH_TOKENS_PER_RANK.get()
+                assert graphs.decode.max_bs <= limit, f"graphs of {graphs.decode.max_bs} overrun DeepEP's {limit}"
+                assert view.max_running_requests // view.attn_dp_size <= limit, "a batch can overrun DeepEP's buffer"
+            share = view.mem_fraction_static
+            assert share > 0, "no memory is left for weights"
+            if planned_share is not None:
+                assert share - 0.05 < planned_share <= share, f"the planner counts on {planned_share}, and gets {share}"
+            if "--mem-fraction-static" in argv:
+                at = argv.index("--mem-fraction-static")
+                own = self.resolve(argv[:at] + argv[at + 2 :])[0].mem_fraction_static
+                assert share < own, f"a fraction of {share} leaves less room than SGLang's own {own}"
 
     def variable(self, name):
         from sglang.srt import environ
@@ -107,8 +165,12 @@ def main():
     engine = {"vllm": Vllm, "sglang": Sglang}[sys.argv[1]]()
     given = json.load(sys.stdin)
     checks = {"commands": engine.command, "variables": engine.variable, "calls": lambda call: engine.call(**call)}
+    if "launches" in given:
+        checks["launches"] = lambda launch: engine.launch(**launch)
     objections = []
     for kind, check in checks.items():
+        if kind == "launches":
+            mock_h200()
         for item in given[kind]:
             try:
                 check(item)

@@ -1,4 +1,5 @@
 import { execFile } from "node:child_process";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
@@ -7,13 +8,18 @@ import { outsideSettings } from "../../controllers/pods/outside-engine.js";
 import { layoutsOf } from "../../src/drivers/abilities.js";
 import type { Launch } from "../../src/drivers/dialects/dialect.js";
 import { dialects } from "../../src/drivers/dialects/index.js";
+import { platformOf } from "../../src/drivers/memory.js";
 import { commandLine } from "../../src/drivers/server/command-line.js";
+import { acceleratorNamed } from "../../src/planner/catalogue.js";
+import { deploy } from "../../src/planner/cost/deployment.js";
+import { usableBytes } from "../../src/planner/cost/memory.js";
 import type { Sampling } from "../../src/protocol/generation.js";
 import type { OutsideSettings } from "../../src/protocol/outside-settings.js";
 import { examples } from "../drivers/examples.js";
-import { launchOf } from "../drivers/launches.js";
+import { factsOf, launchOf } from "../drivers/launches.js";
 import { sampling } from "../drivers/unit.js";
-import { fixtureFolder } from "../support/fixtures.js";
+import { blockFp8, deepseekV3, deepseekV32, qwen235b } from "../planner/models.js";
+import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { engineVariables, installSglang, installVllm } from "./install.js";
 
 type Name = OutsideSettings["name"];
@@ -76,6 +82,15 @@ async function calls(name: Name) {
   return made;
 }
 
+async function objectionsOf(name: Name, bin: string, given: object) {
+  const python = promisify(execFile)(join(bin, "python"), [script, name], {
+    env: { ...process.env, ...engineVariables },
+    maxBuffer: 2 ** 26,
+  });
+  python.child.stdin?.end(JSON.stringify({ commands: [], variables: [], calls: [], ...given }));
+  return JSON.parse((await python).stdout.trim().split("\n").at(-1) ?? "");
+}
+
 describe.each([
   ["vllm", installVllm],
   ["sglang", installSglang],
@@ -92,19 +107,67 @@ describe.each([
       variable: `${name.toUpperCase()}_NO_SUCH_THING`,
       call: { ...made.at(-1), body: { ...made.at(-1)?.body, no_such_field: 1 } },
     };
-    const python = promisify(execFile)(join(await install(), "python"), [script, name], {
-      env: { ...process.env, ...engineVariables },
-      maxBuffer: 2 ** 26,
+    const objections = await objectionsOf(name, await install(), {
+      commands: [...commands, wrong.command],
+      variables: [...variables, wrong.variable],
+      calls: [...made, wrong.call],
     });
-    python.child.stdin?.end(
-      JSON.stringify({
-        commands: [...commands, wrong.command],
-        variables: [...variables, wrong.variable],
-        calls: [...made, wrong.call],
-      }),
-    );
-    const objections = JSON.parse((await python).stdout.trim().split("\n").at(-1) ?? "");
     console.log(`${name}: ${commands.length} command lines, ${variables.length} variables, ${made.length} requests`);
     expect(objections).toEqual(Object.values(wrong).map((item) => ({ item, error: expect.any(String) })));
+  }, 2_700_000);
+});
+
+const h200Bytes = acceleratorNamed("H200").memoryBytes;
+
+/** The command line of each layout that is offered, with the share of an H200 that the planner counts on. */
+function launchesOf(config: object, settings: Partial<OutsideSettings>, place: Partial<Launch>) {
+  const modelPath = scratchFolder();
+  writeFileSync(join(modelPath, "config.json"), JSON.stringify(config));
+  const model = factsOf(config);
+  const launch = launchOf({ name: "sglang", ...settings }, { model, modelPath, weightsPath: modelPath, ...place });
+  const planned = platformOf({ ...launch, settings: { ...launch.settings, deviceBytes: h200Bytes } }, model.shape);
+  return layoutsOf(dialects.sglang, launch).offered.map((layout) => {
+    const deployment = deploy({ ...planned, switchStrategy: launch.sleeps ? "sleep" : "surge" }, layout, launch.nodes);
+    const line = commandLine(dialects.sglang, { ...launch, layout }, {});
+    return { ...line, planned_share: Number((usableBytes(deployment) / h200Bytes).toFixed(2)) };
+  });
+}
+
+describe("SGLang's argument resolution on an H200", () => {
+  it("accepts every layout that is offered, and objects to what the driver keeps clear of", async () => {
+    const configs = [qwen235b, { ...qwen235b, ...blockFp8 }, deepseekV3, deepseekV32];
+    const variants: [Partial<OutsideSettings>, Partial<Launch>][] = [
+      [{}, { nodes: 1, sleeps: false }],
+      [{}, { nodes: 2, sleeps: true }],
+      [{}, { nodes: 8, sleeps: true }],
+      [{ layoutArgs: { ep: ["--moe-a2a-backend", "deepep"] } }, { nodes: 4, sleeps: true }],
+    ];
+    const ofExamples = examples
+      .filter(({ service }) => service.spec.engine === "sglang")
+      .flatMap(({ service: { spec }, pool, config }) =>
+        launchesOf(config, outsideSettings("sglang", spec, pool), {
+          nodes: spec.nodesPerUnit,
+          devices: pool.spec.devicesPerNode,
+          sleeps: (spec.switchStrategy ?? "sleep") === "sleep",
+        }),
+      );
+    const launches = configs.flatMap((config) => variants.flatMap((variant) => launchesOf(config, ...variant)));
+    const [asleep, tp] = launchesOf(qwen235b, {}, { sleeps: true });
+    const [deepEp] = ofExamples;
+    const [, , cp] = launchesOf(deepseekV32, {}, {});
+    const [fp8] = launchesOf({ ...qwen235b, ...blockFp8 }, {}, {});
+    const adding = ({ argv, env }: typeof tp, ...more: string[]) => ({ argv: [...argv, ...more], env });
+    const wrong = [
+      [adding(tp, "--cuda-graph-backend-prefill", "breakable"), "memory saver"],
+      [adding(deepEp, "--cuda-graph-max-bs-decode", "512"), "overrun DeepEP's 128"],
+      [adding(asleep, "--mem-fraction-static", "0.78", "--cuda-graph-max-bs-decode", "512"), "own 0.63"],
+      [adding(cp, "--cp-strategy", "zigzag"), "use interleave"],
+      [adding(tp, "--model-path", fp8.argv[fp8.argv.indexOf("--model-path") + 1]), "weight_block_size_n=128"],
+    ] as const;
+    const objections = await objectionsOf("sglang", await installSglang(), {
+      launches: [...launches, ...ofExamples, ...wrong.map(([item]) => item)],
+    });
+    console.log(`sglang: ${launches.length + ofExamples.length} command lines resolved`);
+    expect(objections).toEqual(wrong.map(([item, error]) => ({ item, error: expect.stringContaining(error) })));
   }, 2_700_000);
 });

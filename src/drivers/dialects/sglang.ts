@@ -1,10 +1,13 @@
 import { isIPv6 } from "node:net";
 import { z } from "zod";
+import { sglangShare } from "../../planner/cost/memory.js";
+import { dispatchLimit, graphLimit, impliedArgs, type SglangServer } from "../../planner/cost/sglang-reserve.js";
+import { widthProblem } from "../../planner/cost/splits.js";
+import { flagNumber } from "../../planner/engine-args.js";
 import type { Sampling } from "../../protocol/generation.js";
 import type { Layout } from "../../protocol/unit.js";
 import {
   type Ask,
-  awakeShare,
   type Capacity,
   type Chunk,
   type Control,
@@ -17,10 +20,12 @@ import {
   type Site,
 } from "./dialect.js";
 import { type Metrics, mean, type Series, total } from "./metrics.js";
-import { deriveSeed, slicingObstacle } from "./shared.js";
+import { deriveSeed, feedForwardObstacle, slicingObstacle } from "./shared.js";
 
-/** SGLang's fraction covers only weights and KV cache. Activations and graphs come on top. */
-const workingShare = 0.07;
+/** Families that SGLang refuses to run in `cp`. */
+const withoutCp = /^(nemotron_h|longcat_flash|hy_v4)/;
+/** In `cp`, families with a sparse indexer must deal tokens to ranks in turn. */
+const interleaved = /^(deepseek_v32|deepseek_v4|glm_moe_dsa|glm5_next)/;
 
 const seededFlag = "--enable-deterministic-inference";
 
@@ -65,6 +70,49 @@ function layoutFlags({ layout, devices, nodes, nodeRank, rendezvous, model }: La
   });
 }
 
+function ranksOf({ layout, devices, nodes, model }: Launch): number {
+  if (layout !== "ep") return devices;
+  return model.experts > 0 ? nodes * devices : 1;
+}
+
+function interleaves({ model: { type = "", shape } }: Site): boolean {
+  return interleaved.test(type) || !!shape?.mixers.some(({ indexWidth, kvHeads }) => indexWidth > 0 && kvHeads === 1);
+}
+
+/** The server as the memory model sees it. */
+function serverOf(launch: Launch): SglangServer {
+  const { settings, layout, model, sleeps } = launch;
+  return {
+    deviceBytes: settings.deviceBytes ?? Number.POSITIVE_INFINITY,
+    ranks: ranksOf(launch),
+    dataParallelAttention: layout === "ep",
+    sleeps,
+    args: [...settings.args, ...(settings.layoutArgs[layout] ?? []), ...impliedArgs(layout, model.shape)],
+    vision: model.shape?.vision,
+  };
+}
+
+/** A low-latency dispatch ends the server when a rank decodes more than its buffer takes, with or without a graph. */
+function dispatchDefaults(launch: Launch): Invocation["defaults"] {
+  const { args } = serverOf(launch);
+  const limit = dispatchLimit(args);
+  if (!limit) return { args: [], env: {} };
+  const batch = Math.max(limit, flagNumber(args, "cuda-graph-max-bs-decode", "sglang") ?? 0);
+  const lanes = launch.layout === "ep" ? ranksOf(launch) : 1;
+  return {
+    args: flags({ "max-running-requests": batch * lanes }),
+    env: batch > limit ? { SGLANG_DEEPEP_NUM_MAX_DISPATCH_TOKENS_PER_RANK: String(batch) } : {},
+  };
+}
+
+/** In `ep`, SGLang slices dense layers and shared experts over all ranks. Where it cannot, each rank holds them whole. */
+function denseDefaults(launch: Launch): Invocation["defaults"] {
+  const { shape } = launch.model;
+  const isUneven = shape?.dense.widths.some((width) => widthProblem(width, ranksOf(launch), shape.weightBlock ?? 1));
+  if (launch.layout !== "ep" || !isUneven) return { args: [], env: {} };
+  return { args: flags({ "moe-dense-tp-size": 1 }), env: { SGLANG_SHARED_EXPERT_TP1: "1" } };
+}
+
 function obeysSeeds({ settings }: Site): boolean {
   return [settings.args, ...Object.values(settings.layoutArgs)].flat().includes(seededFlag);
 }
@@ -85,8 +133,13 @@ export const sglang: Dialect = {
 
   obstacle(layout: Layout, site: Site): string | undefined {
     if (layout === "tp") return slicingObstacle(site);
-    if (layout === "ep" || (site.settings.platform === "cuda" && site.devices > 1)) return undefined;
-    return "its context parallelism needs several NVIDIA GPUs on a node";
+    if (layout === "ep") return feedForwardObstacle(site, "ep");
+    const { settings, devices, model } = site;
+    if (settings.platform !== "cuda" || devices === 1)
+      return "its context parallelism needs several NVIDIA GPUs on a node";
+    if (withoutCp.test(model.type ?? "")) return `its context parallelism does not support ${model.type}`;
+    if (interleaves(site) && devices > 8) return "its context parallelism for sparse attention takes at most 8 GPUs";
+    return feedForwardObstacle(site, "tp");
   },
 
   // Replicas of a dense model cannot span nodes.
@@ -105,9 +158,13 @@ export const sglang: Dialect = {
       "incremental-streaming-output": true,
       // By default a request preempts only those more than ten priorities below it.
       "priority-scheduling-preemption-threshold": 0,
-      "mem-fraction-static": sleeps && (awakeShare - workingShare).toFixed(2),
-      "cp-strategy": launch.layout === "cp" && "zigzag",
+      "mem-fraction-static": sleeps && sglangShare(serverOf(launch)),
+      "cuda-graph-max-bs-decode": graphLimit(serverOf(launch)),
+      // Its default back end for prefill graphs raises under the memory saver.
+      "cuda-graph-backend-prefill": sleeps && "disabled",
+      "cp-strategy": launch.layout === "cp" && (interleaves(launch) ? "interleave" : "zigzag"),
     });
+    const [dispatch, dense] = [dispatchDefaults(launch), denseDefaults(launch)];
     const required = flags({
       "model-path": launch.weightsPath,
       host: "127.0.0.1",
@@ -122,7 +179,10 @@ export const sglang: Dialect = {
     const sleeping = { SGLANG_MEMORY_SAVER_CUDA_GRAPH: "1", SGLANG_ENABLE_TP_MEMORY_INBALANCE_CHECK: "0" };
     return {
       command: ["sglang", "serve"],
-      defaults: { args: defaults, env: { SGLANG_HOST_IP: launch.podIp, ...(sleeps && sleeping) } },
+      defaults: {
+        args: [...defaults, ...dispatch.args, ...dense.args],
+        env: { SGLANG_HOST_IP: launch.podIp, ...(sleeps && sleeping), ...dispatch.env, ...dense.env },
+      },
       required: {
         args: [...layoutFlags(launch), ...required],
         env: { SGLANG_RETURN_ORIGINAL_LOGPROB: "1", SGLANG_ENABLE_HEALTH_ENDPOINT_GENERATION: "0" },

@@ -1,4 +1,7 @@
 import { createHash } from "node:crypto";
+import { deploy } from "../../planner/cost/deployment.js";
+import { feedForwardProblem } from "../../planner/cost/splits.js";
+import { platformOf } from "../memory.js";
 import type { Site } from "./dialect.js";
 
 /** An engine takes one seed per request, so each sample gets its own. */
@@ -7,8 +10,18 @@ export function deriveSeed(...parts: number[]): number {
 }
 
 /** Both engines give a rank whole heads, and copy a KV head when there are fewer than ranks. */
-export function slicingObstacle({ model: { heads, kvHeads }, devices }: Site): string | undefined {
+export function slicingObstacle(site: Site): string | undefined {
+  const { model, devices } = site;
+  const { heads, kvHeads } = model;
   if (heads % devices !== 0) return `${heads} attention heads cannot be split over ${devices} devices`;
-  if (kvHeads % devices === 0 || devices % kvHeads === 0) return undefined;
-  return `${kvHeads} KV heads cannot be split over ${devices} devices`;
+  if (kvHeads % devices !== 0 && devices % kvHeads !== 0) {
+    return `${kvHeads} KV heads cannot be split over ${devices} devices`;
+  }
+  return feedForwardObstacle(site, "tp");
+}
+
+/** Why the engine would refuse to cut the feed-forward weights over one node. A strategy's own limits do not count. */
+export function feedForwardObstacle(site: Site, layout: "ep" | "tp"): string | undefined {
+  const { shape } = site.model;
+  return shape && feedForwardProblem(deploy({ ...platformOf(site, shape), switchStrategy: undefined }, layout, 1));
 }
