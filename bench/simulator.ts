@@ -1,19 +1,19 @@
 import { execFileSync } from "node:child_process";
-import { createHash } from "node:crypto";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { acceleratorNamed } from "../src/planner/catalogue.js";
-import type { Platform } from "../src/planner/cost/deployment.js";
+import type { Platform, SwitchStrategy } from "../src/planner/cost/deployment.js";
 import { readShape } from "../src/planner/shape/read.js";
 import { readTrace } from "../src/planner/trace/read.js";
 import type { TraceRequest } from "../src/planner/trace/request.js";
 import { policyDefaults } from "../src/policy/index.js";
+import type { Layout } from "../src/protocol/unit.js";
 import { play } from "../src/simulator/run.js";
-import { simulate, summarise } from "../src/simulator/simulate.js";
-import { at, range } from "../src/support/collections.js";
-import { readJson } from "../src/support/text.js";
+import { type Run, simulate, summarise } from "../src/simulator/simulate.js";
+import { at } from "../src/support/collections.js";
 import { dataFolder, percent } from "./planner/data.js";
 import { bestSchedule } from "./planner/hindsight.js";
+import { readRollouts } from "./planner/rollouts.js";
 
 /** The planning commands' speed, and the policy against fixed layouts, simulated for Qwen3-235B on H200. */
 export async function run(args: string[]): Promise<void> {
@@ -24,6 +24,7 @@ export async function run(args: string[]): Promise<void> {
   const parts = {
     "--speed": async () => timeCommands(folder, model),
     "--rollouts": () => rollouts(folder, platform),
+    "--strategies": () => strategies(folder, platform),
     "--burst": () => burst(folder, platform),
   };
   const chosen = Object.entries(parts).filter(([flag]) => args.includes(flag));
@@ -43,70 +44,52 @@ function timeCommands(folder: string, model: string): void {
     time(`simulate Mooncake on ${nodes}×8`, "simulate", "--trace", trace, "--nodes", nodes);
 }
 
-/** Draws from one of ServeGen's histograms, which are strings such as "{4: 0.01, 5: 0.02}". */
-function sampler(histogram: string, seed: string): (index: number) => number {
-  const bins = [...histogram.matchAll(/(\d+): ([^,}]+)/g)].map(
-    ([, value, chance]) => [Number(value), Number(chance)] as const,
-  );
-  return (index) => {
-    let left = createHash("sha256").update(`${seed} ${index}`).digest().readUInt32LE() / 2 ** 32;
-    for (const [value, chance] of bins) {
-      left -= chance;
-      if (left < 0) return value;
-    }
-    return at(bins, bins.length - 1)[0];
-  };
-}
-
 async function rollouts(folder: string, platform: Platform): Promise<void> {
-  const path = join(folder, "traces", "servegen_deepseek-r1_chunk-35-dataset.json");
-  const windows = (await readJson(path)) as Record<string, { input_tokens: string; output_tokens: string }>;
   const table: Record<string, unknown>[] = [];
-  for (const window of ["0", "21600"]) {
-    const { input_tokens = "", output_tokens = "" } = windows[window] ?? {};
-    const [input, output] = [sampler(input_tokens, "input"), sampler(output_tokens, "output")];
-    for (const [nodes, samples] of [
-      [2, 512],
-      [2, 2048],
-      [4, 2048],
-      [8, 4096],
-    ] as const) {
-      const requests = range(samples).map((index) => ({
-        arrivalMs: 0,
-        inputTokens: input(index),
-        outputTokens: output(index),
-      }));
-      const settings = {
-        ...policyDefaults,
-        units: { min: 1, max: 1 },
-        nodesPerUnit: nodes,
-        tiers: [{ name: "rollout" }],
-      };
-      const [auto = 0, ep = 0, tp = 0] = simulate({
-        platform,
-        requests,
-        settings,
-        minNodes: nodes,
-        compare: ["ep", "tp"],
-      }).runs.map(({ seconds }) => seconds);
-      const gathered = at(simulate({ platform, requests, settings, minNodes: 1, compare: [] }).runs, 0);
-      const seconds = bestSchedule({ platform, requests, settings: { ...settings, layout: "auto", smallerSizes: [] } });
-      const best = Math.min(seconds, ep, tp);
-      table.push({
-        window,
-        size: `${nodes}×8`,
-        samples,
-        ...Object.fromEntries(
-          Object.entries({ ep, tp, auto, hindsight: best }).map(([name, s]) => [name, Math.round(s)]),
-        ),
-        "over hindsight": percent(auto / best - 1),
-        "over better fixed": percent(auto / Math.min(ep, tp) - 1),
-        "gathered: time": percent(gathered.seconds / auto - 1),
-        "GPU-hours": percent(gathered.gpuHours / ((auto * nodes * 8) / 3600) - 1),
-      });
-    }
+  for (const { window, nodes, requests, settings } of await readRollouts(folder)) {
+    const [auto = 0, ep = 0, tp = 0] = simulate({
+      platform,
+      requests,
+      settings,
+      minNodes: nodes,
+      compare: ["ep", "tp"],
+    }).runs.map(({ seconds }) => seconds);
+    const gathered = at(simulate({ platform, requests, settings, minNodes: 1, compare: [] }).runs, 0);
+    const seconds = bestSchedule({ platform, requests, settings: { ...settings, layout: "auto", smallerSizes: [] } });
+    const best = Math.min(seconds, ep, tp);
+    table.push({
+      window,
+      size: `${nodes}×8`,
+      samples: requests.length,
+      ...Object.fromEntries(
+        Object.entries({ ep, tp, auto, hindsight: best }).map(([name, s]) => [name, Math.round(s)]),
+      ),
+      "over hindsight": percent(auto / best - 1),
+      "over better fixed": percent(auto / Math.min(ep, tp) - 1),
+      "gathered: time": percent(gathered.seconds / auto - 1),
+      "GPU-hours": percent(gathered.gpuHours / ((auto * nodes * 8) / 3600) - 1),
+    });
   }
   console.log("\nSeconds of a rollout with ServeGen's lengths");
+  console.table(table);
+}
+
+/** The same rollouts on vLLM. The fixed layouts have all of vLLM's memory, and `auto` has what its strategy leaves. */
+async function strategies(folder: string, platform: Platform): Promise<void> {
+  const table: Record<string, unknown>[] = [];
+  for (const { window, nodes, requests, settings } of await readRollouts(folder)) {
+    const runsBy = (switchStrategy: SwitchStrategy, compare: Layout[]): Run[] => {
+      const onVllm: Platform = { ...platform, engine: "vllm", switchStrategy };
+      return simulate({ platform: onVllm, requests, settings, minNodes: nodes, compare }).runs;
+    };
+    const runs = [...runsBy("reshard", []), ...runsBy("sleep", ["ep", "tp"])];
+    const [ep, tp] = [at(runs, 2).seconds, at(runs, 3).seconds];
+    const cell = ({ seconds, actions }: Run): string =>
+      `${Math.round(seconds)} (${(Math.min(ep, tp) / seconds).toFixed(2)}×), ${actions.length} switches`;
+    const figures = { ep: Math.round(ep), tp: Math.round(tp), sleep: cell(at(runs, 1)), reshard: cell(at(runs, 0)) };
+    table.push({ window, size: `${nodes}×8`, samples: requests.length, ...figures });
+  }
+  console.log("\nSimulated seconds of a rollout on vLLM, and the gain over the better fixed layout");
   console.table(table);
 }
 

@@ -36,6 +36,9 @@ export async function readServingRows(folder: string): Promise<ServingRow[]> {
         devicesPerNode: Number(record.num_gpus),
         engine: record.engine as EngineName,
         precision: record.precision as Precision,
+        // The rows do not state it. Servers tuned for FP8 or FP4 are taken to cache in FP8, and none keeps room for sleep.
+        kvBytes: record.precision.startsWith("fp") ? 1 : 2,
+        switchStrategy: "restart" as const,
       };
       const layout = ({ TP: "tp", TEP: "tep" } as const)[record.layout] ?? "ep";
       rows.push({
