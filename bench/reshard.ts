@@ -47,7 +47,13 @@ export async function run(args: string[]): Promise<void> {
     const path = join(folder, "model");
     await generateModel(path, presetRecipe("bench"));
     const under = <T>(switchStrategy: string, measure: (service: LocalService) => Promise<T>): Promise<T> => {
-      const engineArgs = ["--enforce-eager", "--max-model-len", "10240", "--kv-cache-memory-bytes", `${kvBytesPerDevice}`];
+      const engineArgs = [
+        "--enforce-eager",
+        "--max-model-len",
+        "10240",
+        "--kv-cache-memory-bytes",
+        `${kvBytesPerDevice}`,
+      ];
       const spec = { engine: "vllm", model: { path }, layout: "ep", switchStrategy, engineArgs };
       return LocalService.with({ folder, nodes: 1, devices, spec }, measure);
     };
@@ -57,7 +63,9 @@ export async function run(args: string[]): Promise<void> {
       for (const context of contexts) all.push(await measureGaps(service, "reshard", context, repeats));
       const { shared, largestPrivate } = residentBytes("memfd:moeshift");
       const rest = shared - devices * kvBytesPerDevice;
-      console.log(`Resident in the shared buffers, besides KV: ${bytes(rest)}, ${(rest / expertBytes).toFixed(2)} of the experts`);
+      console.log(
+        `Resident in the shared buffers, besides KV: ${bytes(rest)}, ${(rest / expertBytes).toFixed(2)} of the experts`,
+      );
       console.log(`Private memory of the largest process: ${bytes(largestPrivate)}`);
       return all;
     });
@@ -68,9 +76,14 @@ export async function run(args: string[]): Promise<void> {
     });
 
     const [shortest, longest] = [at(reshard, 0), at(reshard, reshard.length - 1)];
-    for (const [direction, field] of [["ep→tp", "toTpMs"], ["tp→ep", "toEpMs"]] as const) {
+    for (const [direction, field] of [
+      ["ep→tp", "toTpMs"],
+      ["tp→ep", "toEpMs"],
+    ] as const) {
       const growth = `${(longest[field] / shortest[field]).toFixed(2)}× with ${(longest.kvBytes / shortest.kvBytes).toFixed(2)}× the KV`;
-      console.log(`${direction}: the gap is ${(longest[field] / sleep[field]).toFixed(3)} of that under sleep, and grows ${growth}`);
+      console.log(
+        `${direction}: the gap is ${(longest[field] / sleep[field]).toFixed(3)} of that under sleep, and grows ${growth}`,
+      );
     }
   });
 }
@@ -78,11 +91,21 @@ export async function run(args: string[]): Promise<void> {
 /** One set of streams goes through all the switches, since their first prefill takes longer than any of them. */
 async function measureGaps(service: LocalService, strategy: string, context: number, repeats: number): Promise<Gaps> {
   const events = Array.from({ length: repeats }, () => ["tp", "ep"] as const).flat();
-  const { stepMs, longestMs } = await gapsAround(service, streams, events.map((to) => () => service.switch({ to })), context);
+  const { stepMs, longestMs } = await gapsAround(
+    service,
+    streams,
+    events.map((to) => () => service.switch({ to })),
+    context,
+  );
   const statuses = service.switches.slice(-events.length);
   if (statuses.some(({ plan }) => plan?.strategy !== strategy)) throw new Error(`a switch did not go by ${strategy}`);
   const gapTo = (layout: string): number => median(longestMs.filter((_, index) => events[index] === layout));
-  const gaps = { toTpMs: gapTo("tp"), toEpMs: gapTo("ep"), stepMs, kvBytes: median(statuses.map((one) => one.kvBytes ?? 0)) };
+  const gaps = {
+    toTpMs: gapTo("tp"),
+    toEpMs: gapTo("ep"),
+    stepMs,
+    kvBytes: median(statuses.map((one) => one.kvBytes ?? 0)),
+  };
   const recomputed = median(statuses.map((one) => one.tokensRecomputed ?? 0));
   console.log(
     `${strategy}, prompts of ${context} tokens: the longest gap is ${duration(gaps.toTpMs)} to tp and ${duration(gaps.toEpMs)} to ep. ` +

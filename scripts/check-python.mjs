@@ -7,7 +7,10 @@ import { installVllm } from "../dist/src/cli/install/engines.js";
 import { installPackages } from "../dist/src/cli/install/python.js";
 
 const packages = ["ruff==0.17.8", "mypy==2.5.0"];
-const tools = join(await cachedFolder(packages.join("-").replaceAll("==", "-"), (to) => installPackages(to, packages)), "bin");
+const tools = join(
+  await cachedFolder(packages.join("-").replaceAll("==", "-"), (to) => installPackages(to, packages)),
+  "bin",
+);
 
 function run(tool, ...args) {
   const { status } = spawnSync(join(tools, tool), args, { stdio: "inherit" });

@@ -1,9 +1,10 @@
 // Installs both engines, and then runs their tests where only loopback exists, since vLLM's data-parallel ranks
-// listen on every interface. Its arguments go to vitest.
+// listen on every interface. Its arguments go to vitest, but for --without-sglang.
 import { installSglang, installVllm } from "../dist/src/cli/install/engines.js";
 import { isolationObstacle, runIsolated } from "../dist/src/cli/isolate.js";
 
-const vitest = ["vitest", "run", "--project", "engines", ...process.argv.slice(2)];
+const args = process.argv.slice(2).filter((arg) => arg !== "--without-sglang");
+const vitest = ["vitest", "run", "--project", "engines", ...args];
 try {
   const obstacle = isolationObstacle();
   if (obstacle) {
@@ -11,7 +12,7 @@ try {
     throw new Error(`the engines' tests cannot have a network namespace (${obstacle}); ${remedy}`);
   }
   await installVllm({ announce: console.log });
-  await installSglang({ announce: console.log });
+  if (!process.argv.includes("--without-sglang")) await installSglang({ announce: console.log });
   process.exitCode = await runIsolated(vitest);
 } catch (error) {
   console.error(`error: ${error.message}`);

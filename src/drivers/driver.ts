@@ -66,7 +66,9 @@ export class Driver implements Engine {
     const { offered, limitations } = layoutsOf(this.host.dialect, this.host.site);
     const { avoided } = this.experience;
     const failures = [...avoided].map(([layout, reason]) => `the policy keeps off ${layout}, since ${reason}`);
-    const restarts = this.experience.unfaithful.map((layout) => `${this.host.dialect.title} reloads weights wrongly in ${layout}, so each update restarts it`);
+    const restarts = this.experience.unfaithful.map(
+      (layout) => `${this.host.dialect.title} reloads weights wrongly in ${layout}, so each update restarts it`,
+    );
     return {
       ...this.reach,
       layouts: offered,

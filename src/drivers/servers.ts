@@ -79,7 +79,13 @@ export class Servers {
     if (!this.startsPair(arrangement)) {
       return (await this.rouse(server, round)) ? server : this.start(arrangement, round);
     }
-    const outcome = await reloadPair(this.host, this.pair, this.weights, this.experience.reloadProof(server.layout), round);
+    const outcome = await reloadPair(
+      this.host,
+      this.pair,
+      this.weights,
+      this.experience.reloadProof(server.layout),
+      round,
+    );
     return this.experience.reloaded(server.layout, outcome) ? server : this.startPair(arrangement, round);
   }
 
@@ -162,7 +168,12 @@ export class Servers {
   }
 
   private async launch(to: Arrangement, options: Partial<SpawnOptions>, round: Round): Promise<Server> {
-    const server = await Server.spawn(this.host, to, { weights: this.weights, sleeps: this.mode.sleeps, ...options }, round);
+    const server = await Server.spawn(
+      this.host,
+      to,
+      { weights: this.weights, sleeps: this.mode.sleeps, ...options },
+      round,
+    );
     this.running.set(to.layout, server);
     await server.ready(round);
     this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;

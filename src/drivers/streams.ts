@@ -138,7 +138,12 @@ export class Streams {
   }
 
   /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
-  private async run(stream: Stream, client: EngineClient, moved: MovedKv | undefined, begun: () => void): Promise<void> {
+  private async run(
+    stream: Stream,
+    client: EngineClient,
+    moved: MovedKv | undefined,
+    begun: () => void,
+  ): Promise<void> {
     const { clock, resumed } = this.options;
     const { output, stop, generation } = stream;
     const came = { atMs: clock.now(), tokens: output.length };

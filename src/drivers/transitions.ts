@@ -30,7 +30,9 @@ export class Transitions {
       await this.shareLessons(round);
       return (await round.meet("emptiness", servers.isEmpty)).every(Boolean);
     });
-    const pair = servers.startsPair(to) ? await this.loadPair(to, calibrate && !experience.hasProbed(to.layout), signal) : undefined;
+    const pair = servers.startsPair(to)
+      ? await this.loadPair(to, calibrate && !experience.hasProbed(to.layout), signal)
+      : undefined;
     if (pair) return pair;
     const pinnedToSleep = servers.mode.sleeps && this.host.site.settings.strategy !== undefined;
     if (cold && (calibrate || pinnedToSleep)) await this.rehearse(to, calibrate, signal);
@@ -72,7 +74,8 @@ export class Transitions {
       experience.served(to.layout);
       return [pair.active, figures];
     };
-    const move = (): Promise<[Server, ReshardFigures]> => this.rounds.run(`${to.epoch} reshard`, to.members, signal, work);
+    const move = (): Promise<[Server, ReshardFigures]> =>
+      this.rounds.run(`${to.epoch} reshard`, to.members, signal, work);
     return servers.attempt(to.layout, signal, move).catch(async (error) => {
       await servers.stop();
       throw error;

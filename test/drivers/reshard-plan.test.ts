@@ -26,7 +26,8 @@ function geometryOf(unit: Unit, layout: ReshardLayout) {
   const { nodes, devices, experts, layers, kvHeads, tokensFirst } = unit;
   const ranks = nodes * devices;
   const most = Math.ceil(experts / ranks);
-  const expertCells = (of: ReshardLayout) => (of === "ep" ? most * devices : Math.max(experts, most * devices)) * sliceWidth * hidden;
+  const expertCells = (of: ReshardLayout) =>
+    (of === "ep" ? most * devices : Math.max(experts, most * devices)) * sliceWidth * hidden;
   const headsIn = (of: ReshardLayout) => (of === "ep" ? kvHeads : Math.ceil(kvHeads / devices));
   const kvEnd = 3 * layers * expertCells("tp") + layers * unit.blocks * headsIn("tp") * blockTokens * content;
 
@@ -56,7 +57,9 @@ function geometryOf(unit: Unit, layout: ReshardLayout) {
 }
 
 function addressesOf({ offset, shape, strides, blocks }: View, base = 0) {
-  const steps = shape.map((length, axis) => (axis === 0 && blocks ? blocks : range(length)).map((i) => i * strides[axis]));
+  const steps = shape.map((length, axis) =>
+    (axis === 0 && blocks ? blocks : range(length)).map((i) => i * strides[axis]),
+  );
   return steps.reduce((all, step) => all.flatMap((address) => step.map((more) => address + more)), [base + offset]);
 }
 
@@ -66,7 +69,10 @@ function expertCellsOf(geometry: Geometry, rank: number) {
   return geometry.tensors.flatMap((tensor, index) => {
     const { offset, groups, inner, unit } = tensor;
     return range((end - first) * groups * inner * unit).map((cell): [number, string] => {
-      const [row, column] = [Math.floor(cell / (inner * unit)), (cell % (inner * unit)) + geometry.innerOf(rank, tensor)[0] * unit];
+      const [row, column] = [
+        Math.floor(cell / (inner * unit)),
+        (cell % (inner * unit)) + geometry.innerOf(rank, tensor)[0] * unit,
+      ];
       return [offset + cell, `tensor ${index} row ${first * groups + row} column ${column}`];
     });
   });
@@ -83,11 +89,26 @@ function kvCellsOf(geometry: Geometry, rank: number, block: number, name: string
   );
 }
 
+const poolOf = (geometry: Geometry, rank: number) =>
+  geometry.pools.findIndex((pool) => geometry.ranksOf(pool).includes(rank));
+
+/** A rank's shared buffer, in which every cell has a name of its own. */
+function memoryOf(geometry: Geometry, rank: number) {
+  const cells = Array<string>(Math.max(...geometry.kv.offsets) + geometry.kvLayerBytes).fill(poison);
+  const kv = range(geometry.kv.shape[0]).flatMap((block) =>
+    kvCellsOf(geometry, rank, block, `${poolOf(geometry, rank)}/${block}`),
+  );
+  for (const [at, name] of [...expertCellsOf(geometry, rank), ...kv]) cells[at] = name;
+  return cells;
+}
+
 /** Runs a move in place, as the plugin does, and checks that no stage needs more than the scratch space. */
 function carryOut({ copies, stages, zeros }: Move, memory: string[][], stageBytes: number) {
   for (const stage of stages) {
     const list = copies[stage.copies];
-    const packed = list.map(({ source }) => addressesOf(source.view, stage.source).map((at) => memory[source.rank][at]));
+    const packed = list.map(({ source }) =>
+      addressesOf(source.view, stage.source).map((at) => memory[source.rank][at]),
+    );
     for (const [rank, cells] of memory.entries()) {
       cells.fill(poison, stage.source, stage.source + stage.poisonBytes);
       const cellsOf = (isMine: (copy: (typeof list)[number]) => boolean) =>
@@ -121,7 +142,9 @@ const units = fc
   })
   .map((unit) => ({ ...unit, experts: unit.nodes * unit.devices + unit.experts }));
 
-const requests = fc.array(fc.tuple(fc.nat(), fc.uniqueArray(fc.nat(50), { minLength: 1, maxLength: 9 })), { maxLength: 12 });
+const requests = fc.array(fc.tuple(fc.nat(), fc.uniqueArray(fc.nat(50), { minLength: 1, maxLength: 9 })), {
+  maxLength: 12,
+});
 
 const two: Unit = { nodes: 2, devices: 2, experts: 8, layers: 2, kvHeads: 2, blocks: 7, tokensFirst: true };
 
@@ -133,35 +156,32 @@ describe("a move between vLLM's layouts", () => {
     const property = fc.property(units, requests, (unit, drawn) => {
       const [from, to] = [geometryOf(unit, source), geometryOf(unit, target)];
       const samples = drawn.map(([pool, blocks], index) =>
-        sample(`s${index}`, pool % from.pools.length, [...new Set(blocks.map((block) => 1 + (block % from.usableBlocks)))]),
+        sample(`s${index}`, pool % from.pools.length, [
+          ...new Set(blocks.map((block) => 1 + (block % from.usableBlocks))),
+        ]),
       );
-      const memory = from.ranks.map(() => Array<string>(Math.max(...from.kv.offsets) + from.kvLayerBytes).fill(poison));
-      for (const pool of from.pools) {
-        for (const rank of from.ranksOf(pool)) {
-          const kv = range(from.kv.shape[0]).flatMap((block) => kvCellsOf(from, rank, block, `${pool}/${block}`));
-          for (const [at, name] of [...expertCellsOf(from, rank), ...kv]) memory[rank][at] = name;
-        }
-      }
-
+      const memory = from.ranks.map((rank) => memoryOf(from, rank));
       const plan = assignSamples(samples, from, to);
       carryOut(planMove(from, to, plan, true), memory, from.stageBytes);
 
-      const wrong = (rank: number, cells: [number, string][]) => cells.filter(([at, name]) => memory[rank][at] !== name);
+      const wrong = (rank: number, cells: [number, string][]) =>
+        cells.filter(([at, name]) => memory[rank][at] !== name);
       for (const rank of to.ranks) expect(wrong(rank, expertCellsOf(to, rank))).toEqual([]);
       expect(plan.assignments.map(({ key }) => key).sort()).toEqual(samples.map(({ key }) => key).sort());
       for (const { key, pool, kv } of plan.assignments) {
         const old = samples.find((one) => one.key === key)?.kv;
         for (const rank of to.ranksOf(pool)) {
-          const cells = kv?.blocks.flatMap((block, index) => kvCellsOf(to, rank, block, `${old?.pool}/${old?.blocks[index]}`));
+          const cells = kv?.blocks.flatMap((block, index) =>
+            kvCellsOf(to, rank, block, `${old?.pool}/${old?.blocks[index]}`),
+          );
           expect(wrong(rank, cells ?? [])).toEqual([]);
         }
       }
-      for (const pool of to.pools) {
-        const empty = range(to.kv.shape[0]).filter((block) => block === 0 || block > plan.filledBlocks[pool]);
-        for (const rank of to.ranksOf(pool)) {
-          const cells = empty.flatMap((block) => kvCellsOf(to, rank, block, ""));
-          expect(cells.filter(([at]) => memory[rank][at] !== "zero")).toEqual([]);
-        }
+      for (const rank of to.ranks) {
+        const filled = plan.filledBlocks[poolOf(to, rank)];
+        const empty = range(to.kv.shape[0]).filter((block) => block === 0 || block > filled);
+        const cells = empty.flatMap((block) => kvCellsOf(to, rank, block, ""));
+        expect(cells.filter(([at]) => memory[rank][at] !== "zero")).toEqual([]);
       }
     });
     fc.assert(property, { numRuns: 60 });
@@ -201,7 +221,11 @@ describe("a move between vLLM's layouts", () => {
   });
 
   it("moves no block that a sliding window has left", () => {
-    const { assignments, runs } = assignSamples([sample("a", 0, [0, 0, 5, 3])], geometryOf(two, "ep"), geometryOf(two, "tp"));
+    const { assignments, runs } = assignSamples(
+      [sample("a", 0, [0, 0, 5, 3])],
+      geometryOf(two, "ep"),
+      geometryOf(two, "tp"),
+    );
     expect(assignments[0].kv?.blocks).toEqual([0, 0, 1, 2]);
     expect(runs).toEqual([{ fromPool: 0, toPool: 0, blocks: [5, 3], firstBlock: 1 }]);
   });

@@ -80,7 +80,9 @@ describe("the check of an update", () => {
       await unit.update(saved(serial));
       await expectWeights(unit, serial);
     }
-    expect(unit.first.capabilities().limitations).toContain("vLLM reloads weights wrongly in ep, so each update restarts it");
+    expect(unit.first.capabilities().limitations).toContain(
+      "vLLM reloads weights wrongly in ep, so each update restarts it",
+    );
   });
 
   it("restarts one whose reloads cannot be tried, because its checkpoint is gone", async () => {
@@ -109,10 +111,13 @@ describe("the check of an update", () => {
     await expect(checkWhole(indexOf("qwen3-moe-head32"), served)).rejects.toThrow(/has \d+ numbers in lm_head.weight/);
     const path = copyFixture("qwen3-moe");
     const file = join(path, "model.safetensors");
-    const rename = (from: string, to: string) => writeFileSync(file, readFileSync(file, "latin1").replaceAll(from, to), "latin1");
+    const rename = (from: string, to: string) =>
+      writeFileSync(file, readFileSync(file, "latin1").replaceAll(from, to), "latin1");
     rename("experts.0.up_proj.weight", "experts.stacked_up_proj_");
     await checkWhole(checkpointOf(path), served);
     rename("layers.1.self_attn.q_norm", "layers.1.self_attn.x_norm");
-    await expect(checkWhole(checkpointOf(path), served)).rejects.toThrow("lacks model.layers.1.self_attn.q_norm.weight");
+    await expect(checkWhole(checkpointOf(path), served)).rejects.toThrow(
+      "lacks model.layers.1.self_attn.q_norm.weight",
+    );
   });
 });

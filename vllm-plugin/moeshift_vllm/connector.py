@@ -142,7 +142,9 @@ class ReshardConnector(KVConnectorBase_V1):
         ranks = min(len(reservation["blocks"]), len(reservation["requests"]))
         if ranks <= self._vllm_config.parallel_config.data_parallel_index:
             return False
-        return not moved or (0 < moved["tokens"] <= len(moved["blocks"]) * self.block_tokens and min(moved["blocks"]) >= 0)
+        return not moved or (
+            0 < moved["tokens"] <= len(moved["blocks"]) * self.block_tokens and min(moved["blocks"]) >= 0
+        )
 
     # These methods run in the workers.
 

@@ -5,7 +5,7 @@ import type { MoEService } from "../../api/moe-service.js";
 import { releases } from "../../protocol/outside-settings.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
 import { codeOf, InputError, messageOf } from "../../support/errors.js";
-import { packagePath } from "../package-path.js";
+import { packagePath } from "../../support/package-path.js";
 import { redactSpec, redactText } from "./redact.js";
 import { findingsOf, type Measurements, measurementLines } from "./report.js";
 

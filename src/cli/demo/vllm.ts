@@ -1,11 +1,11 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { InputError } from "../../support/errors.js";
+import { packagePath } from "../../support/package-path.js";
 import { shutdownSignal } from "../../support/shutdown.js";
 import { engineVariables, installVllm } from "../install/engines.js";
 import { isolationObstacle, runIsolated } from "../isolate.js";
 import { interruptedCode } from "../options.js";
-import { packagePath } from "../package-path.js";
 
 /** Makes sure that the processes which this one starts find a `vllm`. */
 export async function provideVllm(): Promise<void> {

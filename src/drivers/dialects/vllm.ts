@@ -169,7 +169,12 @@ export const vllm: Dialect = {
       },
       required: {
         args: [...layoutFlags(launch), ...required, ...reshard.required],
-        env: { VLLM_SERVER_DEV_MODE: "1", VLLM_API_KEY: "", ...plugin, ...(launch.reshard && { MOESHIFT_RESHARD: "1" }) },
+        env: {
+          VLLM_SERVER_DEV_MODE: "1",
+          VLLM_API_KEY: "",
+          ...plugin,
+          ...(launch.reshard && { MOESHIFT_RESHARD: "1" }),
+        },
       },
     };
   },

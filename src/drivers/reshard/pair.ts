@@ -117,7 +117,10 @@ export class ServerPair {
       return {
         ...bytesReceived(plan, node, site.devices),
         requestsMoved: own.length,
-        tokensRecomputed: sumOf(own, ({ key, computedTokens }) => computedTokens - (assignments.get(key)?.kv?.tokens ?? 0)),
+        tokensRecomputed: sumOf(
+          own,
+          ({ key, computedTokens }) => computedTokens - (assignments.get(key)?.kv?.tokens ?? 0),
+        ),
       };
     } finally {
       stopReceiving();

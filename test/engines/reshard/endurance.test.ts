@@ -6,7 +6,16 @@ import { generateModel, presetRecipe } from "../../../src/model/generate/model.j
 import { range, sumOf } from "../../../src/support/collections.js";
 import { copyFixture, fixtureFolder, scratchFolder } from "../../support/fixtures.js";
 import { nudgeWeights } from "../../support/nudge-weights.js";
-import { childrenOf, expectTransformers, python, type Sample, storyMs, thereAndBack, until, upResharding } from "./unit.js";
+import {
+  childrenOf,
+  expectTransformers,
+  python,
+  type Sample,
+  storyMs,
+  thereAndBack,
+  until,
+  upResharding,
+} from "./unit.js";
 
 function treeOf(pid: number): number[] {
   return [pid, ...childrenOf(pid).flatMap(treeOf)];
@@ -120,7 +129,9 @@ describe("the real vLLM under reshard", () => {
       expect(await blocks("tp")).toEqual([18, 18]);
       for (const count of await blocks("ep")) expect(count).toBeCloseTo((18 * 2 ** 16 + freedBytes) / 2 ** 17, -0.5);
 
-      const prompts = range(10).map((prompt) => range(520).map((position) => 3 + ((prompt * 101 + position * 7) % 2000)));
+      const prompts = range(10).map((prompt) =>
+        range(520).map((position) => 3 + ((prompt * 101 + position * 7) % 2000)),
+      );
       const streams = await service.stream(900, prompts);
       const status = await service.switchTo("tp");
       expect(status).toMatchObject({ phase: "Succeeded", requestsMoved: 10 });

@@ -107,7 +107,9 @@ class Scheduling(unittest.TestCase):
         self.assertEqual(scheduled, {"beyond the cache": 33, "too few blocks": 40, "no list": 7})
 
     def test_model_runner_v2_loads_moved_blocks_before_the_forward_pass(self):
-        shared = buffer.SharedBuffer(torch.full([4096 + 2 * KV_BYTES], 7, dtype=torch.uint8), "", 4096, 0, 4096 + KV_BYTES)
+        shared = buffer.SharedBuffer(
+            torch.full([4096 + 2 * KV_BYTES], 7, dtype=torch.uint8), "", 4096, 0, 4096 + KV_BYTES
+        )
         worker = connector.ReshardConnector(CONFIG, KVConnectorRole.WORKER, KV_CONFIG)
         self.enterContext(mock.patch.object(loader, "_placements", [loader.Placement(shared, [], 1)]))
         self.enterContext(mock.patch.object(runner_v2, "get_kv_transfer_group", lambda: worker))
@@ -163,7 +165,9 @@ class Refusals(unittest.TestCase):
         import moeshift_vllm
 
         with mock.patch("vllm.__version__", "0.33.1"), mock.patch.dict("os.environ", MOESHIFT_RESHARD="1"):
-            self.assertRaisesRegex(loader.UnsupportedError, r"for vLLM 0\.32\.0, and this is 0\.33\.1", moeshift_vllm.register)
+            self.assertRaisesRegex(
+                loader.UnsupportedError, r"for vLLM 0\.32\.0, and this is 0\.33\.1", moeshift_vllm.register
+            )
 
 
 result = unittest.main(exit=False).result

@@ -59,7 +59,9 @@ export function deleteWeights(folder: string) {
 
 export function childrenOf(pid: number) {
   const rows = execFileSync("ps", ["-A", "-o", "pid=,ppid="], { encoding: "utf8" }).trim().split("\n");
-  return rows.map((row) => row.trim().split(/\s+/).map(Number)).flatMap(([child, parent]) => (parent === pid ? child : []));
+  return rows
+    .map((row) => row.trim().split(/\s+/).map(Number))
+    .flatMap(([child, parent]) => (parent === pid ? child : []));
 }
 
 /** Prompts that end within, at and just after a block's end. The first two share a prefix of several blocks. */
@@ -101,12 +103,19 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
       .flatMap(childrenOf)
       .map((pid) => ({ pid, argv: readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0") }))
       .filter(({ argv }) => argv.includes("--enable-expert-parallel") === (layout === "ep"))
-      .map(({ pid, argv }) => ({ pid, port: argv.includes("--headless") ? undefined : argv[argv.indexOf("--port") + 1] }));
+      .map(({ pid, argv }) => ({
+        pid,
+        port: argv.includes("--headless") ? undefined : argv[argv.indexOf("--port") + 1],
+      }));
 
   /** The series of that name in vLLM's own metrics. */
   const series = async (layout: "ep" | "tp", name: string) => {
     const ports = servers(layout).flatMap(({ port }) => port ?? []);
-    const pages = await Promise.all(ports.map(async (port) => (await fetch(`http://127.0.0.1:${port}/metrics`, { headers: { connection: "close" } })).text()));
+    const pages = await Promise.all(
+      ports.map(async (port) =>
+        (await fetch(`http://127.0.0.1:${port}/metrics`, { headers: { connection: "close" } })).text(),
+      ),
+    );
     return new Metrics(pages.join("\n")).series(name);
   };
 
@@ -144,7 +153,11 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
       const streams = samples.map(async ({ prompt, tokens, logprobs }) => {
         const sampling = { max_tokens: length - prompt.length, temperature: 0, ignore_eos: true, logprobs: 0 };
         const body = { model: "demo", prompt, ...sampling, return_token_ids: true, stream: true };
-        for await (const choice of streamCompletion({ url: service.url, body, signal: AbortSignal.any([stopping.signal]) })) {
+        for await (const choice of streamCompletion({
+          url: service.url,
+          body,
+          signal: AbortSignal.any([stopping.signal]),
+        })) {
           tokens.push(...choice.token_ids);
           logprobs.push(...(choice.logprobs?.token_logprobs ?? []));
         }
@@ -153,7 +166,8 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
       ended.catch(() => undefined);
       const advance = async (count: number) => {
         const goals = samples.map(({ prompt, tokens }) => Math.min(length - prompt.length, tokens.length + count));
-        const reached = () => expect(samples.every(({ tokens }, index) => tokens.length >= at(goals, index))).toBe(true);
+        const reached = () =>
+          expect(samples.every(({ tokens }, index) => tokens.length >= at(goals, index))).toBe(true);
         await Promise.race([ended, until(reached)]);
       };
       await advance(4);
