@@ -20,11 +20,11 @@ client = OpenAI(base_url=f"{URL}/v1", api_key=os.environ.get("MOESHIFT_KEY", "un
 model = client.models.list().data[0].id
 
 
-def control(path, **body):
+def control(path: str, **body: str) -> object:
     return client.post(URL + path, body=body, cast_to=object)
 
 
-def rollout():
+def rollout() -> None:
     completion = client.completions.create(
         model=model,
         prompt=["2 + 2 =", "The capital of France is"],
@@ -44,7 +44,8 @@ for folder in sys.argv[1:]:
     # Running requests finish on the old weights. Without the pause, they would go on with the new ones.
     control("/pause?mode=wait")
     try:
-        control("/update_weights_from_disk", model_path=os.path.abspath(folder), weight_version=os.path.basename(folder))
+        version = os.path.basename(folder)
+        control("/update_weights_from_disk", model_path=os.path.abspath(folder), weight_version=version)
     finally:
         control("/resume")
     rollout()

@@ -233,7 +233,9 @@ describe("a move between vLLM's layouts", () => {
   it("is refused when the layouts do not hold the same bytes", () => {
     const [ep, tp] = [geometryOf(two, "ep"), geometryOf(two, "tp")];
     expect(() => tp.checkSlices(ep)).not.toThrow();
-    tp.kv.offsets = [tp.kv.offsets[0], tp.kv.offsets[0] + 1];
+    // Each block holds both layers.
+    tp.kv.offsets[1] = tp.kv.offsets[0] + tp.kv.strides[0];
+    tp.kv.strides[0] *= 2;
     expect(() => planMove(tp, ep, assignSamples([], tp, ep), false)).toThrow("not laid out layer by layer");
     tp.kv.shape[2] = 4;
     expect(() => tp.checkSlices(ep)).toThrow("blocks of 2 × 2 bytes in ep, and auto with 2 layers and blocks of 4 × 2");

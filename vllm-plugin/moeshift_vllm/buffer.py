@@ -10,6 +10,7 @@ import pickle
 from dataclasses import dataclass
 
 import torch
+from torch.utils.dlpack import from_dlpack
 from vllm.model_executor.model_loader.weight_cache.protocol import TensorEntry
 
 ALIGNMENT = 4096
@@ -31,7 +32,7 @@ class SharedBuffer:
 
     def region(self, offset: int, size: int) -> torch.Tensor:
         """Bytes of the buffer with a storage of their own, since parts of vLLM look at a tensor's whole storage."""
-        return torch.from_dlpack(self.data[offset : offset + size])
+        return from_dlpack(self.data[offset : offset + size])
 
     def offset_of(self, tensor: torch.Tensor) -> int:
         return tensor.data_ptr() - self.data.data_ptr()

@@ -141,7 +141,8 @@ def _setup_kernel(self: UnquantizedFusedMoEMethod, layer: RoutedExperts, w13: to
 
 
 def _pack_in_place(self: CPUUnquantizedExperts, layer: RoutedExperts) -> None:
-    homes = layer.w13_weight.data, layer.w2_weight.data
+    homes = {name: layer.get_parameter(name).data for name in ("w13_weight", "w2_weight")}
     _stock_pack(self, layer)
-    for home, weight in zip(homes, (layer.w13_weight, layer.w2_weight), strict=True):
-        weight.data = home.copy_(weight.data)
+    for name, home in homes.items():
+        packed = layer.get_parameter(name)
+        packed.data = home.copy_(packed.data)

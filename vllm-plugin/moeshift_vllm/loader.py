@@ -129,7 +129,8 @@ def _without_expert_memory() -> Iterator[None]:
 def _place(layers: list[RoutedExperts], config: VllmConfig) -> Placement:
     assert config.kv_transfer_config is not None
     settings = cast(Settings, config.kv_transfer_config.kv_connector_extra_config)
-    slots, sizes = [], []
+    slots: list[Slot] = []
+    sizes: list[int] = []
     for layer in layers:
         for name in EXPERT_WEIGHTS:
             slots.append(Slot(layer, name, sum(sizes)))
