@@ -129,8 +129,8 @@ class Sglang:
             if planned_share is not None:
                 assert share - 0.05 < planned_share <= share, f"the planner counts on {planned_share}, and gets {share}"
             if "--mem-fraction-static" in argv:
-                at = argv.index("--mem-fraction-static")
-                own = self.resolve(argv[:at] + argv[at + 2 :])[0].mem_fraction_static
+                rest = [arg for before, arg in zip([""] + argv, argv) if "--mem-fraction-static" not in (before, arg)]
+                own = self.resolve(rest)[0].mem_fraction_static
                 assert share < own, f"a fraction of {share} leaves less room than SGLang's own {own}"
 
     def variable(self, name):
