@@ -9,6 +9,7 @@ import { kernelWarning } from "./kernels.js";
 import { startLocalMode } from "./local-mode.js";
 import { localize } from "./manifest/localize.js";
 import { readManifests } from "./manifest/manifest.js";
+import { interruptedCode } from "./options.js";
 import { watchOutcome } from "./up-outcome.js";
 import { Narrator } from "./view/narrator.js";
 import { Screen } from "./view/screen.js";
@@ -25,10 +26,9 @@ export interface UpOptions {
 interface RunOptions extends Omit<UpOptions, "filename"> {
   /** Lines to print once the manifest's work is done. */
   conclusion?(): string[];
+  /** It runs in a network namespace of its own, so no browser can open the live view. */
+  unreachable?: boolean;
 }
-
-/** What a shell reports for a command that Ctrl-C ended. */
-const interruptedCode = 130;
 
 export async function up({ filename, ...options }: UpOptions): Promise<void> {
   await runLocally(localize(await readManifests(filename)), options);
@@ -36,7 +36,7 @@ export async function up({ filename, ...options }: UpOptions): Promise<void> {
 
 export async function runLocally(
   drafts: Draft[],
-  { exitWhenDone, verbose, conclusion, ...options }: RunOptions,
+  { exitWhenDone, verbose, conclusion, unreachable, ...options }: RunOptions,
 ): Promise<void> {
   const computes = drafts.some(
     (draft) => draft.kind === "TrainingJob" || (draft.kind === "MoEService" && draft.spec.engine === "builtin"),
@@ -45,7 +45,7 @@ export async function runLocally(
   if (warning) console.error(`warning: ${warning}`);
   const cluster = new MemoryCluster(systemClock);
   const screen = new Screen(process.stdout);
-  const narrator = new Narrator(cluster, screen);
+  const narrator = new Narrator(cluster, screen, !unreachable);
   const { done, failed } = watchOutcome(cluster, drafts);
   const interrupted = once(shutdownSignal(), "abort");
   const concluded = done.then(() => {

@@ -2,9 +2,10 @@ import { Timings } from "../engine/timings.js";
 import type { StepTiming, SwitchTiming } from "../protocol/reports.js";
 import { type Layout, layouts, type Strategy } from "../protocol/unit.js";
 import type { Clock } from "../support/clock.js";
+import type { ReloadOutcome } from "./verified-reload.js";
 
 /** The parts of a switch. `resume` is the wait for a replayed sequence's next token, which needs a new prefill. */
-type Part = "start" | "stop" | "sleep" | "wake" | "resume";
+type Part = "start" | "stop" | "sleep" | "wake" | "resume" | "reshard";
 
 /** What one agent tells another, so that a unit does not forget what it has measured when its pods change. */
 export interface Lessons {
@@ -22,6 +23,7 @@ const hostBytesPerMs = 10e6;
 /** What this node has learnt of its engine: how long steps and switches take, and which layouts fail. */
 export class Experience {
   readonly timings = new Timings();
+  private readonly reloads = new Map<Layout, ReloadOutcome>();
   private readonly parts = new Map<string, number>();
   private readonly failures = new Map<Layout, { reason: string; untilMs: number }>();
 
@@ -35,6 +37,11 @@ export class Experience {
   get avoided(): Map<Layout, string> {
     const recent = [...this.failures].filter(([, { untilMs }]) => untilMs > this.clock.now());
     return new Map(recent.map(([layout, { reason }]) => [layout, reason]));
+  }
+
+  /** Layouts in which a reload has left other weights than a start does. */
+  get unfaithful(): Layout[] {
+    return layouts.filter((layout) => this.reloadProof(layout) === "unfaithful");
   }
 
   get lessons(): Lessons {
@@ -60,6 +67,16 @@ export class Experience {
     this.failures.delete(layout);
   }
 
+  reloadProof(layout: Layout): ReloadOutcome {
+    return this.reloads.get(layout) ?? "untested";
+  }
+
+  /** Returns whether the server now holds the new weights. */
+  reloaded(layout: Layout, outcome: ReloadOutcome): boolean {
+    if (outcome !== "untested") this.reloads.set(layout, outcome);
+    return outcome === "reloaded";
+  }
+
   took(part: Part, layout: Layout, ms: number): void {
     this.parts.set(`${part} ${layout}`, ms);
   }
@@ -75,6 +92,10 @@ export class Experience {
   cost(from: Layout, to: Layout, strategy: Strategy, warm: boolean): SwitchTiming {
     const sleepMs = (layout: Layout): number =>
       this.ms("sleep", layout) ?? this.weightBytes / this.devices / hostBytesPerMs;
+    if (strategy === "reshard") {
+      const pauseMs = this.ms("reshard", to) ?? 0;
+      return { from, to, strategy, totalMs: pauseMs, pauseMs };
+    }
     const startMs = this.ms("start", to) ?? 0;
     const resumeMs = this.ms("resume", to) ?? 0;
     if (strategy === "surge") return { from, to, strategy, totalMs: startMs + resumeMs, pauseMs: resumeMs };

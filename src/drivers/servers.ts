@@ -1,25 +1,29 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Arrangement, Layout } from "../protocol/unit.js";
+import type { Arrangement, Layout, Member } from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
 import { layoutObstacle } from "./abilities.js";
 import type { Checkpoint } from "./checkpoint.js";
 import type { Experience } from "./experience.js";
+import type { ServerPair } from "./reshard/pair.js";
+import { reloadPair } from "./reshard/reload.js";
+import { startPair } from "./reshard/start.js";
 import { PeerLost, type Round } from "./rounds.js";
 import { probeContextTokens, probeStepMs } from "./server/probe.js";
-import { type Host, Server } from "./server/server.js";
+import { type Host, Server, type SpawnOptions } from "./server/server.js";
+import type { StartMode } from "./start-mode.js";
 
 const probeBatches = [1, 4, 16, 64, 256];
 const largestCpuBatch = 16;
 
-/** The servers on this node's devices: at most one that is awake, and one that sleeps. */
+/** The servers on this node's devices: at most one that is awake, and one that sleeps or is paused. */
 export class Servers {
-  /** Whether servers are started so that they can sleep. */
-  sleeps = false;
+  mode: StartMode = { sleeps: false, reshards: false, obstacles: [] };
   /** This node's share of the KV cache, in each layout that has run. */
   readonly kvTokens: Partial<Record<Layout, number>> = {};
   /** The longest sequence, in each layout that has run. */
   readonly sequenceTokens: Partial<Record<Layout, number>> = {};
   private readonly running = new Map<Layout, Server>();
+  private lastPair: ServerPair | undefined;
 
   constructor(
     private readonly host: Host,
@@ -36,15 +40,53 @@ export class Servers {
     return this.alive().find(({ state }) => state === "asleep")?.layout;
   }
 
+  /** The servers that can reshard, as long as both of them run. */
+  get pair(): ServerPair | undefined {
+    const pair = this.lastPair;
+    const runs = (server: Server): boolean => !server.ended.aborted && this.running.get(server.layout) === server;
+    return pair && runs(pair.active) && runs(pair.standby) ? pair : undefined;
+  }
+
+  get limitations(): string[] {
+    const { lastPair } = this;
+    if (!lastPair || this.pair || !this.alive().includes(lastPair.active)) return this.mode.obstacles;
+    const cause = messageOf(lastPair.standby.ended.reason);
+    return [`${this.host.dialect.title} cannot switch by reshard until both layouts start again: ${cause}`];
+  }
+
+  startsPair({ layout }: Arrangement): boolean {
+    return this.mode.reshards && layout !== "cp";
+  }
+
+  /** The nodes that must start `to` together. */
+  membersOf(to: Arrangement): Member[] {
+    return this.startsPair(to) ? to.members : Server.membersOf(this.host, to);
+  }
+
   /** Has `to` serve on devices that no other layout is awake on: by waking it if it is there, or else from cold. */
   async occupy(to: Arrangement, round: Round): Promise<Server> {
     const obstacle = layoutObstacle(this.host.dialect, this.host.site, to.layout);
     if (obstacle) throw new InputError(obstacle);
-    const server = (await this.reuse(to, round)) ?? (await this.start(to, round));
-    this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
-    if (server.client) this.sequenceTokens[to.layout] = server.capacity.maxSequenceTokens;
+    const server = this.startsPair(to)
+      ? await this.startPair(to, round)
+      : ((await this.reuse(to, round)) ?? (await this.start(to, round)));
     this.experience.served(to.layout);
     return server;
+  }
+
+  /** Has the server of `arrangement` hold `weights`: by a verified reload if it can, or else by a new start. */
+  async refresh(server: Server, arrangement: Arrangement, round: Round): Promise<Server> {
+    if (!this.startsPair(arrangement)) {
+      return (await this.rouse(server, round)) ? server : this.start(arrangement, round);
+    }
+    const outcome = await reloadPair(
+      this.host,
+      this.pair,
+      this.weights,
+      this.experience.reloadProof(server.layout),
+      round,
+    );
+    return this.experience.reloaded(server.layout, outcome) ? server : this.startPair(arrangement, round);
   }
 
   /** Runs `work`. If it fails, what it started of `layout` is stopped, and the policy is told to keep off that. */
@@ -53,7 +95,7 @@ export class Servers {
       return await work();
     } catch (error) {
       if (!signal.aborted && !(error instanceof PeerLost)) this.experience.failed(layout, messageOf(error));
-      await this.stop((server) => server.layout === layout && server.state !== "asleep");
+      await this.stop((server) => server.layout === layout && server.state !== "asleep" && server.state !== "paused");
       throw error;
     }
   }
@@ -86,7 +128,7 @@ export class Servers {
   }
 
   private alive(): Server[] {
-    return [...this.running.values()].filter(({ process, state }) => !process.ended.aborted && state !== "changing");
+    return [...this.running.values()].filter(({ ended, state }) => !ended.aborted && state !== "changing");
   }
 
   /** A server that spans nodes is of use only if all of them still have it, in one state. */
@@ -95,19 +137,48 @@ export class Servers {
     const server = this.alive().find((one) => one.layout === to.layout && isDeepStrictEqual(one.members, members));
     const states = await round.meet(`${to.layout} state`, server?.state, members);
     if (!server || states.some((state) => state !== server.state)) return undefined;
-    const rouse = (): Promise<void> => server.rouse(this.weights, round);
-    await (server.state === "asleep" ? this.experience.time("wake", to.layout, rouse) : rouse());
-    return server;
+    const rouse = (): Promise<boolean> => this.rouse(server, round);
+    const holdsWeights = await (server.state === "asleep" ? this.experience.time("wake", to.layout, rouse) : rouse());
+    return holdsWeights ? server : undefined;
+  }
+
+  /** False if the server cannot be trusted to read `weights`, and must be started again with them. */
+  private async rouse(server: Server, round: Round): Promise<boolean> {
+    const proof = this.experience.reloadProof(server.layout);
+    if (proof === "unfaithful" && server.weights.serial !== this.weights.serial) return false;
+    const outcome = await server.rouse(this.weights, proof === "reloaded", round);
+    return outcome === undefined || this.experience.reloaded(server.layout, outcome);
+  }
+
+  private async startPair(to: Arrangement, round: Round): Promise<Server> {
+    const { host, experience } = this;
+    const start = (): Promise<ServerPair> =>
+      startPair(host, experience, to, (one, options) => this.launch(one, options, round), round);
+    await this.stop();
+    this.lastPair = await experience.time("start", to.layout, start).catch(async (error) => {
+      await this.stop();
+      throw error;
+    });
+    return this.lastPair.active;
   }
 
   private async start(to: Arrangement, round: Round): Promise<Server> {
     await this.stop(({ layout }) => layout === to.layout);
-    return this.experience.time("start", to.layout, async () => {
-      const server = await Server.spawn(this.host, to, this.weights, this.sleeps, round);
-      this.running.set(to.layout, server);
-      await server.ready(round);
-      return server;
-    });
+    return this.experience.time("start", to.layout, () => this.launch(to, {}, round));
+  }
+
+  private async launch(to: Arrangement, options: Partial<SpawnOptions>, round: Round): Promise<Server> {
+    const server = await Server.spawn(
+      this.host,
+      to,
+      { weights: this.weights, sleeps: this.mode.sleeps, ...options },
+      round,
+    );
+    this.running.set(to.layout, server);
+    await server.ready(round);
+    this.kvTokens[to.layout] = server.capacity.kvTokens / server.members.length;
+    if (server.client) this.sequenceTokens[to.layout] = server.capacity.maxSequenceTokens;
+    return server;
   }
 }
 

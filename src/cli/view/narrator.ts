@@ -6,8 +6,9 @@ import type { MoEService } from "../../api/moe-service.js";
 import type { RolloutJob } from "../../api/rollout-job.js";
 import type { MemoryCluster } from "../../local/memory-cluster.js";
 import { sumOf } from "../../support/collections.js";
-import { bytes, count, duration } from "../../support/words.js";
+import { count, duration } from "../../support/words.js";
 import type { Screen } from "./screen.js";
+import { SwitchTotals } from "./switch-totals.js";
 import { trainingNews } from "./training.js";
 import { change, outcome, progress } from "./words.js";
 
@@ -17,11 +18,12 @@ const waitNoticeMs = 20_000;
 export class Narrator {
   private readonly startedMs = Date.now();
   private readonly seenReady = new Set<string>();
-  private readonly switched = { count: 0, pauseMs: 0, bytes: 0 };
+  private readonly switched = new SwitchTotals();
 
   constructor(
     private readonly cluster: MemoryCluster,
     private readonly screen: Screen,
+    private readonly offersView = true,
   ) {
     cluster.watch("MoEService", (current, previous) => current && this.service(current, previous));
     cluster.watch("LayoutSwitch", (current, previous) => current && this.layoutSwitch(current, previous));
@@ -42,9 +44,7 @@ export class Narrator {
       sumOf(jobs, ({ samplesDone = 0 }) => samplesDone),
       "sample",
     );
-    const { count: switches, pauseMs, bytes: moved } = this.switched;
-    const cost = switches > 0 ? ` (paused ${duration(pauseMs)}, moved ${bytes(moved)})` : "";
-    const work = `${jobs.length > 0 ? `${samples}, ` : ""}${count(switches, "switch")}${cost}`;
+    const work = `${jobs.length > 0 ? `${samples}, ` : ""}${this.switched.describe()}`;
     return `Summary: ${work} in ${duration(Date.now() - this.startedMs)}`;
   }
 
@@ -72,7 +72,7 @@ export class Narrator {
       this.screen.say(
         `${name} is ready${again}${status?.layouts ? ` in ${status.layouts}` : ""} at ${status?.endpoint}`,
       );
-      if (!again) this.screen.say(`Live view: ${status?.endpoint}/view/`);
+      if (!again && this.offersView) this.screen.say(`Live view: ${status?.endpoint}/view/`);
       this.seenReady.add(uid);
     } else if (this.seenReady.has(uid) && (service.spec.units.min > 0 || ready.reason !== "NotEnoughNodes")) {
       this.screen.say(`${name} is recovering: ${ready.message}`);
@@ -111,11 +111,7 @@ export class Narrator {
       this.screen.say(`Switching ${spec.service} unit ${spec.unit} ${change(request)}: ${status.reason}`);
     }
     if (isFinished(request)) this.screen.say(outcome(request));
-    if (status?.phase === "Succeeded" && status.plan) {
-      this.switched.count++;
-      this.switched.pauseMs += status.pauseMs ?? 0;
-      this.switched.bytes += status.bytesMoved ?? 0;
-    }
+    if (status) this.switched.add(status);
   }
 
   private job(job: RolloutJob, previous: RolloutJob | undefined): void {

@@ -18,6 +18,7 @@ import {
   type Load,
   Rejection,
   type Site,
+  unlessMissing,
 } from "./dialect.js";
 import { type Metrics, mean, type Series, total } from "./metrics.js";
 import { deriveSeed, feedForwardObstacle, slicingObstacle } from "./shared.js";
@@ -220,6 +221,11 @@ export const sglang: Dialect = {
     await quiesce(control);
     await control.post("/update_weights_from_disk", { model_path: modelPath, flush_cache: true });
     await control.post("/continue_generation", {});
+  },
+
+  async checksum(control: Control): Promise<string | undefined> {
+    const reply = await control.post("/weights_checker", { action: "checksum" }).catch(unlessMissing);
+    return reply && z.object({ per_engine_checksum: z.string() }).parse(JSON.parse(reply)).per_engine_checksum;
   },
 
   objection({ minP }: Sampling, site: Site): string | undefined {
