@@ -3,7 +3,7 @@ import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import { durationMs } from "../../src/api/values.js";
 import { type KnownUnit, type PolicySettings, policyDefaults, type UnitState } from "../../src/policy/index.js";
 import type { Strategy } from "../../src/protocol/unit.js";
-import { defaultStrategy, strategiesOf } from "../layout-switch/strategy.js";
+import { defaultStrategy } from "../layout-switch/strategy.js";
 import { tiersOf } from "../pods/gateway.js";
 import { isRunning } from "../pods/health.js";
 import type { Context } from "../shared/context.js";
@@ -53,11 +53,11 @@ export function hasFallenSilent(context: Context, service: MoEService, unit: Uni
 function nextStrategy(context: Context, service: MoEService, unit: UnitStatus): Strategy | undefined {
   const pool = service.spec.engine !== "builtin" && context.cluster.get("GPUPool", { name: service.spec.pool });
   if (!pool) return undefined;
-  const members = agentsOf(viewUnit(context, service, unit).slots);
-  const { switchStrategy } = service.spec;
-  // A unit that cannot reshard has fallen back on another strategy, which costs far more.
-  const hasFallenBack = switchStrategy === "reshard" && !strategiesOf(members).includes("reshard");
-  return defaultStrategy(hasFallenBack ? {} : service.spec, members, context.ledger.free(pool).length);
+  return defaultStrategy(
+    service.spec,
+    agentsOf(viewUnit(context, service, unit).slots),
+    context.ledger.free(pool).length,
+  );
 }
 
 export function isPiloted({ metadata, spec }: MoEService): boolean {
