@@ -3,7 +3,7 @@ import { flagNumber } from "../engine-args.js";
 import { type Deployment, deploy, isDriven } from "./deployment.js";
 
 /** The families whose experts and KV cache the plugin for vLLM can move. */
-const reshardedTypes = ["qwen3_moe", "mixtral", "deepseek_v3"];
+export const reshardedTypes = ["qwen3_moe", "mixtral", "deepseek_v3"];
 
 /** vLLM cuts the experts' blocks into smaller ones, down to this size, in `fused_moe/oracle/fp8.py`. */
 const finestVllmBlock = 32;
