@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import sys
+from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 from urllib.parse import parse_qs, urlsplit
@@ -129,7 +130,7 @@ class Sglang:
             if planned_share is not None:
                 assert share - 0.05 < planned_share <= share, f"the planner counts on {planned_share}, and gets {share}"
             if "--mem-fraction-static" in argv:
-                rest = [arg for before, arg in zip([""] + argv, argv) if "--mem-fraction-static" not in (before, arg)]
+                rest = [pair[1] for pair in pairwise(["", *argv]) if "--mem-fraction-static" not in pair]
                 own = self.resolve(rest)[0].mem_fraction_static
                 assert share < own, f"a fraction of {share} leaves less room than SGLang's own {own}"
 
