@@ -45,7 +45,9 @@ export async function upService({ pool, spec, environment, prompts }: Setting) {
   const ready = async () => {
     const isSettled = ({ status, reason }: { status?: string; reason?: string } = {}) =>
       status === "True" || reason === "LoadFailed";
-    const exited = up.ended.then(({ stdout, stderr }) => Promise.reject(new Error(`moeshift up ended:\n${stdout}${stderr}`)));
+    const exited = up.ended.then(({ stdout, stderr }) =>
+      Promise.reject(new Error(`moeshift up ended:\n${stdout}${stderr}`)),
+    );
     await Promise.race([exited, until(async () => expect(await condition("Ready")).toSatisfy(isSettled))]);
     const found = await condition("Ready");
     expect(found?.status, found?.message).toBe("True");

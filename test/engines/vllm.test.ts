@@ -1,10 +1,11 @@
 import { execFileSync } from "node:child_process";
-import { delimiter } from "node:path";
+import { cpSync } from "node:fs";
+import { delimiter, join, resolve } from "node:path";
 import { beforeAll, describe, expect, it } from "vitest";
 import { at } from "../../src/support/collections.js";
 import { run } from "../cli/support.js";
 import { upService } from "../drivers/service.js";
-import { fixtureFolder, loadExpected } from "../support/fixtures.js";
+import { copyFixture, fixtureFolder, loadExpected } from "../support/fixtures.js";
 import { engineVariables, installVllm } from "./install.js";
 
 // Each start of vLLM takes a minute or two, so each test tells one long story.
@@ -16,6 +17,7 @@ beforeAll(async () => {
   environment = {
     ...engineVariables,
     PATH: `${await installVllm()}${delimiter}${process.env.PATH}`,
+    PYTHONPATH: resolve("test/engines/plugin"),
     VLLM_CPU_OMP_THREADS_BIND: "nobind",
     OMP_NUM_THREADS: "1",
   };
@@ -45,13 +47,14 @@ function enginePid(service: Awaited<ReturnType<typeof up>>) {
 
 describe("the real vLLM, on CPUs", () => {
   it(
-    "serves a MoE model in tp as Transformers does, outlives a kill, and returns from ep, which this build lacks",
+    "serves a MoE model as Transformers does in tp and in ep, outlives a kill, and takes an update in both",
     async () => {
       const { cases } = loadExpected(models.moe);
+      const folder = copyFixture(models.moe);
       const service = await up(
         models.moe,
         { devicesPerNode: 2, maxNodes: 1 },
-        { prompts: cases.map((one) => one.prompt_token_ids) },
+        { prompts: cases.map((one) => one.prompt_token_ids), spec: { model: { path: folder } } },
       );
       for (const { prompt_token_ids, token_ids, logprobs } of cases) {
         expect(await service.complete(prompt_token_ids, token_ids.length)).toEqual({
@@ -71,12 +74,20 @@ describe("the real vLLM, on CPUs", () => {
       expect(disturbed.token_ids).toEqual(undisturbed.token_ids);
       expect((await service.unit()).lastFailure).toMatch(/^vLLM in tp was killed by SIGKILL. Its log ends:\n./);
 
-      const failed = await service.switchUnder(cases.slice(2, 4), "--to", "ep");
-      console.log(failed.stderr);
-      expect(failed).toMatchObject({ code: 1, status: { phase: "Failed" } });
-      expect(failed.status?.message).toMatch(/vLLM in ep .*Its log ends:\n.*Error/s);
-      expect(await service.unit()).toMatchObject({ phase: "Serving", layout: "tp" });
-      expect((await service.condition("Limited"))?.message).toContain("the policy keeps off ep");
+      const switchTo = async (to: string) => {
+        const { status } = await service.switchUnder(cases.slice(2, 4), "--to", to);
+        expect(status, status?.message).toMatchObject({ phase: "Succeeded", plan: { strategy: "sleep" } });
+      };
+      await switchTo("ep");
+
+      // A copy of the served checkpoint must change no token, in the layout that serves or in the one that sleeps.
+      cpSync(fixtureFolder(models.moe), join(folder, "copy"), { recursive: true });
+      const body = JSON.stringify({ model_path: join(folder, "copy"), weight_version: "copy" });
+      const headers = { "content-type": "application/json" };
+      const update = await fetch(`${service.url}/update_weights_from_disk`, { method: "POST", headers, body });
+      expect(await update.json()).toMatchObject({ success: true });
+      await switchTo("tp");
+      expect((await service.condition("Limited"))?.message).not.toContain("reloads weights wrongly");
     },
     storyMs,
   );

@@ -129,9 +129,6 @@ export interface Dialect {
   reader(ask: Ask): (event: unknown) => Chunk;
 }
 
-/** The share of a device that a server may take when another one sleeps there, with its graphs and NCCL buffers. */
-export const awakeShare = 0.85;
-
 export function flags(values: Record<string, string | number | boolean | undefined>): string[] {
   return Object.entries(values).flatMap(([name, value]) => {
     if (value === undefined || value === false) return [];

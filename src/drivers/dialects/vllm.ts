@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import { delimiter } from "node:path";
 import { z } from "zod";
+import { awakeShare } from "../../planner/cost/memory.js";
 import type { Environment } from "../../protocol/environment.js";
 import type { Layout } from "../../protocol/unit.js";
 import { at, range, sumOf } from "../../support/collections.js";
 import { packagePath } from "../../support/package-path.js";
 import {
   type Ask,
-  awakeShare,
   type Capacity,
   type Chunk,
   type Control,

@@ -1,9 +1,9 @@
+import { deploy } from "../../planner/cost/deployment.js";
+import { reshardedTypes, splitProblem } from "../../planner/cost/splits.js";
 import { messageOf } from "../../support/errors.js";
 import { layoutObstacle } from "../abilities.js";
 import type { Dialect, Site } from "../dialects/dialect.js";
-import { reshardMemory } from "../memory.js";
-
-const families = ["qwen3_moe", "mixtral", "deepseek_v3"];
+import { platformOf, reshardMemory } from "../memory.js";
 
 /** The plugin is hooked in through these flags, each of which takes one value. */
 const pluginFlags = /^--(load.format|kv.transfer.config|worker.extension.cls)($|[=.])/;
@@ -12,8 +12,8 @@ const pluginFlags = /^--(load.format|kv.transfer.config|worker.extension.cls)($|
 export function reshardObstacle(dialect: Dialect, site: Site, nodes: number): string | undefined {
   const { model, settings, devices } = site;
   if (settings.platform === "other") return "the plugin runs only on NVIDIA GPUs, AMD GPUs and CPUs";
-  if (!families.includes(model.type ?? "")) {
-    return `the plugin knows the model types ${families.join(", ")}, and this one is ${model.type ?? "not named"}`;
+  if (!reshardedTypes.includes(model.type ?? "")) {
+    return `the plugin knows the model types ${reshardedTypes.join(", ")}, and this one is ${model.type ?? "not named"}`;
   }
   if (model.experts < nodes * devices) return `${model.experts} experts are too few for ${nodes * devices} devices`;
   const taken = [settings.args, ...Object.values(settings.layoutArgs)].flat().find((arg) => pluginFlags.test(arg));
@@ -23,5 +23,6 @@ export function reshardObstacle(dialect: Dialect, site: Site, nodes: number): st
   } catch (error) {
     return messageOf(error);
   }
-  return layoutObstacle(dialect, site, "tp") ?? layoutObstacle(dialect, site, "ep");
+  const tp = model.shape && deploy({ ...platformOf(site, model.shape), switchStrategy: "reshard" }, "tp", nodes);
+  return layoutObstacle(dialect, site, "tp") ?? layoutObstacle(dialect, site, "ep") ?? (tp && splitProblem(tp));
 }

@@ -56,6 +56,7 @@ def add_faults(folder):
 
 def emulate_fp8():
     """vLLM's own FP8 method creates, shards and loads the weights as for Triton. Only the product is PyTorch's."""
+    import torch
     from moeshift_vllm import cpu
     from vllm.model_executor.layers.fused_moe.experts.cpu_moe import CPUExpertsFp8
     from vllm.model_executor.layers.quantization import fp8
@@ -68,4 +69,6 @@ def emulate_fp8():
         def apply(self, *, w1, w2, **batch):
             cpu._apply_unpacked(self, w1=widen(w1, self.w1_scale), w2=widen(w2, self.w2_scale), **batch)
 
+    # Activations in float32 can be held against Transformers' to five digits.
+    fp8.Fp8Config.get_supported_act_dtypes = classmethod(lambda _: [torch.float32])
     fp8.select_fp8_moe_backend = lambda **_: (fp8.Fp8MoeBackend.TRITON, Experts)

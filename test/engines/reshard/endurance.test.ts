@@ -1,9 +1,10 @@
-import { cpSync, readdirSync, readFileSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { total } from "../../../src/drivers/dialects/metrics.js";
 import { generateModel, presetRecipe } from "../../../src/model/generate/model.js";
 import { range, sumOf } from "../../../src/support/collections.js";
+import { run } from "../../cli/support.js";
 import { copyFixture, fixtureFolder, scratchFolder } from "../../support/fixtures.js";
 import { nudgeWeights } from "../../support/nudge-weights.js";
 import {
@@ -30,7 +31,7 @@ function resourcesOf(agents: number[]) {
     processes: pids.length,
     threads: sumOf(pids, (pid) => status(pid, "Threads")),
     files: sumOf(pids, (pid) => readdirSync(`/proc/${pid}/fd`).length),
-    megabytes: Math.round(sumOf(pids, (pid) => status(pid, "VmRSS")) / 1024),
+    megabytes: pids.map((pid) => Math.round(status(pid, "RssAnon") / 1024)).join(" "),
   };
 }
 
@@ -90,6 +91,23 @@ describe("the real vLLM under reshard", () => {
       expect([service.servers("ep"), service.servers("tp")]).toEqual(servers);
       await service.switchTo("ep");
       await expectTransformers(next, (await thereAndBack(service)).samples);
+    },
+    storyMs,
+  );
+
+  it(
+    "passes `moeshift check` in bf16, on a model with a sliding window",
+    async () => {
+      const folder = copyFixture("mixtral-vllm");
+      const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
+      writeFileSync(join(folder, "config.json"), JSON.stringify({ ...config, sliding_window: 40 }));
+      const service = await upResharding({ folder, engineArgs: ["--dtype", "bfloat16", "--block-size", "32"] });
+      await thereAndBack(service);
+      const report = join(folder, "check.md");
+      const check = await run(["check", "demo", "--server", service.url, "--report", report]);
+      console.log(check.stdout);
+      expect(check, check.stderr).toMatchObject({ code: 0, stdout: expect.stringContaining("by reshard") });
+      expect(readFileSync(report, "utf8")).toContain("switchStrategy: reshard");
     },
     storyMs,
   );
