@@ -57,7 +57,7 @@ export type GPUPool = Resource<"GPUPool", GPUPoolSpec, GPUPoolStatus>;
 export function deviceResourceOf({ deviceResource, accelerator }: GPUPoolSpec): string {
   if (deviceResource) return deviceResource;
   if (/^cpu$/i.test(accelerator)) return "cpu";
-  if (/^MI\d/i.test(accelerator)) return "amd.com/gpu";
+  if (/^(AMD\W*)?(Instinct\W*)?MI\d/i.test(accelerator)) return "amd.com/gpu";
   return /^TPU/i.test(accelerator) ? "google.com/tpu" : "nvidia.com/gpu";
 }
 

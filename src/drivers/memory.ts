@@ -1,6 +1,6 @@
 import { typicalCpu } from "../planner/catalogue.js";
 import { deploy, type Platform } from "../planner/cost/deployment.js";
-import { gibibytes, kvRoomBytes, scratchBytes } from "../planner/cost/memory.js";
+import { gibibytes, kvRoomBytes } from "../planner/cost/memory.js";
 import type { ModelShape } from "../planner/shape/shape.js";
 import { messageOf } from "../support/errors.js";
 import type { Site } from "./dialects/dialect.js";
@@ -23,17 +23,16 @@ export function platformOf({ settings, devices }: Site, shape: ModelShape): Plat
   };
 }
 
-/** Under `reshard`, the KV cache of `tp` and the scratch space in the buffer that the two servers share on a device. */
-export function reshardMemory(site: Site, nodes: number): { kvBytes: number; scratchBytes: number } {
+/** Under `reshard`, the KV cache of `tp` in the buffer that the two servers share on a device. */
+export function reshardKvBytes(site: Site, nodes: number): number {
   const { deviceBytes, platform } = site.settings;
   const tp = deploy({ ...platformOf(site, shapeAt(site)), switchStrategy: "reshard" }, "tp", nodes);
-  const scratch = { scratchBytes: scratchBytes(tp) };
   if (deviceBytes === undefined) {
-    if (platform === "cpu") return { kvBytes: cpuKvBytes, ...scratch };
+    if (platform === "cpu") return cpuKvBytes;
     throw new Error("reshard needs to know the size of a device; set the pool's memoryPerDevice");
   }
   const kvBytes = Math.floor(kvRoomBytes(tp));
-  if (kvBytes > 0) return { kvBytes, ...scratch };
+  if (kvBytes > 0) return kvBytes;
   throw new Error(
     `the servers of ep and tp need ${gibibytes(-kvBytes)} more than a device's ${gibibytes(deviceBytes)} before any KV cache; use more or larger devices on a node, or another switchStrategy`,
   );

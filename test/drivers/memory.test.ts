@@ -1,44 +1,44 @@
 import { describe, expect, it } from "vitest";
 import { outsideSettings } from "../../controllers/pods/outside-engine.js";
-import { reshardMemory } from "../../src/drivers/memory.js";
+import { reshardKvBytes } from "../../src/drivers/memory.js";
 import { readModelFacts } from "../../src/drivers/model-facts.js";
 import { fixtureFolder } from "../support/fixtures.js";
 import { examples } from "./examples.js";
 import { launchOf } from "./launches.js";
 
-const [MiB, GiB] = [2 ** 20, 2 ** 30];
+const GiB = 2 ** 30;
 
 describe("the buffer that two servers share under reshard", () => {
   const on = (deviceBytes?: number, args: string[] = []) =>
-    reshardMemory(launchOf({ name: "vllm", deviceBytes, args }), 2);
+    reshardKvBytes(launchOf({ name: "vllm", deviceBytes, args }), 2);
 
   it("gives tp what is left of an H200 by two servers, both dense parts, its experts and the scratch space", () => {
-    const scratchBytes = Math.ceil(1.01 * 4 * 128 * 2 * 192 * 4096 * 2);
     const experts = 94 * 128 * 3 * 192 * 4096 * 2;
     const sliced = 2 * (94 * 4096 * 128 * (2 * 64 + 2 * 4) + 2 * 151_936 * 4096);
     const routersAndNorms = 2 * 4096 * (94 * 128 + 189);
-    const left = (0.92 * 141 - 14) * GiB - sliced * (1 + 1 / 8) - 2 * routersAndNorms - experts - scratchBytes;
-    expect(on(141 * GiB)).toEqual({ kvBytes: Math.floor(left), scratchBytes });
+    const left = (0.92 * 141 - 14) * GiB - sliced * (1 + 1 / 8) - 2 * routersAndNorms - experts;
+    // Scratch space is four layers' KV, or on a smaller device four layers' gate and up projections.
+    expect(on(141 * GiB)).toBeCloseTo((left * 94) / 98, -1);
+    expect(on(121 * GiB)).toBeCloseTo(left - 0.92 * 20 * GiB - 1.01 * 4 * 128 * 2 * 192 * 4096 * 2, -1);
   });
 
   it("follows the share and the type that the user sets", () => {
-    const { kvBytes, scratchBytes } = on(300 * GiB);
-    expect(kvBytes - on(300 * GiB, ["--gpu_memory_utilization=0.82"]).kvBytes).toBeCloseTo(30 * GiB, -1);
-    expect(on(300 * GiB, ["--dtype", "float32"]).scratchBytes).toBeCloseTo(2 * scratchBytes, -1);
+    expect(on(300 * GiB) - on(300 * GiB, ["--gpu_memory_utilization=0.82"])).toBeCloseTo((30 * GiB * 94) / 98, -1);
+    expect(on(300 * GiB) - on(300 * GiB, ["--dtype", "float32"])).toBeGreaterThan(60 * GiB);
   });
 
-  it("is 1 GiB of KV and the least scratch space for a small model on CPUs of unstated size", () => {
+  it("is 1 GiB of KV for a small model on CPUs of unstated size", () => {
     const model = readModelFacts(fixtureFolder("mixtral"));
     expect(model.type).toBe("mixtral");
     const site = launchOf({ name: "vllm", platform: "cpu" }, { model, devices: 2 });
-    expect(reshardMemory(site, 1)).toEqual({ kvBytes: GiB, scratchBytes: 16 * MiB });
+    expect(reshardKvBytes(site, 1)).toBe(GiB);
   });
 
   it("is refused with the reason", () => {
     expect(() => on(80 * GiB)).toThrow(/ep and tp need 11.\d GiB more than a device's 80 GiB/);
     expect(() => on()).toThrow(/set the pool's memoryPerDevice/);
     const site = launchOf({ name: "vllm" });
-    expect(() => reshardMemory({ ...site, model: { ...site.model, shape: undefined } }, 1)).toThrow(
+    expect(() => reshardKvBytes({ ...site, model: { ...site.model, shape: undefined } }, 1)).toThrow(
       /cannot work out the model's memory, since .*config.json/,
     );
   });

@@ -3,7 +3,7 @@ import { reshardedTypes, splitProblem } from "../../planner/cost/splits.js";
 import { messageOf } from "../../support/errors.js";
 import { layoutObstacle } from "../abilities.js";
 import type { Dialect, Site } from "../dialects/dialect.js";
-import { platformOf, reshardMemory } from "../memory.js";
+import { platformOf, reshardKvBytes } from "../memory.js";
 
 /** The plugin is hooked in through these flags, each of which takes one value. */
 const pluginFlags = /^--(load.format|kv.transfer.config|worker.extension.cls)($|[=.])/;
@@ -19,7 +19,7 @@ export function reshardObstacle(dialect: Dialect, site: Site, nodes: number): st
   const taken = [settings.args, ...Object.values(settings.layoutArgs)].flat().find((arg) => pluginFlags.test(arg));
   if (taken) return `the plugin needs ${taken.split(/[=.]/)[0]} for itself`;
   try {
-    reshardMemory(site, nodes);
+    reshardKvBytes(site, nodes);
   } catch (error) {
     return messageOf(error);
   }

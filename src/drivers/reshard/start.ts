@@ -1,6 +1,6 @@
 import type { Arrangement } from "../../protocol/unit.js";
 import type { Experience } from "../experience.js";
-import { reshardMemory } from "../memory.js";
+import { reshardKvBytes } from "../memory.js";
 import type { Round } from "../rounds.js";
 import type { Host, Server, SpawnOptions } from "../server/server.js";
 import { ServerPair, type StartServer } from "./pair.js";
@@ -17,7 +17,7 @@ export async function startPair(
   launch: Launch,
   round: Round,
 ): Promise<ServerPair> {
-  const { kvBytes } = reshardMemory(host.site, to.members.length);
+  const kvBytes = reshardKvBytes(host.site, to.members.length);
   const start: StartServer = (layout, settings, owner) =>
     launch({ ...to, layout }, { reshard: { settings, kvBytes }, owner });
   const pair = await ServerPair.start(host, to.members, start, round);

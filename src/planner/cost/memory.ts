@@ -24,7 +24,7 @@ const vllmServerBytes = 7 * GiB;
 /** A sleeping SGLang frees its graphs too. aiconfigurator allows 3.9 GiB for a context and NCCL's buffers. */
 const sglangSleeperBytes = 4 * GiB;
 
-const minScratchBytes = 16 * 2 ** 20;
+const scratchStages = 4;
 
 /** Recurrent states are kept in float32. */
 export const stateBytes = 4;
@@ -81,10 +81,16 @@ function budgetBytes(deployment: Deployment, servers: number): number {
   return deviceBytes * (flagNumber(args, "mem-fraction-static", engine) ?? sglangShare(server));
 }
 
-/** Under `reshard`: four times one layer's gate and up projections as a rank of `tp` holds them, and 1% for scales. */
-export function scratchBytes(tp: Deployment): number {
+/**
+ * Under `reshard`, room for four stages of a move. A stage is one layer's gate and up projections as a rank of `tp`
+ * holds them, with 1% for scales, or one layer of its KV cache if that is larger.
+ */
+function scratchBytes(tp: Deployment): number {
   const gateAndUpBytes = ((2 / 3) * expertBytes(tp)) / (tp.shape.experts?.layers ?? 1);
-  return Math.max(minScratchBytes, Math.ceil(4 * 1.01 * gateAndUpBytes));
+  const ep = deploy(tp, "ep", tp.nodes);
+  const forKvAndScratch = budgetBytes(tp, 2) - weightBytes(tp) - (weightBytes(ep) - expertBytes(ep));
+  const kvLayerBytes = forKvAndScratch / (sumOf(tp.shape.mixers, ({ layers }) => layers) + scratchStages);
+  return Math.ceil(scratchStages * Math.max(1.01 * gateAndUpBytes, kvLayerBytes));
 }
 
 /** The KV cache of one device. It is negative when the weights do not fit. */
