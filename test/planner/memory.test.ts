@@ -66,8 +66,12 @@ describe("reshard", () => {
     expect(switchMs(tp, ep, 9e9)).toBeCloseTo(30 + (1000 * ((7 / 8) * expertBytes(ep) + 9e9)) / 450e9 / 0.84);
   });
 
+  it("takes FP8 slices that cut a block, since each server keeps scales of its own", () => {
+    expect(splitProblem(deploy(on({ ...qwen235b, ...blockFp8 }, reshard), "ep", 2))).toBeUndefined();
+  });
+
   it.each([
-    [{ ...qwen235b, ...blockFp8 }, "ep", /needs tp too.*slices of 192/],
+    [{ ...qwen235b, ...blockFp8, moe_intermediate_size: 1408 }, "ep", /needs tp too.*slices of 176/],
     [{ ...qwen235b, quantization_config: { quant_method: "awq", bits: 4 } }, "tp", /in int4/],
     [{ ...qwen235b, quantization_config: { quant_method: "fp8" } }, "tp", /fp8 without blocks/],
     [kimiK2, "tp", /not of kimi_k2/],
@@ -90,8 +94,14 @@ describe("assessing a service on vLLM", () => {
   });
 
   it("warns that reshard will give way to another strategy", () => {
-    const { refusal, warnings } = assess({ ...qwen235b, ...blockFp8 }, { switchStrategy: "reshard" });
-    expect([refusal, warnings]).toEqual([undefined, [expect.stringMatching(/cannot switch by reshard.*192/)]]);
+    const { refusal, warnings } = assess(
+      { ...qwen235b, quantization_config: { quant_method: "fp8" } },
+      { switchStrategy: "reshard" },
+    );
+    expect([refusal, warnings]).toEqual([
+      undefined,
+      [expect.stringMatching(/cannot switch by reshard.*without blocks/)],
+    ]);
   });
 
   it("refuses sleep where only the full share holds the model, and warns of a context that cannot start", () => {

@@ -53,9 +53,9 @@ function blockOf({ shape, precision }: Deployment): number {
 }
 
 function expertBlock(deployment: Deployment): number {
-  const { engine, switchStrategy, accelerator } = deployment;
+  const { engine, accelerator } = deployment;
   const block = blockOf(deployment);
-  if (engine === "vllm") return switchStrategy === "reshard" ? block : Math.min(block, finestVllmBlock);
+  if (engine === "vllm") return Math.min(block, finestVllmBlock);
   // SGLang's kernels for AMD pad a slice.
   return accelerator.family === "cdna3" ? 1 : block;
 }

@@ -59,6 +59,7 @@ def emulate_fp8():
     import torch
     from moeshift_vllm import cpu
     from vllm.model_executor.layers.fused_moe.experts.cpu_moe import CPUExpertsFp8
+    from vllm.model_executor.layers.fused_moe.oracle.fp8 import Fp8MoeBackend
     from vllm.model_executor.layers.quantization import fp8
 
     def widen(weight, scales):
@@ -71,4 +72,4 @@ def emulate_fp8():
 
     # Activations in float32 can be held against Transformers' to five digits.
     fp8.Fp8Config.get_supported_act_dtypes = classmethod(lambda _: [torch.float32])
-    fp8.select_fp8_moe_backend = lambda **_: (fp8.Fp8MoeBackend.TRITON, Experts)
+    fp8.select_fp8_moe_backend = lambda **_: (Fp8MoeBackend.TRITON, Experts)

@@ -99,8 +99,9 @@ describe("the real vLLM under reshard", () => {
     "passes `moeshift check` in bf16, on a model with a sliding window",
     async () => {
       const folder = copyFixture("mixtral-vllm");
-      const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
-      writeFileSync(join(folder, "config.json"), JSON.stringify({ ...config, sliding_window: 40 }));
+      // Parsing it would turn its 0.0 into 0, which Transformers refuses.
+      const config = readFileSync(join(folder, "config.json"), "utf8");
+      writeFileSync(join(folder, "config.json"), config.replace('"sliding_window": null', '"sliding_window": 40'));
       const service = await upResharding({ folder, engineArgs: ["--dtype", "bfloat16", "--block-size", "32"] });
       await thereAndBack(service);
       const report = join(folder, "check.md");
