@@ -20,6 +20,7 @@ beforeAll(async () => {
     PYTHONPATH: resolve("test/engines/plugin"),
     VLLM_CPU_OMP_THREADS_BIND: "nobind",
     OMP_NUM_THREADS: "1",
+    TEST_FORK: "1",
   };
 });
 

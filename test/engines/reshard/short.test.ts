@@ -9,7 +9,7 @@ it(
   "the real vLLM reshards Qwen3-MoE on 1 node of 2 devices, with no checkpoint left to read",
   async () => {
     const folder = copyFixture(model);
-    const service = await upResharding({ folder });
+    const service = await upResharding({ folder, env: { TEST_FORK: "0" } });
     deleteWeights(folder);
     const { samples, statuses } = await thereAndBack(service);
     await expectTransformers(fixtureFolder(model), samples);

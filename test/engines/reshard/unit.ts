@@ -90,6 +90,7 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
       PYTHONPATH: resolve("test/engines/plugin"),
       VLLM_CPU_OMP_THREADS_BIND: "nobind",
       OMP_NUM_THREADS: "1",
+      TEST_FORK: "1",
       ...env,
     },
   });
