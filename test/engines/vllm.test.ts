@@ -68,6 +68,13 @@ describe("the real vLLM, on CPUs", () => {
       expect(rows).toHaveLength(2 * cases.length);
       for (const { prompt_index, token_ids } of rows) expect(token_ids).toEqual(at(cases, prompt_index).token_ids);
 
+      // These prompts do not all fit in one step, which a seed does not survive in the stock CPU build.
+      const long = { prompt: [1, 2, 3].map((token) => Array(1900).fill(token)), model: "demo", max_tokens: 4, seed: 1 };
+      const headers = { "content-type": "application/json" };
+      const post = (path: string, body: object) => fetch(service.url + path, { method: "POST", headers, body: JSON.stringify(body) });
+      expect((await post("/v1/completions", long)).status).toBe(200);
+      expect((await service.unit()).lastFailure).toBeUndefined();
+
       const prompt = at(cases, 3).prompt_token_ids;
       const undisturbed = await service.complete(prompt, 200);
       const pid = enginePid(service);
@@ -83,9 +90,7 @@ describe("the real vLLM, on CPUs", () => {
 
       // A copy of the served checkpoint must change no token, in the layout that serves or in the one that sleeps.
       cpSync(fixtureFolder(models.moe), join(folder, "copy"), { recursive: true });
-      const body = JSON.stringify({ model_path: join(folder, "copy"), weight_version: "copy" });
-      const headers = { "content-type": "application/json" };
-      const update = await fetch(`${service.url}/update_weights_from_disk`, { method: "POST", headers, body });
+      const update = await post("/update_weights_from_disk", { model_path: join(folder, "copy"), weight_version: "copy" });
       expect(await update.json()).toMatchObject({ success: true });
       await switchTo("tp");
       expect((await service.condition("Limited"))?.message).not.toContain("reloads weights wrongly");

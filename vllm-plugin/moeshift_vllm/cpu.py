@@ -1,4 +1,4 @@
-"""What vLLM's CPU build lacks for expert parallelism, for latent attention, for reloading weights and for resharding.
+"""What vLLM's CPU build lacks for expert parallelism, latent attention, seeds, reloading weights and resharding.
 
 No extension point reaches these classes, so their methods are replaced in the running process.
 """
@@ -13,6 +13,7 @@ from vllm.model_executor.layers.fused_moe.experts.cpu_moe import CPUUnquantizedE
 from vllm.model_executor.layers.fused_moe.routed_experts import RoutedExperts
 from vllm.model_executor.layers.fused_moe.unquantized_fused_moe_method import UnquantizedFusedMoEMethod
 from vllm.model_executor.layers.rotary_embedding.base import RotaryEmbedding
+from vllm.v1.worker.cpu_model_runner import CPUModelRunner
 
 # The kernels of these instruction sets interleave the rows of a matrix in tiles of 16.
 TILE_ROWS = {"vec": 16, "amx": 16}
@@ -41,6 +42,8 @@ def mend() -> None:
     _replace(CPUUnquantizedExperts, "apply", _apply_local_experts)
     _replace(UnquantizedFusedMoEMethod, "_setup_kernel", _setup_kernel)
     _replace(RotaryEmbedding, "forward_cpu", _rotate)
+    for step in ("_sample", "_bookkeeping_sync"):
+        _hide_unused_generators(step)
 
 
 def keep_experts_in_place(layer: RoutedExperts, slices: int) -> int:
@@ -130,6 +133,24 @@ def _rotate(
     """The kernel gives wrong results for the interleaved rotation of latent attention, and PyTorch's code does not."""
     rotate = _stock_rotate if self.is_neox_style else RotaryEmbedding.forward_native
     return rotate(self, positions, query, key)
+
+
+def _hide_unused_generators(method: str) -> None:
+    """A seeded request samples a token after each chunk of its prefill, which vLLM discards.
+
+    It then winds the request's generator back, and that raises on CPUs. So such a request does not use its generator.
+    """
+    stock = getattr(CPUModelRunner, method)
+
+    def call(self: CPUModelRunner, *args: object, **kwargs: object) -> object:
+        generators = self.input_batch.generators
+        hidden = {row: generators.pop(row) for row in list(generators) if self.discard_request_mask.np[row]}
+        try:
+            return stock(self, *args, **kwargs)
+        finally:
+            generators.update(hidden)
+
+    _replace(CPUModelRunner, method, call)
 
 
 def _setup_kernel(self: UnquantizedFusedMoEMethod, layer: RoutedExperts, w13: torch.Tensor, w2: torch.Tensor) -> None:
