@@ -32,6 +32,8 @@ interface StreamsOptions {
   log: Logger;
   /** A sample that came with output has made its next token, `ms` after it came. */
   resumed?(ms: number): void;
+  /** A sample's reply broke off, and the sample was dropped. */
+  lost?(error: unknown): void;
 }
 
 /** The engine is full or paused, and the request is not at fault. */
@@ -184,6 +186,7 @@ export class Streams {
     }
     // Left for the gateway to find lost. It counts losses, so a request that kills every engine is not retried for ever.
     this.options.log.debug({ id: stream.generation.id, sample: stream.sample }, `lost a sample: ${messageOf(error)}`);
+    this.options.lost?.(error);
     this.close(stream);
   }
 

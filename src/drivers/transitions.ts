@@ -70,7 +70,7 @@ export class Transitions {
     const work = async (round: Round): Promise<[Server, ReshardFigures]> => {
       const { pair } = servers;
       if (!pair) throw new Error(`the paused server of ${to.layout} has ended`);
-      const figures = await experience.time("reshard", to.layout, () => pair.switch(streams, round));
+      const { figures } = await experience.time("reshard", to.layout, () => pair.switch(streams, round));
       experience.served(to.layout);
       return [pair.active, figures];
     };

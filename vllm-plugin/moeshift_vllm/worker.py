@@ -57,6 +57,8 @@ class WorkerExtension:
             worker.model_config.model, worker.model_config.model_weights = path, ""
             weights = SharedExpertsLoader(worker.load_config).get_all_weights(worker.model_config, worker.get_model())
             worker.reload_weights(weights_iterator=(one for one in weights if not ROUTED_EXPERT_WEIGHT.search(one[0])))
+            # The other server writes to the same memory next, from a process whose streams do not wait for these.
+            worker.synchronize_device()
 
         return _on_every_rank(reload)
 

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { SwitchFigures } from "../../protocol/reports.js";
 import type { Member } from "../../protocol/unit.js";
 import { at, groupBy, sumOf } from "../../support/collections.js";
+import type { Control } from "../dialects/dialect.js";
 import { pause, resume } from "../dialects/vllm.js";
 import type { Round } from "../rounds.js";
 import type { Host, Server } from "../server/server.js";
@@ -13,6 +14,12 @@ import { Plugin } from "./plugin.js";
 import type { Blocks, Description, MovedKv, PluginSettings, ReshardLayout } from "./protocol.js";
 
 export type ReshardFigures = Omit<SwitchFigures, "prepareMs" | "pauseMs">;
+
+export interface ReshardResult {
+  figures: ReshardFigures;
+  /** The samples that go on at this agent with their KV, each with the rank of `ep` that sent or received it. */
+  epRanks: Map<Stream, number>;
+}
 
 /** Starts a server with the plugin, and waits for its first tokens. `owner` has allocated the buffers that it maps. */
 export type StartServer = (layout: ReshardLayout, settings: PluginSettings, owner?: Server) => Promise<Server>;
@@ -90,7 +97,7 @@ export class ServerPair {
    *
    * `verify` is for the weights that the servers started with. It poisons what has moved, and checks the result.
    */
-  async switch(streams: Streams, round: Round, verify = false): Promise<ReshardFigures> {
+  async switch(streams: Streams, round: Round, verify = false): Promise<ReshardResult> {
     const { handover, site, self } = this.host;
     const [from, to] = [this.sides[this.layout], this.sides[this.other]];
     const node = this.members.findIndex(({ instance }) => instance === self.instance);
@@ -108,13 +115,21 @@ export class ServerPair {
         if (front !== node) handover.send(move, at(this.members, front), leaving, streams);
       }
 
-      await this.sides.ep.server.call("move its experts and KV", round, (control) => new Plugin(control).move(plan));
+      await this.callInSwitch(this.sides.ep.server, "move its experts and KV", round, (control) =>
+        new Plugin(control).move(plan),
+      );
       this.layout = this.other;
       if (verify) await this.verifyExperts(round);
       await this.resume(round);
       await round.meet("switched", undefined);
+      const epRanks = new Map<Stream, number>();
+      const sourcePools = new Map(samples.map(({ key, kv }) => [key, kv?.pool ?? 0]));
+      for (const stream of streams.all) {
+        const { pool = 0, kv } = assignments.get(stream.key) ?? {};
+        if (kv) epRanks.set(stream, to === this.sides.ep ? pool : (sourcePools.get(stream.key) ?? 0));
+      }
       this.continue(streams, kv, assignments, node);
-      return {
+      const figures = {
         ...bytesReceived(plan, node, site.devices),
         requestsMoved: own.length,
         tokensRecomputed: sumOf(
@@ -122,9 +137,20 @@ export class ServerPair {
           ({ key, computedTokens }) => computedTokens - (assignments.get(key)?.kv?.tokens ?? 0),
         ),
       };
+      return { figures, epRanks };
     } finally {
       stopReceiving();
     }
+  }
+
+  /** Requests wait during a switch, so a hung rank must be noticed as soon as it is while serving. */
+  private callInSwitch(
+    server: Server,
+    what: string,
+    round: Round,
+    work: (control: Control) => Promise<void>,
+  ): Promise<void> {
+    return server.call(what, round, work, this.host.site.settings.stallTimeoutMs);
   }
 
   /** Stops the server that serves, and lists this agent's samples with their blocks. */
@@ -132,7 +158,7 @@ export class ServerPair {
     const { server, geometry } = this.sides[this.layout];
     let aborted: Record<string, Blocks>[] = [];
     streams.expectPause();
-    await server.call("pause", round, async (control) => {
+    await this.callInSwitch(server, "pause", round, async (control) => {
       await pause(control);
       aborted = await new Plugin(control).aborted();
     });
@@ -160,7 +186,7 @@ export class ServerPair {
   }
 
   private async resume(round: Round): Promise<void> {
-    await this.active.call("resume", round, resume);
+    await this.callInSwitch(this.active, "resume", round, resume);
     this.active.state = "awake";
   }
 

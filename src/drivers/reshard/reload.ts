@@ -1,4 +1,3 @@
-import { at } from "../../support/collections.js";
 import { type Checkpoint, isUnchanged } from "../checkpoint.js";
 import type { Round } from "../rounds.js";
 import type { Prediction } from "../server/predictions.js";
@@ -41,6 +40,8 @@ function reloadableOf(host: Host, pair: ServerPair, round: Round): Reloadable {
     // The experts are read once. The standby goes first, because it may write anything into the shared buffers.
     async reload(path) {
       await pair.standby.call("read its own weights", round, (control) => new Plugin(control).reloadOwnWeights(path));
+      // The ep server spans the nodes, so it must wait for the tp server of every node.
+      await round.meet("standby reloaded", undefined);
       await pair.active.call("read the weights", round, (control) => host.dialect.reload(control, path));
       await round.meet("reloaded", undefined);
     },
@@ -48,7 +49,7 @@ function reloadableOf(host: Host, pair: ServerPair, round: Round): Reloadable {
     predict: async () => [...(await predictAfterSwitch()), ...(await predictAfterSwitch())],
     async checksums() {
       const own = await pair.active.call("sum its weights", round, (control) => host.dialect.checksum(control));
-      return at(await round.meet("checksums", own), 0);
+      return round.meet("checksums", own);
     },
     isIntact: async (checkpoint) => (await round.meet("intact", isUnchanged(checkpoint))).every(Boolean),
   };

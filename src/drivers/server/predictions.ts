@@ -10,7 +10,7 @@ export const predictionSampling: Sampling = { ...plainSampling, temperature: 0, 
 
 /** Every vocabulary has this many tokens. */
 const commonTokens = 256;
-const promptCount = 9;
+export const promptCount = 9;
 const promptTokens = 56;
 const period = 23;
 
@@ -18,9 +18,9 @@ const period = 23;
 const toleranceNats = 0.25;
 
 /** Each prompt repeats itself, so that a trained model's prediction depends on its context and not on the last token. */
-export function predictionPrompts(maxSequenceTokens: number): number[][] {
+export function predictionPrompts(maxSequenceTokens: number, count = promptCount): number[][] {
   const length = Math.min(promptTokens, Math.ceil(maxSequenceTokens / 2));
-  return range(promptCount).map((prompt) =>
+  return range(count).map((prompt) =>
     range(length).map((position) => (17 * prompt + (31 + 2 * prompt) * (position % period)) % commonTokens),
   );
 }
@@ -44,11 +44,13 @@ export async function nextTokens(
   return predictions;
 }
 
-/** Whether most pairs give the likeliest token about the same logprob. A near-tie in a router may upset a few. */
+/** Whether two predictions give the likeliest token about the same logprob. */
+export function isClose(one: Prediction, other: Prediction): boolean {
+  const [tokenId, logprob] = at(one, 0);
+  return other.some((entry) => entry[0] === tokenId && Math.abs(entry[1] - logprob) <= toleranceNats);
+}
+
+/** Whether most pairs are close. A near-tie in a router may upset a few. */
 export function agree(some: Prediction[], others: Prediction[]): boolean {
-  const agreeing = some.filter((prediction, index) => {
-    const [tokenId, logprob] = at(prediction, 0);
-    return at(others, index).some((other) => other[0] === tokenId && Math.abs(other[1] - logprob) <= toleranceNats);
-  });
-  return 3 * agreeing.length >= 2 * some.length;
+  return 3 * some.filter((one, index) => isClose(one, at(others, index))).length >= 2 * some.length;
 }

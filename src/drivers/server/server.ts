@@ -145,17 +145,15 @@ export class Server {
     what: string,
     round: Round,
     work: (control: Control, client: EngineClient, signal: AbortSignal) => Promise<T>,
+    timeoutMs = this.host.site.settings.startTimeoutMs,
   ): Promise<T> {
     const { client, process } = this;
-    const { site, clock } = this.host;
+    const { clock } = this.host;
     const over = new AbortController();
     const signal = AbortSignal.any([round.signal, this.ended, over.signal]);
     const attempt = async (): Promise<T | undefined> => {
       try {
-        return (
-          client &&
-          (await withDeadline(work(client.control(signal), client, signal), site.settings.startTimeoutMs, "it", clock))
-        );
+        return client && (await withDeadline(work(client.control(signal), client, signal), timeoutMs, "it", clock));
       } catch (error) {
         await sleep(clock, lastWordsMs, signal);
         throw new Error(process.explain(`did not ${what}: ${messageOf(error)}`));

@@ -53,6 +53,12 @@ def add_faults(folder):
         run = Mover.run
         Mover.run = lambda self, move: run(self, {**move, "stages": move["stages"][:-1]})
 
+    if (folder / "skip-kv").exists():
+        start = Mover._start
+        Mover._start = lambda self, stage, copies, *scratch: start(
+            self, stage, [copy for copy in copies if "blocks" not in copy["source"]["view"]], *scratch
+        )
+
 
 def emulate_fp8():
     """vLLM's own FP8 method creates, shards and loads the weights as for Triton. Only the product is PyTorch's."""

@@ -54,15 +54,19 @@ describe("the real vLLM under reshard", () => {
     storyMs,
   );
 
-  it(
-    "falls back on sleep, and says why, when a move leaves wrong experts",
-    async () => {
+  it.each([
+    { fault: "skip-last-stage", devices: 2, reason: /after a move, rank 0 of tp has other experts than it had loaded/ },
+    { fault: "skip-kv", devices: 1, reason: /a probe failed|predict other tokens than they should/ },
+  ])(
+    "falls back on sleep, and says why, when a move has the fault $fault",
+    async ({ fault, devices, reason }) => {
       const faults = scratchFolder();
-      writeFileSync(join(faults, "skip-last-stage"), "");
-      const service = await upResharding({ folder, env: { TEST_FAULTS: faults } });
-      rmSync(join(faults, "skip-last-stage"));
-      const reason = /cannot switch by reshard: after a move, rank 0 of tp has other experts than it had loaded/;
-      expect((await service.condition("Limited"))?.message).toMatch(reason);
+      writeFileSync(join(faults, fault), "");
+      const service = await upResharding({ folder, devices, env: { TEST_FAULTS: faults } });
+      rmSync(join(faults, fault));
+      const limitation = (await service.condition("Limited"))?.message;
+      expect(limitation).toContain("cannot switch by reshard");
+      expect(limitation).toMatch(reason);
       const streams = await service.stream();
       const status = await service.switchTo("tp");
       expect(status).toMatchObject({ phase: "Succeeded", plan: { strategy: "sleep" } });
