@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { parseArgs } from "node:util";
 import Table from "cli-table3";
-import { startBroker } from "../src/bus/broker.js";
+import { startBroker } from "../src/distributed/bus/broker.js";
 import { at } from "../src/support/collections.js";
 import { measureBareTcp, measureRanks } from "./collectives/measure.js";
 import type { Workload } from "./collectives/workloads.js";

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { serve } from "../src/planner/cost/serving.js";
+import { steadyStateLatency } from "../src/planner/cost/serving.js";
 import { readShape } from "../src/planner/shape/read.js";
 import { countParams } from "../src/planner/shape/shape.js";
 import { at, groupBy } from "../src/support/collections.js";
@@ -12,7 +12,7 @@ export async function run(args: string[]): Promise<void> {
   await checkParams(folder);
   const rows = await readServingRows(folder);
   console.log("\nWith the shipped constants, on the rows that they were fitted to");
-  report(rows.map((row) => ({ row, ...serve(row.deployment, row.load) })));
+  report(rows.map((row) => ({ row, ...steadyStateLatency(row.deployment, row.load) })));
   crossValidate("group of model, GPU, engine and layout", rows, (row) => row.group);
   // DeepSeek-R1 and V3 are one architecture, so they are left out together.
   crossValidate("architecture", rows, (row) => row.deployment.shape.type);

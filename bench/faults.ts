@@ -3,7 +3,7 @@ import { devNull } from "node:os";
 import { parseArgs } from "node:util";
 import { at, groupBy, minBy, sumOf } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
-import { shutdownSignal } from "../src/support/shutdown.js";
+import { shutdownSignal } from "../src/support/process.js";
 import type { MemorySample } from "../test/faults/harness/memory.js";
 import { moments } from "../test/faults/harness/moments.js";
 import { faultNames } from "../test/faults/harness/plan.js";

@@ -1,7 +1,7 @@
-import { presets } from "../src/model/generate/presets.js";
-import type { Accelerator } from "../src/planner/catalogue.js";
+import { presets } from "../src/model/synthetic/presets.js";
+import type { Accelerator } from "../src/planner/accelerators.js";
 import { efficiencyOf } from "../src/planner/cost/efficiency.js";
-import { measureCpu } from "../src/planner/cpu.js";
+import { measureCpu } from "../src/planner/measure-cpu.js";
 import { shapeOf } from "../src/planner/shape/read.js";
 import { InputError } from "../src/support/errors.js";
 import { simulatedSeconds } from "./support/simulated.js";

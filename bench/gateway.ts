@@ -2,7 +2,7 @@ import { createRequire } from "node:module";
 import { dirname } from "node:path";
 import { parseArgs } from "node:util";
 import Table from "cli-table3";
-import { generateModel, presetRecipe } from "../src/model/generate/model.js";
+import { generateModel, presetRecipe } from "../src/model/synthetic/generate.js";
 import { groupBy } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
 import { type Case, cases } from "./gateway/cases.js";

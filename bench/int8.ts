@@ -1,8 +1,8 @@
 import { parseArgs } from "node:util";
+import type { SampledToken } from "../src/kernels/index.js";
 import { loadModelConfig } from "../src/model/config.js";
-import { generateModel, presetRecipe } from "../src/model/generate/model.js";
+import { generateModel, presetRecipe } from "../src/model/synthetic/generate.js";
 import { at, range, sumOf } from "../src/support/collections.js";
-import type { SampledToken } from "../src/tensor/index.js";
 import { LocalRanks } from "./support/ranks.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { median } from "./support/statistics.js";

@@ -1,6 +1,5 @@
 // Single-threaded kernel speed at Qwen3-30B-A3B's sizes. Arguments keep only the cases whose names contain one of them.
 import Table from "cli-table3";
-import type { Sampling } from "../src/protocol/generation.js";
 import {
   allocateArena,
   asRows,
@@ -8,15 +7,16 @@ import {
   type DType,
   type FloatType,
   type Kernels,
+  type KvPages,
   loadKernels,
   type Matrix,
   measureMemoryBandwidth,
   newMatrix,
-  type Pages,
   type Rows,
   Sampler,
   viewMatrix,
-} from "../src/tensor/index.js";
+} from "../src/kernels/index.js";
+import type { SamplingParams } from "../src/protocol/generation.js";
 import { median } from "./support/statistics.js";
 
 const model = { hidden: 2048, inner: 768, heads: 32, kvHeads: 4, headWidth: 128, vocabulary: 151_936 };
@@ -119,7 +119,7 @@ function attention(dtype: FloatType, queryCount: number, keyCount: number): Case
       const [queries, out] = [noise(queryCount, heads * width), noise(queryCount, heads * width)];
       const positions = new Int32Array(queryCount).map((_, i) => keyCount - queryCount + i);
       const pages = new Int32Array(keyCount / pageSize).map((_, i, all) => (i * 37) % all.length);
-      const take = (): Pages => ({ dtype, data: cold.take(dtype, keyCount, kvHeads * width).data, ...layout });
+      const take = (): KvPages => ({ dtype, data: cold.take(dtype, keyCount, kvHeads * width).data, ...layout });
       const segments = [{ queryCount, keyCount, pages }];
       return () =>
         kernels.attention({ queries, positions, keys: take(), values: take(), segments, scale: width ** -0.5, out });
@@ -127,10 +127,10 @@ function attention(dtype: FloatType, queryCount: number, keyCount: number): Case
   };
 }
 
-function sampling(name: string, settings: Partial<Sampling>): Case {
+function sampling(name: string, settings: Partial<SamplingParams>): Case {
   const limits = { maxTokens: 1, minTokens: 0, stopTokenIds: [], topP: 1, topK: 0, minP: 0, topLogprobs: 0 };
   const penalties = { presencePenalty: 0, frequencyPenalty: 0, repetitionPenalty: 1, logitBias: [] };
-  const all: Sampling = { ...limits, ...penalties, temperature: 1, seed: 7, logprobsMode: "raw", ...settings };
+  const all: SamplingParams = { ...limits, ...penalties, temperature: 1, seed: 7, logprobsMode: "raw", ...settings };
   return {
     name: `sample, ${name}`,
     prepare(kernels) {

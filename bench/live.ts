@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { parseArgs } from "node:util";
-import { generateModel, presetRecipe } from "../src/model/generate/model.js";
-import { presets } from "../src/model/generate/presets.js";
-import { measureCpu } from "../src/planner/cpu.js";
+import { generateModel, presetRecipe } from "../src/model/synthetic/generate.js";
+import { presets } from "../src/model/synthetic/presets.js";
+import { measureCpu } from "../src/planner/measure-cpu.js";
 import { readShape } from "../src/planner/shape/read.js";
 import { sleep, systemClock } from "../src/support/clock.js";
 import { range } from "../src/support/collections.js";

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { apiVersion } from "../src/api/meta.js";
-import type { ApiClient } from "../src/kube/api-client.js";
+import type { RestClient } from "../src/kube/rest-client.js";
 import { range } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
 import { ClusterClient } from "../test/cluster/harness/client.js";
@@ -33,7 +33,7 @@ async function populate(cluster: ClusterClient, services: number): Promise<void>
 }
 
 /** A service's agent pod is the last thing that the operator makes for it. */
-async function hasAgents(api: ApiClient, count: number): Promise<boolean> {
+async function hasAgents(api: RestClient, count: number): Promise<boolean> {
   const query = { labelSelector: "app.kubernetes.io/component=agent", watch: true };
   let added = 0;
   for await (const { type } of api.lines<{ type: string }>("/api/v1/pods", query, AbortSignal.timeout(900_000))) {

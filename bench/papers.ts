@@ -1,12 +1,12 @@
 import { join } from "node:path";
-import { acceleratorNamed } from "../src/planner/catalogue.js";
-import { type Deployment, deploy } from "../src/planner/cost/deployment.js";
+import { acceleratorNamed } from "../src/planner/accelerators.js";
+import { ringCost } from "../src/planner/cost/communication.js";
+import { deploy, type ModelDeployment } from "../src/planner/cost/deployment.js";
 import { calibrated } from "../src/planner/cost/efficiency.js";
 import { sequenceBytes } from "../src/planner/cost/memory.js";
-import { ringCost } from "../src/planner/cost/ring.js";
 import { stepMs } from "../src/planner/cost/step.js";
 import { switchMs } from "../src/planner/cost/switching.js";
-import { prefilling } from "../src/planner/cost/work.js";
+import { prefillWork } from "../src/planner/cost/work.js";
 import { readShape } from "../src/planner/shape/read.js";
 import { at, groupBy } from "../src/support/collections.js";
 import { dataFolder, errorSummary, percent } from "./planner/data.js";
@@ -31,7 +31,7 @@ function compare(what: string, modelled: number, published: number): number {
 function checkContextLengths(): void {
   console.log("Pope et al., table 1: the longest context in 30% of the memory of 64 chips");
   const multihead = palm(118, 18_432, 64, { num_key_value_heads: 64, head_dim: 128 });
-  const variants: [string, Deployment, number[]][] = [
+  const variants: [string, ModelDeployment, number[]][] = [
     ["multi-head", onTpu(multihead, 64, {}), [1320, 330]],
     ["multi-query by heads", onTpu(palm540, 64, {}), [660, 165]],
     ["multi-query by batch", onTpu(palm540, 64, { attentionBy: "batch" }), [43_000, 10_700]],
@@ -86,7 +86,7 @@ async function checkContextParallelism(configs: string): Promise<void> {
     flops: { bf16: 800e12, fp8: 1600e12 },
   };
   const shape = { ...(await readShape(join(configs, "Llama-3.1-405B.json"))), keepsAttentionWide: true };
-  const on = (nodes: number): Deployment =>
+  const on = (nodes: number): ModelDeployment =>
     deploy({ shape, accelerator, devicesPerNode: 8, engine: "builtin", precision: "fp8", kvBytes: 2 }, "cp", nodes);
   const prefills = [
     [1, 128_000, 42.0],
@@ -97,7 +97,7 @@ async function checkContextParallelism(configs: string): Promise<void> {
     [16, 1_000_000, 77],
   ] as const;
   const ratios = prefills.map(([nodes, tokens, seconds]) =>
-    compare(`${tokens} tokens on ${nodes}×8`, stepMs(on(nodes), prefilling(1, tokens)) / 1000, seconds),
+    compare(`${tokens} tokens on ${nodes}×8`, stepMs(on(nodes), prefillWork(1, tokens)) / 1000, seconds),
   );
   console.log(`  all: ${errorSummary(ratios)}`);
 

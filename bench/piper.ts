@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import Table from "cli-table3";
+import { parsePiperProfile } from "../src/rl/train/planning/piper/profile.js";
+import { planPipeline } from "../src/rl/train/planning/piper/search.js";
 import { readJson } from "../src/support/text.js";
-import { planPipeline } from "../src/train/planning/piper/piper.js";
-import { parseProfile } from "../src/train/planning/piper/profile.js";
 import { dataFolder } from "./planner/data.js";
 
 interface Case {
@@ -28,7 +28,7 @@ export async function run(args: string[]): Promise<void> {
   const head = ["Input", "Devices", "GiB", "Time per sample", "Of theirs", "CPU seconds", "Of theirs"];
   const table = new Table({ head, style: { head: [], border: [], compact: true } });
   for (const { input, maxDevices: devices, maxMemoryPerDevice: memoryBytes, ...given } of [...cases, ...gnmtCases]) {
-    const { layers } = parseProfile(await readJson(join(folder, input)), input);
+    const { layers } = parsePiperProfile(await readJson(join(folder, input)), input);
     const before = process.cpuUsage();
     const limits = { devices, memoryBytes, microBatches: given.mbsInBatch, bytesPerSecond: given.bandwidth };
     const seconds = planPipeline(layers, limits)?.seconds;

@@ -3,10 +3,10 @@ import { delimiter, join } from "node:path";
 import { parseArgs } from "node:util";
 import { engineVariables, installVllm } from "../src/cli/install/engines.js";
 import { runIsolated } from "../src/cli/isolate.js";
-import { generateModel, presetRecipe } from "../src/model/generate/model.js";
-import { presets } from "../src/model/generate/presets.js";
+import { generateModel, presetRecipe } from "../src/model/synthetic/generate.js";
+import { presets } from "../src/model/synthetic/presets.js";
 import { at } from "../src/support/collections.js";
-import { bytes, duration } from "../src/support/words.js";
+import { formatBytes, formatDuration } from "../src/support/format.js";
 import { LocalService } from "./support/local-service.js";
 import { residentBytes } from "./support/processes.js";
 import { withScratchFolder } from "./support/scratch.js";
@@ -41,7 +41,9 @@ export async function run(args: string[]): Promise<void> {
   const repeats = Number(values.repeats);
   const { num_hidden_layers, num_experts, hidden_size, moe_intermediate_size } = presets.bench;
   const expertBytes = num_hidden_layers * num_experts * 3 * hidden_size * moe_intermediate_size * 2;
-  console.log(`${cpus().length} × ${cpus()[0]?.model}, ${bytes(expertBytes)} of experts, medians of ${repeats}\n`);
+  console.log(
+    `${cpus().length} × ${cpus()[0]?.model}, ${formatBytes(expertBytes)} of experts, medians of ${repeats}\n`,
+  );
 
   await withScratchFolder(async (folder) => {
     const path = join(folder, "model");
@@ -64,14 +66,16 @@ export async function run(args: string[]): Promise<void> {
       const { shared, largestPrivate } = residentBytes("memfd:moeshift");
       const rest = shared - devices * kvBytesPerDevice;
       console.log(
-        `Resident in the shared buffers, besides KV: ${bytes(rest)}, ${(rest / expertBytes).toFixed(2)} of the experts`,
+        `Resident in the shared buffers, besides KV: ${formatBytes(rest)}, ${(rest / expertBytes).toFixed(2)} of the experts`,
       );
-      console.log(`Private memory of the largest process: ${bytes(largestPrivate)}`);
+      console.log(`Private memory of the largest process: ${formatBytes(largestPrivate)}`);
       return all;
     });
     const sleep = await under("sleep", async (service) => {
       const gaps = await measureGaps(service, "sleep", at(contexts, contexts.length - 1), repeats);
-      console.log(`Private memory of the largest process: ${bytes(residentBytes("memfd:moeshift").largestPrivate)}`);
+      console.log(
+        `Private memory of the largest process: ${formatBytes(residentBytes("memfd:moeshift").largestPrivate)}`,
+      );
       return gaps;
     });
 
@@ -108,8 +112,8 @@ async function measureGaps(service: LocalService, strategy: string, context: num
   };
   const recomputed = median(statuses.map((one) => one.tokensRecomputed ?? 0));
   console.log(
-    `${strategy}, prompts of ${context} tokens: the longest gap is ${duration(gaps.toTpMs)} to tp and ${duration(gaps.toEpMs)} to ep. ` +
-      `A step in ep takes ${duration(stepMs)}. ${bytes(gaps.kvBytes)} of KV moves, and ${recomputed} tokens are recomputed.`,
+    `${strategy}, prompts of ${context} tokens: the longest gap is ${formatDuration(gaps.toTpMs)} to tp and ${formatDuration(gaps.toEpMs)} to ep. ` +
+      `A step in ep takes ${formatDuration(stepMs)}. ${formatBytes(gaps.kvBytes)} of KV moves, and ${recomputed} tokens are recomputed.`,
   );
   return gaps;
 }

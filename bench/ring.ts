@@ -4,14 +4,14 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
 import Table from "cli-table3";
-import { startBroker } from "../src/bus/broker.js";
-import { generateModel } from "../src/model/generate/model.js";
-import { presets } from "../src/model/generate/presets.js";
-import { plainSampling } from "../src/protocol/plain-sampling.js";
+import { startBroker } from "../src/distributed/bus/broker.js";
+import { generateModel } from "../src/model/synthetic/generate.js";
+import { presets } from "../src/model/synthetic/presets.js";
+import { defaultSamplingParams } from "../src/protocol/generation.js";
 import type { Arrangement } from "../src/protocol/unit.js";
 import { at, range } from "../src/support/collections.js";
 import { InputError } from "../src/support/errors.js";
-import { bytes, duration } from "../src/support/words.js";
+import { formatBytes, formatDuration } from "../src/support/format.js";
 import type { NodeSetup, Order, Taken } from "./ring/node.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { median, repeated } from "./support/statistics.js";
@@ -78,9 +78,9 @@ async function compare(ring: Unit, singles: Unit[], length: number, repeats: num
   const ratios = [ms("alone") / ms("together"), (singles.length * ms("alone")) / ms("apart")];
   return [
     String(length),
-    ...[ms("alone"), ms("together")].map(duration),
+    ...[ms("alone"), ms("together")].map(formatDuration),
     ...ratios.map((ratio) => `${ratio.toFixed(2)}×`),
-    ...[await at(singles, 0).usedBytes(), await ring.usedBytes()].map(bytes),
+    ...[await at(singles, 0).usedBytes(), await ring.usedBytes()].map(formatBytes),
   ];
 }
 
@@ -98,7 +98,13 @@ async function startUnit(setup: Setup, cores: string[], warmUp: number, children
     const promptTokenIds = range(length).map(() => randomInt(presets.demo.vocab_size));
     const samples = [{ index: 0, tokenIds: [] }];
     const startedAtMs = performance.now();
-    await ask(at(nodes, 0), { id: `bench:${++serial}`, promptTokenIds, samples, sampling: plainSampling, priority: 0 });
+    await ask(at(nodes, 0), {
+      id: `bench:${++serial}`,
+      promptTokenIds,
+      samples,
+      sampling: defaultSamplingParams,
+      priority: 0,
+    });
     return performance.now() - startedAtMs;
   };
   const usedBytes = async (): Promise<number> => {

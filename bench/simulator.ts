@@ -1,15 +1,14 @@
 import { execFileSync } from "node:child_process";
 import { createRequire } from "node:module";
 import { join } from "node:path";
-import { acceleratorNamed } from "../src/planner/catalogue.js";
-import type { Platform, SwitchStrategy } from "../src/planner/cost/deployment.js";
+import { acceleratorNamed } from "../src/planner/accelerators.js";
+import type { ServingPlatform, SwitchStrategy } from "../src/planner/cost/deployment.js";
 import { readShape } from "../src/planner/shape/read.js";
-import { readTrace } from "../src/planner/trace/read.js";
-import type { TraceRequest } from "../src/planner/trace/request.js";
 import { policyDefaults } from "../src/policy/index.js";
+import { runScenario } from "../src/policy/simulator/scenario.js";
+import { type SimulationRun, simulate, summarise } from "../src/policy/simulator/simulate.js";
+import { readTrace, type TraceRequest } from "../src/policy/simulator/trace.js";
 import type { Layout } from "../src/protocol/unit.js";
-import { play } from "../src/simulator/run.js";
-import { type Run, simulate, summarise } from "../src/simulator/simulate.js";
 import { at } from "../src/support/collections.js";
 import { dataFolder, percent } from "./planner/data.js";
 import { bestSchedule } from "./planner/hindsight.js";
@@ -20,7 +19,12 @@ export async function run(args: string[]): Promise<void> {
   const folder = dataFolder(args);
   const model = join(folder, "model-configs", "Qwen3-235B-A22B.json");
   const accelerator = acceleratorNamed("H200");
-  const platform: Platform = { shape: await readShape(model), accelerator, devicesPerNode: 8, engine: "builtin" };
+  const platform: ServingPlatform = {
+    shape: await readShape(model),
+    accelerator,
+    devicesPerNode: 8,
+    engine: "builtin",
+  };
   const parts = {
     "--speed": async () => timeCommands(folder, model),
     "--rollouts": () => rollouts(folder, platform),
@@ -44,7 +48,7 @@ function timeCommands(folder: string, model: string): void {
     time(`simulate Mooncake on ${nodes}×8`, "simulate", "--trace", trace, "--nodes", nodes);
 }
 
-async function rollouts(folder: string, platform: Platform): Promise<void> {
+async function rollouts(folder: string, platform: ServingPlatform): Promise<void> {
   const table: Record<string, unknown>[] = [];
   for (const { window, nodes, requests, settings } of await readRollouts(folder)) {
     const [auto = 0, ep = 0, tp = 0] = simulate({
@@ -75,16 +79,16 @@ async function rollouts(folder: string, platform: Platform): Promise<void> {
 }
 
 /** The same rollouts on vLLM. The fixed layouts have all of vLLM's memory, and `auto` has what its strategy leaves. */
-async function strategies(folder: string, platform: Platform): Promise<void> {
+async function strategies(folder: string, platform: ServingPlatform): Promise<void> {
   const table: Record<string, unknown>[] = [];
   for (const { window, nodes, requests, settings } of await readRollouts(folder)) {
-    const runsBy = (switchStrategy: SwitchStrategy, compare: Layout[]): Run[] => {
-      const onVllm: Platform = { ...platform, engine: "vllm", switchStrategy };
+    const runsBy = (switchStrategy: SwitchStrategy, compare: Layout[]): SimulationRun[] => {
+      const onVllm: ServingPlatform = { ...platform, engine: "vllm", switchStrategy };
       return simulate({ platform: onVllm, requests, settings, minNodes: nodes, compare }).runs;
     };
     const runs = [...runsBy("reshard", []), ...runsBy("sleep", ["ep", "tp"])];
     const [ep, tp] = [at(runs, 2).seconds, at(runs, 3).seconds];
-    const cell = ({ seconds, actions }: Run): string =>
+    const cell = ({ seconds, actions }: SimulationRun): string =>
       `${Math.round(seconds)} (${(Math.min(ep, tp) / seconds).toFixed(2)}×), ${actions.length} switches`;
     const figures = { ep: Math.round(ep), tp: Math.round(tp), sleep: cell(at(runs, 1)), reshard: cell(at(runs, 0)) };
     table.push({ window, size: `${nodes}×8`, samples: requests.length, ...figures });
@@ -97,7 +101,7 @@ async function strategies(folder: string, platform: Platform): Promise<void> {
  * Ten minutes in, for two minutes, either the trace's own requests are urgent, or as many again arrive and are. Elastic
  * runs have one or two units of one or two nodes; fixed ones keep two nodes in every unit.
  */
-async function burst(folder: string, platform: Platform): Promise<void> {
+async function burst(folder: string, platform: ServingPlatform): Promise<void> {
   const trace = await readTrace(join(folder, "traces", "AzureLLMInferenceTrace_conv.csv"));
   const [startMs, lengthMs, sourceMs] = [600_000, 120_000, 1_800_000];
   const from = (ms: number, one: TraceRequest): boolean => one.arrivalMs >= ms && one.arrivalMs < ms + lengthMs;
@@ -114,7 +118,7 @@ async function burst(folder: string, platform: Platform): Promise<void> {
       const tiers = [{ name: "urgent", timeToFirstTokenMs: 1000, timePerTokenMs }, { name: "batch" }];
       const result = (layout: "auto" | "tp", min: number, max: number, smallerSizes: number[]): string => {
         const settings = { ...policyDefaults, layout, units: { min, max }, nodesPerUnit: 2, smallerSizes, tiers };
-        const { outcomes, gpuHours } = play({
+        const { outcomes, gpuHours } = runScenario({
           platform,
           requests,
           settings,

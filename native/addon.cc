@@ -1,4 +1,4 @@
-// The Node-API module, which src/tensor/addon.ts describes. Its only state is per thread, so any number of workers
+// The Node-API module, which src/kernels/native.ts describes. Its only state is per thread, so any number of workers
 // may load it.
 #include <sys/mman.h>
 

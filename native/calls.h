@@ -1,4 +1,4 @@
-// One function per kernel: it reads what src/tensor/native.ts passes, and checks that the sizes agree before
+// One function per kernel: it reads what src/kernels/native.ts passes, and checks that the sizes agree before
 // anything is written.
 #pragma once
 #include "arguments.h"

@@ -1,4 +1,4 @@
-// What the addon and the kernels share. The types mirror src/tensor/kernels.ts, which documents each kernel.
+// What the addon and the kernels share. The types mirror src/kernels/kernels.ts, which documents each kernel.
 // Kernels trust their arguments: the addon has checked them.
 #pragma once
 #include <cstddef>
@@ -67,7 +67,7 @@ struct Distribution {
   float floor;
 };
 
-// Documented in src/tensor/backward-kernels.ts.
+// Documented in src/kernels/kernels.ts.
 struct AttentionGradient {
   Rows queries, keys, values, out, logSumExp, dOut, dQueries, dKeys, dValues;
   size_t headWidth;

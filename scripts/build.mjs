@@ -27,6 +27,6 @@ if (!dependenciesAreCurrent())
   run("npm", "ci", "--include=dev", "--ignore-scripts", "--global=false", "--dry-run=false");
 if (!packaging) run(process.execPath, "native/build.mjs");
 run(tsc);
-run(tsc, "--project", "src/view/page");
-cpSync("src/view/page/static", "dist/browser", { recursive: true });
+run(tsc, "--project", "src/gateway/view/page");
+cpSync("src/gateway/view/page/static", "dist/browser", { recursive: true });
 chmodSync("dist/src/cli/main.js", 0o755);

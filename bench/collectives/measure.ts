@@ -1,9 +1,9 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
-import type { EndpointOptions, NetworkOptions } from "../../src/collective/endpoint.js";
-import { createPodMemory } from "../../src/collective/pod-memory.js";
-import type { Address } from "../../src/collective/types.js";
+import type { CommunicatorOptions, NetworkOptions } from "../../src/distributed/collective/communicator.js";
+import type { RankAddress } from "../../src/distributed/collective/types.js";
+import { createPodMemory } from "../../src/distributed/transport/pod-memory.js";
 import { at } from "../../src/support/collections.js";
 import { barePipe, collectivePipe, type OpenPipe } from "./pipes.js";
 import { play, type Workload } from "./workloads.js";
@@ -11,7 +11,7 @@ import { play, type Workload } from "./workloads.js";
 /** What the follower is to do. With no `rank`, it uses bare TCP. */
 export interface Script {
   workloads: Workload[];
-  rank?: { options: EndpointOptions; ranks: Address[] };
+  rank?: { options: CommunicatorOptions; ranks: RankAddress[] };
 }
 
 const follower = new URL("./follower.js", import.meta.url);

@@ -1,17 +1,17 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
-import { type EndpointOptions, openEndpoint } from "../../src/collective/endpoint.js";
-import type { Address } from "../../src/collective/types.js";
-import { listen } from "../../src/support/listen.js";
+import { type CommunicatorOptions, openCommunicator } from "../../src/distributed/collective/communicator.js";
+import type { RankAddress } from "../../src/distributed/collective/types.js";
+import { listen } from "../../src/support/http.js";
 import type { Pipe } from "./workloads.js";
 
 export interface OpenPipe extends Pipe {
   close(): Promise<void>;
 }
 
-export async function collectivePipe(options: EndpointOptions, ranks: Address[]): Promise<OpenPipe> {
-  const endpoint = await openEndpoint(options);
-  const group = endpoint.group({ epoch: 1, flow: "bench", ranks });
+export async function collectivePipe(options: CommunicatorOptions, ranks: RankAddress[]): Promise<OpenPipe> {
+  const endpoint = await openCommunicator(options);
+  const group = endpoint.newGroup({ epoch: 1, flow: "bench", ranks });
   const peer = 1 - group.rank;
   return {
     send: (data) => group.send(peer, data),

@@ -1,10 +1,9 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { json } from "node:stream/consumers";
-import { EventStream } from "../../src/gateway/http/event-stream.js";
-import type { Tokenizer } from "../../src/model/text/tokenizer.js";
+import { EventStream } from "../../src/gateway/response-writer.js";
+import type { Tokenizer } from "../../src/model/tokenizer/tokenizer.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
-import type { Generation, GenerationId } from "../../src/protocol/generation.js";
-import { plainSampling } from "../../src/protocol/plain-sampling.js";
+import { defaultSamplingParams, type GenerationId, type GenerationRequest } from "../../src/protocol/generation.js";
 import { systemClock } from "../../src/support/clock.js";
 
 const head = JSON.stringify({
@@ -15,9 +14,9 @@ const head = JSON.stringify({
   service_tier: "default",
 }).slice(0, -1);
 
-export async function readGeneration(request: IncomingMessage, id: GenerationId): Promise<Generation> {
+export async function readGeneration(request: IncomingMessage, id: GenerationId): Promise<GenerationRequest> {
   const body = (await json(request)) as { prompt: number[]; max_tokens: number; seed: number };
-  const sampling = { ...plainSampling, temperature: 1, maxTokens: body.max_tokens, seed: body.seed };
+  const sampling = { ...defaultSamplingParams, temperature: 1, maxTokens: body.max_tokens, seed: body.seed };
   return { id, promptTokenIds: body.prompt, samples: [{ index: 0, tokenIds: [] }], sampling, priority: 0 };
 }
 

@@ -1,9 +1,9 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { BuiltinEngine } from "../../src/engine/builtin.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
-import type { Generation } from "../../src/protocol/generation.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import type { GenerationRequest } from "../../src/protocol/generation.js";
 import { type ServiceRef, Subjects, servicePrefix } from "../../src/protocol/subjects.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
 import { sleep, systemClock } from "../../src/support/clock.js";
@@ -21,7 +21,7 @@ export interface SourceSettings {
 }
 
 /** Starts all the generations of a case at once. */
-export type Generate = (generations: Generation[], plan: Case) => void;
+export type Generate = (generations: GenerationRequest[], plan: Case) => void;
 type Emit = (updates: EngineUpdate[]) => void;
 
 export async function builtin(settings: SourceSettings, arrangement: Arrangement, emit: Emit): Promise<Generate> {

@@ -1,10 +1,10 @@
 import { createServer } from "node:http";
-import { connectBus } from "../../src/bus/bus.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { connectBus } from "../../src/distributed/bus/bus.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
 import type { GenerationId } from "../../src/protocol/generation.js";
 import { Subjects } from "../../src/protocol/subjects.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import { directStream, readGeneration } from "./direct.js";
 import { type SourceSettings, sourceMember } from "./engines.js";
 

@@ -2,8 +2,8 @@ import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
-import { variables } from "../../src/protocol/environment.js";
-import { GatewayClient } from "../../src/rollout/client.js";
+import { envVars } from "../../src/protocol/environment.js";
+import { GatewayClient } from "../../src/rl/rollout/gateway-client.js";
 import { systemClock } from "../../src/support/clock.js";
 import { at, range } from "../../src/support/collections.js";
 import { startNats, startRedis } from "../../test/support/servers.js";
@@ -41,9 +41,9 @@ export async function withRig<T>(
     });
   const [source, relay] = [start("source"), start("relay")];
   const env = {
-    [variables.config]: JSON.stringify({ service, modelPath }),
-    [variables.natsUrl]: nats.url,
-    [variables.redisUrl]: redis.url,
+    [envVars.config]: JSON.stringify({ service, modelPath }),
+    [envVars.natsUrl]: nats.url,
+    [envVars.redisUrl]: redis.url,
   };
   const gateway = fork(resolve("#dist/src/cli/main.js"), ["gateway"], {
     env,

@@ -1,15 +1,15 @@
 import { createServer } from "node:http";
-import { Outbox } from "../../src/agent/outbox.js";
-import { connectBus } from "../../src/bus/bus.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { OutputPublisher } from "../../src/agent/output.js";
+import { connectBus } from "../../src/distributed/bus/bus.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
-import { type Generation, type GenerationId, gatewayOf } from "../../src/protocol/generation.js";
+import { type GenerationId, type GenerationRequest, gatewayOf } from "../../src/protocol/generation.js";
 import { type AgentReport, reportIntervalMs } from "../../src/protocol/reports.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
 import { every, systemClock } from "../../src/support/clock.js";
 import { at } from "../../src/support/collections.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import type { Case } from "./cases.js";
 import { directStream, readGeneration } from "./direct.js";
 import { builtin, sourceMember as member, type SourceSettings, standIn } from "./engines.js";
@@ -24,7 +24,7 @@ export interface Timeline {
 }
 
 interface Stream {
-  generation: Generation;
+  generation: GenerationRequest;
   madeAt: number[];
   write?: (update: EngineUpdate) => void;
 }
@@ -32,7 +32,7 @@ interface Stream {
 const settings: SourceSettings = JSON.parse(process.env.SOURCE_SETTINGS ?? "");
 const subjects = new Subjects(settings.service);
 const bus = await connectBus(settings.nats);
-const outbox = new Outbox(bus, subjects);
+const outbox = new OutputPublisher(bus, subjects);
 const { tokenizer } = await loadTextModel(settings.modelPath);
 const arrangement: Arrangement = { epoch: 1, layout: "ep", members: [member] };
 const generate = settings.engine === "builtin" ? await builtin(settings, arrangement, emit) : standIn(emit);
@@ -42,7 +42,7 @@ let plan: Case | undefined;
 let timeline: Timeline = { startedAt: 0, madeAt: [] };
 let serial = 0;
 
-function accept(generation: Generation, write?: Stream["write"]): void {
+function accept(generation: GenerationRequest, write?: Stream["write"]): void {
   open.set(generation.id, { generation, madeAt: [], write });
   if (open.size !== plan?.streams) return;
   const streams = [...open.values()].sort((a, b) => a.generation.sampling.seed - b.generation.sampling.seed);

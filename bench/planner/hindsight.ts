@@ -1,5 +1,5 @@
 import type { decide } from "../../src/policy/index.js";
-import { play, type Scenario } from "../../src/simulator/run.js";
+import { runScenario, type Scenario } from "../../src/policy/simulator/scenario.js";
 import { at } from "../../src/support/collections.js";
 
 /** Runs in `ep` while more than `threshold` sequences remain, and then in `tp`. One that starts in `tp` prefills there. */
@@ -26,8 +26,8 @@ function schedule(threshold: number): typeof decide {
 export function bestSchedule(scenario: Omit<Scenario, "layouts">): number {
   let best = Number.POSITIVE_INFINITY;
   for (let threshold = scenario.requests.length; threshold >= 1; threshold = Math.floor(threshold / 1.25)) {
-    const fromEp = play({ ...scenario, layouts: ["ep", "tp"] }, schedule(threshold));
-    const fromTp = play({ ...scenario, layouts: ["tp", "ep"] }, schedule(threshold));
+    const fromEp = runScenario({ ...scenario, layouts: ["ep", "tp"] }, schedule(threshold));
+    const fromTp = runScenario({ ...scenario, layouts: ["tp", "ep"] }, schedule(threshold));
     const seconds = Math.min(fromEp.seconds, fromTp.seconds);
     // Past the best point, staying longer in `ep` only gets worse.
     if (seconds > 1.04 * best) break;

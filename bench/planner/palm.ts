@@ -1,8 +1,8 @@
-import { acceleratorNamed } from "../../src/planner/catalogue.js";
-import { type Deployment, deploy, type Platform } from "../../src/planner/cost/deployment.js";
+import { acceleratorNamed } from "../../src/planner/accelerators.js";
+import { deploy, type ModelDeployment, type ServingPlatform } from "../../src/planner/cost/deployment.js";
 import type { Calibration, Efficiency } from "../../src/planner/cost/efficiency.js";
 import { stepMs } from "../../src/planner/cost/step.js";
-import { decoding, prefilling } from "../../src/planner/cost/work.js";
+import { decodeWork, prefillWork } from "../../src/planner/cost/work.js";
 import { shapeOf } from "../../src/planner/shape/read.js";
 import type { ModelShape } from "../../src/planner/shape/shape.js";
 import { at } from "../../src/support/collections.js";
@@ -27,7 +27,7 @@ const megatron = palm(105, 20_480, 128, {
   vocab_size: 51_200,
 });
 
-export function onTpu(shape: ModelShape, chips: number, cut: Partial<Platform>): Deployment {
+export function onTpu(shape: ModelShape, chips: number, cut: Partial<ServingPlatform>): ModelDeployment {
   const platform = { shape, accelerator: acceleratorNamed("TPUv4"), devicesPerNode: chips, engine: "builtin" } as const;
   return deploy({ ...platform, slicing: "2d", ...cut }, "tp", 1);
 }
@@ -41,18 +41,18 @@ export interface PalmLatency {
 type Timer = PalmLatency["predictMs"];
 
 const prefill =
-  (on: Deployment, batch: number, tokens: number): Timer =>
+  (on: ModelDeployment, batch: number, tokens: number): Timer =>
   (efficiency) =>
-    stepMs({ ...on, efficiency }, prefilling(batch, tokens));
+    stepMs({ ...on, efficiency }, prefillWork(batch, tokens));
 
 const generate =
-  (on: Deployment, batch: number, context: number, tokens: number): Timer =>
+  (on: ModelDeployment, batch: number, context: number, tokens: number): Timer =>
   (efficiency) =>
-    tokens * stepMs({ ...on, efficiency }, decoding(batch, context + tokens / 2));
+    tokens * stepMs({ ...on, efficiency }, decodeWork(batch, context + tokens / 2));
 
 /** Tables 2 and 3: low-latency prefill and decode, then high-throughput prefill and decode. */
 function examples(table: string, shape: ModelShape, chips: number[], batch: number, ms: number[]): PalmLatency[] {
-  const on = (column: number, cut: Partial<Platform>): Deployment => onTpu(shape, at(chips, column), cut);
+  const on = (column: number, cut: Partial<ServingPlatform>): ModelDeployment => onTpu(shape, at(chips, column), cut);
   return [
     prefill(on(0, { precision: "int8" }), 1, 2048),
     generate(on(1, { precision: "int8", attentionBy: "batch" }), batch, 2048, 64),

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { join } from "node:path";
-import type { TraceRequest } from "../../src/planner/trace/request.js";
 import { policyDefaults } from "../../src/policy/index.js";
-import type { SimulationRequest } from "../../src/simulator/simulate.js";
+import type { SimulationRequest } from "../../src/policy/simulator/simulate.js";
+import type { TraceRequest } from "../../src/policy/simulator/trace.js";
 import { at, range } from "../../src/support/collections.js";
 import { readJson } from "../../src/support/text.js";
 

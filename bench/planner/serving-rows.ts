@@ -1,8 +1,8 @@
 import { join } from "node:path";
-import { acceleratorNamed } from "../../src/planner/catalogue.js";
-import { type Deployment, deploy } from "../../src/planner/cost/deployment.js";
+import { acceleratorNamed } from "../../src/planner/accelerators.js";
+import { deploy, type ModelDeployment } from "../../src/planner/cost/deployment.js";
 import { type Calibration, calibrated, type Efficiency, type EngineName } from "../../src/planner/cost/efficiency.js";
-import { type Latency, type Load, serve } from "../../src/planner/cost/serving.js";
+import { type ClientLoad, type Latency, steadyStateLatency } from "../../src/planner/cost/serving.js";
 import { readShape } from "../../src/planner/shape/read.js";
 import type { Precision } from "../../src/planner/shape/shape.js";
 import { at, groupBy } from "../../src/support/collections.js";
@@ -14,8 +14,8 @@ export interface ServingRow {
   model: string;
   /** Its model, GPU, engine and layout. */
   group: string;
-  deployment: Deployment;
-  load: Load;
+  deployment: ModelDeployment;
+  load: ClientLoad;
   ttftMs: number;
   tpotMs: number;
 }
@@ -61,7 +61,7 @@ export async function readServingRows(folder: string): Promise<ServingRow[]> {
 export function predictRows(rows: ServingRow[], calibration: Calibration): Latency[] {
   return rows.map(({ deployment, load }) => {
     const efficiency = calibrated(calibration, deployment.accelerator.family, deployment.engine);
-    return serve({ ...deployment, efficiency }, load);
+    return steadyStateLatency({ ...deployment, efficiency }, load);
   });
 }
 
@@ -91,7 +91,7 @@ export function fitServing(rows: ServingRow[]): Calibration {
     engine: at(like, 0).deployment.engine,
     errors: (efficiency: Efficiency): number[] =>
       like.flatMap((row) => {
-        const { tpotMs, ttftMs } = serve({ ...row.deployment, efficiency }, row.load);
+        const { tpotMs, ttftMs } = steadyStateLatency({ ...row.deployment, efficiency }, row.load);
         return [Math.log(tpotMs / row.tpotMs), firstTokenWeight * Math.log(ttftMs / row.ttftMs)];
       }),
   }));

@@ -2,9 +2,9 @@
 import { on } from "node:events";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { BuiltinEngine } from "../../src/engine/builtin.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
-import type { Generation } from "../../src/protocol/generation.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import type { GenerationRequest } from "../../src/protocol/generation.js";
 import type { Arrangement, Member } from "../../src/protocol/unit.js";
 import { at } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
@@ -18,7 +18,7 @@ export interface NodeSetup {
 }
 
 /** The node answers its load and each generation with "done", and "memory" with what the last one took. */
-export type Order = Generation | "memory";
+export type Order = GenerationRequest | "memory";
 
 export interface Taken {
   /** Of the whole unit, and known only to its first node. */

@@ -4,13 +4,13 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import type { LayoutSwitchSpec, LayoutSwitchStatus } from "../../src/api/layout-switch.js";
 import { apiVersion, conditionOf, isFinished } from "../../src/api/meta.js";
-import { resourceSchema } from "../../src/api/parse.js";
-import { startLocalMode } from "../../src/cli/local-mode.js";
-import type { Draft, Kind, Objects } from "../../src/kube/objects.js";
-import { MemoryCluster } from "../../src/local/memory-cluster.js";
+import { resourceSchema } from "../../src/api/validation.js";
+import { startLocalMode } from "../../src/cli/up/local-mode.js";
+import { MemoryCluster } from "../../src/kube/local/memory-cluster.js";
+import type { Desired, Kind, ObjectsByKind } from "../../src/kube/objects.js";
+import { withDeadline } from "../../src/support/async.js";
 import { sleep, systemClock } from "../../src/support/clock.js";
-import { withDeadline } from "../../src/support/deadline.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import { silentLogger } from "../../src/support/log.js";
 import type { Prompt } from "./workloads.js";
 
@@ -145,11 +145,11 @@ export class LocalService {
   private async until<K extends Kind>(
     kind: K,
     id: string,
-    holds: (object: Objects[K]) => boolean,
-  ): Promise<Objects[K]> {
+    holds: (object: ObjectsByKind[K]) => boolean,
+  ): Promise<ObjectsByKind[K]> {
     let unwatch = (): void => undefined;
-    const seen = new Promise<Objects[K]>((resolve) => {
-      const check = (object: Objects[K] | undefined): void => {
+    const seen = new Promise<ObjectsByKind[K]>((resolve) => {
+      const check = (object: ObjectsByKind[K] | undefined): void => {
         if (object?.metadata.name === id && holds(object)) resolve(object);
       };
       unwatch = this.cluster.watch(kind, check);
@@ -174,12 +174,12 @@ async function lineTimes(path: string, ended: Promise<unknown>): Promise<number[
   return times;
 }
 
-function serviceDraft({ nodes, spec }: ServiceOptions): Draft {
+function serviceDraft({ nodes, spec }: ServiceOptions): Desired {
   return draft("MoEService", name, { pool: name, nodesPerUnit: nodes, ...spec });
 }
 
-function draft(kind: "GPUPool" | "MoEService" | "LayoutSwitch" | "RolloutJob", id: string, spec: object): Draft {
-  const object = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name: id }, spec }) as Draft;
+function draft(kind: "GPUPool" | "MoEService" | "LayoutSwitch" | "RolloutJob", id: string, spec: object): Desired {
+  const object = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name: id }, spec }) as Desired;
   if (kind === "GPUPool") delete object.metadata.namespace;
   return object;
 }

@@ -1,10 +1,10 @@
-import { type Broker, startBroker } from "../../src/bus/broker.js";
+import { type Broker, startBroker } from "../../src/distributed/bus/broker.js";
 import { BuiltinEngine } from "../../src/engine/builtin.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { EngineUpdate } from "../../src/protocol/engine.js";
-import { plainSampling } from "../../src/protocol/plain-sampling.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import { defaultSamplingParams } from "../../src/protocol/generation.js";
 import type { Layout } from "../../src/protocol/unit.js";
-import { withDeadline } from "../../src/support/deadline.js";
+import { withDeadline } from "../../src/support/async.js";
 import { silentLogger } from "../../src/support/log.js";
 
 const patienceMs = 600_000;
@@ -59,7 +59,7 @@ export class OneNode {
       };
       this.run = { tokens, failed };
     });
-    const sampling = { ...plainSampling, temperature: 0, maxTokens };
+    const sampling = { ...defaultSamplingParams, temperature: 0, maxTokens };
     for (const promptTokenIds of prompts) {
       const id = `bench:${++this.generations}` as const;
       this.engine.submit({ id, promptTokenIds, samples: [{ index: 0, tokenIds: [] }], sampling, priority: 0 });

@@ -1,23 +1,21 @@
-import { openEndpoint } from "../../src/collective/endpoint.js";
-import { createPodMemory } from "../../src/collective/pod-memory.js";
-import { Memory } from "../../src/engine/memory.js";
-import { Rank } from "../../src/engine/rank/rank.js";
-import type { RankFigures } from "../../src/engine/rank/replica.js";
-import type { Batch } from "../../src/engine/scheduler/batch.js";
+import { openCommunicator } from "../../src/distributed/collective/communicator.js";
+import { createPodMemory } from "../../src/distributed/transport/pod-memory.js";
+import { MemoryMap } from "../../src/engine/memory/memory-map.js";
+import { type Batch, batchForDevice, sampledByGroup } from "../../src/engine/scheduler/batch.js";
 import { pagesFor } from "../../src/engine/scheduler/sequence.js";
-import { batchFor, drawsByGroup } from "../../src/engine/step-orders.js";
 import { tuningOf } from "../../src/engine/tuning.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { type Grid, type GridLayout, groupsPerNode } from "../../src/parallel/layouts.js";
-import { type BuiltinSettings, builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
-import type { Sampling } from "../../src/protocol/generation.js";
-import { plainSampling } from "../../src/protocol/plain-sampling.js";
+import type { RankFigures } from "../../src/engine/worker/model-runner.js";
+import { Rank } from "../../src/engine/worker/worker.js";
+import type { SampledToken } from "../../src/kernels/index.js";
+import { attentionGroupsPerNode, type ParallelConfig, type ParallelLayout } from "../../src/model/layouts.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { type BuiltinSettings, builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import { defaultSamplingParams, type SamplingParams } from "../../src/protocol/generation.js";
 import { at, range } from "../../src/support/collections.js";
-import type { SampledToken } from "../../src/tensor/index.js";
 
 export interface RanksOptions {
   modelPath: string;
-  layout: GridLayout;
+  layout: ParallelLayout;
   devices: number;
   settings?: Partial<BuiltinSettings>;
 }
@@ -29,7 +27,7 @@ export interface Thread {
   length: number;
 }
 
-const greedy: Sampling = { ...plainSampling, temperature: 0 };
+const greedy: SamplingParams = { ...defaultSamplingParams, temperature: 0 };
 
 /** The ranks of one node, all in this thread and with no scheduler, so that a caller decides every step. */
 export class LocalRanks {
@@ -42,30 +40,32 @@ export class LocalRanks {
     checkpoint.close();
     const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
     const model = { ...stored, tuning: tuningOf(stored, devices, settings) };
-    const grid: Grid = { ...model.tuning, layout, nodes: 1, devices };
-    const memory = new Memory(model, devices, settings);
+    const grid: ParallelConfig = { ...model.tuning, layout, nodes: 1, devices };
+    const memory = new MemoryMap(model, devices, settings);
     const pod = createPodMemory(devices);
     const post = {
-      term: { epoch: 1, round: 0 },
+      scope: { epoch: 1, attempt: 0 },
       grid,
       instances: ["node"],
       stageOffsets: memory.stageOffsets({ grid, end: "low" }),
       maxStepTokens: settings.maxBatchTokens + settings.maxSequences,
     };
     const start = async (device: number): Promise<Rank> => {
-      const endpoint = await openEndpoint({ address: { instance: "node", device }, pod });
+      const endpoint = await openCommunicator({ address: { instance: "node", device }, pod });
       const rank = new Rank({ model, arenaBytes: memory.bytes, timeoutMs: settings.collectiveTimeoutMs }, endpoint);
       await rank.load(modelPath, post);
       return rank;
     };
     const ranks = await Promise.all(range(devices).map(start));
-    const free = range(groupsPerNode(grid)).map(() => memory.pages(grid, [memory.weights({ grid, end: "low" })]));
+    const free = range(attentionGroupsPerNode(grid)).map(() =>
+      memory.pagesOutside(grid, [memory.weightSpan({ grid, end: "low" })]),
+    );
     return new LocalRanks(grid, memory, ranks, free);
   }
 
   private constructor(
-    readonly grid: Grid,
-    readonly memory: Memory,
+    readonly grid: ParallelConfig,
+    readonly memory: MemoryMap,
     private readonly ranks: Rank[],
     private readonly freePages: number[][],
   ) {}
@@ -90,9 +90,9 @@ export class LocalRanks {
     });
     const step = ++this.steps;
     const shares = await Promise.all(
-      this.ranks.map((rank, device) => rank.step(step, batchFor(this.grid, batches, device))),
+      this.ranks.map((rank, device) => rank.step(step, batchForDevice(this.grid, batches, device))),
     );
-    const drawn = drawsByGroup(this.grid, batches, shares);
+    const drawn = sampledByGroup(this.grid, batches, shares);
     return threads.map(({ group }, index) => at(at(drawn, group), at(rows, index)));
   }
 

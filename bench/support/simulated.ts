@@ -1,11 +1,11 @@
-import type { Platform } from "../../src/planner/cost/deployment.js";
+import type { ServingPlatform } from "../../src/planner/cost/deployment.js";
 import { policyDefaults } from "../../src/policy/index.js";
-import { simulate } from "../../src/simulator/simulate.js";
+import { simulate } from "../../src/policy/simulator/simulate.js";
 import type { Prompt } from "./workloads.js";
 
 /** The simulator's time for a rollout on one unit. */
 export function simulatedSeconds(
-  platform: Platform,
+  platform: ServingPlatform,
   {
     nodes,
     layout,

@@ -1,6 +1,6 @@
 // Measures one thread's memory bandwidth while the other threads measure theirs.
 import { parentPort, workerData } from "node:worker_threads";
-import { measureMemoryBandwidth } from "../../src/tensor/index.js";
+import { measureMemoryBandwidth } from "../../src/kernels/index.js";
 
 const unready = workerData as Int32Array;
 const startTogether = (): void => {

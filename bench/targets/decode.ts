@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { availableParallelism } from "node:os";
 import { Worker } from "node:worker_threads";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { presets } from "../../src/model/generate/presets.js";
+import { bytesPerElement } from "../../src/kernels/index.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { presets } from "../../src/model/synthetic/presets.js";
 import { minBy, range, sumOf } from "../../src/support/collections.js";
-import { bytes, duration } from "../../src/support/words.js";
-import { bytesPerElement } from "../../src/tensor/index.js";
+import { formatBytes, formatDuration } from "../../src/support/format.js";
 import { OneNode } from "../support/one-node.js";
 import { median, repeated } from "../support/statistics.js";
 import { promptOf } from "../support/workloads.js";
@@ -34,7 +34,7 @@ export async function decode({ modelPath, repeats }: Setting, peers: string[]): 
       measure: "Decode at batch 1, as a share of memory bandwidth",
       ratio: rate / bandwidth,
       goal: { atLeast: 0.8 },
-      detail: `${bytes(stepBytes)} a step at ${bytes(rate)}/s; ${cores} cores read ${bytes(bandwidth)}/s`,
+      detail: `${formatBytes(stepBytes)} a step at ${formatBytes(rate)}/s; ${cores} cores read ${formatBytes(bandwidth)}/s`,
     },
   ];
   const others = await measurePeers(peers, { modelPath, cores, repeats, loads });
@@ -42,7 +42,7 @@ export async function decode({ modelPath, repeats }: Setting, peers: string[]): 
     const times = others.map(({ peer, mediansMs }) => ({ peer, ms: mediansMs[index] ?? Number.NaN }));
     const [own = Number.NaN, best] = [ownMs[index], minBy(times, ({ ms }) => ms)];
     const detail = [{ peer: "moeshift", ms: own }, ...times]
-      .map(({ peer, ms }) => `${peer} ${duration(ms)}`)
+      .map(({ peer, ms }) => `${peer} ${formatDuration(ms)}`)
       .join("; ");
     const measure = `${name}, speed against the fastest peer`;
     results.push(

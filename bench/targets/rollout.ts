@@ -1,6 +1,6 @@
-import { presets } from "../../src/model/generate/presets.js";
+import { presets } from "../../src/model/synthetic/presets.js";
 import { at, sumOf } from "../../src/support/collections.js";
-import { duration } from "../../src/support/words.js";
+import { formatDuration } from "../../src/support/format.js";
 import { LocalService, type Rollout } from "../support/local-service.js";
 import { median } from "../support/statistics.js";
 import { type Prompt, rollouts } from "../support/workloads.js";
@@ -45,18 +45,18 @@ function judge(name: string, runs: Sides<Rollout[]>): Result[] {
     number,
     number,
   ];
-  const turns = runs.auto.map(({ ms, layouts }) => `${duration(ms)} in ${layouts.join("→")}`).join(", ");
+  const turns = runs.auto.map(({ ms, layouts }) => `${formatDuration(ms)} in ${layouts.join("→")}`).join(", ");
   const speed: Result = {
     measure: `The ${name} rollout under auto, speed against the better layout`,
     ratio: Math.min(ep, tp) / auto,
     goal: { atLeast: name === "long-tailed" ? 1.25 : 1 },
-    detail: `ep ${duration(ep)}, tp ${duration(tp)}, auto ${duration(auto)} (${turns})`,
+    detail: `ep ${formatDuration(ep)}, tp ${formatDuration(tp)}, auto ${formatDuration(auto)} (${turns})`,
   };
   if (name !== "long-tailed") return [speed];
   const [inEp, inTp] = [stagesMs(runs.ep), stagesMs(runs.tp)];
   const ideal = sumOf(inEp.entries(), ([stage, ms]) => Math.min(ms, at(inTp, stage)));
-  const stages = inEp.map((ms, stage) => `${duration(ms)}/${duration(at(inTp, stage))}`).join(", ");
-  const detail = `ideal ${duration(ideal)}; ep/tp for each halving of the batch: ${stages}`;
+  const stages = inEp.map((ms, stage) => `${formatDuration(ms)}/${formatDuration(at(inTp, stage))}`).join(", ");
+  const detail = `ideal ${formatDuration(ideal)}; ep/tp for each halving of the batch: ${stages}`;
   return [
     speed,
     {

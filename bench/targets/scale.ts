@@ -1,11 +1,11 @@
 import { createRequire } from "node:module";
 import { dirname } from "node:path";
-import { Memory } from "../../src/engine/memory.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { presets } from "../../src/model/generate/presets.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
+import { MemoryMap } from "../../src/engine/memory/memory-map.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { presets } from "../../src/model/synthetic/presets.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
 import { sumOf } from "../../src/support/collections.js";
-import { bytes, duration } from "../../src/support/words.js";
+import { formatBytes, formatDuration } from "../../src/support/format.js";
 import { LocalService } from "../support/local-service.js";
 import { peakBytes } from "../support/processes.js";
 import { longTailed, type Prompt } from "../support/workloads.js";
@@ -46,19 +46,19 @@ export async function scale({ modelPath, folder }: Setting): Promise<Result[]> {
       measure: "An agent's memory less the runtime's, against its shards and KV budget",
       ratio: (tenfold.agent - runtimeBytes) / budget,
       goal: { atMost: 1.15 },
-      detail: `peak ${bytes(tenfold.agent)}, budget ${bytes(budget)}, with a tiny model ${bytes(runtimeBytes)}`,
+      detail: `peak ${formatBytes(tenfold.agent)}, budget ${formatBytes(budget)}, with a tiny model ${formatBytes(runtimeBytes)}`,
     },
     {
       measure: "Ten times the rollout: growth of time against growth of tokens",
       ratio: tenfold.ms / usual.ms / work,
       goal: { atMost: 1 },
-      detail: `${duration(usual.ms)}, then ${duration(tenfold.ms)} for ${work.toFixed(1)} times the tokens`,
+      detail: `${formatDuration(usual.ms)}, then ${formatDuration(tenfold.ms)} for ${work.toFixed(1)} times the tokens`,
     },
     {
       measure: "Ten times the rollout: growth of memory against growth of tokens",
       ratio: tenfold.all / usual.all / work,
       goal: { atMost: 1 },
-      detail: `agents and gateway: ${bytes(usual.all)}, then ${bytes(tenfold.all)}`,
+      detail: `agents and gateway: ${formatBytes(usual.all)}, then ${formatBytes(tenfold.all)}`,
     },
   ];
 }
@@ -66,6 +66,6 @@ export async function scale({ modelPath, folder }: Setting): Promise<Result[]> {
 async function shardBytes(modelPath: string): Promise<number> {
   const checkpoint = await Checkpoint.open(modelPath);
   checkpoint.close();
-  const memory = new Memory(checkpoint, devices, builtinSettingsSchema.parse({ name: "builtin" }));
+  const memory = new MemoryMap(checkpoint, devices, builtinSettingsSchema.parse({ name: "builtin" }));
   return memory.weightBytes({ layout: "tp", nodes, devices });
 }

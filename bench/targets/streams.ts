@@ -1,9 +1,9 @@
 import { setMaxListeners } from "node:events";
-import { streamCompletion } from "../../src/cli/check/completions.js";
-import { presets } from "../../src/model/generate/presets.js";
+import { streamCompletion } from "../../src/cli/check/load-generator.js";
+import { presets } from "../../src/model/synthetic/presets.js";
+import { withDeadline } from "../../src/support/async.js";
 import { sleep, systemClock } from "../../src/support/clock.js";
 import { range } from "../../src/support/collections.js";
-import { withDeadline } from "../../src/support/deadline.js";
 import type { LocalService } from "../support/local-service.js";
 import { median } from "../support/statistics.js";
 import { promptOf } from "../support/workloads.js";

@@ -1,6 +1,6 @@
 import type { LayoutSwitchStatus } from "../../src/api/layout-switch.js";
 import { at } from "../../src/support/collections.js";
-import { bytes, duration } from "../../src/support/words.js";
+import { formatBytes, formatDuration } from "../../src/support/format.js";
 import { measureBareTcp } from "../collectives/measure.js";
 import { LocalService } from "../support/local-service.js";
 import { median, repeated } from "../support/statistics.js";
@@ -33,15 +33,15 @@ export async function switches({ modelPath, folder, repeats }: Setting): Promise
       ratio: bareMs / two.ms,
       goal: { atLeast: 0.8 },
       detail:
-        `${duration(two.ms)} for ${bytes(two.betweenNodes)} between nodes and ` +
-        `${bytes(two.received - two.betweenNodes)} within them; TCP takes ${duration(bareMs)} for the first`,
+        `${formatDuration(two.ms)} for ${formatBytes(two.betweenNodes)} between nodes and ` +
+        `${formatBytes(two.received - two.betweenNodes)} within them; TCP takes ${formatDuration(bareMs)} for the first`,
     },
     ...gaps,
     {
       measure: "Switch time per byte received, on 4 nodes against 2",
       ratio: four.ms / four.received / (two.ms / two.received),
       goal: { atMost: 1 },
-      detail: `${duration(four.ms)} for ${bytes(four.received)} on 4 nodes`,
+      detail: `${formatDuration(four.ms)} for ${formatBytes(four.received)} on 4 nodes`,
     },
   ];
 }
@@ -76,13 +76,13 @@ async function interruptions(service: LocalService, repeats: number): Promise<Re
       measure: "The longest gap in an overlapped switch, in decode steps",
       ratio: gapMs / stepMs,
       goal: { atMost: 3 },
-      detail: `${duration(gapMs)}; a step of ${batch} streams takes ${duration(stepMs)}`,
+      detail: `${formatDuration(gapMs)}; a step of ${batch} streams takes ${formatDuration(stepMs)}`,
     },
     {
       measure: "The gap of a restart and replay, against that gap",
       ratio: restartMs / gapMs,
       goal: { atLeast: 20 },
-      detail: `a restart stops them for ${duration(restartMs)}`,
+      detail: `a restart stops them for ${formatDuration(restartMs)}`,
     },
   ];
 }

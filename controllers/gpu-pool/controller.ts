@@ -1,20 +1,20 @@
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
-import type { Controller } from "../../src/kube/manager.js";
+import type { Reconciler } from "../../src/kube/manager.js";
 import { sumOf } from "../../src/support/collections.js";
-import type { Context } from "../shared/context.js";
-import { digest } from "../shared/names.js";
-import { type Finding, writeStatus } from "../shared/status.js";
+import type { ControllerContext } from "../shared/context.js";
+import { hashOf } from "../shared/names.js";
+import { type ConditionUpdate, writeStatus } from "../shared/status.js";
 
 /** A pool's status lists every holder, so a burst of claims is written once. */
 const gatherMs = 200;
 
-export function poolController(context: Context): Controller {
+export function gpuPoolReconciler(context: ControllerContext): Reconciler {
   const { cluster, clock, ledger } = context;
   // An operator that watches another namespace counts differently. Answering only our own changes avoids a duel.
   const written = new Map<string, string>();
   return {
     kind: "GPUPool",
-    triggers(wake) {
+    watches(wake) {
       let cancel: (() => void) | undefined;
       const wakeAll = (): void => {
         cancel = undefined;
@@ -33,7 +33,7 @@ export function poolController(context: Context): Controller {
       const nodes = freeNodes + sumOf(holders, (holder) => holder.nodes.length);
       const { devicesPerNode } = pool.spec;
       const counts = { nodes, freeNodes, devices: nodes * devicesPerNode, freeDevices: freeNodes * devicesPerNode };
-      const account = digest([pool.metadata.uid, pool.metadata.generation, counts, holders]);
+      const account = hashOf([pool.metadata.uid, pool.metadata.generation, counts, holders]);
       if (account === written.get(key.name)) return undefined;
       await writeStatus<"GPUPool">(context, pool, { ...counts, holders }, [readiness(pool, nodes)]);
       written.set(key.name, account);
@@ -42,7 +42,7 @@ export function poolController(context: Context): Controller {
   };
 }
 
-function readiness({ spec }: GPUPool, nodes: number): Finding {
+function readiness({ spec }: GPUPool, nodes: number): ConditionUpdate {
   if (nodes > 0) return { type: "Ready", holds: true, reason: "NodesFound", message: "the pool has nodes" };
   const wanted = `${spec.devicesPerNode} ${deviceResourceOf(spec)}`;
   const message =

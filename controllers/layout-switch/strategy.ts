@@ -9,7 +9,7 @@ type Pinned = Pick<MoEServiceSpec, "switchStrategy">;
 const noReshard = "vLLM cannot switch by reshard";
 
 /** Those that every member allows, best first. One node with no layout asleep makes `sleep` a cold start for all. */
-export function strategiesOf(members: AgentReport[]): Strategy[] {
+export function commonStrategies(members: AgentReport[]): Strategy[] {
   const wakes = ({ capabilities }: AgentReport): boolean =>
     capabilities.strategies.find((strategy) => strategy !== "reshard") === "sleep";
   const leastReady = members.find((member) => !wakes(member)) ?? members[0];
@@ -30,7 +30,7 @@ export function defaultStrategy(
   const pinned = service.switchStrategy;
   if (pinned && (pinned !== "reshard" || !reshardObstacle(service, members, to))) return pinned;
   const maySurge = spareNodes >= members.length && !(pinned && allOffer(members, pinned));
-  return strategiesOf(members).find((strategy) => strategy !== "reshard" && (strategy !== "surge" || maySurge));
+  return commonStrategies(members).find((strategy) => strategy !== "reshard" && (strategy !== "surge" || maySurge));
 }
 
 /** The strategy that a switch goes by, with the reason if that is not the service's `reshard`, or why it has none. */
@@ -45,7 +45,7 @@ export function chooseStrategy(
   const obstacle = wantsReshard ? reshardObstacle(service, members, request.to) : undefined;
   if (!strategy) return { refusal: `the engine has no way to switch${obstacle ? `: ${obstacle}` : ""}` };
   if (obstacle && strategy === "reshard") return { refusal: obstacle };
-  const allowed = strategiesOf(members);
+  const allowed = commonStrategies(members);
   if (allowed.includes(strategy)) return { strategy, fallbackReason: obstacle };
   return { refusal: `the engine cannot switch by ${strategy}; it allows ${allowed.join(" or ") || "no strategy"}` };
 }

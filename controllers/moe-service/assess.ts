@@ -1,15 +1,15 @@
+import { quantityValue } from "../../src/api/fields.js";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import { quantityValue } from "../../src/api/values.js";
 import { type Assessment, assessService } from "../../src/planner/assess.js";
 import { shapeOf } from "../../src/planner/shape/read.js";
-import { outsideStrategies } from "../../src/protocol/outside-settings.js";
+import { externalStrategies } from "../../src/protocol/engine-settings.js";
 import type { ModelReport } from "../../src/protocol/reports.js";
 import { InputError } from "../../src/support/errors.js";
-import { tiersOf } from "../pods/gateway.js";
-import type { Context } from "../shared/context.js";
-import { type Finding, standing } from "../shared/status.js";
+import { serviceTiers } from "../pods/gateway.js";
+import type { ControllerContext } from "../shared/context.js";
+import { type ConditionUpdate, keepCondition } from "../shared/status.js";
 import type { Obstacle } from "./status.js";
 
 const misfit = "DoesNotFit";
@@ -19,7 +19,7 @@ const goalsAtRisk = "GoalsAtRisk";
 const remembered = new WeakMap<ModelReport, { key: string; assessment: Assessment }>();
 
 /** What the cost model makes of a service, once a gateway has shown the model's config. */
-export function assess({ cluster, reports }: Context, service: MoEService): Assessment | undefined {
+export function assess({ cluster, reports }: ControllerContext, service: MoEService): Assessment | undefined {
   const model = reports.of(service.metadata)?.model;
   const pool = cluster.get("GPUPool", { name: service.spec.pool });
   if (!model || !pool) return undefined;
@@ -39,8 +39,8 @@ export function misfitOf(service: MoEService, assessment: Assessment | undefined
   return stands ? { reason: misfit, message: ready.message } : undefined;
 }
 
-export function warningFindings(service: MoEService, assessment: Assessment | undefined): Finding[] {
-  if (!assessment) return standing(service, goalsAtRisk);
+export function warningFindings(service: MoEService, assessment: Assessment | undefined): ConditionUpdate[] {
+  if (!assessment) return keepCondition(service, goalsAtRisk);
   const message = assessment.warnings.join("; ");
   return message ? [{ type: goalsAtRisk, holds: true, reason: "CostModel", message }] : [];
 }
@@ -50,14 +50,14 @@ function assessAnew({ config }: ModelReport, { spec }: MoEService, { spec: pool 
   try {
     const assessment = assessService({
       ...spec,
-      switchStrategy: outsideStrategies.find((strategy) => strategy === spec.switchStrategy),
+      switchStrategy: externalStrategies.find((strategy) => strategy === spec.switchStrategy),
       shape: shapeOf(config, "config.json"),
       accelerator: pool.accelerator,
       devicesPerNode: pool.devicesPerNode,
       memoryBytesPerDevice: amount(pool.memoryPerDevice),
       linkBytesPerSecond: amount(pool.linkBandwidth),
       networkBytesPerSecond: amount(pool.networkBandwidth),
-      tiers: tiersOf(spec),
+      tiers: serviceTiers(spec),
     });
     if (spec.engine !== "builtin") return assessment;
     // The built-in engine runs on the nodes' CPUs and times itself. On a CPU pool it also knows its own memory best.

@@ -1,29 +1,29 @@
 import { randomBytes } from "node:crypto";
+import { isRecord } from "../../src/api/fields.js";
 import { conditionOf } from "../../src/api/meta.js";
 import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
-import { isRecord } from "../../src/api/values.js";
-import { type Draft, isOwnedBy, managedBy, ownedBy } from "../../src/kube/objects.js";
-import { Refused } from "../../src/kube/port.js";
-import { variables } from "../../src/protocol/environment.js";
+import { RejectedError } from "../../src/kube/client.js";
+import { type Desired, isOwnedBy, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
+import { envVars } from "../../src/protocol/environment.js";
 import { range } from "../../src/support/collections.js";
 import { unitSecretKey } from "../pods/agent.js";
 import { gatewayDeployment } from "../pods/gateway.js";
-import type { Context } from "../shared/context.js";
+import type { ControllerContext } from "../shared/context.js";
 import { annotations, childLabels, labels, secretName } from "../shared/names.js";
 
 export const childKinds = ["Secret", "Deployment", "Service", "PodDisruptionBudget"] as const;
-type Child = Draft<(typeof childKinds)[number]>;
+type Child = Desired<(typeof childKinds)[number]>;
 
 /** What the agents' pods need before they can start. */
-export async function applySecret(context: Context, service: MoEService, unitCount: number): Promise<void> {
+export async function applySecret(context: ControllerContext, service: MoEService, unitCount: number): Promise<void> {
   const draft = await secret(context, service, unitCount);
   const stored = context.cluster.get("Secret", draft.metadata)?.data ?? {};
-  const withdrawn = Object.values(variables).some((key) => stored[key] && !draft.data?.[key]);
+  const withdrawn = Object.values(envVars).some((key) => stored[key] && !draft.data?.[key]);
   await applyChild(context, service, draft, withdrawn);
 }
 
 /** The gateway, its Service and the disruption budget. */
-export async function applyFront(context: Context, service: MoEService): Promise<void> {
+export async function applyFront(context: ControllerContext, service: MoEService): Promise<void> {
   const { platform } = context;
   const agents = service.status?.units.flatMap(heldNodes).length ?? 0;
   await applyChild(context, service, gatewayDeployment(platform, service));
@@ -32,10 +32,15 @@ export async function applyFront(context: Context, service: MoEService): Promise
 }
 
 /** What is as it should be gets no write. */
-async function applyChild({ cluster }: Context, service: MoEService, draft: Child, differs = false): Promise<void> {
+async function applyChild(
+  { cluster }: ControllerContext,
+  service: MoEService,
+  draft: Child,
+  differs = false,
+): Promise<void> {
   const current = cluster.get(draft.kind, draft.metadata);
   if (current && !isOwnedBy(current, service)) {
-    throw new Refused(`${draft.kind} ${draft.metadata.name} exists, and belongs to something else`);
+    throw new RejectedError(`${draft.kind} ${draft.metadata.name} exists, and belongs to something else`);
   }
   if (differs || !current || !covers(current, essence(draft))) await cluster.apply(draft);
 }
@@ -59,10 +64,19 @@ function covers(actual: unknown, wanted: unknown): boolean {
 
 function childMeta(service: MoEService, name: string): Child["metadata"] {
   const { namespace, name: owner } = service.metadata;
-  return { name, namespace, labels: { ...managedBy, [labels.service]: owner }, ownerReferences: ownedBy(service) };
+  return {
+    name,
+    namespace,
+    labels: { ...managedBy, [labels.service]: owner },
+    ownerReferences: ownerReferencesTo(service),
+  };
 }
 
-async function secret({ cluster, platform }: Context, service: MoEService, units: number): Promise<Draft<"Secret">> {
+async function secret(
+  { cluster, platform }: ControllerContext,
+  service: MoEService,
+  units: number,
+): Promise<Desired<"Secret">> {
   const metadata = childMeta(service, secretName(service.metadata));
   const recode = (values: Record<string, string>, from: BufferEncoding, to: BufferEncoding): Record<string, string> =>
     Object.fromEntries(Object.entries(values).map(([key, value]) => [key, Buffer.from(value, from).toString(to)]));
@@ -72,7 +86,7 @@ async function secret({ cluster, platform }: Context, service: MoEService, units
   return { apiVersion: "v1", kind: "Secret", metadata, data: recode(values, "utf8", "base64") };
 }
 
-function gatewayService(service: MoEService, port: number): Draft<"Service"> {
+function gatewayService(service: MoEService, port: number): Desired<"Service"> {
   const selector = childLabels(service.metadata, "gateway");
   return {
     apiVersion: "v1",
@@ -88,7 +102,7 @@ function gatewayService(service: MoEService, port: number): Draft<"Service"> {
 }
 
 /** One agent at a time may be evicted. Only a whole `minAvailable` works for pods that are not one to a replica. */
-function disruptionBudget(service: MoEService, agents: number): Draft<"PodDisruptionBudget"> {
+function disruptionBudget(service: MoEService, agents: number): Desired<"PodDisruptionBudget"> {
   return {
     apiVersion: "policy/v1",
     kind: "PodDisruptionBudget",

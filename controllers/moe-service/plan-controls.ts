@@ -1,11 +1,10 @@
+import { longestOutageMs } from "../../src/api/external-engine.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import { longestOutageMs } from "../../src/api/outside-engine.js";
 import type { ControlsStatus } from "../../src/api/service-controls.js";
-import { type ControlRequest, type Outcome, specWeights } from "../../src/protocol/controls.js";
-import { digest } from "../shared/names.js";
+import { type ControlOutcome, type ControlRequest, initialWeights } from "../../src/protocol/controls.js";
+import { hashOf } from "../shared/names.js";
+import { agentsOf, allServe, UnitWeights } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
-import { agentsOf, allServe } from "../shared/unit-view.js";
-import { UnitWeights } from "../shared/unit-weights.js";
 import type { PlannedUnit } from "./plan-service.js";
 import { isUp } from "./unit-plan.js";
 
@@ -29,7 +28,7 @@ export function planControls(
   unconfirmed: number[] = [],
 ): ControlsStatus | undefined {
   if (!status?.controls && requests.length === 0) return undefined;
-  const model = digest(spec.model);
+  const model = hashOf(spec.model);
   let controls: ControlsStatus = status?.controls ?? { revision: 0, model, lastSerial: 0, outcomes: [] };
   if (controls.model !== model) {
     controls = change(endUpdate(controls, { error: "spec.model was changed" }), { model, weights: undefined });
@@ -81,7 +80,7 @@ function judgeUpdate(
 }
 
 function steer(
-  { update, weights: present = specWeights }: ControlsStatus,
+  { update, weights: present = initialWeights }: ControlsStatus,
   planned: PlannedUnit[],
   nowMs: number,
 ): void {
@@ -118,11 +117,11 @@ function confirm(controls: ControlsStatus): ControlsStatus {
   return { ...endUpdate(controls, { version: weights?.version }), weights };
 }
 
-function endUpdate(controls: ControlsStatus, outcome: Omit<Outcome, "id">): ControlsStatus {
+function endUpdate(controls: ControlsStatus, outcome: Omit<ControlOutcome, "id">): ControlsStatus {
   const { update } = controls;
   return update ? settle(change(controls, { update: undefined }), { id: update.id, ...outcome }) : controls;
 }
 
-function settle(controls: ControlsStatus, outcome: Outcome): ControlsStatus {
+function settle(controls: ControlsStatus, outcome: ControlOutcome): ControlsStatus {
   return { ...controls, outcomes: [...controls.outcomes, outcome].slice(-keptOutcomes) };
 }

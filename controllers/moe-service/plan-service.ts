@@ -1,16 +1,29 @@
+import { isDeepStrictEqual } from "node:util";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { heldNodes, type MoEService, type UnitStatus } from "../../src/api/moe-service.js";
+import type { Arrangement } from "../../src/protocol/unit.js";
 import { range } from "../../src/support/collections.js";
-import { nodeFault } from "../gpu-pool/nodes.js";
+import { commonStrategies, defaultStrategy } from "../layout-switch/strategy.js";
 import { agentRevision } from "../pods/agent.js";
-import type { Context } from "../shared/context.js";
-import { annotations } from "../shared/names.js";
-import { type Slot, type UnitView, viewUnit } from "../shared/unit-view.js";
-import { planUnit } from "./plan-unit.js";
-import { isUp, type UnitPlan } from "./unit-plan.js";
+import type { ControllerContext } from "../shared/context.js";
+import { annotations, labels } from "../shared/names.js";
+import { nodeFault } from "../shared/node-allocator.js";
+import {
+  agentsOf,
+  allServe,
+  finishedMs,
+  isUnderWay,
+  type ObservedUnit,
+  observeUnit,
+  type Slot,
+  serves,
+} from "../shared/observed-unit.js";
+import { planNodes, planReplacement } from "./plan-nodes.js";
+import { planServing } from "./plan-serving.js";
+import { following, isBehind, isUp, type UnitPlan, type UnitPlanInput } from "./unit-plan.js";
 
 export interface PlannedUnit extends UnitPlan {
-  view: UnitView;
+  view: ObservedUnit;
   /** Some of its pods were made for an earlier spec. */
   outdated: boolean;
   /** It holds other weights than the service's, and no update is under way. */
@@ -18,7 +31,12 @@ export interface PlannedUnit extends UnitPlan {
 }
 
 /** Plans every unit and claims their nodes. It never waits, so no other service can claim in between. */
-export function planService(context: Context, service: MoEService, pool: GPUPool, count: number): PlannedUnit[] {
+export function planService(
+  context: ControllerContext,
+  service: MoEService,
+  pool: GPUPool,
+  count: number,
+): PlannedUnit[] {
   const { cluster, clock, ledger, platform } = context;
   const stored = service.status?.units ?? [];
   const added = range(count).filter((index) => !stored.some((unit) => unit.index === index));
@@ -26,7 +44,7 @@ export function planService(context: Context, service: MoEService, pool: GPUPool
   const revision = agentRevision(platform, service, pool);
   const isOutdated = ({ pod }: Slot): boolean => !!pod && pod.metadata.annotations?.[annotations.revision] !== revision;
   const planned = units.map((unit): PlannedUnit => {
-    const view = viewUnit(context, service, unit);
+    const view = observeUnit(context, service, unit);
     return { unit, steps: [], view, outdated: view.slots.some(isOutdated) };
   });
   // A claim whose status write failed is dropped here, and made again below.
@@ -69,4 +87,83 @@ function newUnit({ spec, status }: MoEService, index: number): UnitStatus {
     epoch: status?.retiredEpoch ?? 0,
     followed: { layout, nodesPerUnit },
   };
+}
+
+const specCause = "SpecChanged";
+const specRetryMs = 60_000;
+
+/** The next step of one unit. Each stage has its say only when the ones before it are content. */
+export function planUnit(stored: UnitStatus, situation: UnitPlanInput): UnitPlan {
+  const { view } = situation;
+  const adopted = adopt({ ...stored, epoch: view.epoch }, view);
+  // After a surge the view is still of the nodes that were left.
+  if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, steps: [] };
+  const unit = { ...adopted, spareNodes: planSpares(adopted, situation) };
+  const surging = agentsOf(view.spares).some((agent) => agent.switch?.phase === "committing");
+  if (isUnderWay(view.queue[0]) || surging)
+    return { unit: { ...unit, phase: "Switching", message: undefined }, steps: [] };
+  return (
+    planReplacement(unit, situation) ??
+    planNodes(unit, situation) ??
+    followSpec(planServing(unit, situation), situation)
+  );
+}
+
+/** Takes the outcome of a switch as the target: from its resource or, if that was deleted, from the agents. */
+function adopt(unit: UnitStatus, view: ObservedUnit): UnitStatus {
+  const switched = view.history.find(
+    ({ status }) => status?.phase === "Succeeded" && status.plan && isDeepStrictEqual(status.plan.from, unit.target),
+  );
+  const isServed = (seen: Arrangement | undefined): boolean =>
+    seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(view, seen);
+  // A surge that is under way still needs the reports of the nodes that it leaves.
+  const spares = isUnderWay(view.queue[0]) ? [] : view.spares;
+  const target =
+    switched?.status?.plan?.to ??
+    agentsOf([...view.slots, ...spares])
+      .map(({ arrangement }) => arrangement)
+      .find(isServed);
+  if (!target) return unit;
+  const surged = switched
+    ? switched.status?.plan?.strategy === "surge"
+    : agentsOf(spares).some((agent) => serves(agent, target));
+  const moved = surged && unit.spareNodes && { nodes: unit.spareNodes, spareNodes: undefined };
+  return { ...unit, ...moved, target, layout: target.layout, size: target.members.length };
+}
+
+/** A serving unit gets to a changed `layout` or `nodesPerUnit` by a switch, like any other. */
+function followSpec(plan: UnitPlan, { spec, view, nowMs }: UnitPlanInput): UnitPlan {
+  const { unit } = plan;
+  if (unit.phase !== "Serving" || !isBehind(unit, spec)) return plan;
+  const wanted = following(unit, spec);
+  if (wanted.layout === unit.layout && wanted.size === unit.size) return { ...plan, unit: wanted };
+  if (view.queue.length > 0) return plan;
+  const nodes = wanted.size === unit.size ? undefined : wanted.size;
+  const last = view.history.findLast(
+    ({ metadata, spec }) =>
+      metadata.labels?.[labels.cause] === specCause && spec.to === wanted.layout && spec.nodes === nodes,
+  );
+  if (last?.status?.phase === "Failed" && nowMs - finishedMs(last) < specRetryMs) {
+    return { ...plan, unit: { ...unit, message: `${last.metadata.name} failed: ${last.status.message}` } };
+  }
+  const reason = nodes ? `nodesPerUnit changed to ${nodes}` : `layout changed to ${wanted.layout}`;
+  const wish = { unit: unit.index, to: wanted.layout, nodes, cause: specCause, reason: `the service's ${reason}` };
+  return { unit, steps: [...plan.steps, { type: "switch", wish }] };
+}
+
+/** The spare nodes that a unit should hold: one for each of its own while a switch surges, and otherwise none. */
+export function planSpares(unit: UnitStatus, situation: UnitPlanInput): string[] | undefined {
+  const { spec, view } = situation;
+  const [next] = view.queue;
+  const committing = agentsOf([...view.slots, ...view.spares]).some((agent) => agent.switch?.phase === "committing");
+  if (isUnderWay(next) || committing || view.spares.some(({ unheard }) => unheard)) return unit.spareNodes;
+  if (!next || unit.phase !== "Serving" || next.spec.to === unit.layout) return undefined;
+
+  const members = agentsOf(view.slots);
+  if (!commonStrategies(members).includes("surge")) return undefined;
+  const kept = view.spares.map(({ node, agent }) => (agent || !situation.nodeFault(node) ? node : undefined));
+  const free = [...situation.freeNodes()];
+  const spares = view.slots.flatMap(({ index }) => kept[index] ?? free.shift() ?? []);
+  const strategy = next.spec.strategy ?? defaultStrategy(spec, members, spares.length);
+  return strategy === "surge" && spares.length === view.slots.length ? spares : undefined;
 }

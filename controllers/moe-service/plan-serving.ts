@@ -1,13 +1,21 @@
 import type { UnitStatus } from "../../src/api/moe-service.js";
+import { podProblem } from "../../src/kube/pod-status.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
-import { podProblem } from "../pods/health.js";
+import {
+  agentsOf,
+  allServe,
+  memberOf,
+  type ObservedUnit,
+  reportOf,
+  type Slot,
+  serves,
+} from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
-import { agentsOf, allServe, memberOf, reportOf, type Slot, serves, type UnitView } from "../shared/unit-view.js";
-import { following, recovering, type Situation, type Step, type UnitPlan, warning } from "./unit-plan.js";
+import { following, recovering, type UnitAction, type UnitPlan, type UnitPlanInput, warning } from "./unit-plan.js";
 
 /** Closes the gap between the target and what the agents report, while no switch is under way. */
-export function planServing(stored: UnitStatus, situation: Situation): UnitPlan {
+export function planServing(stored: UnitStatus, situation: UnitPlanInput): UnitPlan {
   const { view } = situation;
   const slots = view.slots.slice(0, stored.size);
   const absent = slots.filter(({ agent }) => !agent);
@@ -20,13 +28,13 @@ export function planServing(stored: UnitStatus, situation: Situation): UnitPlan 
 }
 
 /** A switch that failed or was deleted may have left agents prepared for it. */
-function abortLeftovers({ slots }: UnitView): Step[] {
+function abortLeftovers({ slots }: ObservedUnit): UnitAction[] {
   const left = agentsOf(slots).find(({ switch: last }) => last?.phase === "preparing" || last?.phase === "prepared");
   const committing = agentsOf(slots).some(({ switch: last }) => last?.phase === "committing");
   return left?.switch && !committing ? [{ type: "send", command: { type: "abort", epoch: left.switch.epoch } }] : [];
 }
 
-function whileIncomplete(unit: UnitStatus, absent: Slot[], situation: Situation): UnitPlan {
+function whileIncomplete(unit: UnitStatus, absent: Slot[], situation: UnitPlanInput): UnitPlan {
   const problems = absent.flatMap(({ node, pod }) => {
     const fault = situation.nodeFault(node);
     return (fault && `node ${node} ${fault}`) ?? (pod && podProblem(pod)) ?? [];
@@ -36,11 +44,11 @@ function whileIncomplete(unit: UnitStatus, absent: Slot[], situation: Situation)
 }
 
 /** In `tp` each node serves on its own. */
-function hasSurvivors({ target }: UnitStatus, view: UnitView): boolean {
+function hasSurvivors({ target }: UnitStatus, view: ObservedUnit): boolean {
   return target?.layout === "tp" && target.members.some((member) => serves(reportOf(view, member), target));
 }
 
-function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: Situation): UnitPlan {
+function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: UnitPlanInput): UnitPlan {
   const { view, nowMs } = situation;
   const { target } = unit;
   if (!target) return load({ ...unit, recoveredAt: timestamp(nowMs) }, agents, situation);
@@ -63,7 +71,7 @@ function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: Situa
 }
 
 /** Only a load under `auto` times both layouts, and without those times the policy could never switch. */
-function needsProbes({ followed, layout }: UnitStatus, agents: AgentReport[], { spec }: Situation): boolean {
+function needsProbes({ followed, layout }: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput): boolean {
   if (spec.engine !== "builtin" || spec.layout !== "auto" || followed.layout === "auto") return false;
   return !agents.some(({ signals }) => signals.steps.some((step) => step.source === "probe" && step.layout !== layout));
 }
@@ -73,7 +81,7 @@ function whileOnCourse(
   unit: UnitStatus,
   target: Arrangement,
   agents: AgentReport[],
-  { view, spec }: Situation,
+  { view, spec }: UnitPlanInput,
 ): UnitPlan | undefined {
   const commit = agents.find((agent) => agent.switch?.phase === "committing")?.switch;
   if (commit) {
@@ -98,11 +106,11 @@ function gravestFailure(agents: AgentReport[], target: Arrangement): AgentReport
 }
 
 /** The spec now asks for another layout than the one that failed. */
-function isFixable(unit: UnitStatus, { spec }: Situation): boolean {
+function isFixable(unit: UnitStatus, { spec }: UnitPlanInput): boolean {
   return following(unit, spec).layout !== unit.layout;
 }
 
-function load(unit: UnitStatus, agents: AgentReport[], { spec }: Situation): UnitPlan {
+function load(unit: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput): UnitPlan {
   const wanted = following(unit, spec).layout;
   const avoided = agents.flatMap(({ capabilities }) => capabilities.avoids ?? []);
   const offered = (agents[0]?.capabilities.layouts ?? []).filter((layout) => !avoided.includes(layout));
@@ -115,6 +123,6 @@ function load(unit: UnitStatus, agents: AgentReport[], { spec }: Situation): Uni
   };
 }
 
-function loadCommand(to: Arrangement, calibrate: boolean): Step {
+function loadCommand(to: Arrangement, calibrate: boolean): UnitAction {
   return { type: "send", command: { type: "load", to, calibrate } };
 }

@@ -1,22 +1,22 @@
 import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import type { Deployment } from "../../src/kube/objects.js";
+import { podProblem } from "../../src/kube/pod-status.js";
 import { groupBy } from "../../src/support/collections.js";
-import { podProblem } from "../pods/health.js";
-import type { Context } from "../shared/context.js";
+import type { ControllerContext } from "../shared/context.js";
 import { gatewayName, labels } from "../shared/names.js";
-import { type Finding, type StatusFields, standing } from "../shared/status.js";
-import { agentsOf } from "../shared/unit-view.js";
+import { agentsOf } from "../shared/observed-unit.js";
+import { type ConditionUpdate, keepCondition, type StatusFields } from "../shared/status.js";
 import type { PlannedUnit } from "./plan-service.js";
 import { isBehind, isUp } from "./unit-plan.js";
 
-export type Obstacle = Pick<Finding, "reason" | "message">;
+export type Obstacle = Pick<ConditionUpdate, "reason" | "message">;
 
 function takesRequests(unit: UnitStatus): boolean {
   return isUp(unit) || unit.phase === "Degraded";
 }
 
-export function statusFields(
-  { platform }: Context,
+export function serviceStatus(
+  { platform }: ControllerContext,
   service: MoEService,
   planned: Pick<PlannedUnit, "unit" | "removed">[],
   desiredReplicas: number,
@@ -41,7 +41,12 @@ export function statusFields(
 }
 
 /** `Available`: a request can be served. `Ready`: all that the present spec asks for serves. */
-export function findings(context: Context, service: MoEService, planned: PlannedUnit[], refusal?: Obstacle): Finding[] {
+export function serviceConditions(
+  context: ControllerContext,
+  service: MoEService,
+  planned: PlannedUnit[],
+  refusal?: Obstacle,
+): ConditionUpdate[] {
   const { metadata, spec } = service;
   const kept = planned.filter(({ removed }) => !removed);
   const gateway = context.cluster.get("Deployment", { namespace: metadata.namespace, name: gatewayName(metadata) });
@@ -76,7 +81,7 @@ function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | 
   return old && describe(old.unit, "Updating", "it does not run the present spec yet");
 }
 
-function gatewayObstacle({ pods }: Context, service: MoEService, gateway?: Deployment): Obstacle | undefined {
+function gatewayObstacle({ pods }: ControllerContext, service: MoEService, gateway?: Deployment): Obstacle | undefined {
   if (service.spec.units.min === 0 && service.spec.units.max === undefined) return undefined;
   const { observedGeneration, replicas, updatedReplicas, readyReplicas } = gateway?.status ?? {};
   if (readyReplicas && updatedReplicas === replicas && observedGeneration === gateway?.metadata.generation) {
@@ -90,9 +95,9 @@ function gatewayObstacle({ pods }: Context, service: MoEService, gateway?: Deplo
   return { reason: "GatewayNotReady", message: problem ?? "waiting for the gateway" };
 }
 
-function limitations(service: MoEService, planned: PlannedUnit[]): Finding[] {
+function limitations(service: MoEService, planned: PlannedUnit[]): ConditionUpdate[] {
   const agents = planned.flatMap(({ view }) => agentsOf(view.slots));
-  if (agents.length === 0) return standing(service, "Limited");
+  if (agents.length === 0) return keepCondition(service, "Limited");
   const message = [...new Set(agents.flatMap(({ capabilities }) => capabilities.limitations))].sort().join("; ");
   return message ? [{ type: "Limited", holds: true, reason: "EngineLimits", message }] : [];
 }

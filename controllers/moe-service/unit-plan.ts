@@ -1,16 +1,16 @@
 import type { UnitStatus } from "../../src/api/moe-service.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import type { KubeEvent } from "../../src/kube/client.js";
 import type { Pod } from "../../src/kube/objects.js";
-import type { ClusterEvent } from "../../src/kube/port.js";
-import type { Command } from "../../src/protocol/unit.js";
-import type { SwitchWish } from "../layout-switch/draft.js";
+import type { UnitCommand } from "../../src/protocol/unit.js";
+import type { SwitchRequest } from "../shared/names.js";
+import type { ObservedUnit, Slot } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
-import type { Slot, UnitView } from "../shared/unit-view.js";
 
 /** What a unit's planner is given. */
-export interface Situation {
+export interface UnitPlanInput {
   spec: MoEServiceSpec;
-  view: UnitView;
+  view: ObservedUnit;
   nowMs: number;
   /** The service has more units than it should, and this is one of them. */
   surplus: boolean;
@@ -22,16 +22,16 @@ export interface Situation {
   freeNodes(): string[];
 }
 
-export type Step =
-  | { type: "send"; command: Command }
+export type UnitAction =
+  | { type: "send"; command: UnitCommand }
   | { type: "deletePod"; pod: Pod }
-  | { type: "switch"; wish: SwitchWish }
-  | { type: "record"; event: ClusterEvent };
+  | { type: "switch"; wish: SwitchRequest }
+  | { type: "record"; event: KubeEvent };
 
 /** A unit's next status, and what to do once that is stored. Its pods follow from `unit.nodes`. */
 export interface UnitPlan {
   unit: UnitStatus;
-  steps: Step[];
+  steps: UnitAction[];
   /** The unit is gone, and `unit` is its last state. */
   removed?: boolean;
 }
@@ -66,6 +66,6 @@ export function recovering(unit: UnitStatus, nowMs: number, permanent = false): 
   return sinceMs < waitMs ? undefined : { ...unit, failures: failures + 1, recoveredAt: timestamp(nowMs) };
 }
 
-export function warning(reason: string, message: string): Step {
+export function warning(reason: string, message: string): UnitAction {
   return { type: "record", event: { type: "Warning", reason, message } };
 }

@@ -1,15 +1,32 @@
-import type { V1Affinity, V1Container, V1EnvVar } from "@kubernetes/client-node";
+import type { V1Affinity, V1Container, V1EnvVar, V1PodSpec } from "@kubernetes/client-node";
+import { startTimeoutMs } from "../../src/api/external-engine.js";
+import { durationMs, quantityValue } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import { durationMs, quantityValue } from "../../src/api/values.js";
-import { type Draft, ownedBy } from "../../src/kube/objects.js";
+import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
+import { findAccelerator } from "../../src/planner/accelerators.js";
 import type { AgentConfigInput } from "../../src/protocol/agent-config.js";
-import { variables } from "../../src/protocol/environment.js";
+import {
+  type ExternalSettings,
+  engineVersions,
+  externalStrategies,
+  installedCommand,
+} from "../../src/protocol/engine-settings.js";
+import { envVars } from "../../src/protocol/environment.js";
+import { at } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
-import { agentName, annotations, childLabels, digest, labels, refOf, secretName } from "../shared/names.js";
-import { modelVolume, volumeOf } from "./model-volume.js";
-import { inEngineImage, outsideSettings } from "./outside-engine.js";
-import { basePodSpec, httpParts, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
+import { agentName, annotations, childLabels, hashOf, labels, refOf, secretName } from "../shared/names.js";
+import {
+  basePodSpec,
+  httpParts,
+  modelVolume,
+  moeshiftContainer,
+  roleVariables,
+  secretVariable,
+  volumeOf,
+  withOverrides,
+} from "./template.js";
 
 export interface AgentPlace {
   unit: number;
@@ -26,11 +43,11 @@ export function agentRevision({ servers }: Platform, { spec }: MoEService, pool:
   const { model, engine, env, image, builtin, podTemplate } = spec;
   const { devicesPerNode, memoryPerDevice, tolerations } = pool.spec;
   const devices = { devicesPerNode, memoryPerDevice, tolerations, resource: deviceResourceOf(pool.spec) };
-  const outside = engine === "builtin" ? undefined : outsideSettings(engine, spec, pool);
-  return digest({ outside, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
+  const outside = engine === "builtin" ? undefined : externalSettings(engine, spec, pool);
+  return hashOf({ outside, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
 }
 
-export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Draft<"Pod"> {
+export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Desired<"Pod"> {
   const { metadata, spec } = service;
   const { unit, slot, node } = place;
   const model = modelVolume(platform, spec.model, "weights");
@@ -56,7 +73,7 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     env: [
       ...userVariables,
       ...roleVariables(metadata, config),
-      ...secretVariable(variables.unitSecret, { name: secretName(metadata), key: unitSecretKey(unit) }),
+      ...secretVariable(envVars.unitSecret, { name: secretName(metadata), key: unitSecretKey(unit) }),
     ],
     // A CPU limit would throttle one rank in mid-step, and the others with it.
     resources: { requests: devices, limits: resource === "cpu" ? undefined : devices },
@@ -87,13 +104,18 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
   return {
     apiVersion: "v1",
     kind: "Pod",
-    metadata: { ...template.metadata, name, namespace: metadata.namespace, ownerReferences: ownedBy(service) },
+    metadata: {
+      ...template.metadata,
+      name,
+      namespace: metadata.namespace,
+      ownerReferences: ownerReferencesTo(service),
+    },
     spec: template.spec,
   };
 }
 
 function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["engine"] {
-  if (spec.engine !== "builtin") return outsideSettings(spec.engine, spec, pool);
+  if (spec.engine !== "builtin") return externalSettings(spec.engine, spec, pool);
   const { collectiveTimeout, ...settings } = spec.builtin ?? {};
   const memory = pool.spec.memoryPerDevice;
   return {
@@ -108,4 +130,87 @@ function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["
 export function onNode(node: string): V1Affinity {
   const nodeSelectorTerms = [{ matchFields: [{ key: "metadata.name", operator: "In", values: [node] }] }];
   return { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } } };
+}
+
+const platforms: Record<string, ExternalSettings["platform"]> = {
+  cpu: "cpu",
+  "amd.com/gpu": "rocm",
+  "nvidia.com/gpu": "cuda",
+};
+
+const agentMount = { name: "moeshift", mountPath: "/opt/moeshift" };
+const homeMount = { name: "engine-home", mountPath: "/home/engine" };
+
+export function externalSettings(
+  name: ExternalSettings["name"],
+  spec: MoEServiceSpec,
+  pool: GPUPool,
+): Partial<ExternalSettings> & Pick<ExternalSettings, "name"> {
+  return {
+    name,
+    args: spec.engineArgs,
+    layoutArgs: spec.layoutArgs,
+    platform: platformOf(pool),
+    strategy: externalStrategies.find((strategy) => strategy === spec.switchStrategy),
+    ...(spec.switchStrategy === "reshard" && { deviceBytes: deviceBytesOf(pool) }),
+    startTimeoutMs: startTimeoutMs(spec),
+  };
+}
+
+/** A pool may count its devices under any name, so it is first of all the accelerator that says what they are. */
+function platformOf({ spec }: GPUPool): ExternalSettings["platform"] {
+  if (/^(amd|radeon|instinct)/i.test(spec.accelerator) || spec.deviceResource?.startsWith("amd.com/")) return "rocm";
+  return platforms[deviceResourceOf({ ...spec, deviceResource: undefined })] ?? "other";
+}
+
+/** Each engine publishes an image for each kind of device. */
+function stockImage(engine: ExternalSettings["name"], pool: GPUPool): string {
+  const platform = platformOf(pool);
+  if (engine === "vllm") {
+    const name = { cuda: "vllm-openai", rocm: "vllm-openai-rocm", cpu: "vllm-openai-cpu", other: "vllm-tpu" }[platform];
+    return `vllm/${name}:v${engineVersions.vllm}`;
+  }
+  const rocm = `-rocm10-${/MI35\d/i.test(pool.spec.accelerator) ? "mi35x" : "mi30x"}`;
+  return `lmsysorg/sglang:v${engineVersions.sglang}${{ cuda: "", rocm, cpu: "-xeon", other: "" }[platform]}`;
+}
+
+function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): number | undefined {
+  return memoryPerDevice ? quantityValue(memoryPerDevice) : findAccelerator(accelerator)?.memoryBytes;
+}
+
+/** Moves the agent into the engine's own image, where an init container puts it. Local mode has no images. */
+export function inEngineImage(
+  platform: Platform,
+  { engine, image }: MoEServiceSpec,
+  pool: GPUPool,
+  pod: V1PodSpec,
+): V1PodSpec {
+  if (engine === "builtin" || !platform.image.image) return pod;
+  const install: V1Container = {
+    ...moeshiftContainer(platform, "install-agent", ["install-agent", agentMount.mountPath]),
+    volumeMounts: [agentMount],
+  };
+  const agent = at(pod.containers, 0);
+  // The pod's user is not in the image's /etc/passwd, and the engines need a name and a home for their compiled kernels.
+  const user = [
+    { name: "HOME", value: homeMount.mountPath },
+    { name: "USER", value: "moeshift" },
+  ].filter(({ name }) => !agent.env?.some((variable) => variable.name === name));
+  return {
+    ...pod,
+    // This makes the pause container process 1, and it reaps the workers that a dead engine leaves.
+    shareProcessNamespace: true,
+    initContainers: [install, ...(pod.initContainers ?? [])],
+    containers: [
+      {
+        ...agent,
+        image: image ?? stockImage(engine, pool),
+        imagePullPolicy: undefined,
+        command: installedCommand(agentMount.mountPath),
+        env: [...user, ...(agent.env ?? [])],
+        volumeMounts: [...(agent.volumeMounts ?? []), { ...agentMount, readOnly: true }, homeMount],
+      },
+    ],
+    volumes: [...(pod.volumes ?? []), ...[agentMount, homeMount].map(({ name }) => ({ name, emptyDir: {} }))],
+  };
 }

@@ -1,27 +1,27 @@
 import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
+import { longestOutageMs } from "../../src/api/external-engine.js";
+import { durationMs } from "../../src/api/fields.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
-import { longestOutageMs } from "../../src/api/outside-engine.js";
-import { durationMs } from "../../src/api/values.js";
-import { type Draft, ownedBy } from "../../src/kube/objects.js";
+import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
 import { contextLengthIn } from "../../src/planner/engine-args.js";
-import { variables } from "../../src/protocol/environment.js";
-import { type GatewayConfigInput, gatewayVariables, type Tier } from "../../src/protocol/gateway-config.js";
+import { envVars } from "../../src/protocol/environment.js";
+import { type GatewayConfigInput, gatewayEnvVars, type Tier } from "../../src/protocol/gateway-config.js";
 import { layouts } from "../../src/protocol/unit.js";
 import type { Platform } from "../platform.js";
-import { annotations, childLabels, digest, gatewayName, refOf } from "../shared/names.js";
-import { modelVolume } from "./model-volume.js";
+import { annotations, childLabels, gatewayName, hashOf, refOf } from "../shared/names.js";
 import {
   basePodSpec,
   credentialVariables,
   httpParts,
+  modelVolume,
   moeshiftContainer,
   roleVariables,
   secretVariable,
   withOverrides,
 } from "./template.js";
 
-export function tiersOf({ tiers = [{ name: "default" }] }: MoEServiceSpec): Tier[] {
+export function serviceTiers({ tiers = [{ name: "default" }] }: MoEServiceSpec): Tier[] {
   const goalMs = (goal: string | undefined): number | undefined => (goal && durationMs(goal)) || undefined;
   return tiers.map(({ name, timeToFirstToken, timePerToken }) => ({
     name,
@@ -37,7 +37,7 @@ function contextLengthOf({ engine, engineArgs = [], layoutArgs }: MoEServiceSpec
   return longest > 0 && Number.isSafeInteger(longest) ? longest : undefined;
 }
 
-export function gatewayDeployment(platform: Platform, service: MoEService): Draft<"Deployment"> {
+export function gatewayDeployment(platform: Platform, service: MoEService): Desired<"Deployment"> {
   const { metadata, spec } = service;
   const { port, localApiUrl } = platform.gateway(service);
   const model = modelVolume(platform, spec.model, "tokenizer");
@@ -47,7 +47,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     modelPath: model.path,
     claimPaths: model.claimPaths,
     port,
-    tiers: tiersOf(spec),
+    tiers: serviceTiers(spec),
     scalesToZero,
     contextLength: contextLengthOf(spec),
     localApiUrl,
@@ -63,9 +63,9 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     ...httpParts(port),
     env: [
       ...roleVariables(metadata, config),
-      ...credentialVariables(metadata, [variables.redisUrl, variables.redisCa]),
-      ...secretVariable(gatewayVariables.apiKeys, spec.gateway.apiKeysSecret),
-      ...secretVariable(gatewayVariables.controlKeys, spec.gateway.controlKeySecret),
+      ...credentialVariables(metadata, [envVars.redisUrl, envVars.redisCa]),
+      ...secretVariable(gatewayEnvVars.apiKeys, spec.gateway.apiKeysSecret),
+      ...secretVariable(gatewayEnvVars.controlKeys, spec.gateway.controlKeySecret),
     ],
     // An idle gateway ends soon after SIGTERM, so that waits until the Service has stopped sending it requests.
     lifecycle: { preStop: { exec: { command: ["sleep", "5"] } } },
@@ -76,7 +76,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
   const matchLabels = childLabels(metadata, "gateway");
   const template = withOverrides(
     {
-      metadata: { labels: matchLabels, annotations: { [annotations.servers]: digest(platform.servers ?? {}) } },
+      metadata: { labels: matchLabels, annotations: { [annotations.servers]: hashOf(platform.servers ?? {}) } },
       spec: {
         ...basePodSpec(platform),
         terminationGracePeriodSeconds: 40,
@@ -90,7 +90,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
     },
     spec.gateway.podTemplate,
   );
-  const revision = digest([
+  const revision = hashOf([
     spec.model,
     spec.tiers,
     spec.gateway,
@@ -110,7 +110,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Draf
       namespace: metadata.namespace,
       labels: matchLabels,
       annotations: { [annotations.revision]: revision },
-      ownerReferences: ownedBy(service),
+      ownerReferences: ownerReferencesTo(service),
     },
     spec: {
       replicas: spec.gateway.replicas,

@@ -1,9 +1,9 @@
 import { posix } from "node:path";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
-import { type Draft, ownedBy } from "../../src/kube/objects.js";
-import { gatewayVariables } from "../../src/protocol/gateway-config.js";
-import type { RolloutConfigInput } from "../../src/protocol/rollout-config.js";
+import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
+import { gatewayEnvVars } from "../../src/protocol/gateway-config.js";
+import type { RolloutConfigInput } from "../../src/protocol/rollout.js";
 import type { Platform } from "../platform.js";
 import { childLabels, labels, refOf } from "../shared/names.js";
 import { basePodSpec, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
@@ -14,7 +14,7 @@ export function runnerName({ metadata, status }: RolloutJob): string {
   return `${metadata.name}-rollout-${status?.restarts ?? 0}`;
 }
 
-export function runnerPod(platform: Platform, job: RolloutJob, service: MoEService): Draft<"Pod"> {
+export function runnerPod(platform: Platform, job: RolloutJob, service: MoEService): Desired<"Pod"> {
   const { prompts, carryOver, output, stopAfterFraction, samplesPerPrompt, sampling, tier, concurrency } = job.spec;
   // One claim gets one volume: the kubelet cannot mount it under two names.
   const claims = [...new Set([prompts, carryOver, output].flatMap((file) => file?.claimName ?? []))];
@@ -48,7 +48,7 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
     terminationMessagePath,
     env: [
       ...roleVariables(service.metadata, config),
-      ...secretVariable(gatewayVariables.apiKeys, service.spec.gateway.apiKeysSecret),
+      ...secretVariable(gatewayEnvVars.apiKeys, service.spec.gateway.apiKeysSecret),
     ],
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: [
@@ -78,7 +78,7 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
   return {
     apiVersion: "v1",
     kind: "Pod",
-    metadata: { ...template.metadata, name: runnerName(job), namespace, ownerReferences: ownedBy(job) },
+    metadata: { ...template.metadata, name: runnerName(job), namespace, ownerReferences: ownerReferencesTo(job) },
     spec: { ...template.spec, restartPolicy: "Never" },
   };
 }

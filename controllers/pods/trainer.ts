@@ -1,19 +1,24 @@
 import { posix } from "node:path";
 import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
+import { quantityValue } from "../../src/api/fields.js";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import { rewardTokenVariable, type TrainerConfig } from "../../src/api/trainer-config.js";
-import type { TrainingJob } from "../../src/api/training-job.js";
-import { quantityValue } from "../../src/api/values.js";
-import { type Draft, managedBy, ownedBy } from "../../src/kube/objects.js";
-import { variables } from "../../src/protocol/environment.js";
-import { gatewayVariables } from "../../src/protocol/gateway-config.js";
+import { rewardTokenEnvVar, type TrainerConfig, type TrainingJob } from "../../src/api/training-job.js";
+import { type Desired, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
+import { envVars } from "../../src/protocol/environment.js";
+import { gatewayEnvVars } from "../../src/protocol/gateway-config.js";
 import { at } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
 import { labels, refOf, secretName } from "../shared/names.js";
 import { onNode, unitSecretKey } from "./agent.js";
-import { modelVolume } from "./model-volume.js";
-import { basePodSpec, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
+import {
+  basePodSpec,
+  modelVolume,
+  moeshiftContainer,
+  roleVariables,
+  secretVariable,
+  withOverrides,
+} from "./template.js";
 
 export function trainerName({ metadata }: TrainingJob, attempt: number, node: number): string {
   return `${metadata.name}-trainer-${attempt}-${node}`;
@@ -27,7 +32,7 @@ export interface Gang {
   nodes: string[];
 }
 
-export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, node: number): Draft<"Pod"> {
+export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, node: number): Desired<"Pod"> {
   const { service, pool, attempt, nodes } = gang;
   const { podTemplate, ...spec } = job.spec;
   const { prompts, checkpoints } = spec;
@@ -66,9 +71,9 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
     terminationMessagePath: config.terminationMessagePath,
     env: [
       ...roleVariables(service.metadata, config),
-      { name: variables.unitSecret, valueFrom: { secretKeyRef: unitSecret } },
-      ...secretVariable(gatewayVariables.controlKeys, service.spec.gateway.controlKeySecret),
-      ...secretVariable(rewardTokenVariable, spec.reward.http?.tokenSecret),
+      { name: envVars.unitSecret, valueFrom: { secretKeyRef: unitSecret } },
+      ...secretVariable(gatewayEnvVars.controlKeys, service.spec.gateway.controlKeySecret),
+      ...secretVariable(rewardTokenEnvVar, spec.reward.http?.tokenSecret),
     ],
     resources: { requests: { cpu: String(devicesPerNode) } },
     volumeMounts: [
@@ -105,7 +110,12 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
   return {
     apiVersion: "v1",
     kind: "Pod",
-    metadata: { ...template.metadata, name: trainerName(job, attempt, node), namespace, ownerReferences: ownedBy(job) },
+    metadata: {
+      ...template.metadata,
+      name: trainerName(job, attempt, node),
+      namespace,
+      ownerReferences: ownerReferencesTo(job),
+    },
     spec: { ...template.spec, restartPolicy: "Never" },
   };
 }

@@ -1,26 +1,25 @@
 import { isFinished } from "../../src/api/meta.js";
 import type { RolloutJob, RolloutJobStatus } from "../../src/api/rollout-job.js";
-import type { Controller } from "../../src/kube/manager.js";
+import { RejectedError } from "../../src/kube/client.js";
+import type { Reconciler } from "../../src/kube/manager.js";
 import { isOwnedBy } from "../../src/kube/objects.js";
-import { Refused } from "../../src/kube/port.js";
-import type { RolloutProgress } from "../../src/protocol/rollout.js";
-import { unfinishedPathOf } from "../../src/protocol/rollout-config.js";
+import { type RolloutProgress, unfinishedPathOf } from "../../src/protocol/rollout.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import { runnerName, runnerPod } from "../pods/rollout.js";
-import type { Context } from "../shared/context.js";
+import type { ControllerContext } from "../shared/context.js";
+import { ProgressFeeds, progressIntervalMs } from "../shared/jobs.js";
 import { labels } from "../shared/names.js";
 import { writeStatus } from "../shared/status.js";
-import { planJob } from "./plan.js";
-import { ProgressFeeds, progressIntervalMs } from "./progress.js";
+import { planRolloutJob } from "./plan.js";
 
 const refusedMs = 15_000;
 
-export function rolloutController(context: Context): Controller {
+export function rolloutJobReconciler(context: ControllerContext): Reconciler {
   const { cluster, bus, clock } = context;
   const feeds = new ProgressFeeds(bus, clock, (service, uid) => new Subjects(service).rolloutProgress(uid));
   return {
     kind: "RolloutJob",
-    triggers: (wake) => [
+    watches: (wake) => [
       () => feeds.close(),
       cluster.watch("RolloutJob", (current, previous) => {
         if (previous && (!current || isFinished(current))) feeds.drop(previous.metadata.uid);
@@ -39,7 +38,7 @@ export function rolloutController(context: Context): Controller {
 }
 
 async function reconcile(
-  context: Context,
+  context: ControllerContext,
   feeds: ProgressFeeds<RolloutProgress>,
   job: RolloutJob,
 ): Promise<number | undefined> {
@@ -49,14 +48,14 @@ async function reconcile(
   const named = cluster.get("Pod", { namespace, name: runnerName(job) });
   const [pod, foreign] = named && isOwnedBy(named, job) ? [named] : [undefined, named];
   const situation = { service, pod, foreign, progress: feeds.take(job), nowMs: clock.now() };
-  const { status, start, stop } = planJob(job, situation);
+  const { status, start, stop } = planRolloutJob(job, situation);
   let delayMs = progressIntervalMs;
   if (stop && pod && !pod.metadata.deletionTimestamp) await cluster.delete(pod);
   if (start && service) {
     try {
       await cluster.create(runnerPod(platform, job, service));
     } catch (error) {
-      if (!(error instanceof Refused)) throw error;
+      if (!(error instanceof RejectedError)) throw error;
       status.message = error.message;
       delayMs = refusedMs;
     }

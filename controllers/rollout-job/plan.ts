@@ -1,15 +1,15 @@
+import { durationMs, isRecord } from "../../src/api/fields.js";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
-import { durationMs, isRecord } from "../../src/api/values.js";
 import type { Pod } from "../../src/kube/objects.js";
+import { hasEnded, isOverdue, mainContainerStatus, podProblem } from "../../src/kube/pod-status.js";
 import type { RolloutProgress } from "../../src/protocol/rollout.js";
-import { hasEnded, isOverdue, mainStatus, podProblem } from "../pods/health.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"RolloutJob">;
 
-export interface JobSituation {
+export interface ObservedRolloutJob {
   service?: MoEService;
   pod?: Pod;
   /** A pod that has the runner's name. It may be a deleted job's runner, and still write to the same file. */
@@ -19,7 +19,7 @@ export interface JobSituation {
   nowMs: number;
 }
 
-interface JobPlan {
+interface RolloutJobPlan {
   status: JobStatus;
   /** It needs a runner pod. */
   start?: boolean;
@@ -27,7 +27,7 @@ interface JobPlan {
   stop?: boolean;
 }
 
-export function planJob(job: RolloutJob, situation: JobSituation): JobPlan {
+export function planRolloutJob(job: RolloutJob, situation: ObservedRolloutJob): RolloutJobPlan {
   const { pod, foreign, nowMs } = situation;
   const lastWords = pod && hasEnded(pod) ? terminationMessage(pod) : undefined;
   const progress = lastWords ?? situation.progress;
@@ -53,7 +53,7 @@ export function planJob(job: RolloutJob, situation: JobSituation): JobPlan {
   return whileActive(job, status, situation);
 }
 
-function whileActive(job: RolloutJob, status: JobStatus, { service, pod, nowMs }: JobSituation): JobPlan {
+function whileActive(job: RolloutJob, status: JobStatus, { service, pod, nowMs }: ObservedRolloutJob): RolloutJobPlan {
   if (pod) {
     const phase = pod.status?.phase === "Running" ? "Running" : status.phase;
     const startedAt = status.startedAt ?? timestamp(nowMs);
@@ -99,7 +99,7 @@ function counts(progress: RolloutProgress | undefined): Partial<JobStatus> {
 /** A runner that crashed leaves the end of its log instead. */
 function terminationMessage(pod: Pod): RolloutProgress | undefined {
   try {
-    const message: unknown = JSON.parse(mainStatus(pod)?.state?.terminated?.message ?? "");
+    const message: unknown = JSON.parse(mainContainerStatus(pod)?.state?.terminated?.message ?? "");
     return isRecord(message) && "samplesDone" in message ? (message as unknown as RolloutProgress) : undefined;
   } catch {
     return undefined;

@@ -1,10 +1,10 @@
 import type { ResourceKind } from "../../src/api/kinds.js";
 import { type Condition, conditionOf } from "../../src/api/meta.js";
-import type { Objects } from "../../src/kube/objects.js";
-import type { Context } from "./context.js";
-import { digest } from "./names.js";
+import type { ObjectsByKind } from "../../src/kube/objects.js";
+import type { ControllerContext } from "./context.js";
+import { hashOf } from "./names.js";
 
-export interface Finding {
+export interface ConditionUpdate {
   type: string;
   holds: boolean;
   reason: string;
@@ -12,7 +12,7 @@ export interface Finding {
 }
 
 export type StatusFields<K extends ResourceKind> = Omit<
-  NonNullable<Objects[K]["status"]>,
+  NonNullable<ObjectsByKind[K]["status"]>,
   "conditions" | "observedGeneration"
 >;
 
@@ -22,10 +22,10 @@ export function timestamp(ms: number): string {
 
 /** The one writer of statuses. It writes nothing if nothing changed, and moves a transition time only on a flip. */
 export async function writeStatus<K extends ResourceKind>(
-  { cluster, clock }: Pick<Context, "cluster" | "clock">,
-  object: Objects[K] & { kind: K },
+  { cluster, clock }: Pick<ControllerContext, "cluster" | "clock">,
+  object: ObjectsByKind[K] & { kind: K },
   fields: StatusFields<K>,
-  findings: Finding[],
+  findings: ConditionUpdate[],
 ): Promise<void> {
   const observedGeneration = object.metadata.generation;
   const conditions = findings.map(({ type, holds, reason, message }): Condition => {
@@ -35,11 +35,11 @@ export async function writeStatus<K extends ResourceKind>(
     return { type, status, reason, message, observedGeneration, lastTransitionTime };
   });
   const status = { ...fields, observedGeneration, conditions };
-  if (digest(status) !== digest(object.status ?? {})) await cluster.updateStatus<K>({ ...object, status } as never);
+  if (hashOf(status) !== hashOf(object.status ?? {})) await cluster.updateStatus<K>({ ...object, status } as never);
 }
 
 /** A condition as it stands, for when there is nothing new to judge it by. */
-export function standing(object: { status?: { conditions?: Condition[] } }, type: string): Finding[] {
+export function keepCondition(object: { status?: { conditions?: Condition[] } }, type: string): ConditionUpdate[] {
   const condition = conditionOf(object, type);
   return condition ? [{ ...condition, holds: condition.status === "True" }] : [];
 }

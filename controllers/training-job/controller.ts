@@ -1,36 +1,35 @@
 import { isFinished } from "../../src/api/meta.js";
 import type { TrainingJob } from "../../src/api/training-job.js";
-import type { Controller } from "../../src/kube/manager.js";
-import { isOwnedBy, keyText, type ObjectKey, type Pod } from "../../src/kube/objects.js";
-import { Refused } from "../../src/kube/port.js";
+import { Indexer, RejectedError } from "../../src/kube/client.js";
+import type { Reconciler } from "../../src/kube/manager.js";
+import { isOwnedBy, keyString, type ObjectKey, type Pod } from "../../src/kube/objects.js";
+import { hasEnded, isOverdue } from "../../src/kube/pod-status.js";
 import { type TrainingProgress, trainingSubjects } from "../../src/protocol/training.js";
 import { range } from "../../src/support/collections.js";
-import { nodeFault } from "../gpu-pool/nodes.js";
-import { hasEnded, isOverdue } from "../pods/health.js";
 import { type Gang, servedPath, trainerName, trainerPod } from "../pods/trainer.js";
-import { ProgressFeeds, progressIntervalMs } from "../rollout-job/progress.js";
-import type { Context } from "../shared/context.js";
+import type { ControllerContext } from "../shared/context.js";
+import { ProgressFeeds, progressIntervalMs } from "../shared/jobs.js";
 import { labels, refOf } from "../shared/names.js";
-import { ObjectIndex } from "../shared/object-index.js";
+import { nodeFault } from "../shared/node-allocator.js";
 import { writeStatus } from "../shared/status.js";
-import { planTraining, type TrainingSituation } from "./plan.js";
+import { type ObservedTrainingJob, planTrainingJob } from "./plan.js";
 
 const refusedMs = 15_000;
 
-export function trainingController(context: Context): Controller {
+export function trainingJobReconciler(context: ControllerContext): Reconciler {
   const { cluster, bus, clock } = context;
   const feeds = new ProgressFeeds<TrainingProgress>(
     bus,
     clock,
     (service, uid) => trainingSubjects(service, uid).progress,
   );
-  const pods = new ObjectIndex(cluster, "Pod", (pod) => {
+  const pods = new Indexer(cluster, "Pod", (pod) => {
     const job = jobOf(pod);
-    return job && keyText(job);
+    return job && keyString(job);
   });
   return {
     kind: "TrainingJob",
-    triggers: (wake) => [
+    watches: (wake) => [
       () => feeds.close(),
       () => pods.close(),
       cluster.watch("TrainingJob", (current, previous) => {
@@ -61,7 +60,7 @@ function jobOf(pod: Pod | undefined): ObjectKey | undefined {
 }
 
 async function reconcile(
-  context: Context,
+  context: ControllerContext,
   job: TrainingJob,
   pods: Pod[],
   progress?: TrainingProgress,
@@ -69,7 +68,7 @@ async function reconcile(
   const { cluster, bus, ledger } = context;
   const situation = { ...observe(context, job, pods), progress };
   const { service, pool, gang } = situation;
-  const { status, action } = planTraining(job, situation);
+  const { status, action } = planTrainingJob(job, situation);
   const { phase, attempt = 0, nodes = [] } = status;
   // With no wait since the free nodes were read, nobody else can have taken them.
   ledger.holdForJob(job, status.pool, nodes);
@@ -99,7 +98,11 @@ async function reconcile(
   return action === "start" && gang.length === 0 ? 0 : delayMs;
 }
 
-function observe({ cluster, clock, ledger, platform }: Context, job: TrainingJob, pods: Pod[]): TrainingSituation {
+function observe(
+  { cluster, clock, ledger, platform }: ControllerContext,
+  job: TrainingJob,
+  pods: Pod[],
+): ObservedTrainingJob {
   const { metadata, spec, status } = job;
   const service = cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service });
   const poolName = (status?.nodes && status.pool) ?? spec.pool ?? service?.spec.pool;
@@ -125,7 +128,7 @@ function observe({ cluster, clock, ledger, platform }: Context, job: TrainingJob
 
 /** Returns why the cluster refused a pod, if it did. */
 async function start(
-  { cluster, platform }: Context,
+  { cluster, platform }: ControllerContext,
   job: TrainingJob,
   gang: Gang,
   pods: (Pod | undefined)[],
@@ -134,11 +137,11 @@ async function start(
     for (const [node, pod] of pods.entries()) if (!pod) await cluster.create(trainerPod(platform, job, gang, node));
     return undefined;
   } catch (error) {
-    if (error instanceof Refused) return error.message;
+    if (error instanceof RejectedError) return error.message;
     throw error;
   }
 }
 
-async function remove({ cluster }: Context, pods: Pod[]): Promise<void> {
+async function remove({ cluster }: ControllerContext, pods: Pod[]): Promise<void> {
   for (const pod of pods) if (!pod.metadata.deletionTimestamp) await cluster.delete(pod);
 }

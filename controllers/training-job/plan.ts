@@ -1,16 +1,16 @@
+import { isRecord } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { historyLength, type TrainingJob } from "../../src/api/training-job.js";
-import { isRecord } from "../../src/api/values.js";
 import type { Pod } from "../../src/kube/objects.js";
+import { hasEnded, mainContainerStatus, podProblem } from "../../src/kube/pod-status.js";
 import type { TrainerExit, TrainingProgress } from "../../src/protocol/training.js";
-import { hasEnded, mainStatus, podProblem } from "../pods/health.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"TrainingJob">;
 
-export interface TrainingSituation {
+export interface ObservedTrainingJob {
   service?: MoEService;
   pool?: GPUPool;
   agentsSeeCheckpoints: boolean;
@@ -27,13 +27,13 @@ export interface TrainingSituation {
   nowMs: number;
 }
 
-export interface TrainingStep {
+export interface TrainingJobPlan {
   status: JobStatus;
   /** `start` makes the pods that the gang lacks. `pause` asks it to end after its step, for one of another size. */
   action?: "start" | "pause";
 }
 
-export function planTraining(job: TrainingJob, situation: TrainingSituation): TrainingStep {
+export function planTrainingJob(job: TrainingJob, situation: ObservedTrainingJob): TrainingJobPlan {
   const { gang, nowMs } = situation;
   const exits = gang.map((pod) => (pod && hasEnded(pod) ? lastWords(pod) : undefined));
   const reported = withProgress({ phase: "Pending", attempt: 0, ...job.status }, situation.progress);
@@ -64,15 +64,15 @@ export function planTraining(job: TrainingJob, situation: TrainingSituation): Tr
 }
 
 /** The nodes that it holds and those that are free, up to the most that it may take. None if they are too few. */
-function wantedNodes({ spec }: TrainingJob, { nodes = [] }: JobStatus, situation: TrainingSituation): string[] {
+function wantedNodes({ spec }: TrainingJob, { nodes = [] }: JobStatus, situation: ObservedTrainingJob): string[] {
   const { min, max = min } = spec.nodes;
   const usable = [...nodes.filter((node) => !situation.faultyNodes.includes(node)), ...situation.freeNodes];
   return usable.length < min ? [] : usable.slice(0, situation.poolIsShort ? min : max);
 }
 
-function admit(job: TrainingJob, status: JobStatus, situation: TrainingSituation): TrainingStep {
+function admit(job: TrainingJob, status: JobStatus, situation: ObservedTrainingJob): TrainingJobPlan {
   const { service, pool, leftovers, nowMs } = situation;
-  const wait = (message: string): TrainingStep => ({ status: { ...status, nodes: undefined, message } });
+  const wait = (message: string): TrainingJobPlan => ({ status: { ...status, nodes: undefined, message } });
   if (leftovers || (status.retryAt && Date.parse(status.retryAt) > nowMs)) return { status };
   if (!service) return wait(`there is no service ${job.spec.service}`);
   if (!pool) return wait(`there is no pool ${job.spec.pool ?? service.spec.pool}`);
@@ -117,7 +117,7 @@ function refusalOf({ spec }: TrainingJob, service: MoEService, pool: GPUPool): s
 function syncObstacle(
   { spec }: TrainingJob,
   { spec: served }: MoEService,
-  { agentsSeeCheckpoints }: TrainingSituation,
+  { agentsSeeCheckpoints }: ObservedTrainingJob,
 ): string | undefined {
   if (served.engine === "builtin" && served.builtin?.weights !== "int8") return undefined;
   const cause = `service ${spec.service} takes new weights only from files`;
@@ -169,7 +169,7 @@ function withProgress(status: JobStatus, progress: TrainingProgress | undefined)
 /** A pod that crashed leaves the end of its log instead. */
 function lastWords(pod: Pod): TrainerExit | undefined {
   try {
-    const message: unknown = JSON.parse(mainStatus(pod)?.state?.terminated?.message ?? "");
+    const message: unknown = JSON.parse(mainContainerStatus(pod)?.state?.terminated?.message ?? "");
     return isRecord(message) && "outcome" in message ? (message as unknown as TrainerExit) : undefined;
   } catch {
     return undefined;

@@ -114,7 +114,7 @@ float nucleus(const Distribution& d, double mass) {
   return selectByMass(members, end, missing, d.floor);
 }
 
-// The noise is that of src/tensor/noise.ts.
+// The noise is that of src/kernels/noise.ts.
 INLINE Words mix(Words x) {
   x = (x ^ x >> 16) * 0x85ebca6bu;
   x = (x ^ x >> 13) * 0xc2b2ae35u;

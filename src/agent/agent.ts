@@ -1,24 +1,24 @@
 import type { Bus } from "../protocol/bus.js";
-import { specWeights } from "../protocol/controls.js";
+import { initialWeights } from "../protocol/controls.js";
 import type { Engine, EngineListener } from "../protocol/engine.js";
-import { type Generation, leaseIntervalMs } from "../protocol/generation.js";
+import { type GenerationRequest, leaseIntervalMs } from "../protocol/generation.js";
 import { type AgentReport, reportIntervalMs } from "../protocol/reports.js";
 import type { Subjects } from "../protocol/subjects.js";
 import type { Member } from "../protocol/unit.js";
 import { type Clock, every } from "../support/clock.js";
 import type { Logger } from "../support/log.js";
-import type { Checkpoints } from "./checkpoints.js";
-import { Leases } from "./leases.js";
-import { type AgentState, Lifecycle } from "./lifecycle.js";
-import { Outbox } from "./outbox.js";
-import { isStale } from "./updates.js";
+import type { CheckpointLocator } from "./checkpoints.js";
+import { GatewayLeases } from "./leases.js";
+import { OutputPublisher } from "./output.js";
+import { type AgentState, AgentStateMachine } from "./state-machine.js";
+import { isStale } from "./weight-updates.js";
 
 export interface AgentOptions {
   self: Member;
   unit: number;
   host?: string;
   createEngine(listener: EngineListener): Engine;
-  checkpoints: Pick<Checkpoints, "locate">;
+  checkpoints: Pick<CheckpointLocator, "locate">;
   bus: Bus;
   subjects: Subjects;
   clock: Clock;
@@ -28,28 +28,28 @@ export interface AgentOptions {
 /** Puts one engine on the bus: commands from the operator, work from gateways, reports to both. */
 export class Agent {
   private readonly engine: Engine;
-  private readonly outbox: Outbox;
-  private readonly lifecycle: Lifecycle;
+  private readonly outbox: OutputPublisher;
+  private readonly lifecycle: AgentStateMachine;
   private readonly cleanups: (() => void)[];
 
   constructor(private readonly options: AgentOptions) {
     const { self, unit, bus, subjects, clock, checkpoints } = options;
-    this.outbox = new Outbox(bus, subjects);
+    this.outbox = new OutputPublisher(bus, subjects);
     this.engine = options.createEngine({
-      tokens: (updates) => this.outbox.tokens(updates, (this.lifecycle.state.weights ?? specWeights).version),
+      tokens: (updates) => this.outbox.tokens(updates, (this.lifecycle.state.weights ?? initialWeights).version),
       refused: (refusals) => this.outbox.refused(refusals),
       failed: (error) => this.lifecycle.engineFailed(error),
     });
-    const leases = new Leases(this.engine, this.outbox, clock);
+    const leases = new GatewayLeases(this.engine, this.outbox, clock);
     const parts = { engine: this.engine, checkpoints, handBack: (reason: string) => leases.dropAll(reason) };
-    this.lifecycle = new Lifecycle(self, parts, (state) => this.announce(state));
+    this.lifecycle = new AgentStateMachine(self, parts, (state) => this.announce(state));
     this.cleanups = [
-      bus.subscribe(subjects.commands(unit), (command) => this.lifecycle.obey(command)),
-      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.follow(peer)),
-      bus.subscribe(subjects.controlNotices, ({ controls }) => this.lifecycle.hear(controls)),
+      bus.subscribe(subjects.commands(unit), (command) => this.lifecycle.onCommand(command)),
+      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.onPeerReport(peer)),
+      bus.subscribe(subjects.controlNotices, ({ controls }) => this.lifecycle.onControls(controls)),
       bus.subscribe(subjects.generations(self.instance), (generation) => this.accept(generation)),
-      bus.subscribe(subjects.notices, (notice) => leases.hear(notice)),
-      every(clock, leaseIntervalMs, () => leases.review()),
+      bus.subscribe(subjects.notices, (notice) => leases.onNotice(notice)),
+      every(clock, leaseIntervalMs, () => leases.expire()),
       every(clock, reportIntervalMs, () => this.publishReport()),
     ];
     this.publishReport();
@@ -82,7 +82,7 @@ export class Agent {
     await this.engine.close();
   }
 
-  private accept(generation: Generation): void {
+  private accept(generation: GenerationRequest): void {
     const { state } = this.lifecycle;
     const vouchedFor = state.weights !== undefined && state.weights.serial === generation.unconfirmedSerial;
     const waits = (isStale(state) && !vouchedFor) || state.update?.phase === "applying";

@@ -1,9 +1,7 @@
 import { stat } from "node:fs/promises";
 import { z } from "zod";
-import { confineModel } from "../model/confine.js";
-import { readModelJson } from "../model/folder.js";
-import { weightFilesOf } from "../model/safetensors/shards.js";
-import type { Weights } from "../protocol/controls.js";
+import { confineModel, readModelJson, weightFilesOf } from "../model/loader/folder.js";
+import type { WeightsRef } from "../protocol/controls.js";
 import { InputError } from "../support/errors.js";
 import { unreadable } from "../support/text.js";
 import { Volume } from "../support/volume.js";
@@ -14,14 +12,14 @@ const shapeSetting = /^model_type$|(hidden|intermediate|vocab)_size$|_(heads?|la
 const configSchema = z.looseObject({ text_config: z.looseObject({}).nullish() });
 
 /** The folders that requests may name. `root` is the model's volume. */
-export class Checkpoints {
+export class CheckpointLocator {
   constructor(
     private readonly modelPath: string,
     private readonly root: string = modelPath,
   ) {}
 
   /** The same weights with an absolute path, once that is known to hold this model and to stay in the volume. */
-  async locate(weights: Weights): Promise<Weights> {
+  async locate(weights: WeightsRef): Promise<WeightsRef> {
     if (weights.path === undefined) return weights;
     const path = await confineModel(weights.path, new Volume(this.root, "the model's volume"));
     const found = await stat(path).catch((error: unknown) => Promise.reject(unreadable(path, error)));

@@ -2,19 +2,19 @@ import type { Engine, HeldSample } from "../protocol/engine.js";
 import { type GatewayNotice, type GenerationId, gatewayOf, leaseExpiryMs } from "../protocol/generation.js";
 import type { Clock } from "../support/clock.js";
 import { groupBy } from "../support/collections.js";
-import type { Outbox } from "./outbox.js";
+import type { OutputPublisher } from "./output.js";
 
 /** Keeps the engine's work equal to what live gateways still want, and tells them what it holds. */
-export class Leases {
+export class GatewayLeases {
   private readonly lastHeard = new Map<string, number>();
 
   constructor(
     private readonly engine: Engine,
-    private readonly outbox: Outbox,
+    private readonly outbox: OutputPublisher,
     private readonly clock: Clock,
   ) {}
 
-  hear(notice: GatewayNotice): void {
+  onNotice(notice: GatewayNotice): void {
     if (notice.type === "cancel") {
       this.engine.cancel(notice.id, notice.sample);
     } else if (notice.type === "lease") {
@@ -25,7 +25,7 @@ export class Leases {
     }
   }
 
-  review(): void {
+  expire(): void {
     const now = this.clock.now();
     const held = groupBy(this.engine.held(), ({ id }) => gatewayOf(id));
     for (const gateway of held.keys()) {

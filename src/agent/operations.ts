@@ -1,5 +1,5 @@
 /** Runs one operation at a time. A new one interrupts its predecessor, and starts when that has settled. */
-export class Operations {
+export class SerialOperations {
   private current = new AbortController();
   private settled: Promise<void> = Promise.resolve();
 

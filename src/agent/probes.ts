@@ -63,7 +63,7 @@ function createRegistry(agent: Agent): Registry {
 }
 
 /** What the kubelet and Prometheus ask of an agent pod. */
-export function createProbes(agent: Agent): Express {
+export function createProbeServer(agent: Agent): Express {
   const registry = createRegistry(agent);
   return express()
     .disable("x-powered-by")

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { ageColumn, conditionColumn, type Definition, type Resource, statusFields } from "./meta.js";
-import { countSchema, sizeSchema } from "./values.js";
+import { countSchema, sizeSchema } from "./fields.js";
+import { ageColumn, commonStatusFields, conditionColumn, type Resource, type ResourceDefinition } from "./meta.js";
 
 const tolerationSchema = z.strictObject({
   key: z.string().optional().describe("The taint's key. Without it, every key."),
@@ -32,7 +32,7 @@ const specSchema = z.strictObject({
 });
 
 const statusSchema = z.object({
-  ...statusFields,
+  ...commonStatusFields,
   nodes: countSchema.describe("Matching nodes that are schedulable or held, up to `maxNodes`."),
   freeNodes: countSchema.describe("Those that no service holds."),
   devices: countSchema.describe("Devices on the pool's nodes."),
@@ -61,7 +61,7 @@ export function deviceResourceOf({ deviceResource, accelerator }: GPUPoolSpec): 
   return /^TPU/i.test(accelerator) ? "google.com/tpu" : "nvidia.com/gpu";
 }
 
-export const gpuPoolDefinition: Definition<GPUPoolSpec> = {
+export const gpuPoolDefinition: ResourceDefinition<GPUPoolSpec> = {
   kind: "GPUPool",
   plural: "gpupools",
   shortNames: ["gp"],

@@ -1,6 +1,6 @@
 import { type GPUPool, gpuPoolDefinition } from "./gpu-pool.js";
 import { type LayoutSwitch, layoutSwitchDefinition } from "./layout-switch.js";
-import type { Definition } from "./meta.js";
+import type { ResourceDefinition } from "./meta.js";
 import { type MoEService, moeServiceDefinition } from "./moe-service.js";
 import { type RolloutJob, rolloutJobDefinition } from "./rollout-job.js";
 import { type TrainingJob, trainingJobDefinition } from "./training-job.js";
@@ -15,7 +15,7 @@ export interface Resources {
 
 export type ResourceKind = keyof Resources;
 
-export const definitions: Record<ResourceKind, Definition> = {
+export const resourceDefinitions: Record<ResourceKind, ResourceDefinition> = {
   GPUPool: gpuPoolDefinition,
   MoEService: moeServiceDefinition,
   LayoutSwitch: layoutSwitchDefinition,
@@ -24,5 +24,5 @@ export const definitions: Record<ResourceKind, Definition> = {
 };
 
 export function isResourceKind(kind: unknown): kind is ResourceKind {
-  return typeof kind === "string" && Object.hasOwn(definitions, kind);
+  return typeof kind === "string" && Object.hasOwn(resourceDefinitions, kind);
 }

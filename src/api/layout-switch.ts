@@ -1,10 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { layouts, strategies } from "../protocol/unit.js";
-import { arrangementSchema, maxNodesPerUnit } from "./arrangement.js";
-import { ageColumn, type Definition, type Resource, statusFields } from "./meta.js";
-import { type TransitionRule, withRules } from "./rules.js";
-import { countSchema, durationSchema, nameSchema, timeSchema } from "./values.js";
+import {
+  arrangementSchema,
+  countSchema,
+  durationSchema,
+  maxNodesPerUnit,
+  nameSchema,
+  type TransitionRule,
+  timeSchema,
+  withRules,
+} from "./fields.js";
+import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition } from "./meta.js";
 
 const fields = z.strictObject({
   service: nameSchema.describe("The MoEService, in the same namespace."),
@@ -27,7 +34,7 @@ const transitions: TransitionRule<LayoutSwitchSpec>[] = [
 ];
 
 const statusSchema = z.object({
-  ...statusFields,
+  ...commonStatusFields,
   phase: z.enum(["Pending", "Preparing", "Committing", "Succeeded", "Failed"]).describe("How far it has come."),
   message: z.string().optional().describe("What it waits for, or why it failed."),
   reason: z.string().optional().describe("Why it was asked for."),
@@ -58,7 +65,7 @@ const statusSchema = z.object({
 export type LayoutSwitchStatus = z.output<typeof statusSchema>;
 export type LayoutSwitch = Resource<"LayoutSwitch", LayoutSwitchSpec, LayoutSwitchStatus>;
 
-export const layoutSwitchDefinition: Definition<LayoutSwitchSpec> = {
+export const layoutSwitchDefinition: ResourceDefinition<LayoutSwitchSpec> = {
   kind: "LayoutSwitch",
   plural: "layoutswitches",
   shortNames: ["lsw"],

@@ -1,6 +1,5 @@
 import { z } from "zod";
-import type { Rule, TransitionRule } from "./rules.js";
-import { countSchema, timeSchema } from "./values.js";
+import { countSchema, type TransitionRule, timeSchema, type ValidationRule } from "./fields.js";
 
 export const group = "moeshift.dev";
 export const version = "v1alpha1";
@@ -15,7 +14,7 @@ export interface OwnerReference {
 }
 
 /** What the author of an object sets. */
-export interface DraftMeta {
+export interface DesiredMeta {
   name: string;
   namespace?: string;
   labels?: Record<string, string>;
@@ -24,7 +23,7 @@ export interface DraftMeta {
 }
 
 /** The metadata of a stored object. Times are RFC 3339 strings, never `Date`s. */
-export interface ObjectMeta extends DraftMeta {
+export interface ObjectMeta extends DesiredMeta {
   uid: string;
   resourceVersion: string;
   generation?: number;
@@ -53,7 +52,7 @@ const conditionSchema = z.object({
 export type Condition = z.output<typeof conditionSchema>;
 
 /** The fields that every status has. */
-export const statusFields = {
+export const commonStatusFields = {
   observedGeneration: countSchema.optional().describe("The generation of the spec that this status describes."),
   conditions: z
     .array(conditionSchema)
@@ -89,7 +88,7 @@ export function conditionColumn(name: string, type: string, field: "status" | "r
 }
 
 /** All that a CRD, and local mode's validation, are made from. */
-export interface Definition<Spec = unknown> {
+export interface ResourceDefinition<Spec = unknown> {
   kind: string;
   plural: string;
   shortNames: string[];
@@ -99,7 +98,7 @@ export interface Definition<Spec = unknown> {
   spec: z.ZodType<Spec>;
   status: z.ZodType;
   /** Rules on the whole object: the root schema's `x-kubernetes-validations`. */
-  rootRules: Rule<{ metadata: { name: string } }>[];
+  rootRules: ValidationRule<{ metadata: { name: string } }>[];
   /** For stores that do not run CEL. The JSON Schema of `spec` lists them already. */
   transitions: TransitionRule<Spec>[];
   columns: PrinterColumn[];
@@ -107,7 +106,7 @@ export interface Definition<Spec = unknown> {
 }
 
 /** For kinds whose name becomes part of their children's names and labels, which hold 63 characters. */
-export const shortNameRule: Rule<{ metadata: { name: string } }> = {
+export const shortNameRule: ValidationRule<{ metadata: { name: string } }> = {
   cel: "size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')",
   holds: ({ metadata }) => metadata.name.length <= 40 && /^[a-z][-a-z0-9]*$/.test(metadata.name),
   message: "the name must begin with a letter and have at most 40 lower-case letters, digits and '-'",

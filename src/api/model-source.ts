@@ -1,6 +1,5 @@
 import { z } from "zod";
-import { withRules } from "./rules.js";
-import { nameSchema, pathSchema, secretKeySchema, staysInClaim } from "./values.js";
+import { nameSchema, pathSchema, secretKeySchema, staysInClaim, withRules } from "./fields.js";
 
 const hubSchema = z.strictObject({
   repository: z

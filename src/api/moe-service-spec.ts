@@ -1,12 +1,17 @@
 import { z } from "zod";
-import { tuningFields } from "../protocol/builtin-settings.js";
-import { outsideStrategies } from "../protocol/outside-settings.js";
+import { externalStrategies, tuningFields } from "../protocol/engine-settings.js";
 import { layouts, strategies } from "../protocol/unit.js";
-import { maxNodesPerUnit } from "./arrangement.js";
+import { externalEngineFields } from "./external-engine.js";
+import {
+  countSchema,
+  durationSchema,
+  maxNodesPerUnit,
+  nameSchema,
+  podTemplateSchema,
+  secretKeySchema,
+  withRules,
+} from "./fields.js";
 import { modelSourceSchema } from "./model-source.js";
-import { outsideFields } from "./outside-engine.js";
-import { withRules } from "./rules.js";
-import { countSchema, durationSchema, nameSchema, podTemplateSchema, secretKeySchema } from "./values.js";
 
 const unitsSchema = withRules(
   z.strictObject({
@@ -103,7 +108,7 @@ export const serviceSpecSchema = withRules(
     pool: nameSchema.describe("The GPUPool that the service takes nodes from."),
     model: modelSourceSchema.describe("Where the checkpoint is."),
     engine: z.enum(["builtin", "vllm", "sglang"]).default("builtin").describe("What runs the model."),
-    ...outsideFields,
+    ...externalEngineFields,
     env: z.array(variableSchema).max(256).optional().describe("Added to the environment of agents and their engine."),
     image: z
       .string()
@@ -166,7 +171,7 @@ export const serviceSpecSchema = withRules(
     {
       cel: "!has(self.switchStrategy) || (self.engine != 'builtin') == (self.switchStrategy in ['sleep', 'surge', 'restart', 'reshard'])",
       holds: ({ engine, switchStrategy: pinned }) =>
-        !pinned || (engine !== "builtin") === outsideStrategies.some((one) => one === pinned),
+        !pinned || (engine !== "builtin") === externalStrategies.some((one) => one === pinned),
       message:
         "the built-in engine switches overlapped or inPlace; vllm and sglang by sleep, surge or restart, and vllm also by reshard",
       field: "switchStrategy",

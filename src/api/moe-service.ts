@@ -1,10 +1,16 @@
 import { z } from "zod";
 import { layouts } from "../protocol/unit.js";
-import { arrangementSchema } from "./arrangement.js";
-import { ageColumn, conditionColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
+import { arrangementSchema, countSchema, timeSchema } from "./fields.js";
+import {
+  ageColumn,
+  commonStatusFields,
+  conditionColumn,
+  type Resource,
+  type ResourceDefinition,
+  shortNameRule,
+} from "./meta.js";
 import { type MoEServiceSpec, serviceSpecSchema } from "./moe-service-spec.js";
 import { controlsStatusSchema } from "./service-controls.js";
-import { countSchema, timeSchema } from "./values.js";
 
 const unitSchema = z.object({
   index: countSchema.describe("The unit's number, which a LayoutSwitch names."),
@@ -31,7 +37,7 @@ const unitSchema = z.object({
 });
 
 const statusSchema = z.object({
-  ...statusFields,
+  ...commonStatusFields,
   endpoint: z.string().optional().describe("The gateway's URL."),
   replicas: countSchema.describe("Units that exist."),
   desiredReplicas: countSchema.describe("Units that should exist, between `units.min` and `units.max`."),
@@ -51,7 +57,7 @@ export function heldNodes({ nodes, spareNodes = [] }: UnitStatus): string[] {
   return [...nodes, ...spareNodes];
 }
 
-export const moeServiceDefinition: Definition<MoEServiceSpec> = {
+export const moeServiceDefinition: ResourceDefinition<MoEServiceSpec> = {
   kind: "MoEService",
   plural: "moeservices",
   shortNames: ["moe"],

@@ -1,18 +1,23 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
-import { promptFormats } from "../protocol/rollout-config.js";
-import { claimName, fieldName, jobFields, jobStatusFields } from "./job.js";
-import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
-import { type Rule, type TransitionRule, withRules } from "./rules.js";
+import { promptFormats } from "../protocol/rollout.js";
 import {
+  claimNameField,
   countSchema,
   durationSchema,
+  fieldNameSchema,
+  jobFields,
+  jobStatusFields,
   nameSchema,
   pathSchema,
   podTemplateSchema,
   staysInClaim,
+  type TransitionRule,
   timeSchema,
-} from "./values.js";
+  type ValidationRule,
+  withRules,
+} from "./fields.js";
+import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition, shortNameRule } from "./meta.js";
 
 const samplingSchema = z.strictObject({
   maxTokens: jobFields.maxTokens,
@@ -26,12 +31,12 @@ const samplingSchema = z.strictObject({
 });
 
 const filePath = pathSchema.describe("The file. In local mode, relative to the manifest.");
-const fileSchema = withRules(z.strictObject({ path: filePath, claimName }), [staysInClaim]);
+const fileSchema = withRules(z.strictObject({ path: filePath, claimName: claimNameField }), [staysInClaim]);
 
 const promptsSchema = withRules(
   z.strictObject({
     path: filePath.optional(),
-    claimName,
+    claimName: claimNameField,
     configMap: z
       .strictObject({
         name: nameSchema.describe("A ConfigMap in the same namespace."),
@@ -44,9 +49,9 @@ const promptsSchema = withRules(
       .optional()
       .describe("Holds the file, in place of `path`."),
     format: z.enum(promptFormats).optional().describe("The default is `csv` for a .csv or .tsv file, else `jsonl`."),
-    field: fieldName.default("prompt").describe("The field or column that holds the prompt."),
+    field: fieldNameSchema.default("prompt").describe("The field or column that holds the prompt."),
     fieldIsJson: z.boolean().optional().describe("The prompt is JSON within a string: messages or token ids in CSV."),
-    maxTokensField: fieldName.optional().describe("A field that gives a row its own `maxTokens`."),
+    maxTokensField: fieldNameSchema.optional().describe("A field that gives a row its own `maxTokens`."),
   }),
   [
     {
@@ -105,14 +110,14 @@ const transitions = fixed.map(
   }),
 );
 
-const hasWork: Rule<RolloutJobSpec> = {
+const hasWork: ValidationRule<RolloutJobSpec> = {
   cel: "has(self.prompts) || has(self.carryOver)",
   holds: ({ prompts, carryOver }) => prompts !== undefined || carryOver !== undefined,
   message: "give prompts, carryOver or both",
 };
 
 const statusSchema = z.object({
-  ...statusFields,
+  ...commonStatusFields,
   phase: z.enum(["Pending", "Running", "Suspended", "Succeeded", "Failed"]).describe("How far it has come."),
   ...jobStatusFields,
   prompts: countSchema.optional().describe("Prompts in the input."),
@@ -128,7 +133,7 @@ const statusSchema = z.object({
 export type RolloutJobStatus = z.output<typeof statusSchema>;
 export type RolloutJob = Resource<"RolloutJob", RolloutJobSpec, RolloutJobStatus>;
 
-export const rolloutJobDefinition: Definition<RolloutJobSpec> = {
+export const rolloutJobDefinition: ResourceDefinition<RolloutJobSpec> = {
   kind: "RolloutJob",
   plural: "rolloutjobs",
   shortNames: ["rj"],

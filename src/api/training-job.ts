@@ -1,18 +1,23 @@
 import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
+import { claimPathsSchema, serviceRefSchema } from "../protocol/environment.js";
 import { stepRecordSchema } from "../protocol/training.js";
-import { claimName, fieldName, jobFields, jobStatusFields } from "./job.js";
-import { ageColumn, type Definition, type Resource, shortNameRule, statusFields } from "./meta.js";
-import { type TransitionRule, withRules } from "./rules.js";
 import {
+  claimNameField,
   countSchema,
   durationSchema,
+  fieldNameSchema,
+  jobFields,
+  jobStatusFields,
   nameSchema,
   pathSchema,
   podTemplateSchema,
   secretKeySchema,
   staysInClaim,
-} from "./values.js";
+  type TransitionRule,
+  withRules,
+} from "./fields.js";
+import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition, shortNameRule } from "./meta.js";
 
 /** The steps that a status keeps. */
 export const historyLength = 200;
@@ -20,13 +25,13 @@ export const historyLength = 200;
 const rewardSchema = withRules(
   z.strictObject({
     exactMatch: z
-      .strictObject({ field: fieldName.default("answer").describe("The field that holds the answer.") })
+      .strictObject({ field: fieldNameSchema.default("answer").describe("The field that holds the answer.") })
       .optional()
       .describe("1 if the sample is the answer, apart from white space around it, and 0 if not."),
     pattern: z
       .strictObject({
         regex: z.string().min(1).max(1024).describe("A JavaScript regular expression, without slashes."),
-        field: fieldName.optional().describe("A field that the last match, or its first group, must equal."),
+        field: fieldNameSchema.optional().describe("A field that the last match, or its first group, must equal."),
       })
       .optional()
       .describe("1 if the sample matches, and 0 if not."),
@@ -93,8 +98,8 @@ export const trainingFields = z.strictObject({
   prompts: withRules(
     z.strictObject({
       path: pathSchema.describe("The file. In local mode, relative to the manifest."),
-      claimName,
-      field: fieldName.default("prompt").describe("The field that holds the prompt."),
+      claimName: claimNameField,
+      field: fieldNameSchema.default("prompt").describe("The field that holds the prompt."),
     }),
     [staysInClaim],
   ).describe("Where the prompts are."),
@@ -110,7 +115,7 @@ export const trainingFields = z.strictObject({
   checkpoints: withRules(
     z.strictObject({
       path: pathSchema.describe("A folder of this job's own. In local mode, relative to the manifest."),
-      claimName,
+      claimName: claimNameField,
       every: z.int().min(1).default(1).describe("Steps between checkpoints. The last step always has one."),
       keep: z.int().min(1).default(2).describe("Older ones are deleted."),
     }),
@@ -148,7 +153,7 @@ const transitions = fixedFields.map(
 );
 
 const statusSchema = z.object({
-  ...statusFields,
+  ...commonStatusFields,
   phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("How far it has come."),
   ...jobStatusFields,
   activity: z.string().optional().describe("`rollout`, `update`, `checkpoint` or `sync`."),
@@ -168,7 +173,7 @@ const statusSchema = z.object({
 export type TrainingJobStatus = z.output<typeof statusSchema>;
 export type TrainingJob = Resource<"TrainingJob", TrainingJobSpec, TrainingJobStatus>;
 
-export const trainingJobDefinition: Definition<TrainingJobSpec> = {
+export const trainingJobDefinition: ResourceDefinition<TrainingJobSpec> = {
   kind: "TrainingJob",
   plural: "trainingjobs",
   shortNames: ["tj"],
@@ -187,3 +192,27 @@ export const trainingJobDefinition: Definition<TrainingJobSpec> = {
     ageColumn,
   ],
 };
+
+export const rewardTokenEnvVar = "MOESHIFT_REWARD_TOKEN";
+
+/** The settings of `moeshift trainer`. */
+export const trainerConfigSchema = z.object({
+  service: serviceRefSchema,
+  job: z.object({ name: z.string(), uid: z.string(), attempt: z.int().min(0) }),
+  /** With paths as this pod sees them. */
+  spec: trainingFields,
+  /** This pod's place among the job's. The first also runs the steps. */
+  node: z.int().min(0),
+  nodes: z.int().min(1),
+  devices: z.int().min(1),
+  memoryBytesPerDevice: z.number().optional(),
+  modelPath: z.string(),
+  /** The model, and the folder of checkpoints if they can see it, as the service's agents do. */
+  servedModelPath: z.string(),
+  servedCheckpointsPath: z.string().optional(),
+  claimPaths: claimPathsSchema,
+  gatewayUrl: z.url(),
+  terminationMessagePath: z.string().optional(),
+});
+
+export type TrainerConfig = z.output<typeof trainerConfigSchema>;

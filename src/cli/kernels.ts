@@ -1,9 +1,9 @@
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
+import { availableKernels, loadKernels } from "../kernels/load.js";
+import { loadAddon } from "../kernels/native.js";
 import { InputError } from "../support/errors.js";
-import { packagePath } from "../support/package-path.js";
-import { loadAddon } from "../tensor/addon.js";
-import { availableKernels, loadKernels } from "../tensor/load.js";
+import { packagePath } from "../support/process.js";
 
 /** What is slower, if the native kernels are missing. npm hides the warning that the install script gave. */
 export function kernelWarning(): string | undefined {

@@ -1,15 +1,15 @@
-import { switchName } from "../../controllers/layout-switch/draft.js";
+import { switchName } from "../../controllers/shared/names.js";
+import { durationMs } from "../api/fields.js";
 import { type LayoutSwitch, type LayoutSwitchSpec, layoutSwitchDefinition } from "../api/layout-switch.js";
 import { apiVersion, isFinished } from "../api/meta.js";
 import type { MoEService } from "../api/moe-service.js";
-import { check, describeProblem } from "../api/parse.js";
-import { durationMs } from "../api/values.js";
+import { checkSchema, describeFieldError } from "../api/validation.js";
 import { type Client, connect } from "../client/client.js";
 import type { ObjectKey } from "../kube/objects.js";
 import { at } from "../support/collections.js";
 import { DeadlineError, InputError } from "../support/errors.js";
+import { describeSwitch } from "./describe.js";
 import type { TargetOptions } from "./options.js";
-import { outcome } from "./view/words.js";
 
 export type SwitchOptions = TargetOptions & Omit<LayoutSwitchSpec, "service">;
 
@@ -21,8 +21,8 @@ const quietMs = 2000;
 export async function switchUnit(service: string, options: SwitchOptions): Promise<void> {
   const client = await connect(options);
   const finished = await requestSwitch(client, await findService(client, service), options);
-  if (finished.status?.phase === "Failed") throw new InputError(outcome(finished));
-  console.log(outcome(finished));
+  if (finished.status?.phase === "Failed") throw new InputError(describeSwitch(finished));
+  console.log(describeSwitch(finished));
 }
 
 /** Creates a LayoutSwitch, and returns it once it has succeeded or failed. */
@@ -34,8 +34,8 @@ export async function requestSwitch(
   const { unit, to, nodes, strategy, timeout, reason } = spec;
   const { name: service, namespace } = target.metadata;
   const metadata = { name: switchName(service, to), namespace };
-  const checked = check(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
-  if ("problems" in checked) throw new InputError(`--${describeProblem(at(checked.problems, 0))}`);
+  const checked = checkSchema(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
+  if ("problems" in checked) throw new InputError(`--${describeFieldError(at(checked.problems, 0))}`);
   await client.create({ apiVersion, kind: "LayoutSwitch", metadata, spec: checked.value });
   return follow(client, metadata, durationMs(timeout) + patienceMs);
 }

@@ -1,12 +1,9 @@
-import { definitions, isResourceKind, type ResourceKind, type Resources } from "../api/kinds.js";
-import type { Manifest } from "../api/manifest.js";
-import { nameSchema } from "../api/values.js";
-import { pathOf } from "../kube/api-client.js";
-import { typeOf } from "../kube/resource-types.js";
+import { isRecord, nameSchema } from "../api/fields.js";
+import { isResourceKind, type ResourceKind, type Resources, resourceDefinitions } from "../api/kinds.js";
+import type { Manifest } from "../api/validation.js";
+import { RestClient, resourcePath, restMappingOf, StatusError } from "../kube/rest-client.js";
 import { sleep, systemClock } from "../support/clock.js";
-import { DeadlineError, InputError } from "../support/errors.js";
-import { RequestError } from "./request-error.js";
-import { clusterTransport, localTransport, type Transport } from "./transport.js";
+import { codeOf, DeadlineError, InputError, messageOf } from "../support/errors.js";
 
 export interface ConnectOptions {
   /** A gateway of `moeshift up`. Without it, the kubeconfig or the pod's service account. */
@@ -42,12 +39,12 @@ export interface Client {
 }
 
 export async function connect({ server, context, namespace }: ConnectOptions = {}): Promise<Client> {
-  if (server !== undefined) return clientOver(localTransport(server), namespace || undefined);
-  const cluster = await clusterTransport(context);
+  if (server !== undefined) return clientOver(localApi(server), namespace || undefined);
+  const cluster = await clusterApi(context);
   return clientOver(cluster.transport, namespace || cluster.namespace);
 }
 
-function clientOver(call: Transport, namespace: string | undefined): Client {
+function clientOver(call: ApiCall, namespace: string | undefined): Client {
   const keyOf = (name: Name): Exclude<Name, string> => (typeof name === "object" ? name : { name });
   const homeOf = (name: Name): string => keyOf(name).namespace ?? namespace ?? "default";
   const callOn = (method: "GET" | "DELETE", kind: ResourceKind, name: Name): Promise<unknown> =>
@@ -83,13 +80,72 @@ function clientOver(call: Transport, namespace: string | undefined): Client {
 }
 
 function pathTo(kind: ResourceKind, namespace: string | undefined, name?: string): string {
-  if (!isResourceKind(kind)) throw new InputError(`the kind must be one of ${Object.keys(definitions).join(", ")}`);
-  const type = typeOf(kind);
-  return pathOf(type, type.namespaced && namespace !== undefined ? checked(namespace) : undefined, name);
+  if (!isResourceKind(kind))
+    throw new InputError(`the kind must be one of ${Object.keys(resourceDefinitions).join(", ")}`);
+  const type = restMappingOf(kind);
+  return resourcePath(type, type.namespaced && namespace !== undefined ? checked(namespace) : undefined, name);
 }
 
 /** An empty name would address the whole collection, and a `delete` would then take all of it. */
 function checked(name: string): string {
   if (nameSchema.safeParse(name).success) return name;
   throw new InputError(`${JSON.stringify(name)} is not the name of a Kubernetes object`);
+}
+
+/** A local mode or a cluster, which answer on the same paths. Failures are `RequestError`s. */
+export type ApiCall = (method: "GET" | "POST" | "DELETE", path: string, body?: object) => Promise<unknown>;
+
+const requestTimeoutMs = 30_000;
+
+export async function clusterApi(context?: string): Promise<{ transport: ApiCall; namespace: string }> {
+  // The Kubernetes library is slow to load, and local mode does without it.
+  const { currentNamespace, loadKubeConfig } = await import("../kube/kubeconfig.js");
+  const config = loadKubeConfig();
+  if (context && !config.getContextObject(context)) throw new InputError(`the kubeconfig has no context ${context}`);
+  if (context) config.setCurrentContext(context);
+  const api = new RestClient(config, "moeshift-cli");
+  const transport: ApiCall = async (method, path, body) => {
+    try {
+      if (method === "GET") return await api.get(path);
+      return await (method === "POST" ? api.create(path, body) : api.delete(path));
+    } catch (error) {
+      const status = error instanceof StatusError ? error.status : undefined;
+      // A missing object is named in quotes. A missing kind is not named at all.
+      const noKind = status === 404 && !messageOf(error).includes('"');
+      if (noKind) throw new InputError(`moeshift's CRDs are not installed on ${api.server}`);
+      throw new RequestError(messageOf(error), status);
+    }
+  };
+  return { transport, namespace: currentNamespace(config) };
+}
+
+export function localApi(server: string): ApiCall {
+  const base = /^https?:\/\//.test(server) ? server : `http://${server}`;
+  if (!URL.canParse(base))
+    throw new InputError(`the server must be a URL such as http://127.0.0.1:8000, not "${server}"`);
+  return async (method, path, body) => {
+    const content = body && { headers: { "content-type": "application/json" }, body: JSON.stringify(body) };
+    const signal = AbortSignal.timeout(requestTimeoutMs);
+    const response = await fetch(new URL(path, base), { method, ...content, signal }).catch((error) => {
+      const cause = codeOf(error.cause) ?? messageOf(error.cause ?? error);
+      throw new RequestError(`cannot reach ${server} (${cause}); is \`moeshift up\` running there?`);
+    });
+    const answer: unknown = await response.json().catch(() => undefined);
+    if (isRecord(answer) && response.ok && (answer.items || answer.metadata)) return answer;
+    if (isRecord(answer) && answer.kind === "Status") throw new RequestError(String(answer.message), response.status);
+    throw new RequestError(`${server} is not a gateway of \`moeshift up\` (HTTP ${response.status})`);
+  };
+}
+
+/** A call that the server refused, or that never reached it. */
+export class RequestError extends InputError {
+  override readonly name: string = "RequestError";
+
+  constructor(
+    message: string,
+    /** The HTTP status of a refusal, such as 409 for a name that is taken. */
+    readonly status?: number,
+  ) {
+    super(message);
+  }
 }

@@ -1,38 +1,35 @@
-import { Checkpoint } from "../model/checkpoint.js";
+import { Checkpoint } from "../model/loader/checkpoint.js";
 import { type Engine, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
-import { type Generation, type GenerationId, outputNeeded } from "../protocol/generation.js";
-import type { Capabilities, Signals, SwitchFigures } from "../protocol/reports.js";
+import { type GenerationId, type GenerationRequest, outputNeeded } from "../protocol/generation.js";
+import type { EngineCapabilities, EngineSignals, SwitchStats } from "../protocol/reports.js";
 import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
+import { unlessAborted } from "../support/async.js";
 import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
-import { unlessAborted } from "../support/unless-aborted.js";
-import { faultOf, sequencesOf } from "./admission.js";
-import { calibrate } from "./calibrate.js";
-import { ExpertGauge } from "./expert-gauge.js";
-import type { Model } from "./model.js";
-import { Node } from "./node.js";
-import type { BuiltinOptions } from "./options.js";
-import { Peers } from "./peers.js";
-import type { RankFigures } from "./rank/replica.js";
-import { capabilitiesOf, signalsOf } from "./reports.js";
-import { type Sequence, tokenCount } from "./scheduler/sequence.js";
-import { includes, participantsOf, Switchover } from "./switch/switchover.js";
-import { Timings } from "./timings.js";
+import type { BuiltinOptions, ModelInfo } from "./config.js";
+import { UnitPeers } from "./executor/peers.js";
+import { EngineNode } from "./node.js";
+import { calibrate } from "./profiling/calibrate.js";
+import { Timings } from "./profiling/timings.js";
+import { capabilitiesOf, ExpertLoadGauge, signalsOf } from "./reports.js";
+import { createSequences, type Sequence, sequenceLength, validateGeneration } from "./scheduler/sequence.js";
+import { isMemberOf, NodeSwitch, participantsOf } from "./switch/node-switch.js";
 import { tuningOf } from "./tuning.js";
-import { Updater } from "./weights/updater.js";
+import { BuiltinWeightUpdater } from "./weights/updater.js";
+import type { RankFigures } from "./worker/model-runner.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
 const loadTimeoutFactor = 20;
 
 /** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
 export class BuiltinEngine implements Engine {
-  readonly updater = new Updater(() => this.node);
-  private readonly expertGauge = new ExpertGauge();
+  readonly updater = new BuiltinWeightUpdater(() => this.node);
+  private readonly expertGauge = new ExpertLoadGauge();
   private readonly timings = new Timings();
-  private peers: Promise<Peers> | undefined;
-  private node: Node | undefined;
+  private peers: Promise<UnitPeers> | undefined;
+  private node: EngineNode | undefined;
   private loading = false;
-  private switchover: Switchover | undefined;
+  private nodeSwitch: NodeSwitch | undefined;
   /** Kept during a commit, for the sequences that are on their way here. */
   private cancels: Parameters<Engine["cancel"]>[] | undefined;
   private stopping: Promise<unknown> = Promise.resolve();
@@ -41,11 +38,11 @@ export class BuiltinEngine implements Engine {
 
   constructor(private readonly options: BuiltinOptions) {}
 
-  capabilities(): Capabilities {
+  capabilities(): EngineCapabilities {
     return capabilitiesOf(this.node);
   }
 
-  signals(): Signals {
+  signals(): EngineSignals {
     const expertRows = this.expertGauge.read(this.node);
     return { ...signalsOf(this.node, this.timings), ...(expertRows && { expertRows }) };
   }
@@ -53,7 +50,7 @@ export class BuiltinEngine implements Engine {
   async load(to: Arrangement, options: LoadOptions, interrupt: AbortSignal): Promise<void> {
     const { settings } = this.options;
     const modelPath = options.weights?.path ?? this.options.modelPath;
-    const term = { epoch: to.epoch, round: 0 };
+    const term = { epoch: to.epoch, attempt: 0 };
     await this.dropNode();
     this.loading = true;
     try {
@@ -63,7 +60,7 @@ export class BuiltinEngine implements Engine {
       const model = { ...stored, tuning: tuningOf(stored, this.options.devices, settings) };
       const peers = await unlessAborted(this.connect(), interrupt);
       peers.endpoint.retireBefore(to.epoch);
-      const { maxStepTokens } = await peers.greet(term, to.members, model, interrupt);
+      const { maxStepTokens } = await peers.handshake(term, to.members, model, interrupt);
       const node = this.startNode(model, peers);
       const signal = AbortSignal.any([interrupt, node.closed]);
       await unlessAborted(node.load(modelPath, term, to, maxStepTokens), signal);
@@ -84,7 +81,7 @@ export class BuiltinEngine implements Engine {
     return this.track(unlessAborted(this.switching, signal).then(() => this.prepareSwitch(plan, signal)));
   }
 
-  commit(signal: AbortSignal): Promise<SwitchFigures> {
+  commit(signal: AbortSignal): Promise<SwitchStats> {
     return this.track(this.commitSwitch(signal));
   }
 
@@ -92,7 +89,7 @@ export class BuiltinEngine implements Engine {
     return this.track(this.abortSwitch());
   }
 
-  submit(generation: Generation): void {
+  submit(generation: GenerationRequest): void {
     const { node, options } = this;
     const refuse = (retry: boolean, message: string): void =>
       options.listener.refused([{ id: generation.id, retry, message }]);
@@ -102,16 +99,16 @@ export class BuiltinEngine implements Engine {
     }
     const { vocabSize, contextLength } = node.model.config;
     const maxSequenceTokens = node.serving?.maxSequenceTokens ?? contextLength;
-    const fault = faultOf(generation, vocabSize, maxSequenceTokens);
+    const fault = validateGeneration(generation, vocabSize, maxSequenceTokens);
     const made = Math.max(0, ...generation.samples.map(({ tokenIds }) => tokenIds.length));
-    if (node.serving && !this.cancels && node.fronts(node.serving.arrangement) === 0) {
+    if (node.serving && !this.cancels && node.scheduledNodes(node.serving.arrangement) === 0) {
       refuse(true, "in cp, the unit's first node takes all requests");
     } else if (!this.cancels && node.needsCp(generation.promptTokenIds.length + outputNeeded(generation, made))) {
       refuse(true, "a sequence holds too few tokens for this request, except in cp");
     } else if (fault) refuse(false, fault);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
     else {
-      const { sequences, ended } = sequencesOf(generation, maxSequenceTokens, systemClock.now());
+      const { sequences, ended } = createSequences(generation, maxSequenceTokens, systemClock.now());
       node.scheduler.enqueue(sequences);
       node.serving?.stepper.wake();
       if (ended.length > 0) options.listener.tokens(ended);
@@ -130,12 +127,12 @@ export class BuiltinEngine implements Engine {
 
   /** For each device, the SHA-256 of every shard that it holds. */
   async shardDigests(): Promise<Record<string, string>[]> {
-    return (await this.node?.ranks.call("digests", () => [])) ?? [];
+    return (await this.node?.workers.call("digests", () => [])) ?? [];
   }
 
   /** For each device, what it has done since the last load or switch. */
   async rankFigures(): Promise<RankFigures[]> {
-    return (await this.node?.ranks.call("figures", () => [])) ?? [];
+    return (await this.node?.workers.call("figures", () => [])) ?? [];
   }
 
   async close(): Promise<void> {
@@ -156,26 +153,26 @@ export class BuiltinEngine implements Engine {
 
   private async prepareSwitch(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
     await this.abortSwitch();
-    if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
+    if (isMemberOf(plan.from, this.options.self)) this.assertServes(plan.from);
     else await this.dropNode();
-    const term = { epoch: plan.to.epoch, round: 0 };
+    const term = { epoch: plan.to.epoch, attempt: 0 };
     try {
       const peers = await unlessAborted(this.connect(), signal);
-      const { model, maxStepTokens } = await peers.greet(term, participantsOf(plan), this.node?.model, signal);
-      if (includes(plan.from, this.options.self)) this.assertServes(plan.from);
-      const switchover = new Switchover(this.node ?? this.startNode(model, peers), plan, term);
+      const { model, maxStepTokens } = await peers.handshake(term, participantsOf(plan), this.node?.model, signal);
+      if (isMemberOf(plan.from, this.options.self)) this.assertServes(plan.from);
+      const switchover = new NodeSwitch(this.node ?? this.startNode(model, peers), plan, term);
       await switchover.prepare(maxStepTokens, signal);
-      this.switchover = switchover;
+      this.nodeSwitch = switchover;
     } catch (error) {
       await this.dropUnlessServing();
       throw error;
     }
   }
 
-  private async commitSwitch(signal: AbortSignal): Promise<SwitchFigures> {
-    const { switchover } = this;
+  private async commitSwitch(signal: AbortSignal): Promise<SwitchStats> {
+    const { nodeSwitch: switchover } = this;
     if (!switchover) throw new (this.node ? RolledBack : Error)("no switch is prepared");
-    this.switchover = undefined;
+    this.nodeSwitch = undefined;
     const cancels: Parameters<Engine["cancel"]>[] = [];
     this.cancels = cancels;
     try {
@@ -193,23 +190,23 @@ export class BuiltinEngine implements Engine {
   }
 
   private async abortSwitch(): Promise<void> {
-    const { switchover } = this;
+    const { nodeSwitch: switchover } = this;
     if (!switchover) return;
-    this.switchover = undefined;
+    this.nodeSwitch = undefined;
     await switchover.abort(new Error("it was told to abort"));
     await this.dropUnlessServing();
   }
 
-  private connect(): Promise<Peers> {
-    this.peers ??= Peers.open(this.options).catch((error: unknown) => {
+  private connect(): Promise<UnitPeers> {
+    this.peers ??= UnitPeers.open(this.options).catch((error: unknown) => {
       this.peers = undefined;
       throw error;
     });
     return this.peers;
   }
 
-  private startNode(model: Model, peers: Peers): Node {
-    const node = new Node(this.options, model, peers, this.timings, (error) => {
+  private startNode(model: ModelInfo, peers: UnitPeers): EngineNode {
+    const node = new EngineNode(this.options, model, peers, this.timings, (error) => {
       if (this.node !== node) return;
       const wasServing = node.serving && !this.loading;
       void this.dropNode(error);
@@ -236,7 +233,7 @@ export class BuiltinEngine implements Engine {
   private returnWhatCannotRun(): void {
     const limit = this.node?.scheduler.groups.length ? (this.node.serving?.maxSequenceTokens ?? 0) : 0;
     const isTooLong = (sequence: Sequence): boolean | undefined =>
-      tokenCount(sequence) >= limit ||
+      sequenceLength(sequence) >= limit ||
       this.node?.needsCp(sequence.prompt.length + outputNeeded(sequence, sequence.output.length));
     const ids = [...new Set(this.sequences.filter(isTooLong).map(({ id }) => id))];
     for (const id of ids) this.node?.scheduler.cancel(id);
@@ -254,7 +251,7 @@ export class BuiltinEngine implements Engine {
   private async dropNode(cause?: unknown): Promise<void> {
     this.stopping = Promise.all([this.stopping, this.node?.close(cause)]).then(() => {});
     this.node = undefined;
-    this.switchover = undefined;
+    this.nodeSwitch = undefined;
     await this.stopping;
   }
 }

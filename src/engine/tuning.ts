@@ -1,14 +1,13 @@
-import type { CheckpointTensor } from "../model/checkpoint.js";
-import type { ModelConfig } from "../model/config.js";
-import type { StepCut } from "../model/forward/block.js";
-import { kvShapeOf, storedWidth } from "../model/kv-shape.js";
-import type { Grid, Tuning } from "../parallel/layouts.js";
-import { type Block, gatheredChips, meshOf, type Slicing, slicingBytes } from "../planner/cost/slicing.js";
-import type { BuiltinSettings } from "../protocol/builtin-settings.js";
+import { bytesPerElement } from "../kernels/index.js";
+import { kvShapeOf, type ModelConfig, storedWidth } from "../model/config.js";
+import type { FfnStrategy } from "../model/layers/model-shard.js";
+import type { ParallelConfig, ParallelOptions } from "../model/layouts.js";
+import type { CheckpointTensor } from "../model/loader/checkpoint.js";
+import { type FfnBlockSize, gatheredChips, meshOf, type Slicing, slicingBytes } from "../planner/cost/slicing.js";
+import type { BuiltinSettings } from "../protocol/engine-settings.js";
 import { minBy, range, sumOf } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { bytesPerElement } from "../tensor/index.js";
-import { expertRoles, heldType, type Model } from "./model.js";
+import { expertRoles, heldType, type ModelInfo } from "./config.js";
 
 /** Costs are in bytes. An exchange between threads takes about 30 µs, in which memory moves about this many. */
 const exchangeBytes = 512 * 1024;
@@ -19,7 +18,7 @@ const typicalContextTokens = 2048;
 const leastOverlapRows = 32;
 
 /** What is settled at a load, from the settings where they pin it and otherwise by cost. */
-export function tuningOf(model: Model, devices: number, settings: BuiltinSettings): Tuning {
+export function tuningOf(model: ModelInfo, devices: number, settings: BuiltinSettings): ParallelOptions {
   const { feedForward, attention, weights, overlap, spareExperts } = settings;
   const { config } = model;
   const hiddenWays = chooseHiddenWays(config, devices, settings);
@@ -36,7 +35,10 @@ export function tuningOf(model: Model, devices: number, settings: BuiltinSetting
 }
 
 /** For steps of any number of tokens, how the feed-forward blocks run over the stored slices. */
-export function stepCutter({ config, tensors }: Model, grid: Grid): (tokens: number) => StepCut & { slicing: Slicing } {
+export function ffnStrategySelector(
+  { config, tensors }: ModelInfo,
+  grid: ParallelConfig,
+): (tokens: number) => FfnStrategy & { slicing: Slicing } {
   const { devices, hiddenWays = 1 } = grid;
   const stationary = hiddenWays > 1 ? "2d" : "1d";
   const pinned = grid.slicing === "1d" || grid.slicing === "2d" ? stationary : grid.slicing;
@@ -59,13 +61,16 @@ export function stepCutter({ config, tensors }: Model, grid: Grid): (tokens: num
 }
 
 /** A gated block sends three activations of its inner width where the paper's sends two. */
-function meanBlock({ hiddenSize, layers, denseWidth, moe }: ModelConfig, weightBytes: number): Omit<Block, "tokens"> {
+function meanBlock(
+  { hiddenSize, layers, denseWidth, moe }: ModelConfig,
+  weightBytes: number,
+): Omit<FfnBlockSize, "tokens"> {
   const sparse = moe ? moe.layers.length * (moe.expertsPerToken * moe.expertWidth + (moe.shared?.width ?? 0)) : 0;
   const width = (sparse + (layers - (moe?.layers.length ?? 0)) * denseWidth) / layers;
   return { hidden: hiddenSize, width: 1.5 * width, weightBytes, activationBytes: floatBytes };
 }
 
-function costOf(slicing: Slicing, devices: number, x: number, block: Block): number {
+function costOf(slicing: Slicing, devices: number, x: number, block: FfnBlockSize): number {
   const ways = gatheredChips(slicing, devices, x);
   // 2D adds the norm, the router and three of the inner width. Gathered weights are packed and unpacked.
   const exchanges = slicing === "2d" ? 7 : (ways > 1 ? 2 : 0) + (ways < devices ? 2 : 0);

@@ -1,28 +1,28 @@
 import { createServer } from "node:http";
 import type { RequestHandler } from "express";
 import type { Registry } from "prom-client";
-import type { TextModel } from "../model/text/text-model.js";
-import { withDeadline } from "../support/deadline.js";
-import { listen } from "../support/listen.js";
+import type { TextModel } from "../model/tokenizer/text-model.js";
+import { withDeadline } from "../support/async.js";
+import { listen } from "../support/http.js";
+import { createApp } from "./api-server.js";
+import type { ApiKeys } from "./auth.js";
 import type { GatewayContext } from "./context.js";
-import { Control } from "./control/control.js";
-import { Dispatcher } from "./dispatch/dispatcher.js";
-import type { Keys } from "./http/access.js";
-import { createApp } from "./http/app.js";
-import { Exchanges } from "./http/exchanges.js";
+import { InputProcessor } from "./input-processor.js";
 import { Journal } from "./journal/journal.js";
 import { type RedisAccess, RedisStore } from "./journal/redis-store.js";
 import { GatewayMetrics } from "./metrics.js";
-import { BodyReader } from "./reading/body-reader.js";
+import { RequestManager } from "./request-manager.js";
+import { RequestRouter } from "./router/router.js";
+import { ServiceControl } from "./service-control.js";
 
 /** Longer than load balancers keep an idle connection, so that it is never closed under their next request. */
 const keepAliveMs = 120_000;
-const lastWordsMs = 2000;
+const flushTimeoutMs = 2000;
 
 export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
   model: TextModel;
   host: string;
-  keys: Keys;
+  keys: ApiKeys;
   redis?: RedisAccess;
   /** The routes of the live view, given the guard of its data. */
   view?: (guard: RequestHandler) => RequestHandler;
@@ -43,16 +43,16 @@ export async function startGateway(options: GatewayOptions): Promise<Gateway> {
   const store = redis && new RedisStore(redis, config.service, log);
   await store?.connecting();
   const journal = new Journal(context, store);
-  const dispatcher = new Dispatcher(context);
+  const dispatcher = new RequestRouter(context);
   const model: TextModel = {
     ...stored,
     get contextLength(): number {
       return dispatcher.engineContextLength ?? config.contextLength ?? stored.contextLength;
     },
   };
-  const reader = new BodyReader(context, model);
-  const exchanges = new Exchanges(context, model, dispatcher, journal);
-  const control = new Control(context, dispatcher, (ids) => exchanges.abort(ids));
+  const reader = new InputProcessor(context, model);
+  const exchanges = new RequestManager(context, model, dispatcher, journal);
+  const control = new ServiceControl(context, dispatcher, (ids) => exchanges.abort(ids));
 
   // A gateway stays ready when its units fail or sleep: it holds requests, where an unready one would refuse them.
   const unreadiness = (): string | undefined => {
@@ -70,7 +70,7 @@ export async function startGateway(options: GatewayOptions): Promise<Gateway> {
     dispatcher.close();
     // What has not reached the clients or NATS by then is made good by their retries and by the lease's expiry.
     const sent = [new Promise((resolve) => server.close(resolve)), bus.flush()];
-    await withDeadline(Promise.all(sent), lastWordsMs, "the last messages").catch(() => undefined);
+    await withDeadline(Promise.all(sent), flushTimeoutMs, "the last messages").catch(() => undefined);
     server.closeAllConnections();
   };
   try {

@@ -1,17 +1,20 @@
 import { once } from "node:events";
 import { collectDefaultMetrics } from "prom-client";
-import { connectBus } from "../bus/bus.js";
-import { confineModelToClaim } from "../model/confine.js";
-import { loadTextModel } from "../model/text/text-model.js";
-import { type Environment, readConfig, readListenHost, readNatsAccess, variables } from "../protocol/environment.js";
-import { gatewayConfigSchema, gatewayVariables, readKeys } from "../protocol/gateway-config.js";
-import { systemClock } from "../support/clock.js";
+import { z } from "zod";
+import { connectBus } from "../distributed/bus/bus.js";
+import { confineModelToClaim, readModelJson } from "../model/loader/folder.js";
+import { loadTextModel } from "../model/tokenizer/text-model.js";
+import type { Bus } from "../protocol/bus.js";
+import { type Environment, envVars, readConfig, readListenHost, readNatsAccess } from "../protocol/environment.js";
+import { type GatewayConfig, gatewayConfigSchema, gatewayEnvVars, readKeys } from "../protocol/gateway-config.js";
+import { modelReportIntervalMs } from "../protocol/reports.js";
+import { Subjects } from "../protocol/subjects.js";
+import { type Clock, every, systemClock } from "../support/clock.js";
 import { createLogger } from "../support/log.js";
-import { shutdownSignal } from "../support/shutdown.js";
-import { Recorder } from "../view/recorder.js";
-import { viewRoutes } from "../view/routes.js";
-import { announceModel } from "./announce-model.js";
+import { shutdownSignal } from "../support/process.js";
 import { startGateway } from "./gateway.js";
+import { ViewRecorder } from "./view/recorder.js";
+import { viewRoutes } from "./view/routes.js";
 
 /** Serves until the process is told to stop, then drains. */
 export async function runGatewayPod(environment: Environment): Promise<void> {
@@ -19,16 +22,16 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   const config = readConfig(environment, gatewayConfigSchema);
   const log = createLogger("gateway", { service: config.service.name });
   const keys = {
-    api: readKeys(environment, gatewayVariables.apiKeys),
-    control: readKeys(environment, gatewayVariables.controlKeys),
+    api: readKeys(environment, gatewayEnvVars.apiKeys),
+    control: readKeys(environment, gatewayEnvVars.controlKeys),
   };
-  const redisUrl = environment[variables.redisUrl];
-  const redis = redisUrl ? { url: redisUrl, ca: environment[variables.redisCa] } : undefined;
+  const redisUrl = environment[envVars.redisUrl];
+  const redis = redisUrl ? { url: redisUrl, ca: environment[envVars.redisCa] } : undefined;
   const host = readListenHost(environment);
   await confineModelToClaim(config);
   const model = await loadTextModel(config.modelPath, config.contextLength);
   const bus = await connectBus(readNatsAccess(environment), { name: "gateway", log });
-  const recorder = new Recorder(config, bus, systemClock);
+  const recorder = new ViewRecorder(config, bus, systemClock);
   try {
     const gateway = await startGateway({
       config,
@@ -52,4 +55,16 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
     recorder.close();
     await bus.close();
   }
+}
+
+/** Shows the model's config.json to the operator, which cannot mount its volume. Returns a function that stops it. */
+export async function announceModel(
+  { modelPath, service }: GatewayConfig,
+  bus: Bus,
+  clock: Clock,
+): Promise<() => void> {
+  const report = { startedAtMs: clock.now(), config: await readModelJson(modelPath, "config.json", z.unknown()) };
+  const announce = (): void => bus.publish(new Subjects(service).modelReports, report);
+  announce();
+  return every(clock, modelReportIntervalMs, announce);
 }

@@ -1,7 +1,7 @@
 import { type Clock, sleep } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
-import { type ApiClient, hasStatus, pathOf } from "./api-client.js";
+import { hasStatus, type RestClient, resourcePath } from "./rest-client.js";
 
 interface Lease {
   metadata: { name: string; resourceVersion?: string };
@@ -14,7 +14,7 @@ interface Lease {
   };
 }
 
-export interface ElectionOptions {
+export interface LeaderElectorOptions {
   namespace: string;
   name: string;
   /** Unique to this process: a restarted pod must not take its predecessor's term for its own. */
@@ -33,7 +33,7 @@ const microTime = (ms: number): string => new Date(ms).toISOString().replace("Z"
  * One leader at a time, by a Lease. A rival measures the lease's age on its own clock, from when it last saw the
  * lease change, so the machines' clocks need not agree. A leader that cannot renew stops after two thirds of it.
  */
-export class LeaderElection {
+export class LeaderElector {
   private seen?: { version?: string; atMs: number };
   private renewedAtMs = Number.NEGATIVE_INFINITY;
   private readonly path: string;
@@ -41,10 +41,10 @@ export class LeaderElection {
   private readonly termMs: number;
 
   constructor(
-    private readonly api: Pick<ApiClient, "find" | "create" | "replace">,
-    private readonly options: ElectionOptions,
+    private readonly api: Pick<RestClient, "find" | "create" | "replace">,
+    private readonly options: LeaderElectorOptions,
   ) {
-    this.path = pathOf(leases, options.namespace, options.name);
+    this.path = resourcePath(leases, options.namespace, options.name);
     this.retryMs = (options.leaseSeconds * 1000) / 8;
     this.termMs = (options.leaseSeconds * 1000 * 2) / 3;
   }
@@ -94,7 +94,7 @@ export class LeaderElection {
       if (lease && this.isTaken(lease)) return "taken";
       const spec = this.claim(lease?.spec);
       if (lease) await this.api.replace(this.path, { ...lease, spec }, signal);
-      else await this.api.create(pathOf(leases, namespace), { metadata: { name }, spec }, signal);
+      else await this.api.create(resourcePath(leases, namespace), { metadata: { name }, spec }, signal);
       this.renewedAtMs = startMs;
       return "held";
     } catch (error) {

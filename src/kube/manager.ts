@@ -1,21 +1,21 @@
 import type { Clock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
-import { type Kind, keyText, type ObjectKey } from "./objects.js";
-import { type Cluster, Conflict } from "./port.js";
+import { ConflictError, type KubeClient } from "./client.js";
+import { type Kind, keyString, type ObjectKey } from "./objects.js";
 import { WorkQueue } from "./work-queue.js";
 
-export interface Controller {
+export interface Reconciler {
   /** Every object of this kind is reconciled at the start, and whenever it changes or goes. */
   kind: Kind;
   /** Sets up what else calls for a reconcile. Returns the functions that undo it. */
-  triggers(wake: (key: ObjectKey) => void): (() => void)[];
+  watches(wake: (key: ObjectKey) => void): (() => void)[];
   /** Answers with the milliseconds until it wants to look again, if it does. If it throws, it is retried. */
   reconcile(key: ObjectKey): Promise<number | undefined>;
 }
 
 export interface ManagerOptions {
-  cluster: Cluster;
+  cluster: KubeClient;
   clock: Clock;
   log: Logger;
   onReconcile?(outcome: { controller: string; seconds: number; failed: boolean }): void;
@@ -27,17 +27,17 @@ export interface Manager {
   stop(): Promise<void>;
 }
 
-export function startManager(controllers: Controller[], options: ManagerOptions): Manager {
+export function startManager(controllers: Reconciler[], options: ManagerOptions): Manager {
   const { cluster, clock } = options;
   const running = controllers.map((controller) => {
     const queue = new WorkQueue((key) => reconcile(controller, key, options), clock);
-    const wake = (key: ObjectKey): void => queue.add(keyText(key));
+    const wake = (key: ObjectKey): void => queue.add(keyString(key));
     const unwatch = cluster.watch(controller.kind, (current, previous) => {
       const object = current ?? previous;
       if (object) wake(object.metadata);
     });
     for (const { metadata } of cluster.list(controller.kind)) wake(metadata);
-    return { kind: controller.kind, queue, cleanups: [unwatch, ...controller.triggers(wake)] };
+    return { kind: controller.kind, queue, cleanups: [unwatch, ...controller.watches(wake)] };
   });
   return {
     depth: () => Object.fromEntries(running.map(({ kind, queue }) => [kind, queue.depth])),
@@ -48,7 +48,7 @@ export function startManager(controllers: Controller[], options: ManagerOptions)
   };
 }
 
-async function reconcile(controller: Controller, key: string, options: ManagerOptions): Promise<number | undefined> {
+async function reconcile(controller: Reconciler, key: string, options: ManagerOptions): Promise<number | undefined> {
   const { clock, log, onReconcile } = options;
   const slash = key.indexOf("/");
   const startedMs = clock.now();
@@ -59,7 +59,7 @@ async function reconcile(controller: Controller, key: string, options: ManagerOp
       name: key.slice(slash + 1),
     });
   } catch (error) {
-    failed = !(error instanceof Conflict);
+    failed = !(error instanceof ConflictError);
     log[failed ? "warn" : "debug"]({ controller: controller.kind, key }, messageOf(error));
     throw error;
   } finally {

@@ -1,12 +1,12 @@
 import type { V1DeploymentStrategy, V1PodSpec, V1ServiceSpec, V1Taint } from "@kubernetes/client-node";
 import type { Resources } from "../api/kinds.js";
-import type { DraftMeta, ObjectMeta, OwnerReference, Resource } from "../api/meta.js";
+import type { DesiredMeta, ObjectMeta, OwnerReference, Resource } from "../api/meta.js";
 
 /** Every Pod, Deployment, Service, Secret and PodDisruptionBudget of ours has this label, and no others are cached. */
 export const managedBy = { "app.kubernetes.io/managed-by": "moeshift" } as const;
 
 export interface PodTemplate {
-  metadata: Pick<DraftMeta, "labels" | "annotations">;
+  metadata: Pick<DesiredMeta, "labels" | "annotations">;
   spec: V1PodSpec;
 }
 
@@ -73,7 +73,7 @@ export interface Secret {
 }
 
 /** The kinds that controllers see, with just the fields that they use. */
-export interface Objects extends Resources {
+export interface ObjectsByKind extends Resources {
   Node: Node;
   Pod: Pod;
   Deployment: Deployment;
@@ -82,12 +82,12 @@ export interface Objects extends Resources {
   PodDisruptionBudget: PodDisruptionBudget;
 }
 
-export type Kind = keyof Objects;
-export type AnyObject = Objects[Kind];
+export type Kind = keyof ObjectsByKind;
+export type KubeObject = ObjectsByKind[Kind];
 
 /** An object as its author writes it. */
-export type Draft<K extends Kind = Kind> = {
-  [Each in K]: Omit<Objects[Each], "kind" | "metadata" | "status"> & { kind: Each; metadata: DraftMeta };
+export type Desired<K extends Kind = Kind> = {
+  [Each in K]: Omit<ObjectsByKind[Each], "kind" | "metadata" | "status"> & { kind: Each; metadata: DesiredMeta };
 }[K];
 
 export interface ObjectKey {
@@ -96,19 +96,19 @@ export interface ObjectKey {
   name: string;
 }
 
-export function keyText({ namespace, name }: ObjectKey): string {
+export function keyString({ namespace, name }: ObjectKey): string {
   return namespace ? `${namespace}/${name}` : name;
 }
 
-export function ownedBy({ apiVersion, kind, metadata }: AnyObject): OwnerReference[] {
+export function ownerReferencesTo({ apiVersion, kind, metadata }: KubeObject): OwnerReference[] {
   return [{ apiVersion, kind, name: metadata.name, uid: metadata.uid, controller: true }];
 }
 
-export function isOwnedBy(object: AnyObject, owner: AnyObject): boolean {
+export function isOwnedBy(object: KubeObject, owner: KubeObject): boolean {
   return object.metadata.ownerReferences?.some(({ uid }) => uid === owner.metadata.uid) ?? false;
 }
 
-export function hasLabels({ metadata }: AnyObject, labels: Record<string, string> = {}): boolean {
+export function hasLabels({ metadata }: KubeObject, labels: Record<string, string> = {}): boolean {
   return Object.entries(labels).every(([name, value]) => metadata.labels?.[name] === value);
 }
 

@@ -1,7 +1,7 @@
 import type { Clock } from "../support/clock.js";
 
 /** Does the work of one key, and answers with the milliseconds until it wants another turn, if it does. */
-export type Work = (key: string) => Promise<number | undefined>;
+export type ProcessKey = (key: string) => Promise<number | undefined>;
 
 const firstRetryMs = 20;
 const longestRetryMs = 60_000;
@@ -15,7 +15,7 @@ export class WorkQueue {
   private stopped = false;
 
   constructor(
-    private readonly work: Work,
+    private readonly work: ProcessKey,
     private readonly clock: Clock,
     private readonly concurrency = 8,
   ) {}

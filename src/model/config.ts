@@ -2,11 +2,10 @@ import { join } from "node:path";
 import { z } from "zod";
 import { range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { type Family, type FamilyName, families, isFamilyName } from "./families.js";
-import { conform, readModelJson } from "./folder.js";
-import { type RopeScaling, ropeScalingOf, stretchedContext } from "./rope.js";
-import { ropeOf, type Settings, settingsSchema, unsupportedSettings } from "./settings.js";
-import { withTraits } from "./traits.js";
+import { type Family, type FamilyName, families, isFamilyName, withTraits } from "./families.js";
+import { type HfConfig, hfConfigSchema, ropeOf, unsupportedSettings } from "./hf-config.js";
+import { type RopeScaling, ropeScalingOf, stretchedContext } from "./layers/rotary-embedding.js";
+import { parseWithSchema, readModelJson } from "./loader/folder.js";
 import { type SlidingWindow, windowOf } from "./window.js";
 
 /** Scores are sigmoids. A bias steers the choice of experts, and only the best groups of them take part. */
@@ -33,7 +32,7 @@ export interface MoeConfig {
 }
 
 /** A head's key is [plain, rotary]. The plain part and the value expand from a latent; all heads share the rest. */
-export interface LatentConfig {
+export interface MlaConfig {
   /** Queries pass through a bottleneck of this width, if there is one. */
   queryRank?: number;
   rank: number;
@@ -70,7 +69,7 @@ export interface ModelConfig {
   outputBias?: true;
   ropeScaling?: RopeScaling;
   window?: SlidingWindow;
-  latent?: LatentConfig;
+  latent?: MlaConfig;
   /** The embedding is also the output head. */
   tiedEmbeddings: boolean;
   /** The inner width of a dense feed-forward block. */
@@ -84,10 +83,10 @@ export async function loadModelConfig(folder: string): Promise<ModelConfig> {
 
 /** Normalises the content of a config.json, or refuses it. `source` names it in errors. */
 export function parseModelConfig(json: unknown, source = "config.json"): ModelConfig {
-  const given = conform(json, z.looseObject({}), source);
+  const given = parseWithSchema(json, z.looseObject({}), source);
   const family = familyOf(given.model_type, source);
   const { architecture, defaults, fixed, qkNorm, windowed }: Family = families[family];
-  const settings = conform({ ...defaults, ...given, ...fixed }, settingsSchema, source);
+  const settings = parseWithSchema({ ...defaults, ...given, ...fixed }, hfConfigSchema, source);
   const refused = [
     ...(settings.architectures ?? []).filter((name) => name !== architecture).map((name) => `architecture ${name}`),
     ...unsupportedSettings(settings),
@@ -134,7 +133,7 @@ function familyOf(modelType: unknown, source: string): FamilyName {
   throw new InputError(`${source}: ${problem}; the built-in engine runs ${Object.keys(families).join(", ")}`);
 }
 
-function moeOf(settings: Settings): MoeConfig | undefined {
+function moeOf(settings: HfConfig): MoeConfig | undefined {
   const experts = settings.num_local_experts ?? settings.num_experts;
   const layers = range(settings.num_hidden_layers).filter(
     (layer) => (layer + 1) % settings.decoder_sparse_step === 0 && !settings.mlp_only_layers?.includes(layer),
@@ -170,4 +169,24 @@ function groupingFault({ experts, expertsPerToken }: MoeConfig, grouped: Grouped
   if (groupsPerToken > groups) return `topk_group (${groupsPerToken}) is more than n_group (${groups})`;
   if (expertsPerToken <= groupsPerToken * size) return undefined;
   return `num_experts_per_tok (${expertsPerToken}) is more than the ${groupsPerToken * size} experts in topk_group groups`;
+}
+
+/** What a layer keeps for each token and KV head, and how far back its queries look. */
+export interface KvShape {
+  keyWidth: number;
+  valueWidth: number;
+  /** A value is the first `valueWidth` elements of its key, as in latent attention, and is not stored again. */
+  valuesInKeys: boolean;
+  /** A query sees this many positions, its own included. */
+  window?: number;
+}
+
+export function kvShapeOf({ headDim, latent, window }: ModelConfig, layer: number): KvShape {
+  const shape = { keyWidth: headDim, valueWidth: latent?.rank ?? headDim, valuesInKeys: latent !== undefined };
+  return window?.layers.includes(layer) ? { ...shape, window: window.tokens } : shape;
+}
+
+/** Elements stored for each token and KV head. */
+export function storedWidth({ keyWidth, valueWidth, valuesInKeys }: KvShape): number {
+  return valuesInKeys ? keyWidth : keyWidth + valueWidth;
 }

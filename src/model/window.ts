@@ -1,7 +1,7 @@
 import { range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import type { Family } from "./families.js";
-import type { Settings } from "./settings.js";
+import type { HfConfig } from "./hf-config.js";
 
 export interface SlidingWindow {
   /** A query sees this many keys, its own included. */
@@ -12,7 +12,7 @@ export interface SlidingWindow {
 
 /** Undefined when no layer has a window, or when it spans the whole context and so hides nothing. */
 export function windowOf(
-  settings: Settings,
+  settings: HfConfig,
   windowed: Family["windowed"],
   contextLength: number,
   source: string,

@@ -1,4 +1,10 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import { serviceTiers } from "../../controllers/pods/gateway.js";
+import type { LayoutSwitch, LayoutSwitchStatus } from "../api/layout-switch.js";
+import { conditionOf, isFinished } from "../api/meta.js";
+import type { KubeClient } from "../kube/client.js";
+import type { ObjectKey, ObjectsByKind } from "../kube/objects.js";
+import { layouts, strategies } from "../protocol/unit.js";
 
 /** What the gauges read at each scrape. */
 export interface OperatorState {
@@ -68,4 +74,127 @@ export class OperatorMetrics {
       },
     });
   }
+}
+
+type Labels = Record<string, string>;
+type Reading = [labels: Labels, value: number | undefined];
+
+/** Prometheus gives `service` and `job` meanings of its own, so labels take the names of the kinds. */
+const serviceLabels = ["namespace", "moeservice"];
+
+function labelsOf({ namespace = "default" }: ObjectKey, moeservice: string): Labels {
+  return { namespace, moeservice };
+}
+
+/** The resources as metrics. Only the leader has them in its caches, so each series comes from one replica. */
+export function registerResourceMetrics(registry: Registry, cluster: KubeClient): void {
+  const gauge = <K extends "MoEService" | "RolloutJob" | "TrainingJob">(
+    kind: K,
+    [name, help, ...labelNames]: [string, string, ...string[]],
+    read: (object: ObjectsByKind[K]) => Reading[],
+  ): void =>
+    void new Gauge({
+      ...{ name, help, labelNames: [...serviceLabels, ...labelNames], registers: [registry] },
+      collect(): void {
+        this.reset();
+        for (const object of cluster.list(kind)) {
+          const { metadata, spec } = object;
+          const own = labelsOf(metadata, "service" in spec ? spec.service : metadata.name);
+          for (const [labels, value] of read(object)) if (value !== undefined) this.set({ ...own, ...labels }, value);
+        }
+      },
+    });
+
+  gauge("MoEService", ["moeshift_service_ready", "1 while all of the present spec serves."], (service) => [
+    [{}, Number(conditionOf(service, "Ready")?.status === "True")],
+  ]);
+  gauge("MoEService", ["moeshift_service_units", "Units that should exist, and that serve.", "state"], ({ status }) => [
+    [{ state: "desired" }, status?.desiredReplicas],
+    [{ state: "ready" }, status?.readyReplicas],
+  ]);
+  gauge("MoEService", ["moeshift_service_goal_seconds", "A tier's latency goals.", "tier", "goal"], ({ spec }) =>
+    serviceTiers(spec).flatMap(({ name: tier, timeToFirstTokenMs, timePerTokenMs }): Reading[] => [
+      [{ tier, goal: "time_to_first_token" }, timeToFirstTokenMs && timeToFirstTokenMs / 1000],
+      [{ tier, goal: "time_per_token" }, timePerTokenMs && timePerTokenMs / 1000],
+    ]),
+  );
+  // A loop may leave thousands of finished RolloutJobs behind.
+  gauge("RolloutJob", ["moeshift_rollout_done_ratio", "Of an unfinished job's samples.", "rolloutjob"], (job) => {
+    const { samplesDone = 0, samplesTotal } = job.status ?? {};
+    return samplesTotal && !isFinished(job) ? [[{ rolloutjob: job.metadata.name }, samplesDone / samplesTotal]] : [];
+  });
+  gauge("TrainingJob", ["moeshift_training_reward", "The latest step's mean reward.", "trainingjob"], (job) => [
+    [{ trainingjob: job.metadata.name }, job.status?.reward],
+  ]);
+  countSwitches(registry, cluster);
+  countSwitchCosts(registry, cluster);
+}
+
+function countSwitches(registry: Registry, cluster: KubeClient): void {
+  const switches = new Counter({
+    name: "moeshift_service_switches_total",
+    help: "LayoutSwitches that have finished.",
+    labelNames: [...serviceLabels, "to", "result"],
+    registers: [registry],
+  });
+  const pauses = new Histogram({
+    name: "moeshift_service_switch_pause_seconds",
+    help: "How long switches stopped the tokens.",
+    labelNames: serviceLabels,
+    buckets: [0.01, 0.1, 1, 10, 100, 1000],
+    registers: [registry],
+  });
+  const outcomes = layouts.flatMap((to) => ["succeeded", "failed"].map((result) => ({ to, result })));
+  onServiceAddedOrRemoved(cluster, (labels, exists) => {
+    for (const outcome of outcomes) {
+      if (exists) switches.inc({ ...labels, ...outcome }, 0);
+      else switches.remove({ ...labels, ...outcome });
+    }
+    if (exists) pauses.zero(labels);
+    else pauses.remove(labels);
+  });
+  onFinishedSwitch(cluster, ({ spec, status }, labels) => {
+    switches.inc({ ...labels, to: spec.to, result: status?.phase === "Succeeded" ? "succeeded" : "failed" });
+    if (status?.plan && status.pauseMs !== undefined) pauses.observe(labels, status.pauseMs / 1000);
+  });
+}
+
+function countSwitchCosts(registry: Registry, cluster: KubeClient): void {
+  const counter = (name: string, help: string, amountOf: (status: LayoutSwitchStatus) => number | undefined): void => {
+    const total = new Counter({ name, help, labelNames: [...serviceLabels, "strategy"], registers: [registry] });
+    onServiceAddedOrRemoved(cluster, (labels, exists) => {
+      for (const strategy of strategies) {
+        if (exists) total.inc({ ...labels, strategy }, 0);
+        else total.remove({ ...labels, strategy });
+      }
+    });
+    onFinishedSwitch(cluster, ({ status }, labels) => {
+      if (status?.phase !== "Succeeded" || !status.plan) return;
+      total.inc({ ...labels, strategy: status.plan.strategy }, amountOf(status) ?? 0);
+    });
+  };
+  counter("moeshift_service_strategy_switches_total", "Switches that succeeded, by strategy.", () => 1);
+  counter("moeshift_service_switch_moved_bytes_total", "Weights and KV that they moved.", (one) => one.bytesMoved);
+  counter(
+    "moeshift_service_switch_recomputed_tokens_total",
+    "Tokens that were prefilled again because of them.",
+    (one) => one.tokensRecomputed,
+  );
+}
+
+/** Series start at zero with their service, or `increase` would miss each one's first switch. */
+function onServiceAddedOrRemoved(cluster: KubeClient, listener: (labels: Labels, exists: boolean) => void): void {
+  cluster.watch("MoEService", (current, previous) => {
+    const { metadata } = current ?? previous ?? {};
+    if (metadata && !(current && previous)) listener(labelsOf(metadata, metadata.name), current !== undefined);
+  });
+}
+
+function onFinishedSwitch(cluster: KubeClient, listener: (request: LayoutSwitch, labels: Labels) => void): void {
+  cluster.watch("LayoutSwitch", (current, previous) => {
+    if (!current || !previous || !isFinished(current) || isFinished(previous)) return;
+    const { metadata, spec } = current;
+    if (cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service }))
+      listener(current, labelsOf(metadata, spec.service));
+  });
 }

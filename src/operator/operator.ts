@@ -4,45 +4,45 @@ import { createServer } from "node:http";
 import { hostname } from "node:os";
 import express from "express";
 import { startControllers } from "../../controllers/index.js";
-import { connectBus } from "../bus/bus.js";
-import { type ApiClient, pathOf } from "../kube/api-client.js";
-import { KubernetesCluster } from "../kube/kubernetes-cluster.js";
-import { LeaderElection } from "../kube/leader-election.js";
+import { type Crd, crdOf, digestAnnotation } from "../api/crdgen/crd.js";
+import { resourceDefinitions } from "../api/kinds.js";
+import { connectBus } from "../distributed/bus/bus.js";
+import { CachedClient } from "../kube/cached-client.js";
+import { LeaderElector } from "../kube/leader-election.js";
 import type { Manager } from "../kube/manager.js";
+import { type RestClient, resourcePath } from "../kube/rest-client.js";
 import type { Bus } from "../protocol/bus.js";
+import { withDeadline } from "../support/async.js";
 import { systemClock as clock, every } from "../support/clock.js";
-import { withDeadline } from "../support/deadline.js";
 import { messageOf } from "../support/errors.js";
-import { listen } from "../support/listen.js";
+import { listen } from "../support/http.js";
 import type { Logger } from "../support/log.js";
-import { LateBus } from "./late-bus.js";
-import { OperatorMetrics } from "./metrics.js";
+import { LazyBus } from "./lazy-bus.js";
+import { OperatorMetrics, registerResourceMetrics } from "./metrics.js";
 import { KubernetesPlatform } from "./platform.js";
-import { registerResourceMetrics } from "./resource-metrics.js";
 import type { OperatorSettings } from "./settings.js";
-import { staleCrds } from "./stale-crds.js";
 
 const upkeepMs = 30_000;
 const stopTimeoutMs = 20_000;
 
 /** One replica. The one that holds the Lease runs the controllers. */
 export class Operator {
-  private readonly cluster: KubernetesCluster;
-  private readonly election: LeaderElection;
+  private readonly cluster: CachedClient;
+  private readonly election: LeaderElector;
   private readonly platform: KubernetesPlatform;
   private readonly metrics: OperatorMetrics;
   private reachedApi = false;
   private term?: { bus: Bus; manager: Manager };
 
   constructor(
-    private readonly api: ApiClient,
+    private readonly api: RestClient,
     private readonly settings: OperatorSettings,
     private readonly log: Logger,
   ) {
     const { namespace, watchNamespace, lease } = settings;
     const identity = `${hostname()}_${randomUUID()}`;
     this.platform = new KubernetesPlatform(settings, log);
-    this.election = new LeaderElection(api, {
+    this.election = new LeaderElector(api, {
       namespace,
       name: lease.name,
       leaseSeconds: lease.seconds,
@@ -59,7 +59,7 @@ export class Operator {
       }),
     });
     const onWatchFailure = (kind: string): void => this.metrics.watchFailures.inc({ kind });
-    this.cluster = new KubernetesCluster(api, { namespace: watchNamespace, onWatchFailure, clock, log });
+    this.cluster = new CachedClient(api, { namespace: watchNamespace, onWatchFailure, clock, log });
     registerResourceMetrics(this.metrics.registry, this.cluster);
   }
 
@@ -87,7 +87,7 @@ export class Operator {
     // Caches are filled only now. What cut off the last leader may have left a standby's watches behind as well.
     await cluster.start(signal);
     if (signal.aborted) return;
-    const bus = new LateBus(() => connectBus(platform.natsAccess(), { name: "operator", log }), log);
+    const bus = new LazyBus(() => connectBus(platform.natsAccess(), { name: "operator", log }), log);
     const manager = startControllers({
       cluster,
       bus,
@@ -134,9 +134,22 @@ export class Operator {
   private async publishNatsAccounts(): Promise<void> {
     const { namespace, natsConfigMap: name } = this.settings;
     if (!name) return;
-    const path = pathOf({ apiVersion: "v1", plural: "configmaps" }, namespace, name);
+    const path = resourcePath({ apiVersion: "v1", plural: "configmaps" }, namespace, name);
     const accounts = this.platform.account?.serverConfig();
     const { data } = await this.api.get<{ data?: Record<string, string> }>(path);
     if (data?.["accounts.conf"] !== accounts) await this.api.merge(path, { data: { "accounts.conf": accounts } });
   }
+}
+
+const crds = { apiVersion: "apiextensions.k8s.io/v1", plural: "customresourcedefinitions" };
+
+/** The CRDs that are missing or from another release. The API server drops the fields that an old one lacks. */
+export async function staleCrds(api: Pick<RestClient, "find">): Promise<string[]> {
+  const stale: string[] = [];
+  for (const { metadata } of Object.values(resourceDefinitions).map(crdOf)) {
+    const installed = await api.find<Crd>(resourcePath(crds, undefined, metadata.name));
+    const digest = installed?.metadata.annotations?.[digestAnnotation];
+    if (digest !== metadata.annotations?.[digestAnnotation]) stale.push(metadata.name);
+  }
+  return stale;
 }

@@ -1,7 +1,7 @@
 import type { GatewayAddress, Platform } from "../../controllers/platform.js";
 import type { MoEService } from "../api/moe-service.js";
 import type { NatsAccess } from "../protocol/bus.js";
-import { variables } from "../protocol/environment.js";
+import { envVars } from "../protocol/environment.js";
 import { type ServiceRef, servicePrefix } from "../protocol/subjects.js";
 import type { Logger } from "../support/log.js";
 import { NatsAccount } from "./nats-accounts.js";
@@ -56,12 +56,12 @@ export class KubernetesPlatform implements Platform {
     const prefix = servicePrefix(refOf(service));
     if (!this.issued.has(prefix)) this.issued.set(prefix, this.account?.credentials(prefix, `${prefix}.>`));
     const values = {
-      [variables.natsUrl]: nats.url,
-      [variables.natsCa]: nats.ca,
-      [variables.natsCredentials]: this.issued.get(prefix) ?? nats.credentials,
-      [variables.natsToken]: this.account ? undefined : nats.token,
-      [variables.redisUrl]: this.redisUsers?.grant(refOf(service)) ?? redis?.url,
-      [variables.redisCa]: redis?.ca,
+      [envVars.natsUrl]: nats.url,
+      [envVars.natsCa]: nats.ca,
+      [envVars.natsCredentials]: this.issued.get(prefix) ?? nats.credentials,
+      [envVars.natsToken]: this.account ? undefined : nats.token,
+      [envVars.redisUrl]: this.redisUsers?.grant(refOf(service)) ?? redis?.url,
+      [envVars.redisCa]: redis?.ca,
     };
     return Object.fromEntries(Object.entries(values).flatMap(([name, value]) => (value ? [[name, value]] : [])));
   }

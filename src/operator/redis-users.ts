@@ -3,7 +3,7 @@ import { Redis } from "ioredis";
 import { type ServiceRef, servicePrefix } from "../protocol/subjects.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
-import { derive } from "./nats-accounts.js";
+import { deriveSecret } from "./nats-accounts.js";
 
 /** No command that lists keys is here: Redis checks a key pattern only against keys that a command names. */
 const commands = `+@hash +@string +@list +@set +@sortedset +@stream +@transaction -@dangerous
@@ -64,7 +64,7 @@ export class RedisUsers {
   }
 
   private password(name: string): string {
-    return derive(this.seed, `redis user ${name}`).toString("hex");
+    return deriveSecret(this.seed, `redis user ${name}`).toString("hex");
   }
 
   private async create(name: string): Promise<void> {

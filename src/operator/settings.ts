@@ -1,6 +1,6 @@
 import { z } from "zod";
 import type { NatsAccess } from "../protocol/bus.js";
-import { type Environment, readConfig, readNatsAccess, variables } from "../protocol/environment.js";
+import { type Environment, envVars, readConfig, readNatsAccess } from "../protocol/environment.js";
 import { InputError } from "../support/errors.js";
 
 const operatorVariables = {
@@ -39,13 +39,13 @@ export interface OperatorSettings extends z.output<typeof configSchema> {
 /** The chart sets all of this. */
 export function readSettings(environment: Environment): OperatorSettings {
   const optional = (name: string): string | undefined => environment[name]?.trim() || undefined;
-  if (!optional(variables.config)) {
-    throw new InputError(`${variables.config} is not set; the operator is meant to be installed with its Helm chart`);
+  if (!optional(envVars.config)) {
+    throw new InputError(`${envVars.config} is not set; the operator is meant to be installed with its Helm chart`);
   }
   const config = readConfig(environment, configSchema);
   const seed = optional(operatorVariables.seed) ?? "";
   if (seed.length < 32) throw new InputError(`${operatorVariables.seed} must have at least 32 random characters`);
-  const redisUrl = optional(variables.redisUrl);
+  const redisUrl = optional(envVars.redisUrl);
   if (redisUrl && !(URL.canParse(redisUrl) && /^rediss?:\/\//.test(redisUrl))) {
     throw new InputError("the Redis URL must look like redis://USER:PASSWORD@HOST:PORT, or rediss:// for TLS");
   }
@@ -57,6 +57,6 @@ export function readSettings(environment: Environment): OperatorSettings {
       signingKey: optional(operatorVariables.natsSigningKey),
       account: optional(operatorVariables.natsAccount),
     },
-    redis: redisUrl ? { url: redisUrl, ca: optional(variables.redisCa) } : undefined,
+    redis: redisUrl ? { url: redisUrl, ca: optional(envVars.redisCa) } : undefined,
   };
 }

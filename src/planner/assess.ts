@@ -1,18 +1,17 @@
 import type { Layout } from "../protocol/unit.js";
 import { range } from "../support/collections.js";
-import { findAccelerator, typicalCpu } from "./catalogue.js";
-import { type Deployment, deploy, isDriven, type Platform } from "./cost/deployment.js";
+import { findAccelerator, typicalCpu } from "./accelerators.js";
+import { deploy, hasDriver, type ModelDeployment, type ServingPlatform } from "./cost/deployment.js";
+import { splitProblem } from "./cost/divisibility.js";
 import type { EngineName } from "./cost/efficiency.js";
 import { longestSequence } from "./cost/memory.js";
-import { serve } from "./cost/serving.js";
-import { splitProblem } from "./cost/splits.js";
+import { steadyStateLatency } from "./cost/serving.js";
 import { contextLengthIn, flagValue } from "./engine-args.js";
 import { memoryProblem } from "./estimate.js";
-import { predictorFor } from "./predictor.js";
+import { type Predictor, predictorFor, type TierGoal } from "./predictor.js";
 import type { ModelShape } from "./shape/shape.js";
-import type { Predictor, TierGoal } from "./types.js";
 
-export interface ServiceOutline extends Pick<Platform, "switchStrategy" | "engineArgs" | "layoutArgs"> {
+export interface ServiceOutline extends Pick<ServingPlatform, "switchStrategy" | "engineArgs" | "layoutArgs"> {
   shape: ModelShape;
   /** The pool's. */
   accelerator: string;
@@ -50,7 +49,7 @@ export function assessService(service: ServiceOutline): Assessment {
   const assessment = assessAsGiven(service);
   const { refusal } = assessment;
   const { engine, switchStrategy } = service;
-  if (!refusal || !isDriven(engine)) return assessment;
+  if (!refusal || !hasDriver(engine)) return assessment;
   // An agent that cannot reshard takes another strategy.
   if (switchStrategy === "reshard") {
     const other = assessService({ ...service, switchStrategy: undefined });
@@ -82,7 +81,15 @@ function assessAsGiven(service: ServiceOutline): Assessment {
     networkBytesPerSecond: service.networkBytesPerSecond ?? known.networkBytesPerSecond,
   };
   const { shape, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = service;
-  const platform: Platform = { shape, devicesPerNode, engine, accelerator, switchStrategy, engineArgs, layoutArgs };
+  const platform: ServingPlatform = {
+    shape,
+    devicesPerNode,
+    engine,
+    accelerator,
+    switchStrategy,
+    engineArgs,
+    layoutArgs,
+  };
   const problem = (layout: Layout, nodes: number): string | undefined => problemOf(deploy(platform, layout, nodes));
   const holds = (nodes: number): boolean => wanted.some((layout) => !problem(layout, nodes));
 
@@ -111,13 +118,13 @@ function assessAsGiven(service: ServiceOutline): Assessment {
 }
 
 /** The built-in engine judges for itself which splits it can make. */
-function problemOf(deployment: Deployment): string | undefined {
+function problemOf(deployment: ModelDeployment): string | undefined {
   const split = deployment.engine === "builtin" ? undefined : splitProblem(deployment);
   return split ?? memoryProblem(deployment, lightestLoad.inputTokens + lightestLoad.outputTokens);
 }
 
 /** vLLM does not start unless its KV cache holds one sequence of its full context length. */
-function contextWarnings(deployment: Deployment): string[] {
+function contextWarnings(deployment: ModelDeployment): string[] {
   const { engine, args, shape, layout } = deployment;
   const isGiven = flagValue(args, "max-model-len") !== undefined;
   const length = isGiven ? contextLengthIn(args, engine) : shape.maxContextTokens;
@@ -129,8 +136,8 @@ function contextWarnings(deployment: Deployment): string[] {
   ];
 }
 
-function missedGoals(tier: TierGoal, deployments: Deployment[]): string[] {
-  const latencies = deployments.map((deployment) => serve(deployment, lightestLoad));
+function missedGoals(tier: TierGoal, deployments: ModelDeployment[]): string[] {
+  const latencies = deployments.map((deployment) => steadyStateLatency(deployment, lightestLoad));
   const check = (field: string, goalMs: number | undefined, of: "ttftMs" | "tpotMs"): string[] => {
     const bestMs = Math.min(...latencies.map((latency) => latency[of]));
     if (goalMs === undefined || bestMs <= goalMs) return [];

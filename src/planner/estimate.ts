@@ -1,13 +1,13 @@
-import { type Deployment, deploy } from "./cost/deployment.js";
+import { deploy, type ModelDeployment } from "./cost/deployment.js";
+import { splitProblem } from "./cost/divisibility.js";
 import { gibibytes, holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
-import { type Latency, type Load, serve } from "./cost/serving.js";
-import { splitProblem } from "./cost/splits.js";
+import { type ClientLoad, type Latency, steadyStateLatency } from "./cost/serving.js";
 import { stepMs } from "./cost/step.js";
-import { prefilling } from "./cost/work.js";
+import { prefillWork } from "./cost/work.js";
 import { countParams } from "./shape/shape.js";
 
 /** One deployment under one load. */
-export interface Estimate extends Latency {
+export interface DeploymentEstimate extends Latency {
   totalParams: number;
   activeParams: number;
   /** Whether the weights and one request's KV cache fit, and the heads divide. `running` says how many requests do. */
@@ -26,11 +26,11 @@ export interface Estimate extends Latency {
   mfu: number;
 }
 
-export function estimate(deployment: Deployment, load: Load): Estimate {
+export function estimateDeployment(deployment: ModelDeployment, load: ClientLoad): DeploymentEstimate {
   const { shape, nodes, devicesPerNode, accelerator } = deployment;
   const { concurrency, inputTokens, outputTokens } = load;
   const { totalParams, activeParams, embeddingParams } = countParams(shape);
-  const latency = serve(deployment, load);
+  const latency = steadyStateLatency(deployment, load);
   const tokens = inputTokens + outputTokens;
   const problem = splitProblem(deployment) ?? memoryProblem(deployment, tokens);
   const devices = nodes * devicesPerNode;
@@ -43,7 +43,7 @@ export function estimate(deployment: Deployment, load: Load): Estimate {
     activeParams,
     fits: problem === undefined,
     problem,
-    prefillMs: stepMs(deployment, prefilling(1, inputTokens)),
+    prefillMs: stepMs(deployment, prefillWork(1, inputTokens)),
     weightBytesPerDevice: Math.round(weightBytes(deployment)),
     kvCapacityTokens: Math.floor(sequenceCapacity(deployment, tokens) * tokens),
     outputTokensPerSecond: requestsPerSecond * outputTokens,
@@ -53,7 +53,7 @@ export function estimate(deployment: Deployment, load: Load): Estimate {
 }
 
 /** Why the weights and one sequence of `tokens` do not fit, if they do not. */
-export function memoryProblem(deployment: Deployment, tokens: number): string | undefined {
+export function memoryProblem(deployment: ModelDeployment, tokens: number): string | undefined {
   if (holdsSequence(deployment, tokens)) {
     const needsTp = deployment.switchStrategy === "reshard" && deployment.layout === "ep";
     const ofTp = needsTp ? memoryProblem(deploy(deployment, "tp", deployment.nodes), tokens) : undefined;

@@ -1,14 +1,14 @@
 import { z } from "zod";
-import { check, describeProblem } from "../api/parse.js";
-import { durationMs, durationSchema, sizeSchema } from "../api/values.js";
-import { outsideStrategies } from "../protocol/outside-settings.js";
+import { durationMs, durationSchema, sizeSchema } from "../api/fields.js";
+import { checkSchema, describeFieldError } from "../api/validation.js";
+import { externalStrategies } from "../protocol/engine-settings.js";
 import { InputError } from "../support/errors.js";
 import { plannedLayouts } from "./cost/deployment.js";
 import { engines } from "./cost/efficiency.js";
 import { slicings } from "./cost/slicing.js";
-import type { Estimate as Figures } from "./estimate.js";
-import { type Plan as Ranking, plan as rank } from "./plan.js";
-import { estimateFor, planRequestFor } from "./questions.js";
+import type { DeploymentEstimate as Figures } from "./estimate.js";
+import { estimateFor, planRequestFor } from "./inputs.js";
+import { type LayoutRanking as Ranking, rankLayouts as rank } from "./plan.js";
 import { precisions } from "./shape/shape.js";
 
 const nodeCount = z.int().min(1).max(1024);
@@ -19,7 +19,7 @@ const sharedFields = {
   accelerator: z.string(),
   devicesPerNode: nodeCount.optional(),
   engine: z.enum(engines).optional(),
-  switchStrategy: z.enum(outsideStrategies).optional(),
+  switchStrategy: z.enum(externalStrategies).optional(),
   precision: z.enum(precisions).optional(),
   kvBytes: z.literal([1, 2, 4]).optional(),
   memoryPerDevice: sizeSchema.optional(),
@@ -78,7 +78,7 @@ export async function plan(options: PlanOptions): Promise<Plan> {
 }
 
 function parse<Options>(schema: z.ZodType<Options>, options: unknown): Options {
-  const checked = check(schema, options);
+  const checked = checkSchema(schema, options);
   if ("value" in checked) return checked.value;
-  throw new InputError(checked.problems.map(describeProblem).join("; "));
+  throw new InputError(checked.problems.map(describeFieldError).join("; "));
 }

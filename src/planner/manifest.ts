@@ -1,17 +1,17 @@
 import { basename, dirname, resolve } from "node:path";
 import { stringify } from "yaml";
+import { quantityValue } from "../api/fields.js";
 import type { GPUPoolSpecInput } from "../api/gpu-pool.js";
 import { apiVersion } from "../api/meta.js";
-import { quantityValue } from "../api/values.js";
 import { minBy } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { type Accelerator, findAccelerator } from "./catalogue.js";
-import { type Deployment, deploy, type PlannedLayout } from "./cost/deployment.js";
-import { splitProblem } from "./cost/splits.js";
+import { type Accelerator, findAccelerator } from "./accelerators.js";
+import { deploy, hasDriver, type ModelDeployment, type PlannedLayout } from "./cost/deployment.js";
+import { splitProblem } from "./cost/divisibility.js";
+import { gibibytes, longestSequence, sleepHostBytes, sleeps } from "./cost/memory.js";
 import { memoryProblem } from "./estimate.js";
-import { assumptionsOf, engineArgsFor } from "./manifest-engine.js";
-import { type Plan, type PlanRequest, type Point, plan } from "./plan.js";
-import type { TierGoal } from "./types.js";
+import { type LayoutRanking, type OperatingPoint, type PlanRequest, rankLayouts } from "./plan.js";
+import type { TierGoal } from "./predictor.js";
 
 /** A GPUPool and an MoEService of the one size that meets every tier's goal and serves the last tier cheapest. */
 export function manifestFor(asked: PlanRequest, modelPath: string): string {
@@ -20,7 +20,7 @@ export function manifestFor(asked: PlanRequest, modelPath: string): string {
   // The service is planned for the engine that will run it, which may have less memory than the one that was asked for.
   const request = { ...asked, layouts, platform: { ...asked.platform, engine } };
   const { nodes: nodesPerUnit, devicesPerNode, layout } = cheapestSize(request);
-  const deployed = (one: PlannedLayout): Deployment =>
+  const deployed = (one: PlannedLayout): ModelDeployment =>
     deploy({ ...request.platform, devicesPerNode }, one, nodesPerUnit);
   const requestTokens = request.inputTokens + request.outputTokens;
   const others = layouts
@@ -59,7 +59,7 @@ export function manifestFor(asked: PlanRequest, modelPath: string): string {
   return comments.join("") + documents.map((document) => stringify(document)).join("---\n");
 }
 
-function cheapestSize(request: PlanRequest): Point {
+function cheapestSize(request: PlanRequest): OperatingPoint {
   const options = request.sizes.flatMap((size) => {
     const rankings = planAt({ ...request, sizes: [size] })?.tiers.map((tier) => tier.ranking) ?? [[]];
     return rankings.every((ranking) => ranking.length > 0) ? (rankings.at(-1)?.[0] ?? []) : [];
@@ -101,9 +101,9 @@ function serviceName(folder: string): string {
   return name || "model";
 }
 
-function planAt(request: PlanRequest): Plan | undefined {
+function planAt(request: PlanRequest): LayoutRanking | undefined {
   try {
-    return plan(request);
+    return rankLayouts(request);
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;
@@ -118,4 +118,37 @@ function serviceEngine({ platform: { engine, accelerator } }: PlanRequest): "bui
 function tierSpec({ name, timeToFirstTokenMs, timePerTokenMs }: TierGoal): Record<string, string | undefined> {
   const duration = (ms: number | undefined): string | undefined => (ms === undefined ? undefined : `${ms}ms`);
   return { name, timeToFirstToken: duration(timeToFirstTokenMs), timePerToken: duration(timePerTokenMs) };
+}
+
+/** The model's figure for a KV cache is an estimate, and vLLM does not start unless one whole context fits. */
+const contextShare = 0.8;
+const contextStep = 1024;
+
+/** The arguments with which vLLM or SGLang starts in each of `deployments`, with the memory that was planned. */
+export function engineArgsFor(deployments: [ModelDeployment, ...ModelDeployment[]], requestTokens: number): string[] {
+  const [{ engine, shape, kvBytes }] = deployments;
+  if (!hasDriver(engine)) return [];
+  const room = contextShare * Math.min(...deployments.map(longestSequence));
+  const declared = Number.isFinite(shape.maxContextTokens) ? shape.maxContextTokens : requestTokens;
+  const length = Math.min(declared, Math.max(requestTokens, contextStep * Math.floor(room / contextStep)));
+  return [
+    ...[engine === "vllm" ? "--max-model-len" : "--context-length", String(length)],
+    ...(kvBytes === 1 ? ["--kv-cache-dtype", engine === "vllm" ? "fp8" : "fp8_e4m3"] : []),
+  ];
+}
+
+/** What the plan takes for granted, and the manifest cannot bring about. */
+export function assumptionsOf(deployment: ModelDeployment, switches: boolean, requestTokens: number): string[] {
+  const { shape, precision, nodes, engine } = deployment;
+  const hostBytes = gibibytes(sleepHostBytes(deployment, nodes));
+  return [
+    precision !== shape.precision && `Planned for ${precision}: use a checkpoint stored that way.`,
+    requestTokens > shape.maxContextTokens &&
+      `A planned request is longer than the config's ${shape.maxContextTokens} positions, and will be refused.`,
+    switches && sleeps(deployment) && `Switching by sleep needs ${hostBytes} of host memory on each node.`,
+    shape.hasOwnCode &&
+      hasDriver(engine) &&
+      "The checkpoint has code of its own. If the engine asks to run it, add --trust-remote-code to engineArgs.",
+    ...shape.notes.map((note) => `Note: ${note}.`),
+  ].filter((sentence) => sentence !== false);
 }

@@ -1,38 +1,38 @@
 import { minBy, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { type Deployment, deploy, type PlannedLayout, type Platform } from "./cost/deployment.js";
+import { deploy, type ModelDeployment, type PlannedLayout, type ServingPlatform } from "./cost/deployment.js";
+import { splitProblem } from "./cost/divisibility.js";
 import { sequenceCapacity } from "./cost/memory.js";
-import { type Load, maxSequencesPerRank } from "./cost/serving.js";
+import { type ClientLoad, maxSequencesPerRank } from "./cost/serving.js";
 import { type Slicing, slicings } from "./cost/slicing.js";
-import { splitProblem } from "./cost/splits.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
-import { decoding } from "./cost/work.js";
-import { type Estimate, estimate, memoryProblem } from "./estimate.js";
-import type { TierGoal } from "./types.js";
+import { decodeWork } from "./cost/work.js";
+import { type DeploymentEstimate, estimateDeployment, memoryProblem } from "./estimate.js";
+import type { TierGoal } from "./predictor.js";
 
-export interface Size {
+export interface UnitSize {
   nodes: number;
   devicesPerNode: number;
 }
 
-export interface PlanRequest extends Omit<Load, "concurrency"> {
-  platform: Omit<Platform, "devicesPerNode">;
-  sizes: Size[];
+export interface PlanRequest extends Omit<ClientLoad, "concurrency"> {
+  platform: Omit<ServingPlatform, "devicesPerNode">;
+  sizes: UnitSize[];
   layouts: readonly PlannedLayout[];
   tiers: TierGoal[];
 }
 
 type Figures = "ttftMs" | "tpotMs" | "outputTokensPerSecond" | "gpuHoursPerMillionTokens" | "mfu";
 
-export interface Point extends Size, Pick<Estimate, Figures> {
+export interface OperatingPoint extends UnitSize, Pick<DeploymentEstimate, Figures> {
   layout: PlannedLayout;
   slicing: Slicing;
-  attentionBy: Platform["attentionBy"];
+  attentionBy: ServingPlatform["attentionBy"];
   concurrency: number;
 }
 
-export interface Crossover extends Size {
+export interface Crossover extends UnitSize {
   /** The unit's least batch at which `ep` is the better layout; absent when there is none. */
   batch?: number | undefined;
   /** `memory` when `tp` stays faster until its KV cache is full. */
@@ -40,18 +40,18 @@ export interface Crossover extends Size {
   switchMs: { epToTp: number; tpToEp: number };
 }
 
-export interface Plan {
+export interface LayoutRanking {
   /** Points that no other beats on both time per token and cost, fastest first. */
-  frontier: Point[];
+  frontier: OperatingPoint[];
   /** Each layout's own frontier. */
-  layouts: Partial<Record<PlannedLayout, Point[]>>;
+  layouts: Partial<Record<PlannedLayout, OperatingPoint[]>>;
   /** For each tier, every layout's cheapest point that meets its goal, cheapest first. */
-  tiers: (TierGoal & { ranking: Point[] })[];
+  tiers: (TierGoal & { ranking: OperatingPoint[] })[];
   crossovers: Crossover[];
 }
 
 /** Part of one node, then whole nodes, doubling up to `maxDevices`. */
-export function sizesUpTo(maxDevices: number, devicesPerNode: number): Size[] {
+export function sizesUpTo(maxDevices: number, devicesPerNode: number): UnitSize[] {
   const doubling = (limit: number): number[] =>
     limit < 1 ? [] : [...new Set([...range(Math.floor(Math.log2(limit)) + 1).map((power) => 2 ** power), limit])];
   return [
@@ -62,9 +62,9 @@ export function sizesUpTo(maxDevices: number, devicesPerNode: number): Size[] {
   ];
 }
 
-export function plan(request: PlanRequest): Plan {
+export function rankLayouts(request: PlanRequest): LayoutRanking {
   const tokens = request.inputTokens + request.outputTokens;
-  const problem = (one: Deployment): string | undefined => splitProblem(one) ?? memoryProblem(one, tokens);
+  const problem = (one: ModelDeployment): string | undefined => splitProblem(one) ?? memoryProblem(one, tokens);
   const candidates = request.sizes.flatMap((size) => deploymentsAt(request, size));
   const fitting = candidates.filter((deployment) => !problem(deployment));
   if (fitting.length === 0) {
@@ -75,7 +75,7 @@ export function plan(request: PlanRequest): Plan {
     throw new InputError(`no layout fits on so few devices${largest ? `: ${problem(largest)}` : ""}`);
   }
   const points = fitting.flatMap((deployment) => sweep(deployment, request));
-  const ofLayout = (layout: PlannedLayout): Point[] => points.filter((point) => point.layout === layout);
+  const ofLayout = (layout: PlannedLayout): OperatingPoint[] => points.filter((point) => point.layout === layout);
   const present = request.layouts.filter((layout) => ofLayout(layout).length > 0);
   return {
     frontier: frontierOf(points),
@@ -95,15 +95,15 @@ export function plan(request: PlanRequest): Plan {
 }
 
 /** Rounded, so that of equal points the first, and so the smallest, is kept. */
-function costOf(point: Point): number {
+function costOf(point: OperatingPoint): number {
   return Number(point.gpuHoursPerMillionTokens.toPrecision(9));
 }
 
-function meets({ timeToFirstTokenMs, timePerTokenMs }: TierGoal): (point: Point) => boolean {
+function meets({ timeToFirstTokenMs, timePerTokenMs }: TierGoal): (point: OperatingPoint) => boolean {
   return ({ ttftMs, tpotMs }) => ttftMs <= (timeToFirstTokenMs ?? ttftMs) && tpotMs <= (timePerTokenMs ?? tpotMs);
 }
 
-function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNode }: Size): Deployment[] {
+function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNode }: UnitSize): ModelDeployment[] {
   const allowed = (layout: PlannedLayout): boolean =>
     platform.switchStrategy !== "reshard" || layout === "ep" || layout === "tp" || layouts.length === 1;
   const distinct = (layout: PlannedLayout): boolean =>
@@ -128,13 +128,13 @@ function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNo
 }
 
 /** Concurrency in steps of √2, up to what the KV cache holds. */
-function sweep(deployment: Deployment, { inputTokens, outputTokens }: PlanRequest): Point[] {
+function sweep(deployment: ModelDeployment, { inputTokens, outputTokens }: PlanRequest): OperatingPoint[] {
   const { layout, nodes, devicesPerNode, slicing, attentionBy, copies, ranks } = deployment;
   const most = Math.min(sequenceCapacity(deployment, inputTokens + outputTokens) / copies, ranks * maxSequencesPerRank);
   const batches = new Set(range(Math.floor(2 * Math.log2(most)) + 1).map((step) => Math.round(2 ** (step / 2))));
   return [...batches.add(Math.floor(most))].map((batch) => {
     const concurrency = batch * copies;
-    const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimate(deployment, {
+    const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimateDeployment(deployment, {
       concurrency,
       inputTokens,
       outputTokens,
@@ -144,8 +144,8 @@ function sweep(deployment: Deployment, { inputTokens, outputTokens }: PlanReques
   });
 }
 
-function frontierOf(points: Point[]): Point[] {
-  const frontier: Point[] = [];
+function frontierOf(points: OperatingPoint[]): OperatingPoint[] {
+  const frontier: OperatingPoint[] = [];
   for (const point of points.toSorted((a, b) => a.tpotMs - b.tpotMs)) {
     const last = frontier.at(-1);
     if (!last || costOf(point) < costOf(last)) frontier.push(point);
@@ -153,16 +153,16 @@ function frontierOf(points: Point[]): Point[] {
   return frontier;
 }
 
-function crossover(ep: Deployment, tp: Deployment, contextTokens: number): Crossover {
+function crossover(ep: ModelDeployment, tp: ModelDeployment, contextTokens: number): Crossover {
   const { nodes, devicesPerNode } = ep;
   const base = { nodes, devicesPerNode, switchMs: { epToTp: switchMs(ep, tp), tpToEp: switchMs(tp, ep) } };
   const most = Math.min(sequenceCapacity(ep, contextTokens), ep.ranks * maxSequencesPerRank);
   const tpRoom = sequenceCapacity(tp, contextTokens);
   for (let batch = 1; batch <= most; batch = Math.ceil(batch * 1.02)) {
-    const tpMs = stepMs(tp, decoding(Math.max(1, batch / nodes), contextTokens), Math.min(batch, nodes));
-    const epMs = stepMs(ep, decoding(batch, contextTokens));
+    const tpMs = stepMs(tp, decodeWork(Math.max(1, batch / nodes), contextTokens), Math.min(batch, nodes));
+    const epMs = stepMs(ep, decodeWork(batch, contextTokens));
     if (batch <= tpRoom && epMs < tpMs) return { ...base, batch, because: "speed" };
-    const fullMs = stepMs(tp, decoding(tpRoom / nodes, contextTokens), nodes);
+    const fullMs = stepMs(tp, decodeWork(tpRoom / nodes, contextTokens), nodes);
     if (batch > tpRoom && epMs / batch < fullMs / tpRoom) return { ...base, batch, because: "memory" };
   }
   return base;

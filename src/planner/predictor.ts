@@ -1,22 +1,22 @@
+import type { SwitchTiming } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
-import { type Deployment, deploy, type Platform } from "./cost/deployment.js";
+import { deploy, type ModelDeployment, type ServingPlatform } from "./cost/deployment.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { stepMs } from "./cost/step.js";
 import { podStartMs, preparationMs, switchMs } from "./cost/switching.js";
-import { decoding, prefilling } from "./cost/work.js";
-import type { Predictor } from "./types.js";
+import { decodeWork, prefillWork } from "./cost/work.js";
 
 /** With sliding or recurrent layers, tokens of KV depend on the length; this one stands for all. */
 export const referenceTokens = 4096;
 
-export function kvTokens(deployment: Deployment): number {
+export function kvTokens(deployment: ModelDeployment): number {
   return Math.floor(sequenceCapacity(deployment, referenceTokens) * referenceTokens);
 }
 
 /** The cost model, as the policy asks for it. */
-export function predictorFor(platform: Platform): Predictor {
-  const known = new Map<string, Deployment>();
-  const deployed = (layout: Layout, nodes: number): Deployment => {
+export function predictorFor(platform: ServingPlatform): Predictor {
+  const known = new Map<string, ModelDeployment>();
+  const deployed = (layout: Layout, nodes: number): ModelDeployment => {
     const deployment = known.get(layout + nodes) ?? deploy(platform, layout, nodes);
     known.set(layout + nodes, deployment);
     return deployment;
@@ -24,12 +24,12 @@ export function predictorFor(platform: Platform): Predictor {
   return {
     stepMs(layout, nodes, batch, contextTokens) {
       const deployment = deployed(layout, nodes);
-      return stepMs(deployment, decoding(batch, contextTokens), deployment.copies);
+      return stepMs(deployment, decodeWork(batch, contextTokens), deployment.copies);
     },
     prefillMs(layout, nodes, prompts, promptTokens) {
       const deployment = deployed(layout, nodes);
       return (
-        Math.min(1, prompts) * stepMs(deployment, prefilling(Math.max(1, prompts), promptTokens), deployment.copies)
+        Math.min(1, prompts) * stepMs(deployment, prefillWork(Math.max(1, prompts), promptTokens), deployment.copies)
       );
     },
     switchMs(from, to, nodes) {
@@ -40,4 +40,23 @@ export function predictorFor(platform: Platform): Predictor {
     nodeStartMs: podStartMs(platform),
     kvTokens: (layout, nodes) => kvTokens(deployed(layout, nodes)),
   };
+}
+
+export interface TierGoal {
+  name: string;
+  timeToFirstTokenMs?: number | undefined;
+  timePerTokenMs?: number | undefined;
+}
+
+/** What the cost model expects. It stands in where nothing was measured. */
+export interface Predictor {
+  /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
+  stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
+  /** What prefilling adds to a step when `prompts`, which may be a fraction, start with each step. */
+  prefillMs(layout: Layout, nodes: number, prompts: number, promptTokens: number): number;
+  switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
+  /** From asking for a node to when it can take weights. */
+  nodeStartMs: number;
+  /** Tokens that a whole unit's KV cache holds. */
+  kvTokens(layout: Layout, nodes: number): number;
 }

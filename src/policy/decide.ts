@@ -1,28 +1,28 @@
-import { serveLongPrompts } from "./long-prompts.js";
-import { chooseSize } from "./resize.js";
-import { chooseUnitCount } from "./scale.js";
-import { Situation } from "./situation.js";
-import { chooseLayout } from "./throughput.js";
+import { PolicyContext } from "./context.js";
+import { serveLongPrompts } from "./rules/long-prompts.js";
+import { chooseSize } from "./rules/resize.js";
+import { chooseUnitCount } from "./rules/scale.js";
+import { chooseLayout } from "./rules/throughput.js";
+import { serveUrgentTraffic } from "./rules/urgent-traffic.js";
 import type {
-  Action,
   Decision,
-  History,
   Hold,
+  PolicyAction,
+  PolicyHistory,
   PolicySettings,
   ServiceState,
   SwitchAction,
   UnitState,
 } from "./types.js";
-import { serveUrgentTraffic } from "./urgent.js";
 
 type Outcome = SwitchAction | string;
 
 /** What a service should do now. Call it at every report or so; it reads no clock and changes none of its arguments. */
-export function decide(state: ServiceState, settings: PolicySettings, history: History): Decision {
-  const situation = new Situation(state, settings, history);
+export function decide(state: ServiceState, settings: PolicySettings, history: PolicyHistory): Decision {
+  const situation = new PolicyContext(state, settings, history);
   const urgent = settings.layout === "auto" ? serveUrgentTraffic(situation) : undefined;
   const long = settings.layout === "auto" ? serveLongPrompts(situation) : undefined;
-  const actions: Action[] = [];
+  const actions: PolicyAction[] = [];
   const holds: Hold[] = [];
   for (const unit of state.units) {
     const outcome = long?.get(unit.unit) ?? decideUnit(situation, unit, urgent?.get(unit.unit));
@@ -38,7 +38,7 @@ export function decide(state: ServiceState, settings: PolicySettings, history: H
   return { actions, holds, stale: situation.stale, history: situation.next };
 }
 
-function decideUnit(situation: Situation, { unit, phase }: UnitState, urgent: Outcome | undefined): Outcome {
+function decideUnit(situation: PolicyContext, { unit, phase }: UnitState, urgent: Outcome | undefined): Outcome {
   if (phase !== "serving") return phase === "pending" ? "it is not serving yet" : "a switch is under way";
   const live = situation.live.find((candidate) => candidate.unit === unit);
   if (!live) return "its signals are stale";

@@ -1,3 +1,3 @@
 export { decide } from "./decide.js";
-export { type KnownUnit, observe, type Received } from "./observe.js";
+export { type KnownUnit, observe, type ReceivedReport } from "./observe.js";
 export * from "./types.js";

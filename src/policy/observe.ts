@@ -1,8 +1,8 @@
 import {
   type AgentReport,
+  type EngineSignals,
   type GatewayReport,
   reportStaleMs,
-  type Signals,
   type StepTiming,
   type SwitchTiming,
   type TierLoad,
@@ -12,7 +12,7 @@ import { at, groupBy, sumOf } from "../support/collections.js";
 import type { ServiceState, UnitState } from "./types.js";
 
 /** A report, and when it arrived by the clock that gives `nowMs`. */
-export interface Received<Report> {
+export interface ReceivedReport<Report> {
   report: Report;
   atMs: number;
 }
@@ -27,10 +27,10 @@ export type KnownUnit = Pick<UnitState, "unit" | "layout" | "nodes" | "phase" | 
 export function observe(
   nowMs: number,
   units: KnownUnit[],
-  agents: Received<AgentReport>[],
-  gateways: Received<GatewayReport>[],
+  agents: ReceivedReport<AgentReport>[],
+  gateways: ReceivedReport<GatewayReport>[],
 ): ServiceState {
-  const fresh = <Report>(all: Received<Report>[]): Report[] =>
+  const fresh = <Report>(all: ReceivedReport<Report>[]): Report[] =>
     all
       .filter(({ atMs }) => nowMs - atMs <= reportStaleMs)
       .sort((a, b) => a.atMs - b.atMs)
@@ -69,7 +69,7 @@ function observeUnit({ strategy, ...unit }: KnownUnit, reports: AgentReport[]): 
   };
 }
 
-function mergeSignals(all: Signals[]): Signals {
+function mergeSignals(all: EngineSignals[]): EngineSignals {
   const known = layouts.filter((layout) => all.every((one) => one.kvTokenCapacity[layout] !== undefined));
   return {
     running: sumOf(all, (one) => one.running),
@@ -90,7 +90,7 @@ function mergeSignals(all: Signals[]): Signals {
   };
 }
 
-function leastCapacities(all: Signals[]): Signals["sequenceTokenCapacity"] {
+function leastCapacities(all: EngineSignals[]): EngineSignals["sequenceTokenCapacity"] {
   return Object.fromEntries(
     layouts.map((layout) => [layout, Math.min(...all.map((one) => one.sequenceTokenCapacity?.[layout] ?? 0))]),
   );

@@ -1,5 +1,5 @@
-import type { Predictor, TierGoal } from "../planner/types.js";
-import type { Signals, TierLoad } from "../protocol/reports.js";
+import type { Predictor, TierGoal } from "../planner/predictor.js";
+import type { EngineSignals, TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
 
 export type { Predictor, TierGoal };
@@ -38,7 +38,7 @@ export interface UnitState {
   layouts: Layout[];
   resizes: boolean;
   /** The sum over its agents. Absent unless every one of them has reported lately. */
-  signals?: Signals | undefined;
+  signals?: EngineSignals | undefined;
 }
 
 export interface ServiceState {
@@ -73,7 +73,7 @@ export interface ScaleAction extends Explained {
   units: number;
 }
 
-export type Action = SwitchAction | ScaleAction;
+export type PolicyAction = SwitchAction | ScaleAction;
 
 /** Why a unit is left as it is. */
 export interface Hold {
@@ -82,16 +82,16 @@ export interface Hold {
 }
 
 export interface Decision {
-  actions: Action[];
+  actions: PolicyAction[];
   holds: Hold[];
   /** Signals that the policy needs are old or missing, so it holds the size. */
   stale: boolean;
   /** Pass this to the next call. */
-  history: History;
+  history: PolicyHistory;
 }
 
 /** What the policy remembers between calls. Losing it only delays the next decision. */
-export interface History {
+export interface PolicyHistory {
   /** Since when each named condition has held without a break. */
   since: Record<string, number>;
   /** Each unit's batch when it last grew or shrank markedly, and when it last grew. */
@@ -103,4 +103,4 @@ export interface History {
   saturatedPerNode?: number | undefined;
 }
 
-export const emptyHistory: History = { since: {}, batches: {}, reserved: [] };
+export const emptyHistory: PolicyHistory = { since: {}, batches: {}, reserved: [] };

@@ -1,7 +1,6 @@
 import { z } from "zod";
-import { builtinSettingsSchema } from "./builtin-settings.js";
+import { builtinSettingsSchema, externalSettingsSchema } from "./engine-settings.js";
 import { claimPathsSchema, serviceRefSchema } from "./environment.js";
-import { outsideSettingsSchema } from "./outside-settings.js";
 
 /** The settings of `moeshift agent`. Layout and members are not among them: those arrive as commands. */
 export const agentConfigSchema = z.object({
@@ -18,7 +17,7 @@ export const agentConfigSchema = z.object({
   volumePath: z.string().optional(),
   /** Serves /healthz, /readyz and /metrics. 0 lets the system pick. */
   port: z.int().min(0).default(0),
-  engine: z.discriminatedUnion("name", [builtinSettingsSchema, outsideSettingsSchema]),
+  engine: z.discriminatedUnion("name", [builtinSettingsSchema, externalSettingsSchema]),
 });
 
 export type AgentConfig = z.output<typeof agentConfigSchema>;

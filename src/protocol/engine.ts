@@ -1,6 +1,6 @@
-import type { UpdateAttempt, Weights } from "./controls.js";
-import type { Generation, GenerationId, Refusal, SampleUpdate } from "./generation.js";
-import type { Capabilities, Signals, SwitchFigures } from "./reports.js";
+import type { WeightsRef, WeightUpdateAttempt } from "./controls.js";
+import type { GenerationId, GenerationRequest, Refusal, SampleUpdate } from "./generation.js";
+import type { EngineCapabilities, EngineSignals, SwitchStats } from "./reports.js";
 import type { Arrangement, SwitchPlan } from "./unit.js";
 
 export interface HeldSample {
@@ -19,7 +19,7 @@ export type EngineUpdate = Omit<SampleUpdate, "weightVersion">;
  */
 export interface WeightUpdater {
   /** Does all that can be done while the old weights serve. Whether it succeeds or not, they go on serving. */
-  stage(weights: Weights, attempt: UpdateAttempt, signal: AbortSignal): Promise<void>;
+  stage(weights: WeightsRef, attempt: WeightUpdateAttempt, signal: AbortSignal): Promise<void>;
   /**
    * Puts the staged weights in place and forgets every cached prefix. The engine holds no sequence, and gets none
    * meanwhile. Rejects with `RolledBack` if the old weights serve again. After any other error it needs a `load`.
@@ -32,7 +32,7 @@ export interface WeightUpdater {
 export interface LoadOptions {
   calibrate: boolean;
   /** Read from their `path`. Without them, the model of the spec. */
-  weights?: Weights;
+  weights?: WeightsRef;
 }
 
 /**
@@ -45,8 +45,8 @@ export interface LoadOptions {
 export interface Engine {
   readonly updater: WeightUpdater;
 
-  capabilities(): Capabilities;
-  signals(): Signals;
+  capabilities(): EngineCapabilities;
+  signals(): EngineSignals;
 
   /** Drops all sequences and any prepared switch, and serves `to` from the checkpoint. Works from any state. */
   load(to: Arrangement, options: LoadOptions, signal: AbortSignal): Promise<void>;
@@ -54,17 +54,17 @@ export interface Engine {
    * Whether it succeeds or not, the old arrangement goes on serving. A joining node has no old one, and is told
    * which `weights` the unit holds, in case it cannot get them from the other members.
    */
-  prepare(plan: SwitchPlan, signal: AbortSignal, weights?: Weights): Promise<void>;
+  prepare(plan: SwitchPlan, signal: AbortSignal, weights?: WeightsRef): Promise<void>;
   /**
    * Crosses to the prepared arrangement; a node that is not in it ends up empty. Rejects with `RolledBack` if
    * the old arrangement serves again. After any other error the engine needs a `load`.
    */
-  commit(signal: AbortSignal): Promise<SwitchFigures>;
+  commit(signal: AbortSignal): Promise<SwitchStats>;
   /** Frees what a `prepare` took, whether that finished or not. */
   abort(): Promise<void>;
 
   /** Queues work, also during a switch. What cannot be taken comes back through `refused`. */
-  submit(generation: Generation): void;
+  submit(generation: GenerationRequest): void;
   /** Frees one sample, or all of a generation. An unknown id is ignored. */
   cancel(id: GenerationId, sample?: number): void;
   held(): HeldSample[];

@@ -4,7 +4,7 @@ import { InputError, messageOf } from "../support/errors.js";
 import type { NatsAccess } from "./bus.js";
 
 /** The environment of the pods that controllers make. Secrets travel here, never in `config` or in arguments. */
-export const variables = {
+export const envVars = {
   /** The role's settings, as JSON. */
   config: "MOESHIFT_CONFIG",
   /** The address that the pod listens on, and that other pods reach it by. */
@@ -35,30 +35,30 @@ function requiredVariable(environment: Environment, name: string): string {
 }
 
 export function readConfig<Config>(environment: Environment, schema: z.ZodType<Config>): Config {
-  const text = requiredVariable(environment, variables.config);
+  const text = requiredVariable(environment, envVars.config);
   try {
     return schema.parse(JSON.parse(text));
   } catch (error) {
     const cause = error instanceof z.ZodError ? z.prettifyError(error) : messageOf(error);
-    throw new InputError(`${variables.config} is not valid: ${cause}`);
+    throw new InputError(`${envVars.config} is not valid: ${cause}`);
   }
 }
 
 export function readPodIp(environment: Environment): string {
-  return environment[variables.podIp] || "127.0.0.1";
+  return environment[envVars.podIp] || "127.0.0.1";
 }
 
 export function readListenHost(environment: Environment): string {
   const podIp = readPodIp(environment);
-  if (!environment[variables.listenAnywhere]) return podIp;
+  if (!environment[envVars.listenAnywhere]) return podIp;
   return isIPv6(podIp) ? "::" : "0.0.0.0";
 }
 
 export function readNatsAccess(environment: Environment): NatsAccess {
   return {
-    url: requiredVariable(environment, variables.natsUrl),
-    token: environment[variables.natsToken] || undefined,
-    credentials: environment[variables.natsCredentials] || undefined,
-    ca: environment[variables.natsCa] || undefined,
+    url: requiredVariable(environment, envVars.natsUrl),
+    token: environment[envVars.natsToken] || undefined,
+    credentials: environment[envVars.natsCredentials] || undefined,
+    ca: environment[envVars.natsCa] || undefined,
   };
 }

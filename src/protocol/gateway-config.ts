@@ -3,7 +3,7 @@ import { InputError } from "../support/errors.js";
 import { claimPathsSchema, type Environment, serviceRefSchema } from "./environment.js";
 
 /** Each holds keys separated by commas or white space, so that one can be rotated while the other still works. */
-export const gatewayVariables = {
+export const gatewayEnvVars = {
   /** Keys for the /v1 routes. Without any, those routes are open. */
   apiKeys: "MOESHIFT_API_KEYS",
   /** Keys for the control routes. Without any, those routes are open only if the /v1 routes are. */

@@ -11,7 +11,7 @@ export function gatewayOf(id: GenerationId): string {
   return id.slice(0, id.lastIndexOf(":"));
 }
 
-export interface Sampling {
+export interface SamplingParams {
   /** Output tokens per sample, counting those that a replayed sample already has. */
   maxTokens: number;
   /** The stop tokens cannot be drawn until a sample has this many. */
@@ -37,12 +37,12 @@ export interface Sampling {
 }
 
 /** Samples of one prompt, which share its prefill. */
-export interface Generation {
+export interface GenerationRequest {
   id: GenerationId;
   promptTokenIds: number[];
   /** `tokenIds` is what a replayed sample has made already. */
   samples: { index: number; tokenIds: number[] }[];
-  sampling: Sampling;
+  sampling: SamplingParams;
   /** Lower goes first, and may preempt higher. */
   priority: number;
   /** The request set no budget, so `maxTokens` is only what the engine can hold. */
@@ -53,7 +53,7 @@ export interface Generation {
 
 /** The output that an engine must have room for, when `made` tokens exist. Without a budget, one more will do. */
 export function outputNeeded(
-  { sampling, openEnded }: Pick<Generation, "sampling" | "openEnded">,
+  { sampling, openEnded }: Pick<GenerationRequest, "sampling" | "openEnded">,
   made: number,
 ): number {
   return openEnded ? made + 1 : sampling.maxTokens;
@@ -98,3 +98,21 @@ export type GatewayNotice =
   | { type: "cancel"; id: GenerationId; sample?: number }
   /** Everything that the gateway still wants. Agents drop the rest, which makes up for a lost `cancel`. */
   | { type: "lease"; gateway: string; ids: GenerationId[] };
+
+/** One token from the model's own distribution. Probes start from this. */
+export const defaultSamplingParams: SamplingParams = {
+  maxTokens: 1,
+  minTokens: 0,
+  temperature: 1,
+  topP: 1,
+  topK: 0,
+  minP: 0,
+  presencePenalty: 0,
+  frequencyPenalty: 0,
+  repetitionPenalty: 1,
+  logitBias: [],
+  seed: 0,
+  stopTokenIds: [],
+  topLogprobs: 0,
+  logprobsMode: "raw",
+};

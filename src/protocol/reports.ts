@@ -1,4 +1,4 @@
-import type { Controls, UpdateProgress, Weights } from "./controls.js";
+import type { ServiceControls, WeightsRef, WeightUpdateProgress } from "./controls.js";
 import type { Arrangement, Layout, Member, Strategy } from "./unit.js";
 
 /** Agents and gateways report this often, and at once when their state changes. */
@@ -25,7 +25,7 @@ export type AgentPhase =
 export type SwitchPhase = "preparing" | "prepared" | "committing" | "committed" | "aborted" | "failed";
 
 /** One agent's share of a switch. Bytes are payload bytes that its ranks received. */
-export interface SwitchFigures {
+export interface SwitchStats {
   prepareMs: number;
   /** How long this agent made no tokens. */
   pauseMs: number;
@@ -44,10 +44,10 @@ export interface SwitchProgress {
   /** After `aborted` or `failed`, the agent's own phase says whether the old arrangement still serves. */
   phase: SwitchPhase;
   error?: string;
-  figures?: SwitchFigures;
+  figures?: SwitchStats;
 }
 
-export interface Capabilities {
+export interface EngineCapabilities {
   layouts: Layout[];
   /** Those of `layouts` that failed lately. The policy keeps off them, and a person may try again. */
   avoids?: Layout[];
@@ -99,7 +99,7 @@ export interface PrefillBacklog {
 }
 
 /** The work on one agent. Counts are of sequences, so a request with `n` samples counts `n` times. */
-export interface Signals {
+export interface EngineSignals {
   running: number;
   waiting: number;
   /** Prompt and output tokens of the running sequences. */
@@ -138,15 +138,15 @@ export interface AgentReport extends Member {
   /** The current or last switch. */
   switch?: SwitchProgress;
   /** What it holds, if not the model of the spec. */
-  weights?: Weights;
+  weights?: WeightsRef;
   /** The current or last weight update. */
-  update?: UpdateProgress;
+  update?: WeightUpdateProgress;
   /** As last heard, for a gateway that starts while the operator is away. */
-  controls?: Controls;
+  controls?: ServiceControls;
   /** Why it failed. `permanent` means that the same checkpoint and settings would fail again. */
   failure?: { message: string; permanent: boolean };
-  capabilities: Capabilities;
-  signals: Signals;
+  capabilities: EngineCapabilities;
+  signals: EngineSignals;
 }
 
 /** One tier's traffic at one gateway. Rates and latencies cover the last few seconds. */

@@ -1,9 +1,9 @@
 import type { AbortMessage, ControlNotice, ControlRequest } from "./controls.js";
-import type { Digest } from "./digest.js";
-import type { AgentOutput, GatewayNotice, Generation } from "./generation.js";
+import type { AgentOutput, GatewayNotice, GenerationRequest } from "./generation.js";
 import type { AgentReport, GatewayReport, ModelReport } from "./reports.js";
 import type { RolloutProgress } from "./rollout.js";
-import type { Command } from "./unit.js";
+import type { ServiceSummary } from "./summary.js";
+import type { UnitCommand } from "./unit.js";
 
 /** A NATS subject, with the type of the messages that travel on it. */
 export type Subject<Message> = string & { readonly carries?: Message };
@@ -17,17 +17,17 @@ export interface ServiceRef {
 const root = "moeshift.v1";
 
 /** Makes any text one subject token: no dot, wildcard or space survives. */
-export function token(text: string): string {
+export function subjectToken(text: string): string {
   return text.replace(/[^A-Za-z0-9-]/g, (char) => `_${char.charCodeAt(0).toString(16)}_`);
 }
 
 /** Everything about a service travels under this prefix, and its credentials reach nothing else. */
 export function servicePrefix(service: ServiceRef): string {
-  return `${root}.${token(service.namespace)}.${token(service.name)}`;
+  return `${root}.${subjectToken(service.namespace)}.${subjectToken(service.name)}`;
 }
 
 export function offerSubject(prefix: string, name: string): string {
-  return `${prefix}.offer.${token(name)}`;
+  return `${prefix}.offer.${subjectToken(name)}`;
 }
 
 export class Subjects {
@@ -37,7 +37,7 @@ export class Subjects {
     this.prefix = servicePrefix(service);
   }
 
-  commands(unit: number): Subject<Command> {
+  commands(unit: number): Subject<UnitCommand> {
     return `${this.prefix}.unit.${unit}.commands`;
   }
 
@@ -50,12 +50,12 @@ export class Subjects {
     return `${this.prefix}.unit.${unit}.reports`;
   }
 
-  generations(agentInstance: string): Subject<Generation> {
-    return `${this.prefix}.agent.${token(agentInstance)}.generations`;
+  generations(agentInstance: string): Subject<GenerationRequest> {
+    return `${this.prefix}.agent.${subjectToken(agentInstance)}.generations`;
   }
 
   output(gatewayInstance: string): Subject<AgentOutput> {
-    return `${this.prefix}.gateway.${token(gatewayInstance)}.output`;
+    return `${this.prefix}.gateway.${subjectToken(gatewayInstance)}.output`;
   }
 
   get notices(): Subject<GatewayNotice> {
@@ -92,15 +92,15 @@ export class Subjects {
     return `${this.prefix}.gateways.model`;
   }
 
-  get digestRequests(): Subject<Record<string, never>> {
+  get summaryRequests(): Subject<Record<string, never>> {
     return `${this.prefix}.digest.requests`;
   }
 
-  get digests(): Subject<Digest> {
+  get summaries(): Subject<ServiceSummary> {
     return `${this.prefix}.digest.answers`;
   }
 
   rolloutProgress(jobUid: string): Subject<RolloutProgress> {
-    return `${this.prefix}.rollout.${token(jobUid)}.progress`;
+    return `${this.prefix}.rollout.${subjectToken(jobUid)}.progress`;
   }
 }

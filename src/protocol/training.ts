@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type ServiceRef, type Subject, servicePrefix, token } from "./subjects.js";
+import { type ServiceRef, type Subject, servicePrefix, subjectToken } from "./subjects.js";
 
 export const stepRecordSchema = z.object({
   step: z.int().min(0).describe("From 1."),
@@ -40,6 +40,6 @@ interface TrainingSubjects {
 }
 
 export function trainingSubjects(service: ServiceRef, jobUid: string): TrainingSubjects {
-  const prefix = `${servicePrefix(service)}.training.${token(jobUid)}`;
+  const prefix = `${servicePrefix(service)}.training.${subjectToken(jobUid)}`;
   return { progress: `${prefix}.progress`, pause: `${prefix}.pause`, ranks: `${prefix}.ranks` };
 }

@@ -1,4 +1,4 @@
-import type { Controls, UpdateAttempt, Weights } from "./controls.js";
+import type { ServiceControls, WeightsRef, WeightUpdateAttempt } from "./controls.js";
 
 export const layouts = ["ep", "tp", "cp"] as const;
 export type Layout = (typeof layouts)[number];
@@ -37,20 +37,20 @@ export interface SwitchPlan {
  * What the operator tells a unit. Commands may be lost or repeated: the operator says one again until the
  * agents' reports show its effect, and an agent ignores one that is stale or already under way.
  */
-export type Command =
+export type UnitCommand =
   /** Drop every sequence and read shards from the checkpoint. This starts a unit, and recovers a broken one. */
-  | { type: "load"; to: Arrangement; calibrate: boolean; controls?: Controls }
+  | { type: "load"; to: Arrangement; calibrate: boolean; controls?: ServiceControls }
   /** Get ready for `plan.to` while `plan.from` goes on serving. */
-  | { type: "prepare"; plan: SwitchPlan; controls?: Controls }
+  | { type: "prepare"; plan: SwitchPlan; controls?: ServiceControls }
   /** Cross over at a step boundary. It needs to reach only one member, since the others follow its report. */
   | { type: "commit"; epoch: number }
   /** Give up a switch that has not begun to commit. */
   | { type: "abort"; epoch: number }
   /** Get other weights ready while the present ones go on serving. */
-  | ({ type: "stage"; weights: Weights } & UpdateAttempt)
+  | ({ type: "stage"; weights: WeightsRef } & WeightUpdateAttempt)
   /** Give every sequence back, and put the staged weights in place. Like `commit`, it needs to reach only one member. */
-  | ({ type: "apply" } & UpdateAttempt)
+  | ({ type: "apply" } & WeightUpdateAttempt)
   /** Give up an update that is not being applied. */
-  | ({ type: "discard" } & UpdateAttempt)
+  | ({ type: "discard" } & WeightUpdateAttempt)
   /** Have the gateways move these members' requests elsewhere, because their pods are about to go. */
   | { type: "drain"; members: Member[] };

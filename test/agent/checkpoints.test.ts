@@ -1,7 +1,7 @@
 import { cpSync, rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it } from "vitest";
-import { Checkpoints } from "../../src/agent/checkpoints.js";
+import { CheckpointLocator } from "../../src/agent/checkpoints.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 
 function volume() {
@@ -10,7 +10,7 @@ function volume() {
   const put = (path: string, fixture = "qwen3-moe") =>
     cpSync(fixtureFolder(fixture), join(outer, path), { recursive: true });
   for (const path of ["volume/base", "volume/step-1", "volume-2/private"]) put(path);
-  const checkpoints = new Checkpoints(join(root, "base"), root);
+  const checkpoints = new CheckpointLocator(join(root, "base"), root);
   return { outer, root, put, locate: (path: string) => checkpoints.locate({ serial: 1, version: "1", path }) };
 }
 

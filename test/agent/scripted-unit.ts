@@ -1,9 +1,9 @@
 import { Agent } from "../../src/agent/agent.js";
 import type { Engine } from "../../src/protocol/engine.js";
-import type { AgentOutput, Generation, GenerationId } from "../../src/protocol/generation.js";
-import type { Capabilities, Signals } from "../../src/protocol/reports.js";
+import type { AgentOutput, GenerationId, GenerationRequest } from "../../src/protocol/generation.js";
+import type { EngineCapabilities, EngineSignals } from "../../src/protocol/reports.js";
 import { Subjects } from "../../src/protocol/subjects.js";
-import type { Command, Layout } from "../../src/protocol/unit.js";
+import type { Layout, UnitCommand } from "../../src/protocol/unit.js";
 import { at, range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
 import { ManualClock } from "../support/manual-clock.js";
@@ -28,7 +28,7 @@ export const arrangement = (epoch: number, layout: Layout, nodes: number[]) => (
 });
 
 export const generation = (id: GenerationId) =>
-  ({ id, samples: [{ index: 0, tokenIds: [] as number[] }] }) as Generation;
+  ({ id, samples: [{ index: 0, tokenIds: [] as number[] }] }) as GenerationRequest;
 
 /** An engine whose long operations end when the test says so. */
 class ScriptedEngine implements Engine {
@@ -37,13 +37,13 @@ class ScriptedEngine implements Engine {
   pending?: { name: string; resolve(result: typeof figures): void; reject(error: unknown): void };
   private readonly work = new Set<GenerationId>();
 
-  capabilities = () => ({}) as Capabilities;
-  signals = () => ({}) as Signals;
+  capabilities = () => ({}) as EngineCapabilities;
+  signals = () => ({}) as EngineSignals;
   load = async (_to: unknown, _options: unknown, signal: AbortSignal) => void (await this.begin("load", signal));
   prepare = async (_plan: unknown, signal: AbortSignal) => void (await this.begin("prepare", signal));
   commit = (signal: AbortSignal) => this.begin("commit", signal);
   abort = async () => void this.calls.push("abort");
-  submit = ({ id }: Generation) => void this.work.add(id);
+  submit = ({ id }: GenerationRequest) => void this.work.add(id);
   cancel = (id: GenerationId) => void this.work.delete(id);
   held = () => this.ids().map((id) => ({ id, sample: 0, tokens: 0 }));
   close = async () => this.work.clear();
@@ -92,11 +92,11 @@ export function scriptedUnit(size: number) {
     engine: (node: number) => at(engines, node),
     reports: () => agents.map((agent) => agent.report()),
     output: (gateway: string) => outputs[gateway] ?? [],
-    async command(command: Command) {
+    async command(command: UnitCommand) {
       bus.publish(subjects.commands(0), command);
       await bus.flush();
     },
-    async submit(node: number, work: Generation) {
+    async submit(node: number, work: GenerationRequest) {
       bus.publish(subjects.generations(member(node).instance), work);
       await bus.flush();
     },

@@ -1,8 +1,8 @@
 import { describe, expect, it } from "vitest";
+import { durationMs, quantityValue } from "../../src/api/fields.js";
 import type { ResourceKind } from "../../src/api/kinds.js";
 import { apiVersion } from "../../src/api/meta.js";
-import { check, describeProblem, resourceSchema } from "../../src/api/parse.js";
-import { durationMs, quantityValue } from "../../src/api/values.js";
+import { checkSchema, describeFieldError, resourceSchema } from "../../src/api/validation.js";
 
 const least = {
   GPUPool: { accelerator: "cpu", devicesPerNode: 2 },
@@ -19,14 +19,14 @@ const least = {
 };
 
 function parse(kind: ResourceKind, spec: object, more: object = {}) {
-  const checked = check(resourceSchema(kind), {
+  const checked = checkSchema(resourceSchema(kind), {
     apiVersion,
     kind,
     metadata: { name: "a" },
     spec: { ...least[kind], ...spec },
     ...more,
   });
-  return "value" in checked ? checked.value : checked.problems.map(describeProblem)[0];
+  return "value" in checked ? checked.value : checked.problems.map(describeFieldError)[0];
 }
 
 describe("a resource", () => {

@@ -4,9 +4,9 @@ import { expect, it } from "vitest";
 import { range } from "../../src/support/collections.js";
 import { resource, run, start, writeManifest } from "../cli/support.js";
 import { World } from "../controllers/world.js";
+import { setStatus, subjects, viewOf } from "../gateway/view/support.js";
 import { eventually } from "../support/eventually.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
-import { setStatus, subjects, viewOf } from "../view/support.js";
 import { open } from "./chromium.js";
 
 const tiers = [{ name: "chat", timeToFirstToken: "500ms", timePerToken: "25ms" }, { name: "batch" }];

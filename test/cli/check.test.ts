@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { type Completed, compare, judgeCrossing, noiseOf } from "../../src/cli/check/compare.js";
-import { startsDifferently } from "../../src/cli/check/traffic.js";
+import { compareStreams, type GreedyOutput, judgeSwitchedStreams, noiseOf } from "../../src/cli/check/compare.js";
+import { startsDifferently } from "../../src/cli/check/load-generator.js";
 import { range } from "../../src/support/collections.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { freePort } from "../support/servers.js";
@@ -19,8 +19,8 @@ it("tells wrong weights from near-ties", () => {
 });
 
 describe("streams that crossed a switch", () => {
-  function complete(prompt: string, errorsAt: (position: number) => Record<string, number>): Completed {
-    const result: Completed = { tokenIds: [], topLogprobs: [] };
+  function complete(prompt: string, errorsAt: (position: number) => Record<string, number>): GreedyOutput {
+    const result: GreedyOutput = { tokenIds: [], topLogprobs: [] };
     for (const position of range(40)) {
       const { token, logprobs } = likeliest([prompt, ...result.tokenIds], errorsAt(position));
       result.tokenIds.push(token);
@@ -38,11 +38,14 @@ describe("streams that crossed a switch", () => {
       const crossed = complete(prompt, (at) =>
         at < crossedAt ? { ep: rounding } : { tp: rounding, kv: errorOf(lane) },
       );
-      return { noise: compare(undisturbed, reference), witness: { ...compare(crossed, reference), crossedAt } };
+      return {
+        noise: compareStreams(undisturbed, reference),
+        witness: { ...compareStreams(crossed, reference), crossedAt },
+      };
     });
     const witnesses = lanes.map(({ witness }) => witness);
     const parted = witnesses.filter(({ deviations }) => deviations.length < 40).length;
-    return { ...judgeCrossing(witnesses, noiseOf(lanes.map(({ noise }) => noise))), parted };
+    return { ...judgeSwitchedStreams(witnesses, noiseOf(lanes.map(({ noise }) => noise))), parted };
   }
 
   it.each(range(4))("agree although near-ties part most of them (seed %i)", (seed) => {
@@ -65,7 +68,7 @@ describe("streams that crossed a switch", () => {
 
   it("are not compared once a near-tie has parted them", () => {
     const witness = { deviations: [0, 0, 0.05], partedSharply: false, crossedAt: 3 };
-    expect(judgeCrossing([witness], 0)).toMatchObject({ crossed: 1, compared: 0 });
+    expect(judgeSwitchedStreams([witness], 0)).toMatchObject({ crossed: 1, compared: 0 });
   });
 });
 

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { createApi } from "../../src/local/api-server.js";
+import { createApiServer } from "../../src/kube/local/api-server.js";
 import { World } from "../controllers/world.js";
 import { eventually } from "../support/eventually.js";
 import { scratchFolder } from "../support/fixtures.js";
@@ -25,7 +25,7 @@ function kubeconfig(server: string) {
 describe("status and switch", () => {
   it("work through the kubeconfig, in its context's namespace", async () => {
     const world = await World.serving();
-    const env = kubeconfig(await serve(createApi(world.cluster)));
+    const env = kubeconfig(await serve(createApiServer(world.cluster)));
     const switched = run(["switch", "demo", "--to", "tp"], env);
     await eventually(() => expect(world.cluster.list("LayoutSwitch")).toHaveLength(1));
     await world.clock.advance(1000);
@@ -35,7 +35,7 @@ describe("status and switch", () => {
 
   it("watch for changes, one JSON line each", async () => {
     const world = await World.serving();
-    const watch = start(["status", "--watch", "-o", "json", "--server", await serve(createApi(world.cluster))]);
+    const watch = start(["status", "--watch", "-o", "json", "--server", await serve(createApiServer(world.cluster))]);
     await watch.prints(/^\{.*"layouts":"ep".*\}\n/);
     await world.requestSwitch("s", { to: "tp" });
     await world.clock.advance(1000);
@@ -44,7 +44,7 @@ describe("status and switch", () => {
 
   it("go on watching while the server is away", async () => {
     const world = await World.serving();
-    const api = createApi(world.cluster);
+    const api = createApiServer(world.cluster);
     let away = false;
     const server = await serve((request, response) => (away ? request.socket.destroy() : api(request, response)));
     const watch = start(["status", "--watch", "--server", server]);
@@ -61,7 +61,7 @@ describe("status and switch", () => {
   });
 
   it("name a missing service, and a server that is something else", async () => {
-    const server = await serve(createApi((await World.serving()).cluster));
+    const server = await serve(createApiServer((await World.serving()).cluster));
     expect(await run(["switch", "dmeo", "--to", "tp", "--server", server])).toMatchObject({
       code: 1,
       stderr: "error: there is no service dmeo, only demo\n",

@@ -1,7 +1,7 @@
 import { EventEmitter } from "node:events";
 import { stripVTControlCharacters } from "node:util";
 import { expect, it } from "vitest";
-import { FullScreen } from "../../src/cli/view/full-screen.js";
+import { FullScreen } from "../../src/cli/status.js";
 
 it("fits a frame to the terminal, and again when that is resized", () => {
   let frame = "";

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import express from "express";
-import { resourceSchema } from "../../src/api/parse.js";
-import { createApi } from "../../src/local/api-server.js";
-import { MemoryCluster } from "../../src/local/memory-cluster.js";
+import { resourceSchema } from "../../src/api/validation.js";
+import { createApiServer } from "../../src/kube/local/api-server.js";
+import { MemoryCluster } from "../../src/kube/local/memory-cluster.js";
 import { systemClock } from "../../src/support/clock.js";
 import { range } from "../../src/support/collections.js";
 import { serve } from "../support/http.js";
@@ -94,5 +94,5 @@ export async function standInService({ rounding = 0, error = () => 0, outcome, o
     }
     response.end("data: [DONE]\n\n");
   });
-  return serve(app.use(createApi(cluster)));
+  return serve(app.use(createApiServer(cluster)));
 }

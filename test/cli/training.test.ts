@@ -5,9 +5,9 @@ import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { expect, it, onTestFinished } from "vitest";
-import { readProgress } from "../../src/train/checkpoint/format.js";
-import type { Completion } from "../../src/train/job/reward.js";
-import type { SavedJob } from "../../src/train/job/shelf.js";
+import { readCheckpointMetadata } from "../../src/rl/train/checkpoint.js";
+import type { SavedJob } from "../../src/rl/train/job/checkpoint-store.js";
+import type { RewardSample } from "../../src/rl/train/job/reward.js";
 import { eventually } from "../support/eventually.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { resource, start, writeManifest } from "./support.js";
@@ -18,7 +18,7 @@ const promptsPerStep = 2;
 async function rewardEndpoint(stalledStep: number) {
   const calls: string[] = [];
   const server = createServer(async (request, response) => {
-    const { samples } = (await json(request)) as { samples: Completion[] };
+    const { samples } = (await json(request)) as { samples: RewardSample[] };
     calls.push(JSON.stringify(samples));
     if (Math.ceil(calls.length / promptsPerStep) === stalledStep) return;
     response.end(JSON.stringify({ rewards: samples.map(({ text }) => Number(text.startsWith(" "))) }));
@@ -76,7 +76,7 @@ it("trains on two nodes, raises the reward, syncs the service's weights, and res
   expect(endpoint.samplesOf(5)).toEqual(endpoint.samplesOf(3));
 
   expect(readdirSync(join(folder, "checkpoints"))).toEqual(["step-0000010", "step-0000012"]);
-  const { history } = (await readProgress(join(folder, "checkpoints/step-0000012"))).job as SavedJob;
+  const { history } = (await readCheckpointMetadata(join(folder, "checkpoints/step-0000012"))).job as SavedJob;
   expect(history).toHaveLength(steps);
   expect(history[steps - 1].reward).toBeGreaterThan(history[0].reward + 0.2);
   // After the first step, this holds only if the service has the trainer's weights.

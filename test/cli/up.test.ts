@@ -3,7 +3,7 @@ import { createServer, get } from "node:http";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { at, range } from "../../src/support/collections.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import { eventually } from "../support/eventually.js";
 import { copyFixture, fixtureFolder, loadExpected, scratchFolder } from "../support/fixtures.js";
 import { startNats, startRedis } from "../support/servers.js";

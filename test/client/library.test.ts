@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, it } from "vitest";
 import * as library from "../../src/index.js";
-import { createApi } from "../../src/local/api-server.js";
+import { createApiServer } from "../../src/kube/local/api-server.js";
 import { run } from "../cli/support.js";
 import { World } from "../controllers/world.js";
 import { serve } from "../support/http.js";
@@ -31,7 +31,7 @@ it("validate fills in defaults, and names every fault", () => {
 describe("the client", () => {
   async function connected(namespace?: string) {
     const world = await World.serving();
-    return { world, client: await connect({ server: await serve(createApi(world.cluster)), namespace }) };
+    return { world, client: await connect({ server: await serve(createApiServer(world.cluster)), namespace }) };
   }
 
   it("reads, creates and waits", async () => {

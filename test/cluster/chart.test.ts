@@ -6,8 +6,7 @@ import { createServer } from "node:tls";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { parse, parseAllDocuments, stringify } from "yaml";
 import { managedBy } from "../../src/kube/objects.js";
-import { derive, NatsAccount } from "../../src/operator/nats-accounts.js";
-import { NatsKey } from "../../src/operator/nats-keys.js";
+import { deriveSecret, NatsAccount, NatsKey } from "../../src/operator/nats-accounts.js";
 import { alerts, dashboard } from "../operator/monitoring.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { freePort, startNats, startRedis } from "../support/servers.js";
@@ -87,7 +86,7 @@ async function externalServers() {
     pipeline(socket, connect(redis.port, "127.0.0.1"), socket, () => {}),
   ).listen(redisPort, "127.0.0.1");
   onTestFinished(() => Promise.all([nats.stop(), redis.stop(), front.close()]));
-  const signingKey = new NatsKey("account", derive("elsewhere", "nats account")).seed;
+  const signingKey = new NatsKey("account", deriveSecret("elsewhere", "nats account")).seed;
   const create = (name: string, entry: string) =>
     kubectl(`create secret generic ${name} -n ${system} --from-literal ${entry}`, `--from-file=ca.crt=${cert}`);
   await create("nats", `signing-key=${signingKey}`);

@@ -1,9 +1,8 @@
 import { readdirSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
-import { definitions } from "../../src/api/kinds.js";
-import { check, resourceSchema } from "../../src/api/parse.js";
-import { pathOf } from "../../src/kube/api-client.js";
-import { typeOf } from "../../src/kube/resource-types.js";
+import { resourceDefinitions } from "../../src/api/kinds.js";
+import { checkSchema, resourceSchema } from "../../src/api/validation.js";
+import { resourcePath, restMappingOf } from "../../src/kube/rest-client.js";
 import { cluster, kubectl, soon } from "./support/cluster.js";
 import { wipe } from "./support/release.js";
 import { resource } from "./support/team.js";
@@ -97,11 +96,12 @@ const refused = [
   job({ samplesPerPrompt: 0 }),
 ];
 
-const collectionOf = ({ kind }) => pathOf(typeOf(kind), typeOf(kind).namespaced ? "default" : undefined);
+const collectionOf = ({ kind }) =>
+  resourcePath(restMappingOf(kind), restMappingOf(kind).namespaced ? "default" : undefined);
 
 /** The spec with its defaults, as local mode would store it. */
 function locally(manifest) {
-  const result = check(resourceSchema(manifest.kind), manifest);
+  const result = checkSchema(resourceSchema(manifest.kind), manifest);
   return "value" in result ? result.value.spec : "refused";
 }
 
@@ -128,7 +128,9 @@ describe("the API server and local mode", () => {
     [change(), change({ to: "ep" })],
     [job(), job({ samplesPerPrompt: 2 })],
   ])("both refuse a change to what is under way (%#)", async (before, after) => {
-    const broken = definitions[after.kind].transitions.find((rule) => !rule.holds(locally(after), locally(before)));
+    const broken = resourceDefinitions[after.kind].transitions.find(
+      (rule) => !rule.holds(locally(after), locally(before)),
+    );
     await cluster.apply(before);
     await expect(cluster.apply(after)).rejects.toThrow(broken.message);
   });

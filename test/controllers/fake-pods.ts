@@ -1,10 +1,10 @@
 import { Agent } from "../../src/agent/agent.js";
+import type { MemoryCluster } from "../../src/kube/local/memory-cluster.js";
 import type { Pod, PodStatus } from "../../src/kube/objects.js";
-import type { MemoryCluster } from "../../src/local/memory-cluster.js";
 import { agentConfigSchema } from "../../src/protocol/agent-config.js";
 import type { Bus } from "../../src/protocol/bus.js";
 import type { Engine, EngineListener } from "../../src/protocol/engine.js";
-import type { Capabilities, Signals } from "../../src/protocol/reports.js";
+import type { EngineCapabilities, EngineSignals } from "../../src/protocol/reports.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import { type Clock, sleep } from "../../src/support/clock.js";
 import { silentLogger } from "../../src/support/log.js";
@@ -15,14 +15,14 @@ type Operation = "load" | "prepare" | "commit" | "stage" | "apply";
 /** What every engine of a test does. An operation takes 100 ms, unless `script` says otherwise. */
 export class Behaviour {
   script: (operation: Operation, agent: FakeAgent) => number | Error | undefined = () => undefined;
-  capabilities: Capabilities = {
+  capabilities: EngineCapabilities = {
     layouts: ["ep", "tp"],
     strategies: ["overlapped", "inPlace"],
     resizes: true,
     maxSequenceTokens: 2048,
     limitations: [],
   };
-  signals: Signals = {
+  signals: EngineSignals = {
     running: 0,
     waiting: 0,
     contextTokens: 0,

@@ -1,6 +1,5 @@
 import { describe, expect, it } from "vitest";
-import type { RolloutProgress } from "../../src/protocol/rollout.js";
-import { rolloutConfigSchema } from "../../src/protocol/rollout-config.js";
+import { type RolloutProgress, rolloutConfigSchema } from "../../src/protocol/rollout.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import { range } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";

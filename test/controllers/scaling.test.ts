@@ -1,8 +1,8 @@
 import { expect, it, vi } from "vitest";
-import type { Action } from "../../src/policy/index.js";
+import type { PolicyAction } from "../../src/policy/index.js";
 import { World } from "./world.js";
 
-const orders = vi.hoisted((): Action[] => []);
+const orders = vi.hoisted((): PolicyAction[] => []);
 
 vi.mock(import("../../src/policy/index.js"), async (original) => {
   const policy = await original();

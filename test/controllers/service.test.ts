@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { Conflict, Refused } from "../../src/kube/port.js";
+import { ConflictError, RejectedError } from "../../src/kube/client.js";
 import { range } from "../../src/support/collections.js";
 import { World } from "./world.js";
 
@@ -41,7 +41,7 @@ describe("a new service", () => {
     const world = await World.create();
     await world.applyService();
     await world.until(() => expect(world.pods()).toHaveLength(2));
-    world.failsWrite = (write) => (write === "updateStatus MoEService" ? new Conflict("changed") : undefined);
+    world.failsWrite = (write) => (write === "updateStatus MoEService" ? new ConflictError("changed") : undefined);
     await world.clock.advance(3000);
     const stored = world.unit().epoch;
     expect(world.loads().filter((epoch) => epoch > stored)).toEqual([]);
@@ -59,7 +59,7 @@ describe("a new service", () => {
 
   it("shows why the API server refuses its pods, and does not hammer it", async () => {
     const world = await World.create();
-    world.failsWrite = (write) => (write === "create Pod" ? new Refused("exceeded quota") : undefined);
+    world.failsWrite = (write) => (write === "create Pod" ? new RejectedError("exceeded quota") : undefined);
     await world.applyService();
     await world.clock.advance(60_000);
     expect(world.condition("Ready")).toMatchObject({ reason: "Refused", message: "exceeded quota" });
@@ -70,7 +70,7 @@ describe("a new service", () => {
 
   it("replaces a lost agent while its gateway is refused", async () => {
     const world = await World.serving();
-    world.failsWrite = (write) => (write === "apply Deployment" ? new Refused("a bad template") : undefined);
+    world.failsWrite = (write) => (write === "apply Deployment" ? new RejectedError("a bad template") : undefined);
     await world.applyService({ gateway: { maxQueued: 8 } });
     await world.until(() => expect(world.condition("Ready")?.message).toBe("a bad template"));
     await world.cluster.delete(world.pod(0));

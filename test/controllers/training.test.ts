@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { trainerConfigSchema } from "../../src/api/trainer-config.js";
+import { trainerConfigSchema } from "../../src/api/training-job.js";
 import { type TrainingProgress, trainingSubjects } from "../../src/protocol/training.js";
 import { range } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";

@@ -3,14 +3,14 @@ import { startControllers } from "../../controllers/index.js";
 import type { Platform } from "../../controllers/platform.js";
 import type { ResourceKind } from "../../src/api/kinds.js";
 import { apiVersion, conditionOf } from "../../src/api/meta.js";
-import { resourceSchema } from "../../src/api/parse.js";
+import { resourceSchema } from "../../src/api/validation.js";
+import type { KubeClient, KubeEvent } from "../../src/kube/client.js";
+import { MemoryCluster } from "../../src/kube/local/memory-cluster.js";
 import type { Manager } from "../../src/kube/manager.js";
-import type { Draft, Kind, Node } from "../../src/kube/objects.js";
-import type { Cluster, ClusterEvent } from "../../src/kube/port.js";
-import { MemoryCluster } from "../../src/local/memory-cluster.js";
+import type { Desired, Kind, Node } from "../../src/kube/objects.js";
 import { reportIntervalMs, type TierLoad } from "../../src/protocol/reports.js";
 import { Subjects } from "../../src/protocol/subjects.js";
-import type { Command } from "../../src/protocol/unit.js";
+import type { UnitCommand } from "../../src/protocol/unit.js";
 import { every } from "../../src/support/clock.js";
 import { at, range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
@@ -38,8 +38,8 @@ export class World {
   readonly kubelet = new FakeKubelet(this.cluster, this.bus, this.clock, this.engines);
   /** What the controllers have written, as `method Kind`. */
   readonly writes: string[] = [];
-  readonly commands: Command[] = [];
-  readonly events: ClusterEvent[] = [];
+  readonly commands: UnitCommand[] = [];
+  readonly events: KubeEvent[] = [];
   operatorConnected = true;
   /** An error for a write to fail with. */
   failsWrite: (write: string) => Error | undefined = () => undefined;
@@ -49,7 +49,7 @@ export class World {
   static async create(nodes = 2, pool: object = {}) {
     const world = new World();
     onTestFinished(() => world.stopOperator());
-    world.bus.subscribe<Command>("moeshift.v1.*.*.unit.*.commands", (command) => world.commands.push(command));
+    world.bus.subscribe<UnitCommand>("moeshift.v1.*.*.unit.*.commands", (command) => world.commands.push(command));
     world.cluster.onEvent((_, event) => world.events.push(event));
     for (const index of range(nodes)) await world.setNode(`node-${index}`);
     await world.apply("GPUPool", "gpus", { accelerator: "H100", devicesPerNode: 2, ...pool });
@@ -66,11 +66,11 @@ export class World {
   }
 
   startOperator(overrides: Partial<Platform> = {}) {
-    const cluster: Cluster = Object.create(this.cluster);
+    const cluster: KubeClient = Object.create(this.cluster);
     for (const method of ["get", "list", "watch", "record"] as const)
       cluster[method] = this.cluster[method].bind(this.cluster) as never;
     for (const method of writeMethods) {
-      cluster[method] = (async (object: Draft, more: never) => {
+      cluster[method] = (async (object: Desired, more: never) => {
         const write = `${method} ${object.kind}`;
         this.writes.push(write);
         const error = this.failsWrite(write);
@@ -106,7 +106,7 @@ export class World {
   }
 
   async apply(kind: ResourceKind, name: string, spec: object) {
-    const draft = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Draft;
+    const draft = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Desired;
     if (kind === "GPUPool") delete draft.metadata.namespace;
     await this.cluster.apply(draft);
   }

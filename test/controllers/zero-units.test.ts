@@ -1,13 +1,13 @@
 import { describe, expect, it } from "vitest";
-import { Narrator } from "../../src/cli/view/narrator.js";
-import type { Screen } from "../../src/cli/view/screen.js";
+import { EventPrinter } from "../../src/cli/up/event-printer.js";
+import type { Terminal } from "../../src/cli/up/terminal.js";
 import { World } from "./world.js";
 
 /** A service with no unit yet, the load that its gateway reports, and what `moeshift up` would print. */
 async function asleep(policy: object = {}, nodes = 2) {
   const world = await World.create(nodes);
   const lines: string[] = [];
-  new Narrator(world.cluster, { say: (line: string) => void lines.push(line) } as Screen);
+  new EventPrinter(world.cluster, { print: (line: string) => void lines.push(line) } as Terminal);
   const load = world.startGateway();
   await world.applyService({ layout: "tp", units: { min: 0, max: 1 }, policy: { scaleDownDelay: "2s", ...policy } });
   await world.untilReady();

@@ -1,12 +1,11 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { sequencesOf } from "../../src/engine/admission.js";
+import { lastNodeOf, positionsOf } from "../../src/distributed/ring/token-sharding.js";
 import { AttentionGroup } from "../../src/engine/scheduler/attention-group.js";
 import type { Chunk, PageCopy } from "../../src/engine/scheduler/batch.js";
 import { PagePool } from "../../src/engine/scheduler/page-pool.js";
 import { Scheduler } from "../../src/engine/scheduler/scheduler.js";
-import { pageTokens } from "../../src/engine/scheduler/sequence.js";
-import { lastNodeOf, positionsOf } from "../../src/parallel/ring/deal.js";
+import { createSequences, pageTokens } from "../../src/engine/scheduler/sequence.js";
 import { range } from "../../src/support/collections.js";
 import { ManualClock } from "../support/manual-clock.js";
 import { greedy } from "../support/unit.js";
@@ -42,7 +41,7 @@ function setUp({ pages = 64, nodes = 1, groups = 1, batchTokens = 40 } = {}) {
   }
 
   function step(meanwhile = () => {}) {
-    const batches = scheduler.next();
+    const batches = scheduler.schedule();
     const drawn = batches?.map(({ copies, chunks, drawing }, group) => {
       copy(group, copies);
       const last = chunks.flatMap((chunk) => {
@@ -59,7 +58,7 @@ function setUp({ pages = 64, nodes = 1, groups = 1, batchTokens = 40 } = {}) {
       });
     });
     meanwhile();
-    const updates = batches && drawn ? scheduler.accept(batches, drawn, 4096) : [];
+    const updates = batches && drawn ? scheduler.update(batches, drawn, 4096) : [];
     counts.cached.push(...updates.flatMap(({ cachedTokens }) => cachedTokens ?? []));
     return batches;
   }
@@ -67,7 +66,7 @@ function setUp({ pages = 64, nodes = 1, groups = 1, batchTokens = 40 } = {}) {
     const samples = range(n).map((index) => ({ index, tokenIds: [] }));
     const sampling = { ...greedy, maxTokens };
     const generation = { id: `test:${++counts.serial}` as const, promptTokenIds, samples, sampling, priority };
-    scheduler.enqueue(sequencesOf(generation, 4096, 0).sequences);
+    scheduler.enqueue(createSequences(generation, 4096, 0).sequences);
   }
   return {
     scheduler,

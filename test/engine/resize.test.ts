@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { Checkpoint } from "../../src/model/checkpoint.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
 import { RolledBack } from "../../src/protocol/engine.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { never, startUnit, type TestUnit } from "../support/unit.js";

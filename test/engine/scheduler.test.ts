@@ -1,11 +1,10 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { sequencesOf } from "../../src/engine/admission.js";
 import { AttentionGroup } from "../../src/engine/scheduler/attention-group.js";
 import type { Batch, PageCopy } from "../../src/engine/scheduler/batch.js";
 import { PagePool } from "../../src/engine/scheduler/page-pool.js";
 import { ageingMs, Scheduler } from "../../src/engine/scheduler/scheduler.js";
-import { pageTokens } from "../../src/engine/scheduler/sequence.js";
+import { createSequences, pageTokens } from "../../src/engine/scheduler/sequence.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { ManualClock } from "../support/manual-clock.js";
 import { greedy } from "../support/unit.js";
@@ -30,14 +29,14 @@ function setUp({ pages = 64, sequences = 8, batchTokens = 32, groups = 1 } = {})
       const promptTokenIds = range(length).map((position) => 1000 * serial + position);
       const samples = range(n).map((index) => ({ index, tokenIds: [] }));
       const generation = { id, promptTokenIds, samples, sampling: { ...greedy, maxTokens }, priority };
-      scheduler.enqueue(sequencesOf(generation, 4096, clock.now()).sequences);
+      scheduler.enqueue(createSequences(generation, 4096, clock.now()).sequences);
       return id;
     },
     confineTo(usable: number[]) {
       for (const [group, copies] of scheduler.confineTo(usable).entries()) copy(caches[group], copies);
     },
     step(): Batch[] | undefined {
-      const batches = scheduler.next();
+      const batches = scheduler.schedule();
       const drawn = batches?.map(({ copies, chunks, drawing }, group) => {
         const cache = caches[group];
         const slot = (table: number[], at: number) =>
@@ -52,7 +51,7 @@ function setUp({ pages = 64, sequences = 8, batchTokens = 32, groups = 1 } = {})
           return { tokenId: 100 * sample + output.length, logprob: 0, topLogprobs: [] };
         });
       });
-      if (batches && drawn) scheduler.accept(batches, drawn, 4096);
+      if (batches && drawn) scheduler.update(batches, drawn, 4096);
       return batches;
     },
   };
@@ -113,7 +112,7 @@ describe("the scheduler", () => {
 
   it("notices a leaked page when it falls idle", () => {
     const { step, scheduler } = setUp();
-    scheduler.groups[0].pool.take();
+    scheduler.groups[0].pool.allocate();
     expect(step).toThrow(/KV pages leaked/);
   });
 

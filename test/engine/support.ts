@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll } from "vitest";
-import { tensorCatalogue } from "../../src/model/catalogue.js";
 import { parseModelConfig } from "../../src/model/config.js";
-import { writeSafetensors } from "../../src/model/safetensors/writer.js";
+import { writeSafetensors } from "../../src/model/loader/safetensors.js";
+import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
 import { range } from "../../src/support/collections.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { startNats } from "../support/servers.js";
@@ -46,7 +46,7 @@ export async function constantModel() {
     num_experts_per_tok: 1,
     max_position_embeddings: 4096,
   };
-  const tensors = tensorCatalogue(parseModelConfig(json)).map(({ name, role, rows, columns }) => {
+  const tensors = tensorSpecsOf(parseModelConfig(json)).map(({ name, role, rows, columns }) => {
     const values = new Float32Array(rows * columns).fill(role === "embedding" || role === "finalNorm" ? 1 : 0);
     if (role === "head") [values[0], values[columns]] = [2, 1];
     const shape = role.endsWith("Norm") ? [columns] : [rows, columns];

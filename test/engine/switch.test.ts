@@ -1,11 +1,11 @@
 import { rmSync } from "node:fs";
 import { connect } from "nats";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { Memory } from "../../src/engine/memory.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { generateModel } from "../../src/model/generate/model.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
-import type { SwitchFigures } from "../../src/protocol/reports.js";
+import { MemoryMap } from "../../src/engine/memory/memory-map.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { generateModel } from "../../src/model/synthetic/generate.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import type { SwitchStats } from "../../src/protocol/reports.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { eventually } from "../support/eventually.js";
 import { copyFixture, scratchFolder } from "../support/fixtures.js";
@@ -14,7 +14,7 @@ import { heldBy, moeFolder, promptOf, tokensOf, useNats } from "./support.js";
 
 const nats = useNats();
 const digestsOf = (unit: TestUnit) => Promise.all(unit.members.map(({ engine }) => engine.shardDigests()));
-const betweenNodes = (figures: SwitchFigures[]) => figures.map((node) => node.weightBytesBetweenNodes);
+const betweenNodes = (figures: SwitchStats[]) => figures.map((node) => node.weightBytesBetweenNodes);
 
 const layers = 8;
 
@@ -96,7 +96,7 @@ describe("weights", () => {
 
   it("convert in place, with live KV, in an arena of (K+2)/K of tp's weights", async () => {
     const { folder: modelPath, checkpoint } = await expertHeavyModel();
-    const memory = new Memory(checkpoint, 2, builtinSettingsSchema.parse({ name: "builtin" }));
+    const memory = new MemoryMap(checkpoint, 2, builtinSettingsSchema.parse({ name: "builtin" }));
     const tpBytes = memory.weightBytes({ layout: "tp", nodes: 2, devices: 2 });
     expect(tpBytes / sumOf(checkpoint.tensors, ({ rows, columns }) => 2 * rows * columns)).toBeCloseTo(0.5, 2);
     const settings = { memoryBytesPerDevice: Math.floor((tpBytes * (layers + 2)) / layers) };

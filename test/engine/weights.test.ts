@@ -1,13 +1,13 @@
 import { truncateSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
-import { startBroker } from "../../src/bus/broker.js";
-import { offerWeights } from "../../src/engine/weights/offer.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { type Box, evenPart } from "../../src/parallel/placement.js";
+import { startBroker } from "../../src/distributed/bus/broker.js";
+import { type Box, evenPart } from "../../src/distributed/reshard/placement.js";
+import { offerWeights } from "../../src/engine/weights/transfer.js";
+import { bytesPerElement, loadKernels, sliceColumns, sliceRows, viewMatrix } from "../../src/kernels/index.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
 import { range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
-import { bytesPerElement, loadKernels, sliceColumns, sliceRows, viewMatrix } from "../../src/tensor/index.js";
 import { copyFixture, fixtureFolder } from "../support/fixtures.js";
 import { never, service, startUnit, type TestUnit } from "../support/unit.js";
 import { nextModel } from "./next-model.js";

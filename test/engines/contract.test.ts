@@ -4,29 +4,29 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { describe, expect, it } from "vitest";
-import { outsideSettings } from "../../controllers/pods/outside-engine.js";
-import { layoutsOf } from "../../src/drivers/abilities.js";
-import type { Launch } from "../../src/drivers/dialects/dialect.js";
-import { dialects } from "../../src/drivers/dialects/index.js";
-import { platformOf } from "../../src/drivers/memory.js";
-import { commandLine } from "../../src/drivers/server/command-line.js";
-import { acceleratorNamed } from "../../src/planner/catalogue.js";
+import { externalSettings } from "../../controllers/pods/agent.js";
+import type { ServerLaunch } from "../../src/agent/drivers/adapters/adapter.js";
+import { engineAdapters } from "../../src/agent/drivers/adapters/index.js";
+import { supportedLayouts } from "../../src/agent/drivers/capabilities.js";
+import { platformOf } from "../../src/agent/drivers/memory.js";
+import { commandLine } from "../../src/agent/drivers/server/command-line.js";
+import { acceleratorNamed } from "../../src/planner/accelerators.js";
 import { deploy } from "../../src/planner/cost/deployment.js";
 import { usableBytes } from "../../src/planner/cost/memory.js";
-import type { Sampling } from "../../src/protocol/generation.js";
-import type { OutsideSettings } from "../../src/protocol/outside-settings.js";
-import { examples } from "../drivers/examples.js";
-import { factsOf, launchOf } from "../drivers/launches.js";
-import { sampling } from "../drivers/unit.js";
+import type { ExternalSettings } from "../../src/protocol/engine-settings.js";
+import type { SamplingParams } from "../../src/protocol/generation.js";
+import { examples } from "../agent/drivers/examples.js";
+import { factsOf, launchOf } from "../agent/drivers/launches.js";
+import { sampling } from "../agent/drivers/unit.js";
 import { blockFp8, deepseekV3, deepseekV32, qwen235b } from "../planner/models.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { engineVariables, installSglang, installVllm } from "./install.js";
 
-type Name = OutsideSettings["name"];
+type Name = ExternalSettings["name"];
 
 const script = fileURLToPath(new URL("contract.py", import.meta.url));
 
-const places: Partial<Launch>[] = [
+const places: Partial<ServerLaunch>[] = [
   { nodes: 1 },
   { nodes: 1, model: { heads: 64, kvHeads: 8, experts: 0, weightBytes: 1 } },
   { nodeRank: 0 },
@@ -40,7 +40,7 @@ function commandLines(name: Name) {
     ...(["cuda", "rocm", "cpu"] as const).map((platform) => ({ name, platform })),
     ...examples
       .filter(({ service }) => service.spec.engine === name)
-      .map(({ service, pool }) => outsideSettings(name, service.spec, pool)),
+      .map(({ service, pool }) => externalSettings(name, service.spec, pool)),
   ];
   const modelPath = fixtureFolder("qwen3-moe-head32");
   return settings
@@ -50,19 +50,21 @@ function commandLines(name: Name) {
       ),
     )
     .flatMap((launch) =>
-      layoutsOf(dialects[name], launch).offered.map((layout) => commandLine(dialects[name], { ...launch, layout }, {})),
+      supportedLayouts(engineAdapters[name], launch).offered.map((layout) =>
+        commandLine(engineAdapters[name], { ...launch, layout }, {}),
+      ),
     );
 }
 
 async function calls(name: Name) {
-  const dialect = dialects[name];
+  const dialect = engineAdapters[name];
   const made: { method: string; path: string; body?: object }[] = [];
   const call = (method: string) => async (path: string, body?: object) => String(made.push({ method, path, body }));
   const control = { get: call("GET"), post: call("POST") };
   await dialect.sleep(control);
   await dialect.wake(control);
   await dialect.reload(control, "/mnt/step-2");
-  const everything: Sampling = {
+  const everything: SamplingParams = {
     ...{ maxTokens: 9, minTokens: 2, temperature: 0.7, topP: 0.9, topK: 40, minP: 0.05, seed: Number.MIN_SAFE_INTEGER },
     ...{
       presencePenalty: -2,
@@ -120,15 +122,15 @@ describe.each([
 const h200Bytes = acceleratorNamed("H200").memoryBytes;
 
 /** The command line of each layout that is offered, with the share of an H200 that the planner counts on. */
-function launchesOf(config: object, settings: Partial<OutsideSettings>, place: Partial<Launch>) {
+function launchesOf(config: object, settings: Partial<ExternalSettings>, place: Partial<ServerLaunch>) {
   const modelPath = scratchFolder();
   writeFileSync(join(modelPath, "config.json"), JSON.stringify(config));
   const model = factsOf(config);
   const launch = launchOf({ name: "sglang", ...settings }, { model, modelPath, weightsPath: modelPath, ...place });
   const planned = platformOf({ ...launch, settings: { ...launch.settings, deviceBytes: h200Bytes } }, model.shape);
-  return layoutsOf(dialects.sglang, launch).offered.map((layout) => {
+  return supportedLayouts(engineAdapters.sglang, launch).offered.map((layout) => {
     const deployment = deploy({ ...planned, switchStrategy: launch.sleeps ? "sleep" : "surge" }, layout, launch.nodes);
-    const line = commandLine(dialects.sglang, { ...launch, layout }, {});
+    const line = commandLine(engineAdapters.sglang, { ...launch, layout }, {});
     return { ...line, planned_share: Number((usableBytes(deployment) / h200Bytes).toFixed(2)) };
   });
 }
@@ -136,7 +138,7 @@ function launchesOf(config: object, settings: Partial<OutsideSettings>, place: P
 describe("SGLang's argument resolution on an H200", () => {
   it("accepts every layout that is offered, and objects to what the driver keeps clear of", async () => {
     const configs = [qwen235b, { ...qwen235b, ...blockFp8 }, deepseekV3, deepseekV32];
-    const variants: [Partial<OutsideSettings>, Partial<Launch>][] = [
+    const variants: [Partial<ExternalSettings>, Partial<ServerLaunch>][] = [
       [{}, { nodes: 1, sleeps: false }],
       [{}, { nodes: 2, sleeps: true }],
       [{}, { nodes: 8, sleeps: true }],
@@ -145,7 +147,7 @@ describe("SGLang's argument resolution on an H200", () => {
     const ofExamples = examples
       .filter(({ service }) => service.spec.engine === "sglang")
       .flatMap(({ service: { spec }, pool, config }) =>
-        launchesOf(config, outsideSettings("sglang", spec, pool), {
+        launchesOf(config, externalSettings("sglang", spec, pool), {
           nodes: spec.nodesPerUnit,
           devices: pool.spec.devicesPerNode,
           sleeps: (spec.switchStrategy ?? "sleep") === "sleep",

@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { expect, it } from "vitest";
-import { installedCommand } from "../../src/protocol/outside-settings.js";
+import { installedCommand } from "../../src/protocol/engine-settings.js";
 import { run } from "../cli/support.js";
 import { scratchFolder } from "../support/fixtures.js";
 

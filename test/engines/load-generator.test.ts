@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { beforeAll, expect, it, vi } from "vitest";
-import { upService } from "../drivers/service.js";
+import { upService } from "../agent/drivers/service.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { engineVariables, installVllm } from "./install.js";
 

@@ -6,10 +6,10 @@ import { beforeAll, expect, it } from "vitest";
 import { loadModelConfig } from "../../src/model/config.js";
 import { range } from "../../src/support/collections.js";
 import { run, start } from "../cli/support.js";
+import { stage, startTrainers } from "../rl/train/support.js";
 import { eventually } from "../support/eventually.js";
 import { fixtureFolder, loadExpected, scratchFolder } from "../support/fixtures.js";
 import { freePort } from "../support/servers.js";
-import { stage, startTrainers } from "../train/support.js";
 import { engineVariables, installVllm } from "./install.js";
 
 let bin: string;

@@ -3,8 +3,8 @@ import { cpSync } from "node:fs";
 import { delimiter, join, resolve } from "node:path";
 import { beforeAll, describe, expect, it } from "vitest";
 import { at } from "../../src/support/collections.js";
+import { upService } from "../agent/drivers/service.js";
 import { run } from "../cli/support.js";
-import { upService } from "../drivers/service.js";
 import { copyFixture, fixtureFolder, loadExpected } from "../support/fixtures.js";
 import { engineVariables, installVllm } from "./install.js";
 
@@ -71,7 +71,8 @@ describe("the real vLLM, on CPUs", () => {
       // These prompts do not all fit in one step, which a seed does not survive in the stock CPU build.
       const long = { prompt: [1, 2, 3].map((token) => Array(1900).fill(token)), model: "demo", max_tokens: 4, seed: 1 };
       const headers = { "content-type": "application/json" };
-      const post = (path: string, body: object) => fetch(service.url + path, { method: "POST", headers, body: JSON.stringify(body) });
+      const post = (path: string, body: object) =>
+        fetch(service.url + path, { method: "POST", headers, body: JSON.stringify(body) });
       expect((await post("/v1/completions", long)).status).toBe(200);
       expect((await service.unit()).lastFailure).toBeUndefined();
 
@@ -90,7 +91,10 @@ describe("the real vLLM, on CPUs", () => {
 
       // A copy of the served checkpoint must change no token, in the layout that serves or in the one that sleeps.
       cpSync(fixtureFolder(models.moe), join(folder, "copy"), { recursive: true });
-      const update = await post("/update_weights_from_disk", { model_path: join(folder, "copy"), weight_version: "copy" });
+      const update = await post("/update_weights_from_disk", {
+        model_path: join(folder, "copy"),
+        weight_version: "copy",
+      });
       expect(await update.json()).toMatchObject({ success: true });
       await switchTo("tp");
       expect((await service.condition("Limited"))?.message).not.toContain("reloads weights wrongly");

@@ -1,15 +1,15 @@
 import { expect, it, onTestFailed } from "vitest";
 import { scratchFolder } from "../support/fixtures.js";
-import { Dice } from "./harness/dice.js";
 import { moments } from "./harness/moments.js";
-import { faultNames, planStrikes } from "./harness/plan.js";
+import { faultNames, planInjections } from "./harness/plan.js";
 import { runFaults } from "./harness/run.js";
+import { SeededRandom } from "./harness/seeded-random.js";
 
 it("plans every fault at every moment before any pair comes twice", () => {
   const pairs = faultNames.length * moments.length;
-  const plan = planStrikes(new Dice(5), pairs);
+  const plan = planInjections(new SeededRandom(5), pairs);
   expect(new Set(plan.map(({ fault, moment }) => `${fault} ${moment}`)).size).toBe(pairs);
-  expect(plan).toEqual(planStrikes(new Dice(5), pairs));
+  expect(plan).toEqual(planInjections(new SeededRandom(5), pairs));
 });
 
 // The run itself checks every token, every rollout and what is left over. `npm run bench -- faults` is a long one.

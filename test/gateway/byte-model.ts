@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { byteCharacters } from "../../src/model/text/vocabulary.js";
+import { byteCharacters } from "../../src/model/tokenizer/detokenizer.js";
 
 export const ab = 256;
 export const eos = 257;

@@ -1,8 +1,8 @@
 import { describe, expect, it, onTestFinished } from "vitest";
 import { planControls } from "../../controllers/moe-service/plan-controls.js";
-import { ControlLine } from "../../controllers/shared/control-line.js";
+import { ControlChannel } from "../../controllers/shared/control-channel.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { Subjects } from "../../src/protocol/subjects.js";
 import { systemClock } from "../../src/support/clock.js";
 import { eventually } from "../support/eventually.js";
@@ -20,7 +20,7 @@ async function openPair(config: object = {}) {
   const { bus } = first;
   const second = await openGateway({ bus, config });
   const resource = { spec: { model: {} }, status: {} } as Required<MoEService>;
-  const line = new ControlLine(subjects, bus, systemClock, () => {
+  const line = new ControlChannel(subjects, bus, systemClock, () => {
     resource.status.controls = planControls(resource, line.requests, [], 0);
     line.tell(resource.status.controls);
   });

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { gatewayDeployment } from "../../controllers/pods/gateway.js";
+import { examples } from "../agent/drivers/examples.js";
 import { platform } from "../controllers/world.js";
-import { examples } from "../drivers/examples.js";
 import { contextLength } from "./byte-model.js";
 import { openGateway } from "./harness.js";
 

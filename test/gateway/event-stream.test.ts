@@ -4,8 +4,8 @@ import { text } from "node:stream/consumers";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, it, onTestFinished } from "vitest";
-import { EventStream } from "../../src/gateway/http/event-stream.js";
-import { listen } from "../../src/support/listen.js";
+import { EventStream } from "../../src/gateway/response-writer.js";
+import { listen } from "../../src/support/http.js";
 import { seeded } from "../limits/damage.js";
 import { ManualClock } from "../support/manual-clock.js";
 

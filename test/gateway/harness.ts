@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import OpenAI from "openai";
 import { expect, onTestFinished } from "vitest";
 import { type GatewayOptions, startGateway } from "../../src/gateway/gateway.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { type GatewayConfigInput, gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
 import { systemClock } from "../../src/support/clock.js";
 import { silentLogger } from "../../src/support/log.js";

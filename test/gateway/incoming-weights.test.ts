@@ -1,14 +1,14 @@
 import { expect, it } from "vitest";
-import { specWeights } from "../../src/protocol/controls.js";
-import { openDispatcher } from "./dispatch-harness.js";
+import { initialWeights } from "../../src/protocol/controls.js";
+import { openRouter } from "./router-harness.js";
 
 const weights = { serial: 1, version: "v1" };
 
 /** Two units, of which the first has applied an update that no operator confirms, and a request that waits. */
 async function halfApplied(other: object) {
-  const world = openDispatcher();
+  const world = openRouter();
   const agents = [world.agent({ unit: 0 }), world.agent({ unit: 1 })];
-  Object.assign(agents[0].state, { weights, controls: { revision: 1, weights: specWeights, incomingSerial: 1 } });
+  Object.assign(agents[0].state, { weights, controls: { revision: 1, weights: initialWeights, incomingSerial: 1 } });
   Object.assign(agents[1].state, other);
   await world.pass(250);
   const request = world.submit();
@@ -31,6 +31,6 @@ it.each([{ phase: "failed" }, { update: { epoch: 1, attempt: 1, serial: 1, phase
 );
 
 it("never goes ahead with an update that has failed", async () => {
-  const { request } = await halfApplied({ weights, controls: { revision: 2, weights: specWeights } });
+  const { request } = await halfApplied({ weights, controls: { revision: 2, weights: initialWeights } });
   expect(request.job.attempt).toBeUndefined();
 });

@@ -1,7 +1,6 @@
 import { expect, it, onTestFinished, vi } from "vitest";
-import { BodyReader } from "../../src/gateway/reading/body-reader.js";
-import { readBody } from "../../src/gateway/reading/readers.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { InputProcessor, processBody } from "../../src/gateway/input-processor.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
 import { silentLogger } from "../../src/support/log.js";
 import { ManualClock } from "../support/manual-clock.js";
@@ -16,16 +15,16 @@ async function open(limits = {}) {
   const config = gatewayConfigSchema.parse({ service, modelPath: modelFolder(), limits });
   const model = await loadTextModel(config.modelPath);
   const clock = new ManualClock();
-  const reader = new BodyReader({ config, clock, log: silentLogger }, model);
+  const reader = new InputProcessor({ config, clock, log: silentLogger }, model);
   onTestFinished(() => reader.close());
-  const readHere = (body: object) => readBody(completion(body), model, config);
+  const readHere = (body: object) => processBody(completion(body), model, config);
   return { reader, clock, readHere, encode: vi.spyOn(model.tokenizer, "encode") };
 }
 
 it("a large request is tokenised on another thread, to the same result, and a small one does not wait for it", async () => {
   const { reader, readHere, encode } = await open();
-  const large = reader.read(completion({ prompt: long }), stays);
-  await reader.read(completion({ prompt: "x" }), stays);
+  const large = reader.process(completion({ prompt: long }), stays);
+  await reader.process(completion({ prompt: "x" }), stays);
   expect(reader.busy).toBe(true);
   const reading = await large;
   expect(encode.mock.calls.map(([text]) => text)).toEqual(["x"]);
@@ -47,7 +46,7 @@ it("a prompt far past the context is refused for the cost of its start", async (
 
 it("large requests wait in a bounded queue, in which one whose client has left is skipped", async () => {
   const { reader } = await open({ untokenisedBytes: 2.5 * long.length });
-  const turns = [stays, () => true, stays].map((hasLeft) => reader.read(completion({ prompt: long }), hasLeft));
+  const turns = [stays, () => true, stays].map((hasLeft) => reader.process(completion({ prompt: long }), hasLeft));
   const statuses = await Promise.all(
     turns.map((turn) =>
       turn.then(
@@ -62,15 +61,15 @@ it("large requests wait in a bounded queue, in which one whose client has left i
 
 it("a request that takes too long to read is refused, and the next gets a new thread", async () => {
   const { reader, clock, readHere } = await open();
-  const refused = expect(reader.read(completion({ prompt: long }), stays)).rejects.toMatchObject({ status: 413 });
+  const refused = expect(reader.process(completion({ prompt: long }), stays)).rejects.toMatchObject({ status: 413 });
   await clock.advance(120_000);
   await refused;
-  expect(await reader.read(completion({ prompt: long }), stays)).toEqual(readHere({ prompt: long }));
+  expect(await reader.process(completion({ prompt: long }), stays)).toEqual(readHere({ prompt: long }));
 });
 
 it("a request that is being read when the gateway stops is told to try again", async () => {
   const { reader } = await open();
-  const refused = expect(reader.read(completion({ prompt: long }), stays)).rejects.toMatchObject({ status: 503 });
+  const refused = expect(reader.process(completion({ prompt: long }), stays)).rejects.toMatchObject({ status: 503 });
   await Promise.resolve();
   await reader.close();
   await refused;

@@ -1,12 +1,12 @@
 import { describe, expect, it } from "vitest";
 import { Subjects } from "../../src/protocol/subjects.js";
 import { range } from "../../src/support/collections.js";
-import { openDispatcher } from "./dispatch-harness.js";
 import { openService } from "./harness.js";
+import { openRouter } from "./router-harness.js";
 
 describe("routing to a prefix", () => {
   async function twoAgents() {
-    const opened = openDispatcher();
+    const opened = openRouter();
     const agents = [opened.agent({ unit: 0 }), opened.agent({ unit: 1 })];
     await opened.pass(250);
     return { ...opened, agents };
@@ -40,7 +40,7 @@ describe("usage", () => {
 
 describe("a request that only cp has room for", () => {
   async function heldRequest(length = 150) {
-    const opened = openDispatcher();
+    const opened = openRouter();
     const options = { maxSequenceTokens: 100, cpSequenceTokens: 200 };
     const agent = opened.agent(options);
     await opened.pass(250);

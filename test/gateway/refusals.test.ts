@@ -2,7 +2,7 @@ import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { readKeys } from "../../src/protocol/gateway-config.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import { contextLength } from "./byte-model.js";
 import { openGateway, openService } from "./harness.js";
 

@@ -2,11 +2,11 @@ import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { range } from "../../src/support/collections.js";
 import { arrange, type FakeAgent } from "../support/fake-agent.js";
-import { openDispatcher } from "./dispatch-harness.js";
+import { openRouter } from "./router-harness.js";
 
 /** One request of two samples, three tokens into its eight. */
 async function underWay() {
-  const world = openDispatcher();
+  const world = openRouter();
   const first = world.agent();
   await world.pass(250);
   const request = world.submit({ n: 2 });
@@ -154,7 +154,7 @@ it("moves what a switch gave to an agent that then drains", async () => {
 });
 
 it("asks an agent that gives work back no more than once per report", async () => {
-  const { agent, submit, pass } = openDispatcher();
+  const { agent, submit, pass } = openRouter();
   const only = agent();
   only.refusal = { retry: true, message: "busy" };
   const request = submit();
@@ -187,7 +187,7 @@ it("loses and repeats no token, whichever messages are lost and whatever agents 
   };
   const mishap = fc.constantFrom(...Object.keys(mishaps));
   const scenario = fc.asyncProperty(fc.array(mishap, { minLength: 8 }), fc.func(fc.nat(9)), async (turns, die) => {
-    const { bus, agent, submit, pass, reports } = openDispatcher();
+    const { bus, agent, submit, pass, reports } = openRouter();
     const agents = range(2).map((node) => agent({ node, stepMs: 200 }));
     arrange(agents, "tp");
     let messages = 0;

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { range } from "../../src/support/collections.js";
 import { arrange, type FakeAgent } from "../support/fake-agent.js";
-import { openDispatcher } from "./dispatch-harness.js";
+import { openRouter } from "./router-harness.js";
 
 const tiers = [{ name: "interactive", timePerTokenMs: 25 }, { name: "batch" }];
 const [urgent, batch] = [{ tier: 0 }, { tier: 1 }];
@@ -9,7 +9,7 @@ const loads = (agents: FakeAgent[]) => agents.map(({ sequences }) => sequences.l
 
 describe("routing", () => {
   it("evens out sequences, counting other gateways' work", async () => {
-    const { agent, submit, pass } = openDispatcher();
+    const { agent, submit, pass } = openRouter();
     const agents = range(3).map((node) => agent({ node }));
     agents[0].sequences = range(4).map((sample) => ({ generation: { id: "other:1" } as never, sample, length: 0 }));
     arrange(agents, "ep");
@@ -20,7 +20,7 @@ describe("routing", () => {
   });
 
   it("gives `tp` units to a tier with a goal, and shares them again once it has gone quiet", async () => {
-    const { agent, submit, pass } = openDispatcher({ tiers });
+    const { agent, submit, pass } = openRouter({ tiers });
     const agents = [agent({ unit: 0, layout: "ep" }), agent({ unit: 1, layout: "tp" })];
     await pass(250);
     for (const tier of [urgent, urgent, urgent, batch, batch, batch, batch, batch]) submit(tier);
@@ -34,7 +34,7 @@ describe("routing", () => {
   });
 
   it("sends a long request to the agent that can hold it", async () => {
-    const { agent, submit, pass } = openDispatcher();
+    const { agent, submit, pass } = openRouter();
     const agents = [agent({ unit: 0, maxSequenceTokens: 50 }), agent({ unit: 1 })];
     await pass(250);
     for (const _ of range(2)) submit({ maxTokens: 100 });
@@ -46,7 +46,7 @@ describe("routing", () => {
     ["ep", 0],
     ["tp", 1],
   ] as const)("in %s, a node whose peer has failed gets %i requests", async (layout, count) => {
-    const { agent, submit, pass } = openDispatcher();
+    const { agent, submit, pass } = openRouter();
     const agents = range(2).map((node) => agent({ node }));
     arrange(agents, layout);
     agents[1].become({ phase: "failed" });
@@ -59,7 +59,7 @@ describe("routing", () => {
 
 describe("holding", () => {
   it("reports the first request at once, and spreads what waited over the unit that wakes", async () => {
-    const { agent, submit, pass, reports } = openDispatcher({ tiers });
+    const { agent, submit, pass, reports } = openRouter({ tiers });
     for (const _ of range(4)) submit({ ...batch, n: 2 });
     await pass();
     expect(reports).toMatchObject([{ tiers: [{ queued: 0 }, { tier: "batch", queued: 2 }] }]);
@@ -72,7 +72,7 @@ describe("holding", () => {
   });
 
   it("keeps new work back while any member commits a switch", async () => {
-    const { agent, submit, pass } = openDispatcher();
+    const { agent, submit, pass } = openRouter();
     const agents = range(2).map((node) => agent({ node }));
     arrange(agents, "ep");
     agents[1].become({ switch: { epoch: 2, phase: "committing" } });
@@ -86,7 +86,7 @@ describe("holding", () => {
   });
 
   it("ends in a 503 after the limit", async () => {
-    const { submit, pass, reports } = openDispatcher({ limits: { holdMs: 5000 } });
+    const { submit, pass, reports } = openRouter({ limits: { holdMs: 5000 } });
     const { errors } = submit();
     await pass(4000);
     expect(errors).toEqual([]);
@@ -99,7 +99,7 @@ describe("holding", () => {
 describe("tiers", () => {
   it("lets urgent work past a full agent and a full queue, and sends the rest as room comes", async () => {
     const limits = { sequencesPerAgent: 2, queuedSequences: 2 };
-    const { agent, dispatcher, submit, pass, reports } = openDispatcher({ tiers, limits });
+    const { agent, dispatcher, submit, pass, reports } = openRouter({ tiers, limits });
     const only = agent();
     await pass(250);
     for (const _ of range(4)) submit(batch);
@@ -114,7 +114,7 @@ describe("tiers", () => {
   });
 
   it("gets the last tier through an engine that urgent traffic keeps full", async () => {
-    const { agent, submit, pass } = openDispatcher({ tiers });
+    const { agent, submit, pass } = openRouter({ tiers });
     const only = agent({ stepMs: 100 });
     only.schedules = ({ generation }) => generation.priority === 0;
     submit({ ...urgent, maxTokens: 10_000 });
@@ -124,7 +124,7 @@ describe("tiers", () => {
   });
 
   it("reports each tier's rates and latencies", async () => {
-    const { agent, submit, pass, reports } = openDispatcher({ tiers });
+    const { agent, submit, pass, reports } = openRouter({ tiers });
     const only = agent();
     await pass(250);
     submit({ ...urgent, n: 5, maxTokens: 3 });

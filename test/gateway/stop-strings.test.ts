@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { StopStrings } from "../../src/gateway/openai/stop-strings.js";
+import { StopStrings } from "../../src/gateway/output-processor.js";
 
 it("cuts at the first stop string to be complete, wherever the pieces end", () => {
   const word = (minLength: number) => fc.string({ unit: fc.constantFrom("a", "b", "🙂"), minLength, maxLength: 4 });

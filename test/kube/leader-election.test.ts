@@ -1,6 +1,6 @@
 import { expect, it } from "vitest";
-import { ApiError } from "../../src/kube/api-client.js";
-import { LeaderElection } from "../../src/kube/leader-election.js";
+import { LeaderElector } from "../../src/kube/leader-election.js";
+import { StatusError } from "../../src/kube/rest-client.js";
 import { silentLogger } from "../../src/support/log.js";
 import { ManualClock } from "../support/manual-clock.js";
 
@@ -11,12 +11,12 @@ async function setUp() {
   const candidate = (identity: string) => {
     const state = { cutOff: false, outcome: "waiting", stop: new AbortController() };
     const write = async (_path, { metadata, spec }) => {
-      if (metadata.resourceVersion !== store.lease?.metadata.resourceVersion) throw new ApiError(409, "conflict");
+      if (metadata.resourceVersion !== store.lease?.metadata.resourceVersion) throw new StatusError(409, "conflict");
       store.lease = { metadata: { resourceVersion: `${++store.version}` }, spec };
     };
     const find = () => (state.cutOff ? new Promise(() => {}) : Promise.resolve(store.lease));
     const options = { namespace: "system", name: "lock", identity, leaseSeconds: 15, clock, log: silentLogger };
-    const election = new LeaderElection({ find, create: write, replace: write }, options);
+    const election = new LeaderElector({ find, create: write, replace: write }, options);
     const run = async () => {
       await election.acquire(state.stop.signal);
       state.outcome = "leading";

@@ -1,8 +1,8 @@
 import { createServer, type ServerResponse } from "node:http";
 import { KubeConfig } from "@kubernetes/client-node";
 import { onTestFinished } from "vitest";
-import { ApiClient } from "../../src/kube/api-client.js";
-import { listen } from "../../src/support/listen.js";
+import { RestClient } from "../../src/kube/rest-client.js";
+import { listen } from "../../src/support/http.js";
 
 /** A client of an HTTP server that answers as `handle` says. */
 export async function mockApi(handle: (url: URL, response: ServerResponse) => void) {
@@ -14,5 +14,5 @@ export async function mockApi(handle: (url: URL, response: ServerResponse) => vo
     { name: "mock", server: `http://127.0.0.1:${port}`, skipTLSVerify: true },
     { name: "" },
   );
-  return new ApiClient(config);
+  return new RestClient(config);
 }

@@ -4,15 +4,15 @@ import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { readManifests } from "../../src/cli/manifest/manifest.js";
-import { parsePythonJson } from "../../src/model/folder.js";
+import { parsePythonJson } from "../../src/model/loader/folder.js";
 import { shapeOf } from "../../src/planner/shape/read.js";
-import { readTrace } from "../../src/planner/trace/read.js";
-import { readCarryOver } from "../../src/rollout/carry-over.js";
-import { OutputFile } from "../../src/rollout/output.js";
-import { readPrompts } from "../../src/rollout/prompts.js";
-import { parseProfile } from "../../src/train/planning/piper/profile.js";
+import { readTrace } from "../../src/policy/simulator/trace.js";
+import { readCarryOver } from "../../src/rl/rollout/carry-over.js";
+import { OutputFile } from "../../src/rl/rollout/output.js";
+import { readPrompts } from "../../src/rl/rollout/prompts.js";
+import { parsePiperProfile } from "../../src/rl/train/planning/piper/profile.js";
 import { collect } from "../gateway/harness.js";
-import { jsonLines } from "../rollout/harness.js";
+import { jsonLines } from "../rl/rollout/harness.js";
 import { fixtureFolder } from "../support/fixtures.js";
 import { damagedText, damagedValue, rewriter, seeded, unlessRefused } from "./damage.js";
 
@@ -156,7 +156,7 @@ it("a damaged Piper profile is refused, or each layer can run and each edge has 
   const nodes = [1, 2, 3].map((id) => ({ id, TMPCs: { 1: [option] } }));
   const edges = [1, 2].map((sourceId) => ({ sourceId, destId: sourceId + 1, communicationCost: 6 }));
   await holds(damagedValue({ maxDevices: 4, nodes, edges }), async (json) => {
-    const { layers = [] } = (await unlessRefused("profile", () => parseProfile(json, "profile"))) ?? {};
+    const { layers = [] } = (await unlessRefused("profile", () => parsePiperProfile(json, "profile"))) ?? {};
     for (const [index, { options, successors }] of layers.entries()) {
       expect(options.size).toBeGreaterThan(0);
       for (const [next, bytes] of successors) expect(layers[next].predecessors.get(index)).toBe(bytes);

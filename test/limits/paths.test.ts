@@ -2,14 +2,14 @@ import { cpSync, mkdirSync, readdirSync, realpathSync, rmSync, symlinkSync, writ
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { confineModelToClaim } from "../../src/model/confine.js";
+import { confineModelToClaim } from "../../src/model/loader/folder.js";
 import { InputError } from "../../src/support/errors.js";
 import { Volume } from "../../src/support/volume.js";
 import { run } from "../cli/support.js";
 import { configOf } from "../controllers/fake-pods.js";
 import { World } from "../controllers/world.js";
 import { service } from "../gateway/harness.js";
-import { createJob } from "../rollout/harness.js";
+import { createJob } from "../rl/rollout/harness.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
 import { seeded } from "./damage.js";
 

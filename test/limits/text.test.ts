@@ -3,12 +3,12 @@ import { once } from "node:events";
 import fc from "fast-check";
 import { Redis } from "ioredis";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { connectBus } from "../../src/bus/bus.js";
+import { EngineProcess } from "../../src/agent/drivers/server/process.js";
 import { readManifests } from "../../src/cli/manifest/manifest.js";
-import { EngineProcess } from "../../src/drivers/server/process.js";
-import { renderPage } from "../../src/planner/report/page.js";
-import { servicePrefix, token } from "../../src/protocol/subjects.js";
-import { rewardOf } from "../../src/train/job/reward.js";
+import { connectBus } from "../../src/distributed/bus/bus.js";
+import { renderPage } from "../../src/planner/report/html.js";
+import { servicePrefix, subjectToken } from "../../src/protocol/subjects.js";
+import { createRewardFunction } from "../../src/rl/train/job/reward.js";
 import { resource, run, start, writeManifest } from "../cli/support.js";
 import { holds, openGateway, openService, service } from "../gateway/harness.js";
 import { eventually } from "../support/eventually.js";
@@ -31,8 +31,10 @@ describe("users' text stays text", () => {
   it("in a NATS subject, where any text is one token of its own", () => {
     const text = fc.string({ unit: fc.constantFrom(..."._*> \r\n2e-é🚲"), minLength: 1 });
     const property = fc.property(text, (given) => {
-      expect(token(given)).toMatch(/^[-\w]+$/);
-      expect(token(given).replace(/_([0-9a-f]+)_/g, (_, code) => String.fromCharCode(Number(`0x${code}`)))).toBe(given);
+      expect(subjectToken(given)).toMatch(/^[-\w]+$/);
+      expect(subjectToken(given).replace(/_([0-9a-f]+)_/g, (_, code) => String.fromCharCode(Number(`0x${code}`)))).toBe(
+        given,
+      );
     });
     fc.assert(property, seeded);
   });
@@ -99,7 +101,7 @@ describe("a secret", () => {
       () => readManifests([manifest({ stringData: secret })]),
       () => readManifests([manifest({ data: { key: `${secret}!` } })]),
       () => connectBus({ url: `http://user:${secret}@127.0.0.1:1` }),
-      async () => rewardOf({ http }, { token: `${secret}\n${secret}` }),
+      async () => createRewardFunction({ http }, { token: `${secret}\n${secret}` }),
     ];
     for (const refusal of refusals) {
       await expect(refusal()).rejects.toMatchObject({

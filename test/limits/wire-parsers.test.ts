@@ -1,15 +1,15 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { durationMs, durationSchema, quantityValue, sizeSchema } from "../../src/api/values.js";
-import { CommandReader } from "../../src/bus/commands.js";
-import { Joiner, split } from "../../src/bus/pieces.js";
-import { Metrics } from "../../src/drivers/dialects/metrics.js";
-import { ApiError } from "../../src/gateway/api-error.js";
-import { readPast } from "../../src/gateway/journal/entry.js";
-import { type BodyKind, readBody } from "../../src/gateway/reading/readers.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { PrometheusPage } from "../../src/agent/drivers/adapters/prometheus.js";
+import { durationMs, durationSchema, quantityValue, sizeSchema } from "../../src/api/fields.js";
+import { CommandReader } from "../../src/distributed/bus/broker.js";
+import { fragment, Reassembler } from "../../src/distributed/bus/fragments.js";
+import { HttpError } from "../../src/gateway/errors.js";
+import { type BodyKind, processBody } from "../../src/gateway/input-processor.js";
+import { parseSnapshot } from "../../src/gateway/journal/journal.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { gatewayConfigSchema } from "../../src/protocol/gateway-config.js";
-import { parseCount } from "../../src/support/counts.js";
+import { parseCount } from "../../src/support/format.js";
 import { modelFolder, service } from "../gateway/harness.js";
 import { damagedText, damagedValue, seeded } from "./damage.js";
 
@@ -27,7 +27,7 @@ it.each<[BodyKind, object]>([
 ])("a damaged %s request gets a 400, or is within the model's limits (%#)", async (kind, valid) => {
   const config = gatewayConfigSchema.parse({ service, modelPath: modelFolder() });
   const model = await loadTextModel(config.modelPath);
-  const read = (text: string) => readBody({ kind, bytes: Buffer.from(text) }, model, config);
+  const read = (text: string) => processBody({ kind, bytes: Buffer.from(text) }, model, config);
   read(JSON.stringify(valid));
   const bodies = fc.oneof(
     damagedValue(valid).map((body) => JSON.stringify(body)),
@@ -38,12 +38,12 @@ it.each<[BodyKind, object]>([
     try {
       reading = read(body);
     } catch (error) {
-      if (!(error instanceof ApiError)) throw error;
+      if (!(error instanceof HttpError)) throw error;
       return error.status === 400;
     }
     expect(structuredClone(reading)).toEqual(reading);
     if (!("plan" in reading)) return true;
-    const { request, plan } = reading;
+    const { request, resolved: plan } = reading;
     const isToken = (id: number) => Number.isInteger(id) && id >= 0 && id < model.vocabSize;
     const fits = (prompt: number[]) =>
       prompt.length > 0 && prompt.length < model.contextLength && prompt.every(isToken);
@@ -54,7 +54,7 @@ it.each<[BodyKind, object]>([
 
 it("a damaged journal entry is refused, or has a logprob for each whole token id", () => {
   const read = (piece: unknown) =>
-    readPast(new Map(Object.entries({ fingerprint: "f", seed: "1", "0.0@0": JSON.stringify(piece) })))?.pieces.get(
+    parseSnapshot(new Map(Object.entries({ fingerprint: "f", seed: "1", "0.0@0": JSON.stringify(piece) })))?.chunks.get(
       "0.0",
     );
   const valid = { offset: 0, tokenIds: [4, 5], logprobs: [-1, -Infinity], weightVersion: "0", finishReason: "stop" };
@@ -99,12 +99,12 @@ it("a damaged NATS stream is refused in the server's words, or has no payload pa
 
 it("pieces that are repeated, reordered or cut short give their message whole or not at all", () => {
   const message = Buffer.from(JSON.stringify("0123456789".repeat(3)));
-  const pieces = split(message, 28);
+  const pieces = fragment(message, 28);
   const arrivals = fc.array(
     fc.tuple(fc.constantFrom(...pieces), fc.option(fc.integer({ min: 1, max: 28 }), { nil: undefined, freq: 2 })),
   );
   const property = fc.property(arrivals, (received) => {
-    const joiner = new Joiner();
+    const joiner = new Reassembler();
     return received.every(([piece, length]) => joiner.add(piece.subarray(0, length))?.equals(message) ?? true);
   });
   fc.assert(property, seeded);
@@ -114,7 +114,7 @@ it("an engine's metric is found whatever its labels hold", () => {
   const label = fc.string({ unit: fc.constantFrom(...'a{}=,"\\\n 1') });
   const property = fc.property(label, fc.double({ noNaN: true, noDefaultInfinity: true, min: 0 }), (model, value) => {
     const page = `# HELP load\nload_total 1\nload{model=${JSON.stringify(model)},rank="3"} ${value} 1700000000\n`;
-    expect(new Metrics(page).series("load")).toMatchObject([{ labels: { rank: "3" }, value }]);
+    expect(new PrometheusPage(page).series("load")).toMatchObject([{ labels: { rank: "3" }, value }]);
   });
   fc.assert(property, seeded);
 });

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
-import { groupsPerNode } from "../../src/parallel/layouts.js";
-import { lengthOf } from "../../src/parallel/placement.js";
+import { lengthOf } from "../../src/distributed/reshard/placement.js";
+import { attentionGroupsPerNode } from "../../src/model/layouts.js";
 import { loadExpected } from "../support/fixtures.js";
 import { expectTransformers, loadRanks } from "./ranks.js";
 
@@ -34,7 +34,7 @@ describe("attention sharded over the batch", () => {
       );
       const pageBytes = lengthOf(ranks.memory.pageSpan(ranks.grid, 0));
       return [0, 1, 2, 3].map((device) => {
-        const here = threads.filter(({ group }) => group === device % groupsPerNode(ranks.grid));
+        const here = threads.filter(({ group }) => group === device % attentionGroupsPerNode(ranks.grid));
         return here.flatMap(({ pages }) => pages).length * pageBytes;
       });
     };

@@ -2,13 +2,12 @@ import { readdirSync, readFileSync, rmSync, symlinkSync, truncateSync, writeFile
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { tensorName } from "../../src/model/catalogue.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
-import { generateModel } from "../../src/model/generate/model.js";
-import { SafetensorsFile } from "../../src/model/safetensors/reader.js";
-import { writeSafetensors } from "../../src/model/safetensors/writer.js";
+import { bytesPerElement } from "../../src/kernels/matrix.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { SafetensorsFile, writeSafetensors } from "../../src/model/loader/safetensors.js";
+import { generateModel } from "../../src/model/synthetic/generate.js";
+import { tensorName } from "../../src/model/tensor-specs.js";
 import { range, sumOf } from "../../src/support/collections.js";
-import { bytesPerElement } from "../../src/tensor/matrix.js";
 import { copyFixture, fixtureFolder, fixtureNames, scratchFolder } from "../support/fixtures.js";
 import { editJson, refusal, seeded } from "./support.js";
 

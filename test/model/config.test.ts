@@ -1,10 +1,9 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { tensorCatalogue } from "../../src/model/catalogue.js";
-import { loadModelConfig, parseModelConfig } from "../../src/model/config.js";
+import { kvShapeOf, loadModelConfig, parseModelConfig, storedWidth } from "../../src/model/config.js";
 import { families } from "../../src/model/families.js";
-import { kvShapeOf, storedWidth } from "../../src/model/kv-shape.js";
-import { deepseekSchema, settingsSchema } from "../../src/model/settings.js";
+import { deepseekSchema, hfConfigSchema } from "../../src/model/hf-config.js";
+import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
 import { sumOf } from "../../src/support/collections.js";
 import { InputError } from "../../src/support/errors.js";
 import { fixtureFolder } from "../support/fixtures.js";
@@ -40,7 +39,7 @@ describe("config.json", () => {
     ["olmoe", { intermediate_size: 1024 }, 6_919_161_856],
     ["deepseek_v3", {}, 671_026_419_200],
   ])("gives %s the parameter count of its published model", (family, settings, count) => {
-    expect(sumOf(tensorCatalogue(parse(family, settings)), ({ rows, columns }) => rows * columns)).toBe(count);
+    expect(sumOf(tensorSpecsOf(parse(family, settings)), ({ rows, columns }) => rows * columns)).toBe(count);
   });
 
   it("takes each family's own defaults", () => {
@@ -136,7 +135,7 @@ describe("config.json", () => {
 
   it("answers any values with a sound config or an InputError", () => {
     const settings = fc.dictionary(
-      fc.constantFrom(...Object.keys({ ...settingsSchema.shape, ...deepseekSchema.shape })),
+      fc.constantFrom(...Object.keys({ ...hfConfigSchema.shape, ...deepseekSchema.shape })),
       fc.oneof(fc.nat(40), fc.jsonValue()),
       { maxKeys: 3 },
     );

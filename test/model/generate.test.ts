@@ -1,13 +1,13 @@
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { tensorCatalogue } from "../../src/model/catalogue.js";
-import { Checkpoint } from "../../src/model/checkpoint.js";
 import { parseModelConfig } from "../../src/model/config.js";
 import { families } from "../../src/model/families.js";
-import { generateModel } from "../../src/model/generate/model.js";
-import { presets } from "../../src/model/generate/presets.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { generateModel } from "../../src/model/synthetic/generate.js";
+import { presets } from "../../src/model/synthetic/presets.js";
+import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { refusal } from "./support.js";
@@ -99,7 +99,7 @@ describe("a generated model", () => {
     ["demo", 110],
     ["bench", 1109],
   ] as const)("has, as %s, %i MB of which experts are over nine tenths", (name, megabytes) => {
-    const tensors = tensorCatalogue(parseModelConfig(presets[name]));
+    const tensors = tensorSpecsOf(parseModelConfig(presets[name]));
     const bytes = (some: typeof tensors) => sumOf(some, ({ rows, columns }) => 2 * rows * columns);
     expect(Math.round(bytes(tensors) / 1e6)).toBe(megabytes);
     expect(bytes(tensors.filter(({ expert }) => expert !== undefined)) / bytes(tensors)).toBeGreaterThan(0.9);

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import type { LocalRanks } from "../../bench/support/ranks.js";
-import { planCopies, rankLoads } from "../../src/parallel/expert-copies.js";
+import { planExpertCopies, rankLoads } from "../../src/distributed/eplb.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { loadRanks } from "./ranks.js";
 import { seeded } from "./support.js";
@@ -13,24 +13,24 @@ describe("a plan of copies", () => {
 
   it("spreads one hot expert over all ranks", () => {
     const load = { ranks: 3, owners, rows: [700, 40, 40, 40, 40, 40] };
-    expect(rankLoads(load, planCopies(load, 1, [])).map(Math.round)).toEqual([300, 300, 300]);
+    expect(rankLoads(load, planExpertCopies(load, 1, [])).map(Math.round)).toEqual([300, 300, 300]);
   });
 
   it("moves a whole expert when an idle rank has room for all its rows", () => {
     const load = { ranks: 3, owners, rows: [100, 100, 50, 50, 0, 0] };
-    expect(planCopies(load, 1, [])).toEqual([{ expert: 0, rank: 2, slot: 0, share: 1 }]);
+    expect(planExpertCopies(load, 1, [])).toEqual([{ expert: 0, rank: 2, slot: 0, share: 1 }]);
   });
 
   it("leaves a copy that stays in its slot", () => {
     const load = { ranks: 3, owners, rows: [100, 100, 50, 50, 0, 0] };
-    expect(planCopies(load, 2, [{ expert: 0, rank: 2, slot: 1, share: 0.1 }])[0].slot).toBe(1);
+    expect(planExpertCopies(load, 2, [{ expert: 0, rank: 2, slot: 1, share: 0.1 }])[0].slot).toBe(1);
   });
 
   it("never adds to the busiest rank, loses no row and fills no slot twice", () => {
     const rows = fc.array(fc.nat(1000), { minLength: 1, maxLength: 24 });
     const property = fc.property(rows, fc.integer({ min: 2, max: 6 }), fc.nat(3), (counts, ranks, slots) => {
       const load = { ranks, owners: counts.map((_, expert) => expert % ranks), rows: counts };
-      const copies = planCopies(load, slots, planCopies({ ...load, rows: counts.toReversed() }, slots, []));
+      const copies = planExpertCopies(load, slots, planExpertCopies({ ...load, rows: counts.toReversed() }, slots, []));
       const loads = rankLoads(load, copies);
       expect(Math.max(...loads)).toBeLessThanOrEqual(Math.max(...rankLoads(load, [])));
       expect(Math.min(...loads)).toBeGreaterThan(-1e-6);

@@ -1,9 +1,9 @@
 import { describe, expect, it } from "vitest";
 import type { LocalRanks } from "../../bench/support/ranks.js";
-import { stepCutter, tuningOf } from "../../src/engine/tuning.js";
-import { tensorCatalogue } from "../../src/model/catalogue.js";
+import { ffnStrategySelector, tuningOf } from "../../src/engine/tuning.js";
 import { parseModelConfig } from "../../src/model/config.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
+import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
 import { range, sumOf } from "../../src/support/collections.js";
 import { expectTransformers, loadRanks } from "./ranks.js";
 
@@ -91,7 +91,7 @@ describe("the cost model", () => {
   const settings = builtinSettingsSchema.parse({ name: "builtin" });
   const modelOf = (json: object) => {
     const config = parseModelConfig(json);
-    return { config, tensors: tensorCatalogue(config).map((spec) => ({ ...spec, dtype: "bf16" as const })) };
+    return { config, tensors: tensorSpecsOf(config).map((spec) => ({ ...spec, dtype: "bf16" as const })) };
   };
   const llama = modelOf({ model_type: "llama" });
 
@@ -104,7 +104,7 @@ describe("the cost model", () => {
   });
 
   it("gathers weights over more ranks as a step grows", () => {
-    const cutOf = stepCutter(llama, { ...tuningOf(llama, 64, settings), layout: "tp", nodes: 1, devices: 64 });
+    const cutOf = ffnStrategySelector(llama, { ...tuningOf(llama, 64, settings), layout: "tp", nodes: 1, devices: 64 });
     const slicings = [64, 8192, 2 ** 16, 2 ** 20].map((tokens) => cutOf(tokens).slicing);
     expect(slicings).toEqual(["2d", "gather-x", "gather-xy", "gather-xyz"]);
     expect([64, 8192].map((tokens) => cutOf(tokens).overlap)).toEqual([false, true]);

@@ -3,8 +3,7 @@ import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import type { Line } from "../../src/support/line-splitter.js";
-import { decodeLines, decodeText, readJson, readLines, readText } from "../../src/support/text.js";
+import { decodeLines, decodeText, type Line, readJson, readLines, readText } from "../../src/support/text.js";
 import { scratchFolder } from "../support/fixtures.js";
 import { refusal, seeded } from "./support.js";
 

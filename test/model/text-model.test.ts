@@ -1,8 +1,8 @@
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { ChatTemplate } from "../../src/model/text/chat-template.js";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { ChatTemplate } from "../../src/model/tokenizer/chat-template.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { copyFixture } from "../support/fixtures.js";
 import { editJson, refusal } from "./support.js";
 

@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { loadTextModel } from "../../src/model/text/text-model.js";
+import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { copyFixture, fixtureFolder, fixtureNames, loadExpected } from "../support/fixtures.js";
 import { editJson, refusal, seeded } from "./support.js";
 

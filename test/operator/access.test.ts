@@ -1,10 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { Redis } from "ioredis";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { connectBus } from "../../src/bus/bus.js";
-import { LateBus } from "../../src/operator/late-bus.js";
-import { NatsAccount } from "../../src/operator/nats-accounts.js";
-import { NatsKey } from "../../src/operator/nats-keys.js";
+import { connectBus } from "../../src/distributed/bus/bus.js";
+import { LazyBus } from "../../src/operator/lazy-bus.js";
+import { NatsAccount, NatsKey } from "../../src/operator/nats-accounts.js";
 import { KubernetesPlatform } from "../../src/operator/platform.js";
 import { readSettings } from "../../src/operator/settings.js";
 import { readNatsAccess } from "../../src/protocol/environment.js";
@@ -91,7 +90,7 @@ describe("NATS", () => {
 
   it("keeps the subscriptions that were made before the first connection", async () => {
     const memory = new MemoryBus();
-    const bus = new LateBus(async () => memory, silentLogger);
+    const bus = new LazyBus(async () => memory, silentLogger);
     const heard = [];
     expect(bus.connected).toBe(false);
     bus.subscribe("kept", (message) => heard.push(message));

@@ -1,8 +1,7 @@
 import { describe, expect, it } from "vitest";
-import { createProbes } from "../../src/agent/probes.js";
+import { createProbeServer } from "../../src/agent/probes.js";
 import { GatewayMetrics } from "../../src/gateway/metrics.js";
-import { OperatorMetrics } from "../../src/operator/metrics.js";
-import { registerResourceMetrics } from "../../src/operator/resource-metrics.js";
+import { OperatorMetrics, registerResourceMetrics } from "../../src/operator/metrics.js";
 import { World } from "../controllers/world.js";
 import { serve } from "../support/http.js";
 import { dashboard, rules, targets } from "./monitoring.js";
@@ -74,7 +73,7 @@ async function exportedSeries() {
   };
   add(registry, []);
   add(new GatewayMetrics().registry, scraped);
-  const text = await (await fetch(`${await serve(createProbes(world.agent(0)))}/metrics`)).text();
+  const text = await (await fetch(`${await serve(createProbeServer(world.agent(0)))}/metrics`)).text();
   for (const [, name, labels = ""] of text.matchAll(/^(\w+)(?:\{(.*)\})? /gm)) {
     series.set(name, [...scraped, ...all(labels, /(\w+)="/g)]);
   }

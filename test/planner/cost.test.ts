@@ -1,16 +1,15 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
+import { acceleratorCatalogue, acceleratorNamed } from "../../src/planner/accelerators.js";
 import { assessService } from "../../src/planner/assess.js";
-import { acceleratorNamed, catalogue } from "../../src/planner/catalogue.js";
+import { ringCost } from "../../src/planner/cost/communication.js";
 import { deploy, plannedLayouts } from "../../src/planner/cost/deployment.js";
 import { expertBytes } from "../../src/planner/cost/memory.js";
-import { ringCost } from "../../src/planner/cost/ring.js";
-import { expertsTouched } from "../../src/planner/cost/routing.js";
 import { slicingBytes, slicings } from "../../src/planner/cost/slicing.js";
-import { stepMs } from "../../src/planner/cost/step.js";
+import { expertsTouched, stepMs } from "../../src/planner/cost/step.js";
 import { switchMs } from "../../src/planner/cost/switching.js";
-import { decoding, prefilling } from "../../src/planner/cost/work.js";
-import { estimate } from "../../src/planner/estimate.js";
+import { decodeWork, prefillWork } from "../../src/planner/cost/work.js";
+import { estimateDeployment } from "../../src/planner/estimate.js";
 import { precisions } from "../../src/planner/shape/shape.js";
 import { minBy } from "../../src/support/collections.js";
 import { platform } from "./models.js";
@@ -26,14 +25,14 @@ describe("the cost model", () => {
   });
 
   it("favours tp for a small batch, ep for a large one, and cp for a long prompt", () => {
-    expect(stepMs(tp, decoding(1, 2000))).toBeLessThan(stepMs(ep, decoding(2, 2000)));
-    expect(stepMs(tp, decoding(1024, 2000))).toBeGreaterThan(stepMs(ep, decoding(2048, 2000)));
-    expect(stepMs(tp, prefilling(1, 200_000)) / stepMs(cp, prefilling(1, 200_000))).toBeCloseTo(2, 0.5);
+    expect(stepMs(tp, decodeWork(1, 2000))).toBeLessThan(stepMs(ep, decodeWork(2, 2000)));
+    expect(stepMs(tp, decodeWork(1024, 2000))).toBeGreaterThan(stepMs(ep, decodeWork(2048, 2000)));
+    expect(stepMs(tp, prefillWork(1, 200_000)) / stepMs(cp, prefillWork(1, 200_000))).toBeCloseTo(2, 0.5);
   });
 
   it("gives finite figures that never beat the devices' peak, and slow with load", () => {
     const points = fc.record({
-      accelerator: fc.constantFrom(...catalogue),
+      accelerator: fc.constantFrom(...acceleratorCatalogue),
       precision: fc.constantFrom(...precisions),
       devicesPerNode: fc.constantFrom(1, 2, 3, 8),
       layout: fc.constantFrom(...plannedLayouts),
@@ -45,10 +44,10 @@ describe("the cost model", () => {
     fc.assert(
       fc.property(points, (point) => {
         const deployment = deploy(platform(point), point.layout, point.nodes);
-        const { ttftMs, tpotMs, mfu } = estimate(deployment, point);
+        const { ttftMs, tpotMs, mfu } = estimateDeployment(deployment, point);
         expect(Number.isFinite(ttftMs + tpotMs) && ttftMs > 0 && tpotMs > 0).toBe(true);
         expect(mfu * point.accelerator.flops.bf16).toBeLessThan(Math.max(...Object.values(point.accelerator.flops)));
-        const [light, heavy] = [1, 2].map((times) => stepMs(deployment, decoding(times * point.concurrency, 1000)));
+        const [light, heavy] = [1, 2].map((times) => stepMs(deployment, decodeWork(times * point.concurrency, 1000)));
         expect(heavy).toBeGreaterThanOrEqual(light);
       }),
       { seed: 1, numRuns: 200 },
@@ -57,7 +56,7 @@ describe("the cost model", () => {
 
   it("makes requests wait when the KV cache is full", () => {
     const load = { inputTokens: 8000, outputTokens: 1000 };
-    const [crowded, more] = [5000, 10_000].map((concurrency) => estimate(tp, { ...load, concurrency }));
+    const [crowded, more] = [5000, 10_000].map((concurrency) => estimateDeployment(tp, { ...load, concurrency }));
     expect(crowded.running).toBeLessThan(5000);
     expect(more.tpotMs).toBe(crowded.tpotMs);
     expect(more.ttftMs).toBeGreaterThan(2 * crowded.ttftMs);

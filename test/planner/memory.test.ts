@@ -2,12 +2,19 @@ import { describe, expect, it } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { gpuPoolDefinition } from "../../src/api/gpu-pool.js";
 import { serviceSpecSchema } from "../../src/api/moe-service-spec.js";
+import { acceleratorCatalogue, acceleratorNamed } from "../../src/planner/accelerators.js";
 import { assessService } from "../../src/planner/assess.js";
-import { acceleratorNamed, catalogue } from "../../src/planner/catalogue.js";
 import { deploy, plannedLayouts } from "../../src/planner/cost/deployment.js";
-import { hostShare, sleepHostBytes } from "../../src/planner/cost/host-memory.js";
-import { expertBytes, kvRoomBytes, sequenceBytes, usableBytes, weightBytes } from "../../src/planner/cost/memory.js";
-import { splitProblem } from "../../src/planner/cost/splits.js";
+import { splitProblem } from "../../src/planner/cost/divisibility.js";
+import {
+  expertBytes,
+  hostShare,
+  kvRoomBytes,
+  sequenceBytes,
+  sleepHostBytes,
+  usableBytes,
+  weightBytes,
+} from "../../src/planner/cost/memory.js";
 import { switchMs } from "../../src/planner/cost/switching.js";
 import { estimate } from "../../src/planner/index.js";
 import { manifestFor } from "../../src/planner/manifest.js";
@@ -47,7 +54,7 @@ describe("the memory model", () => {
   });
 
   it("has each accelerator's bandwidth between nodes, in GB/s", () => {
-    expect(Object.fromEntries(catalogue.map((one) => [one.name, one.networkBytesPerSecond / 1e9]))).toEqual({
+    expect(Object.fromEntries(acceleratorCatalogue.map((one) => [one.name, one.networkBytesPerSecond / 1e9]))).toEqual({
       ...{ A100: 25, H100: 50, H200: 50, B200: 50, B300: 100, GB200: 900, MI300X: 50, TPUv4: 270 },
     });
   });

@@ -1,5 +1,5 @@
-import { acceleratorNamed } from "../../src/planner/catalogue.js";
-import type { Platform } from "../../src/planner/cost/deployment.js";
+import { acceleratorNamed } from "../../src/planner/accelerators.js";
+import type { ServingPlatform } from "../../src/planner/cost/deployment.js";
 import { shapeOf } from "../../src/planner/shape/read.js";
 
 /** About 160B parameters, so that in bf16 it needs three H200s. */
@@ -81,7 +81,7 @@ export const kimiK2 = {
   n_routed_experts: 384,
 };
 
-export function platform(changes: Partial<Platform> = {}, config = {}): Platform {
+export function platform(changes: Partial<ServingPlatform> = {}, config = {}): ServingPlatform {
   const shape = shapeOf({ ...largeConfig, ...config }, "config.json");
   return { shape, accelerator: acceleratorNamed("H200"), devicesPerNode: 8, engine: "builtin", ...changes };
 }

@@ -4,9 +4,9 @@ import { gpuPoolDefinition } from "../../src/api/gpu-pool.js";
 import { serviceSpecSchema } from "../../src/api/moe-service-spec.js";
 import { deploy, plannedLayouts } from "../../src/planner/cost/deployment.js";
 import { stepMs } from "../../src/planner/cost/step.js";
-import { decoding } from "../../src/planner/cost/work.js";
+import { decodeWork } from "../../src/planner/cost/work.js";
 import { manifestFor } from "../../src/planner/manifest.js";
-import { plan, sizesUpTo } from "../../src/planner/plan.js";
+import { rankLayouts, sizesUpTo } from "../../src/planner/plan.js";
 import { platform } from "./models.js";
 
 const request = {
@@ -19,7 +19,7 @@ const request = {
 };
 
 describe("plan", () => {
-  const result = plan(request);
+  const result = rankLayouts(request);
 
   it("tries parts of a node, then whole nodes up to the limit", () => {
     expect(request.sizes.map(({ nodes, devicesPerNode }) => nodes * devicesPerNode)).toEqual([1, 2, 4, 8, 16, 24]);
@@ -43,13 +43,13 @@ describe("plan", () => {
   it("finds the batch at which ep overtakes tp", () => {
     const { batch } = result.crossovers.find(({ nodes }) => nodes === 2);
     const lead = (sequences) =>
-      stepMs(deploy(platform(), "tp", 2), decoding(sequences / 2, 1500)) -
-      stepMs(deploy(platform(), "ep", 2), decoding(sequences, 1500));
+      stepMs(deploy(platform(), "tp", 2), decodeWork(sequences / 2, 1500)) -
+      stepMs(deploy(platform(), "ep", 2), decodeWork(sequences, 1500));
     expect([lead(0.95 * batch) < 0, lead(batch) > 0]).toEqual([true, true]);
   });
 
   it("says why nothing fits", () => {
-    expect(() => plan({ ...request, sizes: sizesUpTo(2, 8) })).toThrow(/no layout fits.*GiB/);
+    expect(() => rankLayouts({ ...request, sizes: sizesUpTo(2, 8) })).toThrow(/no layout fits.*GiB/);
   });
 
   it("writes a manifest that the API accepts, or says that no size meets the goals", () => {

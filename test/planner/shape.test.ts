@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { Checkpoint } from "../../src/model/checkpoint.js";
+import { Checkpoint } from "../../src/model/loader/checkpoint.js";
 import { deploy } from "../../src/planner/cost/deployment.js";
 import { sequenceBytes } from "../../src/planner/cost/memory.js";
 import { readShape, shapeOf } from "../../src/planner/shape/read.js";

@@ -1,8 +1,8 @@
 import { describe, expect, it } from "vitest";
-import type { PrefillBacklog, Signals } from "../../src/protocol/reports.js";
+import type { EngineSignals, PrefillBacklog } from "../../src/protocol/reports.js";
 import { signals, tier, unit, World } from "./world.js";
 
-const roomy = (running: number, changes: Partial<Signals> = {}) =>
+const roomy = (running: number, changes: Partial<EngineSignals> = {}) =>
   signals(running, { sequenceTokenCapacity: { ep: 10_000, tp: 10_000, cp: 20_000 }, ...changes });
 
 function service(running = [1], settings = {}) {

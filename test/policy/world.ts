@@ -1,5 +1,11 @@
-import { type Action, decide, emptyHistory, type PolicySettings, type UnitState } from "../../src/policy/index.js";
-import type { Signals, StepTiming, TierLoad } from "../../src/protocol/reports.js";
+import {
+  decide,
+  emptyHistory,
+  type PolicyAction,
+  type PolicySettings,
+  type UnitState,
+} from "../../src/policy/index.js";
+import type { EngineSignals, StepTiming, TierLoad } from "../../src/protocol/reports.js";
 
 /** On two nodes the layouts cross at 100 sequences, where a step takes 30 ms. */
 export const trueStepMs = { ep: (batch) => 20 + 0.1 * batch, tp: (nodeBatch) => 5 + 0.5 * nodeBatch };
@@ -13,7 +19,7 @@ export function probes(scale = { ep: 1, tp: 1 }): StepTiming[] {
   );
 }
 
-export function signals(running: number, changes: Partial<Signals> = {}): Signals {
+export function signals(running: number, changes: Partial<EngineSignals> = {}): EngineSignals {
   return {
     running,
     waiting: 0,
@@ -65,7 +71,7 @@ export class World {
   }
 
   /** Asks the policy four times a second, and returns what it did. */
-  run(ms: number, before: (nowMs: number) => void = () => {}): (Action & { atMs: number })[] {
+  run(ms: number, before: (nowMs: number) => void = () => {}): (PolicyAction & { atMs: number })[] {
     const done = [];
     for (const endMs = this.nowMs + ms; this.nowMs < endMs; this.nowMs += 250) {
       before(this.nowMs);

@@ -3,7 +3,7 @@ import type { Bus } from "../../src/protocol/bus.js";
 import {
   type AgentOutput,
   type GatewayNotice,
-  type Generation,
+  type GenerationRequest,
   gatewayOf,
   leaseIntervalMs,
   type SampleUpdate,
@@ -38,7 +38,7 @@ export interface FakeAgentOptions {
 }
 
 interface Sequence {
-  generation: Generation;
+  generation: GenerationRequest;
   sample: number;
   length: number;
 }
@@ -46,7 +46,7 @@ interface Sequence {
 /** Speaks the agent's side of the protocol, with no model, and misbehaves on request. */
 export class FakeAgent {
   readonly instance: string = randomUUID();
-  readonly received: Generation[] = [];
+  readonly received: GenerationRequest[] = [];
   sequences: Sequence[] = [];
   state: Pick<AgentReport, "phase" | "draining" | "arrangement" | "switch">;
   weightVersion = "v1";
@@ -161,7 +161,7 @@ export class FakeAgent {
     for (const stop of this.stops) stop();
   }
 
-  private take(generation: Generation) {
+  private take(generation: GenerationRequest) {
     this.received.push(generation);
     if (this.refusal) {
       this.output(gatewayOf(generation.id), { type: "refused", refusals: [{ id: generation.id, ...this.refusal }] });

@@ -1,6 +1,6 @@
 import { createServer, type RequestListener } from "node:http";
 import { onTestFinished } from "vitest";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 
 /** Serves on loopback until the test ends. Gives the URL. */
 export async function serve(listener: RequestListener) {

@@ -5,9 +5,9 @@ import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { basename, delimiter, join } from "node:path";
 import { promisify } from "node:util";
-import { withDeadline } from "../../src/support/deadline.js";
+import { withDeadline } from "../../src/support/async.js";
 import { messageOf } from "../../src/support/errors.js";
-import { listen } from "../../src/support/listen.js";
+import { listen } from "../../src/support/http.js";
 import { cachedFolder } from "./cache.js";
 
 export interface TestServer {

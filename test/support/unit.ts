@@ -2,10 +2,15 @@ import { randomUUID } from "node:crypto";
 import { onTestFinished } from "vitest";
 import type { z } from "zod";
 import { BuiltinEngine } from "../../src/engine/builtin.js";
-import { builtinSettingsSchema } from "../../src/protocol/builtin-settings.js";
 import type { NatsAccess } from "../../src/protocol/bus.js";
-import type { GenerationId, Refusal, SampleUpdate, Sampling } from "../../src/protocol/generation.js";
-import { plainSampling } from "../../src/protocol/plain-sampling.js";
+import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
+import {
+  defaultSamplingParams,
+  type GenerationId,
+  type Refusal,
+  type SampleUpdate,
+  type SamplingParams,
+} from "../../src/protocol/generation.js";
 import { servicePrefix } from "../../src/protocol/subjects.js";
 import type { Arrangement, Layout, Member, Strategy, SwitchPlan } from "../../src/protocol/unit.js";
 import { range } from "../../src/support/collections.js";
@@ -15,7 +20,7 @@ export const service = { namespace: "test", name: "unit" };
 
 export const never = new AbortController().signal;
 
-export const greedy: Sampling = { ...plainSampling, maxTokens: 24, temperature: 0, seed: 7 };
+export const greedy: SamplingParams = { ...defaultSamplingParams, maxTokens: 24, temperature: 0, seed: 7 };
 
 export interface UnitOptions {
   nats: NatsAccess;
@@ -48,7 +53,7 @@ export interface Request {
   reaches(tokens: number): Promise<void>;
 }
 
-export interface RequestOptions extends Partial<Sampling> {
+export interface RequestOptions extends Partial<SamplingParams> {
   n?: number;
   priority?: number;
   /** By default, requests go to the members in turn. */

@@ -1,4 +1,4 @@
-"""The JSON that the agent and the plugin exchange. src/drivers/reshard/protocol.ts has the agent's side."""
+"""The JSON that the agent and the plugin exchange. src/agent/drivers/reshard/protocol.ts has the agent's side."""
 
 from typing import NotRequired
 

@@ -1,18 +1,16 @@
+import { longestOutageMs } from "../../api/external-engine.js";
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService, UnitStatus } from "../../api/moe-service.js";
-import { longestOutageMs } from "../../api/outside-engine.js";
 import { type Client, connect } from "../../client/client.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
-import { withDeadline } from "../../support/deadline.js";
+import { unlessAborted, withDeadline } from "../../support/async.js";
 import { InputError, messageOf } from "../../support/errors.js";
-import { shutdownSignal } from "../../support/shutdown.js";
-import { unlessAborted } from "../../support/unless-aborted.js";
+import { shutdownSignal } from "../../support/process.js";
 import { interruptedCode, type TargetOptions } from "../options.js";
 import { findService } from "../switch.js";
-import { type CheckRecord, writeReport } from "./markdown.js";
-import { faultAmong, measureLayout, measureLeg } from "./measure.js";
-import { type CheckReport, findingsOf, printReport } from "./report.js";
-import { burst } from "./traffic.js";
+import { streamAll } from "./load-generator.js";
+import { faultAmong, measureLayout, measureSwitchUnderLoad } from "./measure.js";
+import { type CheckRecord, type CheckReport, findingsOf, printReport, writeReport } from "./report.js";
 
 export interface CheckOptions extends TargetOptions {
   url?: string;
@@ -79,7 +77,7 @@ async function measure(client: Client, url: string, record: CheckRecord, save: (
   const timeoutMs = longestOutageMs(service.spec);
   const traffic = { url, apiKey: process.env.MOESHIFT_API_KEY, model: name, streams, tokens, timeoutMs };
 
-  const baseline = await burst(traffic);
+  const baseline = await streamAll(traffic);
   const fault = faultAmong(baseline);
   if (fault) throw new InputError(`${url} does not serve ${name}: ${fault}`);
   layouts.push(measureLayout(from, baseline, baseline));
@@ -89,10 +87,15 @@ async function measure(client: Client, url: string, record: CheckRecord, save: (
   ]) {
     save();
     const noise = Math.max(...layouts.map(({ logprobDeviation }) => logprobDeviation));
-    const layout = await measureLeg({ client, service, unit, strategy, traffic, baseline }, leg, noise, (result) => {
-      switches.push(result);
-      save();
-    });
+    const layout = await measureSwitchUnderLoad(
+      { client, service, unit, strategy, traffic, baseline },
+      leg,
+      noise,
+      (result) => {
+        switches.push(result);
+        save();
+      },
+    );
     if (!layout) break;
     layouts.push(layout);
   }

@@ -4,13 +4,13 @@ import { range, sumOf } from "../../support/collections.js";
 export type TopLogprobs = Record<string, number>;
 
 /** A greedy completion. */
-export interface Completed {
+export interface GreedyOutput {
   tokenIds: number[];
   topLogprobs: TopLogprobs[];
 }
 
 /** Two completions of one prompt, as far as they had the same context: up to and with their first unequal token. */
-export interface Comparison {
+export interface StreamComparison {
   /** At each of those positions, the mean change in the logprobs of the likeliest tokens. */
   deviations: number[];
   /** They parted at a token that the other did not even list among its likeliest, which no near-tie explains. */
@@ -18,12 +18,12 @@ export interface Comparison {
 }
 
 /** A stream that ran beside a switch, held against the undisturbed one of its prompt. */
-export interface Witness extends Comparison {
+export interface SwitchedStream extends StreamComparison {
   /** The position of its first token from the new layout, if it crossed. */
   crossedAt?: number;
 }
 
-export interface CrossingResult {
+export interface SwitchedStreamsResult {
   /** Streams that had tokens from both layouts. */
   crossed: number;
   /** Those that could be judged. One that a near-tie had parted from its reference before the switch cannot. */
@@ -37,28 +37,28 @@ export interface CrossingResult {
 
 /** Wrong KV shows at once, and may fade as right KV is added. */
 const windowTokens = 32;
-const leastTolerance = 0.1;
+const minTolerance = 0.1;
 const tolerancePerNoise = 3;
 /** One stream that is this many tolerances off is enough, as when only one rank's KV is wrong. */
 const grossTolerances = 5;
 
 /** Undisturbed streams whose logprobs are further apart than this do not come from the same weights. */
-export const mostNoise = 0.5;
+export const maxNoise = 0.5;
 
-export function compare(one: Completed, reference: Completed): Comparison {
+export function compareStreams(one: GreedyOutput, reference: GreedyOutput): StreamComparison {
   const length = Math.min(one.tokenIds.length, reference.tokenIds.length);
   const parting = range(length).find((position) => one.tokenIds[position] !== reference.tokenIds[position]);
   const deviations = range(parting === undefined ? length : parting + 1).map((position) =>
     deviation(one.topLogprobs[position] ?? {}, reference.topLogprobs[position] ?? {}),
   );
-  const lists = (a: Completed, b: Completed, position: number): boolean =>
+  const lists = (a: GreedyOutput, b: GreedyOutput, position: number): boolean =>
     `token_id:${b.tokenIds[position]}` in (a.topLogprobs[position] ?? {});
   const isNearTie = (position: number): boolean => lists(one, reference, position) && lists(reference, one, position);
   return { deviations, partedSharply: parting !== undefined && !isNearTie(parting) };
 }
 
 /** The mean deviation of the median stream. Between undisturbed streams it measures rounding. */
-export function noiseOf(comparisons: Comparison[]): number {
+export function noiseOf(comparisons: StreamComparison[]): number {
   return median(comparisons.map(({ deviations }) => mean(deviations)));
 }
 
@@ -66,8 +66,8 @@ export function noiseOf(comparisons: Comparison[]): number {
  * Judges the tokens that came just after a switch against the `noise` of undisturbed streams. In narrow floats a
  * near-tie between two experts moves one stream's logprobs now and then, so a small excess needs several streams.
  */
-export function judgeCrossing(witnesses: Witness[], noise: number): CrossingResult {
-  const tolerance = Math.max(leastTolerance, tolerancePerNoise * Math.min(noise, mostNoise));
+export function judgeSwitchedStreams(witnesses: SwitchedStream[], noise: number): SwitchedStreamsResult {
+  const tolerance = Math.max(minTolerance, tolerancePerNoise * Math.min(noise, maxNoise));
   const judged = witnesses.flatMap(({ deviations, partedSharply, crossedAt }) => {
     const after = crossedAt === undefined ? [] : deviations.slice(crossedAt, crossedAt + windowTokens);
     // The place of a crossing is inferred from times, so a sharp parting counts wherever it is.

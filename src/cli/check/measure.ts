@@ -4,9 +4,24 @@ import type { Client } from "../../client/client.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
 import { at, minBy } from "../../support/collections.js";
 import { requestSwitch } from "../switch.js";
-import { type Comparison, compare, judgeCrossing, median, mostNoise, noiseOf, type Witness } from "./compare.js";
-import type { LayoutResult, SwitchResult } from "./report.js";
-import { agreement, burst, type Streamed, startsDifferently, type TrafficOptions, under } from "./traffic.js";
+import {
+  compareStreams,
+  judgeSwitchedStreams,
+  maxNoise,
+  median,
+  noiseOf,
+  type StreamComparison,
+  type SwitchedStream,
+} from "./compare.js";
+import {
+  agreement,
+  type StreamLoad,
+  type StreamResult,
+  startsDifferently,
+  streamAll,
+  underLoad,
+} from "./load-generator.js";
+import type { CheckedLayout, CheckedSwitch } from "./report.js";
 
 /** What every measurement of one check shares. */
 export interface CheckContext {
@@ -14,25 +29,25 @@ export interface CheckContext {
   service: MoEService;
   unit: number;
   strategy?: Strategy;
-  traffic: TrafficOptions;
+  traffic: StreamLoad;
   /** The streams from before any switch, which all later ones are held against. */
-  baseline: Streamed[];
+  baseline: StreamResult[];
 }
 
-interface Leg {
+interface Direction {
   from: Layout;
   to: Layout;
 }
 
 /** A long switch sees many streams, so only this is kept of each. */
-type Observed = Pick<Streamed, "longestGapMs" | "stall" | "fault"> & Comparison;
+type Observed = Pick<StreamResult, "longestGapMs" | "stall" | "fault"> & StreamComparison;
 
 export function faultAmong(streams: { fault?: string }[]): string | undefined {
   return streams.find(({ fault }) => fault)?.fault;
 }
 
-export function measureLayout(layout: Layout, streams: Streamed[], baseline: Streamed[]): LayoutResult {
-  const comparisons = streams.map((one, index) => compare(one, at(baseline, index)));
+export function measureLayout(layout: Layout, streams: StreamResult[], baseline: StreamResult[]): CheckedLayout {
+  const comparisons = streams.map((one, index) => compareStreams(one, at(baseline, index)));
   const logprobDeviation = noiseOf(comparisons);
   const broken = faultAmong(streams);
   const faults = [
@@ -40,7 +55,7 @@ export function measureLayout(layout: Layout, streams: Streamed[], baseline: Str
     startsDifferently(streams, baseline) && "most streams begin with other tokens than before",
     2 * comparisons.filter(({ partedSharply }) => partedSharply).length > streams.length &&
       "most streams part from the first ones where no near-tie explains it",
-    logprobDeviation > mostNoise && `logprobs differ from the first ones by ${logprobDeviation.toFixed(2)} on average`,
+    logprobDeviation > maxNoise && `logprobs differ from the first ones by ${logprobDeviation.toFixed(2)} on average`,
   ];
   return {
     layout,
@@ -53,20 +68,20 @@ export function measureLayout(layout: Layout, streams: Streamed[], baseline: Str
 }
 
 /** Switches under load and, if that succeeds, streams in the new layout. `noise` is the most that was seen so far. */
-export async function measureLeg(
+export async function measureSwitchUnderLoad(
   context: CheckContext,
-  leg: Leg,
+  leg: Direction,
   noise: number,
-  onSwitched: (result: SwitchResult) => void,
-): Promise<LayoutResult | undefined> {
+  onSwitched: (result: CheckedSwitch) => void,
+): Promise<CheckedLayout | undefined> {
   const { client, service, unit, strategy, traffic, baseline } = context;
   const timeout = `${Math.ceil(traffic.timeoutMs / 1000)}s`;
-  const { result: request, lanes } = await under(
+  const { result: request, lanes } = await underLoad(
     traffic,
     () => requestSwitch(client, service, { unit, to: leg.to, strategy, timeout, reason: "moeshift check" }),
     (one, index): Observed => {
       const { longestGapMs, stall, fault } = one;
-      return { longestGapMs, stall, fault, ...compare(one, at(baseline, index)) };
+      return { longestGapMs, stall, fault, ...compareStreams(one, at(baseline, index)) };
     },
   );
   const result = summarize(context, leg, request.status, lanes.flat());
@@ -74,19 +89,19 @@ export async function measureLeg(
   if (!result.succeeded) return undefined;
 
   // The tolerance depends on how far the new layout's rounding is from the old one's, so that is measured first.
-  const layout = measureLayout(leg.to, await burst(traffic), baseline);
-  const witnesses = lanes.flatMap((lane) => witnessesOf(lane, result.pauseMs ?? 0));
-  result.crossing = judgeCrossing(witnesses, Math.max(noise, layout.logprobDeviation));
+  const layout = measureLayout(leg.to, await streamAll(traffic), baseline);
+  const witnesses = lanes.flatMap((lane) => switchedStreamsOf(lane, result.pauseMs ?? 0));
+  result.crossing = judgeSwitchedStreams(witnesses, Math.max(noise, layout.logprobDeviation));
   result.fault = joined(result.fault, crossingFault(result));
   return layout;
 }
 
 function summarize(
   { service, strategy }: CheckContext,
-  { from, to }: Leg,
+  { from, to }: Direction,
   status: LayoutSwitchStatus | undefined,
   streams: Observed[],
-): SwitchResult {
+): CheckedSwitch {
   const { phase, message, plan, seconds, pauseMs, requestsMoved, bytesMoved, tokensRecomputed } = status ?? {};
   const succeeded = phase === "Succeeded" && plan !== undefined;
   const cause =
@@ -111,7 +126,7 @@ function joined(...faults: (string | undefined)[]): string | undefined {
 }
 
 /** Of one prompt's streams, the one that crossed has the longest stall, and that is about as long as the pause. */
-function witnessesOf(lane: Observed[], pauseMs: number): Witness[] {
+function switchedStreamsOf(lane: Observed[], pauseMs: number): SwitchedStream[] {
   const stalled = minBy(lane, ({ stall }) => -stall.ms);
   return lane.map((one) => {
     const { deviations, partedSharply, stall } = one;
@@ -120,7 +135,7 @@ function witnessesOf(lane: Observed[], pauseMs: number): Witness[] {
   });
 }
 
-function crossingFault({ crossing, strategy }: SwitchResult): string | undefined {
+function crossingFault({ crossing, strategy }: CheckedSwitch): string | undefined {
   if (crossing && !crossing.agrees) {
     const streams = `${crossing.differing} of ${crossing.compared} streams that crossed the switch`;
     return `${streams} differ from undisturbed ones by more than rounding explains, as with wrong KV or weights`;

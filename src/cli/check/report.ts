@@ -1,10 +1,18 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { stringify } from "yaml";
+import type { GPUPool } from "../../api/gpu-pool.js";
+import type { MoEService } from "../../api/moe-service.js";
+import { engineVersions } from "../../protocol/engine-settings.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
-import { count, duration } from "../../support/words.js";
-import { cost } from "../view/words.js";
-import type { CrossingResult } from "./compare.js";
+import { codeOf, InputError, messageOf } from "../../support/errors.js";
+import { formatCount, formatDuration } from "../../support/format.js";
+import { packagePath } from "../../support/process.js";
+import { describeSwitchCost } from "../describe.js";
+import type { SwitchedStreamsResult } from "./compare.js";
+import { redactSpec, redactText } from "./redact.js";
 
 /** Times are medians over the streams. */
-export interface LayoutResult {
+export interface CheckedLayout {
   layout: Layout;
   firstTokenMs: number;
   perTokenMs: number;
@@ -15,7 +23,7 @@ export interface LayoutResult {
   fault?: string;
 }
 
-export interface SwitchResult {
+export interface CheckedSwitch {
   from: Layout;
   to: Layout;
   strategy?: Strategy;
@@ -30,7 +38,7 @@ export interface SwitchResult {
   tokensRecomputed?: number;
   fallbackReason?: string;
   /** How the streams that were in flight compare with undisturbed ones. */
-  crossing?: CrossingResult;
+  crossing?: SwitchedStreamsResult;
   streams: number;
   streamsBroken: number;
   fault?: string;
@@ -38,8 +46,8 @@ export interface SwitchResult {
 
 export interface Measurements {
   /** In the order of the check, so each switch leaves the layout of the same index. */
-  layouts: LayoutResult[];
-  switches: SwitchResult[];
+  layouts: CheckedLayout[];
+  switches: CheckedSwitch[];
 }
 
 export interface CheckReport extends Measurements {
@@ -51,31 +59,31 @@ export interface CheckReport extends Measurements {
   findings: string[];
 }
 
-function layoutLine(result: LayoutResult, index: number): string {
+function layoutLine(result: CheckedLayout, index: number): string {
   const { layout, firstTokenMs, perTokenMs, sameTokens, logprobDeviation, fault } = result;
   if (fault) return `${layout}: ${fault}`;
   const same = `; ${Math.floor(100 * sameTokens)}% of greedy tokens as before, logprobs ${logprobDeviation.toFixed(3)} apart`;
-  return `${layout}: first token in ${duration(firstTokenMs)}, then one every ${duration(perTokenMs)}${index > 0 ? same : ""}`;
+  return `${layout}: first token in ${formatDuration(firstTokenMs)}, then one every ${formatDuration(perTokenMs)}${index > 0 ? same : ""}`;
 }
 
-function titleOf({ from, to, strategy }: SwitchResult): string {
+function titleOf({ from, to, strategy }: CheckedSwitch): string {
   return `${from} → ${to}${strategy ? ` by ${strategy}` : ""}`;
 }
 
-function switchLines(result: SwitchResult): string[] {
+function switchLines(result: CheckedSwitch): string[] {
   const { seconds = 0, longestGapMs, streams, streamsBroken, crossing, fault } = result;
-  const traffic = `longest gap ${duration(longestGapMs)}; ${streamsBroken} of ${streams} streams broken`;
+  const traffic = `longest gap ${formatDuration(longestGapMs)}; ${streamsBroken} of ${streams} streams broken`;
   if (!result.succeeded) return [`${titleOf(result)} failed (${traffic}): ${fault}`];
   return [
-    `${titleOf(result)} took ${duration(1000 * seconds)}, ${cost(result)}; ${traffic}`,
+    `${titleOf(result)} took ${formatDuration(1000 * seconds)}, ${describeSwitchCost(result)}; ${traffic}`,
     ...(crossing ? [`  ${crossingLine(crossing)}`] : []),
     ...(fault ? [`  ${fault}`] : []),
   ];
 }
 
-function crossingLine({ crossed, compared, differing, logprobDeviation, tolerance }: CrossingResult): string {
+function crossingLine({ crossed, compared, differing, logprobDeviation, tolerance }: SwitchedStreamsResult): string {
   const logprobs = `logprobs at most ${logprobDeviation.toFixed(3)} apart, with a tolerance of ${tolerance.toFixed(3)}`;
-  return `${count(crossed, "stream")} crossed; ${differing} of ${compared} compared differ${compared > 0 ? `; ${logprobs}` : ""}`;
+  return `${formatCount(crossed, "stream")} crossed; ${differing} of ${compared} compared differ${compared > 0 ? `; ${logprobs}` : ""}`;
 }
 
 export function measurementLines({ layouts, switches }: Measurements): string[] {
@@ -97,4 +105,76 @@ export function printReport(report: CheckReport): void {
   for (const line of measurementLines(report)) console.log(line);
   if (limitations) console.log(`Limits: ${limitations}`);
   console.log(`${service} on ${engine} ${passed ? "passed" : "failed"}.`);
+}
+
+/** All that a check has learnt so far. */
+export interface CheckRecord extends Measurements {
+  name: string;
+  startedAt: Date;
+  settings: { unit: number; to?: Layout; strategy?: Strategy; streams: number; tokens: number };
+  service?: MoEService;
+  pool?: GPUPool;
+  /** Why it did not reach its end. */
+  cutShort?: string;
+}
+
+export function writeReport(path: string, record: CheckRecord): void {
+  const text = markdownOf(record);
+  try {
+    writeFileSync(path, text);
+  } catch (error) {
+    throw new InputError(`cannot write the report to ${path} (${codeOf(error) ?? messageOf(error)})`);
+  }
+}
+
+/** Text from the service goes only in code blocks, where Markdown leaves it as it is. */
+export function markdownOf(record: CheckRecord): string {
+  const { name, startedAt, settings, service, pool, layouts, switches, cutShort } = record;
+  const { shown, hidden = [] } = service ? redactSpec(service.spec) : {};
+  const conceal = (text: string): string => redactText(text, [...hidden, process.env.MOESHIFT_API_KEY ?? ""]);
+  const lines = (all: string[]): string => (all.length > 0 ? codeBlock("text", conceal(all.join("\n"))) : "None.");
+  const readable = (_key: unknown, value: unknown): unknown => {
+    if (typeof value === "string") return conceal(value);
+    return typeof value === "number" ? Number(value.toFixed(4)) : value;
+  };
+  const yaml = (value: unknown): string =>
+    value ? codeBlock("yaml", stringify(value, readable, { lineWidth: 0 }).trimEnd()) : "It could not be read.";
+
+  const findings = [...findingsOf(record), ...(cutShort ? [`The check did not finish: ${cutShort}`] : [])];
+  const verdict = cutShort ? "did not finish" : findings.length > 0 ? "failed" : "passed";
+  const { version }: { version: string } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
+  const run = { moeshift: version, node: process.version, startedAt: startedAt.toISOString(), service: name };
+  const { conditions = [], units = [] } = service?.status ?? {};
+  const sections = {
+    Run: yaml({ ...run, ...(service && engineOf(service)), ...settings }),
+    Findings: lines(findings),
+    Measurements: lines(measurementLines(record)),
+    Figures: yaml({ layouts, switches }),
+    "Conditions and limitations": lines(
+      conditions.map(({ type, status, reason, message }) => `${type}=${status} (${reason}): ${message}`),
+    ),
+    Units: yaml(service && units.map(({ lastFailure: _, target: __, ...unit }) => unit)),
+    "Last failure": lines(
+      units.flatMap(({ index, lastFailure }) => (lastFailure ? `unit ${index}: ${lastFailure}` : [])),
+    ),
+    "The service's spec": yaml(shown),
+    "The pool's spec": yaml(pool?.spec),
+  };
+  return [
+    `# moeshift check: ${verdict}`,
+    "Values of variables, and arguments that look like credentials, are left out. Names, paths and the engine's log are not.",
+    ...Object.entries(sections).map(([title, body]) => `## ${title}\n\n${body}`),
+  ]
+    .join("\n\n")
+    .concat("\n");
+}
+
+function engineOf({ spec: { engine, image } }: MoEService): object {
+  const stock = engine === "builtin" ? "the operator's own" : `the stock image of ${engine} ${engineVersions[engine]}`;
+  return { engine, image: image ?? `${stock}, or none in local mode` };
+}
+
+function codeBlock(language: string, text: string): string {
+  const fence = "`".repeat(Math.max(2, ...(text.match(/`+/g) ?? []).map(({ length }) => length)) + 1);
+  return `${fence}${language}\n${text}\n${fence}`;
 }

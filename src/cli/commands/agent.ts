@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { shutdownSignal } from "../../support/shutdown.js";
+import { shutdownSignal } from "../../support/process.js";
 
 export function register(program: Command): void {
   program

@@ -25,8 +25,17 @@ export function register(program: Command): void {
       if (!/^\w[-\w.]*(\/\w[-\w.]*)?$/.test(repository)) {
         throw new InputError(`${repository} is not a repository's name; write OWNER/MODEL`);
       }
-      const { download } = await import("../../hub/download.js");
+      const { downloadModel } = await import("../../model/hub/download.js");
       const log = (await import("../../support/log.js")).createLogger("download");
-      await download({ endpoint, repository, revision, token, folder: to, tokenizerOnly, clock: systemClock, log });
+      await downloadModel({
+        endpoint,
+        repository,
+        revision,
+        token,
+        folder: to,
+        tokenizerOnly,
+        clock: systemClock,
+        log,
+      });
     });
 }

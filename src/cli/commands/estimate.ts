@@ -1,10 +1,16 @@
 import { type Command, Option } from "commander";
 import { type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
-import type { Load } from "../../planner/cost/serving.js";
+import type { ClientLoad } from "../../planner/cost/serving.js";
 import { type Slicing, slicings } from "../../planner/cost/slicing.js";
-import { nodeCount, outputOption, type PlatformOptions, tokenCount, withPlatformOptions } from "../planning/options.js";
+import {
+  outputOption,
+  type PlatformOptions,
+  parseNodeCount,
+  parseTokenCount,
+  withPlatformOptions,
+} from "../planning/options.js";
 
-interface Options extends PlatformOptions, Load {
+interface Options extends PlatformOptions, ClientLoad {
   layout: PlannedLayout;
   nodes: number;
   devicesPerNode?: number;
@@ -20,11 +26,11 @@ export function register(program: Command): void {
         .choices(plannedLayouts)
         .default("tp"),
     )
-    .option("--nodes <n>", "in the unit", nodeCount, 1)
-    .option("--devices-per-node <n>", "(default: the catalogue's)", nodeCount)
-    .option("--concurrency <n>", "requests in flight on the unit", tokenCount, 1)
-    .option("--input-tokens <n>", "of each request", tokenCount, 1024)
-    .option("--output-tokens <n>", "of each request", tokenCount, 1024)
+    .option("--nodes <n>", "in the unit", parseNodeCount, 1)
+    .option("--devices-per-node <n>", "(default: the catalogue's)", parseNodeCount)
+    .option("--concurrency <n>", "requests in flight on the unit", parseTokenCount, 1)
+    .option("--input-tokens <n>", "of each request", parseTokenCount, 1024)
+    .option("--output-tokens <n>", "of each request", parseTokenCount, 1024)
     .addOption(
       new Option("--slicing <name>", "how sliced feed-forward weights are cut").choices(slicings).default("1d"),
     )
@@ -37,10 +43,10 @@ export function register(program: Command): void {
 
 async function run(options: Options): Promise<void> {
   const [{ questionOf }, { printJson, printPage }, { estimateFor }, { estimatePage }] = await Promise.all([
-    import("../planning/inputs.js"),
-    import("../planning/print.js"),
-    import("../../planner/questions.js"),
-    import("../../planner/report/estimate-page.js"),
+    import("../planning/plan.js"),
+    import("../planning/plan.js"),
+    import("../../planner/inputs.js"),
+    import("../../planner/report/pages.js"),
   ]);
   const { deployment, result, notes } = await estimateFor(questionOf(options));
   if (options.output === "json") printJson({ ...result, notes });

@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { type PresetName, presets } from "../../model/generate/presets.js";
-import { shutdownSignal } from "../../support/shutdown.js";
+import { type PresetName, presets } from "../../model/synthetic/presets.js";
+import { shutdownSignal } from "../../support/process.js";
 
 export function register(program: Command): void {
   program
@@ -15,7 +15,7 @@ export function register(program: Command): void {
 }
 
 async function makeModel(folder: string, { preset, seed }: { preset: PresetName; seed: number }): Promise<void> {
-  const { generateModel, presetRecipe } = await import("../../model/generate/model.js");
+  const { generateModel, presetRecipe } = await import("../../model/synthetic/generate.js");
   const signal = shutdownSignal();
   try {
     const outcome = await generateModel(folder, presetRecipe(preset, seed), signal);

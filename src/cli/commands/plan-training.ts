@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError } from "commander";
-import { quantityValue, sizeSchema } from "../../api/values.js";
+import { quantityValue, sizeSchema } from "../../api/fields.js";
 import { wholeNumber } from "../options.js";
-import { outputOption, positive, tokenCount } from "../planning/options.js";
+import { outputOption, parsePositive, parseTokenCount } from "../planning/options.js";
 import type { PlanTrainingOptions } from "../planning/training.js";
 
 function size(text: string): number {
@@ -18,11 +18,11 @@ export function register(program: Command): void {
     .option("--devices <n>", "the most that the plan may use (default: the profile's)", wholeNumber(1, 16_384))
     .option("--memory <bytes>", "of each device (default: the profile's or the accelerator's)", size)
     .option("--microbatches <n>", "in a batch (default: the profile's, or 32)", wholeNumber(1, 10_000_000))
-    .option("--bandwidth <bytes-per-second>", "between devices (default: as for --memory)", positive)
+    .option("--bandwidth <bytes-per-second>", "between devices (default: as for --memory)", parsePositive)
     .option("--accelerator <name>", "for a config.json: a catalogue name, or cpu (default: cpu)")
     .option("--devices-per-node <n>", "for a config.json (default: the accelerator's)", wholeNumber(1, 64))
-    .option("--sequence-tokens <n>", "for a config.json: of one sequence (default: 2048)", tokenCount)
-    .option("--microbatch-tokens <n>", "for a config.json: of one micro-batch (default: one sequence)", tokenCount)
+    .option("--sequence-tokens <n>", "for a config.json: of one sequence (default: 2048)", parseTokenCount)
+    .option("--microbatch-tokens <n>", "for a config.json: of one micro-batch (default: one sequence)", parseTokenCount)
     .addOption(outputOption(["table", "json"]))
-    .action(async (options: PlanTrainingOptions) => (await import("../planning/training.js")).planTraining(options));
+    .action(async (options: PlanTrainingOptions) => (await import("../planning/training.js")).runPlanTraining(options));
 }

@@ -3,11 +3,11 @@ import { type PlannedLayout, plannedLayouts } from "../../planner/cost/deploymen
 import { wholeNumber } from "../options.js";
 import {
   type GoalOptions,
-  nodeCount,
   outputOption,
   type PlatformOptions,
-  positive,
-  tokenCount,
+  parseNodeCount,
+  parsePositive,
+  parseTokenCount,
   withGoalOptions,
   withPlatformOptions,
 } from "../planning/options.js";
@@ -26,30 +26,30 @@ interface Options extends PlatformOptions, GoalOptions {
 export function register(program: Command): void {
   withGoalOptions(withPlatformOptions(program.command("plan").description("Rank layouts and sizes for a latency goal")))
     .option("--max-devices <n>", "in one unit (default: 128, or 4 on a CPU)", wholeNumber(1, 8192))
-    .addOption(new Option("--nodes <n>", "plan this size alone").argParser(nodeCount).conflicts("maxDevices"))
-    .option("--devices-per-node <n>", "(default: the catalogue's)", nodeCount)
+    .addOption(new Option("--nodes <n>", "plan this size alone").argParser(parseNodeCount).conflicts("maxDevices"))
+    .option("--devices-per-node <n>", "(default: the catalogue's)", parseNodeCount)
     .addOption(new Option("--layouts <names...>", "those to consider (default: all)").choices(plannedLayouts))
-    .option("--input-tokens <n>", "of each request", tokenCount, 1024)
-    .option("--output-tokens <n>", "of each request", tokenCount, 1024)
-    .option("--price <amount>", "of one device for an hour, to show cost in money", positive)
+    .option("--input-tokens <n>", "of each request", parseTokenCount, 1024)
+    .option("--output-tokens <n>", "of each request", parseTokenCount, 1024)
+    .option("--price <amount>", "of one device for an hour, to show cost in money", parsePositive)
     .addOption(outputOption(["table", "json", "html", "manifest"]))
     .action(run);
 }
 
 async function run(options: Options): Promise<void> {
-  const [{ questionOf, tiersOf }, { printJson, printPage }, { planRequestFor }, { plan }, { planPage }] =
+  const [{ questionOf, tierGoalsOf }, { printJson, printPage }, { planRequestFor }, { rankLayouts }, { planPage }] =
     await Promise.all([
-      import("../planning/inputs.js"),
-      import("../planning/print.js"),
-      import("../../planner/questions.js"),
+      import("../planning/plan.js"),
+      import("../planning/plan.js"),
+      import("../../planner/inputs.js"),
       import("../../planner/plan.js"),
-      import("../../planner/report/plan-page.js"),
+      import("../../planner/report/pages.js"),
     ]);
-  const request = await planRequestFor({ ...questionOf(options), tiers: tiersOf(options) });
-  const result = plan(request);
+  const request = await planRequestFor({ ...questionOf(options), tiers: tierGoalsOf(options) });
+  const result = rankLayouts(request);
   const page = planPage(request, result, options.price);
   if (options.output === "table") printPage(page);
   else if (options.output === "json") printJson({ ...result, notes: request.platform.shape.notes });
-  else if (options.output === "html") console.log((await import("../../planner/report/page.js")).renderPage(page));
+  else if (options.output === "html") console.log((await import("../../planner/report/html.js")).renderPage(page));
   else process.stdout.write((await import("../../planner/manifest.js")).manifestFor(request, options.model));
 }

@@ -5,7 +5,7 @@ export function register(program: Command): void {
     .command("rollout", { hidden: true })
     .description("run one RolloutJob; a pod's entry point, configured by MOESHIFT_CONFIG")
     .action(async () => {
-      const { runRolloutPod } = await import("../../rollout/main.js");
+      const { runRolloutPod } = await import("../../rl/rollout/main.js");
       await runRolloutPod(process.env);
     });
 }

@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import type { Command } from "commander";
-import { shutdownSignal } from "../../support/shutdown.js";
+import { shutdownSignal } from "../../support/process.js";
 import { wholeNumber } from "../options.js";
 
 const reportEvery = 100;
@@ -15,7 +15,7 @@ export function register(program: Command): void {
 }
 
 async function trainDemoModel(folder: string, { updates }: { updates: number }): Promise<void> {
-  const { makeDemoModel } = await import("../../train/demo/make.js");
+  const { makeDemoModel } = await import("../../rl/train/demo-model.js");
   const signal = shutdownSignal();
   try {
     await makeDemoModel(resolve(folder), {

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
-import { variables } from "../../protocol/environment.js";
+import { envVars } from "../../protocol/environment.js";
 import { filesOption, wholeNumber } from "../options.js";
-import type { UpOptions } from "../up.js";
+import type { UpOptions } from "../up/up.js";
 
 export function register(program: Command): void {
   program
@@ -15,9 +15,9 @@ export function register(program: Command): void {
       8000,
     )
     // A URL with a password belongs in the environment, where other users cannot list it.
-    .addOption(new Option("--nats <url>", "a NATS server to use instead of the embedded broker").env(variables.natsUrl))
-    .addOption(new Option("--redis <url>", "a Redis server for the gateway's journal").env(variables.redisUrl))
+    .addOption(new Option("--nats <url>", "a NATS server to use instead of the embedded broker").env(envVars.natsUrl))
+    .addOption(new Option("--redis <url>", "a Redis server for the gateway's journal").env(envVars.redisUrl))
     .option("--exit-when-done", "stop when the manifest's jobs and switches have finished")
     .option("-v, --verbose", "show the logs of the controllers and of every pod")
-    .action(async (options: UpOptions) => (await import("../up.js")).up(options));
+    .action(async (options: UpOptions) => (await import("../up/up.js")).up(options));
 }

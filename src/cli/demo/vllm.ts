@@ -1,8 +1,7 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { InputError } from "../../support/errors.js";
-import { packagePath } from "../../support/package-path.js";
-import { shutdownSignal } from "../../support/shutdown.js";
+import { packagePath, shutdownSignal } from "../../support/process.js";
 import { engineVariables, installVllm } from "../install/engines.js";
 import { isolationObstacle, runIsolated } from "../isolate.js";
 import { interruptedCode } from "../options.js";

@@ -1,8 +1,12 @@
 import { cp, mkdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { SafetensorsFile, type StoredTensor } from "../../model/safetensors/reader.js";
-import { type TensorSource, writeSafetensors } from "../../model/safetensors/writer.js";
-import { fromBf16 } from "../../tensor/half.js";
+import { fromBf16 } from "../../kernels/float16.js";
+import {
+  SafetensorsFile,
+  type StoredTensor,
+  type TensorSource,
+  writeSafetensors,
+} from "../../model/loader/safetensors.js";
 
 const weightsName = "model.safetensors";
 

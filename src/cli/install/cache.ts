@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync, statfsSync } fr
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { codeOf, InputError, messageOf } from "../../support/errors.js";
-import { bytes } from "../../support/words.js";
+import { formatBytes } from "../../support/format.js";
 
 const elsewhere = "XDG_CACHE_HOME may name another folder";
 
@@ -30,7 +30,7 @@ export async function cachedFolder(key: string, fill: (folder: string) => Promis
 export function assertRoom(folder: string, neededBytes: number, purpose: string): void {
   const { bavail, bsize } = statfsSync(folder);
   if (bavail * bsize >= neededBytes) return;
-  const room = `${bytes(neededBytes)} in ${cacheRoot}, where ${bytes(bavail * bsize)} are free`;
+  const room = `${formatBytes(neededBytes)} in ${cacheRoot}, where ${formatBytes(bavail * bsize)} are free`;
   throw new InputError(`${purpose} needs ${room}; ${elsewhere}`);
 }
 

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { z } from "zod";
-import { metadataSchema } from "../../api/parse.js";
+import { metadataSchema } from "../../api/validation.js";
 
 const keySchema = z.string().regex(/^(?!\.\.?$)[-.\w]+$/, "a key has letters, digits, -, _ and . only");
 

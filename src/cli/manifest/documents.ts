@@ -1,6 +1,6 @@
 import { type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, Parser, parseAllDocuments } from "yaml";
-import { describeProblem, type Problem } from "../../api/parse.js";
-import { isRecord } from "../../api/values.js";
+import { isRecord } from "../../api/fields.js";
+import { describeFieldError, type FieldError } from "../../api/validation.js";
 import { isDeeperThan } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readText } from "../../support/text.js";
@@ -13,7 +13,7 @@ export interface SourceObject {
   file: string;
   value: unknown;
   /** Names the file, the line and the field. */
-  error(problem: Problem): InputError;
+  error(problem: FieldError): InputError;
 }
 
 /** The objects of a YAML or JSON file. Empty documents are skipped, and a `List` is opened. */
@@ -31,7 +31,7 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
       const located = (value: unknown, prefix: PropertyKey[]): SourceObject => ({
         file,
         value,
-        error: (problem) => errorAt(offsetOf(document, [...prefix, ...problem.path]), describeProblem(problem)),
+        error: (problem) => errorAt(offsetOf(document, [...prefix, ...problem.path]), describeFieldError(problem)),
       });
       const value = plainValue(document, (message) => errorAt(offsetOf(document, []), message));
       if (isRecord(value) && value.kind === "List" && Array.isArray(value.items)) {

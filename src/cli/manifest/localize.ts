@@ -1,14 +1,14 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { isRecord } from "../../api/fields.js";
 import type { RolloutJobSpec } from "../../api/rollout-job.js";
-import { isRecord } from "../../api/values.js";
-import type { Draft } from "../../kube/objects.js";
+import type { Desired } from "../../kube/objects.js";
 import { InputError } from "../../support/errors.js";
 import { projectKey } from "./config-map.js";
-import type { Entry } from "./manifest.js";
+import type { ManifestEntry } from "./manifest.js";
 
 /** Checks that the objects can run on this machine with nothing but each other, and makes their paths absolute. */
-export function localize(entries: Entry[]): Draft[] {
+export function localize(entries: ManifestEntry[]): Desired[] {
   const drafts = entries.flatMap((entry) => {
     const scope = new Scope(entry, entries);
     const { draft } = entry;
@@ -23,7 +23,7 @@ export function localize(entries: Entry[]): Draft[] {
   throw new InputError(`there is no MoEService in ${[...new Set(entries.map(({ file }) => file))].join(", ")}`);
 }
 
-function localService(draft: Draft<"MoEService">, scope: Scope): Draft {
+function localService(draft: Desired<"MoEService">, scope: Scope): Desired {
   const { pool, model, gateway, env = [] } = draft.spec;
   scope.find("GPUPool", pool, "pool");
   if (model.hub)
@@ -39,7 +39,7 @@ function localService(draft: Draft<"MoEService">, scope: Scope): Draft {
   return { ...draft, spec: { ...draft.spec, model: { path: scope.existing(model.path ?? "", "model.path") } } };
 }
 
-function localJob(draft: Draft<"RolloutJob">, scope: Scope): Draft {
+function localJob(draft: Desired<"RolloutJob">, scope: Scope): Desired {
   const { service, prompts, carryOver, output } = draft.spec;
   scope.find("MoEService", service, "service");
   scope.refuseClaim(prompts ?? {}, "prompts");
@@ -68,9 +68,9 @@ function promptsPath({ path = "", configMap }: NonNullable<RolloutJobSpec["promp
   throw scope.error("prompts.configMap.key", `ConfigMap ${configMap.name} has no key ${configMap.key}`);
 }
 
-type Written<K> = Extract<Entry["draft"], { kind: K }>;
+type Written<K> = Extract<ManifestEntry["draft"], { kind: K }>;
 
-function localTraining(draft: Draft<"TrainingJob">, scope: Scope): Draft {
+function localTraining(draft: Desired<"TrainingJob">, scope: Scope): Desired {
   const { service, pool, nodes, prompts, checkpoints, reward } = draft.spec;
   const served = scope.find("MoEService", service, "service").spec;
   const { metadata, spec: room } = scope.find("GPUPool", pool ?? served.pool, "pool");
@@ -92,15 +92,15 @@ function localTraining(draft: Draft<"TrainingJob">, scope: Scope): Draft {
 /** What one object can refer to. A `field` is a path within its spec. */
 class Scope {
   constructor(
-    private readonly entry: Entry,
-    readonly entries: Entry[],
+    private readonly entry: ManifestEntry,
+    readonly entries: ManifestEntry[],
   ) {}
 
   error(field: string, message: string): InputError {
     return this.entry.error({ path: ["spec", ...field.split(".")], message });
   }
 
-  find<K extends Entry["draft"]["kind"]>(kind: K, name: unknown, field: string): Written<K> {
+  find<K extends ManifestEntry["draft"]["kind"]>(kind: K, name: unknown, field: string): Written<K> {
     const { namespace } = this.entry.draft.metadata;
     const visible = this.entries
       .map(({ draft }) => draft)

@@ -1,15 +1,15 @@
 import { z } from "zod";
-import { definitions, isResourceKind } from "../../api/kinds.js";
-import { check, metadataSchema, type Problem, resourceSchema } from "../../api/parse.js";
-import { isRecord } from "../../api/values.js";
-import { type Draft, keyText } from "../../kube/objects.js";
+import { isRecord } from "../../api/fields.js";
+import { isResourceKind, resourceDefinitions } from "../../api/kinds.js";
+import { checkSchema, type FieldError, metadataSchema, resourceSchema } from "../../api/validation.js";
+import { type Desired, keyString } from "../../kube/objects.js";
 import { at } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { type ConfigMap, configMapSchema } from "./config-map.js";
 import { readObjects, type SourceObject } from "./documents.js";
 
-export interface Entry extends Omit<SourceObject, "value"> {
-  draft: Draft | ConfigMap;
+export interface ManifestEntry extends Omit<SourceObject, "value"> {
+  draft: Desired | ConfigMap;
 }
 
 /** The usual message would quote the value. */
@@ -34,15 +34,15 @@ const coreSchemas = { Secret: secretSchema, ConfigMap: configMapSchema };
 const faultsPerObject = 10;
 
 /** The valid objects of the files, with their defaults. The first fault is thrown. */
-export async function readManifests(files: string[]): Promise<Entry[]> {
+export async function readManifests(files: string[]): Promise<ManifestEntry[]> {
   const { entries, faults } = await checkManifests(files);
   if (faults.length > 0) throw at(faults, 0);
   return entries;
 }
 
 /** Goes on past a fault, to the next field, object or file, so that all can be mended at once. */
-export async function checkManifests(files: string[]): Promise<{ entries: Entry[]; faults: InputError[] }> {
-  const entries = new Map<string, Entry>();
+export async function checkManifests(files: string[]): Promise<{ entries: ManifestEntry[]; faults: InputError[] }> {
+  const entries = new Map<string, ManifestEntry>();
   const faults: InputError[] = [];
   for (const file of files) {
     for (const { value, error } of await objectsOf(file, faults)) {
@@ -52,7 +52,7 @@ export async function checkManifests(files: string[]): Promise<{ entries: Entry[
         continue;
       }
       const { kind, metadata } = checked.value;
-      const key = `${kind} ${keyText(metadata)}`;
+      const key = `${kind} ${keyString(metadata)}`;
       const message = `there is already a ${kind} named ${metadata.name}`;
       if (entries.has(key)) faults.push(error({ path: ["metadata", "name"], message }));
       else entries.set(key, { file, error, draft: checked.value });
@@ -73,19 +73,19 @@ async function objectsOf(file: string, faults: InputError[]): Promise<SourceObje
   }
 }
 
-function draftOf(value: unknown): { value: Entry["draft"] } | { problems: Problem[] } {
+function draftOf(value: unknown): { value: ManifestEntry["draft"] } | { problems: FieldError[] } {
   if (!isRecord(value)) {
     return { problems: [{ path: [], message: "expected a resource, with apiVersion, kind, metadata and spec" }] };
   }
   const { kind } = value;
   if (!isResourceKind(kind) && kind !== "Secret" && kind !== "ConfigMap") {
     const found = typeof kind === "string" ? `, not ${kind.slice(0, 60)}` : "";
-    const message = `must be one of ${Object.keys(definitions).join(", ")}, Secret, ConfigMap${found}`;
+    const message = `must be one of ${Object.keys(resourceDefinitions).join(", ")}, Secret, ConfigMap${found}`;
     return { problems: [{ path: ["kind"], message }] };
   }
-  const checked = check<unknown>(isResourceKind(kind) ? resourceSchema(kind) : coreSchemas[kind], value);
+  const checked = checkSchema<unknown>(isResourceKind(kind) ? resourceSchema(kind) : coreSchemas[kind], value);
   if ("problems" in checked) return checked;
-  const draft = checked.value as Entry["draft"];
-  if (isResourceKind(kind) && definitions[kind].scope === "Cluster") delete draft.metadata.namespace;
+  const draft = checked.value as ManifestEntry["draft"];
+  if (isResourceKind(kind) && resourceDefinitions[kind].scope === "Cluster") delete draft.metadata.namespace;
   return { value: draft };
 }

@@ -2,7 +2,7 @@ import { type Command, InvalidArgumentError, Option } from "commander";
 import type { SwitchStrategy } from "../../planner/cost/deployment.js";
 import { type EngineName, engines } from "../../planner/cost/efficiency.js";
 import { type Precision, precisions } from "../../planner/shape/shape.js";
-import { outsideStrategies } from "../../protocol/outside-settings.js";
+import { externalStrategies } from "../../protocol/engine-settings.js";
 import { wholeNumber } from "../options.js";
 
 export interface PlatformOptions {
@@ -29,25 +29,25 @@ export function withPlatformOptions(command: Command): Command {
         engines,
       ),
     )
-    .addOption(new Option("--switch-strategy <name>", "of vllm or sglang (default: sleep)").choices(outsideStrategies))
+    .addOption(new Option("--switch-strategy <name>", "of vllm or sglang (default: sleep)").choices(externalStrategies))
     .addOption(new Option("--precision <name>", "of the weights (default: the config's)").choices(precisions))
     .addOption(new Option("--kv-bytes <n>", "of a cached element (default: 2)").choices(["1", "2", "4"]))
     .option("--memory-per-device <size>", "such as 40Gi (default: the catalogue's)")
-    .option("--network-bandwidth <bytes-per-second>", "between nodes, for each device, such as 25e9", positive);
+    .option("--network-bandwidth <bytes-per-second>", "between nodes, for each device, such as 25e9", parsePositive);
 }
 
 export function outputOption(formats: string[]): Option {
   return new Option("-o, --output <format>", "what to print").choices(formats).default(formats[0]);
 }
 
-export function positive(text: string): number {
+export function parsePositive(text: string): number {
   const value = Number(text);
   if (!(value > 0 && Number.isFinite(value))) throw new InvalidArgumentError("It must be a positive number.");
   return value;
 }
 
-export const nodeCount = wholeNumber(1, 1024);
-export const tokenCount = wholeNumber(1, 100_000_000);
+export const parseNodeCount = wholeNumber(1, 1024);
+export const parseTokenCount = wholeNumber(1, 100_000_000);
 
 export interface GoalOptions {
   tier?: string[];

@@ -1,17 +1,15 @@
 import { writeFile } from "node:fs/promises";
-import { platformFor } from "../../planner/questions.js";
-import { renderPage } from "../../planner/report/page.js";
-import { readTrace } from "../../planner/trace/read.js";
-import type { TraceRequest } from "../../planner/trace/request.js";
-import type { TimeOptions } from "../../planner/trace/times.js";
+import { platformFor } from "../../planner/inputs.js";
+import { renderPage } from "../../planner/report/html.js";
+import { simulationPage } from "../../policy/simulator/page.js";
+import { type SimulationRequest, simulate } from "../../policy/simulator/simulate.js";
+import { readTrace, type TraceRequest } from "../../policy/simulator/trace.js";
+import type { TimeOptions } from "../../policy/simulator/trace-times.js";
 import { policyDefaults, type TierGoal } from "../../policy/types.js";
 import type { Layout } from "../../protocol/unit.js";
-import { simulationPage } from "../../simulator/page.js";
-import { type SimulationRequest, simulate } from "../../simulator/simulate.js";
 import { InputError, messageOf } from "../../support/errors.js";
-import { millisecondsOf, questionOf, tiersOf } from "./inputs.js";
 import type { GoalOptions, PlatformOptions } from "./options.js";
-import { printJson, printPage } from "./print.js";
+import { millisecondsOf, printJson, printPage, questionOf, tierGoalsOf } from "./plan.js";
 
 export interface SimulateOptions extends PlatformOptions, GoalOptions, TimeOptions {
   trace: string;
@@ -61,7 +59,7 @@ async function requestOf(options: SimulateOptions): Promise<SimulationRequest> {
   if (minGain > 1) throw new InputError("--min-gain is a fraction, such as 0.1");
   const trace = await readTrace(options.trace, options);
   const timed = trace.some(({ arrivalMs }) => arrivalMs > 0);
-  const tiers = tiersOf(options) ?? [{ name: "default", ...(timed && servingGoal) }];
+  const tiers = tierGoalsOf(options) ?? [{ name: "default", ...(timed && servingGoal) }];
   const platform = await platformFor(questionOf(options), max * nodes * (options.devicesPerNode ?? 2));
   const paced = trace.map((request) => ({ ...request, arrivalMs: request.arrivalMs / options.speed }));
   return {

@@ -1,20 +1,20 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import Table from "cli-table3";
-import { isRecord } from "../../api/values.js";
+import { isRecord } from "../../api/fields.js";
 import { parseModelConfig } from "../../model/config.js";
-import { parsePythonJson } from "../../model/folder.js";
-import { acceleratorNamed, typicalCpu } from "../../planner/catalogue.js";
+import { parsePythonJson } from "../../model/loader/folder.js";
+import { acceleratorNamed, typicalCpu } from "../../planner/accelerators.js";
+import type { Partition, TrainingPlan } from "../../rl/train/plan.js";
+import type { PiperPipeline } from "../../rl/train/planning/piper/problem.js";
+import { parsePiperProfile } from "../../rl/train/planning/piper/profile.js";
+import { planPipeline } from "../../rl/train/planning/piper/search.js";
+import { searchTrainingPlan, trainingHardwareOf } from "../../rl/train/planning/plan-training.js";
+import { describePartition } from "../../rl/train/planning/primepar/partitions.js";
 import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
+import { formatBytes } from "../../support/format.js";
 import { readText } from "../../support/text.js";
-import { bytes } from "../../support/words.js";
-import type { Partition, TrainingPlan } from "../../train/plan.js";
-import { planPipeline } from "../../train/planning/piper/piper.js";
-import type { Pipeline } from "../../train/planning/piper/problem.js";
-import { parseProfile } from "../../train/planning/piper/profile.js";
-import { machineOf, searchModel } from "../../train/planning/plan-model.js";
-import { describePartition } from "../../train/planning/primepar/partitions.js";
 
 export interface PlanTrainingOptions {
   profile: string;
@@ -30,13 +30,13 @@ export interface PlanTrainingOptions {
 }
 
 interface Outcome {
-  pipeline?: Pipeline | undefined;
+  pipeline?: PiperPipeline | undefined;
   /** What the user calls the layer with this index. */
   idOf(index: number): number | string;
   plan?: TrainingPlan;
 }
 
-export async function planTraining(options: PlanTrainingOptions): Promise<void> {
+export async function runPlanTraining(options: PlanTrainingOptions): Promise<void> {
   const isFolder = statSync(options.profile, { throwIfNoEntry: false })?.isDirectory();
   const path = isFolder ? join(options.profile, "config.json") : options.profile;
   const json = parsePythonJson(await readText(path), path);
@@ -46,7 +46,7 @@ export async function planTraining(options: PlanTrainingOptions): Promise<void> 
 }
 
 function planProfile(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
-  const { layers, ids, limits } = parseProfile(json, path);
+  const { layers, ids, limits } = parsePiperProfile(json, path);
   if (options.accelerator || options.devicesPerNode || options.sequenceTokens || options.microbatchTokens) {
     throw new InputError(
       `${path} is a profile, which has its own times; the accelerator and token flags need a config.json`,
@@ -75,7 +75,7 @@ function planConfig(json: unknown, path: string, options: PlanTrainingOptions): 
   const { devices, accelerator: name = "cpu", microbatches: microBatches = 32, sequenceTokens = 2048 } = options;
   if (!devices) throw new InputError("a config.json does not say how many devices there are; give --devices");
   const accelerator = /^cpu$/i.test(name) ? typicalCpu : acceleratorNamed(name);
-  const machine = machineOf(accelerator, options.devicesPerNode ?? accelerator.devicesPerNode);
+  const machine = trainingHardwareOf(accelerator, options.devicesPerNode ?? accelerator.devicesPerNode);
   if (options.bandwidth) machine.networkBytesPerSecond = options.bandwidth;
   const workload = {
     sequenceTokens,
@@ -83,7 +83,7 @@ function planConfig(json: unknown, path: string, options: PlanTrainingOptions): 
     shardOptimizer: true,
   };
   const memoryBytesPerDevice = Math.min(options.memory ?? accelerator.memoryBytes, Number.MAX_SAFE_INTEGER);
-  const found = searchModel(config, { ...workload, devices, microBatches, memoryBytesPerDevice }, machine);
+  const found = searchTrainingPlan(config, { ...workload, devices, microBatches, memoryBytesPerDevice }, machine);
   return { ...found, idOf: (index) => (index === 0 ? "embedding" : index > config.layers ? "head" : index - 1) };
 }
 
@@ -136,7 +136,7 @@ function tableOf({ timePerSample, devicesUsed, stages }: Report): string {
       d,
       t,
       stage.timePerSample.toPrecision(4),
-      bytes(stage.memoryBytes),
+      formatBytes(stage.memoryBytes),
     ]);
   }
   return `${timePerSample.toPrecision(4)} s per micro-batch on ${devicesUsed} devices (modelled)\n${table.toString()}`;

@@ -1,8 +1,7 @@
-import { dealsBetween, isCut, joinDeals } from "../../parallel/ring/deal.js";
-import { at, minBy } from "../../support/collections.js";
-import { needsTokens } from "../../tensor/index.js";
+import { canSplitAt, joinShardings, shardingsBetween, zigzagBetween } from "../../distributed/ring/token-sharding.js";
+import { needsTokens } from "../../kernels/index.js";
+import { at, minBy, range } from "../../support/collections.js";
 import type { Batch, Chunk, PageCopy } from "./batch.js";
-import { type Advance, dealTokens } from "./dealing.js";
 import type { PagePool } from "./page-pool.js";
 import { type Prefix, PrefixCache } from "./prefix-cache.js";
 import {
@@ -11,11 +10,11 @@ import {
   pageTokens,
   prefixTokens,
   type Sequence,
-  tokenCount,
+  sequenceLength,
   tokensBetween,
 } from "./sequence.js";
 
-export interface GroupOptions {
+export interface AttentionGroupOptions {
   sequences: number;
   batchTokens: number;
   /** The nodes that a sequence's tokens are spread over, if more than one. */
@@ -23,7 +22,7 @@ export interface GroupOptions {
   prefixCache?: boolean;
 }
 
-export interface PlannedBatch extends Batch {
+export interface ScheduledBatch extends Batch {
   /** The sequences of the chunks that draw a token, in order. */
   drawing: Sequence[];
 }
@@ -38,7 +37,7 @@ export class AttentionGroup {
 
   constructor(
     readonly pool: PagePool,
-    private readonly options: GroupOptions,
+    private readonly options: AttentionGroupOptions,
   ) {
     this.nodes = options.nodes ?? 1;
     this.tokensPerPage = this.nodes * pageTokens;
@@ -47,24 +46,26 @@ export class AttentionGroup {
 
   /** A running sample of the same prompt, whose pages this one can share. */
   siblingOf(sequence: Sequence): Sequence | undefined {
-    return this.running.find(({ id, deals }) => id === sequence.id && isCut(deals, this.wholePrefixTokens(sequence)));
+    return this.running.find(
+      ({ id, deals }) => id === sequence.id && canSplitAt(deals, this.wholePrefixTokens(sequence)),
+    );
   }
 
   /** The pages that a waiting sequence would start with here, and how many tokens are in them already. */
   prefixOf(sequence: Sequence): Prefix {
     const sibling = this.siblingOf(sequence);
     const whole = this.wholePrefixTokens(sequence);
-    if (!sibling) return this.cache.find(sequence);
+    if (!sibling) return this.cache.match(sequence);
     // A preempted sample may find its own output too.
-    const resumed = sequence.output.length > 0 && this.cache.find(sequence);
+    const resumed = sequence.output.length > 0 && this.cache.match(sequence);
     if (resumed && resumed.tokens > whole) return resumed;
     const tokens = Math.min(whole, sibling.computed);
     const pages = sibling.pages.slice(0, whole / this.tokensPerPage);
-    return { tokens, pages, deals: dealsBetween(sibling.deals, 0, tokens) };
+    return { tokens, pages, deals: shardingsBetween(sibling.deals, 0, tokens) };
   }
 
   pagesFor(sequence: Sequence): number {
-    return pagesFor(tokenCount(sequence), this.nodes);
+    return pagesFor(sequenceLength(sequence), this.nodes);
   }
 
   hasRoomFor(sequence: Sequence): boolean {
@@ -79,12 +80,12 @@ export class AttentionGroup {
     sequence.cachedTokens ??= this.siblingOf(sequence)?.cachedTokens ?? Math.min(tokens, sequence.prompt.length);
     [sequence.computed, sequence.deals] = [tokens, deals];
     this.adopt(sequence, pages);
-    while (sequence.pages.length < this.pagesFor(sequence)) sequence.pages.push(this.pool.take());
+    while (sequence.pages.length < this.pagesFor(sequence)) sequence.pages.push(this.pool.allocate());
   }
 
   /** Runs a sequence on pages of this pool that hold its computed tokens. */
   adopt(sequence: Sequence, pages: number[]): void {
-    sequence.pages = pages.map((page) => this.pool.share(page));
+    sequence.pages = pages.map((page) => this.pool.retain(page));
     insertByUrgency(this.running, sequence);
   }
 
@@ -97,7 +98,7 @@ export class AttentionGroup {
   }
 
   /** Whether another sample computes, for both, the prefix that this one still lacks. */
-  follows(sequence: Sequence): boolean {
+  waitsForSibling(sequence: Sequence): boolean {
     if (sequence.computed >= prefixTokens(sequence) || sequence.computed > this.wholePrefixTokens(sequence))
       return false;
     const leader = this.running.find((other) => other === sequence || this.sharesPrefix(sequence, other));
@@ -105,9 +106,9 @@ export class AttentionGroup {
   }
 
   /** Called when a step has ended, and before any of its sequences is removed: its KV is now there for others. */
-  stepped(): void {
+  afterStep(): void {
     for (const sequence of this.running) this.catchUp(sequence);
-    if (this.options.prefixCache) for (const sequence of this.running) this.cache.offer(sequence);
+    if (this.options.prefixCache) for (const sequence of this.running) this.cache.insert(sequence);
   }
 
   /** Takes the least urgent sequence off. Its KV is computed again when it returns. */
@@ -122,7 +123,7 @@ export class AttentionGroup {
     const preempted: Sequence[] = [];
     for (const sequence of this.running) {
       while (preempted.at(-1) !== sequence && sequence.pages.length < this.pagesFor(sequence)) {
-        if (this.pool.free > 0) sequence.pages.push(this.pool.take());
+        if (this.pool.free > 0) sequence.pages.push(this.pool.allocate());
         else preempted.push(this.preempt());
       }
     }
@@ -135,13 +136,13 @@ export class AttentionGroup {
     pool.confineTo(usable);
     const preempted: Sequence[] = [];
     while (pool.used > pool.capacity) preempted.push(this.preempt());
-    const moves = new Map(pool.strays().map((page) => [page, pool.take()]));
+    const moves = new Map(pool.outOfBounds().map((page) => [page, pool.allocate()]));
     for (const sequence of this.running) {
       const { pages } = sequence;
       for (const [index, page] of pages.entries()) {
         const target = moves.get(page);
         if (target === undefined) continue;
-        pages[index] = pool.share(target);
+        pages[index] = pool.retain(target);
         pool.release(page);
         this.cache.rewind(sequence);
       }
@@ -151,12 +152,12 @@ export class AttentionGroup {
   }
 
   /** One token of every decoding sequence, then chunks of prefill, most urgent first, while the budget lasts. */
-  nextBatch(): PlannedBatch {
-    const batch: PlannedBatch = { copies: [], chunks: [], drawing: [] };
+  nextBatch(): ScheduledBatch {
+    const batch: ScheduledBatch = { copies: [], chunks: [], drawing: [] };
     for (const sequence of this.running) this.inheritPartialPage(sequence, batch.copies);
     const advances = this.advances();
-    if (this.nodes > 1) dealTokens(advances, this.nodes);
-    for (const [sequence, end] of advances) this.schedule(sequence, end, batch);
+    if (this.nodes > 1) shardNewTokens(advances, this.nodes);
+    for (const [sequence, end] of advances) this.addChunk(sequence, end, batch);
     return batch;
   }
 
@@ -164,7 +165,7 @@ export class AttentionGroup {
     const advances: Advance[] = [];
     const prefilling: Sequence[] = [];
     for (const sequence of this.running) {
-      if (tokenCount(sequence) - sequence.computed === 1) advances.push([sequence, tokenCount(sequence)]);
+      if (sequenceLength(sequence) - sequence.computed === 1) advances.push([sequence, sequenceLength(sequence)]);
       else prefilling.push(sequence);
     }
     const { batchTokens } = this.options;
@@ -177,7 +178,7 @@ export class AttentionGroup {
       // A leader stops after the prefix: were it to draw, it might finish before the others have inherited.
       const leads = inPrefix && prefilling.some((other) => this.sharesPrefix(sequence, other));
       if (leads) leaders.push(sequence);
-      const end = Math.min(sequence.computed + budget, leads ? prefixTokens(sequence) : tokenCount(sequence));
+      const end = Math.min(sequence.computed + budget, leads ? prefixTokens(sequence) : sequenceLength(sequence));
       budget -= end - sequence.computed;
       advances.push([sequence, end]);
     }
@@ -202,7 +203,7 @@ export class AttentionGroup {
     const ahead = minBy(sharers, ({ computed }) => -computed);
     if (!ahead || ahead.computed <= sequence.computed) return;
     sequence.computed = Math.min(whole, ahead.computed);
-    sequence.deals = dealsBetween(ahead.deals, 0, sequence.computed);
+    sequence.deals = shardingsBetween(ahead.deals, 0, sequence.computed);
   }
 
   /** Whole pages of the prefix are shared already. The last, partial one is copied, since each sample writes on. */
@@ -210,20 +211,23 @@ export class AttentionGroup {
     const [whole, tokens] = [this.wholePrefixTokens(sequence), prefixTokens(sequence)];
     if (sequence.computed >= tokens) return;
     const donor = this.running.find(
-      (other) => other.computed >= tokens && this.sharesPrefix(sequence, other) && isCut(other.deals, tokens),
+      (other) => other.computed >= tokens && this.sharesPrefix(sequence, other) && canSplitAt(other.deals, tokens),
     );
     if (!donor) return;
     const partial = whole / this.tokensPerPage;
     copies.push([at(donor.pages, partial), at(sequence.pages, partial)]);
-    sequence.deals = joinDeals(dealsBetween(sequence.deals, 0, whole), dealsBetween(donor.deals, whole, tokens));
+    sequence.deals = joinShardings(
+      shardingsBetween(sequence.deals, 0, whole),
+      shardingsBetween(donor.deals, whole, tokens),
+    );
     sequence.computed = tokens;
   }
 
-  private schedule(sequence: Sequence, end: number, batch: PlannedBatch): void {
+  private addChunk(sequence: Sequence, end: number, batch: ScheduledBatch): void {
     const { computed: start, pages, deals, sampling, sample: index, prompt, output } = sequence;
     const chunk: Chunk = { start, tokenIds: tokensBetween(sequence, start, end), pages };
     if (this.nodes > 1) chunk.deals = deals;
-    if (end === tokenCount(sequence)) {
+    if (end === sequenceLength(sequence)) {
       const tokens = needsTokens(sampling) ? { prompt, output } : undefined;
       chunk.draw = { sampling, history: { index, position: end, outputLength: output.length, tokens } };
       batch.drawing.push(sequence);
@@ -231,4 +235,42 @@ export class AttentionGroup {
     batch.chunks.push(chunk);
     sequence.computed = end;
   }
+}
+
+/** A sequence, and how far a step takes it. */
+export type Advance = [sequence: Sequence, end: number];
+
+/**
+ * Deals a step's new tokens to the nodes of a ring. Prefill is folded. A decoded token goes to the node whose turn
+ * it is, and a sequence that begins a round moves to another turn if that spreads the step's tokens better.
+ */
+export function shardNewTokens(advances: Advance[], nodes: number): void {
+  const turnOf = ({ deals }: Sequence): number => deals.at(-1)?.turn ?? 0;
+  const decodes = ([{ computed }, end]: Advance): boolean => end - computed === 1;
+  const decoding = advances.filter(decodes).map(([sequence]) => sequence);
+  const loads = range(nodes).map(() => 0);
+  const take = (node: number): number => {
+    loads[node] = at(loads, node) + 1;
+    return node;
+  };
+  for (const sequence of decoding) {
+    if (sequence.computed % nodes > 0) take((sequence.computed + turnOf(sequence)) % nodes);
+  }
+  const fairShare = Math.ceil(decoding.length / nodes);
+  const nextTurn = (turn: number): number =>
+    take(at(loads, turn) < fairShare ? turn : (minBy(range(nodes), (node) => at(loads, node)) ?? turn));
+
+  for (const advance of advances) {
+    const [sequence, end] = advance;
+    const free = decodes(advance) && sequence.computed % nodes === 0;
+    const turn = free ? nextTurn(turnOf(sequence)) : turnOf(sequence);
+    sequence.deals = joinShardings(sequence.deals, zigzagBetween(cutsOf(sequence, end, nodes * pageTokens), turn));
+  }
+}
+
+/** A fold can be shared only whole. So folds end at the step's last full page, and where samples of a prompt part. */
+function cutsOf({ computed, prompt }: Sequence, end: number, tokensPerPage: number): number[] {
+  const parting = prompt.length - 1;
+  const cuts = [parting, end].flatMap((position) => [position, position - (position % tokensPerPage)]);
+  return [computed, ...cuts.filter((position) => computed < position && position <= end)];
 }

@@ -1,14 +1,14 @@
 /** The KV pages of one attention group. A page is a place in the arena, and is counted once per holder. */
 export class PagePool {
-  private readonly holders = new Map<number, number>();
+  private readonly refCounts = new Map<number, number>();
   /** 1 at the index of each usable page. */
   private usable = new Uint8Array(0);
   private usableCount = 0;
-  private spare: number[] = [];
+  private freeList: number[] = [];
   /** Pages whose contents are worth keeping, each with a call that makes its keeper let go of it. */
-  private readonly kept = new Map<number, () => void>();
+  private readonly cached = new Map<number, () => void>();
   /** Those of them that have no holder, the longest unused first. They count as free. */
-  private readonly idle = new Set<number>();
+  private readonly evictable = new Set<number>();
 
   constructor(usable: number[]) {
     this.confineTo(usable);
@@ -19,11 +19,11 @@ export class PagePool {
   }
 
   get free(): number {
-    return this.spare.length + this.idle.size;
+    return this.freeList.length + this.evictable.size;
   }
 
   get used(): number {
-    return this.holders.size;
+    return this.refCounts.size;
   }
 
   /** From now on hands out only these pages, the first ones first. */
@@ -31,57 +31,57 @@ export class PagePool {
     this.usable = new Uint8Array(usable.reduce((last, page) => Math.max(last, page), 0) + 1);
     for (const page of usable) this.usable[page] = 1;
     this.usableCount = usable.length;
-    for (const [page, evict] of this.kept) if (!this.usable[page]) evict();
-    this.spare = usable.filter((page) => !this.holders.has(page) && !this.idle.has(page)).reverse();
+    for (const [page, evict] of this.cached) if (!this.usable[page]) evict();
+    this.freeList = usable.filter((page) => !this.refCounts.has(page) && !this.evictable.has(page)).reverse();
   }
 
   /** Pages in use that lie outside the usable ones. */
-  strays(): number[] {
-    return [...this.holders.keys()].filter((page) => !this.usable[page]);
+  outOfBounds(): number[] {
+    return [...this.refCounts.keys()].filter((page) => !this.usable[page]);
   }
 
-  take(): number {
-    const [oldest] = this.spare.length === 0 ? this.idle : [];
-    if (oldest !== undefined) this.kept.get(oldest)?.();
-    const page = this.spare.pop();
+  allocate(): number {
+    const [oldest] = this.freeList.length === 0 ? this.evictable : [];
+    if (oldest !== undefined) this.cached.get(oldest)?.();
+    const page = this.freeList.pop();
     if (page === undefined) throw new RangeError("no KV page is free");
-    return this.share(page);
+    return this.retain(page);
   }
 
-  share(page: number): number {
-    this.idle.delete(page);
-    this.holders.set(page, (this.holders.get(page) ?? 0) + 1);
+  retain(page: number): number {
+    this.evictable.delete(page);
+    this.refCounts.set(page, (this.refCounts.get(page) ?? 0) + 1);
     return page;
   }
 
   release(page: number): void {
-    const holders = this.holders.get(page);
+    const holders = this.refCounts.get(page);
     if (holders === undefined) throw new RangeError(`KV page ${page} was released twice`);
-    if (holders > 1) this.holders.set(page, holders - 1);
-    else if (this.holders.delete(page) && this.kept.has(page)) this.idle.add(page);
-    else if (this.usable[page]) this.spare.push(page);
+    if (holders > 1) this.refCounts.set(page, holders - 1);
+    else if (this.refCounts.delete(page) && this.cached.has(page)) this.evictable.add(page);
+    else if (this.usable[page]) this.freeList.push(page);
   }
 
   isHeld(page: number): boolean {
-    return this.holders.has(page);
+    return this.refCounts.has(page);
   }
 
-  isKept(page: number): boolean {
-    return this.kept.has(page);
+  isCached(page: number): boolean {
+    return this.cached.has(page);
   }
 
   /** Leaves a held page as it is after its last release, until there is no other to hand out. */
-  keep(page: number, evict: () => void): void {
-    this.kept.set(page, evict);
+  cache(page: number, evict: () => void): void {
+    this.cached.set(page, evict);
   }
 
-  evictIdle(): void {
-    for (const page of this.idle) this.kept.get(page)?.();
+  evictUnused(): void {
+    for (const page of this.evictable) this.cached.get(page)?.();
   }
 
-  letGo(page: number): void {
-    this.kept.delete(page);
-    if (this.idle.delete(page) && this.usable[page]) this.spare.push(page);
+  uncache(page: number): void {
+    this.cached.delete(page);
+    if (this.evictable.delete(page) && this.usable[page]) this.freeList.push(page);
   }
 
   assertAllFree(): void {

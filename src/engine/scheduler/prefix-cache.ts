@@ -1,14 +1,19 @@
 import { createHash } from "node:crypto";
-import { type Deal, dealsBetween, isCut, joinDeals } from "../../parallel/ring/deal.js";
+import {
+  canSplitAt,
+  joinShardings,
+  shardingsBetween,
+  type TokenSharding,
+} from "../../distributed/ring/token-sharding.js";
 import { at } from "../../support/collections.js";
 import type { PagePool } from "./page-pool.js";
-import { pageTokens, type Sequence, tokenCount, tokensBetween } from "./sequence.js";
+import { pageTokens, type Sequence, sequenceLength, tokensBetween } from "./sequence.js";
 
 /** Whole pages at the start of a sequence, and the tokens in them. */
 export interface Prefix {
   tokens: number;
   pages: number[];
-  deals: Deal[];
+  deals: TokenSharding[];
 }
 
 /** Pages that are of use only together: one page, or in `cp` those of a fold. */
@@ -35,7 +40,7 @@ function keyOf(sequence: Sequence, end: number): string {
 export class PrefixCache {
   private readonly blocks = new Map<string, Block>();
   /** The tokens of each running sequence that have been offered. */
-  private readonly offered = new WeakMap<Sequence, number>();
+  private readonly inserted = new WeakMap<Sequence, number>();
 
   constructor(
     private readonly pool: PagePool,
@@ -43,10 +48,14 @@ export class PrefixCache {
   ) {}
 
   /** The longest prefix that is held. The last token is left out, since its logits are wanted. */
-  find(sequence: Sequence): Prefix {
+  match(sequence: Sequence): Prefix {
     const reached = new Map<number, Block | undefined>([[0, undefined]]);
     let tokens = 0;
-    for (let end = this.tokensPerPage; this.blocks.size > 0 && end < tokenCount(sequence); end += this.tokensPerPage) {
+    for (
+      let end = this.tokensPerPage;
+      this.blocks.size > 0 && end < sequenceLength(sequence);
+      end += this.tokensPerPage
+    ) {
       const block = this.blocks.get(keyOf(sequence, end));
       if (!block || !reached.has(block.start)) continue;
       reached.set(end, block);
@@ -58,37 +67,37 @@ export class PrefixCache {
     return {
       tokens,
       pages: chain.flatMap(({ pages }) => pages),
-      deals: joinDeals(chain.flatMap(({ deals }) => deals)),
+      deals: joinShardings(chain.flatMap(({ deals }) => deals)),
     };
   }
 
   /** Takes in the pages that the sequence has filled since the last call. Their step must have ended. */
-  offer(sequence: Sequence): void {
+  insert(sequence: Sequence): void {
     const { tokensPerPage } = this;
     const { computed, deals } = sequence;
-    let start = this.offered.get(sequence) ?? 0;
+    let start = this.inserted.get(sequence) ?? 0;
     for (let end = start + tokensPerPage; end <= computed; end += tokensPerPage) {
-      if (!isCut(deals, end)) continue;
+      if (!canSplitAt(deals, end)) continue;
       const pages = sequence.pages.slice(start / tokensPerPage, end / tokensPerPage);
-      this.add({ key: keyOf(sequence, end), start, pages, deals: dealsBetween(deals, start, end) });
-      this.offered.set(sequence, end);
+      this.add({ key: keyOf(sequence, end), start, pages, deals: shardingsBetween(deals, start, end) });
+      this.inserted.set(sequence, end);
       start = end;
     }
   }
 
   /** The sequence has other pages now, or none. */
   rewind(sequence: Sequence): void {
-    this.offered.delete(sequence);
+    this.inserted.delete(sequence);
   }
 
   private add(block: Block): void {
-    if (this.blocks.has(block.key) || block.pages.some((page) => this.pool.isKept(page))) return;
+    if (this.blocks.has(block.key) || block.pages.some((page) => this.pool.isCached(page))) return;
     this.blocks.set(block.key, block);
-    for (const page of block.pages) this.pool.keep(page, () => this.drop(block));
+    for (const page of block.pages) this.pool.cache(page, () => this.drop(block));
   }
 
   private drop({ key, pages }: Block): void {
     this.blocks.delete(key);
-    for (const page of pages) this.pool.letGo(page);
+    for (const page of pages) this.pool.uncache(page);
   }
 }

@@ -1,12 +1,11 @@
+import type { SampledToken } from "../../kernels/index.js";
 import type { EngineUpdate } from "../../protocol/engine.js";
 import { cachedTokensPerSequence, type FinishReason, type GenerationId } from "../../protocol/generation.js";
 import type { Clock } from "../../support/clock.js";
-import { at, minBy } from "../../support/collections.js";
-import type { SampledToken } from "../../tensor/index.js";
-import type { AttentionGroup, PlannedBatch } from "./attention-group.js";
+import { at, groupBy, minBy, sumOf } from "../../support/collections.js";
+import type { AttentionGroup, ScheduledBatch } from "./attention-group.js";
 import type { PageCopy } from "./batch.js";
-import { tokensToRecompute } from "./recomputed.js";
-import { byUrgency, insertByUrgency, type Sequence, tokenCount } from "./sequence.js";
+import { byUrgency, insertByUrgency, prefixTokens, type Sequence, sequenceLength } from "./sequence.js";
 
 /** Once in this time, the sequence that has waited longest is raised to the most urgent priority present. */
 export const ageingMs = 2000;
@@ -15,7 +14,7 @@ export function finishReason(sequence: Sequence, maxSequenceTokens: number): Fin
   const { output, sampling } = sequence;
   const last = output.at(-1);
   if (last !== undefined && sampling.stopTokenIds.includes(last)) return "stop";
-  return output.length >= sampling.maxTokens || tokenCount(sequence) >= maxSequenceTokens ? "length" : undefined;
+  return output.length >= sampling.maxTokens || sequenceLength(sequence) >= maxSequenceTokens ? "length" : undefined;
 }
 
 /** Decides what runs on one node. Its attention groups share one queue. */
@@ -51,7 +50,7 @@ export class Scheduler {
   }
 
   /** A batch for each group, or nothing when nothing can run. Call `accept` before asking again. */
-  next(): PlannedBatch[] | undefined {
+  schedule(): ScheduledBatch[] | undefined {
     for (const group of this.groups) this.enqueue(group.grow());
     this.age();
     while (this.waiting.length > 0 && this.admit(at(this.waiting, 0))) this.waiting.shift();
@@ -61,8 +60,8 @@ export class Scheduler {
   }
 
   /** Takes each batch's drawn tokens. */
-  accept(batches: PlannedBatch[], drawn: SampledToken[][], maxSequenceTokens: number): EngineUpdate[] {
-    for (const group of this.groups) group.stepped();
+  update(batches: ScheduledBatch[], drawn: SampledToken[][], maxSequenceTokens: number): EngineUpdate[] {
+    for (const group of this.groups) group.afterStep();
     return batches.flatMap(({ drawing }, group) =>
       drawing.flatMap((sequence, row) => {
         const cancelled = sequence.pages.length === 0;
@@ -130,4 +129,19 @@ function append(sequence: Sequence, token: SampledToken, maxSequenceTokens: numb
   const reason = finishReason(sequence, maxSequenceTokens);
   if (reason) update.finishReason = reason;
   return update;
+}
+
+/**
+ * The tokens that a node prefills again when the `dropped` sequences lose their KV and the `kept` ones do not.
+ * Samples share their prompt, so it counts once, and only as far as no sample of it is kept.
+ */
+export function tokensToRecompute(dropped: Sequence[], kept: Sequence[]): number {
+  const keptById = groupBy(kept, ({ id }) => id);
+  const sharedBy = (samples: Sequence[]): number =>
+    samples.reduce((most, sample) => Math.max(most, Math.min(sample.computed, prefixTokens(sample))), 0);
+  const shared = sumOf(
+    groupBy(dropped, ({ id }) => id),
+    ([id, samples]) => Math.max(0, sharedBy(samples) - sharedBy(keptById.get(id) ?? [])),
+  );
+  return shared + sumOf(dropped, (sample) => Math.max(0, sample.computed - prefixTokens(sample)));
 }

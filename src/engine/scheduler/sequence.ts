@@ -1,5 +1,7 @@
-import type { Deal } from "../../parallel/ring/deal.js";
-import type { GenerationId, Sampling } from "../../protocol/generation.js";
+import type { TokenSharding } from "../../distributed/ring/token-sharding.js";
+import type { EngineUpdate } from "../../protocol/engine.js";
+import type { GenerationId, GenerationRequest, SamplingParams } from "../../protocol/generation.js";
+import { finishReason } from "./scheduler.js";
 
 /** Tokens that a rank holds of a KV page. In `cp`, every node holds as many of the same page. */
 export const pageTokens = 16;
@@ -8,7 +10,7 @@ export const pageTokens = 16;
 export interface Sequence {
   readonly id: GenerationId;
   readonly sample: number;
-  readonly sampling: Sampling;
+  readonly sampling: SamplingParams;
   readonly prompt: number[];
   readonly output: number[];
   readonly arrivedAtMs: number;
@@ -20,12 +22,12 @@ export interface Sequence {
   /** Empty while it waits. */
   pages: number[];
   /** In `cp`, the nodes that the computed tokens are on. */
-  deals: Deal[];
+  deals: TokenSharding[];
   /** Prompt tokens that it found in the prefix cache when it first ran. */
   cachedTokens?: number;
 }
 
-export function tokenCount({ prompt, output }: Sequence): number {
+export function sequenceLength({ prompt, output }: Sequence): number {
   return prompt.length + output.length;
 }
 
@@ -49,7 +51,7 @@ const openEndedTokens = 256;
 /** The length that an engine must be able to hold for it. */
 export function tokensNeeded(sequence: Sequence): number {
   const most = sequence.prompt.length + sequence.sampling.maxTokens;
-  return sequence.openEnded ? Math.min(most, tokenCount(sequence) + openEndedTokens) : most;
+  return sequence.openEnded ? Math.min(most, sequenceLength(sequence) + openEndedTokens) : most;
 }
 
 /** Sorts the most urgent first. */
@@ -60,4 +62,53 @@ export function byUrgency(a: Sequence, b: Sequence): number {
 /** Keeps `sequences` sorted by urgency, with equals in their order of insertion. */
 export function insertByUrgency(sequences: Sequence[], sequence: Sequence): void {
   sequences.splice(sequences.findLastIndex((other) => byUrgency(other, sequence) <= 0) + 1, 0, sequence);
+}
+
+/** Why no engine with this model and memory could run the generation. */
+export function validateGeneration(
+  generation: GenerationRequest,
+  vocabSize: number,
+  maxSequenceTokens: number,
+): string | undefined {
+  const { promptTokenIds, samples, sampling } = generation;
+  if (promptTokenIds.length === 0) return "the prompt is empty";
+  if (promptTokenIds.length >= maxSequenceTokens) {
+    return `the prompt has ${promptTokenIds.length} tokens, but a sequence holds ${maxSequenceTokens} with its output`;
+  }
+  const stranger = [promptTokenIds, ...samples.map(({ tokenIds }) => tokenIds), sampling.logitBias.map(([id]) => id)]
+    .flat()
+    .find((id) => !Number.isInteger(id) || id < 0 || id >= vocabSize);
+  if (stranger !== undefined) return `token id ${stranger} is outside the vocabulary, 0 to ${vocabSize - 1}`;
+  const banned = new Set(sampling.stopTokenIds.filter((id) => id >= 0 && id < vocabSize));
+  if (sampling.minTokens > 0 && banned.size === vocabSize) return "every token is a stop token, so none can be drawn";
+  return undefined;
+}
+
+/** A replayed sample may have ended already, in which case only its reason is left to report. */
+export function createSequences(
+  { id, promptTokenIds: prompt, samples, sampling, priority, openEnded }: GenerationRequest,
+  maxSequenceTokens: number,
+  arrivedAtMs: number,
+): { sequences: Sequence[]; ended: EngineUpdate[] } {
+  const sequences: Sequence[] = [];
+  const ended: EngineUpdate[] = [];
+  for (const { index: sample, tokenIds } of samples) {
+    const sequence = {
+      id,
+      sample,
+      sampling,
+      prompt,
+      output: [...tokenIds],
+      arrivedAtMs,
+      openEnded,
+      priority,
+      computed: 0,
+      pages: [],
+      deals: [],
+    };
+    const reason = finishReason(sequence, maxSequenceTokens);
+    if (!reason) sequences.push(sequence);
+    else ended.push({ id, sample, offset: tokenIds.length, tokenIds: [], logprobs: [], finishReason: reason });
+  }
+  return { sequences, ended };
 }

@@ -1,14 +1,14 @@
-import { Checkpoint } from "../../model/checkpoint.js";
-import type { Pace } from "../../parallel/courier.js";
-import type { Grid } from "../../parallel/layouts.js";
+import type { TransferPacing } from "../../distributed/reshard/tensor-transfer.js";
+import type { ParallelConfig } from "../../model/layouts.js";
+import { Checkpoint } from "../../model/loader/checkpoint.js";
 import type { NatsAccess } from "../../protocol/bus.js";
-import type { Equipment } from "../rank/replica.js";
-import { WeightStore } from "../rank/weight-store.js";
-import { type Fetch, joinFetch } from "./messages.js";
+import { WeightStore } from "../memory/weight-store.js";
+import type { RankContext } from "../worker/model-runner.js";
+import { joinFetch, type WeightFetch } from "./transfer.js";
 
 export interface StagingOrder {
-  source: { path: string } | { fetch: Fetch; nats: NatsAccess; host: string };
-  grid: Grid;
+  source: { path: string } | { fetch: WeightFetch; nats: NatsAccess; host: string };
+  grid: ParallelConfig;
   rank: number;
   stageOffsets: number[];
   /** When the arena has no room for two copies, the size of a buffer that the offsets are in instead. */
@@ -22,9 +22,9 @@ export class Staging {
   private readonly stopped = new AbortController();
 
   constructor(
-    private readonly equipment: Equipment,
+    private readonly equipment: RankContext,
     { source, grid, rank, stageOffsets }: StagingOrder,
-    private readonly turn: Pace["turn"],
+    private readonly turn: TransferPacing["turn"],
   ) {
     this.store = new WeightStore(equipment.arena, equipment.model, grid, rank, stageOffsets);
     this.filled = this.fill(source);

@@ -1,33 +1,33 @@
 import { isDeepStrictEqual } from "node:util";
-import { Checkpoint } from "../../model/checkpoint.js";
-import type { UpdateAttempt, Weights } from "../../protocol/controls.js";
+import { Checkpoint } from "../../model/loader/checkpoint.js";
+import type { WeightsRef, WeightUpdateAttempt } from "../../protocol/controls.js";
 import { RolledBack, type WeightUpdater } from "../../protocol/engine.js";
 import { offerSubject } from "../../protocol/subjects.js";
+import { unlessAborted } from "../../support/async.js";
 import { range } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
-import { unlessAborted } from "../../support/unless-aborted.js";
-import type { Model } from "../model.js";
-import type { Node, Serving } from "../node.js";
-import { packStage } from "../stages.js";
-import { arrangeFetch } from "./fetch.js";
+import type { ModelInfo } from "../config.js";
+import { packStage } from "../memory/stages.js";
+import type { EngineNode, Serving } from "../node.js";
 import type { StagingOrder } from "./staging.js";
+import { arrangeFetch } from "./transfer.js";
 
 /** Each rank fills a second copy of its shards while the first serves, and the unit's ranks swap between two barriers. */
-export class Updater implements WeightUpdater {
-  private staged: (UpdateAttempt & { node: Node; serving: Serving }) | undefined;
+export class BuiltinWeightUpdater implements WeightUpdater {
+  private staged: (WeightUpdateAttempt & { node: EngineNode; serving: Serving }) | undefined;
 
-  constructor(private readonly current: () => Node | undefined) {}
+  constructor(private readonly current: () => EngineNode | undefined) {}
 
-  async stage({ path, offer }: Weights, attempt: UpdateAttempt, interrupt: AbortSignal): Promise<void> {
+  async stage({ path, offer }: WeightsRef, attempt: WeightUpdateAttempt, interrupt: AbortSignal): Promise<void> {
     const node = this.current();
     if (!node?.serving) throw new Error("this node holds no weights");
-    const { options, model, ranks, serving } = node;
+    const { options, model, workers: ranks, serving } = node;
     const signal = AbortSignal.any([interrupt, node.closed]);
     const folder = path ?? options.modelPath;
     if (path !== undefined || offer === undefined) await checkFolder(folder, model);
     this.staged = { ...attempt, node, serving };
     const room = await makeRoom(node, serving, signal);
-    const { grid } = serving.site;
+    const { grid } = serving.region;
     const seat = serving.arrangement.members.findIndex(({ instance }) => instance === options.self.instance);
     const rankOf = (device: number): number => seat * grid.devices + device;
     const fill = (source: StagingOrder["source"]): Promise<unknown> =>
@@ -56,9 +56,9 @@ export class Updater implements WeightUpdater {
   async apply(interrupt: AbortSignal): Promise<void> {
     if (!this.staged) throw new RolledBack("no weights are staged");
     const { epoch, attempt, node, serving } = this.staged;
-    const { stepper, arrangement, site } = serving;
+    const { stepper, arrangement, region: site } = serving;
     const signal = AbortSignal.any([interrupt, node.closed]);
-    const nodes = node.peers.group({ epoch, round: attempt }, "weights", arrangement.members, signal);
+    const nodes = node.peers.group({ epoch, attempt: attempt }, "weights", arrangement.members, signal);
     try {
       try {
         await unlessAborted(stepper.pause(), signal);
@@ -68,9 +68,9 @@ export class Updater implements WeightUpdater {
       } catch (error) {
         throw node.closed.aborted ? error : new RolledBack(messageOf(error), { cause: error });
       }
-      await node.ranks.call("applyWeights", () => []);
+      await node.workers.call("applyWeights", () => []);
       // New groups have no cached prefix.
-      node.scheduler.groups = node.newGroups(site.grid, [node.memory.weights(site)]);
+      node.scheduler.groups = node.newGroups(site.grid, [node.memory.weightSpan(site)]);
       await nodes.barrier();
     } finally {
       nodes.close();
@@ -83,15 +83,15 @@ export class Updater implements WeightUpdater {
     this.staged = undefined;
     if (!staged || staged.node.closed.aborted) return;
     const { node } = staged;
-    await node.ranks.call("discardWeights", () => []);
+    await node.workers.call("discardWeights", () => []);
     node.release();
   }
 }
 
 /** The other end of the arena, if the longest sequence still fits between the two copies. */
 async function makeRoom(
-  node: Node,
-  { site, maxSequenceTokens }: Serving,
+  node: EngineNode,
+  { region: site, maxSequenceTokens }: Serving,
   signal: AbortSignal,
 ): Promise<Pick<StagingOrder, "stageOffsets" | "outsideBytes">> {
   const { memory } = node;
@@ -99,12 +99,12 @@ async function makeRoom(
   if (memory.kvTokensDuring(grid, grid, "overlapped") < maxSequenceTokens) {
     return { stageOffsets: memory.stageOffsets({ grid, end: "low" }), outsideBytes: memory.weightBytes(grid) };
   }
-  const { to, reserved } = memory.move(site, grid, "overlapped");
+  const { to, reserved } = memory.planMove(site, grid, "overlapped");
   await node.reserve(reserved, signal);
   return { stageOffsets: memory.stageOffsets(to) };
 }
 
-async function checkFolder(folder: string, served: Model): Promise<void> {
+async function checkFolder(folder: string, served: ModelInfo): Promise<void> {
   const checkpoint = await Checkpoint.open(folder);
   checkpoint.close();
   const refuse = (what: string, theirs: unknown, ours: unknown): InputError =>

@@ -1,12 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { Redis } from "ioredis";
 import { type ServiceRef, servicePrefix } from "../../protocol/subjects.js";
-import { withDeadline } from "../../support/deadline.js";
+import { withDeadline } from "../../support/async.js";
 import { InputError } from "../../support/errors.js";
 import type { Logger } from "../../support/log.js";
 
 /** An entry that nobody renews, because its gateway died, waits this long to be adopted. */
-export const entryLifeMs = 60_000;
+export const entryTtlMs = 60_000;
 const callTimeoutMs = 2000;
 
 export interface RedisAccess {
@@ -15,7 +15,7 @@ export interface RedisAccess {
   ca?: string;
 }
 
-export interface Write {
+export interface JournalWrite {
   key: string;
   /** `create` replaces whatever is there. The others act only on an entry that this gateway still owns. */
   action: "create" | "append" | "delete";
@@ -94,16 +94,16 @@ export class RedisStore {
     return this.redis.status === "ready";
   }
 
-  async write(writes: Write[]): Promise<WriteOutcome[]> {
+  async write(writes: JournalWrite[]): Promise<WriteOutcome[]> {
     const keys = writes.map(({ key }) => this.prefix + key);
     const values = writes.flatMap(({ action, fields }) => [action, fields.length, ...fields]);
-    const parameters = [writeScript, keys.length, ...keys, entryLifeMs, this.owner, ...values];
+    const parameters = [writeScript, keys.length, ...keys, entryTtlMs, this.owner, ...values];
     return (await this.redis.call("EVAL", parameters)) as WriteOutcome[];
   }
 
   /** Returns the entry's fields, none if there is no entry. It becomes this gateway's if its fingerprint is the same. */
   async adopt(key: string, fingerprint: string): Promise<Map<string, string>> {
-    const parameters = [adoptScript, 1, this.prefix + key, entryLifeMs, this.owner, fingerprint];
+    const parameters = [adoptScript, 1, this.prefix + key, entryTtlMs, this.owner, fingerprint];
     const flat = (await this.redis.call("EVAL", parameters)) as string[];
     return new Map(flat.flatMap((name, index) => (index % 2 === 0 ? [[name, flat[index + 1] ?? ""]] : [])));
   }

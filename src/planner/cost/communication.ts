@@ -1,28 +1,29 @@
 import { sumOf } from "../../support/collections.js";
-import type { Deployment } from "./deployment.js";
-import { ringCost } from "./ring.js";
+import type { Mixer } from "../shape/shape.js";
+import type { ModelDeployment } from "./deployment.js";
+import { kvHeadsHeld } from "./memory.js";
 import { slicingBytes } from "./slicing.js";
-import { tokensOf, type Work } from "./work.js";
+import { type BatchWork, batchTokens, overlappedTime } from "./work.js";
 
 /** Seconds of a step spent in collectives. `lane` is the busiest lane's part of `work`. */
-export function communicationSeconds(deployment: Deployment, work: Work, lane: Work): number {
-  const tokens = tokensOf(lane);
+export function communicationSeconds(deployment: ModelDeployment, work: BatchWork, lane: BatchWork): number {
+  const tokens = batchTokens(lane);
   if (deployment.layout === "ep") return dispatchSeconds(deployment, tokens);
   const ring = deployment.layout === "cp" && deployment.lanes > 1 ? ringSeconds(deployment, work) : 0;
   return reductionSeconds(deployment, tokens) + ring;
 }
 
-function linkSeconds({ accelerator, efficiency }: Deployment, ranks: number, bytes: number): number {
+function linkSeconds({ accelerator, efficiency }: ModelDeployment, ranks: number, bytes: number): number {
   const latency = (efficiency.collectiveUs * Math.log2(ranks)) / 1e6;
   return latency + bytes / (accelerator.linkBytesPerSecond * efficiency.linkBandwidth);
 }
 
-function networkSeconds({ accelerator, efficiency }: Deployment, bytes: number): number {
+function networkSeconds({ accelerator, efficiency }: ModelDeployment, bytes: number): number {
   return efficiency.networkUs / 1e6 + bytes / (accelerator.networkBytesPerSecond * efficiency.linkBandwidth);
 }
 
 /** Sliced blocks sum their partial outputs: within each node, and in `tep` then across nodes. */
-function reductionSeconds(deployment: Deployment, tokens: number): number {
+function reductionSeconds(deployment: ModelDeployment, tokens: number): number {
   const { shape, slices, devicesPerNode, nodes, activationBytes, slicing } = deployment;
   if (slices === 1) return 0;
   const { hidden, experts, feedForwardLayers, dense } = shape;
@@ -46,7 +47,7 @@ function reductionSeconds(deployment: Deployment, tokens: number): number {
 }
 
 /** Dispatch and combine. A token goes once to each rank, and once to each other node, that holds an expert of its. */
-function dispatchSeconds(deployment: Deployment, tokens: number): number {
+function dispatchSeconds(deployment: ModelDeployment, tokens: number): number {
   const { shape, ranks, nodes, devicesPerNode, activationBytes } = deployment;
   const { experts } = shape;
   if (!experts || ranks === 1) return 0;
@@ -57,10 +58,36 @@ function dispatchSeconds(deployment: Deployment, tokens: number): number {
   return 2 * experts.layers * (within + across);
 }
 
-function ringSeconds(deployment: Deployment, work: Work): number {
+function ringSeconds(deployment: ModelDeployment, work: BatchWork): number {
   return sumOf(deployment.shape.mixers, (mixer) => {
     const prefill = ringCost(deployment, mixer, work.promptTokens, work.cachedTokens);
     const decode = work.decodes > 0 ? ringCost(deployment, mixer, work.decodes, 0).passQ : 0;
     return mixer.layers * (work.prompts * Math.min(prefill.passKv, prefill.passQ) + decode);
   });
+}
+
+/** Seconds of one layer's ring traffic that attention does not hide, for each thing that the ring can pass. */
+export interface RingCost {
+  passKv: number;
+  passQ: number;
+}
+
+/**
+ * After Yang et al., "Context Parallelism for Scalable Million-Token Inference", appendix D. Each of the N − 1 hops
+ * overlaps one block of attention. Passing Q ends with an all-to-all of the partial outputs, which nothing hides.
+ */
+export function ringCost(deployment: ModelDeployment, mixer: Mixer, newTokens: number, cachedTokens: number): RingCost {
+  const { nodes, slices, efficiency, accelerator, activationBytes } = deployment;
+  const hop = (bytes: number): number =>
+    efficiency.networkUs / 1e6 + bytes / nodes / (accelerator.networkBytesPerSecond * efficiency.linkBandwidth);
+  const heads = mixer.heads / slices;
+  const keys = Math.min(cachedTokens + newTokens, mixer.window);
+  const blockFlops = (2 * heads * mixer.prefillWidth * newTokens * Math.max(0, keys - newTokens / 2)) / nodes ** 2;
+  const block = blockFlops / (accelerator.flops.bf16 * efficiency.attentionCompute);
+  const kv = hop(keys * kvHeadsHeld(deployment, mixer) * mixer.kvWidth * deployment.kvBytes);
+  const queries = hop((newTokens * heads * mixer.prefillWidth * activationBytes) / 2);
+  return {
+    passKv: (nodes - 1) * (overlappedTime(kv, block) - block),
+    passQ: (nodes - 1) * (overlappedTime(queries, block) - block + queries),
+  };
 }

@@ -1,5 +1,5 @@
-import type { OutsideSettings } from "../../protocol/outside-settings.js";
-import type { Accelerator } from "../catalogue.js";
+import type { ExternalSettings } from "../../protocol/engine-settings.js";
+import type { Accelerator } from "../accelerators.js";
 import { kvBytesIn, widthIn } from "../engine-args.js";
 import type { ModelShape, Precision } from "../shape/shape.js";
 import { type Efficiency, type EngineName, efficiencyOf } from "./efficiency.js";
@@ -9,10 +9,10 @@ import type { Slicing } from "./slicing.js";
 export const plannedLayouts = ["tp", "tep", "ep", "cp"] as const;
 export type PlannedLayout = (typeof plannedLayouts)[number];
 
-export type SwitchStrategy = NonNullable<OutsideSettings["strategy"]>;
+export type SwitchStrategy = NonNullable<ExternalSettings["strategy"]>;
 
 /** What runs, on what. */
-export interface Platform {
+export interface ServingPlatform {
   shape: ModelShape;
   accelerator: Accelerator;
   devicesPerNode: number;
@@ -32,7 +32,7 @@ export interface Platform {
   efficiency?: Efficiency | undefined;
 }
 
-export interface Format {
+export interface WeightFormat {
   bytes: number;
   flops: number;
   /** Whether activations are narrowed too, which takes one more kernel before each product. */
@@ -42,7 +42,7 @@ export interface Format {
 }
 
 /** One unit in one layout. Its ranks form `copies` groups that step independently. */
-export interface Deployment extends Platform {
+export interface ModelDeployment extends ServingPlatform {
   layout: PlannedLayout;
   nodes: number;
   /** The service's arguments in this layout. */
@@ -61,25 +61,25 @@ export interface Deployment extends Platform {
   /** Ranks that whole experts are dealt to. With 1, every expert is sliced. */
   expertRanks: number;
   activationBytes: number;
-  feedForward: Format;
-  attention: Format;
+  feedForward: WeightFormat;
+  attention: WeightFormat;
   /** Embeddings, routers and norms. */
-  wide: Format;
+  wide: WeightFormat;
 }
 
 /** Four-bit formats carry a scale for each block of weights. */
 const bytesPerWeight: Record<Precision, number> = { f32: 4, bf16: 2, fp8: 1, int8: 1, fp4: 0.5625, int4: 0.5625 };
 
 /** Whether a service can run the engine through a driver, whose limits the model then follows. */
-export function isDriven(engine: EngineName): engine is "vllm" | "sglang" {
+export function hasDriver(engine: EngineName): engine is "vllm" | "sglang" {
   return engine === "vllm" || engine === "sglang";
 }
 
-export function deploy(platform: Platform, layout: PlannedLayout, nodes: number): Deployment {
+export function deploy(platform: ServingPlatform, layout: PlannedLayout, nodes: number): ModelDeployment {
   const { shape, accelerator, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = platform;
   const args = [...(engineArgs ?? []), ...(layoutArgs?.[layout] ?? [])];
   const precision = platform.precision ?? servedPrecision(shape.precision, args);
-  const format = (of: Precision): Format => {
+  const format = (of: Precision): WeightFormat => {
     const native = of === "fp8" || of === "fp4" ? accelerator.flops[of] : undefined;
     const bytes = bytesPerWeight[of];
     return { bytes, flops: native ?? accelerator.flops.bf16, narrowsInput: !!native, widened: !native && bytes < 2 };
@@ -105,7 +105,7 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
     kvBytes: platform.kvBytes ?? kvBytesIn(args) ?? (onCpu && engine === "builtin" ? 4 : 2),
     efficiency: platform.efficiency ?? efficiencyOf(accelerator.family, engine),
     // The `cp` of vLLM and SGLang is a server on each node, as `tp` is.
-    ...groupsOf(layout === "cp" && isDriven(engine) ? "tp" : layout, nodes, devicesPerNode),
+    ...groupsOf(layout === "cp" && hasDriver(engine) ? "tp" : layout, nodes, devicesPerNode),
     activationBytes: onCpu ? 4 : 2,
     feedForward: format(precision),
     attention: wideAttention ? wide : format(precision),
@@ -113,7 +113,7 @@ export function deploy(platform: Platform, layout: PlannedLayout, nodes: number)
   };
 }
 
-type Groups = Pick<Deployment, "copies" | "ranks" | "slices" | "lanes" | "expertRanks">;
+type Groups = Pick<ModelDeployment, "copies" | "ranks" | "slices" | "lanes" | "expertRanks">;
 
 function groupsOf(layout: PlannedLayout, nodes: number, devicesPerNode: number): Groups {
   const devices = nodes * devicesPerNode;

@@ -1,4 +1,4 @@
-import type { Accelerator } from "../catalogue.js";
+import type { Accelerator } from "../accelerators.js";
 import fitted from "./fitted.json" with { type: "json" };
 
 export const engines = ["builtin", "vllm", "sglang", "trtllm"] as const;

@@ -1,8 +1,8 @@
 import { sumOf } from "../../support/collections.js";
 import { flagNumber } from "../engine-args.js";
 import type { Mixer } from "../shape/shape.js";
-import { type Deployment, deploy, type Platform } from "./deployment.js";
-import { impliedArgs, type SglangServer, sglangReserveBytes } from "./sglang-reserve.js";
+import { deploy, type ModelDeployment, type ServingPlatform } from "./deployment.js";
+import { impliedArgs, type SglangServer, sglangReserveBytes } from "./sglang-memory.js";
 
 const GiB = 2 ** 30;
 
@@ -34,7 +34,11 @@ export function gibibytes(bytes: number): string {
 }
 
 /** Whether the agent starts the engine so that it can sleep. */
-export function sleeps({ engine, switchStrategy = "sleep", accelerator }: Omit<Platform, "devicesPerNode">): boolean {
+export function sleeps({
+  engine,
+  switchStrategy = "sleep",
+  accelerator,
+}: Omit<ServingPlatform, "devicesPerNode">): boolean {
   return switchStrategy === "sleep" && (engine === "vllm" || (engine === "sglang" && accelerator.family !== "cdna3"));
 }
 
@@ -49,7 +53,7 @@ export function sglangShare(server: SglangServer): number {
 }
 
 /** What one layout's weights and KV cache may take of a device. */
-export function usableBytes(deployment: Deployment): number {
+export function usableBytes(deployment: ModelDeployment): number {
   const { layout, nodes, switchStrategy } = deployment;
   if (switchStrategy !== "reshard") return budgetBytes(deployment, 1);
   // The paused server keeps its dense weights. The experts of both are in one buffer, which ends in the scratch space.
@@ -59,7 +63,7 @@ export function usableBytes(deployment: Deployment): number {
 }
 
 /** What is left of a device when this many running servers have taken their working memory. */
-function budgetBytes(deployment: Deployment, servers: number): number {
+function budgetBytes(deployment: ModelDeployment, servers: number): number {
   const { engine, args, ranks, layout, shape } = deployment;
   const { family, memoryBytes: deviceBytes } = deployment.accelerator;
   if (family === "cpu") return deviceBytes;
@@ -85,7 +89,7 @@ function budgetBytes(deployment: Deployment, servers: number): number {
  * Under `reshard`, room for four stages of a move. A stage is one layer's gate and up projections as a rank of `tp`
  * holds them, with 1% for scales, or one layer of its KV cache if that is larger.
  */
-function scratchBytes(tp: Deployment): number {
+function scratchBytes(tp: ModelDeployment): number {
   const gateAndUpBytes = ((2 / 3) * expertBytes(tp)) / (tp.shape.experts?.layers ?? 1);
   const ep = deploy(tp, "ep", tp.nodes);
   const forKvAndScratch = budgetBytes(tp, 2) - weightBytes(tp) - (weightBytes(ep) - expertBytes(ep));
@@ -94,31 +98,31 @@ function scratchBytes(tp: Deployment): number {
 }
 
 /** The KV cache of one device. It is negative when the weights do not fit. */
-export function kvRoomBytes(deployment: Deployment): number {
+export function kvRoomBytes(deployment: ModelDeployment): number {
   return usableBytes(deployment) - weightBytes(deployment);
 }
 
 /** SGLang's `cp` divides the work of a prompt. Every rank has all of attention's weights and the whole KV cache. */
-function repeatsAttention({ engine, layout }: Deployment): boolean {
+function repeatsAttention({ engine, layout }: ModelDeployment): boolean {
   return engine === "sglang" && layout === "cp";
 }
 
 /** Attention weights on one device. */
-export function mixerParams(deployment: Deployment): number {
+export function mixerParams(deployment: ModelDeployment): number {
   const { shape } = deployment;
   const slices = repeatsAttention(deployment) ? 1 : deployment.slices;
   return sumOf(shape.mixers, (m) => m.layers * (m.unslicedParams + (m.params - m.unslicedParams) / slices));
 }
 
 /** Routed experts' weights on the fullest device. */
-export function expertBytes({ shape: { experts }, expertRanks, slices, feedForward }: Deployment): number {
+export function expertBytes({ shape: { experts }, expertRanks, slices, feedForward }: ModelDeployment): number {
   if (!experts) return 0;
   const held = expertRanks > 1 ? Math.ceil(experts.count / expertRanks) : experts.count / slices;
   return experts.layers * held * experts.params * feedForward.bytes;
 }
 
 /** All weights on the fullest device. */
-export function weightBytes(deployment: Deployment): number {
+export function weightBytes(deployment: ModelDeployment): number {
   const { shape, slices, attention, feedForward, wide } = deployment;
   const embeddings = shape.vocabulary * shape.hidden * (shape.tiedEmbeddings ? 1 : 2);
   return (
@@ -130,7 +134,7 @@ export function weightBytes(deployment: Deployment): number {
 }
 
 /** A device's share of a sequence's KV heads in one layer. With fewer heads than slices, whole heads are repeated. */
-export function kvHeadsHeld(deployment: Deployment, mixer: Mixer): number {
+export function kvHeadsHeld(deployment: ModelDeployment, mixer: Mixer): number {
   const { slices, attentionBy, engine, layout } = deployment;
   if (repeatsAttention(deployment)) return mixer.kvHeads;
   // vLLM's `cp` spreads a sequence over the ranks that would repeat a head.
@@ -139,7 +143,7 @@ export function kvHeadsHeld(deployment: Deployment, mixer: Mixer): number {
 }
 
 /** What one sequence of this length takes on each device that holds it. */
-export function sequenceBytes(deployment: Deployment, tokens: number): number {
+export function sequenceBytes(deployment: ModelDeployment, tokens: number): number {
   return sumOf(deployment.shape.mixers, (mixer) => {
     const cached = kvHeadsHeld(deployment, mixer) * mixer.kvWidth * Math.min(tokens, mixer.window);
     const state = (mixer.state * stateBytes) / deployment.slices;
@@ -148,20 +152,53 @@ export function sequenceBytes(deployment: Deployment, tokens: number): number {
 }
 
 /** Sequences of this length that the whole unit's KV cache holds; a fraction counts. */
-export function sequenceCapacity(deployment: Deployment, tokens: number): number {
+export function sequenceCapacity(deployment: ModelDeployment, tokens: number): number {
   const free = Math.max(0, kvRoomBytes(deployment));
   return (deployment.copies * deployment.lanes * free) / sequenceBytes(deployment, tokens);
 }
 
 /** Whether the weights fit, and one sequence of this length beside them. Only `cp` spreads a sequence over lanes. */
-export function holdsSequence(deployment: Deployment, tokens: number): boolean {
+export function holdsSequence(deployment: ModelDeployment, tokens: number): boolean {
   const lanes = deployment.layout === "cp" ? deployment.lanes : 1;
   return lanes * kvRoomBytes(deployment) >= sequenceBytes(deployment, tokens);
 }
 
 /** The most tokens of one sequence that fit beside the weights, up to 2³⁰. */
-export function longestSequence(deployment: Deployment): number {
+export function longestSequence(deployment: ModelDeployment): number {
   let tokens = 0;
   for (let step = 2 ** 29; step >= 1; step /= 2) if (holdsSequence(deployment, tokens + step)) tokens += step;
   return tokens;
+}
+
+/** Of host memory, what the engines' processes and the page cache leave for sleeping weights. */
+export const hostShare = 0.85;
+
+/** The host memory that a node needs to switch by `sleep`. It holds both layouts' weights at once. */
+export function sleepHostBytes(platform: ServingPlatform, nodes: number): number {
+  const copies = (["ep", "tp"] as const).map((layout) => deploy(platform, layout, nodes));
+  const isPinnedByTorch = platform.engine === "vllm" && platform.accelerator.family !== "cpu";
+  return (platform.devicesPerNode * sumOf(copies, isPinnedByTorch ? pinnedBytes : weightBytes)) / hostShare;
+}
+
+/**
+ * vLLM copies each allocation into pinned memory (`device_allocator/cumem.py`). PyTorch rounds such a block up to a
+ * power of two, and keeps it after the wake.
+ */
+function pinnedBytes(deployment: ModelDeployment): number {
+  const { shape, slices, attention, feedForward, wide } = deployment;
+  const rounded = (bytes: number): number => (bytes > 0 ? 2 ** Math.ceil(Math.log2(bytes) - 1e-9) : 0);
+  // The gate and up projections are one tensor, and the down projection is another.
+  const gated = (blocks: number, bytes: number): number =>
+    blocks > 0 ? blocks * (rounded((2 * bytes) / 3 / blocks) + rounded(bytes / 3 / blocks)) : 0;
+  const mixers = sumOf(shape.mixers, ({ layers, params, unslicedParams, outputParams }) => {
+    const tensors = [unslicedParams, outputParams / slices, (params - unslicedParams - outputParams) / slices];
+    return layers * sumOf(tensors, (count) => rounded(count * attention.bytes));
+  });
+  return (
+    mixers +
+    gated(shape.experts?.layers ?? 0, expertBytes(deployment)) +
+    gated(shape.dense.blocks, (shape.dense.params / slices) * feedForward.bytes) +
+    (shape.tiedEmbeddings ? 1 : 2) * rounded(((shape.vocabulary * shape.hidden) / slices) * wide.bytes) +
+    shape.smallParams * wide.bytes
+  );
 }

@@ -1,10 +1,10 @@
-import type { Deployment } from "./deployment.js";
+import type { ModelDeployment } from "./deployment.js";
 import { sequenceCapacity } from "./memory.js";
 import { stepMs } from "./step.js";
-import { decoding, prefilling } from "./work.js";
+import { decodeWork, prefillWork } from "./work.js";
 
 /** `concurrency` clients, each sending its next request when the last one ends. */
-export interface Load {
+export interface ClientLoad {
   concurrency: number;
   inputTokens: number;
   outputTokens: number;
@@ -23,12 +23,15 @@ export interface Latency {
 export const maxSequencesPerRank = 256;
 
 /** Prompt tokens that one lane takes in a step. */
-export function chunkTokens({ accelerator }: Deployment): number {
+export function chunkTokens({ accelerator }: ModelDeployment): number {
   return accelerator.family === "cpu" ? 512 : 8192;
 }
 
 /** Mean latencies in the steady state, where every request's prompt delays the others' tokens. */
-export function serve(deployment: Deployment, { concurrency, inputTokens, outputTokens }: Load): Latency {
+export function steadyStateLatency(
+  deployment: ModelDeployment,
+  { concurrency, inputTokens, outputTokens }: ClientLoad,
+): Latency {
   const { efficiency, lanes, layout } = deployment;
   const contextTokens = inputTokens + outputTokens / 2;
   const room = sequenceCapacity(deployment, contextTokens);
@@ -36,11 +39,11 @@ export function serve(deployment: Deployment, { concurrency, inputTokens, output
   const running = room < 1 ? concurrency : Math.min(concurrency, Math.floor(room));
   const copies = Math.min(deployment.copies, running);
   const batch = running / copies;
-  const decodeStepMs = stepMs(deployment, decoding(batch, contextTokens), copies);
+  const decodeStepMs = stepMs(deployment, decodeWork(batch, contextTokens), copies);
 
   const fitTogether = Math.max(1, chunkTokens(deployment) / inputTokens) * (layout === "ep" ? lanes : 1);
   const together = Math.min(batch, fitTogether, 1 + (efficiency.arrivalClustering * batch) / outputTokens);
-  const mixedMs = stepMs(deployment, { ...prefilling(together, inputTokens), decodes: batch, contextTokens }, copies);
+  const mixedMs = stepMs(deployment, { ...prefillWork(together, inputTokens), decodes: batch, contextTokens }, copies);
   const delayPerPromptMs = (mixedMs - decodeStepMs) / together;
   const tpotMs = decodeStepMs + ((batch - together) * delayPerPromptMs) / outputTokens;
 

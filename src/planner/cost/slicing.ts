@@ -5,7 +5,7 @@
 export const slicings = ["1d", "2d", "gather-x", "gather-xy", "gather-xyz"] as const;
 export type Slicing = (typeof slicings)[number];
 
-export interface Block {
+export interface FfnBlockSize {
   tokens: number;
   hidden: number;
   /** The inner width that a token passes through. */
@@ -15,7 +15,7 @@ export interface Block {
 }
 
 /** X, the chips that divide the hidden width. E/X + F/YZ is least at X = √(chips · E/F). */
-export function meshOf(chips: number, { hidden, width }: Pick<Block, "hidden" | "width">): number {
+export function meshOf(chips: number, { hidden, width }: Pick<FfnBlockSize, "hidden" | "width">): number {
   return divisorNear(chips, Math.sqrt((chips * hidden) / width));
 }
 
@@ -26,7 +26,7 @@ export function gatheredChips(slicing: Slicing, chips: number, x: number): numbe
 }
 
 /** Bytes that each chip moves for one block, by appendix A.2 of that paper. */
-export function slicingBytes(slicing: Slicing, chips: number, block: Block, x = meshOf(chips, block)): number {
+export function slicingBytes(slicing: Slicing, chips: number, block: FfnBlockSize, x = meshOf(chips, block)): number {
   const { hidden, width } = block;
   const perElement = 2 * block.tokens * block.activationBytes;
   const others = (group: number): number => (group - 1) / group;

@@ -1,9 +1,9 @@
 import { sumOf } from "../../support/collections.js";
+import type { Experts } from "../shape/shape.js";
 import { communicationSeconds } from "./communication.js";
-import type { Deployment, Format } from "./deployment.js";
+import type { ModelDeployment, WeightFormat } from "./deployment.js";
 import { kvHeadsHeld, mixerParams, stateBytes } from "./memory.js";
-import { busiest, expertsTouched } from "./routing.js";
-import { slowerOf, tokensOf, type Work } from "./work.js";
+import { type BatchWork, batchTokens, overlappedTime } from "./work.js";
 
 /** Kernels of a feed-forward block and of a routed layer, and the matrix products among them. */
 const blockKernels = 3;
@@ -23,22 +23,22 @@ interface StepParts {
 }
 
 /** The time of one copy's step while `busyCopies` are at work, which matters only where ranks share cores. */
-export function stepMs(deployment: Deployment, work: Work, busyCopies = 1): number {
+export function stepMs(deployment: ModelDeployment, work: BatchWork, busyCopies = 1): number {
   const { dense, experts, attention, communication, overhead } = stepParts(deployment, work);
   const { accelerator, efficiency, ranks } = deployment;
   const turns = Math.max(1, (ranks * busyCopies) / (accelerator.sharedCores ?? Number.POSITIVE_INFINITY));
   const device = (dense + experts + attention + communication + overhead) * turns;
   // With a prompt in the step the host launches kernels one by one, and the device cannot run ahead of it.
   const host = work.prompts > 0 ? (kernelCount(deployment) * efficiency.eagerKernelUs) / 1e6 : 0;
-  return 1000 * slowerOf(device, host);
+  return 1000 * overlappedTime(device, host);
 }
 
-function stepParts(deployment: Deployment, work: Work): StepParts {
+function stepParts(deployment: ModelDeployment, work: BatchWork): StepParts {
   const { efficiency } = deployment;
   const lane = busiestLane(deployment, work);
   return {
     dense: denseSeconds(deployment, lane),
-    experts: expertSeconds(deployment, tokensOf(deployment.layout === "cp" ? lane : work)),
+    experts: expertSeconds(deployment, batchTokens(deployment.layout === "cp" ? lane : work)),
     attention: attentionSeconds(deployment, deployment.layout === "cp" ? work : lane),
     communication: communicationSeconds(deployment, work, lane),
     overhead: (kernelCount(deployment) * efficiency.kernelUs + lane.decodes * efficiency.sequenceUs) / 1e6,
@@ -46,7 +46,7 @@ function stepParts(deployment: Deployment, work: Work): StepParts {
 }
 
 /** In `ep` a whole sequence lives on one rank, and all wait for the busiest. In `cp` every prompt is cut evenly. */
-function busiestLane({ layout, lanes }: Deployment, work: Work): Work {
+function busiestLane({ layout, lanes }: ModelDeployment, work: BatchWork): BatchWork {
   if (lanes === 1) return work;
   const dealt = (count: number): number => Math.max(Math.min(count, 1), count / lanes);
   return {
@@ -58,7 +58,7 @@ function busiestLane({ layout, lanes }: Deployment, work: Work): Work {
   };
 }
 
-function kernelCount({ shape, attention, feedForward, layout }: Deployment): number {
+function kernelCount({ shape, attention, feedForward, layout }: ModelDeployment): number {
   const narrowing = feedForward.narrowsInput ? productsPerBlock : 0;
   return (
     sumOf(shape.mixers, (mixer) => mixer.layers * (mixer.kernels + (attention.narrowsInput ? mixer.products : 0))) +
@@ -67,20 +67,25 @@ function kernelCount({ shape, attention, feedForward, layout }: Deployment): num
   );
 }
 
-function productSeconds(deployment: Deployment, format: Format, paramsRead: number, multiplyAdds: number): number {
+function productSeconds(
+  deployment: ModelDeployment,
+  format: WeightFormat,
+  paramsRead: number,
+  multiplyAdds: number,
+): number {
   const { accelerator, efficiency } = deployment;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
   const reading = (paramsRead * format.bytes) / (bandwidth * (format.widened ? efficiency.widenedSpeed : 1));
-  return slowerOf(reading, (2 * multiplyAdds) / format.flops);
+  return overlappedTime(reading, (2 * multiplyAdds) / format.flops);
 }
 
 /** Every product that all tokens pass, and the traffic of the hidden state between them. */
-function denseSeconds(deployment: Deployment, lane: Work): number {
+function denseSeconds(deployment: ModelDeployment, lane: BatchWork): number {
   const { shape, slices, accelerator, efficiency, attention, feedForward, wide, slicing } = deployment;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
-  const product = (params: number, format: Format, rows: number): number =>
+  const product = (params: number, format: WeightFormat, rows: number): number =>
     productSeconds(deployment, format, params, (params * rows) / efficiency.denseCompute);
-  const tokens = tokensOf(lane);
+  const tokens = batchTokens(lane);
   // Only under 1D slicing does every rank hold the whole hidden state.
   const hiddenBytes = (tokens * shape.hidden * deployment.activationBytes) / (slicing === "1d" ? 1 : slices);
   return (
@@ -91,17 +96,17 @@ function denseSeconds(deployment: Deployment, lane: Work): number {
   );
 }
 
-function expertSeconds(deployment: Deployment, tokens: number): number {
+function expertSeconds(deployment: ModelDeployment, tokens: number): number {
   const { shape, expertRanks, accelerator, efficiency, feedForward } = deployment;
   const { experts } = shape;
   if (!experts) return 0;
   const slices = expertRanks > 1 ? 1 : deployment.slices;
   const held = experts.count / expertRanks;
   const reached = expertsTouched(experts, tokens, efficiency.routingEvenness) / experts.count;
-  const read = Math.min(Math.ceil(held), busiest(held * reached, held * reached * (1 - reached), expertRanks));
+  const read = Math.min(Math.ceil(held), expectedMax(held * reached, held * reached * (1 - reached), expertRanks));
   const visits = (tokens * experts.perToken) / expertRanks;
   // Chance makes ranks' loads differ, and so does their experts' popularity.
-  const rows = busiest(visits, visits + (visits * efficiency.expertSkew) ** 2 / held, expertRanks);
+  const rows = expectedMax(visits, visits + (visits * efficiency.expertSkew) ** 2 / held, expertRanks);
   const params = experts.params / slices;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
   const products = productSeconds(deployment, feedForward, read * params, (rows * params) / efficiency.expertCompute);
@@ -110,7 +115,7 @@ function expertSeconds(deployment: Deployment, tokens: number): number {
   return experts.layers * (products * (1 + (efficiency.halfSpeedWidth * slices) / experts.width) + permutation);
 }
 
-function attentionSeconds(deployment: Deployment, work: Work): number {
+function attentionSeconds(deployment: ModelDeployment, work: BatchWork): number {
   const { shape, slices, accelerator, efficiency, kvBytes } = deployment;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.kvBandwidth;
   const flops = accelerator.flops.bf16 * efficiency.attentionCompute;
@@ -121,7 +126,7 @@ function attentionSeconds(deployment: Deployment, work: Work): number {
     const state = mixer.state / slices;
     const read = Math.min(work.contextTokens, mixer.reach);
     const cache = kvHeadsHeld(deployment, mixer) * mixer.kvWidth * read + mixer.indexWidth * work.contextTokens;
-    const decode = slowerOf(
+    const decode = overlappedTime(
       (cache * kvBytes + 2 * state * stateBytes) / bandwidth,
       (2 * (Math.max(heads, tile) * mixer.decodeWidth * read + mixer.indexWork * work.contextTokens)) / flops,
     );
@@ -131,4 +136,19 @@ function attentionSeconds(deployment: Deployment, work: Work): number {
     return mixer.layers * (work.decodes * decode + (2 * promptRows * (prefill + 4 * state)) / flops);
   });
   return deployment.layout === "cp" ? seconds / deployment.lanes : seconds;
+}
+
+/**
+ * Distinct experts of one layer that `tokens` tokens are expected to reach. The first token reaches k. Each other
+ * expert is missed by the rest with probability (1 + λ/a)^−a: a Poisson count of mean λ whose rate is gamma with shape a.
+ */
+export function expertsTouched({ count, perToken }: Experts, tokens: number, evenness: number): number {
+  if (tokens <= 1 || perToken === count) return perToken;
+  const visits = -(tokens - 1) * Math.log(1 - perToken / count);
+  return perToken + (count - perToken) * (1 - (1 + visits / evenness) ** -evenness);
+}
+
+/** The expected largest of `ranks` like counts, taken as Gaussian. The power law is within 7% of it from 2 to 128. */
+export function expectedMax(mean: number, variance: number, ranks: number): number {
+  return mean + 0.56 * Math.log2(ranks) ** 0.82 * Math.sqrt(variance);
 }

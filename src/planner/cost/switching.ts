@@ -1,5 +1,5 @@
 import type { Strategy } from "../../protocol/unit.js";
-import { type Deployment, isDriven } from "./deployment.js";
+import { hasDriver, type ModelDeployment } from "./deployment.js";
 import { expertBytes, sleeps, weightBytes } from "./memory.js";
 
 /** ParaSMoE measured 0.7 s where the links' peak gives 0.59 s. */
@@ -16,25 +16,25 @@ const hostBytesPerSecond = 10e9;
 const coldStart = { fixedMs: 30_000, bytesPerSecond: 0.88e9 };
 
 /** How the unit switches. SGLang cannot sleep on AMD's GPUs, and with no strategy given it restarts there. */
-export function strategyOf(deployment: Deployment): Strategy {
+export function strategyOf(deployment: ModelDeployment): Strategy {
   const { engine, switchStrategy = "sleep" } = deployment;
   if (engine === "builtin") return "inPlace";
-  return switchStrategy === "sleep" && isDriven(engine) && !sleeps(deployment) ? "restart" : switchStrategy;
+  return switchStrategy === "sleep" && hasDriver(engine) && !sleeps(deployment) ? "restart" : switchStrategy;
 }
 
 /** Whether a switch moves weights and KV between ranks. After the others, every request is prefilled again. */
-export function reshards(deployment: Deployment): boolean {
+export function reshards(deployment: ModelDeployment): boolean {
   return ["inPlace", "reshard"].includes(strategyOf(deployment));
 }
 
 /** What goes before a switch's pause, while the old layout still serves: the start of new nodes. */
-export function preparationMs(from: Deployment, to: Deployment): number {
+export function preparationMs(from: ModelDeployment, to: ModelDeployment): number {
   if (strategyOf(from) === "surge") return startMs(to);
   return to.nodes > from.nodes ? podStartMs(to) : 0;
 }
 
 /** The pause of a switch, with `kvBytes` of live cache on each device. A new prefill is not part of it. */
-export function switchMs(from: Deployment, to: Deployment, kvBytes = 0): number {
+export function switchMs(from: ModelDeployment, to: ModelDeployment, kvBytes = 0): number {
   const strategy = strategyOf(from);
   if (strategy === "sleep") return (1000 * (weightBytes(from) + weightBytes(to))) / hostBytesPerSecond;
   if (strategy === "restart") return startMs(to);
@@ -54,11 +54,11 @@ export function switchMs(from: Deployment, to: Deployment, kvBytes = 0): number 
 }
 
 /** From asking for a node to when it can take weights. */
-export function podStartMs({ accelerator }: Pick<Deployment, "accelerator">): number {
+export function podStartMs({ accelerator }: Pick<ModelDeployment, "accelerator">): number {
   return accelerator.family === "cpu" ? 1000 : coldStart.fixedMs;
 }
 
 /** From asking for a unit to its first step. */
-export function startMs(deployment: Deployment): number {
+export function startMs(deployment: ModelDeployment): number {
   return podStartMs(deployment) + (1000 * weightBytes(deployment)) / coldStart.bytesPerSecond;
 }

@@ -1,5 +1,5 @@
 /** What one copy of the model does in one step. */
-export interface Work {
+export interface BatchWork {
   /** Sequences that make a token, and their mean length. */
   decodes: number;
   contextTokens: number;
@@ -9,19 +9,19 @@ export interface Work {
   cachedTokens: number;
 }
 
-export function decoding(decodes: number, contextTokens: number): Work {
+export function decodeWork(decodes: number, contextTokens: number): BatchWork {
   return { decodes, contextTokens, prompts: 0, promptTokens: 0, cachedTokens: 0 };
 }
 
-export function prefilling(prompts: number, promptTokens: number, cachedTokens = 0): Work {
+export function prefillWork(prompts: number, promptTokens: number, cachedTokens = 0): BatchWork {
   return { decodes: 0, contextTokens: 0, prompts, promptTokens, cachedTokens };
 }
 
-export function tokensOf({ decodes, prompts, promptTokens }: Work): number {
+export function batchTokens({ decodes, prompts, promptTokens }: BatchWork): number {
   return decodes + prompts * promptTokens;
 }
 
 /** The time of two things done at once: a roofline with a rounded corner, since near-equal ones overlap only in part. */
-export function slowerOf(a: number, b: number): number {
+export function overlappedTime(a: number, b: number): number {
   return Math.sqrt(a * a + b * b);
 }

@@ -1,6 +1,6 @@
+import { ConfigFields } from "../../model/loader/config-json.js";
 import { range } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { Fields } from "./fields.js";
 import type { ModelShape } from "./shape.js";
 
 type FeedForward = Pick<ModelShape, "dense" | "experts" | "feedForwardLayers">;
@@ -16,7 +16,7 @@ const widthNames = [
   ...["expert_hidden_dim", "moe_expert_inner_dim"],
 ];
 
-export function readFeedForward(config: Fields, layers: number, hidden: number): FeedForward {
+export function readFeedForward(config: ConfigFields, layers: number, hidden: number): FeedForward {
   const count = expertCount(config);
   const kinds = range(layers).map((index) => kindAt(config, index, count > 1));
   const sparseLayers = kinds.filter((kind) => kind === "sparse").length;
@@ -48,7 +48,7 @@ export function readFeedForward(config: Fields, layers: number, hidden: number):
 }
 
 /** A model with experts must never pass for a dense one, which would be many times smaller. */
-function expertCount(config: Fields): number {
+function expertCount(config: ConfigFields): number {
   if (countNames.some((name) => config.has(name))) return config.count(...countNames) ?? 1;
   const signs = [...expertSizes(config), ...(/moe/i.test(config.text("model_type") ?? "") ? ["model_type"] : [])];
   if (signs.length === 0) return 1;
@@ -58,12 +58,12 @@ function expertCount(config: Fields): number {
 }
 
 /** The fields that give some size of experts, in the config or one level into it. An encoder's do not count. */
-function expertSizes(config: Fields): string[] {
-  const sizesIn = (fields: Fields | undefined): string[] =>
+function expertSizes(config: ConfigFields): string[] {
+  const sizesIn = (fields: ConfigFields | undefined): string[] =>
     fields?.names.filter((name) => /expert|moe/i.test(name) && [fields.raw(name)].flat().some(isAboveOne)) ?? [];
   const nested = config.names
     .filter((name) => !/^(vision|audio|quantization)_config$/.test(name))
-    .flatMap((name) => [config.raw(name)].flat().flatMap((part) => sizesIn(Fields.of(part, config.source))));
+    .flatMap((name) => [config.raw(name)].flat().flatMap((part) => sizesIn(ConfigFields.of(part, config.source))));
   return [...new Set([...sizesIn(config), ...nested])];
 }
 
@@ -71,7 +71,7 @@ function isAboveOne(value: unknown): boolean {
   return typeof value === "number" && value > 1;
 }
 
-function kindAt(config: Fields, index: number, hasExperts: boolean): "sparse" | "dense" | "none" {
+function kindAt(config: ConfigFields, index: number, hasExperts: boolean): "sparse" | "dense" | "none" {
   const block = config.text("hybrid_override_pattern")?.[index];
   if (block !== undefined) return ({ E: "sparse", "-": "dense" } as const)[block] ?? "none";
   if (!hasExperts) return "dense";
@@ -92,7 +92,7 @@ function kindAt(config: Fields, index: number, hasExperts: boolean): "sparse" | 
 }
 
 /** The width of what runs beside the routed experts for every token. */
-function sharedWidth(config: Fields, expertWidth: number): number {
+function sharedWidth(config: ConfigFields, expertWidth: number): number {
   const stated = config.count(
     "shared_expert_intermediate_size",
     "moe_shared_expert_intermediate_size",

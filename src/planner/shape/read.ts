@@ -1,10 +1,10 @@
 import { stat } from "node:fs/promises";
 import { join } from "node:path";
-import { parsePythonJson } from "../../model/folder.js";
+import { ConfigFields } from "../../model/loader/config-json.js";
+import { parsePythonJson } from "../../model/loader/folder.js";
 import { InputError } from "../../support/errors.js";
 import { readText } from "../../support/text.js";
 import { readFeedForward } from "./feed-forward.js";
-import { Fields } from "./fields.js";
 import { readMixers } from "./mixers.js";
 import type { ModelShape, Precision } from "./shape.js";
 
@@ -33,7 +33,7 @@ export async function readShape(path: string): Promise<ModelShape> {
 
 /** `source` names the config in errors. */
 export function shapeOf(json: unknown, source: string): ModelShape {
-  const outer = Fields.of(json, source);
+  const outer = ConfigFields.of(json, source);
   if (!outer) throw new InputError(`${source} is not a model's config.json: it holds no object`);
   const config = outer.section("text_config") ?? outer;
   const layers = config.required("num_hidden_layers");
@@ -69,18 +69,18 @@ export function shapeOf(json: unknown, source: string): ModelShape {
   };
 }
 
-function visionOf(encoder: Fields | undefined): ModelShape["vision"] {
+function visionOf(encoder: ConfigFields | undefined): ModelShape["vision"] {
   const size = (name: string): number | undefined => Number(encoder?.raw(name)) || undefined;
   return encoder && { layers: size("num_hidden_layers") ?? 24, hidden: size("hidden_size") ?? 1024 };
 }
 
-function weightBlockOf(quantization: Fields): number | undefined {
+function weightBlockOf(quantization: ConfigFields): number | undefined {
   const weights = quantization.section("config_groups")?.section("group_0")?.section("weights");
   const sides = quantization.list("weight_block_size") ?? weights?.list("block_structure") ?? [];
   return Math.max(0, ...sides.filter((side) => typeof side === "number")) || undefined;
 }
 
-function storedPrecision(config: Fields, quantization: Fields | undefined, notes: Set<string>): Precision {
+function storedPrecision(config: ConfigFields, quantization: ConfigFields | undefined, notes: Set<string>): Precision {
   if (config.text("expert_dtype") === "fp4") return "fp4";
   if (!quantization) return config.text("dtype", "torch_dtype") === "float32" ? "f32" : "bf16";
   const method = quantization.text("quant_algo", "quant_method")?.toLowerCase() ?? "unnamed";

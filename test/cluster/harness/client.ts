@@ -1,12 +1,12 @@
 import { join } from "node:path";
-import type { ApiClient } from "../../../src/kube/api-client.js";
+import type { RestClient } from "../../../src/kube/rest-client.js";
 import { adminApi } from "./control-plane.js";
 import { output } from "./processes.js";
 import { clusterTools } from "./tools.js";
 
 /** The administrator's view of a test cluster. */
 export class ClusterClient {
-  readonly api: ApiClient;
+  readonly api: RestClient;
   readonly environment: NodeJS.ProcessEnv;
 
   constructor(readonly folder: string) {

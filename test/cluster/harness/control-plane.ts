@@ -3,15 +3,15 @@ import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { KubeConfig } from "@kubernetes/client-node";
-import { ApiClient } from "../../../src/kube/api-client.js";
+import { RestClient } from "../../../src/kube/rest-client.js";
 import { freePort } from "../../support/servers.js";
 import { kill, output, spawnLogged, until } from "./processes.js";
 import { clusterTools } from "./tools.js";
 
-export function adminApi(folder: string): ApiClient {
+export function adminApi(folder: string): RestClient {
   const config = new KubeConfig();
   config.loadFromFile(join(folder, "kubeconfig"));
-  return new ApiClient(config, "test");
+  return new RestClient(config, "test");
 }
 
 /** The audit log holds every write of a service account, which is how tests count the operator's. */

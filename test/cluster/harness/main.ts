@@ -1,6 +1,6 @@
 // Keeps a test cluster up between runs of the tests, or for trying things by hand.
 import { once } from "node:events";
-import { shutdownSignal } from "../../../src/support/shutdown.js";
+import { shutdownSignal } from "../../../src/support/process.js";
 import { startCluster } from "./start.js";
 import { clusterTools } from "./tools.js";
 

@@ -1,8 +1,8 @@
 import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { total } from "../../../src/drivers/dialects/metrics.js";
-import { generateModel, presetRecipe } from "../../../src/model/generate/model.js";
+import { sumSeries } from "../../../src/agent/drivers/adapters/prometheus.js";
+import { generateModel, presetRecipe } from "../../../src/model/synthetic/generate.js";
 import { range, sumOf } from "../../../src/support/collections.js";
 import { run } from "../../cli/support.js";
 import { copyFixture, fixtureFolder, scratchFolder } from "../../support/fixtures.js";
@@ -68,7 +68,7 @@ describe("the real vLLM under reshard", () => {
           samples.push(...(await streams.stop()).slice(2, 4));
         }
         for (const layout of ["ep", "tp"] as const) {
-          await until(async () => expect(total(await service.series(layout, "vllm:kv_cache_usage_perc"))).toBe(0));
+          await until(async () => expect(sumSeries(await service.series(layout, "vllm:kv_cache_usage_perc"))).toBe(0));
         }
         return resourcesOf(service.agents());
       };

@@ -1,5 +1,5 @@
 import { expect, it } from "vitest";
-import { streamCompletion } from "../../../src/cli/check/completions.js";
+import { streamCompletion } from "../../../src/cli/check/load-generator.js";
 import { copyFixture, fixtureFolder, loadExpected } from "../../support/fixtures.js";
 import { deleteWeights, expectTransformers, storyMs, thereAndBack, upResharding } from "./unit.js";
 

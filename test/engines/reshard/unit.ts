@@ -3,12 +3,12 @@ import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { delimiter, join, resolve } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, vi } from "vitest";
+import { PrometheusPage, sumSeries } from "../../../src/agent/drivers/adapters/prometheus.js";
 import { apiVersion, isFinished } from "../../../src/api/meta.js";
-import { streamCompletion } from "../../../src/cli/check/completions.js";
+import { streamCompletion } from "../../../src/cli/check/load-generator.js";
 import { connect } from "../../../src/client/client.js";
-import { Metrics, total } from "../../../src/drivers/dialects/metrics.js";
 import { at, range } from "../../../src/support/collections.js";
-import { upService } from "../../drivers/service.js";
+import { upService } from "../../agent/drivers/service.js";
 import { engineVariables, installVllm } from "../install.js";
 
 /** Each start of the two servers takes minutes, so each test tells one long story. */
@@ -117,7 +117,7 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
         (await fetch(`http://127.0.0.1:${port}/metrics`, { headers: { connection: "close" } })).text(),
       ),
     );
-    return new Metrics(pages.join("\n")).series(name);
+    return new PrometheusPage(pages.join("\n")).series(name);
   };
 
   return {
@@ -129,7 +129,7 @@ export async function upResharding({ folder, nodes = 1, devices = 2, spec, engin
     async promptTokensComputed(layout: "ep" | "tp") {
       const all = await series(layout, "vllm:prompt_tokens_by_source_total");
       expect(all).not.toEqual([]);
-      return total(all.filter(({ labels }) => labels.source === "local_compute"));
+      return sumSeries(all.filter(({ labels }) => labels.source === "local_compute"));
     },
 
     async switchTo(to: string) {

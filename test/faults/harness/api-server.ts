@@ -1,18 +1,18 @@
 import { createServer } from "node:http";
 import express, { type ErrorRequestHandler, type Request, type Response, Router } from "express";
-import type { AnyObject, Draft, Kind } from "../../../src/kube/objects.js";
-import { Conflict } from "../../../src/kube/port.js";
-import { kinds, typeOf } from "../../../src/kube/resource-types.js";
-import type { MemoryCluster } from "../../../src/local/memory-cluster.js";
+import { ConflictError } from "../../../src/kube/client.js";
+import type { MemoryCluster } from "../../../src/kube/local/memory-cluster.js";
+import type { Desired, Kind, KubeObject } from "../../../src/kube/objects.js";
+import { restMappingOf, watchedKinds } from "../../../src/kube/rest-client.js";
 import { messageOf } from "../../../src/support/errors.js";
-import { listen } from "../../../src/support/listen.js";
+import { listen } from "../../../src/support/http.js";
 
 const keptChanges = 500;
 const watchMs = 5000;
 
 interface Change {
   type: "MODIFIED" | "DELETED";
-  object: AnyObject;
+  object: KubeObject;
 }
 
 const versionOf = ({ object }: Change): number => Number(object.metadata.resourceVersion);
@@ -30,11 +30,11 @@ export class ApiServer {
   /** `admit` may change what is written, as a mutating webhook would. */
   constructor(
     private readonly cluster: MemoryCluster,
-    private readonly admit: (draft: Draft) => Draft,
+    private readonly admit: (draft: Desired) => Desired,
   ) {
     const app = express().use(express.json({ type: "*/*" }));
-    for (const kind of kinds) {
-      const { apiVersion, plural } = typeOf(kind);
+    for (const kind of watchedKinds) {
+      const { apiVersion, plural } = restMappingOf(kind);
       app.use(`/api{s}/${apiVersion}{/namespaces/:namespace}/${plural}`, this.routesOf(kind));
       cluster.watch(kind, (current, previous) => this.changed(current, previous));
     }
@@ -59,7 +59,7 @@ export class ApiServer {
 
   private routesOf(kind: Kind): Router {
     const { cluster, admit } = this;
-    const stored = ({ params }: Request): AnyObject => {
+    const stored = ({ params }: Request): KubeObject => {
       const object = cluster.get(kind, params as { namespace?: string; name: string });
       if (!object) throw Object.assign(new Error(`there is no such ${kind}`), { status: 404 });
       return object;
@@ -83,14 +83,15 @@ export class ApiServer {
       })
       .delete("/:name", async (request, response) => {
         const object = stored(request);
-        if (object.metadata.uid !== request.body.preconditions.uid) throw new Conflict(`that ${kind} was replaced`);
+        if (object.metadata.uid !== request.body.preconditions.uid)
+          throw new ConflictError(`that ${kind} was replaced`);
         await cluster.delete(object);
         response.json(object);
       });
   }
 
-  private changed(current: AnyObject | undefined, previous: AnyObject | undefined): void {
-    const last = (current ?? previous) as AnyObject;
+  private changed(current: KubeObject | undefined, previous: KubeObject | undefined): void {
+    const last = (current ?? previous) as KubeObject;
     this.version = Math.max(this.version, Number(last.metadata.resourceVersion));
     const object = current ?? { ...last, metadata: { ...last.metadata, resourceVersion: `${this.version}` } };
     const change: Change = { type: current ? "MODIFIED" : "DELETED", object };
@@ -122,5 +123,5 @@ export class ApiServer {
 }
 
 const reportError: ErrorRequestHandler = (error, _request, response, _next) => {
-  response.status(error instanceof Conflict ? 409 : (error.status ?? 500)).json({ message: messageOf(error) });
+  response.status(error instanceof ConflictError ? 409 : (error.status ?? 500)).json({ message: messageOf(error) });
 };

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { isFinished } from "../../../src/api/meta.js";
 import { layouts } from "../../../src/protocol/unit.js";
-import { GatewayClient, GatewayError } from "../../../src/rollout/client.js";
+import { GatewayClient, GatewayError } from "../../../src/rl/rollout/gateway-client.js";
 import { at } from "../../../src/support/collections.js";
-import type { Dice } from "./dice.js";
 import { type Installation, service } from "./installation.js";
-import type { Judge } from "./judge.js";
+import type { OutputChecker } from "./output-checker.js";
+import type { SeededRandom } from "./seeded-random.js";
 import { patienceMs, until } from "./until.js";
 
 /** Asks for switches and weight updates. Under a fault either may fail, but it must end, and say so. */
@@ -17,8 +17,8 @@ export class Changes {
 
   constructor(
     private readonly site: Installation,
-    private readonly judge: Judge,
-    private readonly dice: Dice,
+    private readonly judge: OutputChecker,
+    private readonly dice: SeededRandom,
     /** The folders of even and of odd versions. */
     private readonly models: string[],
     private readonly signal: AbortSignal,

@@ -4,7 +4,7 @@ import { type Installation, service } from "./installation.js";
 import type { PodProcess } from "./pod-process.js";
 
 /** What a fault is given. A tripped agent stands still until the fault first waits. */
-export interface Scene {
+export interface FaultContext {
   site: Installation;
   /** The agent to harm, if any is. */
   agent: PodProcess;
@@ -67,22 +67,22 @@ export const faults = {
     await site.redis.restart();
   },
   "freeze Redis": ({ site, release, servesOn }) => freezeUntil(controlOf(site.redis), release, servesOn),
-} satisfies Record<string, (scene: Scene) => Promise<void>>;
+} satisfies Record<string, (scene: FaultContext) => Promise<void>>;
 
 type Freezable = Pick<PodProcess, "freeze" | "thaw">;
 
-function kill(victim: PodProcess | undefined, release: Scene["release"]): Promise<void> {
+function kill(victim: PodProcess | undefined, release: FaultContext["release"]): Promise<void> {
   victim?.kill();
   return release();
 }
 
-function freeze(victim: PodProcess | undefined, { release, ms }: Scene): Promise<void> {
+function freeze(victim: PodProcess | undefined, { release, ms }: FaultContext): Promise<void> {
   return freezeUntil(victim, release, () => delay(ms));
 }
 
 async function freezeUntil(
   victim: Freezable | undefined,
-  release: Scene["release"],
+  release: FaultContext["release"],
   over: () => Promise<unknown>,
 ): Promise<void> {
   victim?.freeze();

@@ -4,13 +4,11 @@ import { Redis } from "ioredis";
 import type { ResourceKind } from "../../../src/api/kinds.js";
 import { apiVersion } from "../../../src/api/meta.js";
 import type { UnitStatus } from "../../../src/api/moe-service.js";
-import { resourceSchema } from "../../../src/api/parse.js";
-import { connectBus } from "../../../src/bus/bus.js";
-import type { Draft, Objects, Pod } from "../../../src/kube/objects.js";
-import { runDeployments } from "../../../src/local/deployments.js";
-import { MemoryCluster } from "../../../src/local/memory-cluster.js";
-import { PodRunner } from "../../../src/local/pod-runner.js";
-import { createPool } from "../../../src/local/stand-in-nodes.js";
+import { resourceSchema } from "../../../src/api/validation.js";
+import { connectBus } from "../../../src/distributed/bus/bus.js";
+import { LocalKubelet } from "../../../src/kube/local/kubelet.js";
+import { createPoolWithNodes, MemoryCluster, runDeployments } from "../../../src/kube/local/memory-cluster.js";
+import type { Desired, ObjectsByKind, Pod } from "../../../src/kube/objects.js";
 import type { Bus } from "../../../src/protocol/bus.js";
 import { systemClock } from "../../../src/support/clock.js";
 import { freePort, startNats, startRedis, type TestServer } from "../../support/servers.js";
@@ -32,7 +30,7 @@ export class Installation {
   readonly redisClient: Redis;
   /** All that were ever started, oldest first. */
   readonly processes: PodProcess[] = [];
-  private readonly runner: PodRunner;
+  private readonly runner: LocalKubelet;
 
   static async start(folder: string, log: (line: string) => void): Promise<Installation> {
     const monitor = `127.0.0.1:${await freePort()}`;
@@ -60,7 +58,7 @@ export class Installation {
       for (const one of own) one.dismissed ||= !one.ended;
     });
     runDeployments(this.cluster);
-    this.runner = new PodRunner(this.cluster, (pod, line) => this.heard(pod, line), {
+    this.runner = new LocalKubelet(this.cluster, (pod, line) => this.heard(pod, line), {
       longestBackoffMs: 100,
       onProcess: (pod, child) => {
         // The election has tests of its own, and here would only make each restart wait for the lease to run out.
@@ -87,7 +85,7 @@ export class Installation {
     writeFileSync(join(this.machine.folder, "kubeconfig"), kubeconfigFor(this.api.port));
     await this.startOperator();
     const pool = draftOf("GPUPool", "local", { accelerator: "cpu", devicesPerNode: 2, maxNodes: nodes + 1 });
-    await createPool(this.cluster, { ...pool, metadata: { name: "local" } } as Draft<"GPUPool">);
+    await createPoolWithNodes(this.cluster, { ...pool, metadata: { name: "local" } } as Desired<"GPUPool">);
     const builtin = { collectiveTimeout: "5s", maxSequences: 16, maxBatchTokens: 128 };
     const spec = { pool: "local", model: { path: modelPath }, nodesPerUnit: nodes, layout: "ep", builtin };
     await this.create("MoEService", service.name, spec);
@@ -98,8 +96,8 @@ export class Installation {
     await this.cluster.create(operatorPod({ kubeconfig, natsUrl: this.nats.url, redisUrl: this.redisUrl }));
   }
 
-  create<K extends ResourceKind>(kind: K, name: string, spec: object): Promise<Objects[K]> {
-    return this.cluster.create(draftOf(kind, name, spec) as Draft<K>);
+  create<K extends ResourceKind>(kind: K, name: string, spec: object): Promise<ObjectsByKind[K]> {
+    return this.cluster.create(draftOf(kind, name, spec) as Desired<K>);
   }
 
   find(role: string): PodProcess | undefined {
@@ -133,6 +131,6 @@ export class Installation {
   }
 }
 
-function draftOf(kind: ResourceKind, name: string, spec: object): Draft {
-  return resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Draft;
+function draftOf(kind: ResourceKind, name: string, spec: object): Desired {
+  return resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Desired;
 }

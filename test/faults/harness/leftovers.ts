@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
-import { kinds } from "../../../src/kube/resource-types.js";
+import { watchedKinds } from "../../../src/kube/rest-client.js";
+import type { AgentWatcher } from "./agent-watcher.js";
 import { type Installation, nodes, service } from "./installation.js";
 import { until } from "./until.js";
-import type { Watch } from "./watch.js";
 
 /** Waits for `check` to stop throwing, and otherwise throws what it last did. */
 async function settles(check: () => unknown): Promise<void> {
@@ -23,7 +23,7 @@ const running = ({ processes }: Installation): string[] =>
   processes.flatMap((one) => (one.ended ? [] : one.role)).sort();
 
 /** With no traffic, the unit is in one layout and nothing is held for anybody. */
-export function checkIdle(site: Installation, watch: Watch): Promise<void> {
+export function checkIdle(site: Installation, watch: AgentWatcher): Promise<void> {
   return settles(async () => {
     const { target } = site.unit ?? {};
     const weights = site.cluster.get("MoEService", service)?.status?.controls?.weights?.version;
@@ -42,7 +42,7 @@ export function checkIdle(site: Installation, watch: Watch): Promise<void> {
 export async function checkDeletion(site: Installation): Promise<void> {
   for (const stored of site.cluster.list("MoEService")) await site.cluster.delete(stored);
   await settles(async () => {
-    const objects = kinds.filter((kind) => kind !== "Node").flatMap((kind) => site.cluster.list(kind));
+    const objects = watchedKinds.filter((kind) => kind !== "Node").flatMap((kind) => site.cluster.list(kind));
     assert.deepEqual(objects.map(({ kind, metadata }) => `${kind} ${metadata.name}`).sort(), [
       "GPUPool local",
       "Pod operator",

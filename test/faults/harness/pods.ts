@@ -3,8 +3,8 @@ import { createRequire } from "node:module";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import type { V1Container } from "@kubernetes/client-node";
-import type { Draft } from "../../../src/kube/objects.js";
-import { variables } from "../../../src/protocol/environment.js";
+import type { Desired } from "../../../src/kube/objects.js";
+import { envVars } from "../../../src/protocol/environment.js";
 
 const { resolve } = createRequire(import.meta.url);
 
@@ -22,10 +22,10 @@ export interface Machine {
 }
 
 /** Fits the pods that the operator writes for Kubernetes to this machine's ports and folders. */
-export function localize(draft: Draft, { folder, gatewayPort }: Machine): Draft {
+export function localize(draft: Desired, { folder, gatewayPort }: Machine): Desired {
   const pod = draft.kind === "Deployment" ? draft.spec.template : draft.kind === "Pod" ? draft : undefined;
   const container = pod?.spec.containers[0];
-  const config = container?.env?.find(({ name }) => name === variables.config);
+  const config = container?.env?.find(({ name }) => name === envVars.config);
   if (!container || !config?.value) return draft;
   const terminationMessagePath = join(folder, randomUUID());
   const settings = {
@@ -39,14 +39,14 @@ export function localize(draft: Draft, { folder, gatewayPort }: Machine): Draft 
   return draft;
 }
 
-export function operatorPod(addresses: { kubeconfig: string; natsUrl: string; redisUrl: string }): Draft<"Pod"> {
+export function operatorPod(addresses: { kubeconfig: string; natsUrl: string; redisUrl: string }): Desired<"Pod"> {
   const config = { image: { image: "moeshift" }, namespace: "default", lease: { name: "operator" }, port: 0 };
   const environment = {
     KUBECONFIG: addresses.kubeconfig,
     MOESHIFT_SEED: "the same for every operator of a run",
-    [variables.config]: JSON.stringify(config),
-    [variables.natsUrl]: addresses.natsUrl,
-    [variables.redisUrl]: addresses.redisUrl,
+    [envVars.config]: JSON.stringify(config),
+    [envVars.natsUrl]: addresses.natsUrl,
+    [envVars.redisUrl]: addresses.redisUrl,
   };
   const env = Object.entries(environment).map(([name, value]) => ({ name, value }));
   const container: V1Container = { name: "operator", command, args: ["operator"], env };

@@ -44,7 +44,7 @@ function obey(order: ProbeOrder): void {
 }
 
 if (isMainThread) {
-  const tripwire = process.argv.at(-1) === "agent" ? await import("./tripwire.js") : undefined;
+  const tripwire = process.argv.at(-1) === "agent" ? await import("./breakpoint.js") : undefined;
   threads.onmessage = ({ data }) => tell(data as ProbeNews);
   process.on("message", (order: ProbeOrder) => {
     if (order.type === "ping") return tell({ type: "pong" });

@@ -1,10 +1,9 @@
-import { startBroker } from "../../../src/bus/broker.js";
+import { startBroker } from "../../../src/distributed/bus/broker.js";
 import { BuiltinEngine } from "../../../src/engine/builtin.js";
-import { builtinSettingsSchema } from "../../../src/protocol/builtin-settings.js";
 import type { EngineListener, EngineUpdate } from "../../../src/protocol/engine.js";
-import type { Generation, GenerationId } from "../../../src/protocol/generation.js";
-import { plainSampling } from "../../../src/protocol/plain-sampling.js";
-import { withDeadline } from "../../../src/support/deadline.js";
+import { builtinSettingsSchema } from "../../../src/protocol/engine-settings.js";
+import { defaultSamplingParams, type GenerationId, type GenerationRequest } from "../../../src/protocol/generation.js";
+import { withDeadline } from "../../../src/support/async.js";
 import { silentLogger } from "../../../src/support/log.js";
 import { patienceMs } from "./until.js";
 
@@ -47,7 +46,7 @@ export async function startReference(modelPath: string): Promise<Reference> {
   await engine.load({ epoch: 1, layout: "tp", members: [self] }, { calibrate: false }, new AbortController().signal);
 
   let serial = 0;
-  const generate = (generation: Generation): Promise<Tokens> =>
+  const generate = (generation: GenerationRequest): Promise<Tokens> =>
     new Promise((resolve) => {
       const made: Tokens = { tokenIds: [], logprobs: [] };
       readers.set(generation.id, ({ tokenIds, logprobs, finishReason }) => {
@@ -59,7 +58,7 @@ export async function startReference(modelPath: string): Promise<Reference> {
     });
   return {
     continue({ prompt, seed, sample, maxTokens }, made, logitBias = []) {
-      const sampling = { ...plainSampling, temperature: 1, seed, maxTokens, logitBias };
+      const sampling = { ...defaultSamplingParams, temperature: 1, seed, maxTokens, logitBias };
       const samples = [{ index: sample, tokenIds: made }];
       const tokens = generate({ id: `reference:${++serial}`, promptTokenIds: prompt, samples, sampling, priority: 0 });
       return withDeadline(tokens, patienceMs, "the reference");

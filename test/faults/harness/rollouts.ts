@@ -4,11 +4,11 @@ import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { isFinished } from "../../../src/api/meta.js";
 import type { RolloutJob } from "../../../src/api/rollout-job.js";
-import { promptSeed } from "../../../src/rollout/identity.js";
-import type { SampleRecord } from "../../../src/rollout/output.js";
+import { promptSeed } from "../../../src/rl/rollout/dataset.js";
+import type { SampleRecord } from "../../../src/rl/rollout/output.js";
 import { at, range } from "../../../src/support/collections.js";
 import { type Installation, service } from "./installation.js";
-import type { Judge } from "./judge.js";
+import type { OutputChecker } from "./output-checker.js";
 import { prompts } from "./streams.js";
 
 const rows = [...prompts, ...prompts];
@@ -21,7 +21,7 @@ export class Rollouts {
 
   constructor(
     private readonly site: Installation,
-    private readonly judge: Judge,
+    private readonly judge: OutputChecker,
     private readonly signal: AbortSignal,
   ) {}
 

@@ -6,19 +6,19 @@ import { dirname, join } from "node:path";
 import { at, range, sumOf } from "../../../src/support/collections.js";
 import { messageOf } from "../../../src/support/errors.js";
 import { nudgeWeights } from "../../support/nudge-weights.js";
+import { AgentWatcher } from "./agent-watcher.js";
 import { Changes } from "./changes.js";
-import { Dice } from "./dice.js";
+import { FaultInjector } from "./fault-injector.js";
 import { Installation } from "./installation.js";
-import { Judge } from "./judge.js";
 import { checkDeletion, checkIdle } from "./leftovers.js";
 import { MemoryLog } from "./memory.js";
-import { endsProcess, planStrikes, type Strike } from "./plan.js";
+import { OutputChecker } from "./output-checker.js";
+import { endsProcess, type Injection, planInjections } from "./plan.js";
 import { startReference } from "./reference.js";
 import { Rollouts } from "./rollouts.js";
+import { SeededRandom } from "./seeded-random.js";
 import { Streams } from "./streams.js";
-import { Striker } from "./striker.js";
 import { until } from "./until.js";
-import { Watch } from "./watch.js";
 
 const fixture = dirname(createRequire(import.meta.url).resolve("#root/test/fixtures/models/qwen3-moe/config.json"));
 const clients = 2;
@@ -39,14 +39,14 @@ export interface RunOptions {
   signal?: AbortSignal;
   /** Gets every process's log, and the harness's own. */
   log(line: string): void;
-  onHealed?(strike: Strike, seconds: number): void;
+  onHealed?(strike: Injection, seconds: number): void;
 }
 
 export interface Outcome {
-  strikes: (Strike & { healedSeconds: number })[];
+  strikes: (Injection & { healedSeconds: number })[];
   streams: Streams["counts"];
   rollouts: Rollouts["counts"];
-  checked: Judge["counts"];
+  checked: OutputChecker["counts"];
   switches: Changes["switches"];
   updates: Changes["updates"];
   directStreamsCut: number;
@@ -65,7 +65,7 @@ export async function runFaults(options: RunOptions): Promise<Outcome> {
   options.signal?.addEventListener("abort", () => stop.abort(options.signal?.reason));
   try {
     await site.install(at(models, 0));
-    return await exercise(site, new Judge(references), models, options, stop.signal);
+    return await exercise(site, new OutputChecker(references), models, options, stop.signal);
   } finally {
     stop.abort();
     await Promise.all([site.stop(), ...references.map((reference) => reference.close())]);
@@ -74,30 +74,30 @@ export async function runFaults(options: RunOptions): Promise<Outcome> {
 
 async function exercise(
   site: Installation,
-  judge: Judge,
+  judge: OutputChecker,
   models: string[],
   options: RunOptions,
   signal: AbortSignal,
 ): Promise<Outcome> {
-  const plan = planStrikes(new Dice(options.seed), options.faults, options.outageMs);
-  const dice = new Dice(-options.seed);
-  const [watch, memory] = [new Watch(site), new MemoryLog()];
+  const plan = planInjections(new SeededRandom(options.seed), options.faults, options.outageMs);
+  const dice = new SeededRandom(-options.seed);
+  const [watch, memory] = [new AgentWatcher(site), new MemoryLog()];
   const [streams, rollouts] = [new Streams(site, judge, signal), new Rollouts(site, judge, signal)];
   const changes = new Changes(site, judge, dice, models, signal);
-  const striker = new Striker({ site, watch, changes, streams, dice, signal });
+  const striker = new FaultInjector({ site, watch, changes, streams, dice, signal });
   const { switches, updates } = changes;
   const strikes: Outcome["strikes"] = [];
   const { budgetMs = Infinity } = options;
   const startedMs = performance.now();
-  let current: Strike | undefined;
+  let current: Injection | undefined;
   let striking = true;
 
-  const strikeEach = async (part: Strike[], switchCount: number, untilMs: number): Promise<void> => {
+  const strikeEach = async (part: Injection[], switchCount: number, untilMs: number): Promise<void> => {
     const before = switches.succeeded;
     for (const [index, strike] of part.entries()) {
       if (performance.now() - startedMs > untilMs) return;
       current = strike;
-      const healedSeconds = await striker.strike(strike);
+      const healedSeconds = await striker.inject(strike);
       const faults = strikes.push({ ...strike, healedSeconds });
       options.onHealed?.(strike, healedSeconds);
       while (switches.succeeded - before < (switchCount * (index + 1)) / part.length) {

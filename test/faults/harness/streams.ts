@@ -1,11 +1,11 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as delay } from "node:timers/promises";
-import { GatewayClient } from "../../../src/rollout/client.js";
+import { GatewayClient } from "../../../src/rl/rollout/gateway-client.js";
+import { withDeadline } from "../../../src/support/async.js";
 import { at, range } from "../../../src/support/collections.js";
-import { withDeadline } from "../../../src/support/deadline.js";
 import { messageOf } from "../../../src/support/errors.js";
 import { type Installation, service } from "./installation.js";
-import type { Answer, Judge } from "./judge.js";
+import type { Answer, OutputChecker } from "./output-checker.js";
 import type { Question } from "./reference.js";
 import { patienceMs, until } from "./until.js";
 
@@ -24,7 +24,7 @@ export class Streams {
 
   constructor(
     private readonly site: Installation,
-    private readonly judge: Judge,
+    private readonly judge: OutputChecker,
     private readonly signal: AbortSignal,
   ) {
     this.client = new GatewayClient(site.url, undefined, signal);

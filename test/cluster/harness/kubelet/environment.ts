@@ -1,5 +1,5 @@
 import type { V1ConfigMap, V1Container, V1EnvVarSource } from "@kubernetes/client-node";
-import { pathOf } from "../../../../src/kube/api-client.js";
+import { resourcePath } from "../../../../src/kube/rest-client.js";
 import { core, type Host, type Pod } from "./host.js";
 
 /** The decoded entries of a Secret or a ConfigMap. */
@@ -9,7 +9,7 @@ export async function entriesOf(
   plural: "secrets" | "configmaps",
   { name, optional }: { name?: string; optional?: boolean },
 ): Promise<Record<string, string>> {
-  const object = await host.api.find<V1ConfigMap>(pathOf(core(plural), pod.metadata.namespace, name));
+  const object = await host.api.find<V1ConfigMap>(resourcePath(core(plural), pod.metadata.namespace, name));
   if (!object && !optional) throw new Error(`${plural} "${name}" not found`);
   const decode = (value: string): string => (plural === "secrets" ? Buffer.from(value, "base64").toString() : value);
   return Object.fromEntries(Object.entries(object?.data ?? {}).map(([key, value]) => [key, decode(value)]));

@@ -1,8 +1,8 @@
 import type { V1Pod } from "@kubernetes/client-node";
-import type { ApiClient } from "../../../../src/kube/api-client.js";
-import type { Stored } from "../../../../src/kube/reflector.js";
+import type { StoredObject } from "../../../../src/kube/informer.js";
+import type { RestClient } from "../../../../src/kube/rest-client.js";
 
-export type Pod = V1Pod & Stored & Required<Pick<V1Pod, "spec">>;
+export type Pod = V1Pod & StoredObject & Required<Pick<V1Pod, "spec">>;
 
 /** What stands in for an image: programs of this machine, and the folders that they need. */
 export interface Image {
@@ -16,7 +16,7 @@ export interface Image {
 
 /** What the pods of one kubelet share. */
 export interface Host {
-  api: ApiClient;
+  api: RestClient;
   /** The control plane's folder. Each pod gets pods/NAMESPACE/NAME-UID under it. */
   folder: string;
   /** By `repository:tag`. Any other image fails to pull. */

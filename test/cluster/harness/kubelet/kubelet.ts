@@ -1,5 +1,5 @@
-import { pathOf } from "../../../../src/kube/api-client.js";
-import { Reflector } from "../../../../src/kube/reflector.js";
+import { Informer } from "../../../../src/kube/informer.js";
+import { resourcePath } from "../../../../src/kube/rest-client.js";
 import { systemClock } from "../../../../src/support/clock.js";
 import { silentLogger } from "../../../../src/support/log.js";
 import { adminApi } from "../control-plane.js";
@@ -20,7 +20,7 @@ export function startKubelet(folder: string, images: Record<string, Image>, netw
   async function finish({ metadata }: Pod): Promise<void> {
     await workers.get(metadata.uid)?.stop(metadata.deletionGracePeriodSeconds ?? 0);
     const options = { gracePeriodSeconds: 0, preconditions: { uid: metadata.uid } };
-    await api.delete(pathOf(core("pods"), metadata.namespace, metadata.name), options).catch(() => {});
+    await api.delete(resourcePath(core("pods"), metadata.namespace, metadata.name), options).catch(() => {});
   }
 
   function onPod(before?: Pod, pod?: Pod): void {
@@ -34,11 +34,11 @@ export function startKubelet(folder: string, images: Record<string, Image>, netw
 
   const common = { clock: systemClock, log: silentLogger };
   const selectors = { fieldSelector: "spec.nodeName!=" };
-  const pods: Reflector<Pod> = new Reflector(api, { ...common, path: "/api/v1/pods", selectors, onChange: onPod });
+  const pods: Informer<Pod> = new Informer(api, { ...common, path: "/api/v1/pods", selectors, onChange: onPod });
   const onChange = services.change.bind(services);
   const stopped = new AbortController();
   void pods.run(stopped.signal);
-  void new Reflector<Service>(api, { ...common, path: "/api/v1/services", onChange }).run(stopped.signal);
+  void new Informer<Service>(api, { ...common, path: "/api/v1/services", onChange }).run(stopped.signal);
 
   return async () => {
     stopped.abort();

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import type { V1PodCondition } from "@kubernetes/client-node";
-import { hasStatus, pathOf } from "../../../../src/kube/api-client.js";
+import { hasStatus, resourcePath } from "../../../../src/kube/rest-client.js";
 import { messageOf } from "../../../../src/support/errors.js";
 import { until } from "../processes.js";
 import { Container, type PodContext } from "./container.js";
@@ -112,7 +112,7 @@ export class PodWorker {
     const send = async (): Promise<boolean> => {
       const body = JSON.stringify({ metadata: { uid }, status: this.currentStatus() });
       if (body === this.reported) return true;
-      await host.api.merge(pathOf(core("pods"), namespace, name, "status"), JSON.parse(body)).catch((error) => {
+      await host.api.merge(resourcePath(core("pods"), namespace, name, "status"), JSON.parse(body)).catch((error) => {
         const isGone = hasStatus(error, 404) || /uid/i.test(messageOf(error));
         if (!isGone) throw error;
       });

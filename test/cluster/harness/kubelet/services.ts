@@ -4,11 +4,11 @@ import { join } from "node:path";
 import { pipeline } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
 import type { V1Service, V1ServicePort } from "@kubernetes/client-node";
-import type { Stored } from "../../../../src/kube/reflector.js";
+import type { StoredObject } from "../../../../src/kube/informer.js";
 import type { Pod } from "./host.js";
 import { portNumber } from "./probes.js";
 
-export type Service = V1Service & Stored;
+export type Service = V1Service & StoredObject;
 
 function serves({ metadata, status }: Pod, service: Service): boolean {
   const { selector = {}, publishNotReadyAddresses } = service.spec ?? {};

@@ -7,7 +7,7 @@ import type {
   V1Volume,
   V1VolumeProjection,
 } from "@kubernetes/client-node";
-import { pathOf } from "../../../../src/kube/api-client.js";
+import { resourcePath } from "../../../../src/kube/rest-client.js";
 import { entriesOf } from "./environment.js";
 import { core, type Host, type Pod } from "./host.js";
 
@@ -35,7 +35,7 @@ async function project(host: Host, pod: Pod, source: V1VolumeProjection): Promis
     return select(await entriesOf(host, pod, "configmaps", source.configMap), source.configMap.items);
   if (!source.serviceAccountToken) return { namespace };
   const { status } = await host.api.create<{ status: { token: string } }>(
-    pathOf(core("serviceaccounts"), namespace, pod.spec.serviceAccountName, "token"),
+    resourcePath(core("serviceaccounts"), namespace, pod.spec.serviceAccountName, "token"),
     { spec: { expirationSeconds: 86_400, boundObjectRef: { apiVersion: "v1", kind: "Pod", name, uid } } },
   );
   return { [source.serviceAccountToken.path]: status.token };
@@ -43,9 +43,9 @@ async function project(host: Host, pod: Pod, source: V1VolumeProjection): Promis
 
 /** A claim works when it is bound to a hostPath volume. */
 async function claimedPath(host: Host, pod: Pod, claimName: string): Promise<string> {
-  const claimPath = pathOf(core("persistentvolumeclaims"), pod.metadata.namespace, claimName);
+  const claimPath = resourcePath(core("persistentvolumeclaims"), pod.metadata.namespace, claimName);
   const volumeName = (await host.api.get<V1PersistentVolumeClaim>(claimPath)).spec?.volumeName;
-  const volume = await host.api.get<V1PersistentVolume>(pathOf(core("persistentvolumes"), undefined, volumeName));
+  const volume = await host.api.get<V1PersistentVolume>(resourcePath(core("persistentvolumes"), undefined, volumeName));
   if (!volume.spec?.hostPath) throw new Error(`the claim ${claimName} is not bound to a hostPath volume`);
   return volume.spec.hostPath.path;
 }

@@ -1,0 +1,198 @@
+import { durationMs } from "../../src/api/fields.js";
+import type { LayoutSwitch } from "../../src/api/layout-switch.js";
+import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
+import type { ObjectKey } from "../../src/kube/objects.js";
+import { isRunning } from "../../src/kube/pod-status.js";
+import {
+  decide,
+  emptyHistory,
+  type KnownUnit,
+  observe,
+  type PolicyAction,
+  type PolicyHistory,
+  type PolicySettings,
+  policyDefaults,
+  type UnitState,
+} from "../../src/policy/index.js";
+import { reportIntervalMs } from "../../src/protocol/reports.js";
+import type { Strategy } from "../../src/protocol/unit.js";
+import { every } from "../../src/support/clock.js";
+import { messageOf } from "../../src/support/errors.js";
+import { roundedCount } from "../../src/support/format.js";
+import { defaultStrategy } from "../layout-switch/strategy.js";
+import { serviceTiers } from "../pods/gateway.js";
+import type { ControllerContext } from "../shared/context.js";
+import { desiredSwitch } from "../shared/names.js";
+import { agentsOf, finishedMs, observeUnit, switchesOf } from "../shared/observed-unit.js";
+import { type ConditionUpdate, keepCondition } from "../shared/status.js";
+import { assess } from "./assess.js";
+import { isBehind, isUp } from "./unit-plan.js";
+
+interface Memory {
+  history: PolicyHistory;
+  /** When the policy last asked for a switch of each unit, so that a dry run or a refused one cools down too. */
+  askedAtMs: Map<number, number>;
+  units?: number;
+  stale?: boolean;
+  busy: boolean;
+}
+
+/** Feeds each service's signals to the policy a few times a second, and carries out what it decides. */
+export class PolicyLoop {
+  private readonly memories = new Map<string, Memory>();
+
+  constructor(private readonly context: ControllerContext) {}
+
+  /** `wake` is told when a service's unit count or signals call for a reconcile. */
+  start(wake: (service: ObjectKey) => void): (() => void)[] {
+    const { cluster, clock, log } = this.context;
+    const tick = (): void => {
+      for (const service of cluster.list("MoEService").filter(isPiloted)) {
+        this.consider(service, wake).catch((error) => log.warn({ service: service.metadata.name }, messageOf(error)));
+      }
+    };
+    return [
+      every(clock, reportIntervalMs, tick),
+      cluster.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.memories.delete(previous.metadata.uid);
+      }),
+    ];
+  }
+
+  /** How many units the service should have. */
+  unitCount({ metadata, spec, status }: MoEService): number {
+    const { min, max = min } = spec.units;
+    const wanted = this.memories.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
+    return Math.min(Math.max(wanted, min), max);
+  }
+
+  signalsFinding(service: MoEService): ConditionUpdate[] {
+    const type = "SignalsFresh";
+    const hearing = this.context.reports.of(service.metadata)?.hearing;
+    const stale = isPiloted(service) && this.memories.get(service.metadata.uid)?.stale;
+    if (hearing === "disconnected") {
+      return [{ type, holds: false, reason: "BusDisconnected", message: "the operator cannot reach NATS" }];
+    }
+    if (hearing === "warming" && stale !== false && service.status?.conditions) return keepCondition(service, type);
+    return hearing === "listening" && stale
+      ? [{ type, holds: false, reason: "StaleSignals", message: "reports are old or missing, so the size is held" }]
+      : [{ type, holds: true, reason: "Connected", message: "the operator hears the service's reports" }];
+  }
+
+  private async consider(service: MoEService, wake: (service: ObjectKey) => void): Promise<void> {
+    const { uid } = service.metadata;
+    const memory: Memory = this.memories.get(uid) ?? { history: emptyHistory, askedAtMs: new Map(), busy: false };
+    this.memories.set(uid, memory);
+    const inbox = this.context.reports.of(service.metadata);
+    if (!inbox || memory.busy) return;
+    const units = (service.status?.units ?? [])
+      .filter(({ index }) => index < this.unitCount(service))
+      .map((unit) => knownUnit(this.context, service, unit, memory.askedAtMs.get(unit.index)));
+    const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
+    const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
+    const { actions, history, ...decision } = decide(
+      { ...state, units: state.units.map((unit) => withinPool(this.context, service, unit)), predictor },
+      settingsOf(service, smallerSizes),
+      memory.history,
+    );
+    const switches = service.spec.layout === "auto" && !service.spec.policy.dryRun;
+    if (switches && state.tiers?.some(({ heldForCpTokens }) => heldForCpTokens)) inbox.offerCp();
+    // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
+    const silent = service.status?.units.some((unit) => hasFallenSilent(this.context, service, unit));
+    const stale = decision.stale || silent === true;
+    if (stale !== memory.stale) wake(service.metadata);
+    Object.assign(memory, { history, stale, busy: true });
+    try {
+      for (const action of actions.filter(({ type }) => !(stale && type === "scale")))
+        await this.carryOut(service, action, memory);
+    } finally {
+      memory.busy = false;
+    }
+    if (actions.length > 0) wake(service.metadata);
+  }
+
+  private async carryOut(service: MoEService, action: PolicyAction, memory: Memory): Promise<void> {
+    const { cluster, clock } = this.context;
+    const { dryRun } = service.spec.policy;
+    const what = action.type === "scale" ? roundedCount(action.units, "unit") : `unit ${action.unit} to ${action.to}`;
+    const message = `${what}: ${action.reason}`;
+    cluster.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
+    if (action.type === "scale") {
+      if (!dryRun) memory.units = action.units;
+      return;
+    }
+    memory.askedAtMs.set(action.unit, clock.now());
+    const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
+    if (!dryRun) await cluster.create(desiredSwitch(service, { ...action, nodes: resizes ? action.nodes : undefined }));
+  }
+}
+
+/** `askedAtMs` is when the policy last asked for a switch of this unit. */
+export function knownUnit(context: ControllerContext, service: MoEService, unit: UnitStatus, askedAtMs = 0): KnownUnit {
+  const { queue, history } = switchesOf(context, service, unit);
+  const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
+  // A new node may take minutes to start, and the other units should not wait for it.
+  const awaitsNodes = queue[0]?.status?.phase === "Pending" && (queue[0].spec.nodes ?? 0) > unit.size;
+  return {
+    unit: unit.index,
+    layout: unit.layout,
+    nodes: unit.size,
+    strategy: nextStrategy(context, service, unit),
+    phase: isUp(unit) && !awaitsNodes ? (changing ? "changing" : "serving") : "pending",
+    changedAtMs: Math.max(askedAtMs, restedMs(history)) || undefined,
+  };
+}
+
+/** When the cool-down starts. Each failure in a row puts it off further, so a layout that fails is not hammered. */
+function restedMs(history: LayoutSwitch[]): number {
+  const last = history.at(-1);
+  const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
+  return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
+}
+
+/** A unit's choices, less those that its pool makes pointless. */
+export function withinPool({ cluster, ledger }: ControllerContext, { spec }: MoEService, unit: UnitState): UnitState {
+  const pool = cluster.get("GPUPool", { name: spec.pool });
+  if (!pool) return unit;
+  // On one rank all layouts are the same, and only noise would tell them apart.
+  const layouts = spec.nodesPerUnit * pool.spec.devicesPerNode === 1 ? [unit.layout] : unit.layouts;
+  // A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again.
+  const missing = spec.nodesPerUnit - unit.nodes;
+  return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || ledger.free(pool).length >= missing) };
+}
+
+export function hasFallenSilent(context: ControllerContext, service: MoEService, unit: UnitStatus): boolean {
+  if (isUp(unit) || !unit.target) return false;
+  return observeUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
+}
+
+/** An outside engine's strategies differ in cost by minutes, so the policy must weigh the one that would be used. */
+function nextStrategy(context: ControllerContext, service: MoEService, unit: UnitStatus): Strategy | undefined {
+  const pool = service.spec.engine !== "builtin" && context.cluster.get("GPUPool", { name: service.spec.pool });
+  if (!pool) return undefined;
+  return defaultStrategy(
+    service.spec,
+    agentsOf(observeUnit(context, service, unit).slots),
+    context.ledger.free(pool).length,
+  );
+}
+
+export function isPiloted({ metadata, spec }: MoEService): boolean {
+  const { layout, units, nodesPerUnit, minNodesPerUnit = nodesPerUnit } = spec;
+  const hasChoices = layout === "auto" || (units.max ?? 0) > units.min || minNodesPerUnit < nodesPerUnit;
+  return hasChoices && !metadata.deletionTimestamp;
+}
+
+export function settingsOf({ spec }: MoEService, smallerSizes: number[]): PolicySettings {
+  const { cooldown, minGain, scaleDownDelay } = spec.policy;
+  return {
+    layout: spec.layout,
+    cooldownMs: cooldown ? durationMs(cooldown) : policyDefaults.cooldownMs,
+    minGain: minGain ?? policyDefaults.minGain,
+    scaleDownDelayMs: scaleDownDelay ? durationMs(scaleDownDelay) : policyDefaults.scaleDownDelayMs,
+    units: { min: spec.units.min, max: spec.units.max ?? spec.units.min },
+    nodesPerUnit: spec.nodesPerUnit,
+    smallerSizes: smallerSizes.filter((nodes) => nodes >= (spec.minNodesPerUnit ?? spec.nodesPerUnit)),
+    tiers: serviceTiers(spec),
+  };
+}

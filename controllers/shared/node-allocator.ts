@@ -1,0 +1,157 @@
+import { isDeepStrictEqual } from "node:util";
+import { quantityValue } from "../../src/api/fields.js";
+import { deviceResourceOf, type GPUPool, type GPUPoolSpec, type GPUPoolStatus } from "../../src/api/gpu-pool.js";
+import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
+import type { TrainingJob } from "../../src/api/training-job.js";
+import type { KubeClient } from "../../src/kube/client.js";
+import { hasLabels, keyString, type Node, type ObjectKey } from "../../src/kube/objects.js";
+import type { ServiceRef } from "../../src/protocol/subjects.js";
+import { sumOf } from "../../src/support/collections.js";
+import { refOf } from "./names.js";
+
+interface Claim {
+  service: ServiceRef;
+  /** The job that holds the nodes, if the service itself does not. */
+  trainingJob?: string;
+  pool: string;
+  nodes: string[];
+}
+
+/** `node` is the one that changed, if one did. */
+type LedgerListener = (node?: string) => void;
+
+/**
+ * Who holds which node. Statuses are the record; this adds the claims whose status is still being
+ * written. Looking and claiming take no `await`, so two services never get the same node, or half a unit each.
+ */
+export class NodeAllocator {
+  private readonly claims = new Map<string, Claim>();
+  private readonly holders = new Map<string, Claim>();
+  private usable = new WeakMap<GPUPool["spec"], string[]>();
+  private readonly listeners = new Set<LedgerListener>();
+  private readonly cleanups: (() => void)[];
+
+  constructor(private readonly cluster: KubeClient) {
+    for (const service of cluster.list("MoEService")) {
+      this.hold(service, service.status?.units.flatMap(heldNodes) ?? []);
+    }
+    for (const job of cluster.list("TrainingJob")) this.holdForJob(job, job.status?.pool, job.status?.nodes ?? []);
+    this.cleanups = [
+      cluster.watch("TrainingJob", (current, previous) => {
+        if (previous && !current) this.holdForJob(previous, undefined, []);
+      }),
+      cluster.watch("Node", (current, previous) => this.nodeChanged(current, previous)),
+      cluster.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.hold(previous, []);
+      }),
+    ];
+  }
+
+  /** The nodes that a service may still take, in order of name. */
+  free(pool: GPUPool): string[] {
+    const free = this.usableNodes(pool).filter((node) => !this.holders.has(node));
+    const { maxNodes } = pool.spec;
+    if (maxNodes === undefined) return free;
+    return free.slice(0, Math.max(0, maxNodes - sumOf(this.claimsOn(pool), ({ nodes }) => nodes.length)));
+  }
+
+  /** Makes these all the nodes that the service holds. */
+  hold({ metadata, spec }: MoEService, nodes: string[]): void {
+    this.record(
+      keyString(metadata),
+      nodes.length > 0 ? { service: refOf(metadata), pool: spec.pool, nodes } : undefined,
+    );
+  }
+
+  holdForJob({ metadata, spec }: TrainingJob, pool: string | undefined, nodes: string[]): void {
+    const service = refOf({ ...metadata, name: spec.service });
+    const claim = pool && nodes.length > 0 ? { service, trainingJob: metadata.name, pool, nodes } : undefined;
+    this.record(`${keyString(metadata)} job`, claim);
+  }
+
+  holderOf(node: string): ObjectKey | undefined {
+    return this.holders.get(node)?.service;
+  }
+
+  /** Pools may overlap, so this also names services of other pools that hold nodes of this one. */
+  holdersOf(pool: GPUPool): GPUPoolStatus["holders"] {
+    const usable = new Set(this.usableNodes(pool));
+    return [...this.claims]
+      .sort(([a], [b]) => (a < b ? -1 : 1))
+      .map(([, { service, trainingJob, nodes, pool: name }]) => ({
+        namespace: service.namespace,
+        service: service.name,
+        ...(trainingJob && { trainingJob }),
+        nodes: name === pool.metadata.name ? nodes : nodes.filter((node) => usable.has(node)),
+      }))
+      .filter(({ nodes }) => nodes.length > 0);
+  }
+
+  onChange(listener: LedgerListener): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {
+    for (const cleanup of this.cleanups) cleanup();
+  }
+
+  private record(key: string, claim: Claim | undefined): void {
+    const before = this.claims.get(key);
+    if (isDeepStrictEqual(before, claim)) return;
+    for (const node of before?.nodes ?? []) this.holders.delete(node);
+    this.claims.delete(key);
+    if (claim) {
+      this.claims.set(key, claim);
+      for (const node of claim.nodes) this.holders.set(node, claim);
+    }
+    for (const listener of this.listeners) listener();
+  }
+
+  private claimsOn({ metadata }: GPUPool): Claim[] {
+    return [...this.claims.values()].filter(({ pool }) => pool === metadata.name);
+  }
+
+  private usableNodes({ spec }: GPUPool): string[] {
+    const names =
+      this.usable.get(spec) ??
+      this.cluster
+        .list("Node")
+        .filter((node) => !nodeFault(spec, node))
+        .map(({ metadata }) => metadata.name)
+        .sort();
+    this.usable.set(spec, names);
+    return names;
+  }
+
+  private nodeChanged(current: Node | undefined, previous: Node | undefined): void {
+    const pools = this.cluster.list("GPUPool");
+    if (pools.every(({ spec }) => nodeFault(spec, current) === nodeFault(spec, previous))) return;
+    this.usable = new WeakMap();
+    for (const listener of this.listeners) listener((current ?? previous)?.metadata.name);
+  }
+}
+
+type Taint = NonNullable<Node["spec"]["taints"]>[number];
+
+/** Why a node should not run an agent of the pool, to follow its name in a sentence. */
+export function nodeFault(pool: GPUPoolSpec, node: Node | undefined): string | undefined {
+  if (!node || node.metadata.deletionTimestamp) return "is gone";
+  if (!hasLabels(node, pool.nodeSelector)) return "does not match the pool's nodeSelector";
+  if (node.spec.unschedulable) return "is cordoned";
+  if (node.status?.conditions?.some(({ type, status }) => type === "Ready" && status !== "True")) return "is not ready";
+  const taint = node.spec.taints?.find((one) => one.effect !== "PreferNoSchedule" && !tolerates(pool, one));
+  if (taint) return `has the taint ${taint.key}`;
+  const resource = deviceResourceOf(pool);
+  const devices = quantityValue(node.status?.allocatable?.[resource] ?? "0");
+  return devices >= pool.devicesPerNode ? undefined : `has ${devices} ${resource}, not ${pool.devicesPerNode}`;
+}
+
+function tolerates({ tolerations = [] }: GPUPoolSpec, taint: Taint): boolean {
+  return tolerations.some(
+    ({ key, operator, value = "", effect }) =>
+      (!effect || effect === taint.effect) &&
+      (!key || key === taint.key) &&
+      (operator === "Exists" || value === (taint.value ?? "")),
+  );
+}

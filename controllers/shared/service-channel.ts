@@ -1,0 +1,223 @@
+import type { KubeClient } from "../../src/kube/client.js";
+import { keyString, type ObjectKey, type Pod } from "../../src/kube/objects.js";
+import { isRunning } from "../../src/kube/pod-status.js";
+import type { ReceivedReport } from "../../src/policy/index.js";
+import type { Bus } from "../../src/protocol/bus.js";
+import {
+  type AgentReport,
+  type GatewayReport,
+  type ModelReport,
+  reportIntervalMs,
+  reportStaleMs,
+} from "../../src/protocol/reports.js";
+import { type ServiceRef, Subjects } from "../../src/protocol/subjects.js";
+import type { UnitCommand } from "../../src/protocol/unit.js";
+import { type Clock, every } from "../../src/support/clock.js";
+import { ControlChannel } from "./control-channel.js";
+import { annotations, labels, refOf, serviceOfChild } from "./names.js";
+
+interface Entry extends ReceivedReport<AgentReport> {
+  /** Its pod has been replaced, so whatever it still says is not about the slot. */
+  retired: boolean;
+  /** The parts of the report that a reconcile acts on. */
+  gist: string;
+}
+
+interface Place {
+  unit: number;
+  slot: number;
+  node?: string;
+}
+
+/** A pod that an earlier operator made says nothing of its node. */
+export function comesFrom(report: AgentReport, { unit, slot, node }: Place): boolean {
+  return report.unit === unit && report.node === slot && (!report.host || !node || report.host === node);
+}
+
+/** `warming`: the operator has not listened for long enough for silence to mean anything. */
+export type Hearing = "disconnected" | "warming" | "listening";
+
+/** One service's line to its agents and gateways: their latest reports in, commands out. */
+export class ServiceChannel {
+  /** By instance, oldest first. */
+  private readonly agentEntries = new Map<string, Entry>();
+  private readonly gatewayEntries = new Map<string, ReceivedReport<GatewayReport>>();
+  private readonly subjects: Subjects;
+  private readonly cleanups: (() => void)[];
+  private modelReport: ModelReport | undefined;
+  private sinceMs: number;
+  private reviewed: Hearing = "warming";
+
+  constructor(
+    service: ServiceRef,
+    private readonly bus: Bus,
+    private readonly clock: Clock,
+    private readonly changed: () => void,
+  ) {
+    this.sinceMs = clock.now();
+    this.subjects = new Subjects(service);
+    this.cleanups = [
+      bus.subscribe(this.subjects.agentReports("*"), (report) => this.hear(report)),
+      bus.subscribe(this.subjects.gatewayReports, (report) => {
+        this.gatewayEntries.set(report.instance, { report, atMs: clock.now() });
+      }),
+      bus.subscribe(this.subjects.modelReports, (report) => {
+        if (report.startedAtMs <= (this.modelReport?.startedAtMs ?? 0)) return;
+        this.modelReport = report;
+        changed();
+      }),
+    ];
+  }
+
+  get hearing(): Hearing {
+    if (!this.bus.connected) return "disconnected";
+    return this.clock.now() - this.sinceMs > reportStaleMs ? "listening" : "warming";
+  }
+
+  /** The agents that are known to be alive, oldest first. */
+  get agents(): ReceivedReport<AgentReport>[] {
+    return this.bus.connected ? [...this.agentEntries.values()].filter(({ retired }) => !retired) : [];
+  }
+
+  get gateways(): ReceivedReport<GatewayReport>[] {
+    return [...this.gatewayEntries.values()];
+  }
+
+  get model(): ModelReport | undefined {
+    return this.modelReport;
+  }
+
+  send(unit: number, command: UnitCommand): void {
+    this.bus.publish(this.subjects.commands(unit), command);
+  }
+
+  /** Tells the gateways to go on holding the requests that only `cp` has room for. */
+  offerCp(): void {
+    this.bus.publish(this.subjects.cpOffers, {});
+  }
+
+  /** The slot has a new pod. */
+  retire(place: Place): void {
+    for (const entry of this.inSlot(place)) entry.retired = true;
+  }
+
+  /** The slot's process has ended. A pod's status lags, so an agent that reports again is believed. */
+  forget(place: Place): void {
+    for (const { report, retired } of this.inSlot(place)) if (!retired) this.agentEntries.delete(report.instance);
+  }
+
+  /** Drops old reports. After an interruption that is all of them, and the count of silence starts again. */
+  review(interrupted: boolean): void {
+    const now = this.clock.now();
+    if (interrupted) this.sinceMs = now;
+    const known = this.agentEntries.size;
+    for (const [instance, { atMs, retired }] of this.agentEntries) {
+      if (now - atMs > reportStaleMs || (interrupted && !retired)) this.agentEntries.delete(instance);
+    }
+    for (const [instance, { atMs }] of this.gatewayEntries) {
+      if (now - atMs > reportStaleMs) this.gatewayEntries.delete(instance);
+    }
+    if (this.agentEntries.size < known || this.hearing !== this.reviewed) this.changed();
+    this.reviewed = this.hearing;
+  }
+
+  close(): void {
+    for (const cleanup of this.cleanups) cleanup();
+  }
+
+  private inSlot(place: Place): Entry[] {
+    return [...this.agentEntries.values()].filter(({ report }) => comesFrom(report, place));
+  }
+
+  private hear(report: AgentReport): void {
+    const { phase, epoch, draining, signals, capabilities } = report;
+    const drained = draining && signals.running + signals.waiting === 0;
+    const update = [report.update?.attempt, report.update?.phase];
+    const gist = [phase, epoch, update, report.switch?.phase, draining, drained, ...capabilities.limitations].join();
+    const before = this.agentEntries.get(report.instance);
+    this.agentEntries.set(report.instance, { report, atMs: this.clock.now(), retired: before?.retired ?? false, gist });
+    if (gist !== before?.gist) this.changed();
+  }
+}
+
+/** A longer gap between ticks means that this process was held up, and reports may be waiting unread. */
+const stallMs = 2000;
+
+/** Keeps an inbox for every service, and tells when something in one calls for a reconcile. */
+export class ServiceChannels {
+  private readonly inboxes = new Map<string, ServiceChannel>();
+  private readonly lines = new Map<string, ControlChannel>();
+  private readonly listeners = new Set<(service: ObjectKey) => void>();
+  private readonly cleanups: (() => void)[];
+  private tickedMs: number;
+
+  constructor(
+    cluster: KubeClient,
+    private readonly bus: Bus,
+    private readonly clock: Clock,
+  ) {
+    this.tickedMs = clock.now();
+    for (const { metadata } of cluster.list("MoEService")) this.open(metadata);
+    this.cleanups = [
+      every(clock, reportIntervalMs, () => this.tick()),
+      cluster.watch("Pod", (current, previous) => this.podChanged(current, previous)),
+      cluster.watch("MoEService", (current, previous) => {
+        if (current && !previous) this.open(current.metadata);
+        if (previous && !current) this.shut(keyString(previous.metadata));
+      }),
+    ];
+  }
+
+  of(service: ObjectKey): ServiceChannel | undefined {
+    return this.inboxes.get(keyString(service));
+  }
+
+  controlsOf(service: ObjectKey): ControlChannel | undefined {
+    return this.lines.get(keyString(service));
+  }
+
+  onChange(listener: (service: ObjectKey) => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {
+    for (const cleanup of this.cleanups) cleanup();
+    for (const key of this.inboxes.keys()) this.shut(key);
+  }
+
+  private open(service: ObjectKey): void {
+    const ref = refOf(service);
+    const changed = (): void => {
+      for (const listener of this.listeners) listener(ref);
+    };
+    this.inboxes.set(keyString(service), new ServiceChannel(ref, this.bus, this.clock, changed));
+    this.lines.set(keyString(service), new ControlChannel(new Subjects(ref), this.bus, this.clock, changed));
+  }
+
+  private shut(key: string): void {
+    this.inboxes.get(key)?.close();
+    this.inboxes.delete(key);
+    this.lines.get(key)?.close();
+    this.lines.delete(key);
+  }
+
+  private tick(): void {
+    const now = this.clock.now();
+    const interrupted = !this.bus.connected || now - this.tickedMs > stallMs;
+    this.tickedMs = now;
+    for (const [key, inbox] of this.inboxes) {
+      inbox.review(interrupted);
+      this.lines.get(key)?.review(inbox);
+    }
+  }
+
+  private podChanged(current: Pod | undefined, previous: Pod | undefined): void {
+    const service = current && serviceOfChild(current);
+    const { [labels.unit]: unit, [labels.slot]: slot } = current?.metadata.labels ?? {};
+    if (!current || !service || slot === undefined) return;
+    const place = { unit: Number(unit), slot: Number(slot), node: current.metadata.annotations?.[annotations.node] };
+    if (!previous) this.of(service)?.retire(place);
+    else if (isRunning(previous) && !isRunning(current)) this.of(service)?.forget(place);
+  }
+}

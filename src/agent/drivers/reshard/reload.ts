@@ -1,0 +1,58 @@
+import { type CheckpointFolder, isUnchanged } from "../checkpoint.js";
+import type { TopTokens } from "../server/probes.js";
+import type { DriverContext } from "../server/server.js";
+import { type Reloadable, type ReloadOutcome, reloadVerified } from "../server/verified-reload.js";
+import { SampleStreams } from "../streams.js";
+import type { SyncRound } from "../sync-rounds.js";
+import type { ServerPair } from "./pair.js";
+import { PluginClient } from "./plugin-client.js";
+
+/** Switches a pair that has no requests. */
+export async function switchIdle({ clock, log }: DriverContext, pair: ServerPair, round: SyncRound): Promise<void> {
+  const listener = { tokens: () => undefined, refused: () => undefined };
+  await pair.switch(new SampleStreams({ listener, clock, log }), round);
+}
+
+/** Gives both layouts `weights`. `proof` is the outcome of this node's last reload. A pair that has lost a server is absent. */
+export async function reloadPair(
+  host: DriverContext,
+  pair: ServerPair | undefined,
+  weights: CheckpointFolder,
+  proof: ReloadOutcome,
+  round: SyncRound,
+): Promise<ReloadOutcome> {
+  const proofs = await round.allGather("reload proof", pair ? proof : "no pair");
+  if (proofs.includes("unfaithful")) return "unfaithful";
+  if (!pair || proofs.includes("no pair")) return "untested";
+  const proven = proofs.every((one) => one === "reloaded");
+  const outcome = await reloadVerified(reloadableOf(host, pair, round), pair.active.weights, weights, proven);
+  pair.active.weights = pair.standby.weights = weights;
+  return outcome;
+}
+
+/** Every result is the same on all nodes, so that all of them take the same steps. */
+function reloadableOf(host: DriverContext, pair: ServerPair, round: SyncRound): Reloadable {
+  const predictAfterSwitch = async (): Promise<TopTokens[][]> => {
+    await switchIdle(host, pair, round);
+    return round.allGather("predictions", await pair.active.predict(round));
+  };
+  return {
+    // The experts are read once. The standby goes first, because it may write anything into the shared buffers.
+    async reload(path) {
+      await pair.standby.call("read its own weights", round, (control) =>
+        new PluginClient(control).reloadOwnWeights(path),
+      );
+      // The ep server spans the nodes, so it must wait for the tp server of every node.
+      await round.allGather("standby reloaded", undefined);
+      await pair.active.call("read the weights", round, (control) => host.adapter.reload(control, path));
+      await round.allGather("reloaded", undefined);
+    },
+    // Switching first also clears the KV cache of what the standby has written.
+    predict: async () => [...(await predictAfterSwitch()), ...(await predictAfterSwitch())],
+    async checksums() {
+      const own = await pair.active.call("sum its weights", round, (control) => host.adapter.checksum(control));
+      return round.allGather("checksums", own);
+    },
+    isIntact: async (checkpoint) => (await round.allGather("intact", isUnchanged(checkpoint))).every(Boolean),
+  };
+}

@@ -1,0 +1,186 @@
+import type { Environment } from "../../../protocol/environment.js";
+import type { Arrangement, Layout, Member } from "../../../protocol/unit.js";
+import { unlessAborted, withDeadline } from "../../../support/async.js";
+import { type Clock, sleep } from "../../../support/clock.js";
+import { at } from "../../../support/collections.js";
+import { messageOf } from "../../../support/errors.js";
+import type { Logger } from "../../../support/log.js";
+import type { ControlApi, DriverConfig, EngineAdapter, ServerCapacity, ServerLaunch } from "../adapters/adapter.js";
+import { type CheckpointFolder, isUnchanged } from "../checkpoint.js";
+import type { SampleMigration } from "../reshard/migration.js";
+import type { SyncRound } from "../sync-rounds.js";
+import { EngineClient } from "./client.js";
+import { commandLine } from "./command-line.js";
+import { reservePorts } from "./ports.js";
+import { firstTokens, nextTokens, predictionPrompts, type TopTokens } from "./probes.js";
+import { EngineProcess } from "./process.js";
+import { type Reloadable, type ReloadOutcome, reloadVerified } from "./verified-reload.js";
+
+export interface DriverContext {
+  adapter: EngineAdapter;
+  config: DriverConfig;
+  self: Member;
+  environment: Environment;
+  /** The memory that the pod may use. */
+  hostBytes: number;
+  migration: SampleMigration;
+  clock: Clock;
+  log: Logger;
+}
+
+/** After a failed call, nobody knows what the server has done of it. It stays `changing`, and can only be stopped. */
+export type ServerState = "changing" | "awake" | "asleep" | "paused";
+
+export interface SpawnOptions extends Pick<ServerLaunch, "sleeps" | "reshard"> {
+  weights: CheckpointFolder;
+  /** The server whose memory this one maps, and which it therefore cannot outlive. */
+  owner?: EngineServer;
+}
+
+const healthPollMs = 250;
+/** A call that fails is usually the first sign of a death, whose log says more. */
+const lastWordsMs = 10_000;
+
+/**
+ * This node's process of the server for one layout. When the server spans nodes, only the first has routes; there,
+ * every node makes the same calls, and the others wait for the first.
+ */
+export class EngineServer {
+  state: ServerState = "changing";
+  capacity: ServerCapacity = { maxSequenceTokens: 0, kvTokens: 0 };
+
+  private constructor(
+    private readonly host: DriverContext,
+    readonly layout: Layout,
+    /** The nodes that it spans. */
+    readonly members: Member[],
+    public weights: CheckpointFolder,
+    readonly process: EngineProcess,
+    /** Aborts when it can serve no more, with an error that quotes the log. */
+    readonly ended: AbortSignal,
+    /** Absent on all nodes but the first. */
+    readonly client: EngineClient | undefined,
+  ) {}
+
+  static membersOf(
+    { adapter: dialect, config: site, self }: DriverContext,
+    { layout, members }: Omit<Arrangement, "epoch">,
+  ): Member[] {
+    return dialect.spansNodes(layout, site) ? members : [self];
+  }
+
+  /** Starts the process. It serves after `ready`. */
+  static async spawn(
+    host: DriverContext,
+    to: Arrangement,
+    options: SpawnOptions,
+    round: SyncRound,
+  ): Promise<EngineServer> {
+    const { weights, owner, sleeps, reshard } = options;
+    const { adapter: dialect, config: site, self, log } = host;
+    const { layout } = to;
+    const members = EngineServer.membersOf(host, to);
+    const nodeRank = members.findIndex(({ instance }) => instance === self.instance);
+    const { first: port, release } = await reservePorts(site.podIp);
+    const addresses = await round
+      .allGather(`${layout} address`, { host: site.podIp, port: port + 1 }, members)
+      .catch((error) => {
+        release();
+        throw error;
+      });
+    const place = { nodes: members.length, nodeRank, rendezvous: at(addresses, 0) };
+    const line = commandLine(
+      dialect,
+      { ...site, ...place, layout, weightsPath: weights.path, port, sleeps, reshard },
+      host.environment,
+    );
+    log.info({ layout, argv: line.argv }, `starting ${dialect.title}`);
+    const process = new EngineProcess(`${dialect.title} in ${layout}`, line, (text) => log.info({ layout }, text));
+    process.ended.addEventListener("abort", release);
+    const client = nodeRank === 0 ? new EngineClient(dialect, port) : undefined;
+    const ended = owner ? AbortSignal.any([process.ended, owner.ended]) : process.ended;
+    return new EngineServer(host, layout, members, weights, process, ended, client);
+  }
+
+  async ready(round: SyncRound): Promise<void> {
+    const { adapter: dialect, clock } = this.host;
+    const capacity = await this.call("start", round, async (control, client, signal) => {
+      while ((await control.get("/health").catch(() => undefined)) === undefined)
+        await sleep(clock, healthPollMs, signal);
+      await firstTokens(client, signal);
+      return dialect.capacity(control);
+    });
+    this.capacity = capacity;
+    this.state = "awake";
+  }
+
+  async sleep(round: SyncRound): Promise<void> {
+    await this.call("go to sleep", round, (control) => this.host.adapter.sleep(control));
+    this.state = "asleep";
+  }
+
+  /**
+   * Makes it serve `weights`, whatever it missed while it slept, and sees it make a token. Returns the outcome of the
+   * reload, if one was needed. `proven` says that reloads are known to be faithful.
+   */
+  async activate(weights: CheckpointFolder, proven: boolean, round: SyncRound): Promise<ReloadOutcome | undefined> {
+    const { adapter: dialect } = this.host;
+    const asleep = this.state === "asleep";
+    const outcome = await this.call(asleep ? "wake" : "serve again", round, async (control, client, signal) => {
+      if (asleep) await dialect.wake(control);
+      if (weights.serial === this.weights.serial) return void (await firstTokens(client, signal));
+      const reloadable: Reloadable = {
+        reload: (path) => dialect.reload(control, path),
+        predict: async () => [await this.predictions(client, signal)],
+        checksums: () => dialect.checksum(control),
+        isIntact: async (checkpoint) => isUnchanged(checkpoint),
+      };
+      return reloadVerified(reloadable, this.weights, weights, proven);
+    });
+    this.state = outcome === undefined || outcome === "reloaded" ? "awake" : "changing";
+    this.weights = weights;
+    return outcome;
+  }
+
+  predict(round: SyncRound): Promise<TopTokens[]> {
+    return this.call("answer its probes", round, (_, client, signal) => this.predictions(client, signal));
+  }
+
+  /** Does `work` on the first node, and gives its result to all. */
+  async call<T>(
+    what: string,
+    round: SyncRound,
+    work: (control: ControlApi, client: EngineClient, signal: AbortSignal) => Promise<T>,
+    timeoutMs = this.host.config.settings.startTimeoutMs,
+  ): Promise<T> {
+    const { client, process } = this;
+    const { clock } = this.host;
+    const over = new AbortController();
+    const signal = AbortSignal.any([round.signal, this.ended, over.signal]);
+    const attempt = async (): Promise<T | undefined> => {
+      try {
+        return client && (await withDeadline(work(client.control(signal), client, signal), timeoutMs, "it", clock));
+      } catch (error) {
+        await sleep(clock, lastWordsMs, signal);
+        throw new Error(process.explain(`did not ${what}: ${messageOf(error)}`));
+      }
+    };
+    const before = this.state;
+    this.state = "changing";
+    try {
+      const results = await unlessAborted(
+        round.allGather(`${this.layout} ${what}`, await attempt(), this.members),
+        this.ended,
+      );
+      process.seenWell();
+      this.state = before;
+      return results[0] as T;
+    } finally {
+      over.abort();
+    }
+  }
+
+  private predictions(client: EngineClient, signal: AbortSignal): Promise<TopTokens[]> {
+    return nextTokens(client, predictionPrompts(this.capacity.maxSequenceTokens), signal);
+  }
+}

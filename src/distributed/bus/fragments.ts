@@ -1,0 +1,58 @@
+import { randomBytes } from "node:crypto";
+
+export const maxMessageBytes = 64 * 2 ** 20;
+
+// A piece is: a zero byte, with which no JSON starts; the message's id (8); its offset (4); the message's size (4).
+const headerBytes = 17;
+const maxUnfinishedBytes = 2 * maxMessageBytes;
+const maxUnfinished = 256;
+
+/** The message itself if it fits in `maxPayload`, and its pieces otherwise. */
+export function fragment(message: Buffer, maxPayload: number): Buffer[] {
+  if (message.length > maxMessageBytes) {
+    throw new RangeError(`a message of ${message.length} bytes is over the limit of ${maxMessageBytes}`);
+  }
+  if (message.length <= maxPayload) return [message];
+  const room = maxPayload - headerBytes;
+  if (room <= 0) throw new RangeError(`the NATS server's max_payload of ${maxPayload} bytes is too small`);
+  const header = randomBytes(headerBytes).fill(0, 0, 1);
+  header.writeUInt32LE(message.length, 13);
+  return Array.from({ length: Math.ceil(message.length / room) }, (_, index) => {
+    header.writeUInt32LE(index * room, 9);
+    return Buffer.concat([header, message.subarray(index * room, (index + 1) * room)]);
+  });
+}
+
+/** Puts pieces together again. A message that lost one is dropped whole. */
+export class Reassembler {
+  private readonly unfinished = new Map<bigint, { parts: Buffer[]; bytes: number }>();
+  private heldBytes = 0;
+
+  /** Returns the message that `data` is or completes. */
+  add(data: Uint8Array): Buffer | undefined {
+    const piece = Buffer.from(data.buffer, data.byteOffset, data.length);
+    if (piece[0] !== 0) return piece;
+    if (piece.length <= headerBytes) return undefined;
+    const id = piece.readBigUInt64LE(1);
+    const size = piece.readUInt32LE(13);
+    const message = this.unfinished.get(id) ?? { parts: [], bytes: 0 };
+    this.forget(id);
+    if (piece.readUInt32LE(9) !== message.bytes || size > maxMessageBytes) return undefined;
+    message.parts.push(Buffer.from(piece.subarray(headerBytes)));
+    message.bytes += piece.length - headerBytes;
+    if (message.bytes >= size) return message.bytes === size ? Buffer.concat(message.parts) : undefined;
+
+    this.unfinished.set(id, message);
+    this.heldBytes += message.bytes;
+    for (const oldest of this.unfinished.keys()) {
+      if (this.heldBytes <= maxUnfinishedBytes && this.unfinished.size <= maxUnfinished) break;
+      this.forget(oldest);
+    }
+    return undefined;
+  }
+
+  private forget(id: bigint): void {
+    this.heldBytes -= this.unfinished.get(id)?.bytes ?? 0;
+    this.unfinished.delete(id);
+  }
+}

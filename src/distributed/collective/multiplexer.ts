@@ -1,0 +1,169 @@
+import { createHash } from "node:crypto";
+import { type Frame, isCounter, type MessageId, type TrafficClass } from "../transport/frame.js";
+import { type PayloadDestination, peerName, type Transport, type TransportListener } from "../transport/transport.js";
+import { PeerChannel } from "./channel.js";
+import { Flow, groupOver } from "./process-group.js";
+import type { ProcessGroup, ProcessGroupOptions, RankAddress } from "./types.js";
+
+/** Frames of further epochs that this rank has not joined are dropped. Their senders resend them once it has. */
+const maxEarlyEpochs = 4;
+/** A retired epoch goes on resending and acknowledging for this long, for peers that are still finishing it. */
+const lingerMs = 30_000;
+
+/** Sorts what the carriers bring by epoch, and makes groups. It does no I/O and keeps no clock of its own. */
+export class Multiplexer implements TransportListener {
+  private readonly epochs = new Map<number, EpochState>();
+  private oldest = 0;
+
+  constructor(
+    private readonly address: RankAddress,
+    private readonly route: TransportSelector,
+  ) {}
+
+  /** Whether all that was sent has been acknowledged by the peers that remain. */
+  get drained(): boolean {
+    return [...this.epochs.values()].every((epoch) => epoch.channels().every((channel) => channel.drained));
+  }
+
+  newGroup(options: ProcessGroupOptions): ProcessGroup {
+    const names = options.ranks.map(peerName);
+    const self = peerName(this.address);
+    if (!names.includes(self) || new Set(names).size < names.length) {
+      throw new RangeError(`group "${options.flow}" must list ${self}, and no rank twice, but has ${names.join(", ")}`);
+    }
+    if (!isCounter(options.epoch)) throw new RangeError(`${options.epoch} is not an epoch`);
+    if (options.epoch < this.oldest) throw new RangeError(`epoch ${options.epoch} has been retired`);
+    return groupOver(this.epoch(options.epoch).open(options, names.indexOf(self)));
+  }
+
+  retireBefore(number: number): void {
+    this.oldest = Math.max(this.oldest, number);
+    for (const [each, epoch] of this.epochs) if (each < number && epoch.retiredForMs === undefined) epoch.retire();
+  }
+
+  /** The peers of every epoch that is still remembered. */
+  peers(): Set<string> {
+    return new Set([...this.epochs.values()].flatMap((epoch) => [...epoch.peers.keys()]));
+  }
+
+  /** Returns whether an epoch was forgotten. */
+  tick(elapsedMs: number): boolean {
+    const before = this.epochs.size;
+    for (const [number, epoch] of this.epochs) {
+      epoch.tick(elapsedMs);
+      if ((epoch.retiredForMs ?? 0) >= lingerMs) this.epochs.delete(number);
+    }
+    return this.epochs.size < before;
+  }
+
+  arriving(peer: string, frame: Frame, abandon?: () => void): PayloadDestination {
+    if (!this.epochs.has(frame.epoch) && !this.hasRoomFor(frame.epoch)) return { into: [], finish: () => {} };
+    const epoch = this.epoch(frame.epoch);
+    epoch.heard.add(peer);
+    return epoch.channel(peer, frame.lane).destinationFor(frame, abandon);
+  }
+
+  rerouted(peer: string): void {
+    for (const epoch of this.epochs.values()) for (const channel of epoch.channels(peer)) channel.pump();
+  }
+
+  gone(peer: string, cause: string): void {
+    for (const epoch of this.epochs.values()) epoch.lose(peer, cause);
+  }
+
+  private hasRoomFor(number: number): boolean {
+    const early = [...this.epochs.values()].filter((epoch) => !epoch.joined && epoch.retiredForMs === undefined);
+    return number >= this.oldest && early.length < maxEarlyEpochs;
+  }
+
+  private epoch(number: number): EpochState {
+    let epoch = this.epochs.get(number);
+    if (!epoch) {
+      epoch = new EpochState(number, this.route);
+      this.epochs.set(number, epoch);
+    }
+    return epoch;
+  }
+}
+
+export type TransportSelector = (peer: string, lane: TrafficClass) => Transport;
+
+/**
+ * What a rank knows of one epoch. Sequence numbers, credit and deaths all belong here, so a new epoch starts
+ * clean whatever became of the last, even if a new thread has taken over a peer's address.
+ */
+export class EpochState {
+  /** Time since the epoch was retired, if it has been. */
+  retiredForMs: number | undefined;
+  /** The peers that have been heard from in this epoch. */
+  readonly heard = new Set<string>();
+  readonly peers = new Map<string, Partial<Record<TrafficClass, PeerChannel>>>();
+  private readonly flows = new Map<number, Flow>();
+  private readonly causesOfDeath = new Map<string, string>();
+
+  constructor(
+    private readonly number: number,
+    private readonly route: TransportSelector,
+  ) {}
+
+  /** False while only peers have spoken of this epoch. */
+  get joined(): boolean {
+    return this.flows.size > 0;
+  }
+
+  open(options: ProcessGroupOptions, rank: number): Flow {
+    const id = createHash("sha256").update(options.flow).digest().readUInt32LE();
+    const taken = this.flows.get(id)?.options.flow;
+    if (taken !== undefined) {
+      throw new Error(`group "${options.flow}" needs another name, since epoch ${this.number} has had "${taken}"`);
+    }
+    const flow = new Flow(id, options, rank, (address) => {
+      const channel = this.channel(peerName(address), options.bulk ? "bulk" : "step");
+      channel.announce();
+      return channel;
+    });
+    this.flows.set(id, flow);
+    return flow;
+  }
+
+  channel(peer: string, lane: TrafficClass): PeerChannel {
+    const channels = this.peers.get(peer) ?? {};
+    if (channels[lane]) return channels[lane];
+    const route = (): Transport => this.route(peer, lane);
+    const channel = new PeerChannel(this.number, lane, route, (id) => this.isStale(id));
+    this.peers.set(peer, { ...channels, [lane]: channel });
+    const cause = this.causesOfDeath.get(peer);
+    if (cause) channel.fail(cause);
+    return channel;
+  }
+
+  channels(peer?: string): PeerChannel[] {
+    const peers = peer === undefined ? [...this.peers.values()] : [this.peers.get(peer) ?? {}];
+    return peers.flatMap((channels) => Object.values(channels));
+  }
+
+  /** A peer that never spoke in this epoch is left alone: its part may fall to a successor at its address. */
+  lose(peer: string, cause: string): void {
+    if (!this.heard.has(peer)) return;
+    this.causesOfDeath.set(peer, cause);
+    for (const channel of this.channels(peer)) channel.fail(cause);
+  }
+
+  retire(): void {
+    this.retiredForMs ??= 0;
+    for (const flow of this.flows.values()) flow.end();
+    for (const channel of this.channels()) channel.dropStale();
+  }
+
+  tick(elapsedMs: number): void {
+    if (this.retiredForMs !== undefined) this.retiredForMs += elapsedMs;
+    for (const flow of this.flows.values()) flow.tick(elapsedMs);
+    for (const channel of this.channels()) channel.tick(elapsedMs);
+  }
+
+  private isStale({ flow: id, step }: MessageId): boolean {
+    if (this.retiredForMs !== undefined) return true;
+    const flow = this.flows.get(id);
+    return flow !== undefined && (flow.ended !== undefined || step < flow.step);
+  }
+}

@@ -1,0 +1,56 @@
+import { trafficClasses } from "./frame.js";
+
+/** The rings and the board between the ranks of one pod. Plain data, so that it can be handed to worker threads. */
+export interface PodMemory {
+  devices: number;
+  buffer: SharedArrayBuffer;
+}
+
+export const ringBufferBytes = 2 * 2 ** 20;
+
+/** Each device has two places of this size on the board. */
+export const shmBufferBytes = 2 * 2 ** 20;
+
+// Each device and each ring starts with a cache line of counters.
+const lineBytes = 64;
+export const doorbell = 0;
+export const exits = 1;
+export const arrivals = 2;
+
+/** Takes 4 MiB for each device, and for each ordered pair of them. Only what is used becomes resident. */
+export function createPodMemory(devices: number): PodMemory {
+  return { devices, buffer: new SharedArrayBuffer(placeOffset(devices, 2 * devices)) };
+}
+
+/** Tells the pod's other ranks that a device's thread has ended, so that they stop waiting for it. */
+export function reportExit(pod: PodMemory, device: number): void {
+  Atomics.add(countersOf(pod, device), exits, 1);
+  for (let other = 0; other < pod.devices; other++) wake(countersOf(pod, other));
+}
+
+export function countersOf(pod: PodMemory, device: number): Int32Array {
+  return new Int32Array(pod.buffer, device * lineBytes, 3);
+}
+
+export function wake(counters: Int32Array): void {
+  Atomics.add(counters, doorbell, 1);
+  Atomics.notify(counters, doorbell);
+}
+
+export function ringBufferMemory(pod: PodMemory, from: number, to: number, lane: number): [Int32Array, Buffer] {
+  const pair = from * (pod.devices - 1) + (to > from ? to - 1 : to);
+  const offset = ringOffset(pod.devices, pair * trafficClasses.length + lane);
+  return [new Int32Array(pod.buffer, offset, 2), Buffer.from(pod.buffer, offset + lineBytes, ringBufferBytes)];
+}
+
+export function shmBufferOf(pod: PodMemory, device: number, side: number, length: number): Float32Array {
+  return new Float32Array(pod.buffer, placeOffset(pod.devices, side * pod.devices + device), length);
+}
+
+function placeOffset(devices: number, place: number): number {
+  return ringOffset(devices, devices * (devices - 1) * trafficClasses.length) + place * shmBufferBytes;
+}
+
+function ringOffset(devices: number, ring: number): number {
+  return devices * lineBytes + ring * (lineBytes + ringBufferBytes);
+}

@@ -1,0 +1,42 @@
+/** However short a step is, transfers beside it may start for this long. */
+const leastShareMs = 5;
+
+/** Transfers' share of each step from their start. The first ones also pay for set-up, and run on cold code. */
+const firstShares = [0, 0.2, 0.4];
+const steadyShare = 2 / 3;
+
+/**
+ * Shares a rank between its steps and the transfers of a switch or a weight update. These may start during a share of
+ * the time that a whole step took before them, and then wait for its end. So streams slow down, but never stall.
+ */
+export class TransferPacer {
+  private undisturbedMs = 0;
+  private disturbedSteps = 0;
+  private transfers = 0;
+  private current: { startedAtMs: number; ended: Promise<unknown> } | undefined;
+
+  constructor(private readonly now: () => number = () => performance.now()) {}
+
+  step<T>(work: () => Promise<T>): Promise<T> {
+    const startedAtMs = this.now();
+    const result = work().finally(() => {
+      this.current = undefined;
+      this.disturbedSteps = this.transfers > 0 ? this.disturbedSteps + 1 : 0;
+      if (this.transfers === 0) this.undisturbedMs = this.now() - startedAtMs;
+    });
+    this.current = { startedAtMs, ended: result.catch(() => {}) };
+    return result;
+  }
+
+  /** `work` awaits `turn` before each piece. */
+  async transfer(work: (turn: () => Promise<unknown>) => Promise<void>): Promise<void> {
+    this.transfers++;
+    await work(() => this.turn()).finally(() => this.transfers--);
+  }
+
+  private async turn(): Promise<void> {
+    const { current } = this;
+    const shareMs = Math.max(leastShareMs, this.undisturbedMs * (firstShares[this.disturbedSteps] ?? steadyShare));
+    if (current && this.now() - current.startedAtMs > shareMs) await current.ended;
+  }
+}

@@ -1,0 +1,15 @@
+export type {
+  AttentionCall,
+  AttentionSegment,
+  Expert,
+  ExpertWork,
+  KernelProgram,
+  Kernels,
+  KvPages,
+  PartialAttention,
+  TopKOutput,
+} from "./kernels.js";
+export { availableKernels, loadKernels } from "./load.js";
+export * from "./matrix.js";
+export { allocateArena, measureMemoryBandwidth } from "./memory.js";
+export { needsTokens, type SampledToken, type SampleHistory, Sampler } from "./sampler.js";

@@ -1,0 +1,164 @@
+import { setMaxListeners } from "node:events";
+import type { ResourceKind } from "../api/kinds.js";
+import type { Clock } from "../support/clock.js";
+import type { Logger } from "../support/log.js";
+import { ConflictError, type KubeClient, type KubeEvent, RejectedError, type WatchHandler } from "./client.js";
+import { EventRecorder } from "./event-recorder.js";
+import { Informer } from "./informer.js";
+import {
+  type Desired,
+  hasLabels,
+  type Kind,
+  type KubeObject,
+  managedBy,
+  type ObjectKey,
+  type ObjectsByKind,
+} from "./objects.js";
+import { hasStatus, type RestClient, resourcePath, restMappingOf, StatusError, watchedKinds } from "./rest-client.js";
+
+export interface CachedClientOptions {
+  /** Without it, every namespace. */
+  namespace?: string;
+  onWatchFailure?(kind: Kind): void;
+  clock: Clock;
+  log: Logger;
+}
+
+interface Cache<K extends Kind> {
+  reflector: Informer<ObjectsByKind[K]>;
+  listeners: Set<WatchHandler<K>>;
+}
+
+const labelSelector = Object.entries(managedBy)
+  .map((pair) => pair.join("="))
+  .join();
+
+/** The cluster port on a Kubernetes API server. */
+export class CachedClient implements KubeClient {
+  readonly events: EventRecorder;
+  private readonly caches: { [K in Kind]: Cache<K> };
+
+  constructor(
+    private readonly api: RestClient,
+    private readonly options: CachedClientOptions,
+  ) {
+    this.events = new EventRecorder(api, options.clock, options.log);
+    this.caches = Object.fromEntries(watchedKinds.map((kind) => [kind, this.cacheOf(kind)])) as typeof this.caches;
+  }
+
+  /** Watches until `signal` aborts. Resolves when every cache is full, or when it aborts. */
+  async start(signal: AbortSignal): Promise<void> {
+    setMaxListeners(0, signal);
+    const reflectors = Object.values(this.caches).map(({ reflector }) => reflector);
+    await Promise.all(reflectors.map((reflector) => Promise.race([reflector.synced, reflector.run(signal)])));
+  }
+
+  get<K extends Kind>(kind: K, { name, namespace }: ObjectKey): ObjectsByKind[K] | undefined {
+    return this.caches[kind].reflector.get(name, restMappingOf(kind).namespaced ? namespace : undefined);
+  }
+
+  list<K extends Kind>(kind: K): ObjectsByKind[K][] {
+    return this.caches[kind].reflector.list();
+  }
+
+  watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void {
+    const { listeners } = this.caches[kind];
+    listeners.add(listener);
+    return () => listeners.delete(listener);
+  }
+
+  create<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
+    return this.write(
+      draft.kind,
+      this.api.create(resourcePath(restMappingOf(draft.kind), draft.metadata.namespace), draft),
+    );
+  }
+
+  async apply<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
+    const { kind, metadata } = draft;
+    // A forced apply would take over a user's object of the same name, and delete it along with its new owner.
+    if (restMappingOf(kind).shared && !this.get(kind, metadata)) {
+      const existing = await this.api.find<KubeObject>(pathTo(draft));
+      if (existing && !hasLabels(existing, managedBy)) {
+        throw new RejectedError(
+          `the ${kind} ${metadata.name} already exists and is not moeshift's; rename one of the two`,
+        );
+      }
+    }
+    return this.write(kind, this.api.apply(pathTo(draft), draft));
+  }
+
+  updateStatus<K extends ResourceKind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]> {
+    return this.write<K>(object.kind, this.api.replace(`${pathTo(object)}/status`, object));
+  }
+
+  async setFinalizers(object: KubeObject, finalizers: string[]): Promise<void> {
+    const metadata = { finalizers, resourceVersion: object.metadata.resourceVersion };
+    await this.write(object.kind, this.api.merge(pathTo(object), { metadata }));
+    if (object.metadata.deletionTimestamp && finalizers.length === 0) this.reflectorOf(object.kind).forget(object);
+  }
+
+  async delete(object: KubeObject): Promise<void> {
+    const options = { propagationPolicy: "Background", preconditions: { uid: object.metadata.uid } };
+    const answer = await this.api.delete<KubeObject>(pathTo(object), options).catch((error: unknown) => {
+      if (!hasStatus(error, 404) && !hasStatus(error, 409)) throw portError(error);
+    });
+    const reflector = this.reflectorOf(object.kind);
+    if (answer && isLingering(answer.metadata)) reflector.observe(answer);
+    else reflector.forget(object);
+  }
+
+  record(about: KubeObject, event: KubeEvent): void {
+    this.events.record(about, event);
+  }
+
+  private reflectorOf<K extends Kind>(kind: K): Informer<ObjectsByKind[K]> {
+    return this.caches[kind].reflector;
+  }
+
+  private async write<K extends Kind>(kind: K, request: Promise<ObjectsByKind[K]>): Promise<ObjectsByKind[K]> {
+    const written = await request.catch((error: unknown) => Promise.reject(portError(error)));
+    if (!restMappingOf(kind).shared || hasLabels(written, managedBy)) this.reflectorOf(kind).observe(written);
+    return written;
+  }
+
+  private cacheOf<K extends Kind>(kind: K): Cache<K> {
+    const { namespace, onWatchFailure, clock, log } = this.options;
+    const type = restMappingOf(kind);
+    const listeners = new Set<WatchHandler<K>>();
+    const reflector = new Informer<ObjectsByKind[K]>(this.api, {
+      path: resourcePath(type, type.namespaced ? namespace : undefined),
+      selectors: type.shared ? { labelSelector } : {},
+      trim,
+      onChange(before, after): void {
+        for (const listener of listeners) listener(after, before);
+      },
+      onFailure: () => onWatchFailure?.(kind),
+      clock,
+      log,
+    });
+    return { reflector, listeners };
+  }
+}
+
+function pathTo({ kind, metadata }: { kind: Kind; metadata: ObjectKey }): string {
+  return resourcePath(restMappingOf(kind), metadata.namespace, metadata.name);
+}
+
+/** Most of a Node is its list of images. */
+function trim<Item extends KubeObject>(object: Item): Item {
+  if (object.kind !== "Node") return object;
+  return { ...object, status: { allocatable: object.status?.allocatable, conditions: object.status?.conditions } };
+}
+
+function isLingering(metadata: { finalizers?: string[]; deletionGracePeriodSeconds?: number }): boolean {
+  return Boolean(metadata.finalizers?.length || metadata.deletionGracePeriodSeconds);
+}
+
+function portError(error: unknown): unknown {
+  if (!(error instanceof StatusError)) return error;
+  if (error.status === 404 || error.status === 409) return new ConflictError(error.message);
+  // Server-side apply answers an unknown or mistyped field with status 500.
+  const isRefusal = [400, 403, 413, 422].includes(error.status) || error.message.includes("typed patch object");
+  return isRefusal ? new RejectedError(error.message) : error;
+}

@@ -1,0 +1,85 @@
+import type { ResourceKind } from "../api/kinds.js";
+import { type Desired, type Kind, type KubeObject, keyString, type ObjectKey, type ObjectsByKind } from "./objects.js";
+
+/** `previous` is absent for a new object, and `current` for one that has gone. When both are there, so is one UID. */
+export type WatchHandler<K extends Kind> = (
+  current: ObjectsByKind[K] | undefined,
+  previous: ObjectsByKind[K] | undefined,
+) => void;
+
+export interface KubeEvent {
+  type: "Normal" | "Warning";
+  reason: string;
+  message: string;
+}
+
+/**
+ * All that controllers know of a cluster. Kubernetes and local mode each implement it.
+ *
+ * Reads come from a cache that is full before any controller starts, and what they return must not be changed.
+ * Once a write has resolved, the cache shows it or something newer, and listeners have been told.
+ */
+export interface KubeClient {
+  get<K extends Kind>(kind: K, key: ObjectKey): ObjectsByKind[K] | undefined;
+  /** Every object of the kind, in no order. A controller that looks things up often keeps an index by `watch`. */
+  list<K extends Kind>(kind: K): ObjectsByKind[K][];
+  /** Tells of later changes, after the cache has them. Returns a function that stops it. */
+  watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void;
+
+  /** Rejects with `Conflict` if the name is taken. */
+  create<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]>;
+  /** Creates or updates, by forced server-side apply under one field manager. */
+  apply<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]>;
+  /** Replaces the status. Rejects with `Conflict` if the object has changed or gone since it was read. */
+  updateStatus<K extends ResourceKind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]>;
+  /** Rejects with `Conflict` like `updateStatus`. */
+  setFinalizers(object: KubeObject, finalizers: string[]): Promise<void>;
+  /** Deletes the object with this UID, and in the background what it owns. One that has gone is no error. */
+  delete(object: KubeObject): Promise<void>;
+  /** Best effort: it never throws or waits. */
+  record(about: KubeObject, event: KubeEvent): void;
+}
+
+/** A write that lost a race. Read again and retry. */
+export class ConflictError extends Error {
+  override readonly name: string = "Conflict";
+}
+
+/** A write that validation, admission, quota or RBAC turned down. Its message is for the resource's status. */
+export class RejectedError extends Error {
+  override readonly name: string = "Refused";
+}
+
+/** The objects of one kind, by the object that they belong to, so that a reconcile never scans the cluster. */
+export class Indexer<K extends Kind> {
+  private readonly groups = new Map<string, Map<string, ObjectsByKind[K]>>();
+  readonly close: () => void;
+
+  constructor(
+    cluster: KubeClient,
+    kind: K,
+    private readonly groupOf: (object: ObjectsByKind[K]) => string | undefined,
+  ) {
+    for (const object of cluster.list(kind)) this.add(object);
+    this.close = cluster.watch(kind, (current, previous) => {
+      if (previous) this.remove(previous);
+      if (current) this.add(current);
+    });
+  }
+
+  of(key: ObjectKey): ObjectsByKind[K][] {
+    return [...(this.groups.get(keyString(key))?.values() ?? [])];
+  }
+
+  private add(object: ObjectsByKind[K]): void {
+    const key = this.groupOf(object);
+    if (key !== undefined) this.groups.set(key, (this.groups.get(key) ?? new Map()).set(object.metadata.uid, object));
+  }
+
+  private remove(object: ObjectsByKind[K]): void {
+    const key = this.groupOf(object) ?? "";
+    const group = this.groups.get(key);
+    group?.delete(object.metadata.uid);
+    if (group?.size === 0) this.groups.delete(key);
+  }
+}

@@ -1,0 +1,65 @@
+import express, { type ErrorRequestHandler, type Express, type RequestHandler, type Response } from "express";
+import { type ResourceKind, resourceDefinitions } from "../../api/kinds.js";
+import { apiVersion } from "../../api/meta.js";
+import { checkSchema, describeFieldError, resourceSchema } from "../../api/validation.js";
+import { messageOf } from "../../support/errors.js";
+import { ConflictError, type KubeClient } from "../client.js";
+import type { Desired } from "../objects.js";
+
+/**
+ * What `moeshift status` and `switch` need, on Kubernetes' own paths: reading resources, and creating a
+ * LayoutSwitch. Nothing that starts a process or names a file can be created here.
+ */
+export function createApiServer(cluster: KubeClient): Express {
+  const app = express().disable("x-powered-by").use(refuseWebPages);
+  const root = `/apis/${apiVersion}`;
+  for (const kind of Object.keys(resourceDefinitions) as ResourceKind[]) {
+    const { plural } = resourceDefinitions[kind];
+    app.get(`${root}{/namespaces/:namespace}/${plural}`, (request, response) => {
+      const { namespace } = request.params as { namespace?: string };
+      response.json({
+        items: cluster.list(kind).filter(({ metadata }) => !namespace || metadata.namespace === namespace),
+      });
+    });
+    app.get(`${root}{/namespaces/:namespace}/${plural}/:name`, (request, response) => {
+      const { namespace, name } = request.params as { namespace?: string; name: string };
+      const object = cluster.get(kind, { namespace, name });
+      if (object) response.json(object);
+      else fail(response, 404, `${plural} "${name}" not found`);
+    });
+  }
+  app.post(
+    `${root}/namespaces/:namespace/layoutswitches`,
+    express.json({ limit: "16kb" }),
+    async (request, response) => {
+      const checked = checkSchema(resourceSchema("LayoutSwitch"), request.body);
+      if ("problems" in checked) return fail(response, 422, checked.problems.map(describeFieldError).join("; "));
+      const draft = checked.value as Desired<"LayoutSwitch">;
+      const namespace = request.params.namespace;
+      if (!cluster.get("MoEService", { namespace, name: draft.spec.service })) {
+        return fail(response, 422, `there is no service ${draft.spec.service} in namespace ${namespace}`);
+      }
+      response.status(201).json(await cluster.create({ ...draft, metadata: { ...draft.metadata, namespace } }));
+    },
+  );
+  app.use((request, response) => {
+    if (request.method === "GET") fail(response, 404, "no such route");
+    else fail(response, 405, "local mode runs the manifest that it started with; only a LayoutSwitch can be added");
+  });
+  return app.use(reportError);
+}
+
+function fail(response: Response, code: number, message: string): void {
+  response.status(code).json({ kind: "Status", status: "Failure", code, message });
+}
+
+/** A page can post to loopback, or point its own name at it. Browsers own up to both in these headers. */
+const refuseWebPages: RequestHandler = (request, response, next) => {
+  const local = /^(127\.0\.0\.1|localhost|\[::1\])$/.test(request.hostname ?? "");
+  if (local && request.headers.origin === undefined) next();
+  else fail(response, 403, "this API answers only programs on this machine, not web pages");
+};
+
+const reportError: ErrorRequestHandler = (error, _request, response, _next) => {
+  fail(response, error instanceof ConflictError ? 409 : (error.status ?? 500), messageOf(error));
+};

@@ -1,0 +1,125 @@
+import { z } from "zod";
+
+/** The upper bounds are far above any real model. They keep a slip of the keyboard from exhausting memory. */
+const count = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
+const width = count(2 ** 24);
+
+const positive = z.number().positive();
+
+const rope = z.looseObject({
+  rope_theta: positive.optional(),
+  rope_type: z.string().optional(),
+  type: z.string().optional(),
+  partial_rotary_factor: z.number().nullish(),
+  factor: positive.nullish(),
+  original_max_position_embeddings: count(2 ** 31).nullish(),
+  attention_factor: positive.nullish(),
+  mscale: z.number().nonnegative().nullish(),
+  mscale_all_dim: z.number().nonnegative().nullish(),
+  beta_fast: z.number().nonnegative().nullish(),
+  beta_slow: z.number().nonnegative().nullish(),
+  truncate: z.boolean().nullish(),
+  low_freq_factor: positive.nullish(),
+  high_freq_factor: positive.nullish(),
+});
+
+const ropeTypes = ["default", "linear", "yarn", "llama3"];
+const layerTypes = ["full_attention", "sliding_attention"];
+
+/** The keys of config.json that bear on the arithmetic, with the defaults that the families share. */
+export const hfConfigSchema = z.looseObject({
+  architectures: z.array(z.string()).nullish(),
+  vocab_size: width,
+  hidden_size: width.default(4096),
+  intermediate_size: width,
+  num_hidden_layers: count(1024).default(32),
+  num_attention_heads: width.default(32),
+  num_key_value_heads: width.nullish(),
+  head_dim: width.nullish(),
+  max_position_embeddings: count(2 ** 31),
+  rms_norm_eps: z.number().nonnegative().default(1e-6),
+  tie_word_embeddings: z.boolean().default(false),
+  hidden_act: z.string().default("silu"),
+  rope_theta: z.number().positive().default(10_000),
+  rope_parameters: rope.nullish(),
+  rope_scaling: rope.nullish(),
+  original_max_position_embeddings: count(2 ** 31).nullish(),
+  attention_bias: z.boolean().nullish(),
+  use_sliding_window: z.boolean().default(true),
+  sliding_window: z.int().nullish(),
+  max_window_layers: z.int().default(0),
+  layer_types: z.array(z.string()).nullish(),
+  num_experts: count(4096, 0).default(0),
+  num_local_experts: count(4096, 0).optional(),
+  num_experts_per_tok: width.default(1),
+  moe_intermediate_size: width.nullish(),
+  norm_topk_prob: z.boolean().nullable().default(false),
+  decoder_sparse_step: width.default(1),
+  mlp_only_layers: z.array(z.int()).nullish(),
+});
+
+/** Keys that one family alone reads. */
+export const qwen2MoeSchema = z.object({
+  qkv_bias: z.boolean().default(true),
+  shared_expert_intermediate_size: count(2 ** 24, 0).default(5632),
+});
+
+export const olmoeSchema = z.object({ clip_qkv: z.number().nonnegative().nullish() });
+
+export const deepseekSchema = z.object({
+  n_routed_experts: count(4096, 0).default(256),
+  n_shared_experts: count(4096, 0).nullable().default(1),
+  first_k_dense_replace: z.int().default(3),
+  n_group: count(4096).default(8),
+  topk_group: count(4096).default(4),
+  routed_scaling_factor: z.number().default(2.5),
+  q_lora_rank: width.nullable().default(1536),
+  kv_lora_rank: width.default(512),
+  qk_nope_head_dim: width.default(128),
+  qk_rope_head_dim: width.default(64),
+  v_head_dim: width.default(128),
+  rope_interleave: z.boolean().nullable().default(true),
+});
+
+export type HfConfig = z.infer<typeof hfConfigSchema>;
+
+/** The older `rope_scaling` wins over `rope_parameters`, as it does in Transformers. */
+export function ropeOf(settings: HfConfig): z.infer<typeof rope> {
+  const { rope_scaling: scaling, rope_parameters: parameters } = settings;
+  return scaling && Object.keys(scaling).length > 0 ? scaling : (parameters ?? {});
+}
+
+/** DeepSeek's own code reads these keys. Transformers does not, and always acts as these values say. */
+const deepseekConstants = { scoring_func: "sigmoid", topk_method: "noaux_tc", moe_layer_freq: 1 };
+
+/** Each setting that would change the arithmetic in a way that the built-in engine does not follow. */
+export function unsupportedSettings(settings: HfConfig): string[] {
+  const rotation = ropeOf(settings);
+  const ropeKey = rotation === settings.rope_scaling ? "rope_scaling" : "rope_parameters";
+  const ropeType = rotation.rope_type ?? rotation.type ?? "default";
+  const rotatedShare = rotation.partial_rotary_factor ?? settings.partial_rotary_factor ?? 1;
+  const otherLayerType = settings.layer_types?.find((type) => !layerTypes.includes(type));
+  const checks: [refused: unknown, name: string][] = [
+    [settings.quantization_config, "quantization_config (quantised weights)"],
+    [settings.compression_config, "compression_config (compressed weights)"],
+    [settings.quantization, "quantization (quantised weights)"],
+    [settings.mlp_bias, "mlp_bias"],
+    [!["silu", "swish"].includes(settings.hidden_act), `hidden_act "${settings.hidden_act}"`],
+    [!ropeTypes.includes(ropeType), `${ropeKey} of type "${ropeType}"`],
+    [
+      Object.values(rotation).some((value) => value && typeof value === "object") && ropeType === "default",
+      `${ropeKey} per layer type`,
+    ],
+    [rotatedShare !== 1, `partial_rotary_factor ${rotatedShare}`],
+    [otherLayerType, `layer_types "${otherLayerType}"`],
+    [settings.is_causal === false, "is_causal false"],
+    [settings.per_layer_config, "per_layer_config"],
+    ...Object.entries(settings.model_type === "deepseek_v3" ? deepseekConstants : {}).map(
+      ([key, value]): [boolean, string] => [
+        (settings[key] ?? value) !== value,
+        `${key} ${JSON.stringify(settings[key])}`,
+      ],
+    ),
+  ];
+  return checks.filter(([refused]) => refused).map(([, name]) => name);
+}

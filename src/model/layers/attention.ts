@@ -1,0 +1,92 @@
+import type { Box } from "../../distributed/reshard/placement.js";
+import { type Matrix, type Rows, sliceRows } from "../../kernels/index.js";
+import { mlaProjections } from "./mla.js";
+import type { ForwardBatch, ModelShard, PartialOutput, Qkv } from "./model-shard.js";
+import { addBias, linear, selectRows, shardedRmsNorm } from "./ops.js";
+import { inverseFrequencies, rotaryGain } from "./rotary-embedding.js";
+
+/** What happens on either side of `Tokens.attend`, for the heads that this rank holds. */
+export interface HeadProjections {
+  project(x: Rows, positions: Int32Array): Qkv | Promise<Qkv>;
+  /** From what attention returned to the input of the output projection. */
+  expand(mixed: Rows): Rows;
+}
+
+export class SelfAttention {
+  readonly norm: Matrix;
+  private readonly heads: HeadProjections;
+  private readonly output: Matrix;
+  private readonly bias: Matrix | undefined;
+
+  constructor(
+    private readonly shard: ModelShard,
+    private readonly layer: number,
+  ) {
+    const { latent, outputBias } = shard.config;
+    this.norm = shard.weight("attentionNorm", layer);
+    this.heads = latent ? mlaProjections(shard, layer, latent) : gqaProjections(shard, layer);
+    this.output = shard.weight("attentionOutput", layer);
+    // The ranks' results are summed, so only one of them adds it.
+    this.bias = outputBias && !shard.mesh?.all.rank ? shard.weight("attentionOutputBias", layer) : undefined;
+  }
+
+  /** Everything but the output projection, which is left to the caller to run tile by tile. */
+  async run(x: Rows, tokens: ForwardBatch, onlyOutputs: boolean): Promise<PartialOutput> {
+    const { kernels } = this.shard;
+    const projections = await this.heads.project(x, tokens.positions);
+    const headless = this.output.cols === 0;
+    if (headless && !tokens.everyRankAttends) return () => {};
+    const attended = onlyOutputs ? this.attendOutputs(tokens, projections) : tokens.attend(this.layer, projections);
+    const mixed = this.heads.expand(await attended);
+    return ({ rows, cols }: Box, out: Rows): void => {
+      if (headless || out.rows === 0) return;
+      kernels.matmul(sliceRows(mixed, ...rows), sliceRows(this.output, ...cols), out, true);
+      if (this.bias) addBias(kernels, this.bias, out, cols[0]);
+    };
+  }
+
+  private async attendOutputs(tokens: ForwardBatch, projections: Qkv): Promise<Rows> {
+    if (tokens.attendOutputs) return tokens.attendOutputs(this.layer, projections);
+    return selectRows(this.shard, "mixedOutputs", await tokens.attend(this.layer, projections), tokens.outputs);
+  }
+}
+
+/** Each run of query heads shares one head of keys and values. */
+export function gqaProjections(shard: ModelShard, layer: number): HeadProjections {
+  const { config, kernels, recorder: tape, mesh } = shard;
+  const { heads, kvHeads, headDim, normEpsilon, qkNorm, qkNormAcrossHeads, qkvBias, clipQkv } = config;
+  const query = linear(shard, layer, "query", qkvBias && "queryBias");
+  const key = linear(shard, layer, "key", qkvBias && "keyBias");
+  const value = linear(shard, layer, "value", qkvBias && "valueBias");
+  const norms =
+    qkNorm || qkNormAcrossHeads
+      ? { query: shard.weight("queryNorm", layer), key: shard.weight("keyNorm", layer) }
+      : undefined;
+  const frequencies = inverseFrequencies(config);
+
+  const normalise = (x: Rows, gain: Matrix, width: number, repeated: boolean): void | Promise<void> => {
+    const split = qkNormAcrossHeads && mesh && { group: mesh.all, width, repeated };
+    if (split) return tape.eagerAsync(() => shardedRmsNorm(shard, split, x, gain, x));
+    if (x.data.length > 0) kernels.rmsNorm(x, gain, normEpsilon, x);
+  };
+
+  return {
+    async project(x: Rows, positions: Int32Array): Promise<Qkv> {
+      const [queries, keys, values] = [query(x), key(x), value(x)];
+      if (norms) {
+        await normalise(queries, norms.query, heads * headDim, false);
+        await normalise(keys, norms.key, kvHeads * headDim, shard.repeatsKv);
+      }
+      if (clipQkv !== undefined) for (const { data } of [queries, keys, values]) tape.eager(() => clamp(data, clipQkv));
+      if (queries.data.length > 0) {
+        for (const rows of [queries, keys]) kernels.rotary(rows, headDim, positions, frequencies, rotaryGain(config));
+      }
+      return { queries, keys, values, scale: headDim ** -0.5 };
+    },
+    expand: (mixed) => mixed,
+  };
+}
+
+function clamp(values: Float32Array, limit: number): void {
+  for (let i = 0; i < values.length; i++) values[i] = Math.max(-limit, Math.min(limit, values[i] as number));
+}

@@ -1,0 +1,78 @@
+import type { Expert, ExpertWork, Matrix, Rows } from "../../kernels/index.js";
+import { at, range } from "../../support/collections.js";
+import { moeAt } from "../config.js";
+import { dispatchAndCombine } from "./expert-parallel.js";
+import type { ModelShard, PartialOutput } from "./model-shard.js";
+import { type ExpertRouting, MoeRouter, RowsByExpert } from "./router.js";
+
+/** The rest of a layer, from attention's output projection on. It adds both halves' results to `hidden`. */
+export type PostAttention = (attention: PartialOutput, feedForward: FeedForward, hidden: Rows) => Promise<void>;
+
+/** A layer's routed experts and its common block: the shared expert, or all there is of a dense layer. */
+export class FeedForward {
+  readonly norm: Matrix;
+  readonly router: MoeRouter;
+  /** This rank's slices: the routed experts by id, unless they are spread over ranks, then any common block. */
+  readonly blocks: Expert[];
+  /** The whole inner width of each. */
+  readonly widths: number[];
+  private readonly dispatches: boolean;
+  private readonly hasCommon: boolean;
+
+  constructor(
+    private readonly shard: ModelShard,
+    private readonly layer: number,
+  ) {
+    const moe = moeAt(shard.config, layer);
+    const block = (kind: "expert" | "shared" | "dense", expert?: number): Expert => ({
+      gate: shard.weight(`${kind}Gate`, layer, expert),
+      up: shard.weight(`${kind}Up`, layer, expert),
+      down: shard.weight(`${kind}Down`, layer, expert),
+    });
+    this.norm = shard.weight("feedForwardNorm", layer);
+    this.router = new MoeRouter(shard, layer, moe);
+    this.dispatches = Boolean(moe && shard.experts);
+    this.hasCommon = !moe || Boolean(moe.shared);
+    const routed = range(moe && !this.dispatches ? moe.experts : 0);
+    this.blocks = routed.map((expert) => block("expert", expert));
+    this.widths = routed.map(() => moe?.expertWidth ?? 0);
+    if (this.hasCommon) {
+      this.blocks.push(block(moe ? "shared" : "dense"));
+      this.widths.push(moe?.shared?.width ?? shard.config.denseWidth);
+    }
+  }
+
+  /** Adds this rank's part of the result to `out`, with help from the ranks that hold its experts, if others do. */
+  async run(x: Rows, out: Rows): Promise<void> {
+    const { shard } = this;
+    const routing = this.route(x);
+    const experts = this.dispatches && shard.experts;
+    if (experts) await shard.recorder.eagerAsync(() => dispatchAndCombine(shard, experts, this.layer, x, routing, out));
+    this.apply(x, out, this.blocks, routing);
+  }
+
+  /** Adds what `blocks` give, which stand in for this rank's own. */
+  apply(x: Rows, out: Rows, blocks: Expert[], routing = this.route(x)): void {
+    const { kernels } = this.shard;
+    if (x.rows === 0) return;
+    if (routing.perToken > 0 && !this.dispatches) kernels.mixture(x, blocks, routing, out);
+    const common = this.hasCommon ? blocks.at(-1) : undefined;
+    if (!common?.gate.rows) return;
+    kernels.feedForward(x, [{ ...common, rows: new Int32Array(range(x.rows)), weights: routing.common }], out);
+  }
+
+  /** The rows that go through each block. */
+  work({ ids, weights, perToken, common }: ExpertRouting): ExpertWork[] {
+    const { blocks } = this;
+    const queue = new RowsByExpert(blocks);
+    for (let i = 0; !this.dispatches && i < ids.length; i++) {
+      queue.add(at(ids, i), Math.floor(i / perToken), at(weights, i));
+    }
+    for (let row = 0; this.hasCommon && row < common.length; row++) queue.add(blocks.length - 1, row, at(common, row));
+    return queue.work();
+  }
+
+  private route(x: Rows): ExpertRouting {
+    return this.router.route(this.router.logits(x));
+  }
+}

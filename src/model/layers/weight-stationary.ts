@@ -1,0 +1,111 @@
+import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { DeviceMesh } from "../../distributed/device-mesh.js";
+import { type Box, evenPart, lengthOf, relativeTo } from "../../distributed/reshard/placement.js";
+import { asRows, type ExpertWork, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
+import { at, range, sumOf } from "../../support/collections.js";
+import {
+  allGatherTiles,
+  type GroupTiles,
+  reduceScatterTiles,
+  sliceBox,
+  tensorParallelAllReduce,
+} from "./communication.js";
+import type { PostAttention } from "./feed-forward.js";
+import type { ModelShard } from "./model-shard.js";
+import { selectRows, shardedRmsNorm } from "./ops.js";
+
+/** Every rank has the whole hidden state, and each half of a layer ends in an all-reduce. Also for a rank alone. */
+export function weightStationary1d(shard: ModelShard): PostAttention {
+  const { config, kernels, workspace, mesh } = shard;
+  return async (attention, feedForward, hidden) => {
+    const delta = workspace.rows("delta", hidden.rows, hidden.cols);
+    const normed = workspace.rows("normed", hidden.rows, hidden.cols);
+    kernels.clear(delta);
+    attention({ rows: [0, hidden.rows], cols: [0, hidden.cols] }, delta);
+    if (mesh) await tensorParallelAllReduce(shard, mesh.all, delta);
+    kernels.add(delta, hidden);
+
+    kernels.rmsNorm(hidden, feedForward.norm, config.normEpsilon, normed);
+    kernels.clear(delta);
+    await feedForward.run(normed, delta);
+    if (mesh) await tensorParallelAllReduce(shard, mesh.across(1), delta);
+    kernels.add(delta, hidden);
+  };
+}
+
+/**
+ * Section 3.2.2 of Pope et al. A rank's weights take a stripe of 1/X of the hidden state. Attention's all-reduce is
+ * split around the block, which so starts and ends with 1/P of the columns on each rank.
+ */
+export function weightStationary2d(shard: ModelShard, mesh: DeviceMesh, overlap: boolean): PostAttention {
+  const { config, kernels, workspace } = shard;
+  const { rank, size } = mesh.all;
+  const [x, yz] = [mesh.along(mesh.hiddenWays), mesh.across(mesh.hiddenWays)];
+  return async (attention, feedForward, hidden) => {
+    const stripeOf = (member: number): Box => ({
+      rows: [0, hidden.rows],
+      cols: evenPart(hidden.cols, x.size, member % x.size),
+    });
+    const tiles = range(size).map((member): Box => {
+      const { rows, cols } = stripeOf(member);
+      const [start, end] = evenPart(lengthOf(cols), yz.size, Math.floor(member / x.size));
+      return { rows, cols: [cols[0] + start, cols[0] + end] };
+    });
+    const stripe = stripeOf(rank);
+    const everyone: GroupTiles = { group: mesh.all, tiles };
+    const inStripe: GroupTiles = {
+      group: yz,
+      tiles: tiles.filter((_, member) => member % x.size === x.rank).map((tile) => relativeTo(stripe, tile)),
+    };
+    const own = sliceBox(hidden, at(tiles, rank));
+    await reduceScatterTiles(shard, everyone, attention, overlap, own);
+
+    await allGatherTiles(shard, inStripe, sliceBox(hidden, stripe));
+    const normed = workspace.rows("normed", hidden.rows, lengthOf(stripe.cols));
+    const gain = sliceColumns(feedForward.norm, ...stripe.cols);
+    await shardedRmsNorm(shard, { group: x, width: config.hiddenSize }, sliceBox(hidden, stripe), gain, normed);
+    const logits = feedForward.router.logits(normed, stripe.cols);
+    if (logits.cols > 0) await x.allReduce(logits.data);
+    const work = feedForward.work(feedForward.router.route(logits));
+    const inner = await activate(shard, x, normed, work);
+    const project = ({ cols }: Box, out: Rows): void => {
+      for (const [index, { down, rows }] of work.entries()) {
+        const result = workspace.rows("expertOutputs", rows.length, out.cols);
+        kernels.matmul(at(inner, index), sliceRows(down, ...cols), result);
+        kernels.scatterAdd(result, rows, out);
+      }
+    };
+    await reduceScatterTiles(shard, inStripe, project, overlap, own);
+
+    await allGatherTiles(shard, everyone, hidden);
+  };
+}
+
+/** weight · silu(gate) ⊙ up for each block's rows. Each rank of `x` sums and activates a share, and passes it on. */
+async function activate(shard: ModelShard, x: ProcessGroup, normed: Rows, work: ExpertWork[]): Promise<Rows[]> {
+  const { kernels, workspace } = shard;
+  const length = sumOf(work, ({ rows, gate }) => rows.length * gate.rows);
+  const [gates, ups] = [workspace.rows("gates", 1, length).data, workspace.rows("ups", 1, length).data];
+  let offset = 0;
+  const inner = work.map(({ gate, up, rows, weights }) => {
+    const input = selectRows(shard, "expertInputs", normed, rows);
+    const gated = asRows(gates.subarray(offset), rows.length, gate.rows);
+    kernels.matmul(input, gate, gated);
+    kernels.matmul(input, up, asRows(ups.subarray(offset), rows.length, up.rows));
+    for (const weight of weights) {
+      for (const end = offset + up.rows; offset < end; offset++) ups[offset] = (ups[offset] as number) * weight;
+    }
+    return gated;
+  });
+
+  const shares = range(x.size).map((rank) => gates.subarray(...evenPart(length, x.size, rank)));
+  const counts = shares.map((share) => share.length);
+  const gate = await x.reduceScatter(gates, counts);
+  const up = await x.reduceScatter(ups, counts);
+  for (let i = 0; i < gate.length; i++) {
+    const value = gate[i] as number;
+    gate[i] = (value / (1 + Math.exp(-value))) * (up[i] as number);
+  }
+  await x.allGather(gate, shares);
+  return inner;
+}

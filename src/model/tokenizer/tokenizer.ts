@@ -1,0 +1,150 @@
+import { isUtf8 } from "node:buffer";
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { z } from "zod";
+import { InputError, messageOf } from "../../support/errors.js";
+import { readModelJson, readOptionalModelJson } from "../loader/folder.js";
+import { type DecodedToken, Detokenizer, decoderSchema, type PieceDecoder, pieceDecoderOf } from "./detokenizer.js";
+import { createEncoder, type Encoder, preTokenizerSchema } from "./encoder.js";
+
+export const addedTokenSchema = z.looseObject({ content: z.string(), special: z.boolean().optional() });
+
+const schema = z.looseObject({
+  added_tokens_decoder: z.record(z.string().regex(/^\d{1,7}$/), addedTokenSchema).nullish(),
+  model_max_length: z.number().nullish(),
+  chat_template: z.union([z.string(), z.array(z.object({ name: z.string(), template: z.string() }))]).nullish(),
+});
+
+const tokenSchema = z.union([z.string(), z.object({ content: z.string() }).transform((token) => token.content)]);
+
+export interface TokenizerConfig {
+  /** `bos_token`, `eos_token` and the like, which a chat template may use as variables. */
+  namedTokens: Record<string, string>;
+  addedTokens: (z.infer<typeof addedTokenSchema> & { id: number })[];
+  templates: Map<string, string>;
+  maxLength: number | undefined;
+}
+
+export async function loadTokenizerConfig(folder: string): Promise<TokenizerConfig> {
+  const config = await readOptionalModelJson(folder, "tokenizer_config.json", schema);
+  const older = await readOptionalModelJson(folder, "special_tokens_map.json", z.looseObject({}));
+  const namedTokens: Record<string, string> = {};
+  for (const [name, value] of [...Object.entries(older), ...Object.entries(config)]) {
+    const token = name.endsWith("_token") ? tokenSchema.safeParse(value).data : undefined;
+    if (token !== undefined) namedTokens[name] = token;
+  }
+  const { chat_template: given, model_max_length: maxLength } = config;
+  const templates = typeof given === "string" ? [{ name: "default", template: given }] : (given ?? []);
+  return {
+    namedTokens,
+    addedTokens: Object.entries(config.added_tokens_decoder ?? {}).map(([id, token]) => ({ ...token, id: Number(id) })),
+    templates: new Map(templates.map(({ name, template }) => [name, template])),
+    // Transformers writes 1e30 for "no limit".
+    maxLength: maxLength && Number.isSafeInteger(maxLength) ? maxLength : undefined,
+  };
+}
+
+const definitionSchema = z.looseObject({
+  model: z.looseObject({}),
+  decoder: decoderSchema.nullish(),
+  pre_tokenizer: preTokenizerSchema.nullish(),
+  added_tokens: z
+    .array(
+      addedTokenSchema.extend({
+        id: z
+          .int()
+          .min(0)
+          .max(2 ** 24),
+      }),
+    )
+    .default([]),
+});
+
+export interface DecodeOptions {
+  /** True unless given. */
+  skipSpecialTokens?: boolean;
+  /** The tokens that came before. Text that continues them keeps its leading space. */
+  promptTokenIds?: readonly number[];
+}
+
+const nothing: DecodedToken = { bytes: new Uint8Array(0), text: "", whole: true };
+const lossyUtf8 = new TextDecoder("utf-8", { ignoreBOM: true });
+
+export class Tokenizer {
+  private readonly encoder: Encoder;
+  private readonly spelling: PieceDecoder;
+  private readonly specialIds: Set<number>;
+  private readonly known = new Map<number, DecodedToken>();
+
+  static async load(folder: string, config: TokenizerConfig): Promise<Tokenizer> {
+    const path = join(folder, "tokenizer.json");
+    if (!existsSync(path)) {
+      throw new InputError(`${path} does not exist; Transformers writes it with the tokenizer's save_pretrained`);
+    }
+    const definition = await readModelJson(folder, "tokenizer.json", definitionSchema);
+    // Some fine-tuned models list their new tokens only in tokenizer_config.json.
+    const listed = new Set(definition.added_tokens.map((token) => token.id));
+    const added = [...definition.added_tokens, ...config.addedTokens.filter((token) => !listed.has(token.id))];
+    return new Tokenizer({ ...definition, added_tokens: added }, path);
+  }
+
+  private constructor(definition: z.infer<typeof definitionSchema>, source: string) {
+    this.spelling = pieceDecoderOf(definition.decoder, source);
+    this.specialIds = new Set(definition.added_tokens.filter((token) => token.special).map((token) => token.id));
+    try {
+      this.encoder = createEncoder(definition);
+    } catch (error) {
+      throw new InputError(`${source} cannot be loaded: ${messageOf(error)}`);
+    }
+  }
+
+  /** One more than the highest token id. */
+  get size(): number {
+    return this.encoder.size;
+  }
+
+  /** `addSpecialTokens` adds what the model expects around plain text, such as BOS. A chat template writes its own. */
+  encode(text: string, { addSpecialTokens = true }: { addSpecialTokens?: boolean } = {}): number[] {
+    return this.encoder.encode(text, addSpecialTokens);
+  }
+
+  decode(ids: readonly number[], options: DecodeOptions = {}): string {
+    const stream = this.detokenizer(options);
+    return ids.map((id) => stream.push(id)).join("") + stream.flush();
+  }
+
+  /** The pieces that it returns add up to what `decode` gives. */
+  detokenizer({ skipSpecialTokens = true, promptTokenIds = [] }: DecodeOptions = {}): Detokenizer {
+    const spell = (id: number): DecodedToken =>
+      skipSpecialTokens && this.specialIds.has(id) ? nothing : this.spell(id);
+    const startsText = !promptTokenIds.some((id) => spell(id).bytes.length > 0);
+    return new Detokenizer(spell, this.spelling.stripsLeadingSpace && startsText);
+  }
+
+  /** The id of a piece of the vocabulary, such as `<|im_end|>`. */
+  idOf(piece: string): number | undefined {
+    return this.encoder.idOf(piece);
+  }
+
+  /** What a token adds to a text, which may be part of a character. An id beyond the vocabulary adds nothing. */
+  tokenBytes(id: number): Uint8Array {
+    return this.spell(id).bytes;
+  }
+
+  /** `tokenBytes` as text, with U+FFFD for part of a character. */
+  tokenText(id: number): string {
+    return this.spell(id).text;
+  }
+
+  private spell(id: number): DecodedToken {
+    let spelt = this.known.get(id);
+    if (!spelt) {
+      const piece = this.encoder.pieceOf(id);
+      if (piece === undefined) return nothing;
+      const bytes = this.spelling.bytesOf(piece);
+      spelt = { bytes, text: lossyUtf8.decode(bytes), whole: isUtf8(bytes) };
+      this.known.set(id, spelt);
+    }
+    return spelt;
+  }
+}

@@ -1,0 +1,88 @@
+import type { ProcessGroup } from "../distributed/collective/types.js";
+import { evenPart, lengthOf } from "../distributed/reshard/placement.js";
+import { type Matrix, type Rows, sliceColumns } from "../kernels/index.js";
+import { at, range } from "../support/collections.js";
+import { SelfAttention } from "./layers/attention.js";
+import { allToAllRows, tensorParallelAllReduce } from "./layers/communication.js";
+import { FeedForward, type PostAttention } from "./layers/feed-forward.js";
+import type { FfnStrategy, ForwardBatch, ModelShard } from "./layers/model-shard.js";
+import { selectRows } from "./layers/ops.js";
+import { weightGathered } from "./layers/weight-gathered.js";
+import { weightStationary1d, weightStationary2d } from "./layers/weight-stationary.js";
+
+/** Logits over the whole vocabulary, for the outputs from `first` on. Ranks that slice a layer divide the outputs. */
+export interface Logits {
+  first: number;
+  rows: Rows;
+}
+
+/** One rank's part of the forward pass. A rank with no tokens runs it too, since others need its experts. */
+export class Transformer {
+  private readonly attentions: SelfAttention[];
+  private readonly feedForwards: FeedForward[];
+  private readonly embedding: Matrix;
+  private readonly finalNorm: Matrix;
+  private readonly head: Matrix;
+
+  constructor(private readonly shard: ModelShard) {
+    const { layers, tiedEmbeddings } = shard.config;
+    this.attentions = range(layers).map((layer) => new SelfAttention(shard, layer));
+    this.feedForwards = range(layers).map((layer) => new FeedForward(shard, layer));
+    this.embedding = shard.weight("embedding");
+    this.finalNorm = shard.weight("finalNorm");
+    this.head = tiedEmbeddings ? this.embedding : shard.weight("head");
+  }
+
+  async forward(tokens: ForwardBatch, cut: FfnStrategy): Promise<Logits> {
+    const { config, kernels, workspace, mesh } = this.shard;
+    const slices = mesh?.all;
+    const activations = (name: string): Rows => workspace.rows(name, tokens.ids.length, config.hiddenSize);
+    const [hidden, normed] = [activations("hidden"), activations("normed")];
+    const pickOutputs = (): Rows => selectRows(this.shard, "outputs", hidden, tokens.outputs);
+    const finish = this.layerEnd(cut);
+    let narrowed: Rows | undefined;
+    await this.embed(tokens.ids, hidden);
+    for (const [layer, attention] of this.attentions.entries()) {
+      kernels.rmsNorm(hidden, attention.norm, config.normEpsilon, normed);
+      // Of tokens that are no outputs, the last layer needs only the keys and values.
+      if (layer === config.layers - 1 && tokens.outputs.length < hidden.rows) narrowed = pickOutputs();
+      const product = await attention.run(normed, tokens, narrowed !== undefined);
+      await finish(product, at(this.feedForwards, layer), narrowed ?? hidden);
+    }
+    const outputs = narrowed ?? pickOutputs();
+    kernels.rmsNorm(outputs, this.finalNorm, config.normEpsilon, outputs);
+    const logits = workspace.rows("logits", outputs.rows, this.head.rows);
+    kernels.matmul(outputs, this.head, logits);
+    return slices && logits.rows > 0 ? this.joinVocabulary(slices, logits) : { first: 0, rows: logits };
+  }
+
+  private layerEnd({ gatheredWays: ways, overlap }: FfnStrategy): PostAttention {
+    const { shard } = this;
+    if (!shard.mesh || (ways === 1 && !overlap)) return weightStationary1d(shard);
+    if (ways === undefined) return weightStationary2d(shard, shard.mesh, overlap);
+    return weightGathered(shard, shard.mesh, this.feedForwards, { ways, overlap });
+  }
+
+  private async embed(ids: Int32Array, hidden: Rows): Promise<void> {
+    const { config, kernels, recorder: tape, mesh } = this.shard;
+    const slices = mesh?.all;
+    const [start, end] = evenPart(config.vocabSize, slices?.size ?? 1, slices?.rank ?? 0);
+    const localIds = new Int32Array(ids.length);
+    tape.eager(() => {
+      for (const [row, id] of ids.entries()) localIds[row] = id >= start && id < end ? id - start : -1;
+    });
+    kernels.gather(this.embedding, localIds, hidden);
+    if (slices) await tensorParallelAllReduce(this.shard, slices, hidden);
+  }
+
+  /** From some of the vocabulary for every output, to all of it for some outputs. */
+  private async joinVocabulary(slices: ProcessGroup, logits: Rows): Promise<Logits> {
+    const { config, kernels, workspace } = this.shard;
+    const mine = evenPart(logits.rows, slices.size, slices.rank);
+    const columns = range(slices.size).map((rank) => evenPart(config.vocabSize, slices.size, rank));
+    const parts = await allToAllRows(this.shard, slices, logits, columns.map(lengthOf));
+    const joined = workspace.rows("joinedLogits", lengthOf(mine), config.vocabSize);
+    for (const [rank, part] of parts.entries()) kernels.copy(part, sliceColumns(joined, ...at(columns, rank)));
+    return { first: mine[0], rows: joined };
+  }
+}

@@ -1,0 +1,99 @@
+import type { Layout } from "../../protocol/unit.js";
+import { minBy } from "../../support/collections.js";
+import { rounded, roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
+import { confirmMs, fitsInKvCache, kvTokensNeeded, type LiveUnit, type PolicyContext } from "../context.js";
+import type { SwitchAction } from "../types.js";
+import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
+
+/** A unit grows again only when it is this much slower than the slowdown that it was shrunk for. */
+const growthMargin = 1.2;
+
+/** Gathers a unit's sequences onto fewer nodes, or gives a gathered unit its full size again. */
+export function chooseSize(situation: PolicyContext, unit: LiveUnit): SwitchAction | undefined {
+  const { settings, state } = situation;
+  if (!unit.resizes || !state.tiers || settings.smallerSizes.length === 0) return undefined;
+  const layouts = (settings.layout === "auto" ? (["tp", "ep"] as const) : [settings.layout]).filter((layout) =>
+    unit.layouts.includes(layout),
+  );
+  const gathered = settings.smallerSizes.includes(unit.nodes);
+  const action = (gathered ? grow(situation, unit, layouts) : undefined) ?? shrink(situation, unit, layouts);
+  return unit.cooling ? undefined : action;
+}
+
+function grow(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
+  const { costs, demand, meanContextTokens, signals } = unit;
+  const nodes = situation.settings.nodesPerUnit;
+  const stepIn = (layout: Layout, size: number): number =>
+    costs.tokenMs(layout, demand, meanContextTokens, size) ?? Number.POSITIVE_INFINITY;
+  const to = minBy(
+    layouts.filter((layout) => fitsInKvCache(unit, layout, nodes)),
+    (layout) => stepIn(layout, nodes),
+  );
+  if (!to || signals.running === 0) return undefined;
+  // A change of layout needs no new node, so growth is judged against the best one at the present size.
+  const stepMsBefore = Math.min(
+    ...layouts.filter((one) => fitsInKvCache(unit, one)).map((one) => stepIn(one, unit.nodes)),
+  );
+  const stepMsAfter = stepIn(to, nodes);
+  const tokensLeft = unit.remainingTokens - (situation.state.predictor?.nodeStartMs ?? 0) / stepMsBefore;
+  const savingMs = tokensLeft * (stepMsBefore - stepMsAfter);
+  const slow =
+    stepMsBefore > stepMsAfter * toleratedSlowdown(situation) * growthMargin &&
+    (situation.arrivalsPerSecond > 0 || savingMs > costs.switchMs(unit.layout, to).totalMs);
+  const full = kvTokensNeeded(unit) > (costs.kvTokens(unit.layout) ?? Number.POSITIVE_INFINITY);
+  const reason =
+    (full ? "its KV cache is filling" : undefined) ??
+    (demand > 2 * signals.running && !unit.ramping ? "most of its sequences wait" : undefined) ??
+    (demand > unit.nodes ? missedGoal(situation) : undefined) ??
+    (slow
+      ? `a step takes ${roundedDuration(stepMsBefore)}, and ${roundedDuration(stepMsAfter)} on ${nodes} nodes`
+      : undefined);
+  if (!reason || situation.heldMs(`unit ${unit.unit} needs more nodes`) < confirmMs) return undefined;
+  const timed = Number.isFinite(stepMsBefore + stepMsAfter) ? { stepMsBefore, stepMsAfter } : undefined;
+  const numbers = roundedAll({ batch: demand, kvTokens: signals.kvTokensUsed, ...timed });
+  return { type: "switch", cause: "Grow", unit: unit.unit, to, nodes, reason, numbers };
+}
+
+function shrink(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
+  const { settings, state, arrivalsPerSecond } = situation;
+  const { signals, costs, demand } = unit;
+  const draining = arrivalsPerSecond === 0;
+  // Under steady traffic, whole units are given back first.
+  if (!draining && state.units.length > Math.max(1, settings.units.min)) return undefined;
+  if (signals.running === 0 || (draining && (demand > signals.running || unit.ramping))) return undefined;
+
+  // Time in prefill is known only for the present layout, and `tp` needs no more of it.
+  const safe = layouts.filter((layout) => draining || layout === unit.layout || layout === "tp");
+  const options = settings.smallerSizes
+    .filter((nodes) => nodes < unit.nodes)
+    .flatMap((nodes) =>
+      safe.flatMap((layout) => {
+        const slowdown = slowdownIn(situation, unit, { layout, nodes, loadFactor: 1 });
+        const tolerable =
+          slowdown !== undefined && slowdown * lostSoFar(situation, unit) <= toleratedSlowdown(situation);
+        return tolerable ? [{ layout, nodes, slowdown }] : [];
+      }),
+    );
+  const [best] = options.sort((a, b) => a.nodes - b.nodes || a.slowdown - b.slowdown);
+  if (!best) return undefined;
+  const lowMs = situation.heldMs(`unit ${unit.unit} needs fewer nodes`);
+  if (lowMs < (draining ? confirmMs : settings.scaleDownDelayMs)) return undefined;
+  const workMs = unit.remainingTokens * (costs.stepMs(unit.layout, demand, unit.meanContextTokens) ?? 0);
+  const switchMs = costs.switchMs(unit.layout, best.layout).totalMs;
+  if (draining && workMs < 2 * switchMs) return undefined;
+  return {
+    type: "switch",
+    cause: "Shrink",
+    unit: unit.unit,
+    to: best.layout,
+    nodes: best.nodes,
+    reason: `${roundedCount(best.nodes, "node")} can run its ${roundedCount(signals.running, "sequence")}, at ${rounded(best.slowdown)} times the time per token`,
+    numbers: roundedAll({ batch: demand, kvTokens: signals.kvTokensUsed, slowdown: best.slowdown, workMs, switchMs }),
+  };
+}
+
+/** The slowdown of a gathered unit against its full size, so that several small steps cannot add up to a large one. */
+function lostSoFar({ settings }: PolicyContext, { costs, layout, demand, meanContextTokens }: LiveUnit): number {
+  const now = costs.stepMs(layout, demand, meanContextTokens) ?? 1;
+  return Math.max(1, now / (costs.stepMs(layout, demand, meanContextTokens, settings.nodesPerUnit) ?? now));
+}

@@ -1,0 +1,201 @@
+import type { IncomingMessage } from "node:http";
+import http from "node:http";
+import https from "node:https";
+import { text as readAll } from "node:stream/consumers";
+import { z } from "zod";
+import { type Clock, sleep, systemClock } from "../../support/clock.js";
+import { DeadlineError, InputError, messageOf } from "../../support/errors.js";
+import type { PromptInput } from "./prompts.js";
+
+/** A stream that waits gets a heartbeat every 10 s, so this much silence is a dead connection. */
+const silenceMs = 60_000;
+
+/** The gateway's own answer that a request failed. */
+export class GatewayError extends Error {
+  override readonly name: string = "GatewayError";
+
+  constructor(
+    readonly status: number,
+    message: string,
+    readonly retryAfterMs = 0,
+  ) {
+    super(message);
+  }
+
+  get transient(): boolean {
+    return this.status >= 500 || [408, 409, 429].includes(this.status);
+  }
+}
+
+/** What the runner reads of a streamed completion. */
+export interface ChoiceChunk {
+  index: number;
+  text: string;
+  token_ids: number[];
+  logprobs: { token_logprobs: number[] };
+  finish_reason: string | null;
+  weight_version?: string;
+}
+
+const tokenizedSchema = z.object({ tokens: z.array(z.int()), max_model_len: z.int() });
+
+/** The calls of the gateway's API that a rollout needs. It uses node:http, which costs less per chunk than fetch. */
+export class GatewayClient {
+  private readonly transport: typeof http | typeof https;
+  private readonly agent: http.Agent;
+
+  constructor(
+    private readonly url: string,
+    private readonly apiKey: string | undefined,
+    private readonly signal: AbortSignal,
+  ) {
+    this.transport = url.startsWith("https:") ? https : http;
+    this.agent = new this.transport.Agent({ keepAlive: true });
+    // One listener for all requests: adding each to the signal takes time quadratic in their number.
+    signal.addEventListener("abort", this.close);
+  }
+
+  async tokenize(input: PromptInput): Promise<z.output<typeof tokenizedSchema>> {
+    return tokenizedSchema.parse(JSON.parse(await readAll(await this.post("/tokenize", input, {}))));
+  }
+
+  /** Streams a completion, and resolves when the stream ends. */
+  async complete(body: object, idempotencyKey: string, read: (choice: ChoiceChunk) => void): Promise<void> {
+    const response = await this.post(
+      "/v1/completions",
+      { ...body, stream: true },
+      { "Idempotency-Key": idempotencyKey },
+    );
+    let rest = "";
+    for await (const text of response.setEncoding("utf8")) {
+      const lines = (rest + text).split("\n");
+      rest = lines.pop() ?? "";
+      for (const line of lines) {
+        if (!line.startsWith("data: {")) continue;
+        const event: { choices?: ChoiceChunk[]; error?: { status: number; message: string } } = JSON.parse(
+          line.slice(6),
+        );
+        if (event.error) throw new GatewayError(event.error.status, event.error.message);
+        for (const choice of event.choices ?? []) read(choice);
+      }
+    }
+  }
+
+  /** The gateway says nothing until the update has ended, so it gets `timeoutMs` to answer. */
+  async updateWeights(body: object, timeoutMs: number): Promise<void> {
+    await readAll(await this.post("/update_weights_from_disk", body, {}, timeoutMs));
+  }
+
+  readonly close = (): void => {
+    this.signal.removeEventListener("abort", this.close);
+    this.agent.destroy();
+  };
+
+  private async post(
+    path: string,
+    body: object,
+    extra: Record<string, string>,
+    timeoutMs = silenceMs,
+  ): Promise<IncomingMessage> {
+    this.signal.throwIfAborted();
+    const headers = {
+      "Content-Type": "application/json",
+      ...(this.apiKey && { Authorization: `Bearer ${this.apiKey}` }),
+      ...extra,
+    };
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      const options = { method: "POST", headers, agent: this.agent, timeout: timeoutMs };
+      const request = this.transport.request(this.url.replace(/\/+$/, "") + path, options, resolve);
+      request.on("timeout", () => request.destroy(new Error(`no answer for ${timeoutMs / 1000} s`)));
+      request.on("error", reject).end(JSON.stringify(body));
+    });
+    if (response.statusCode === 200) return response;
+    const retryAfterMs = 1000 * (Number(response.headers["retry-after"]) || 0);
+    const status = response.statusCode ?? 500;
+    throw new GatewayError(status, messageIn(await readAll(response)) ?? `HTTP status ${status}`, retryAfterMs);
+  }
+}
+
+/** A proxy's error page is not in OpenAI's shape. */
+function messageIn(body: string): string | undefined {
+  try {
+    return String(JSON.parse(body).error.message);
+  } catch {
+    return undefined;
+  }
+}
+
+const firstDelayMs = 100;
+const longestDelayMs = 3000;
+
+/** Tries calls again for as long as the job as a whole has moved within its patience. */
+export class Retrier {
+  private movedAt: number;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly patienceMs: number,
+    private readonly signal: AbortSignal,
+  ) {
+    this.movedAt = clock.now();
+  }
+
+  moved(): void {
+    this.movedAt = this.clock.now();
+  }
+
+  /** `where` names the prompt, should the gateway find fault with it. */
+  async run<T>(where: string, call: () => Promise<T>): Promise<T> {
+    for (let delayMs = firstDelayMs; ; delayMs = Math.min(2 * delayMs, longestDelayMs)) {
+      try {
+        return await call();
+      } catch (error) {
+        this.signal.throwIfAborted();
+        this.giveUpIfHopeless(error, where);
+        const askedMs = error instanceof GatewayError ? Math.min(error.retryAfterMs, this.patienceMs) : 0;
+        // The jitter keeps thousands of streams from coming back at the same instant.
+        await sleep(this.clock, askedMs + delayMs * Math.random(), this.signal);
+      }
+    }
+  }
+
+  private giveUpIfHopeless(error: unknown, where: string): void {
+    if (error instanceof GatewayError && !error.transient) {
+      const subject = error.status === 400 || error.status === 413 ? where : "the gateway refused the job";
+      throw new InputError(`${subject}: ${error.message}`);
+    }
+    if (this.clock.now() - this.movedAt > this.patienceMs) {
+      throw new DeadlineError(`the gateway gave nothing for ${this.patienceMs / 1000} s: ${messageOf(error)}`);
+    }
+  }
+}
+
+const syncPatienceMs = 600_000;
+
+export interface SyncWeightsOptions {
+  gatewayUrl: string;
+  /** A control key, if the service has keys. */
+  apiKey?: string;
+  version: string;
+  /** The name under which the trainer's ranks offer their shards. */
+  offer?: string;
+  /** A folder with the same weights, for the engines that read only files, and for after the offer has closed. */
+  modelPath?: string;
+  signal: AbortSignal;
+}
+
+/** Resolves when the service makes tokens from these weights and no others. */
+export async function syncWeights({
+  gatewayUrl,
+  apiKey,
+  version,
+  offer,
+  modelPath,
+  signal,
+}: SyncWeightsOptions): Promise<void> {
+  const client = new GatewayClient(gatewayUrl, apiKey, signal);
+  const body = { weight_version: version, offer, model_path: modelPath };
+  await new Retrier(systemClock, syncPatienceMs, signal)
+    .run(`weights ${version}`, () => client.updateWeights(body, syncPatienceMs))
+    .finally(() => client.close());
+}

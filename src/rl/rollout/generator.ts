@@ -1,0 +1,141 @@
+import type { RolloutConfig } from "../../protocol/rollout.js";
+import { at, sumOf } from "../../support/collections.js";
+import type { SampleSegment } from "./carry-over.js";
+import type { DatasetPrompt } from "./dataset.js";
+import type { ChoiceChunk, GatewayClient } from "./gateway-client.js";
+import type { SampleRecord } from "./output.js";
+
+/** Samples of one prompt that are asked for together, and so share its prefill. */
+export interface SampleGroup {
+  prompt: DatasetPrompt;
+  tokenIds: number[];
+  maxTokens: number;
+  sampleIndices: number[];
+}
+
+interface SampleSink {
+  has(promptIndex: number, sampleIndex: number): boolean;
+  /** Called at every chunk. */
+  moved(): void;
+  finished(record: SampleRecord): void;
+}
+
+/** Streams groups of samples from the gateway. */
+export class SampleGenerator {
+  tokensInFlight = 0;
+  /** What had come of each unfinished sample when `stop` aborted, by `<prompt>.<sample>`. */
+  private readonly interrupted = new Map<string, SampleSegment[]>();
+
+  constructor(
+    private readonly config: RolloutConfig,
+    private readonly client: GatewayClient,
+    private readonly stop: AbortSignal,
+  ) {}
+
+  /** All that is known of an unfinished sample. */
+  piecesOf({ index, samples }: DatasetPrompt, sampleIndex: number): SampleSegment[] {
+    const lengthOf = (pieces: SampleSegment[]): number => sumOf(pieces, ({ token_ids }) => token_ids.length);
+    const [before, now] = [samples.get(sampleIndex) ?? [], this.interrupted.get(`${index}.${sampleIndex}`) ?? []];
+    return lengthOf(now) > lengthOf(before) ? now : before;
+  }
+
+  /** One try. Its key stays the same from try to try, so the gateway's journal gives back what was made before. */
+  async sample(group: SampleGroup, sink: SampleSink): Promise<void> {
+    const { prompt, sampleIndices } = group;
+    const missing = sampleIndices.filter((index) => !sink.has(prompt.index, index));
+    if (missing.length === 0) return;
+    const drafts = new Map(missing.map((_, position) => [position, new PartialSample()]));
+    const read = (chunk: ChoiceChunk): void => {
+      const draft = drafts.get(chunk.index);
+      if (!draft || chunk.finish_reason === "abort" || this.stop.aborted) return;
+      draft.add(chunk);
+      this.tokensInFlight += chunk.token_ids.length;
+      sink.moved();
+      if (!chunk.finish_reason) return;
+      drafts.delete(chunk.index);
+      this.tokensInFlight -= draft.length;
+      sink.finished({
+        prompt_index: prompt.index,
+        sample_index: at(missing, chunk.index),
+        prompt_token_ids: group.tokenIds,
+        ...draft.finish(chunk.finish_reason),
+        columns: prompt.columns,
+        origin: prompt.carried?.origin,
+      });
+    };
+    try {
+      const key = `${this.config.jobUid}/${prompt.index}/${sampleIndices[0]}`;
+      await this.client.complete(this.requestFor(group, missing), key, read);
+    } finally {
+      this.tokensInFlight -= sumOf(drafts.values(), (draft) => draft.length);
+      for (const [position, draft] of this.stop.aborted ? drafts : []) {
+        this.interrupted.set(`${prompt.index}.${at(missing, position)}`, draft.pieces);
+      }
+    }
+    if (drafts.size > 0) throw new Error("the stream ended before its samples did");
+  }
+
+  private requestFor({ prompt, tokenIds, maxTokens }: SampleGroup, sampleIndices: number[]): object {
+    const { service, tier, sampling } = this.config;
+    return {
+      model: service.name,
+      service_tier: tier,
+      prompt: tokenIds,
+      sample_indices: sampleIndices,
+      continue_from: prompt.carried && sampleIndices.map((index) => prompt.samples.get(index)),
+      seed: prompt.seed,
+      max_tokens: maxTokens,
+      temperature: sampling.temperature,
+      top_p: sampling.topP,
+      top_k: sampling.topK,
+      min_p: sampling.minP,
+      stop: sampling.stop,
+      ignore_eos: sampling.ignoreEos,
+      logprobs: 0,
+      return_token_ids: true,
+    };
+  }
+}
+
+/** A sample that is still streaming. */
+export class PartialSample {
+  private readonly tokenIds: number[] = [];
+  private readonly logprobs: number[] = [];
+  private readonly versions: NonNullable<SampleRecord["weight_versions"]> = [];
+  private text = "";
+
+  get length(): number {
+    return this.tokenIds.length;
+  }
+
+  get pieces(): SampleSegment[] {
+    return this.versions.map(({ offset, version }, index) => {
+      const end = this.versions[index + 1]?.offset;
+      return {
+        token_ids: this.tokenIds.slice(offset, end),
+        logprobs: this.logprobs.slice(offset, end),
+        weight_version: version,
+      };
+    });
+  }
+
+  add({ text, token_ids, logprobs, weight_version: version }: ChoiceChunk): void {
+    if (version !== undefined && token_ids.length > 0 && version !== this.versions.at(-1)?.version) {
+      this.versions.push({ offset: this.length, version });
+    }
+    for (const id of token_ids) this.tokenIds.push(id);
+    for (const logprob of logprobs.token_logprobs) this.logprobs.push(logprob);
+    this.text += text;
+  }
+
+  finish(reason: string): Omit<SampleRecord, "prompt_index" | "sample_index" | "prompt_token_ids"> {
+    return {
+      token_ids: this.tokenIds,
+      logprobs: this.logprobs,
+      text: this.text,
+      finish_reason: reason,
+      weight_version: this.versions.at(-1)?.version ?? "",
+      weight_versions: this.versions.length > 1 ? this.versions : undefined,
+    };
+  }
+}

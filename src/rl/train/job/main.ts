@@ -1,0 +1,112 @@
+import { once, setMaxListeners } from "node:events";
+import { writeFile } from "node:fs/promises";
+import { createRequire } from "node:module";
+import { Worker } from "node:worker_threads";
+import { rewardTokenEnvVar, trainerConfigSchema } from "../../../api/training-job.js";
+import { connectBus } from "../../../distributed/bus/bus.js";
+import { createPodMemory } from "../../../distributed/transport/pod-memory.js";
+import { type Environment, envVars, readConfig, readNatsAccess, readPodIp } from "../../../protocol/environment.js";
+import { gatewayEnvVars, readKeys } from "../../../protocol/gateway-config.js";
+import { reportIntervalMs } from "../../../protocol/reports.js";
+import { type TrainerExit, type TrainingProgress, trainingSubjects } from "../../../protocol/training.js";
+import { withDeadline } from "../../../support/async.js";
+import { systemClock as clock, every } from "../../../support/clock.js";
+import { range } from "../../../support/collections.js";
+import { messageOf } from "../../../support/errors.js";
+import { createLogger, type Logger } from "../../../support/log.js";
+import { shutdownSignal } from "../../../support/process.js";
+import { syncWeights } from "../../rollout/gateway-client.js";
+import { confineJobToClaims } from "./checkpoint-store.js";
+import { TrainingLoop } from "./loop.js";
+import { createRewardFunction } from "./reward.js";
+import { RolloutCollector } from "./rollout-collector.js";
+import { joinWorkerGroup, runOnWorkers, type TrainerPodContext } from "./worker-group.js";
+
+/** Kubernetes keeps 4,096 bytes of a termination message, and JSON that is cut short cannot be read. */
+const [maxFailureCharacters, lastSteps] = [500, 10];
+const lastWordsMs = 2000;
+
+/** Runs the pod's ranks, and on the first pod the steps too. It ends the process, with code 1 if anything failed. */
+export async function runTrainerPod(environment: Environment): Promise<never> {
+  const signal = shutdownSignal();
+  setMaxListeners(0, signal);
+  const config = readConfig(environment, trainerConfigSchema);
+  const log = createLogger("trainer", { job: config.job.name, node: config.node });
+  const site: TrainerPodContext = {
+    config,
+    pod: createPodMemory(config.devices + 1),
+    nats: readNatsAccess(environment),
+    host: readPodIp(environment),
+    secret: environment[envVars.unitSecret],
+  };
+  const exit = await Promise.race([
+    train(site, environment, log, signal),
+    once(signal, "abort").then(() => Promise.reject(signal.reason)),
+  ]).catch(failed);
+
+  if (exit.failure) log.error(exit.failure, "training failed");
+  if (config.terminationMessagePath) {
+    await writeFile(config.terminationMessagePath, JSON.stringify(exit)).catch((error: unknown) =>
+      log.warn({ cause: messageOf(error) }, "could not report the result"),
+    );
+  }
+  // After a failure, ranks may be waiting for others that will never answer.
+  process.exit(exit.failure ? 1 : 0);
+}
+
+async function train(
+  site: TrainerPodContext,
+  environment: Environment,
+  log: Logger,
+  signal: AbortSignal,
+): Promise<TrainerExit> {
+  const { config } = site;
+  await confineJobToClaims(config);
+  const script = createRequire(import.meta.url).resolve("#dist/src/rl/train/job/worker.js");
+  const workers = range(config.devices).map((device) => new Worker(script, { workerData: { site, device } }));
+  // `once` rejects with a worker's uncaught error.
+  const ranksEnded = Promise.all(workers.map((worker) => once(worker, "exit")));
+  const steps = config.node === 0 ? lead(site, environment, log, signal) : { outcome: "succeeded" as const };
+  const [exit] = await Promise.all([steps, ranksEnded]);
+  return exit;
+}
+
+async function lead(
+  site: TrainerPodContext,
+  environment: Environment,
+  log: Logger,
+  signal: AbortSignal,
+): Promise<TrainerExit> {
+  const { config } = site;
+  const { gatewayUrl, job } = config;
+  const apiKey = readKeys(environment, gatewayEnvVars.controlKeys)[0];
+  const reward = createRewardFunction(config.spec.reward, { token: environment[rewardTokenEnvVar], clock, signal });
+  const collector = await RolloutCollector.open(config, { reward, apiKey, clock, signal });
+  const { endpoint, orders } = await joinWorkerGroup(site, config.devices, log);
+  const loop = new TrainingLoop(config, {
+    collector,
+    command: (order) => runOnWorkers(orders, order),
+    sync: (weights) => syncWeights({ ...weights, gatewayUrl, apiKey, signal }),
+    clock,
+  });
+
+  const bus = await connectBus(site.nats, { name: "trainer", log });
+  const subjects = trainingSubjects(config.service, job.uid);
+  const report = (): void => loop.progress && bus.publish(subjects.progress, loop.progress);
+  bus.subscribe(subjects.pause, ({ attempt }) => attempt === job.attempt && loop.pause());
+  every(clock, reportIntervalMs, report);
+
+  const outcome = await loop.run();
+  await runOnWorkers(orders, { type: "stop" });
+  report();
+  await withDeadline(bus.flush(), lastWordsMs, "NATS").catch(() => log.warn("the last progress was not sent"));
+  await endpoint.close();
+  const progress = loop.progress as TrainingProgress;
+  return { outcome, progress: { ...progress, history: progress.history.slice(-lastSteps) } };
+}
+
+/** An error from another thread keeps its name but not its class. */
+function failed(error: unknown): TrainerExit {
+  const permanent = (error as Error | undefined)?.name === "InputError";
+  return { outcome: "failed", failure: { message: messageOf(error).slice(0, maxFailureCharacters), permanent } };
+}

@@ -1,0 +1,35 @@
+import { type Clock, systemClock } from "./clock.js";
+import { DeadlineError } from "./errors.js";
+
+/** Settles as `work` does, or rejects after `ms` with an error that names what was `awaited`. */
+export function withDeadline<T>(work: Promise<T>, ms: number, awaited: string, clock: Clock = systemClock): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const cancel = clock.after(ms, () => reject(new DeadlineError(`gave up on ${awaited} after ${ms / 1000} s`)));
+    work.then(resolve, reject).finally(cancel);
+  });
+}
+
+/** Settles as `work` does, or rejects with the signal's reason. The work itself goes on. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason);
+    if (signal.aborted) abort();
+    signal.addEventListener("abort", abort, { once: true });
+    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
+  });
+}
+
+/** Runs the work of each key one piece after another. */
+export class KeyedMutex {
+  private readonly last = new Map<string, Promise<unknown>>();
+
+  async runExclusive<T>(key: string, work: () => Promise<T>): Promise<T> {
+    const turn = (this.last.get(key) ?? Promise.resolve()).then(work, work);
+    this.last.set(key, turn);
+    try {
+      return await turn;
+    } finally {
+      if (this.last.get(key) === turn) this.last.delete(key);
+    }
+  }
+}

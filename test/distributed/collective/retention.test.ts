@@ -1,0 +1,24 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { expect, it, onTestFinished } from "vitest";
+import { openCommunicator } from "../../../src/distributed/collective/communicator.js";
+
+setFlagsFromString("--expose-gc");
+const collectGarbage = runInNewContext("gc");
+
+it("a closed group does not keep alive whoever closed it", async () => {
+  const address = { instance: "alone", device: 0 };
+  const endpoint = await openCommunicator({ address });
+  onTestFinished(() => endpoint.close());
+  const group = endpoint.newGroup({ epoch: 1, flow: "reshard", ranks: [address], timeoutMs: 1000 });
+  const owner = new WeakRef({
+    stop() {
+      group.close();
+    },
+  });
+  owner.deref()?.stop();
+  await nextTurn();
+  collectGarbage();
+  expect(owner.deref()).toBeUndefined();
+});
