@@ -11,7 +11,7 @@ export interface OpenPipe extends Pipe {
 
 export async function collectivePipe(options: CommunicatorOptions, ranks: RankAddress[]): Promise<OpenPipe> {
   const endpoint = await openCommunicator(options);
-  const group = endpoint.newGroup({ epoch: 1, flow: "bench", ranks });
+  const group = endpoint.newGroup({ epoch: 1, name: "bench", ranks });
   const peer = 1 - group.rank;
   return {
     send: (data) => group.send(peer, data),

@@ -29,7 +29,7 @@ export class Multiplexer implements TransportListener {
     const names = options.ranks.map(peerName);
     const self = peerName(this.address);
     if (!names.includes(self) || new Set(names).size < names.length) {
-      throw new RangeError(`group "${options.flow}" must list ${self}, and no rank twice, but has ${names.join(", ")}`);
+      throw new RangeError(`group "${options.name}" must list ${self}, and no rank twice, but has ${names.join(", ")}`);
     }
     if (!isCounter(options.epoch)) throw new RangeError(`${options.epoch} is not an epoch`);
     if (options.epoch < this.oldest) throw new RangeError(`epoch ${options.epoch} has been retired`);
@@ -112,10 +112,10 @@ export class EpochState {
   }
 
   open(options: ProcessGroupOptions, rank: number): Flow {
-    const id = createHash("sha256").update(options.flow).digest().readUInt32LE();
-    const taken = this.flows.get(id)?.options.flow;
+    const id = createHash("sha256").update(options.name).digest().readUInt32LE();
+    const taken = this.flows.get(id)?.options.name;
     if (taken !== undefined) {
-      throw new Error(`group "${options.flow}" needs another name, since epoch ${this.number} has had "${taken}"`);
+      throw new Error(`group "${options.name}" needs another name, since epoch ${this.number} has had "${taken}"`);
     }
     const flow = new Flow(id, options, rank, (address) => {
       const channel = this.channel(peerName(address), options.bulk ? "bulk" : "step");

@@ -128,7 +128,7 @@ export class Flow implements PointToPoint {
   }
 
   private get title(): string {
-    return `group "${this.options.flow}" of epoch ${this.options.epoch}`;
+    return `group "${this.options.name}" of epoch ${this.options.epoch}`;
   }
 
   private transfer<Result>(

@@ -21,7 +21,7 @@ export interface WaitLimits {
 export interface ProcessGroupOptions extends WaitLimits {
   epoch: number;
   /** Keeps the group's messages apart from those of others. An endpoint can use a name once in an epoch. */
-  flow: string;
+  name: string;
   /** In rank order, the same on every member, and with this endpoint among them. */
   ranks: readonly RankAddress[];
   /** Bulk flows have streams and windows of their own, so a step never queues behind them. */

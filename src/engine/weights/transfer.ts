@@ -65,7 +65,7 @@ export async function joinFetch(
   const direct = secret === undefined ? undefined : { host, secret };
   const endpoint = await openCommunicator({ address: at(ranks, rank), network: { nats, subject, direct } });
   try {
-    const link = endpoint.newGroup({ epoch: 1, flow: "weights", ranks, timeoutMs, bulk: true, signal });
+    const link = endpoint.newGroup({ epoch: 1, name: "weights", ranks, timeoutMs, bulk: true, signal });
     await reshard({ link, kernels, source: store, target: store, stages, signal, pace: { turn } });
     // A small send resolves before it has arrived, so all stay until all have their bytes.
     await link.barrier().catch(() => undefined);

@@ -9,8 +9,8 @@ export interface GroupScope {
   attempt: number;
 }
 
-export function flowOf({ epoch, attempt: round }: GroupScope, purpose: string): { epoch: number; flow: string } {
-  return { epoch, flow: `${purpose}-${round}` };
+export function flowOf({ epoch, attempt: round }: GroupScope, purpose: string): { epoch: number; name: string } {
+  return { epoch, name: `${purpose}-${round}` };
 }
 
 export function rankAddresses(instances: string[], devices: number): RankAddress[] {

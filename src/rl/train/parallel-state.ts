@@ -3,7 +3,7 @@ import type { Communicator, ProcessGroup, ProcessGroupOptions } from "../../dist
 import { at, range } from "../../support/collections.js";
 import { type StagePlan, type TrainingPlan, worldSizeOf } from "./plan.js";
 
-export type ParallelStateOptions = Omit<ProcessGroupOptions, "flow" | "bulk">;
+export type ParallelStateOptions = Omit<ProcessGroupOptions, "name" | "bulk">;
 
 /** One rank's place in a plan, and its groups. */
 export class ParallelState {
@@ -70,10 +70,10 @@ export class ParallelState {
   private group(name: string, ranks: number[]): ProcessGroup {
     const key = `${name} ${ranks.join()}`;
     // Every frame carries its flow's name, so that is kept short.
-    const flow = `${name}-${createHash("sha256").update(key).digest("hex").slice(0, 8)}`;
+    const id = `${name}-${createHash("sha256").update(key).digest("hex").slice(0, 8)}`;
     const group =
       this.groups.get(key) ??
-      this.endpoint.newGroup({ ...this.options, flow, ranks: ranks.map((rank) => at(this.options.ranks, rank)) });
+      this.endpoint.newGroup({ ...this.options, name: id, ranks: ranks.map((rank) => at(this.options.ranks, rank)) });
     this.groups.set(key, group);
     return group;
   }

@@ -28,7 +28,7 @@ describe.each(setups)("over $name", (setup) => {
   async function start() {
     const endpoints = await openAll(options());
     for (const bulk of setup.direct ? [false, true] : []) {
-      await untilDirect(groupsOf(endpoints, { flow: `warm-up ${bulk}`, bulk }));
+      await untilDirect(groupsOf(endpoints, { name: `warm-up ${bulk}`, bulk }));
     }
     return { endpoints, groups: groupsOf(endpoints) };
   }
@@ -104,7 +104,7 @@ describe.each(setups)("over $name", (setup) => {
     const { endpoints, groups } = await start();
     let passed = 0;
     const early = groups.slice(1).map((group) => group.barrier().then(() => passed++));
-    await onAll(groupsOf(endpoints, { flow: "later" }), (group) => group.barrier());
+    await onAll(groupsOf(endpoints, { name: "later" }), (group) => group.barrier());
     expect(passed).toBe(0);
     await Promise.all([groups[0].barrier(), ...early]);
     expect(passed).toBe(size - 1);
@@ -124,14 +124,14 @@ describe.each(setups)("over $name", (setup) => {
   it("keeps early messages within a bound, and makes the sender wait past it", async () => {
     const { endpoints } = await start();
     const ranks = [endpoints[0].address, endpoints[2].address];
-    const sender = endpoints[0].newGroup({ epoch: 2, flow: "early", ranks });
+    const sender = endpoints[0].newGroup({ epoch: 2, name: "early", ranks });
     let taken = 0;
     const sends = range(100).map((index) => sender.send(1, pattern(64 * KiB, index)).then(() => taken++));
     await onAll(groupsOf(endpoints, { epoch: 2 }), (group) => group.barrier());
     expect(taken).toBeGreaterThan(0);
     expect(taken * 64 * KiB).toBeLessThanOrEqual(creditBytes);
 
-    const receiver = endpoints[2].newGroup({ epoch: 2, flow: "early", ranks });
+    const receiver = endpoints[2].newGroup({ epoch: 2, name: "early", ranks });
     for (const index of range(100)) expectBytes(await receiver.receive(0), pattern(64 * KiB, index));
     await Promise.all(sends);
   });
@@ -155,7 +155,7 @@ describe.each(setups)("over $name", (setup) => {
 
   it("runs steps while a bulk flow streams between the same ranks", async () => {
     const { endpoints, groups } = await start();
-    const bulk = groupsOf(endpoints, { epoch: 2, flow: "weights", bulk: true });
+    const bulk = groupsOf(endpoints, { epoch: 2, name: "weights", bulk: true });
     const [weights, target] = [pattern(24 * MiB), new Uint8Array(24 * MiB)];
     const streaming = Promise.all([bulk[0].send(2, weights), bulk[2].receive(0, target)]);
     await onAll(groups, (group) => group.allReduce(new Float32Array(64)));
@@ -181,7 +181,7 @@ describe.each(setups)("over $name", (setup) => {
     expect(await groups[0].receiveJson(2)).toBe("last words");
     const waiting = groups[0].receive(2, undefined, { timeoutMs: Number.POSITIVE_INFINITY });
     await expect(waiting).rejects.toMatchObject({ name: "MissingRankError", peer: endpoints[2].address });
-    await onAll(groupsOf(endpoints.slice(0, 2), { flow: "survivors" }), (group) => group.barrier());
+    await onAll(groupsOf(endpoints.slice(0, 2), { name: "survivors" }), (group) => group.barrier());
   });
 
   it.each(["sender", "receiver"])("lets go of the memory when the %s aborts half-way", async (side) => {

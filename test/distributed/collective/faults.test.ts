@@ -52,7 +52,7 @@ async function withThread(endpoint: Communicator, options: CommunicatorOptions, 
   const ranks = [endpoint.address, options.address];
   const worker = new Worker(peerScript, { workerData: { options, ranks, epoch } });
   onTestFinished(async () => void (await worker.terminate()));
-  const group = endpoint.newGroup({ epoch, flow: "test", ranks });
+  const group = endpoint.newGroup({ epoch, name: "test", ranks });
   expect(await group.receiveJson(1)).toBe("ready");
   return { worker, group };
 }
@@ -81,7 +81,7 @@ describe("over NATS", () => {
 
   it("delivers what was sent before the peer had started", async () => {
     const [near, far] = pair(false);
-    const options = { epoch: 1, flow: "test", ranks: [near.address, far.address] };
+    const options = { epoch: 1, name: "test", ranks: [near.address, far.address] };
     await (await open(near)).newGroup(options).sendJson(1, "early");
     expect(await (await open(far)).newGroup(options).receiveJson(0)).toBe("early");
   });
@@ -153,7 +153,7 @@ describe("a dead peer", () => {
   it("is noticed without a deadline when its process is killed", async () => {
     const [near, far] = pair(true);
     const ranks = [near.address, far.address];
-    const group = (await open(near)).newGroup({ epoch: 1, flow: "test", ranks });
+    const group = (await open(near)).newGroup({ epoch: 1, name: "test", ranks });
     const child = fork(peerScript, [JSON.stringify({ options: { ...far, pod: undefined }, ranks, epoch: 1 })]);
     onTestFinished(() => void child.kill("SIGKILL"));
     await group.receiveJson(1);

@@ -81,15 +81,15 @@ it("a retired epoch is forgotten in the end, and cannot be opened again", () => 
   exchanges[0].retireBefore(2);
   exchanges[0].tick(60_000);
   expect(exchanges[0].peers().size).toBe(0);
-  expect(() => groupsOf(ends, { flow: "late" })).toThrow("epoch 1 has been retired");
+  expect(() => groupsOf(ends, { name: "late" })).toThrow("epoch 1 has been retired");
 });
 
 it("messages of many epochs ahead are all delivered once the rank gets there", async () => {
   const { ends, run } = lossyPair();
   const ranks = ends.map((end) => end.address);
-  for (const epoch of range(10)) await ends[0].group({ epoch, flow: "test", ranks }).sendJson(1, epoch);
+  for (const epoch of range(10)) await ends[0].group({ epoch, name: "test", ranks }).sendJson(1, epoch);
   for (const epoch of range(10)) {
-    expect(await run(ends[1].group({ epoch, flow: "test", ranks }).receiveJson(0))).toBe(epoch);
+    expect(await run(ends[1].group({ epoch, name: "test", ranks }).receiveJson(0))).toBe(epoch);
   }
 });
 
@@ -114,7 +114,7 @@ it("misuse is refused by name", async () => {
   const { ends } = lossyPair();
   const [group] = groupsOf(ends);
   expect(() => groupsOf(ends)).toThrow('group "test" needs another name');
-  expect(() => groupsOf(ends, { flow: "other", ranks: [ends[1].address] })).toThrow("must list pod-0");
+  expect(() => groupsOf(ends, { name: "other", ranks: [ends[1].address] })).toThrow("must list pod-0");
   await expect(group.sendJson(0, "to myself")).rejects.toThrow("has no peer 0");
   await expect(group.allToAll([pattern(1)])).rejects.toThrow("needs 2 parts, not 1");
   await expect(group.reduceScatter(new Float32Array(3), [1, 1])).rejects.toThrow("do not divide 3 values");

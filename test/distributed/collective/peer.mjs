@@ -4,7 +4,7 @@ import { workerData } from "node:worker_threads";
 import { openEndpoint } from "#dist/src/distributed/collective/communicator.js";
 
 const { options, ranks, epoch } = workerData ?? JSON.parse(process.argv[2]);
-const group = (await openEndpoint(options)).group({ epoch, flow: "test", ranks });
+const group = (await openEndpoint(options)).group({ epoch, name: "test", ranks });
 await group.sendJson(0, "ready");
 for (;;) {
   const { blockMs } = await group.receiveJson(0);

@@ -11,7 +11,7 @@ it("a closed group does not keep alive whoever closed it", async () => {
   const address = { instance: "alone", device: 0 };
   const endpoint = await openCommunicator({ address });
   onTestFinished(() => endpoint.close());
-  const group = endpoint.newGroup({ epoch: 1, flow: "reshard", ranks: [address], timeoutMs: 1000 });
+  const group = endpoint.newGroup({ epoch: 1, name: "reshard", ranks: [address], timeoutMs: 1000 });
   const owner = new WeakRef({
     stop() {
       group.close();

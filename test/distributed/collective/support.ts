@@ -41,7 +41,7 @@ export function groupsOf(
   options: Partial<ProcessGroupOptions> = {},
 ) {
   const ranks = endpoints.map((endpoint) => endpoint.address);
-  return endpoints.map((endpoint) => endpoint.newGroup({ epoch: 1, flow: "test", ranks, ...options }));
+  return endpoints.map((endpoint) => endpoint.newGroup({ epoch: 1, name: "test", ranks, ...options }));
 }
 
 export const onAll = <T>(groups: ProcessGroup[], work: (group: ProcessGroup) => Promise<T>) =>

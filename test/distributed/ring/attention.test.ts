@@ -132,7 +132,7 @@ async function ringsOf(size: number) {
   const pod = createPodMemory(size);
   const endpoints = await openAll(range(size).map((device) => ({ address: { instance: "ring", device }, pod })));
   let flows = 0;
-  return (nodes: number) => groupsOf(endpoints.slice(0, nodes), { flow: `ring-${flows++}` });
+  return (nodes: number) => groupsOf(endpoints.slice(0, nodes), { name: `ring-${flows++}` });
 }
 
 describe.each([

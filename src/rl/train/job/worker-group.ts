@@ -51,7 +51,7 @@ export async function joinWorkerGroup(
   const network = config.nodes > 1 ? { nats, subject, direct: secret ? { host, secret } : undefined } : undefined;
   const endpoint = await openCommunicator({ address: addressOf(config, config.node, device), pod, network, log });
   const ranks = [addressOf(config, 0, config.devices), ...rankAddresses(config)];
-  return { endpoint, orders: endpoint.newGroup({ epoch: 1, flow: "orders", ranks, timeoutMs: workerTimeoutMs }) };
+  return { endpoint, orders: endpoint.newGroup({ epoch: 1, name: "orders", ranks, timeoutMs: workerTimeoutMs }) };
 }
 
 /** Resolves with the first rank's answer, once all have answered. */
