@@ -1,4 +1,4 @@
-// All that the package exports. docs/library.md describes it, and nothing may be taken out of it.
+// All that the package exports. docs/reference/library.md describes it, and nothing may be taken out of it.
 export type { GPUPool } from "./api/gpu-pool.js";
 export type { ResourceKind, Resources } from "./api/kinds.js";
 export type { LayoutSwitch } from "./api/layout-switch.js";

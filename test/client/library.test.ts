@@ -17,7 +17,7 @@ const toTp = {
 it("the package exports nothing that its page leaves out", () => {
   const source = readFileSync("src/index.ts", "utf8");
   const exported = [...source.matchAll(/\{(.*?)\}/gs)].flatMap(([, names]) => names.match(/\b(?!type\b)\w+/g));
-  const page = readFileSync("docs/library.md", "utf8");
+  const page = readFileSync("docs/reference/library.md", "utf8");
   expect(exported).toEqual(expect.arrayContaining(Object.keys(library)));
   expect(exported.filter((name) => !new RegExp(`\`${name}\\b`).test(page))).toEqual([]);
 });

@@ -56,7 +56,7 @@ it("the tarball runs the demo and its live view, and serves a strict TypeScript 
   expect(new Set((await Promise.all(files)).map(({ status }) => status))).toEqual(new Set([200]));
 
   cpSync("test/install/consumer.ts", join(folder, "consumer.ts"));
-  const examples = [...readFileSync("docs/library.md", "utf8").matchAll(/```ts\n(.*?)```/gs)];
+  const examples = [...readFileSync("docs/reference/library.md", "utf8").matchAll(/```ts\n(.*?)```/gs)];
   for (const [index, [, code]] of examples.entries()) writeFileSync(join(folder, `example-${index}.ts`), code);
   const compilerOptions = {
     ...{ strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true, skipLibCheck: false },

@@ -8,7 +8,9 @@ const notice = "Generated from src/api by `npm run crds`. Do not edit.";
 /** All that is made from the resource schemas, by path in the checkout. */
 export function generatedFiles(): Record<string, string> {
   const kinds = Object.values(resourceDefinitions);
-  const files: Record<string, string> = { "docs/resources.md": `<!-- ${notice} -->\n\n${renderReference(kinds)}` };
+  const files: Record<string, string> = {
+    "docs/reference/resources.md": `<!-- ${notice} -->\n\n${renderReference(kinds)}`,
+  };
   for (const definition of kinds) {
     // Kubernetes reads YAML 1.1, in which more words need quotes.
     const text = stringify(crdOf(definition), { version: "1.1", lineWidth: 120, aliasDuplicateObjects: false });
