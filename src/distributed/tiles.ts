@@ -1,14 +1,20 @@
-import { type DType, type Kernels, type Matrix, type Rows, sliceColumns, sliceRows } from "../kernels/index.js";
-import type { BufferAllocator } from "../rl/train/buffer-pool.js";
+import { type Kernels, type Matrix, type Rows, sliceColumns, sliceRows } from "../kernels/index.js";
 import { at, range } from "../support/collections.js";
 import type { PointToPoint } from "./collective/types.js";
 import { areaOf, type Box, evenPart, lengthOf, relativeTo, type Shard, type Span } from "./reshard/placement.js";
 
-/** The box of a matrix that each rank of a replica has. Ranks with the same box have copies, or terms of a sum. */
+/**
+ * How an activation matrix is spread over a group: the box, or tile, that each rank holds. Ranks with the same box hold
+ * copies of it, or partial sums.
+ */
 export type Tiling = readonly Box[];
 
 export function tileByRows(rows: number, cols: number, ways: number): Tiling {
   return range(ways).map((part) => ({ rows: evenPart(rows, ways, part), cols: [0, cols] }));
+}
+
+export function shardsOfTiling(tiling: Tiling, ranks: readonly number[] = range(tiling.length)): Shard[] {
+  return tiling.map((box, index) => ({ rank: at(ranks, index), box }));
 }
 
 export function intersectSpans(a: Span, b: Span): Span {
@@ -20,38 +26,40 @@ export function shapeOfBox({ rows, cols }: Box): [rows: number, cols: number] {
   return [lengthOf(rows), lengthOf(cols)];
 }
 
-/** The part `box` of a matrix, from the `tile` that holds its part `held`. */
-export function sliceTile<T extends DType>(tile: Matrix<T>, held: Box, box: Box): Matrix<T> {
-  const { rows, cols } = relativeTo(held, box);
-  return sliceColumns(sliceRows(tile, ...rows), ...cols);
+/** A view of one box of a matrix. */
+export function sliceBox<T extends Matrix>(whole: T, { rows, cols }: Box): T {
+  return sliceColumns(sliceRows(whole, ...rows), ...cols) as T;
 }
 
-export function shardsOfTiling(tiling: Tiling, ranks: readonly number[] = range(tiling.length)): Shard[] {
-  return tiling.map((box, index) => ({ rank: at(ranks, index), box }));
+/** The same view, taken from a `tile` that holds only the box `held` of the matrix. */
+export function sliceTile<T extends Matrix>(tile: T, held: Box, box: Box): T {
+  return sliceBox(tile, relativeTo(held, box));
 }
 
-function overlapsOf(mine: Box, shards: readonly Shard[]): Shard[] {
-  return shards
-    .map(({ rank, box }) => ({
-      rank,
-      box: { rows: intersectSpans(box.rows, mine.rows), cols: intersectSpans(box.cols, mine.cols) },
-    }))
-    .filter(({ box }) => areaOf(box) > 0);
+interface StagingBuffers {
+  allocate(rows: number, cols: number): Rows;
+  release(matrix: Rows): void;
 }
 
 /**
- * Moves matrices between tilings: each rank gets the sum of what the others have of its box. That is an all-gather, a
- * reduce-scatter or an all-to-all, as the tilings have it, and its gradient is the same move with the two swapped.
+ * Moves a matrix from one tiling to another, as DTensor's `redistribute` does: each rank gets the sum of what all ranks
+ * hold of its box. Depending on the tilings, that is an all-gather, a reduce-scatter or an all-to-all, and its gradient
+ * is the same move with the tilings swapped.
+ *
+ * The trainer needs this, because its planner may give neighbouring operators any two tilings. The price is that every
+ * piece is copied through a staging buffer. Serving knows its tilings, and has `reduceScatterTiles` and `allGatherTiles`,
+ * which send in place where they can and overlap the sends with the matmul.
  */
 export class Redistributor {
   constructor(
-    private readonly link: PointToPoint,
+    private readonly group: PointToPoint,
     private readonly kernels: Kernels,
-    private readonly staging: BufferAllocator,
+    private readonly staging: StagingBuffers,
   ) {}
 
-  async move(tile: Rows, from: Tiling, to: Tiling, sum: Rows): Promise<Rows> {
-    const { rank } = this.link;
+  /** Adds this rank's box under `to` into `sum`, and returns `sum`. */
+  async redistribute(tile: Rows, from: Tiling, to: Tiling, sum: Rows): Promise<Rows> {
+    const { rank } = this.group;
     const [held, wanted] = [at(from, rank), at(to, rank)];
     const others = (tiling: Tiling): Shard[] => shardsOfTiling(tiling).filter((shard) => shard.rank !== rank);
     const sent = this.send(tile, held, others(to));
@@ -62,29 +70,37 @@ export class Redistributor {
     return sum;
   }
 
-  /** `tile` may be changed as soon as the call returns. */
-  async send(tile: Rows, held: Box, takers: readonly Shard[]): Promise<void> {
+  /** Sends each receiver the part of `tile` that lies in its box. `tile` may be changed as soon as the call returns. */
+  async send(tile: Rows, held: Box, receivers: readonly Shard[]): Promise<void> {
     await Promise.all(
-      overlapsOf(held, takers).map(async ({ rank, box }) => {
-        const piece = this.staging.take(...shapeOfBox(box));
+      overlapsOf(held, receivers).map(async ({ rank, box }) => {
+        const piece = this.staging.allocate(...shapeOfBox(box));
         this.kernels.copy(sliceTile(tile, held, box), piece);
-        await this.link.send(rank, piece.data);
+        await this.group.send(rank, piece.data);
         this.staging.release(piece);
       }),
     );
   }
 
-  /** Adds in the order of `holders`, so that the sum does not depend on which piece comes first. */
-  async receive(sum: Rows, wanted: Box, holders: readonly Shard[]): Promise<Rows> {
-    const pieces = overlapsOf(wanted, holders).map((shard) => ({
+  /** Adds the senders' pieces to `sum` in their order, so that the result does not depend on which arrives first. */
+  async receive(sum: Rows, wanted: Box, senders: readonly Shard[]): Promise<void> {
+    const pieces = overlapsOf(wanted, senders).map((shard) => ({
       ...shard,
-      piece: this.staging.take(...shapeOfBox(shard.box)),
+      piece: this.staging.allocate(...shapeOfBox(shard.box)),
     }));
-    await Promise.all(pieces.map(({ rank, piece }) => this.link.receive(rank, piece.data)));
+    await Promise.all(pieces.map(({ rank, piece }) => this.group.receive(rank, piece.data)));
     for (const { box, piece } of pieces) {
       this.kernels.add(piece, sliceTile(sum, wanted, box));
       this.staging.release(piece);
     }
-    return sum;
   }
+}
+
+function overlapsOf(mine: Box, shards: readonly Shard[]): Shard[] {
+  return shards
+    .map(({ rank, box }) => ({
+      rank,
+      box: { rows: intersectSpans(box.rows, mine.rows), cols: intersectSpans(box.cols, mine.cols) },
+    }))
+    .filter(({ box }) => areaOf(box) > 0);
 }

@@ -1,7 +1,8 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { ProcessGroup } from "../../distributed/collective/types.js";
 import { type Box, evenPart, lengthOf } from "../../distributed/reshard/placement.js";
-import { asRows, type Matrix, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
+import { sliceBox, type Tiling } from "../../distributed/tiles.js";
+import { asRows, type Rows } from "../../kernels/index.js";
 import { rowsBetween } from "../../kernels/workspace.js";
 import { at, range } from "../../support/collections.js";
 import type { ModelShard, PartialOutput } from "./model-shard.js";
@@ -51,11 +52,7 @@ async function shmAllGather(
 /** Activations cut into one tile for each rank of a group. Together the tiles cover a box that starts at (0, 0). */
 export interface GroupTiles {
   group: ProcessGroup;
-  tiles: Box[];
-}
-
-export function sliceBox<T extends Matrix>(whole: T, { rows, cols }: Box): T {
-  return sliceColumns(sliceRows(whole, ...rows), ...cols) as T;
+  tiles: Tiling;
 }
 
 /**
@@ -132,7 +129,7 @@ function bufferFor({ workspace }: ModelShard, name: string, { rows, cols }: Box)
   return workspace.rows(name, lengthOf(rows), lengthOf(cols));
 }
 
-function boundsOf(tiles: Box[]): Box {
+function boundsOf(tiles: Tiling): Box {
   const end = (axis: keyof Box): number => Math.max(...tiles.map((tile) => tile[axis][1]));
   return { rows: [0, end("rows")], cols: [0, end("cols")] };
 }

@@ -1,8 +1,9 @@
 import { type DeviceMesh, ffnShardOf } from "../../distributed/device-mesh.js";
 import { type Box, evenPart, lengthOf, relativeTo, type Span } from "../../distributed/reshard/placement.js";
+import { sliceBox } from "../../distributed/tiles.js";
 import { type Expert, type Matrix, matrixBytes, placeMatrix, type Rows, sliceRows } from "../../kernels/index.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import { allGatherTiles, type GroupTiles, reduceScatterTiles, sliceBox } from "./communication.js";
+import { allGatherTiles, type GroupTiles, reduceScatterTiles } from "./communication.js";
 import type { FeedForward, PostAttention } from "./feed-forward.js";
 import type { ModelShard } from "./model-shard.js";
 

@@ -1,15 +1,10 @@
 import type { ProcessGroup } from "../../distributed/collective/types.js";
 import type { DeviceMesh } from "../../distributed/device-mesh.js";
 import { type Box, evenPart, lengthOf, relativeTo } from "../../distributed/reshard/placement.js";
+import { sliceBox } from "../../distributed/tiles.js";
 import { asRows, type ExpertWork, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import {
-  allGatherTiles,
-  type GroupTiles,
-  reduceScatterTiles,
-  sliceBox,
-  tensorParallelAllReduce,
-} from "./communication.js";
+import { allGatherTiles, type GroupTiles, reduceScatterTiles, tensorParallelAllReduce } from "./communication.js";
 import type { PostAttention } from "./feed-forward.js";
 import type { ModelShard } from "./model-shard.js";
 import { selectRows, shardedRmsNorm } from "./ops.js";

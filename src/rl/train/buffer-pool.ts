@@ -8,7 +8,7 @@ export class BufferPool {
   private readonly spare = new Map<number, ArrayBufferLike[]>();
 
   /** Holds whatever its last user left. */
-  take(rows: number, cols: number): Rows {
+  allocate(rows: number, cols: number): Rows {
     const bytes = rows * cols * Float32Array.BYTES_PER_ELEMENT;
     this.bytes += bytes;
     this.peakBytes = Math.max(this.peakBytes, this.bytes);
@@ -18,7 +18,7 @@ export class BufferPool {
   }
 
   zeros(rows: number, cols: number): Rows {
-    const matrix = this.take(rows, cols);
+    const matrix = this.allocate(rows, cols);
     matrix.data.fill(0);
     return matrix;
   }
@@ -31,7 +31,7 @@ export class BufferPool {
   }
 }
 
-export type BufferAllocator = Pick<BufferPool, "take" | "zeros" | "release">;
+export type BufferAllocator = Pick<BufferPool, "allocate" | "zeros" | "release">;
 
 /** Loans that end together, such as all that a layer keeps for its backward pass. */
 export class BufferScope implements BufferAllocator {
@@ -39,8 +39,8 @@ export class BufferScope implements BufferAllocator {
 
   constructor(private readonly pool: BufferPool) {}
 
-  take(rows: number, cols: number): Rows {
-    return this.note(this.pool.take(rows, cols));
+  allocate(rows: number, cols: number): Rows {
+    return this.note(this.pool.allocate(rows, cols));
   }
 
   zeros(rows: number, cols: number): Rows {

@@ -71,7 +71,7 @@ export class AdamA {
       kernels.foldMoments(data, (1 - beta1) * this.copies, (1 - beta2) * this.copies ** 2, momentsOf(state));
     if (this.copies === this.replicas.size) return fold(gradient);
 
-    const terms = range(this.replicas.size).map(() => gradients.take(lengthOf(state.rows), gradient.cols));
+    const terms = range(this.replicas.size).map(() => gradients.allocate(lengthOf(state.rows), gradient.cols));
     await this.replicas.allToAll(
       this.sharesOf(gradient),
       terms.map(({ data }) => data),

@@ -89,7 +89,7 @@ export class ShardedStateDict {
 
   /** Fills `target` with what `write` puts into a matrix of another width. */
   private fill(target: Rows, dtype: FloatType, write: (stored: Matrix) => void): void {
-    const loan = this.context.weights.take(target.rows, target.cols);
+    const loan = this.context.weights.allocate(target.rows, target.cols);
     const stored = viewMatrix(dtype, loan.data.buffer, 0, target.rows, target.cols);
     write(stored);
     this.kernels.copy(stored, target);

@@ -48,7 +48,7 @@ async function runRing(side: number) {
         moment: TimeStep = firstStep,
       ) => {
         const [rows, cols] = [down, across].map((one) => cuts.span(one, sizes[one], cuts.of(group.rank, moment)));
-        const copy = pool.take(whole.rows / side, whole.cols / side);
+        const copy = pool.allocate(whole.rows / side, whole.cols / side);
         kernels.copy(sliceTile(whole, { rows: [0, whole.rows], cols: [0, whole.cols] }, { rows, cols }), copy);
         return copy;
       };

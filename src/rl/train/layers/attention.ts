@@ -92,8 +92,8 @@ function coreAttention(
   { scope }: LayerPass,
 ): { out: Rows; backward(dOut: Rows): QkvRows } {
   const scale = headDim ** -0.5;
-  const out = scope.take(queries.rows, queries.cols);
-  const logSumExp = scope.take(queries.rows, queries.cols / headDim);
+  const out = scope.allocate(queries.rows, queries.cols);
+  const logSumExp = scope.allocate(queries.rows, queries.cols / headDim);
   const work = queries.cols > 0 ? sequences : [];
   const pagesOf = ({ data, cols, stride }: Rows): KvPages => ({
     dtype: "f32",

@@ -56,7 +56,7 @@ export class LayerContext {
     const parameter = {
       slices,
       sharers,
-      values: this.weights.take(heightOf(slices), lengthOf(at(slices, 0).box.cols)),
+      values: this.weights.allocate(heightOf(slices), lengthOf(at(slices, 0).box.cols)),
     };
     this.parameters.push(parameter);
     return parameter;

@@ -32,7 +32,7 @@ export function buildDecoderLayer(context: LayerContext, layer: number, plan: La
 
   return async (hidden, work) => {
     const pass = { ...work, scope: new BufferScope(activations) };
-    const input = plan.recompute ? activations.take(hidden.rows, hidden.cols) : undefined;
+    const input = plan.recompute ? activations.allocate(hidden.rows, hidden.cols) : undefined;
     if (input) kernels.copy(hidden, input);
     const kept = await forward(hidden, pass);
     if (input) pass.scope.close();

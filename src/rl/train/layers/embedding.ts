@@ -28,9 +28,9 @@ export class VocabParallelEmbedding {
   /** Adds to `hidden`. */
   async forward(batch: MicroBatch, hidden: Rows): Promise<void> {
     const { kernels, tiles, activations } = this.context;
-    const terms = activations.take(batch.ids.length, hidden.cols);
+    const terms = activations.allocate(batch.ids.length, hidden.cols);
     kernels.gather(this.parameter.values, this.localIds(batch), terms);
-    await tiles.move(terms, this.everywhere(batch), this.context.residual(batch), hidden);
+    await tiles.redistribute(terms, this.everywhere(batch), this.context.residual(batch), hidden);
     activations.release(terms);
   }
 
@@ -38,10 +38,10 @@ export class VocabParallelEmbedding {
   async backward(batch: MicroBatch, dHidden: Rows, gradient: Rows): Promise<void> {
     const { kernels, tiles, activations } = this.context;
     const all = activations.zeros(batch.ids.length, dHidden.cols);
-    await tiles.move(dHidden, this.context.residual(batch), this.everywhere(batch), all);
+    await tiles.redistribute(dHidden, this.context.residual(batch), this.everywhere(batch), all);
     const ids = this.localIds(batch);
     const rows = new Int32Array(ids.keys()).filter((row) => ids[row] !== -1);
-    const mine = activations.take(rows.length, all.cols);
+    const mine = activations.allocate(rows.length, all.cols);
     kernels.gather(all, rows, mine);
     kernels.scatterAdd(
       mine,
@@ -94,7 +94,7 @@ export class LmHeadWithLoss {
     const mine = at(spans, slices.rank);
     const rows = batch.outputs.subarray(...mine).map((row) => row - at(residual, slices.rank).rows[0]);
 
-    const picked = scope.take(...shapeOfBox(at(tiling(hidden.cols), slices.rank)));
+    const picked = scope.allocate(...shapeOfBox(at(tiling(hidden.cols), slices.rank)));
     kernels.gather(hidden, rows, picked);
     const normalised = this.norm(picked, pass);
     const runs = denseRows(batch.outputs.length);

@@ -66,7 +66,9 @@ export class ParallelLinear {
     const rows = totalRows(runs);
     const inputTiling = (moment: TimeStep): Tiling => this.tiling(rows, "inputs", at(this.parts, 0).columns, moment);
     const move = async (tile: Rows, source: Tiling, target: Tiling): Promise<Rows> =>
-      slices.size === 1 ? tile : tiles.move(tile, source, target, scope.zeros(...shapeOfBox(at(target, slices.rank))));
+      slices.size === 1
+        ? tile
+        : tiles.redistribute(tile, source, target, scope.zeros(...shapeOfBox(at(target, slices.rank))));
 
     const { output, stash } = await this.product.forward(await move(x, from, inputTiling(firstStep)), runs, scope);
     const outputs: Rows[] = [];
@@ -78,7 +80,7 @@ export class ParallelLinear {
     const backward = async (dOutputs: Rows[]): Promise<Rows> => {
       const dOutput = scope.zeros(output.rows, output.cols);
       for (const [part, tile] of this.partsOf(dOutput).entries()) {
-        await tiles.move(at(dOutputs, part), at(to, part), this.outputTiling(part, rows), tile);
+        await tiles.redistribute(at(dOutputs, part), at(to, part), this.outputTiling(part, rows), tile);
       }
       const { dInput, dWeight } = await this.product.backward(stash, dOutput, runs, scope);
       await emit(this.parameter, dWeight);

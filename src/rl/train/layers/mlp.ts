@@ -31,7 +31,7 @@ export function buildGatedMlp(context: LayerContext, partitions: LayerPartitions
     const inner = reduceScatterTiling(gateUp.outputTiling(0, totalRows(runs)));
     const widened = await gateUp.forward(x, tiling, [inner, inner], runs, pass);
     const [gates, ups] = [at(widened.outputs, 0), at(widened.outputs, 1)];
-    const activated = pass.scope.take(gates.rows, gates.cols);
+    const activated = pass.scope.allocate(gates.rows, gates.cols);
     kernels.swiglu(gates, ups, activated);
     const narrowed = await down.forward(activated, inner, [tiling], runs, pass);
     return {

@@ -33,11 +33,11 @@ export function buildMoe(
 
   return async (x, pass) => {
     const { scope, batch, emit } = pass;
-    const logits = scope.take(x.rows, moe.experts);
+    const logits = scope.allocate(x.rows, moe.experts);
     kernels.matmul(x, router.values, logits);
     const choices = routeTokens(context, moe, logits);
     const byChoice = (rows: Rows): Rows => {
-      const spread = scope.take(choices.tokens.length, rows.cols);
+      const spread = scope.allocate(choices.tokens.length, rows.cols);
       kernels.gather(rows, choices.tokens, spread);
       return spread;
     };

@@ -12,7 +12,7 @@ export function buildRmsNorm(context: LayerContext, role: TensorRole, layer?: nu
   const { kernels, config } = context;
   const gains = context.whole(role, layer);
   return (x, { scope, emit }) => {
-    const normed = scope.take(x.rows, x.cols);
+    const normed = scope.allocate(x.rows, x.cols);
     kernels.rmsNorm(x, gains.values, config.normEpsilon, normed);
     const backward = (d: Rows): Promise<void> => {
       const gradient = context.zeroGradient(gains);
@@ -25,7 +25,7 @@ export function buildRmsNorm(context: LayerContext, role: TensorRole, layer?: nu
 
 export function withResidual({ kernels }: LayerContext, norm: NormForward, branch: ResidualBranch): Sublayer {
   return async (hidden, pass) => {
-    const input = pass.scope.take(hidden.rows, hidden.cols);
+    const input = pass.scope.allocate(hidden.rows, hidden.cols);
     kernels.copy(hidden, input);
     const normalised = norm(input, pass);
     const { out, backward } = await branch(normalised.normed, pass);

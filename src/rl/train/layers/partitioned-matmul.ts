@@ -140,7 +140,7 @@ export class PartitionedMatmul {
     scope: BufferAllocator,
   ): Promise<{ output: Rows; stash: Rows }> {
     await this.turnWeight(firstStep);
-    const output = scope.take(...this.sizeAt("output", firstStep, runs));
+    const output = scope.allocate(...this.sizeAt("output", firstStep, runs));
     let block = input;
     for (const [now, next] of this.stepsOf("forward")) {
       const [x, weight] = [block, this.parameter.values];
@@ -239,7 +239,7 @@ export class PartitionedMatmul {
       this.ring.filter((peer) => passes(slices.rank, peer)),
       0,
     );
-    const next = lender.take(...this.sizeAt(operand, to, runs));
+    const next = lender.allocate(...this.sizeAt(operand, to, runs));
     await Promise.all([slices.receive(sender, next.data), slices.send(receiver, block.data)]);
     lender.release(block);
     return next;
