@@ -1,6 +1,6 @@
 import { parseArgs } from "node:util";
 import type { SampledToken } from "../src/kernels/index.js";
-import { loadModelConfig } from "../src/model/config.js";
+import { loadModelConfig } from "../src/model/parse-config.js";
 import { generateModel, presetRecipe } from "../src/model/synthetic/generate.js";
 import { at, range, sumOf } from "../src/support/collections.js";
 import { LocalRanks } from "./support/ranks.js";

@@ -1,13 +1,3 @@
-import { join } from "node:path";
-import { z } from "zod";
-import { range } from "../support/collections.js";
-import { InputError } from "../support/errors.js";
-import { type Family, type FamilyName, families, isFamilyName, withTraits } from "./families.js";
-import { type HfConfig, hfConfigSchema, ropeOf, unsupportedSettings } from "./hf-config.js";
-import { type RopeScaling, ropeScalingOf, stretchedContext } from "./layers/rotary-embedding.js";
-import { parseWithSchema, readModelJson } from "./loader/folder.js";
-import { type SlidingWindow, windowOf } from "./window.js";
-
 /** Scores are sigmoids. A bias steers the choice of experts, and only the best groups of them take part. */
 export interface GroupedRouting {
   groups: number;
@@ -45,9 +35,38 @@ export interface MlaConfig {
   scale: number;
 }
 
+/** How a model slows its rotations to reach past the context that it was first trained on. */
+export type RopeScaling =
+  | { type: "linear"; factor: number }
+  | { type: "llama3"; factor: number; originalContext: number; lowTurns: number; highTurns: number }
+  | YarnScaling;
+
+/** Peng et al., "YaRN", with the options of Transformers. */
+export interface YarnScaling {
+  type: "yarn";
+  factor: number;
+  originalContext: number;
+  /** A pair that turns fewer times than this in the original context is slowed by the whole factor. */
+  lowTurns: number;
+  /** One that turns more often keeps its speed. */
+  highTurns: number;
+  /** The ramp between the two starts and ends on whole pairs. */
+  truncate: boolean;
+  /** Multiplies the cosine and the sine. */
+  gain: number;
+}
+
+export interface SlidingWindow {
+  /** A query sees this many keys, its own included. */
+  tokens: number;
+  /** Ascending and never empty. The other layers see the whole sequence. */
+  layers: number[];
+}
+
 /** A decoder with RMS norms, rotary embeddings and SwiGLU blocks. Plain data; what a model lacks is absent. */
 export interface ModelConfig {
-  family: FamilyName;
+  /** The `model_type`, which is a key of `families`. */
+  family: string;
   /** The number of logits, which may be more than the tokenizer has tokens. */
   vocabSize: number;
   hiddenSize: number;
@@ -77,98 +96,9 @@ export interface ModelConfig {
   moe?: MoeConfig;
 }
 
-export async function loadModelConfig(folder: string): Promise<ModelConfig> {
-  return parseModelConfig(await readModelJson(folder, "config.json", z.unknown()), join(folder, "config.json"));
-}
-
-/** Normalises the content of a config.json, or refuses it. `source` names it in errors. */
-export function parseModelConfig(json: unknown, source = "config.json"): ModelConfig {
-  const given = parseWithSchema(json, z.looseObject({}), source);
-  const family = familyOf(given.model_type, source);
-  const { architecture, defaults, fixed, qkNorm, windowed }: Family = families[family];
-  const settings = parseWithSchema({ ...defaults, ...given, ...fixed }, hfConfigSchema, source);
-  const refused = [
-    ...(settings.architectures ?? []).filter((name) => name !== architecture).map((name) => `architecture ${name}`),
-    ...unsupportedSettings(settings),
-  ];
-  if (refused.length > 0) throw new InputError(`${source}: the built-in engine does not support ${refused.join(", ")}`);
-  const moe = moeOf(settings);
-  const ropeScaling = ropeScalingOf(settings, source);
-  const contextLength = stretchedContext(settings.max_position_embeddings, ropeScaling);
-  const window = windowOf(settings, windowed, contextLength, source);
-  const common: ModelConfig = {
-    family,
-    vocabSize: settings.vocab_size,
-    hiddenSize: settings.hidden_size,
-    layers: settings.num_hidden_layers,
-    heads: settings.num_attention_heads,
-    kvHeads: settings.num_key_value_heads ?? settings.num_attention_heads,
-    headDim: settings.head_dim ?? Math.floor(settings.hidden_size / settings.num_attention_heads),
-    contextLength,
-    normEpsilon: settings.rms_norm_eps,
-    ropeTheta: ropeOf(settings).rope_theta ?? settings.rope_theta,
-    qkNorm: qkNorm === "eachHead",
-    tiedEmbeddings: settings.tie_word_embeddings,
-    denseWidth: settings.intermediate_size,
-    ...(moe && { moe }),
-    ...(qkNorm === "allHeads" && { qkNormAcrossHeads: true }),
-    ...(settings.attention_bias && { qkvBias: true, outputBias: true }),
-    ...(ropeScaling && { ropeScaling }),
-    ...(window && { window }),
-  };
-  const config = withTraits(common, settings, source);
-  const problem = inconsistency(config);
-  if (problem) throw new InputError(`${source}: ${problem}`);
-  return config;
-}
-
 /** The experts of a layer, or undefined if the layer is dense. */
 export function moeAt(config: ModelConfig, layer: number): MoeConfig | undefined {
   return config.moe?.layers.includes(layer) ? config.moe : undefined;
-}
-
-function familyOf(modelType: unknown, source: string): FamilyName {
-  if (isFamilyName(modelType)) return modelType;
-  const problem = modelType ? `model_type ${JSON.stringify(modelType)} is not supported` : "model_type is missing";
-  throw new InputError(`${source}: ${problem}; the built-in engine runs ${Object.keys(families).join(", ")}`);
-}
-
-function moeOf(settings: HfConfig): MoeConfig | undefined {
-  const experts = settings.num_local_experts ?? settings.num_experts;
-  const layers = range(settings.num_hidden_layers).filter(
-    (layer) => (layer + 1) % settings.decoder_sparse_step === 0 && !settings.mlp_only_layers?.includes(layer),
-  );
-  if (experts === 0 || layers.length === 0) return undefined;
-  return {
-    experts,
-    expertsPerToken: settings.num_experts_per_tok,
-    expertWidth: settings.moe_intermediate_size ?? settings.intermediate_size,
-    normalizeTopK: settings.norm_topk_prob ?? false,
-    layers,
-  };
-}
-
-function inconsistency({ heads, kvHeads, headDim, moe, latent }: ModelConfig): string | undefined {
-  if (heads % kvHeads !== 0) {
-    return `num_attention_heads (${heads}) must be a multiple of num_key_value_heads (${kvHeads})`;
-  }
-  const [key, rotated] = latent ? ["qk_rope_head_dim", latent.rotaryDim] : ["head_dim", headDim];
-  if (rotated === 0 || rotated % 2 !== 0) return `${key} (${rotated}) must be positive and even`;
-  if (moe && moe.expertsPerToken > moe.experts) {
-    return `num_experts_per_tok (${moe.expertsPerToken}) is more than the ${moe.experts} experts`;
-  }
-  return moe?.grouped && groupingFault(moe, moe.grouped);
-}
-
-function groupingFault({ experts, expertsPerToken }: MoeConfig, grouped: GroupedRouting): string | undefined {
-  const { groups, groupsPerToken } = grouped;
-  const size = experts / groups;
-  if (!Number.isInteger(size) || size < 2) {
-    return `n_group (${groups}) must divide the ${experts} experts into equal groups of two or more`;
-  }
-  if (groupsPerToken > groups) return `topk_group (${groupsPerToken}) is more than n_group (${groups})`;
-  if (expertsPerToken <= groupsPerToken * size) return undefined;
-  return `num_experts_per_tok (${expertsPerToken}) is more than the ${groupsPerToken * size} experts in topk_group groups`;
 }
 
 /** What a layer keeps for each token and KV head, and how far back its queries look. */

@@ -1,10 +1,11 @@
+import { z } from "zod";
 import { range } from "../support/collections.js";
 import type { ModelConfig, MoeConfig } from "./config.js";
-import { deepseekSchema, type HfConfig, olmoeSchema, qwen2MoeSchema, ropeOf } from "./hf-config.js";
-import { yarnGain } from "./layers/rotary-embedding.js";
+import { boundedInt, dimension, type HfConfig, ropeOf, yarnGain } from "./hf-config.js";
 import { parseWithSchema } from "./loader/folder.js";
+
 /** How a family names the tensors of a mixture-of-experts block when each expert is stored by itself. */
-export interface ExpertNames {
+interface ExpertNames {
   block: string;
   gate: string;
   up: string;
@@ -24,14 +25,20 @@ export interface Family {
   defaults: Record<string, unknown>;
   /** Keys that this family's code never reads, with the values that describe what it does. */
   fixed: Record<string, unknown>;
+  /** Keys that must have these values if config.json gives them. Any other value is refused. */
+  required?: Record<string, unknown>;
+  /** Reads the keys that only this family has, and adds them to the config that the common keys gave. */
+  extend?(config: ModelConfig, settings: HfConfig, source: string): ModelConfig;
   expertNames?: ExpertNames;
+  /** The name of the shared expert's module, if it is not `shared_expert`. */
+  sharedExpertName?: string;
 }
 
 const dense = { num_local_experts: 0 };
 const allSparse = { decoder_sparse_step: 1, mlp_only_layers: [] };
 
 /** By `model_type`. The values are those of the configuration classes of Transformers 5.19. */
-export const families = {
+export const families: Record<string, Family> = {
   qwen3_moe: {
     architecture: "Qwen3MoeForCausalLM",
     qkNorm: "eachHead",
@@ -70,6 +77,7 @@ export const families = {
       moe_intermediate_size: 1408,
     },
     fixed: { attention_bias: false, num_local_experts: undefined },
+    extend: extendQwen2Moe,
   },
   olmoe: {
     architecture: "OlmoeForCausalLM",
@@ -86,6 +94,7 @@ export const families = {
       num_experts_per_tok: 8,
     },
     fixed: { ...allSparse, moe_intermediate_size: null },
+    extend: extendOlmoe,
   },
   deepseek_v3: {
     architecture: "DeepseekV3ForCausalLM",
@@ -101,6 +110,10 @@ export const families = {
       norm_topk_prob: true,
     },
     fixed: allSparse,
+    // DeepSeek's own code reads these keys. Transformers does not, and always acts as these values say.
+    required: { scoring_func: "sigmoid", topk_method: "noaux_tc", moe_layer_freq: 1 },
+    extend: extendDeepseekV3,
+    sharedExpertName: "shared_experts",
   },
   mixtral: {
     architecture: "MixtralForCausalLM",
@@ -145,24 +158,25 @@ export const families = {
     },
     fixed: dense,
   },
-} satisfies Record<string, Family>;
+};
 
-export type FamilyName = keyof typeof families;
-
-export function isFamilyName(name: unknown): name is FamilyName {
-  return typeof name === "string" && Object.hasOwn(families, name);
+export function findFamily(modelType: unknown): Family | undefined {
+  return typeof modelType === "string" && Object.hasOwn(families, modelType) ? families[modelType] : undefined;
 }
 
-/** Adds what only this model's family has to what all families share. */
-export function withTraits(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
-  if (config.family === "deepseek_v3") return deepseek(config, settings, source);
-  if (config.family === "qwen2_moe") return qwen2Moe(config, settings, source);
-  if (config.family !== "olmoe") return config;
+const olmoeSchema = z.object({ clip_qkv: z.number().nonnegative().nullish() });
+
+function extendOlmoe(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
   const { clip_qkv: clipQkv } = parseWithSchema(settings, olmoeSchema, source);
   return typeof clipQkv === "number" ? { ...config, clipQkv } : config;
 }
 
-function qwen2Moe(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
+const qwen2MoeSchema = z.object({
+  qkv_bias: z.boolean().default(true),
+  shared_expert_intermediate_size: boundedInt(2 ** 24, 0).default(5632),
+});
+
+function extendQwen2Moe(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
   const { qkv_bias: biased, shared_expert_intermediate_size: width } = parseWithSchema(
     settings,
     qwen2MoeSchema,
@@ -175,7 +189,22 @@ function qwen2Moe(config: ModelConfig, settings: HfConfig, source: string): Mode
   };
 }
 
-function deepseek({ moe: _, ...config }: ModelConfig, settings: HfConfig, source: string): ModelConfig {
+export const deepseekSchema = z.object({
+  n_routed_experts: boundedInt(4096, 0).default(256),
+  n_shared_experts: boundedInt(4096, 0).nullable().default(1),
+  first_k_dense_replace: z.int().default(3),
+  n_group: boundedInt(4096).default(8),
+  topk_group: boundedInt(4096).default(4),
+  routed_scaling_factor: z.number().default(2.5),
+  q_lora_rank: dimension.nullable().default(1536),
+  kv_lora_rank: dimension.default(512),
+  qk_nope_head_dim: dimension.default(128),
+  qk_rope_head_dim: dimension.default(64),
+  v_head_dim: dimension.default(128),
+  rope_interleave: z.boolean().nullable().default(true),
+});
+
+function extendDeepseekV3({ moe: _, ...config }: ModelConfig, settings: HfConfig, source: string): ModelConfig {
   const own = parseWithSchema(settings, deepseekSchema, source);
   const expertWidth = settings.moe_intermediate_size ?? settings.intermediate_size;
   const moe: MoeConfig = {

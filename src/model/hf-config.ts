@@ -1,8 +1,8 @@
 import { z } from "zod";
 
 /** The upper bounds are far above any real model. They keep a slip of the keyboard from exhausting memory. */
-const count = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
-const width = count(2 ** 24);
+export const boundedInt = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
+export const dimension = boundedInt(2 ** 24);
 
 const positive = z.number().positive();
 
@@ -12,7 +12,7 @@ const rope = z.looseObject({
   type: z.string().optional(),
   partial_rotary_factor: z.number().nullish(),
   factor: positive.nullish(),
-  original_max_position_embeddings: count(2 ** 31).nullish(),
+  original_max_position_embeddings: boundedInt(2 ** 31).nullish(),
   attention_factor: positive.nullish(),
   mscale: z.number().nonnegative().nullish(),
   mscale_all_dim: z.number().nonnegative().nullish(),
@@ -29,56 +29,33 @@ const layerTypes = ["full_attention", "sliding_attention"];
 /** The keys of config.json that bear on the arithmetic, with the defaults that the families share. */
 export const hfConfigSchema = z.looseObject({
   architectures: z.array(z.string()).nullish(),
-  vocab_size: width,
-  hidden_size: width.default(4096),
-  intermediate_size: width,
-  num_hidden_layers: count(1024).default(32),
-  num_attention_heads: width.default(32),
-  num_key_value_heads: width.nullish(),
-  head_dim: width.nullish(),
-  max_position_embeddings: count(2 ** 31),
+  vocab_size: dimension,
+  hidden_size: dimension.default(4096),
+  intermediate_size: dimension,
+  num_hidden_layers: boundedInt(1024).default(32),
+  num_attention_heads: dimension.default(32),
+  num_key_value_heads: dimension.nullish(),
+  head_dim: dimension.nullish(),
+  max_position_embeddings: boundedInt(2 ** 31),
   rms_norm_eps: z.number().nonnegative().default(1e-6),
   tie_word_embeddings: z.boolean().default(false),
   hidden_act: z.string().default("silu"),
   rope_theta: z.number().positive().default(10_000),
   rope_parameters: rope.nullish(),
   rope_scaling: rope.nullish(),
-  original_max_position_embeddings: count(2 ** 31).nullish(),
+  original_max_position_embeddings: boundedInt(2 ** 31).nullish(),
   attention_bias: z.boolean().nullish(),
   use_sliding_window: z.boolean().default(true),
   sliding_window: z.int().nullish(),
   max_window_layers: z.int().default(0),
   layer_types: z.array(z.string()).nullish(),
-  num_experts: count(4096, 0).default(0),
-  num_local_experts: count(4096, 0).optional(),
-  num_experts_per_tok: width.default(1),
-  moe_intermediate_size: width.nullish(),
+  num_experts: boundedInt(4096, 0).default(0),
+  num_local_experts: boundedInt(4096, 0).optional(),
+  num_experts_per_tok: dimension.default(1),
+  moe_intermediate_size: dimension.nullish(),
   norm_topk_prob: z.boolean().nullable().default(false),
-  decoder_sparse_step: width.default(1),
+  decoder_sparse_step: dimension.default(1),
   mlp_only_layers: z.array(z.int()).nullish(),
-});
-
-/** Keys that one family alone reads. */
-export const qwen2MoeSchema = z.object({
-  qkv_bias: z.boolean().default(true),
-  shared_expert_intermediate_size: count(2 ** 24, 0).default(5632),
-});
-
-export const olmoeSchema = z.object({ clip_qkv: z.number().nonnegative().nullish() });
-
-export const deepseekSchema = z.object({
-  n_routed_experts: count(4096, 0).default(256),
-  n_shared_experts: count(4096, 0).nullable().default(1),
-  first_k_dense_replace: z.int().default(3),
-  n_group: count(4096).default(8),
-  topk_group: count(4096).default(4),
-  routed_scaling_factor: z.number().default(2.5),
-  q_lora_rank: width.nullable().default(1536),
-  kv_lora_rank: width.default(512),
-  qk_nope_head_dim: width.default(128),
-  qk_rope_head_dim: width.default(64),
-  v_head_dim: width.default(128),
-  rope_interleave: z.boolean().nullable().default(true),
 });
 
 export type HfConfig = z.infer<typeof hfConfigSchema>;
@@ -89,11 +66,8 @@ export function ropeOf(settings: HfConfig): z.infer<typeof rope> {
   return scaling && Object.keys(scaling).length > 0 ? scaling : (parameters ?? {});
 }
 
-/** DeepSeek's own code reads these keys. Transformers does not, and always acts as these values say. */
-const deepseekConstants = { scoring_func: "sigmoid", topk_method: "noaux_tc", moe_layer_freq: 1 };
-
 /** Each setting that would change the arithmetic in a way that the built-in engine does not follow. */
-export function unsupportedSettings(settings: HfConfig): string[] {
+export function unsupportedSettings(settings: HfConfig, required: Record<string, unknown> = {}): string[] {
   const rotation = ropeOf(settings);
   const ropeKey = rotation === settings.rope_scaling ? "rope_scaling" : "rope_parameters";
   const ropeType = rotation.rope_type ?? rotation.type ?? "default";
@@ -114,12 +88,14 @@ export function unsupportedSettings(settings: HfConfig): string[] {
     [otherLayerType, `layer_types "${otherLayerType}"`],
     [settings.is_causal === false, "is_causal false"],
     [settings.per_layer_config, "per_layer_config"],
-    ...Object.entries(settings.model_type === "deepseek_v3" ? deepseekConstants : {}).map(
-      ([key, value]): [boolean, string] => [
-        (settings[key] ?? value) !== value,
-        `${key} ${JSON.stringify(settings[key])}`,
-      ],
-    ),
+    ...Object.entries(required).map(([key, value]): [boolean, string] => [
+      (settings[key] ?? value) !== value,
+      `${key} ${JSON.stringify(settings[key])}`,
+    ]),
   ];
   return checks.filter(([refused]) => refused).map(([, name]) => name);
+}
+
+export function yarnGain(factor: number, strength: number): number {
+  return factor <= 1 ? 1 : 0.1 * strength * Math.log(factor) + 1;
 }

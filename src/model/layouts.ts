@@ -8,7 +8,7 @@ import {
   type Shard,
   type Span,
 } from "../distributed/reshard/placement.js";
-import type { Slicing } from "../planner/cost/slicing.js";
+import type { Slicing } from "../protocol/engine-settings.js";
 import { range } from "../support/collections.js";
 import type { ModelConfig } from "./config.js";
 import type { TensorRole, TensorSpec } from "./tensor-specs.js";

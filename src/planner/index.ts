@@ -1,11 +1,10 @@
 import { z } from "zod";
 import { durationMs, durationSchema, sizeSchema } from "../api/fields.js";
 import { checkSchema, describeFieldError } from "../api/validation.js";
-import { externalStrategies } from "../protocol/engine-settings.js";
+import { externalStrategies, slicings } from "../protocol/engine-settings.js";
 import { InputError } from "../support/errors.js";
 import { plannedLayouts } from "./cost/deployment.js";
 import { engines } from "./cost/efficiency.js";
-import { slicings } from "./cost/slicing.js";
 import type { DeploymentEstimate as Figures } from "./estimate.js";
 import { estimateFor, planRequestFor } from "./inputs.js";
 import { type LayoutRanking as Ranking, rankLayouts as rank } from "./plan.js";

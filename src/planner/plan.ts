@@ -1,10 +1,10 @@
+import { type Slicing, slicings } from "../protocol/engine-settings.js";
 import { minBy, range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import { deploy, type ModelDeployment, type PlannedLayout, type ServingPlatform } from "./cost/deployment.js";
 import { splitProblem } from "./cost/divisibility.js";
 import { sequenceCapacity } from "./cost/memory.js";
 import { type ClientLoad, maxSequencesPerRank } from "./cost/serving.js";
-import { type Slicing, slicings } from "./cost/slicing.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
 import { decodeWork } from "./cost/work.js";

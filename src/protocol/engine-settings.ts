@@ -1,10 +1,17 @@
 import { z } from "zod";
 import { layouts, type Strategy } from "./unit.js";
 
+/**
+ * Ways to cut a feed-forward block over an X × Y × Z mesh, from section 3.2 of Pope et al., "Efficiently Scaling
+ * Transformer Inference": weights stationary and cut on one or two axes, or gathered over X, XY or XYZ.
+ */
+export const slicings = ["1d", "2d", "gather-x", "gather-xy", "gather-xyz"] as const;
+export type Slicing = (typeof slicings)[number];
+
 /** What the cost model chooses unless it is pinned, and what is off unless it is asked for. */
 export const tuningFields = {
   feedForward: z
-    .enum(["auto", "1d", "2d", "gather-x", "gather-xy", "gather-xyz"])
+    .enum(["auto", ...slicings])
     .describe("How `tp` runs feed-forward blocks: weights stationary, or gathered. `auto` chooses for each step."),
   attention: z
     .enum(["auto", "heads", "batch"])

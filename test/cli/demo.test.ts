@@ -6,7 +6,7 @@ import { gradeSamples } from "../../src/cli/demo/demo.js";
 import { widenHeads } from "../../src/cli/demo/widen-heads.js";
 import { assertRoom } from "../../src/cli/install/cache.js";
 import { isolated, isolationObstacle } from "../../src/cli/isolate.js";
-import { loadModelConfig } from "../../src/model/config.js";
+import { loadModelConfig } from "../../src/model/parse-config.js";
 import { loadTextModel } from "../../src/model/tokenizer/text-model.js";
 import { engineVersions } from "../../src/protocol/engine-settings.js";
 import { at } from "../../src/support/collections.js";

@@ -1,8 +1,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll } from "vitest";
-import { parseModelConfig } from "../../src/model/config.js";
 import { writeSafetensors } from "../../src/model/loader/safetensors.js";
+import { parseModelConfig } from "../../src/model/parse-config.js";
 import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
 import { range } from "../../src/support/collections.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";

@@ -3,7 +3,7 @@ import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { beforeAll, expect, it } from "vitest";
-import { loadModelConfig } from "../../src/model/config.js";
+import { loadModelConfig } from "../../src/model/parse-config.js";
 import { range } from "../../src/support/collections.js";
 import { run, start } from "../cli/support.js";
 import { stage, startTrainers } from "../rl/train/support.js";

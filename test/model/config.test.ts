@@ -1,8 +1,9 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { kvShapeOf, loadModelConfig, parseModelConfig, storedWidth } from "../../src/model/config.js";
-import { families } from "../../src/model/families.js";
-import { deepseekSchema, hfConfigSchema } from "../../src/model/hf-config.js";
+import { kvShapeOf, storedWidth } from "../../src/model/config.js";
+import { deepseekSchema, families } from "../../src/model/families.js";
+import { hfConfigSchema } from "../../src/model/hf-config.js";
+import { loadModelConfig, parseModelConfig } from "../../src/model/parse-config.js";
 import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
 import { sumOf } from "../../src/support/collections.js";
 import { InputError } from "../../src/support/errors.js";

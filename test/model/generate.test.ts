@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { parseModelConfig } from "../../src/model/config.js";
 import { families } from "../../src/model/families.js";
 import { Checkpoint } from "../../src/model/loader/checkpoint.js";
+import { parseModelConfig } from "../../src/model/parse-config.js";
 import { generateModel } from "../../src/model/synthetic/generate.js";
 import { presets } from "../../src/model/synthetic/presets.js";
 import { tensorSpecsOf } from "../../src/model/tensor-specs.js";

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import type { LocalRanks } from "../../bench/support/ranks.js";
 import { ffnStrategySelector, tuningOf } from "../../src/engine/tuning.js";
-import { parseModelConfig } from "../../src/model/config.js";
+import { parseModelConfig } from "../../src/model/parse-config.js";
 import { tensorSpecsOf } from "../../src/model/tensor-specs.js";
 import { builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
 import { range, sumOf } from "../../src/support/collections.js";

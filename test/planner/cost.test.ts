@@ -5,12 +5,13 @@ import { assessService } from "../../src/planner/assess.js";
 import { ringCost } from "../../src/planner/cost/communication.js";
 import { deploy, plannedLayouts } from "../../src/planner/cost/deployment.js";
 import { expertBytes } from "../../src/planner/cost/memory.js";
-import { slicingBytes, slicings } from "../../src/planner/cost/slicing.js";
+import { slicingBytes } from "../../src/planner/cost/slicing.js";
 import { expertsTouched, stepMs } from "../../src/planner/cost/step.js";
 import { switchMs } from "../../src/planner/cost/switching.js";
 import { decodeWork, prefillWork } from "../../src/planner/cost/work.js";
 import { estimateDeployment } from "../../src/planner/estimate.js";
 import { precisions } from "../../src/planner/shape/shape.js";
+import { slicings } from "../../src/protocol/engine-settings.js";
 import { minBy } from "../../src/support/collections.js";
 import { platform } from "./models.js";
 

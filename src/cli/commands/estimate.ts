@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import { type PlannedLayout, plannedLayouts } from "../../planner/cost/deployment.js";
 import type { ClientLoad } from "../../planner/cost/serving.js";
-import { type Slicing, slicings } from "../../planner/cost/slicing.js";
+import { type Slicing, slicings } from "../../protocol/engine-settings.js";
 import {
   outputOption,
   type PlatformOptions,

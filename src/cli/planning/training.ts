@@ -1,9 +1,7 @@
-import { statSync } from "node:fs";
-import { join } from "node:path";
 import Table from "cli-table3";
 import { isRecord } from "../../api/fields.js";
-import { parseModelConfig } from "../../model/config.js";
-import { parsePythonJson } from "../../model/loader/folder.js";
+import { readConfigJson } from "../../model/loader/config-json.js";
+import { parseModelConfig } from "../../model/parse-config.js";
 import { acceleratorNamed, typicalCpu } from "../../planner/accelerators.js";
 import type { Partition, TrainingPlan } from "../../rl/train/plan.js";
 import type { PiperPipeline } from "../../rl/train/planning/piper/problem.js";
@@ -14,7 +12,6 @@ import { describePartition } from "../../rl/train/planning/primepar/partitions.j
 import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { formatBytes } from "../../support/format.js";
-import { readText } from "../../support/text.js";
 
 export interface PlanTrainingOptions {
   profile: string;
@@ -37,9 +34,7 @@ interface Outcome {
 }
 
 export async function runPlanTraining(options: PlanTrainingOptions): Promise<void> {
-  const isFolder = statSync(options.profile, { throwIfNoEntry: false })?.isDirectory();
-  const path = isFolder ? join(options.profile, "config.json") : options.profile;
-  const json = parsePythonJson(await readText(path), path);
+  const { json, path } = await readConfigJson(options.profile);
   const isConfig = isRecord(json) && "model_type" in json;
   const report = reportOf(isConfig ? planConfig(json, path, options) : planProfile(json, path, options));
   console.log(options.output === "json" ? JSON.stringify(report, null, 2) : tableOf(report));

@@ -7,7 +7,7 @@ import { GraphRecorder, type RecordedGraph } from "../../model/graph-recorder.js
 import type { FfnStrategy, ForwardBatch } from "../../model/layers/model-shard.js";
 import { cpSizeOf, epSizeOf, expertOwner, headsOf, repeatsKv, tpSizeOf } from "../../model/layouts.js";
 import { type Logits, Transformer } from "../../model/transformer.js";
-import type { Slicing } from "../../planner/cost/slicing.js";
+import type { Slicing } from "../../protocol/engine-settings.js";
 import { range, sumOf } from "../../support/collections.js";
 import type { ModelInfo } from "../config.js";
 import { KvCache } from "../memory/kv-cache.js";

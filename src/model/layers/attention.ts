@@ -1,16 +1,9 @@
 import type { Box } from "../../distributed/reshard/placement.js";
 import { type Matrix, type Rows, sliceRows } from "../../kernels/index.js";
 import { mlaProjections } from "./mla.js";
-import type { ForwardBatch, ModelShard, PartialOutput, Qkv } from "./model-shard.js";
+import type { ForwardBatch, HeadProjections, ModelShard, PartialOutput, Qkv } from "./model-shard.js";
 import { addBias, linear, selectRows, shardedRmsNorm } from "./ops.js";
 import { inverseFrequencies, rotaryGain } from "./rotary-embedding.js";
-
-/** What happens on either side of `Tokens.attend`, for the heads that this rank holds. */
-export interface HeadProjections {
-  project(x: Rows, positions: Int32Array): Qkv | Promise<Qkv>;
-  /** From what attention returned to the input of the output projection. */
-  expand(mixed: Rows): Rows;
-}
 
 export class SelfAttention {
   readonly norm: Matrix;

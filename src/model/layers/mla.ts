@@ -1,8 +1,7 @@
 import { asRows, type Matrix, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
 import { range } from "../../support/collections.js";
 import type { MlaConfig } from "../config.js";
-import type { HeadProjections } from "./attention.js";
-import type { ModelShard, Qkv } from "./model-shard.js";
+import type { HeadProjections, ModelShard, Qkv } from "./model-shard.js";
 import { linear } from "./ops.js";
 import { inverseFrequencies, rotaryGain } from "./rotary-embedding.js";
 

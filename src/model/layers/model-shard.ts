@@ -18,6 +18,13 @@ export interface Qkv {
   scale: number;
 }
 
+/** What happens on either side of `Tokens.attend`, for the heads that this rank holds. */
+export interface HeadProjections {
+  project(x: Rows, positions: Int32Array): Qkv | Promise<Qkv>;
+  /** From what attention returned to the input of the output projection. */
+  expand(mixed: Rows): Rows;
+}
+
 /** The tokens that this rank runs in one step. */
 export interface ForwardBatch {
   ids: Int32Array;

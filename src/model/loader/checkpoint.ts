@@ -1,6 +1,7 @@
 import { bytesPerElement, type FloatType } from "../../kernels/matrix.js";
 import { InputError } from "../../support/errors.js";
-import { loadModelConfig, type ModelConfig } from "../config.js";
+import type { ModelConfig } from "../config.js";
+import { loadModelConfig } from "../parse-config.js";
 import { type TensorSpec, tensorName, tensorSpecsOf } from "../tensor-specs.js";
 import { weightFilesOf } from "./folder.js";
 import { SafetensorsFile, type StoredTensor } from "./safetensors.js";

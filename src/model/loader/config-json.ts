@@ -1,4 +1,15 @@
+import { stat } from "node:fs/promises";
+import { join } from "node:path";
 import { InputError } from "../../support/errors.js";
+import { readText } from "../../support/text.js";
+import { parsePythonJson } from "./folder.js";
+
+/** Reads a JSON file that a user names, or the config.json in it if it is a folder. Returns the file's own path too. */
+export async function readConfigJson(fileOrFolder: string): Promise<{ json: unknown; path: string }> {
+  const isFolder = (await stat(fileOrFolder).catch(() => undefined))?.isDirectory();
+  const path = isFolder ? join(fileOrFolder, "config.json") : fileOrFolder;
+  return { json: parsePythonJson(await readText(path), path), path };
+}
 
 /** Typed reads of a config.json. Families spell one field in several ways, so a read takes every spelling. */
 export class ConfigFields {

@@ -1,5 +1,5 @@
 import type { ModelConfig } from "../config.js";
-import { type Family, families } from "../families.js";
+import { findFamily } from "../families.js";
 import { isBias, isNorm, type TensorSpec, tensorName } from "../tensor-specs.js";
 
 /** Where a checkpoint may keep a tensor of the catalogue: inside the stored tensor `name`, from `firstRow` on. */
@@ -14,13 +14,13 @@ export function storageLocationsOf(config: ModelConfig, spec: TensorSpec): [Stor
   const { role, rows, columns } = spec;
   const shape = isNorm(role) || isBias(role) ? [columns] : [rows, columns];
   const whole = (name: string): StorageLocation => ({ name, shape, firstRow: 0 });
-  if (config.family === "deepseek_v3" && role.startsWith("shared")) {
-    return [whole(spec.name.replace("shared_expert", "shared_experts"))];
+  const { expertNames: names, sharedExpertName } = findFamily(config.family) ?? {};
+  if (sharedExpertName && role.startsWith("shared")) {
+    return [whole(spec.name.replace("shared_expert", sharedExpertName))];
   }
   if (role === "embedding" && config.tiedEmbeddings) return [whole(spec.name), whole(tensorName("head"))];
   if (role !== "router" && spec.expert === undefined) return [whole(spec.name)];
 
-  const { expertNames: names }: Family = families[config.family];
   const inOwnBlock = (name: string): string => (names ? name.replace(".mlp.", `.${names.block}.`) : name);
   const published = inOwnBlock(spec.name).replace(
     /(gate|up|down)_proj/,

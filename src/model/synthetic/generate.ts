@@ -3,9 +3,9 @@ import { mkdir, mkdtemp, readdir, readFile, rename, rm, writeFile } from "node:f
 import { join } from "node:path";
 import type { FloatType } from "../../kernels/matrix.js";
 import { codeOf, InputError, messageOf } from "../../support/errors.js";
-import { parseModelConfig } from "../config.js";
 import { families } from "../families.js";
 import { SafetensorsFile, writeSafetensors } from "../loader/safetensors.js";
+import { parseModelConfig } from "../parse-config.js";
 import { type PresetName, presets } from "./presets.js";
 import { endTokenId, tokenizerFiles } from "./tokenizer-files.js";
 import { randomTensors } from "./weights.js";
@@ -40,7 +40,7 @@ export async function generateModel(
   const config = parseModelConfig(recipe.config, "the model's shape");
   if (longTailed && config.tiedEmbeddings) throw new InputError("long-tailed lengths need untied embeddings");
   const tokenIds = { bos_token_id: null, eos_token_id: endTokenId };
-  const architectures = [families[config.family].architecture];
+  const architectures = [families[config.family]?.architecture];
   const texts = {
     ...tokenizerFiles(config.vocabSize, config.contextLength),
     "generation_config.json": json({ ...tokenIds, do_sample: true }),

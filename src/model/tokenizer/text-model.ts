@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { z } from "zod";
 import { InputError } from "../../support/errors.js";
-import { families, isFamilyName } from "../families.js";
+import { findFamily } from "../families.js";
 import { readModelJson, readOptionalModelJson } from "../loader/folder.js";
 import { ChatTemplate } from "./chat-template.js";
 import { loadTokenizerConfig, Tokenizer } from "./tokenizer.js";
@@ -56,7 +56,7 @@ const generationSchema = z.object({
 export async function loadTextModel(folder: string, fallbackLength?: number): Promise<TextModel> {
   const outer = await readModelJson(folder, "config.json", configSchema);
   const inner = { ...outer, ...(outer.text_config ?? outer.llm_config) };
-  const config = { ...(isFamilyName(inner.model_type) ? families[inner.model_type].defaults : {}), ...inner };
+  const config = { ...findFamily(inner.model_type)?.defaults, ...inner };
   const generation = await readOptionalModelJson(folder, "generation_config.json", generationSchema);
   const tokenizerConfig = await loadTokenizerConfig(folder);
   const tokenizer = await Tokenizer.load(folder, tokenizerConfig);

@@ -1,9 +1,8 @@
-import type { ExternalSettings } from "../../protocol/engine-settings.js";
+import type { ExternalSettings, Slicing } from "../../protocol/engine-settings.js";
 import type { Accelerator } from "../accelerators.js";
 import { kvBytesIn, widthIn } from "../engine-args.js";
 import type { ModelShape, Precision } from "../shape/shape.js";
 import { type Efficiency, type EngineName, efficiencyOf } from "./efficiency.js";
-import type { Slicing } from "./slicing.js";
 
 /** The layouts of a service, and `tep`: sliced attention with whole experts, as stock engines offer it. */
 export const plannedLayouts = ["tp", "tep", "ep", "cp"] as const;

@@ -1,9 +1,4 @@
-/**
- * Ways to cut a feed-forward block over an X × Y × Z mesh, from section 3.2 of Pope et al., "Efficiently Scaling
- * Transformer Inference": weights stationary and cut on one or two axes, or gathered over X, XY or XYZ.
- */
-export const slicings = ["1d", "2d", "gather-x", "gather-xy", "gather-xyz"] as const;
-export type Slicing = (typeof slicings)[number];
+import type { Slicing } from "../../protocol/engine-settings.js";
 
 export interface FfnBlockSize {
   tokens: number;
@@ -25,7 +20,7 @@ export function gatheredChips(slicing: Slicing, chips: number, x: number): numbe
   return { "1d": 1, "2d": 1, "gather-x": x, "gather-xy": xy, "gather-xyz": chips }[slicing];
 }
 
-/** Bytes that each chip moves for one block, by appendix A.2 of that paper. */
+/** Bytes that each chip moves for one block, by appendix A.2 of Pope et al., "Efficiently Scaling Transformer Inference". */
 export function slicingBytes(slicing: Slicing, chips: number, block: FfnBlockSize, x = meshOf(chips, block)): number {
   const { hidden, width } = block;
   const perElement = 2 * block.tokens * block.activationBytes;

@@ -1,9 +1,5 @@
-import { stat } from "node:fs/promises";
-import { join } from "node:path";
-import { ConfigFields } from "../../model/loader/config-json.js";
-import { parsePythonJson } from "../../model/loader/folder.js";
+import { ConfigFields, readConfigJson } from "../../model/loader/config-json.js";
 import { InputError } from "../../support/errors.js";
-import { readText } from "../../support/text.js";
 import { readFeedForward } from "./feed-forward.js";
 import { readMixers } from "./mixers.js";
 import type { ModelShape, Precision } from "./shape.js";
@@ -26,9 +22,8 @@ const unmodelled: [field: RegExp, note: string][] = [
 
 /** Reads a Hugging Face config.json, or the one in a folder. */
 export async function readShape(path: string): Promise<ModelShape> {
-  const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
-  const file = isFolder ? join(path, "config.json") : path;
-  return shapeOf(parsePythonJson(await readText(file), file), file);
+  const file = await readConfigJson(path);
+  return shapeOf(file.json, file.path);
 }
 
 /** `source` names the config in errors. */

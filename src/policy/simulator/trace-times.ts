@@ -1,5 +1,4 @@
 import { InputError } from "../../support/errors.js";
-import type { TraceRow } from "./trace.js";
 
 export interface TimeOptions {
   /** Of times that are plain numbers. */
@@ -15,7 +14,7 @@ const clockTime =
   /(?:^|[T\s,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?$/i;
 
 /** Each row's time in milliseconds, from any origin. A time with no zone is taken as UTC. */
-export function timesOf(rows: TraceRow[], options: TimeOptions, usualUnit?: "ms"): number[] {
+export function timesOf(rows: { time?: unknown; where: string }[], options: TimeOptions, usualUnit?: "ms"): number[] {
   const cells = rows.map(({ time, where }) => ({
     text: String(time ?? "")
       .normalize("NFKC")

@@ -1,5 +1,6 @@
 import { parse } from "csv-parse/sync";
 import { at } from "../../support/collections.js";
+import { matchCsvHeader, maxLinesAboveHeader } from "../../support/csv.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { parseCount } from "../../support/format.js";
 import { type Line, parseJson, readLines } from "../../support/text.js";
@@ -100,11 +101,6 @@ function jsonRow(text: string, where: string): TraceRow {
   return row;
 }
 
-const delimiters = [",", ";", "\t", "|"];
-
-/** Titles and notes may stand above the header. */
-const linesBeforeHeader = 20;
-
 interface Header {
   index: number;
   delimiter: string;
@@ -139,15 +135,16 @@ export function csvRows(lines: Line[], path: string): TraceRow[] {
 }
 
 function findHeader(lines: Line[], path: string): Header {
-  for (const [index, { text, number }] of lines.slice(0, linesBeforeHeader).entries()) {
-    for (const delimiter of delimiters) {
-      const columns = text.split(delimiter).map(fieldNamed);
-      if (!columns.includes("input") || !columns.includes("output")) continue;
-      const repeated = columns.find((field, column) => field && columns.indexOf(field) < column);
-      if (repeated) throw new InputError(`${path} line ${number} has two columns for the ${repeated}`);
-      if (!columns.includes("time")) throw new InputError(`${path} line ${number} has no TIMESTAMP column`);
-      return { index, delimiter, columns };
-    }
+  const hasLengths = (names: string[]): boolean =>
+    ["input", "output"].every((field) => names.some((name) => fieldNamed(name) === field));
+  for (const [index, { text, number }] of lines.slice(0, maxLinesAboveHeader).entries()) {
+    const header = matchCsvHeader(text, hasLengths);
+    if (!header) continue;
+    const columns = header.names.map(fieldNamed);
+    const repeated = columns.find((field, column) => field && columns.indexOf(field) < column);
+    if (repeated) throw new InputError(`${path} line ${number} has two columns for the ${repeated}`);
+    if (!columns.includes("time")) throw new InputError(`${path} line ${number} has no TIMESTAMP column`);
+    return { index, delimiter: header.delimiter, columns };
   }
   throw new InputError(
     `${path} line ${lines[0]?.number} is neither JSON nor a CSV header with TIMESTAMP, ContextTokens and GeneratedTokens`,

@@ -1,11 +1,9 @@
 import { pipeline, Readable } from "node:stream";
 import { CsvError, parse } from "csv-parse";
+import { matchCsvHeader, maxLinesAboveHeader } from "../../support/csv.js";
 import { InputError } from "../../support/errors.js";
 import { type Line, readLines } from "../../support/text.js";
 
-const delimiters = [",", ";", "\t", "|"];
-/** A spreadsheet may have a title or a note above its header. */
-const maxLinesAboveHeader = 20;
 const maxRecordBytes = 64 * 2 ** 20;
 
 export interface TableRow {
@@ -53,14 +51,7 @@ async function findHeader(path: string, field: string): Promise<Header> {
   for await (const line of readLines(path)) {
     top ??= line;
     if (line.number > top.number + maxLinesAboveHeader) break;
-    const cells = (delimiter: string): string[] =>
-      line.text.split(delimiter).map((cell) =>
-        cell
-          .trim()
-          .replace(/^"(.*)"$/, "$1")
-          .trim(),
-      );
-    const delimiter = delimiters.find((one) => cells(one).includes(field));
+    const delimiter = matchCsvHeader(line.text, (names) => names.includes(field))?.delimiter;
     if (!delimiter) continue;
     const later = line.text.split(delimiter).slice(1);
     return { number: line.number, delimiter, padded: later.length > 0 && later.every((cell) => cell.startsWith(" ")) };

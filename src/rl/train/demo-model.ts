@@ -2,7 +2,7 @@ import { mkdir, mkdtemp, readdir, rename, rm, writeFile } from "node:fs/promises
 import { dirname, join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { openCommunicator } from "../../distributed/collective/communicator.js";
-import { parseModelConfig } from "../../model/config.js";
+import { parseModelConfig } from "../../model/parse-config.js";
 import { generateModel } from "../../model/synthetic/generate.js";
 import { endTokenId, firstWordId } from "../../model/synthetic/tokenizer-files.js";
 import { loadTextModel } from "../../model/tokenizer/text-model.js";

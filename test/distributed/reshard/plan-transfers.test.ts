@@ -2,8 +2,8 @@ import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { areaOf, contains, lengthOf, type Placement, type Shard } from "../../../src/distributed/reshard/placement.js";
 import { planTransfers, type Transfer } from "../../../src/distributed/reshard/plan-transfers.js";
-import { parseModelConfig } from "../../../src/model/config.js";
 import { headsOf, parallelLayouts, weightPlacement } from "../../../src/model/layouts.js";
+import { parseModelConfig } from "../../../src/model/parse-config.js";
 import { tensorSpecsOf } from "../../../src/model/tensor-specs.js";
 import { groupBy, range, sumOf } from "../../../src/support/collections.js";
 

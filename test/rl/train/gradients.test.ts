@@ -2,7 +2,7 @@ import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { availableKernels } from "../../../src/kernels/index.js";
-import { loadModelConfig } from "../../../src/model/config.js";
+import { loadModelConfig } from "../../../src/model/parse-config.js";
 import type { LayerPartitions, Partition, Split, StagePlan } from "../../../src/rl/train/plan.js";
 import { fixtureFolder, loadExpected } from "../../support/fixtures.js";
 import { loadGradients, loadTraining, stage, startTrainers, worstError } from "./support.js";

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { loadModelConfig } from "../../../src/model/config.js";
+import { loadModelConfig } from "../../../src/model/parse-config.js";
 import { tensorSpecsOf } from "../../../src/model/tensor-specs.js";
 import { adamDefaults } from "../../../src/rl/train/optimizer.js";
 import { groupBy, range, sumOf } from "../../../src/support/collections.js";

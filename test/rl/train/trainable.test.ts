@@ -1,5 +1,5 @@
 import { expect, it } from "vitest";
-import { parseModelConfig } from "../../../src/model/config.js";
+import { parseModelConfig } from "../../../src/model/parse-config.js";
 import { checkTrainable } from "../../../src/rl/train/trainer.js";
 
 it.each([

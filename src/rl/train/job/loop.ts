@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { historyLength, type TrainerConfig } from "../../../api/training-job.js";
-import { loadModelConfig } from "../../../model/config.js";
+import { loadModelConfig } from "../../../model/parse-config.js";
 import type { TrainingProgress } from "../../../protocol/training.js";
 import type { Clock } from "../../../support/clock.js";
 import { at, sumOf } from "../../../support/collections.js";

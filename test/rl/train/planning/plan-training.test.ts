@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { describe, expect, it } from "vitest";
-import { parseModelConfig } from "../../../../src/model/config.js";
+import { parseModelConfig } from "../../../../src/model/parse-config.js";
 import { presets } from "../../../../src/model/synthetic/presets.js";
 import { checkPlan, worldSizeOf } from "../../../../src/rl/train/plan.js";
 import { planForTrainer } from "../../../../src/rl/train/planning/plan-training.js";
