@@ -1,6 +1,7 @@
+import { formatGibibytes } from "../support/format.js";
 import { deploy, type ModelDeployment } from "./cost/deployment.js";
 import { splitProblem } from "./cost/divisibility.js";
-import { gibibytes, holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
+import { holdsSequence, sequenceCapacity, usableBytes, weightBytes } from "./cost/memory.js";
 import { type ClientLoad, type Latency, steadyStateLatency } from "./cost/serving.js";
 import { stepMs } from "./cost/step.js";
 import { prefillWork } from "./cost/work.js";
@@ -60,6 +61,6 @@ export function memoryProblem(deployment: ModelDeployment, tokens: number): stri
     return ofTp && `reshard needs tp too, and ${ofTp}`;
   }
   const [needed, usable] = [weightBytes(deployment), usableBytes(deployment)];
-  const weights = `in ${deployment.layout} the weights take ${gibibytes(needed)} of a device's usable ${gibibytes(usable)}`;
+  const weights = `in ${deployment.layout} the weights take ${formatGibibytes(needed)} of a device's usable ${formatGibibytes(usable)}`;
   return needed >= usable ? weights : `${weights}, which leaves no room for a sequence of ${tokens} tokens`;
 }

@@ -5,10 +5,11 @@ import type { GPUPoolSpecInput } from "../api/gpu-pool.js";
 import { apiVersion } from "../api/meta.js";
 import { minBy } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
+import { formatGibibytes } from "../support/format.js";
 import { type Accelerator, findAccelerator } from "./accelerators.js";
 import { deploy, hasDriver, type ModelDeployment, type PlannedLayout } from "./cost/deployment.js";
 import { splitProblem } from "./cost/divisibility.js";
-import { gibibytes, longestSequence, sleepHostBytes, sleeps } from "./cost/memory.js";
+import { longestSequence, sleepHostBytes, sleeps } from "./cost/memory.js";
 import { memoryProblem } from "./estimate.js";
 import { type LayoutRanking, type OperatingPoint, type PlanRequest, rankLayouts } from "./plan.js";
 import type { TierGoal } from "./predictor.js";
@@ -140,7 +141,7 @@ export function engineArgsFor(deployments: [ModelDeployment, ...ModelDeployment[
 /** What the plan takes for granted, and the manifest cannot bring about. */
 export function assumptionsOf(deployment: ModelDeployment, switches: boolean, requestTokens: number): string[] {
   const { shape, precision, nodes, engine } = deployment;
-  const hostBytes = gibibytes(sleepHostBytes(deployment, nodes));
+  const hostBytes = formatGibibytes(sleepHostBytes(deployment, nodes));
   return [
     precision !== shape.precision && `Planned for ${precision}: use a checkpoint stored that way.`,
     requestTokens > shape.maxContextTokens &&

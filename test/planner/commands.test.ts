@@ -3,9 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Command } from "commander";
 import { afterAll, describe, expect, it, vi } from "vitest";
-import * as estimate from "../../src/cli/commands/estimate.js";
-import * as plan from "../../src/cli/commands/plan.js";
-import * as simulate from "../../src/cli/commands/simulate.js";
+import { addPlanningCommands } from "../../src/cli/commands/planning.js";
 import { largeConfig } from "./models.js";
 
 const folder = mkdtempSync(join(tmpdir(), "planning-"));
@@ -19,7 +17,7 @@ writeFileSync(
 
 async function moeshift(line: string, ...more: string[]) {
   const program = new Command().exitOverride().configureOutput({ writeErr: () => {} });
-  for (const command of [estimate, plan, simulate]) command.register(program);
+  addPlanningCommands(program);
   const log = vi.spyOn(console, "log").mockImplementation(() => {});
   try {
     await program.parseAsync([...line.split(" "), ...more, "--model", folder, "--accelerator", "H200"], {

@@ -1,8 +1,9 @@
 import { typicalCpu } from "../../planner/accelerators.js";
 import { deploy, type ServingPlatform } from "../../planner/cost/deployment.js";
-import { gibibytes, kvRoomBytes } from "../../planner/cost/memory.js";
+import { kvRoomBytes } from "../../planner/cost/memory.js";
 import type { ModelShape } from "../../planner/shape/shape.js";
 import { messageOf } from "../../support/errors.js";
+import { formatGibibytes } from "../../support/format.js";
 import type { DriverConfig } from "./adapters/adapter.js";
 import { readModelShape } from "./model-summary.js";
 
@@ -34,7 +35,7 @@ export function reshardKvBytes(site: DriverConfig, nodes: number): number {
   const kvBytes = Math.floor(kvRoomBytes(tp));
   if (kvBytes > 0) return kvBytes;
   throw new Error(
-    `the servers of ep and tp need ${gibibytes(-kvBytes)} more than a device's ${gibibytes(deviceBytes)} before any KV cache; use more or larger devices on a node, or another switchStrategy`,
+    `the servers of ep and tp need ${formatGibibytes(-kvBytes)} more than a device's ${formatGibibytes(deviceBytes)} before any KV cache; use more or larger devices on a node, or another switchStrategy`,
   );
 }
 

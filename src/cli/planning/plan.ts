@@ -1,13 +1,75 @@
 import Table from "cli-table3";
 import { durationMs, durationSchema, sizeSchema } from "../../api/fields.js";
-import type { PlatformInput } from "../../planner/inputs.js";
-import type { ReportPage } from "../../planner/report/html.js";
+import type { PlannedLayout, SwitchStrategy } from "../../planner/cost/deployment.js";
+import type { EngineName } from "../../planner/cost/efficiency.js";
+import type { ClientLoad } from "../../planner/cost/serving.js";
+import { estimateFor, type PlatformInput, planRequestFor } from "../../planner/inputs.js";
+import { manifestFor } from "../../planner/manifest.js";
+import { rankLayouts } from "../../planner/plan.js";
+import { type ReportPage, renderPage } from "../../planner/report/html.js";
+import { estimatePage, planPage } from "../../planner/report/pages.js";
+import type { Precision } from "../../planner/shape/shape.js";
 import type { TierGoal } from "../../policy/types.js";
+import type { Slicing } from "../../protocol/engine-settings.js";
 import { InputError } from "../../support/errors.js";
-import type { GoalOptions, PlatformOptions } from "./options.js";
 
-/** The options with their platform's flags checked and converted. */
-export function questionOf<Options extends PlatformOptions>(
+export interface PlatformFlags {
+  model: string;
+  accelerator: string;
+  engine?: EngineName;
+  switchStrategy?: SwitchStrategy;
+  precision?: Precision;
+  kvBytes?: string;
+  memoryPerDevice?: string;
+  networkBandwidth?: number;
+}
+
+export interface GoalFlags {
+  tier?: string[];
+  timeToFirstToken?: string;
+  timePerToken?: string;
+}
+
+export interface PlanFlags extends PlatformFlags, GoalFlags {
+  maxDevices?: number;
+  nodes?: number;
+  devicesPerNode?: number;
+  layouts?: PlannedLayout[];
+  inputTokens: number;
+  outputTokens: number;
+  price?: number;
+  output: string;
+}
+
+export interface EstimateFlags extends PlatformFlags, ClientLoad {
+  layout: PlannedLayout;
+  nodes: number;
+  devicesPerNode?: number;
+  slicing: Slicing;
+  attentionBy: "heads" | "batch";
+  output: string;
+}
+
+/** Runs `moeshift plan`, which ranks layouts and sizes for a latency goal. */
+export async function runPlan(options: PlanFlags): Promise<void> {
+  const request = await planRequestFor({ ...platformInputOf(options), tiers: tierGoalsOf(options) });
+  const result = rankLayouts(request);
+  const page = planPage(request, result, options.price);
+  if (options.output === "table") printPage(page);
+  else if (options.output === "json") printJson({ ...result, notes: request.platform.shape.notes });
+  else if (options.output === "html") console.log(renderPage(page));
+  else process.stdout.write(manifestFor(request, options.model));
+}
+
+/** Runs `moeshift estimate`, which models one layout under one load. */
+export async function runEstimate(options: EstimateFlags): Promise<void> {
+  const { deployment, result, notes } = await estimateFor(platformInputOf(options));
+  if (options.output === "json") printJson({ ...result, notes });
+  else printPage(estimatePage(deployment, result, notes));
+}
+
+/** Checks the flags that describe the hardware, and converts them for the planner. */
+export function platformInputOf<Options extends PlatformFlags>(
   options: Options,
 ): Omit<Options, "kvBytes"> & PlatformInput {
   const { memoryPerDevice, kvBytes } = options;
@@ -24,7 +86,7 @@ export function millisecondsOf(text: string | undefined, flag: string): number |
 }
 
 /** The tiers that the flags ask for, if any. */
-export function tierGoalsOf({ tier, timeToFirstToken, timePerToken }: GoalOptions): TierGoal[] | undefined {
+export function tierGoalsOf({ tier, timeToFirstToken, timePerToken }: GoalFlags): TierGoal[] | undefined {
   if (!tier) {
     const timeToFirstTokenMs = millisecondsOf(timeToFirstToken, "--time-to-first-token");
     const timePerTokenMs = millisecondsOf(timePerToken, "--time-per-token");
@@ -46,7 +108,7 @@ export function tierGoalsOf({ tier, timeToFirstToken, timePerToken }: GoalOption
   return tiers;
 }
 
-/** A page's text and tables, for a terminal. */
+/** Prints a report's text and tables, and leaves out its charts. */
 export function printPage({ title, paragraphs, sections }: ReportPage): void {
   console.log([title, ...paragraphs].join("\n"));
   for (const section of sections) {

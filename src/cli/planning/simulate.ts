@@ -8,10 +8,17 @@ import type { TimeOptions } from "../../policy/simulator/trace-times.js";
 import { policyDefaults, type TierGoal } from "../../policy/types.js";
 import type { Layout } from "../../protocol/unit.js";
 import { InputError, messageOf } from "../../support/errors.js";
-import type { GoalOptions, PlatformOptions } from "./options.js";
-import { millisecondsOf, printJson, printPage, questionOf, tierGoalsOf } from "./plan.js";
+import {
+  type GoalFlags,
+  millisecondsOf,
+  type PlatformFlags,
+  platformInputOf,
+  printJson,
+  printPage,
+  tierGoalsOf,
+} from "./plan.js";
 
-export interface SimulateOptions extends PlatformOptions, GoalOptions, TimeOptions {
+export interface SimulateFlags extends PlatformFlags, GoalFlags, TimeOptions {
   trace: string;
   nodes: number;
   devicesPerNode?: number;
@@ -31,7 +38,7 @@ export interface SimulateOptions extends PlatformOptions, GoalOptions, TimeOptio
 /** For a trace with arrival times and no goal given. A batch that arrives at once has none. */
 const servingGoal = { timeToFirstTokenMs: 2000, timePerTokenMs: 50 };
 
-export async function runSimulate(options: SimulateOptions): Promise<void> {
+export async function runSimulate(options: SimulateFlags): Promise<void> {
   const request = await requestOf(options);
   const comparison = simulate(request);
   const html = (): string => renderPage(simulationPage(request, comparison, 1000));
@@ -46,7 +53,7 @@ export async function runSimulate(options: SimulateOptions): Promise<void> {
   else printPage(simulationPage(request, comparison, 10));
 }
 
-async function requestOf(options: SimulateOptions): Promise<SimulationRequest> {
+async function requestOf(options: SimulateFlags): Promise<SimulationRequest> {
   const {
     nodes,
     minUnits: min,
@@ -60,7 +67,7 @@ async function requestOf(options: SimulateOptions): Promise<SimulationRequest> {
   const trace = await readTrace(options.trace, options);
   const timed = trace.some(({ arrivalMs }) => arrivalMs > 0);
   const tiers = tierGoalsOf(options) ?? [{ name: "default", ...(timed && servingGoal) }];
-  const platform = await platformFor(questionOf(options), max * nodes * (options.devicesPerNode ?? 2));
+  const platform = await platformFor(platformInputOf(options), max * nodes * (options.devicesPerNode ?? 2));
   const paced = trace.map((request) => ({ ...request, arrivalMs: request.arrivalMs / options.speed }));
   return {
     platform,

@@ -13,7 +13,7 @@ import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { formatBytes } from "../../support/format.js";
 
-export interface PlanTrainingOptions {
+export interface PlanTrainingFlags {
   profile: string;
   devices?: number;
   memory?: number;
@@ -33,14 +33,14 @@ interface Outcome {
   plan?: TrainingPlan;
 }
 
-export async function runPlanTraining(options: PlanTrainingOptions): Promise<void> {
+export async function runPlanTraining(options: PlanTrainingFlags): Promise<void> {
   const { json, path } = await readConfigJson(options.profile);
   const isConfig = isRecord(json) && "model_type" in json;
   const report = reportOf(isConfig ? planConfig(json, path, options) : planProfile(json, path, options));
   console.log(options.output === "json" ? JSON.stringify(report, null, 2) : tableOf(report));
 }
 
-function planProfile(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
+function planProfile(json: unknown, path: string, options: PlanTrainingFlags): Outcome {
   const { layers, ids, limits } = parsePiperProfile(json, path);
   if (options.accelerator || options.devicesPerNode || options.sequenceTokens || options.microbatchTokens) {
     throw new InputError(
@@ -60,7 +60,7 @@ function planProfile(json: unknown, path: string, options: PlanTrainingOptions):
   return { pipeline, idOf: (index) => at(ids, index) };
 }
 
-function planConfig(json: unknown, path: string, options: PlanTrainingOptions): Outcome {
+function planConfig(json: unknown, path: string, options: PlanTrainingFlags): Outcome {
   const config = parseModelConfig(json, path);
   if (config.latent || config.moe?.shared) {
     throw new InputError(

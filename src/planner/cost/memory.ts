@@ -29,10 +29,6 @@ const scratchStages = 4;
 /** Recurrent states are kept in float32. */
 export const stateBytes = 4;
 
-export function gibibytes(bytes: number): string {
-  return `${Number((bytes / GiB).toPrecision(bytes < 1000 * GiB ? 3 : 4))} GiB`;
-}
-
 /** Whether the agent starts the engine so that it can sleep. */
 export function sleeps({
   engine,

@@ -1,6 +1,5 @@
-import { rounded, roundedDuration } from "../../support/format.js";
+import { formatGibibytes, formatPercent, rounded, roundedDuration } from "../../support/format.js";
 import type { ModelDeployment } from "../cost/deployment.js";
-import { gibibytes } from "../cost/memory.js";
 import type { DeploymentEstimate } from "../estimate.js";
 import type { LayoutRanking, OperatingPoint, PlanRequest, UnitSize } from "../plan.js";
 import type { TierGoal } from "../predictor.js";
@@ -34,7 +33,7 @@ export function planPage(request: PlanRequest, plan: LayoutRanking, price?: numb
       roundedDuration(point.tpotMs),
       rounded(point.outputTokensPerSecond),
       cost(point),
-      `${(100 * point.mfu).toFixed(1)}%`,
+      formatPercent(point.mfu),
     ]),
   });
   const chart: ReportChart = {
@@ -90,9 +89,9 @@ export function estimatePage(deployment: ModelDeployment, result: DeploymentEsti
   const billions = (count: number): string => `${rounded(count / 1e9)}B`;
   const rows = [
     ["Parameters", `${billions(result.totalParams)}, ${billions(result.activeParams)} active`],
-    ["Weights per device", gibibytes(result.weightBytesPerDevice)],
+    ["Weights per device", formatGibibytes(result.weightBytesPerDevice)],
     ["KV cache", `${result.kvCapacityTokens} tokens`],
-    ...(result.sleepHostBytes ? [["Host memory for sleep", gibibytes(result.sleepHostBytes)]] : []),
+    ...(result.sleepHostBytes ? [["Host memory for sleep", formatGibibytes(result.sleepHostBytes)]] : []),
     ["Requests running", result.running],
     ["Time to first token", roundedDuration(result.ttftMs)],
     ["Time per output token", roundedDuration(result.tpotMs)],
@@ -100,7 +99,7 @@ export function estimatePage(deployment: ModelDeployment, result: DeploymentEsti
     ["Decode step alone", roundedDuration(result.decodeStepMs)],
     ["Output tokens per second", rounded(result.outputTokensPerSecond)],
     ["GPU-hours per million", rounded(result.gpuHoursPerMillionTokens)],
-    ["MFU", `${(100 * result.mfu).toFixed(1)}%`],
+    ["MFU", formatPercent(result.mfu)],
   ];
   return {
     title: `${shape.type} in ${precision}, ${layout} on ${nodes}×${devicesPerNode} ${accelerator.name}`,

@@ -1,6 +1,6 @@
 import type { ReportChart, ReportPage, ReportTable } from "../../planner/report/html.js";
 import { goalText } from "../../planner/report/pages.js";
-import { rounded, roundedCount, roundedDuration } from "../../support/format.js";
+import { formatPercent, rounded, roundedCount, roundedDuration } from "../../support/format.js";
 import type { TimelinePoint } from "./scenario.js";
 import type { SimulationRequest, SimulationResult, SimulationRun } from "./simulate.js";
 
@@ -15,7 +15,6 @@ export function simulationPage(
   const { shape, accelerator, devicesPerNode } = request.platform;
   const { nodesPerUnit, tiers } = request.settings;
   const { runs, requests, notes } = comparison;
-  const percent = (fraction: number): string => `${(100 * fraction).toFixed(1)}%`;
   const chart = (title: string, yLabel: string, field: keyof TimelinePoint, shown = runs): ReportChart => ({
     title,
     xLabel: "seconds",
@@ -41,7 +40,7 @@ export function simulationPage(
           run.layout,
           rounded(run.seconds),
           rounded(run.gpuHours),
-          percent(run.goalsMet),
+          formatPercent(run.goalsMet),
           run.actions.length,
         ]),
       },
@@ -53,7 +52,7 @@ export function simulationPage(
             layout,
             name,
             count,
-            percent(goalsMet),
+            formatPercent(goalsMet),
             ...[ttftMs, tpotMs].map(({ p50, p99 }) => `${roundedDuration(p50)}, ${roundedDuration(p99)}`),
           ]),
         ),
