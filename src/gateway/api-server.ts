@@ -1,7 +1,6 @@
 import { request as send } from "node:http";
 import { pipeline } from "node:stream";
-import type { Express, Request, RequestHandler, Response } from "express";
-import express from "express";
+import express, { type Express, type Request, type RequestHandler, type Response } from "express";
 import type { TextModel } from "../model/tokenizer/text-model.js";
 import { type ApiKeys, authMiddleware } from "./auth.js";
 import type { GatewayContext } from "./context.js";
@@ -17,25 +16,27 @@ import type { ResponseWriter } from "./response-writer.js";
 import type { ServiceControl } from "./service-control.js";
 
 const controlBodyBytes = 2 ** 20;
+const proxyTimeoutMs = 60_000;
 
-interface Parts {
+interface AppParts {
   model: TextModel;
-  reader: InputProcessor;
-  exchanges: RequestManager;
+  input: InputProcessor;
+  requests: RequestManager;
   control: ServiceControl;
   keys: ApiKeys;
-  /** The routes of the live view, given the guard of its data. */
-  view?: (guard: RequestHandler) => RequestHandler;
+  /** The routes of the live view, given the middleware that guards its data. */
+  view?: (auth: RequestHandler) => RequestHandler;
   /** Why a request should go to another gateway, if it should. */
-  unreadiness(): string | undefined;
+  whyNotReady(): string | undefined;
 }
 
-export function createApp(context: GatewayContext, parts: Parts): Express {
-  const { model, reader, exchanges, control, keys, view, unreadiness } = parts;
+/** Every HTTP route of the gateway: OpenAI's, SGLang's, the control routes, probes, metrics and the live view. */
+export function createApp(context: GatewayContext, parts: AppParts): Express {
+  const { model, input, requests, control, keys, view, whyNotReady } = parts;
   const { config, clock, metrics } = context;
   const app = express().disable("x-powered-by").disable("etag");
-  const guard = authMiddleware(keys);
-  const counted: RequestHandler = (request, response, next) => {
+  const auth = authMiddleware(keys);
+  const countRequest: RequestHandler = (request, response, next) => {
     const route = String(request.route.path);
     response.once("close", () => {
       const status = response.writableEnded ? (response.locals.status ?? response.statusCode) : 499;
@@ -43,13 +44,13 @@ export function createApp(context: GatewayContext, parts: Parts): Express {
     });
     next();
   };
-  const api = [counted, guard.api, express.raw({ type: "application/json", limit: config.limits.bodyBytes })];
-  const read = <Kind extends BodyKind>(
+  const api = [countRequest, auth.api, express.raw({ type: "application/json", limit: config.limits.bodyBytes })];
+  const parse = <Kind extends BodyKind>(
     kind: Kind,
     incoming: Request,
     response: Response,
-  ): Promise<ProcessedBody<Kind>> => reader.process({ kind, bytes: incoming.body }, () => response.closed);
-  const card = {
+  ): Promise<ProcessedBody<Kind>> => input.process({ kind, bytes: incoming.body }, () => response.closed);
+  const modelCard = {
     id: config.service.name,
     object: "model",
     created: Math.floor(clock.now() / 1000),
@@ -60,45 +61,46 @@ export function createApp(context: GatewayContext, parts: Parts): Express {
   };
 
   if (config.localApiUrl) app.use("/apis", proxyTo(config.localApiUrl));
-  for (const [path, kind, shapeOf] of [
+  for (const [path, kind, formatOf] of [
     ["/v1/completions", "completion", completionFormat],
     ["/v1/chat/completions", "chat", chatFormat],
   ] as const) {
     app.post(path, ...api, async (incoming, response) => {
-      const planned = await read(kind, incoming, response);
-      const shape = shapeOf(model, planned.request);
-      const answer = (id: string): ResponseWriter => new OpenAiResponseWriter(id, planned, shape, response, context);
-      await exchanges.serve(planned, { idPrefix: shape.idPrefix, answer }, incoming, response);
+      const processed = await parse(kind, incoming, response);
+      const format = formatOf(model, processed.request);
+      const createWriter = (id: string): ResponseWriter =>
+        new OpenAiResponseWriter(id, processed, format, response, context);
+      await requests.serve(processed, { idPrefix: format.idPrefix, createWriter }, incoming, response);
     });
   }
   app.post("/generate", ...api, async (incoming, response) => {
-    const planned = await read("generate", incoming, response);
-    const answer = (id: string): ResponseWriter =>
-      new GenerateResponseWriter(id, planned.request, model, response, context);
-    await exchanges.serve(planned, { idPrefix: "gen", answer }, incoming, response);
+    const processed = await parse("generate", incoming, response);
+    const createWriter = (id: string): ResponseWriter =>
+      new GenerateResponseWriter(id, processed.request, model, response, context);
+    await requests.serve(processed, { idPrefix: "gen", createWriter }, incoming, response);
   });
   for (const kind of ["tokenize", "detokenize"] as const) {
-    app.post(`/${kind}`, ...api, async (incoming, response) => response.json(await read(kind, incoming, response)));
+    app.post(`/${kind}`, ...api, async (incoming, response) => response.json(await parse(kind, incoming, response)));
   }
-  app.get("/v1/models", ...api, (_request, response) => response.json({ object: "list", data: [card] }));
+  app.get("/v1/models", ...api, (_request, response) => response.json({ object: "list", data: [modelCard] }));
   app.get("/v1/models/:name", ...api, (request, response) => {
     checkModelName(config, String(request.params.name));
-    response.json(card);
+    response.json(modelCard);
   });
 
-  app.use(controlRoutes(control, [counted, guard.control, express.json({ limit: controlBodyBytes })]));
+  app.use(controlRoutes(control, [countRequest, auth.control, express.json({ limit: controlBodyBytes })]));
   // To SGLang's clients the service is a router with one worker: itself.
   app.get("/workers", ...api, (request, response) =>
     response.json({ workers: [{ url: `${request.protocol}://${request.host}` }] }),
   );
   app.get("/v1/loads", ...api, (_request, response) =>
-    response.json({ loads: [{ dp_rank: 0, num_running_reqs: exchanges.size, num_waiting_reqs: 0 }] }),
+    response.json({ loads: [{ dp_rank: 0, num_running_reqs: requests.size, num_waiting_reqs: 0 }] }),
   );
 
   // Load generators written for vLLM ask for /health.
   app.get(["/healthz", "/health"], (_request, response) => response.json({ status: "ok" }));
   app.get("/readyz", (_request, response) => {
-    const reason = unreadiness();
+    const reason = whyNotReady();
     if (reason) throw new HttpError(503, "not_ready", reason);
     response.json({ status: "ok" });
   });
@@ -106,7 +108,7 @@ export function createApp(context: GatewayContext, parts: Parts): Express {
     response.type(metrics.registry.contentType).send(await metrics.registry.metrics()),
   );
 
-  if (view) app.use(view(guard.control));
+  if (view) app.use(view(auth.control));
   app.use((request) => {
     throw new HttpError(404, "unknown_route", `there is no route ${request.method} ${request.path}`);
   });
@@ -114,10 +116,8 @@ export function createApp(context: GatewayContext, parts: Parts): Express {
   return app;
 }
 
-const proxyTimeoutMs = 60_000;
-
-/** Passes requests on as they came, Host and Origin included, since the other server refuses web pages by those. */
-export function proxyTo(url: string): RequestHandler {
+/** Proxies to local mode's API server. Host and Origin are kept, since that server refuses web pages by those. */
+function proxyTo(url: string): RequestHandler {
   return (request, response, next) => {
     const { method, headers, originalUrl: path } = request;
     const onward = send(url, { method, path, headers, agent: false, timeout: proxyTimeoutMs }, (answer) => {

@@ -7,7 +7,7 @@ export interface ApiKeys {
   control: string[];
 }
 
-/** A digest of the request's key. Comparing digests takes no time that depends on a secret. */
+/** Identifies a caller by the digest of its key. The time to compare digests reveals nothing about a key. */
 export function callerOf(request: Request): string {
   return digest(/^Bearer +(.+)$/i.exec(request.get("Authorization") ?? "")?.[1] ?? "");
 }

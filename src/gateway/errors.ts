@@ -1,9 +1,9 @@
 import type { ErrorRequestHandler, Response } from "express";
 import { messageOf } from "../support/errors.js";
 import type { GatewayContext } from "./context.js";
-/** A failure that a client is told of, in OpenAI's error shape. */
+/** An error that is sent to the client, in OpenAI's format. */
 export class HttpError extends Error {
-  override readonly name: string = "ApiError";
+  override readonly name: string = "HttpError";
 
   constructor(
     readonly status: number,
@@ -37,12 +37,12 @@ export function shuttingDown(): HttpError {
   return new HttpError(503, "shutting_down", "this gateway is shutting down; send the request again");
 }
 
-/** `holder` is what cannot take more than `limit` tokens. */
-export function tooLong(promptTokens: number, outputTokens: number, limit: number, holder: string): HttpError {
+/** `limitName` says what the limit of tokens is, such as "the context length". */
+export function tooLong(promptTokens: number, outputTokens: number, limit: number, limitName: string): HttpError {
   const message =
     promptTokens >= limit
-      ? `the prompt has ${promptTokens} tokens, and ${holder} is ${limit} tokens, output included`
-      : `the prompt's ${promptTokens} tokens and ${outputTokens} of output exceed ${holder} of ${limit} tokens; ` +
+      ? `the prompt has ${promptTokens} tokens, and ${limitName} is ${limit} tokens, output included`
+      : `the prompt's ${promptTokens} tokens and ${outputTokens} of output exceed ${limitName} of ${limit} tokens; ` +
         `max_tokens may be at most ${limit - promptTokens}`;
   return new HttpError(400, "context_length_exceeded", message, promptTokens >= limit ? "prompt" : "max_tokens");
 }
@@ -53,6 +53,7 @@ export function sendError(response: Response, error: HttpError): void {
   response.status(error.status).json(error.body);
 }
 
+/** Express's last handler, which turns any error into an `HttpError` and sends it. */
 export function errorHandler({ log }: GatewayContext): ErrorRequestHandler {
   const explain = (error: unknown): HttpError => {
     if (error instanceof HttpError) return error;

@@ -24,8 +24,8 @@ export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
   host: string;
   keys: ApiKeys;
   redis?: RedisAccess;
-  /** The routes of the live view, given the guard of its data. */
-  view?: (guard: RequestHandler) => RequestHandler;
+  /** The routes of the live view, given the middleware that guards its data. */
+  view?: (auth: RequestHandler) => RequestHandler;
 }
 
 export interface Gateway {
@@ -36,39 +36,41 @@ export interface Gateway {
   close(): Promise<void>;
 }
 
+/** Puts a gateway's parts together, and starts listening. */
 export async function startGateway(options: GatewayOptions): Promise<Gateway> {
-  const { model: stored, host, keys, redis, view, ...shared } = options;
+  const { model: loaded, host, keys, redis, view, ...shared } = options;
   const { config, bus, log } = shared;
   const context = { ...shared, metrics: new GatewayMetrics() };
   const store = redis && new RedisStore(redis, config.service, log);
   await store?.connecting();
   const journal = new Journal(context, store);
-  const dispatcher = new RequestRouter(context);
+  const router = new RequestRouter(context);
+  // The context length follows the engine, which may report another than the config has.
   const model: TextModel = {
-    ...stored,
+    ...loaded,
     get contextLength(): number {
-      return dispatcher.engineContextLength ?? config.contextLength ?? stored.contextLength;
+      return router.engineContextLength ?? config.contextLength ?? loaded.contextLength;
     },
   };
-  const reader = new InputProcessor(context, model);
-  const exchanges = new RequestManager(context, model, dispatcher, journal);
-  const control = new ServiceControl(context, dispatcher, (ids) => exchanges.abort(ids));
+  const input = new InputProcessor(context, model);
+  const requests = new RequestManager(context, model, router, journal);
+  const control = new ServiceControl(context, router, (ids) => requests.abort(ids));
 
   // A gateway stays ready when its units fail or sleep: it holds requests, where an unready one would refuse them.
-  const unreadiness = (): string | undefined => {
-    if (exchanges.draining) return "this gateway is shutting down";
+  const whyNotReady = (): string | undefined => {
+    if (requests.draining) return "this gateway is shutting down";
     if (!bus.connected) return "this gateway is not connected to NATS";
-    return dispatcher.hasServed || config.scalesToZero ? undefined : "no unit serves yet";
+    return router.hasServed || config.scalesToZero ? undefined : "no unit serves yet";
   };
-  const server = createServer(createApp(context, { model, reader, exchanges, control, keys, view, unreadiness }));
+  const server = createServer(createApp(context, { model, input, requests, control, keys, view, whyNotReady }));
   server.keepAliveTimeout = keepAliveMs;
 
   const close = async (): Promise<void> => {
-    await exchanges.drain(() => reader.busy);
-    await reader.close();
+    await requests.drain(() => input.busy);
+    await input.close();
     control.close();
-    dispatcher.close();
-    // What has not reached the clients or NATS by then is made good by their retries and by the lease's expiry.
+    router.close();
+    // What has not reached the clients or NATS by then is made up for by their retries and by the lease's expiry.
     const sent = [new Promise((resolve) => server.close(resolve)), bus.flush()];
     await withDeadline(Promise.all(sent), flushTimeoutMs, "the last messages").catch(() => undefined);
     server.closeAllConnections();

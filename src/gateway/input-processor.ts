@@ -4,7 +4,6 @@ import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
 import type { TextModel } from "../model/tokenizer/text-model.js";
 import type { GatewayConfig, Tier } from "../protocol/gateway-config.js";
-import type { SamplingParams } from "../protocol/generation.js";
 import { withDeadline } from "../support/async.js";
 import { range } from "../support/collections.js";
 import { codeOf, DeadlineError, messageOf } from "../support/errors.js";
@@ -12,15 +11,29 @@ import type { GatewayContext } from "./context.js";
 import { parseChatRequest } from "./endpoints/chat.js";
 import { parseCompletionRequest } from "./endpoints/completions.js";
 import { parseGenerateRequest } from "./endpoints/generate.js";
-import { checkTokenIds, type TokenizedRequest } from "./endpoints/protocol.js";
+import {
+  checkTokenIds,
+  type ProcessedRequest,
+  type ResolvedParams,
+  type TokenizedRequest,
+} from "./endpoints/protocol.js";
 import { detokenize, tokenize } from "./endpoints/tokenize.js";
 import { HttpError, invalidValue, shuttingDown, tooLong } from "./errors.js";
-import type { InputResult, InputTask } from "./input-thread.js";
 
 /** Tokenising this much text takes a few milliseconds, for which no open stream gets a token. */
 const inlineBytes = 4096;
 const maxProcessingMs = 120_000;
 const maxHeapMiB = 2048;
+
+const maxDepth = 64;
+/** Numbers do not count, since prompts are made of them. A long conversation with many tools has some tens of thousands. */
+const maxValues = 2 ** 18;
+
+const utf8 = new TextDecoder("utf-8", { fatal: true });
+
+/** The messages to and from input-thread.ts. */
+export type InputTask = RequestBody & { contextLength: number };
+export type InputResult = { processed: unknown } | { refusal: ConstructorParameters<typeof HttpError> };
 
 /**
  * Parses, checks and tokenises requests. Large ones take turns on a thread of their own, so that open streams go on
@@ -41,7 +54,7 @@ export class InputProcessor {
     return this.waitingBytes > 0;
   }
 
-  /** A request whose client `hasLeft` by its turn is not read. */
+  /** A large request is dropped if its client `hasLeft` by the time that its turn comes. */
   async process<Kind extends BodyKind>(body: RequestBody<Kind>, hasLeft: () => boolean): Promise<ProcessedBody<Kind>> {
     const { config } = this.context;
     const size = body.bytes?.length ?? 0;
@@ -59,9 +72,9 @@ export class InputProcessor {
       this.waitingBytes -= size;
     };
     this.lastTurn = turn.then(ended, ended);
-    const outcome = await turn;
-    if ("refusal" in outcome) throw new HttpError(...outcome.refusal);
-    return outcome.reading as ProcessedBody<Kind>;
+    const result = await turn;
+    if ("refusal" in result) throw new HttpError(...result.refusal);
+    return result.processed as ProcessedBody<Kind>;
   }
 
   async close(): Promise<void> {
@@ -77,8 +90,8 @@ export class InputProcessor {
     worker.postMessage({ ...body, contextLength: this.model.contextLength } satisfies InputTask);
     try {
       const answer = once(worker, "message", { signal });
-      const [outcome] = await withDeadline(answer, maxProcessingMs, "a request to be read", this.context.clock);
-      return outcome;
+      const [result] = await withDeadline(answer, maxProcessingMs, "a request to be read", this.context.clock);
+      return result;
     } catch (error) {
       this.worker = undefined;
       void worker.terminate();
@@ -93,27 +106,24 @@ export class InputProcessor {
     const script = createRequire(import.meta.url).resolve("#dist/src/gateway/input-thread.js");
     const resourceLimits = { maxOldGenerationSizeMb: maxHeapMiB };
     const worker = new Worker(script, { workerData: this.context.config, resourceLimits });
-    return worker.on("error", (err) => this.context.log.warn({ err }, "the thread that reads large requests ended"));
+    return worker.on("error", (err) =>
+      this.context.log.warn({ err }, "the thread that tokenises large requests ended"),
+    );
   }
-}
-
-export interface ProcessedRequest<Request = TokenizedRequest> {
-  request: Request;
-  resolved: ResolvedParams;
 }
 
 type Parser<Result> = (model: TextModel, body: unknown, config: GatewayConfig) => Result;
 
 function withResolvedParams<Request extends TokenizedRequest>(
-  read: Parser<Request>,
+  parse: Parser<Request>,
 ): Parser<ProcessedRequest<Request>> {
   return (model, body, config) => {
-    const request = read(model, body, config);
+    const request = parse(model, body, config);
     return { request, resolved: resolveParams(request, model, config) };
   };
 }
 
-/** All the work on a request that grows with its size. Each returns plain data, so any thread can do it. */
+/** Each endpoint's parser does all the work that grows with a body's size. It returns plain data, so any thread can run it. */
 const parsers = {
   completion: withResolvedParams(parseCompletionRequest),
   chat: withResolvedParams(parseChatRequest),
@@ -131,7 +141,7 @@ export interface RequestBody<Kind extends BodyKind = BodyKind> {
   bytes: Uint8Array | undefined;
 }
 
-/** Throws an `ApiError` if the request is at fault. */
+/** Processes a body on the calling thread. Throws an `HttpError` if the request is at fault. */
 export function processBody<Kind extends BodyKind>(
   body: RequestBody<Kind>,
   model: TextModel,
@@ -140,14 +150,8 @@ export function processBody<Kind extends BodyKind>(
   return parsers[body.kind](model, parseJsonBody(body.bytes), config) as ProcessedBody<Kind>;
 }
 
-const maxDepth = 64;
-/** Numbers do not count, since prompts are made of them. A long conversation with many tools has some tens of thousands. */
-const maxValues = 2 ** 18;
-
-const utf8 = new TextDecoder("utf-8", { fatal: true });
-
-/** A request's body, within limits that keep what follows from recursing without end. */
-export function parseJsonBody(bytes: Uint8Array | undefined): unknown {
+/** Parses JSON within limits of depth and size, so that schemas and chat templates cannot recurse without end. */
+function parseJsonBody(bytes: Uint8Array | undefined): unknown {
   if (bytes === undefined) return undefined;
   let body: unknown;
   try {
@@ -171,24 +175,13 @@ function unreadable(cause: string): HttpError {
   return new HttpError(400, "invalid_request", `cannot read the request: ${cause}`);
 }
 
-/** The work that a request asks for, checked against the model and the limits. */
-export interface ResolvedParams {
-  tier: number;
-  sampleIndices: number[];
-  /** Without a seed. `maxTokens` may be more than a prompt leaves room for, if the request is `openEnded`. */
-  sampling: Omit<SamplingParams, "seed">;
-  openEnded: boolean;
-  /** The same for two requests that make the same tokens, whichever of their samples they ask for. */
-  fingerprint: string;
-}
-
 export function checkModelName(config: GatewayConfig, name: string | undefined): void {
   if (name === undefined || name === config.service.name) return;
   const message = `there is no model "${name.slice(0, 256)}"; this service's is "${config.service.name}"`;
   throw new HttpError(404, "model_not_found", message, "model");
 }
 
-export function resolveParams(request: TokenizedRequest, model: TextModel, config: GatewayConfig): ResolvedParams {
+function resolveParams(request: TokenizedRequest, model: TextModel, config: GatewayConfig): ResolvedParams {
   const { parameters, prompts } = request;
   checkModelName(config, parameters.model);
   const budget = parameters.max_completion_tokens ?? parameters.max_tokens;

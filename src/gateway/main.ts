@@ -57,12 +57,8 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
   }
 }
 
-/** Shows the model's config.json to the operator, which cannot mount its volume. Returns a function that stops it. */
-export async function announceModel(
-  { modelPath, service }: GatewayConfig,
-  bus: Bus,
-  clock: Clock,
-): Promise<() => void> {
+/** Keeps publishing the model's config.json for the operator, which cannot mount the volume. Returns how to stop. */
+async function announceModel({ modelPath, service }: GatewayConfig, bus: Bus, clock: Clock): Promise<() => void> {
   const report = { startedAtMs: clock.now(), config: await readModelJson(modelPath, "config.json", z.unknown()) };
   const announce = (): void => bus.publish(new Subjects(service).modelReports, report);
   announce();

@@ -12,9 +12,9 @@ export interface ChoiceDelta {
   /** Where each token starts in the generated text. */
   textOffsets: number[];
   weightVersion?: string;
-  /** With the first token, if the engine tells: the prompt tokens that came from a prefix cache. */
+  /** The prompt tokens that came from a prefix cache. It comes with the first token, if the engine reports it. */
   cachedTokens?: number;
-  /** Of a whole choice: each version, with the offset of its first token. */
+  /** Set on a whole choice. It lists each version, with the offset of its first token. */
   weightVersions?: { offset: number; version: string }[];
   finishReason?: FinishReason | "abort";
   /** The stop string, or the id from `stop_token_ids`, that ended the choice. */
@@ -25,6 +25,7 @@ export function emptyDelta(): ChoiceDelta {
   return { text: "", tokenIds: [], logprobs: [], topLogprobs: [], textOffsets: [] };
 }
 
+/** Adds a delta to the output of a choice so far. */
 export function appendDelta(
   whole: ChoiceDelta,
   { text, tokenIds, logprobs, topLogprobs, textOffsets, ...latest }: ChoiceDelta,
@@ -41,11 +42,12 @@ export function appendDelta(
   Object.assign(whole, latest, { weightVersion: whole.weightVersions?.at(-1)?.version });
 }
 
+/** The weight versions of a choice, if the weights changed while it was generated. */
 export function severalVersions({ weightVersions }: ChoiceDelta): ChoiceDelta["weightVersions"] {
   return weightVersions && weightVersions.length > 1 ? weightVersions : undefined;
 }
 
-/** Turns one sample's tokens into text, and ends it at the token that completes a stop string. */
+/** Detokenises one sample, and ends it at the token that completes a stop string. */
 export class OutputProcessor {
   private readonly stops: StopStrings | undefined;
   private characters = 0;
@@ -59,14 +61,14 @@ export class OutputProcessor {
     this.stops = stop.length > 0 ? new StopStrings(stop, includesStop) : undefined;
   }
 
-  process(piece: OutputChunk): ChoiceDelta {
-    const { weightVersion, finishReason, cachedTokens } = piece;
+  process(chunk: OutputChunk): ChoiceDelta {
+    const { weightVersion, finishReason, cachedTokens } = chunk;
     const textOffsets: number[] = [];
     let text = "";
     let stopReason: ChoiceDelta["stopReason"];
-    for (const id of piece.tokenIds) {
+    for (const id of chunk.tokenIds) {
       textOffsets.push(this.characters);
-      const next = this.textOf(id, piece.offset + textOffsets.length);
+      const next = this.textOf(id, chunk.offset + textOffsets.length);
       text += next.text;
       stopReason = next.stop ?? (this.parameters.stop_token_ids.includes(id) ? id : undefined);
       if (stopReason !== undefined) break;
@@ -76,9 +78,9 @@ export class OutputProcessor {
     const reason = stopReason === undefined ? finishReason : "stop";
     return {
       text: reason && !endsAtString ? text + this.rest() : text,
-      tokenIds: piece.tokenIds.slice(0, length),
-      logprobs: piece.logprobs.slice(0, length),
-      topLogprobs: piece.topLogprobs?.slice(0, length) ?? [],
+      tokenIds: chunk.tokenIds.slice(0, length),
+      logprobs: chunk.logprobs.slice(0, length),
+      topLogprobs: chunk.topLogprobs?.slice(0, length) ?? [],
       textOffsets,
       weightVersion,
       cachedTokens,
@@ -104,7 +106,7 @@ export class OutputProcessor {
   }
 }
 
-/** Finds stop strings in text that comes in pieces, holding back what may turn out to be the start of one. */
+/** Finds stop strings in text that comes in chunks, holding back what may turn out to be the start of one. */
 export class StopStrings {
   private held = "";
 
@@ -114,8 +116,8 @@ export class StopStrings {
   ) {}
 
   /** The text that may go out now, and the stop string that ends it, if one has come. */
-  push(piece: string): { text: string; stop?: string } {
-    const text = this.held + piece;
+  push(chunk: string): { text: string; stop?: string } {
+    const text = this.held + chunk;
     let first: { start: number; end: number; stop: string } | undefined;
     for (const stop of this.stops) {
       const start = text.indexOf(stop);

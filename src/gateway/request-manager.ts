@@ -4,9 +4,8 @@ import type { TextModel } from "../model/tokenizer/text-model.js";
 import { sleep } from "../support/clock.js";
 import { callerOf } from "./auth.js";
 import type { GatewayContext } from "./context.js";
-import type { TokenizedRequest } from "./endpoints/protocol.js";
+import type { ProcessedRequest, ResolvedParams, TokenizedRequest } from "./endpoints/protocol.js";
 import { HttpError, shuttingDown } from "./errors.js";
-import type { ProcessedRequest, ResolvedParams } from "./input-processor.js";
 import type { Journal, JournalEntry } from "./journal/journal.js";
 import { type ChoiceDelta, OutputProcessor } from "./output-processor.js";
 import type { ResponseWriter } from "./response-writer.js";
@@ -19,13 +18,13 @@ const quietMs = 250;
 const superseded = (): HttpError =>
   new HttpError(409, "request_superseded", "a later request with the same Idempotency-Key has taken this one over");
 
-/** How an endpoint names and answers a request. */
+/** How an endpoint names its requests and writes their responses. */
 interface Endpoint {
   idPrefix: string;
-  answer(id: string): ResponseWriter;
+  createWriter(id: string): ResponseWriter;
 }
 
-/** The requests that one gateway has open. */
+/** Holds the gateway's open requests, from their admission to the end of their response. */
 export class RequestManager {
   draining = false;
   private readonly open = new Set<RequestState>();
@@ -35,38 +34,39 @@ export class RequestManager {
   constructor(
     private readonly context: GatewayContext,
     private readonly model: TextModel,
-    private readonly dispatcher: RequestRouter,
+    private readonly router: RequestRouter,
     private readonly journal: Journal,
   ) {}
 
+  /** Admits a request, opens its journal entry and submits it to the router. It returns before the first token. */
   async serve(
-    { request, resolved: plan }: ProcessedRequest,
+    { request, resolved }: ProcessedRequest,
     endpoint: Endpoint,
     incoming: Request,
     response: Response,
   ): Promise<void> {
-    const { context, model, dispatcher, journal } = this;
-    const sequences = request.prompts.length * plan.sampleIndices.length;
-    this.admit(plan.tier, sequences, response);
+    const { context, model, router, journal } = this;
+    const sequences = request.prompts.length * resolved.sampleIndices.length;
+    this.admit(resolved.tier, sequences, response);
 
     const id = `${endpoint.idPrefix}-${randomBytes(16).toString("hex")}`;
     const chosenKey = incoming.get("Idempotency-Key");
     const { seed } = request.parameters;
-    let exchange: RequestState | undefined;
+    let state: RequestState | undefined;
     const spec = {
       // One caller's keys can never name another's requests.
       key: createHash("sha256")
         .update(`${callerOf(incoming)}${chosenKey || id}`)
         .digest("base64url"),
-      fingerprint: plan.fingerprint,
+      fingerprint: resolved.fingerprint,
       seed: seed === undefined ? randomInt(2 ** 47) : seed % Number.MAX_SAFE_INTEGER,
-      superseded: () => exchange?.fail(superseded()),
+      superseded: () => state?.fail(superseded()),
     };
     const entry = await journal.open(spec, Boolean(chosenKey));
     try {
-      // Much may have happened while Redis was asked.
+      // While Redis was asked, the client may have left or retried, and the queue may have filled.
       if (response.closed || !journal.holds(entry)) throw superseded();
-      this.admit(plan.tier, sequences, response);
+      this.admit(resolved.tier, sequences, response);
     } catch (error) {
       journal.delete(entry);
       throw error;
@@ -74,15 +74,15 @@ export class RequestManager {
 
     const ended = (): void => {
       journal.delete(entry);
-      if (exchange) this.open.delete(exchange);
+      if (state) this.open.delete(state);
       this.busyAt = context.clock.now();
     };
     response.set("X-Request-Id", id);
-    const reply = endpoint.answer(id);
-    exchange = new RequestState({ id, request, plan, entry, reply, model, dispatcher, ended });
-    this.open.add(exchange);
-    response.once("close", () => exchange?.drop());
-    exchange.start();
+    const writer = endpoint.createWriter(id);
+    state = new RequestState({ id, request, resolved, entry, writer, model, router, ended });
+    this.open.add(state);
+    response.once("close", () => state?.drop());
+    state.start();
   }
 
   get size(): number {
@@ -93,13 +93,13 @@ export class RequestManager {
   abort(ids: string[]): number {
     const wanted = new Set<unknown>(ids);
     const chosen = [...this.open].filter((one) => wanted.size === 0 || one.ids.some((id) => wanted.has(id)));
-    for (const exchange of chosen) exchange.abort();
+    for (const state of chosen) state.abort();
     return chosen.length;
   }
 
   /**
    * Serves on until nothing is open or the time is up, and leaves what is still open in the journal. A client on a
-   * kept-alive connection cannot know to go elsewhere, so it gets one more answer, which closes that connection.
+   * kept-alive connection cannot know to go elsewhere, so it gets one more response, which closes that connection.
    */
   async drain(arriving: () => boolean): Promise<void> {
     const { clock, config } = this.context;
@@ -110,115 +110,118 @@ export class RequestManager {
     while (busy() && clock.now() < deadline) await sleep(clock, quietMs / 5);
     this.closed = true;
     await this.journal.close();
-    for (const exchange of this.open) exchange.fail(shuttingDown());
+    for (const state of this.open) state.fail(shuttingDown());
   }
 
   private admit(tier: number, sequences: number, response: Response): void {
     if (this.draining) response.set("Connection", "close");
     if (this.closed) throw shuttingDown();
-    this.dispatcher.admit(tier, sequences);
+    this.router.admit(tier, sequences);
   }
 }
 
-interface Parts {
+interface RequestParts {
   id: string;
   request: TokenizedRequest;
-  plan: ResolvedParams;
+  resolved: ResolvedParams;
   entry: JournalEntry;
-  reply: ResponseWriter;
+  writer: ResponseWriter;
   model: TextModel;
-  dispatcher: RequestRouter;
+  router: RequestRouter;
   /** Called once, however the request ends. */
   ended(): void;
 }
 
-/** One open request: a job for each of its prompts, and the way from their tokens to its reply. */
-export class RequestState {
+/** One open request. It has a sequence group for each prompt, and passes their tokens, as text, to its response. */
+class RequestState {
   /** The gateway's id, and the client's own if it gave one. */
   readonly ids: unknown[];
   private readonly groups: SequenceGroup[];
   /** By choice index. */
   private readonly unfinished = new Map<number, OutputProcessor>();
-  private over = false;
+  private done = false;
 
-  constructor(private readonly parts: Parts) {
+  constructor(private readonly parts: RequestParts) {
     this.ids = [parts.id, parts.request.parameters.request_id];
     this.groups = parts.request.prompts.map((tokenIds, prompt) => this.createGroup(tokenIds, prompt));
   }
 
+  /** Replays the output that the client or the journal already has, then submits the rest of the work. */
   start(): void {
-    const samples = this.groups.flatMap((job) => [...job.samples.values()]);
-    for (const [index, pieces] of (this.parts.request.continueFrom ?? []).entries()) {
-      for (const piece of pieces) samples[index]?.accept(piece);
+    const samples = this.groups.flatMap((group) => [...group.samples.values()]);
+    for (const [index, chunks] of (this.parts.request.continueFrom ?? []).entries()) {
+      for (const chunk of chunks) samples[index]?.accept(chunk);
     }
-    for (const [prompt, job] of this.groups.entries()) {
-      for (const sample of job.samples.values()) this.parts.entry.track(prompt, sample);
+    for (const [prompt, group] of this.groups.entries()) {
+      for (const sample of group.samples.values()) this.parts.entry.track(prompt, sample);
     }
-    for (const job of this.groups) if (!this.over) this.parts.dispatcher.submit(job);
+    for (const group of this.groups) if (!this.done) this.parts.router.submit(group);
   }
 
   /** Ends every choice where it stands, as a success. */
   abort(): void {
     this.cancelGroups();
-    for (const [index, text] of this.unfinished) this.deliver(index, text.abort());
+    for (const [index, output] of this.unfinished) this.deliver(index, output.abort());
   }
 
   fail(error: HttpError): void {
-    if (this.over) return;
+    if (this.done) return;
     this.drop();
-    this.parts.reply.fail(error);
+    this.parts.writer.fail(error);
   }
 
-  /** Frees everything, and says no more to the client. */
+  /** Frees everything, and sends nothing more to the client. */
   drop(): void {
-    if (this.over) return;
+    if (this.done) return;
     this.cancelGroups();
     this.end();
   }
 
   private createGroup(promptTokenIds: number[], prompt: number): SequenceGroup {
-    const { request, plan, entry, model } = this.parts;
+    const { request, resolved, entry, model } = this.parts;
     const { parameters } = request;
-    const samples = plan.sampleIndices.map((sampleIndex, position) => {
-      const index = prompt * plan.sampleIndices.length + position;
+    const samples = resolved.sampleIndices.map((sampleIndex, position) => {
+      const index = prompt * resolved.sampleIndices.length + position;
       const detokenizer = model.tokenizer.detokenizer({
         skipSpecialTokens: parameters.skip_special_tokens,
         promptTokenIds: request.continuesPrompt ? promptTokenIds : [],
       });
-      const text = new OutputProcessor(detokenizer, parameters, plan.sampling.stopTokenIds);
-      this.unfinished.set(index, text);
-      return new SampleBuffer(sampleIndex, (piece) => this.deliver(index, text.process(piece)));
+      const output = new OutputProcessor(detokenizer, parameters, resolved.sampling.stopTokenIds);
+      this.unfinished.set(index, output);
+      return new SampleBuffer(sampleIndex, (chunk) => this.deliver(index, output.process(chunk)));
     });
-    // The engine's length may have shrunk since the request was checked, and then the dispatcher refuses it.
-    const room = plan.openEnded ? Math.max(1, model.contextLength - promptTokenIds.length) : plan.sampling.maxTokens;
+    // The engine's length may have shrunk since the request was checked, and then the router refuses it.
+    const room = resolved.openEnded
+      ? Math.max(1, model.contextLength - promptTokenIds.length)
+      : resolved.sampling.maxTokens;
     const sampling = {
-      ...plan.sampling,
-      maxTokens: Math.min(plan.sampling.maxTokens, room),
+      ...resolved.sampling,
+      maxTokens: Math.min(resolved.sampling.maxTokens, room),
       // Without a seed from the client, equal prompts in one request should still differ.
       seed: entry.spec.seed + (parameters.seed === undefined ? prompt : 0),
     };
-    const spec = { promptTokenIds, sampling, openEnded: plan.openEnded, tier: plan.tier };
+    const spec = { promptTokenIds, sampling, openEnded: resolved.openEnded, tier: resolved.tier };
     return new SequenceGroup(spec, samples, (error) => this.fail(error));
   }
 
-  /** Returns whether the choice goes on. */
+  /** Writes new output of a choice, and returns whether the choice goes on. */
   private deliver(index: number, delta: ChoiceDelta): boolean {
-    this.parts.reply.add(index, delta);
+    this.parts.writer.add(index, delta);
     if (!delta.finishReason) return true;
     this.unfinished.delete(index);
     if (this.unfinished.size === 0) {
-      this.parts.reply.finish();
+      this.parts.writer.finish();
       this.end();
     }
     return false;
   }
 
   private cancelGroups(): void {
-    for (const job of this.groups) this.parts.dispatcher.cancel(job);
+    for (const group of this.groups) this.parts.router.cancel(group);
   }
 
   private end(): void {
-    this.over = true;
+    this.done = true;
     this.parts.ended();
   }
 }

@@ -5,10 +5,18 @@ import type { GatewayContext } from "./context.js";
 import { type HttpError, sendError } from "./errors.js";
 import type { ChoiceDelta } from "./output-processor.js";
 
-/** How long a finished answer waits for a client that reads none of it. */
+/** How long a finished response waits for a client that reads none of it. */
 const lastReadMs = 60_000;
+const heartbeatMs = 10_000;
+/** A blank line is no event. A comment would do too, but `vllm bench serve` reads nothing more after one. */
+const heartbeat = "\n";
+const streamHeaders = {
+  "Content-Type": "text/event-stream; charset=utf-8",
+  "Cache-Control": "no-cache",
+  "X-Accel-Buffering": "no",
+};
 
-/** One request's answer, as a stream or in one piece. Choices are numbered by prompt, then by sample. */
+/** Writes one request's response, as a stream or all at once. Choices are numbered by prompt, then by sample. */
 export abstract class ResponseWriter {
   protected readonly stream: EventStream | undefined;
 
@@ -40,15 +48,6 @@ export abstract class ResponseWriter {
   protected abstract end(): void;
 }
 
-const heartbeatMs = 10_000;
-/** A blank line is no event. A comment would do too, but `vllm bench serve` reads nothing more after one. */
-const heartbeat = "\n";
-const headers = {
-  "Content-Type": "text/event-stream; charset=utf-8",
-  "Cache-Control": "no-cache",
-  "X-Accel-Buffering": "no",
-};
-
 /**
  * Server-sent events. The headers wait for the first event or heartbeat, so that a request which fails early
  * still gets its own status.
@@ -60,7 +59,7 @@ export class EventStream {
   private static writtenThisTurn: EventStream[] = [];
   /** What waits for the end of the turn. Absent until the turn's first write. */
   private held: string | undefined;
-  private spoke = false;
+  private sentSinceHeartbeat = false;
   private unreadBytes = 0;
   private readonly stopHeartbeat: () => void;
 
@@ -69,7 +68,7 @@ export class EventStream {
     clock: Clock,
     private readonly maxUnreadBytes: number,
   ) {
-    this.stopHeartbeat = every(clock, heartbeatMs, () => this.beat());
+    this.stopHeartbeat = every(clock, heartbeatMs, () => this.onHeartbeat());
     response.once("close", this.stopHeartbeat);
   }
 
@@ -79,7 +78,7 @@ export class EventStream {
   }
 
   send(data: string): void {
-    this.spoke = true;
+    this.sentSinceHeartbeat = true;
     const event = `data: ${data}\n\n`;
     if (this.held !== undefined) {
       this.held += event;
@@ -92,7 +91,7 @@ export class EventStream {
 
   end(data: string): void {
     this.stopHeartbeat();
-    if (!this.response.headersSent) this.response.writeHead(200, headers);
+    if (!this.response.headersSent) this.response.writeHead(200, streamHeaders);
     this.response.end(`${this.held ?? ""}data: ${data}\n\n`);
     this.held = undefined;
   }
@@ -104,15 +103,15 @@ export class EventStream {
     }
   }
 
-  private beat(): void {
+  private onHeartbeat(): void {
     if (this.response.writableEnded) return;
     // A burst, as when a request resumes, may pass the limit for a while as long as the reader is gaining on it.
     const unread = this.response.writableLength;
     if (this.unreadBytes > this.maxUnreadBytes && unread >= this.unreadBytes) this.response.destroy();
     // Proxies close a silent connection, and a held request may be silent for minutes.
-    else if (!this.spoke) this.write(heartbeat);
+    else if (!this.sentSinceHeartbeat) this.write(heartbeat);
     this.unreadBytes = unread;
-    this.spoke = false;
+    this.sentSinceHeartbeat = false;
   }
 
   /** `response.write` makes four buffered writes of each chunk, and sends none until the whole step has been handled. */
@@ -121,11 +120,16 @@ export class EventStream {
     const { socket, headersSent } = response;
     if (!headersSent) {
       socket?.cork();
-      response.writeHead(200, headers).flushHeaders();
+      response.writeHead(200, streamHeaders).flushHeaders();
     }
     // A pipelined request has no socket until its turn, and HTTP/1.0 has no chunks.
     if (!socket?.writable || !response.chunkedEncoding) response.write(text);
     else socket.write(`${Buffer.byteLength(text).toString(16)}\r\n${text}\r\n`);
     if (!headersSent) socket?.uncork();
   }
+}
+
+/** JSON has no −∞, so OpenAI writes this for a token that cannot be drawn. */
+export function finiteLogprob(logprob: number | undefined): number {
+  return Number.isFinite(logprob) ? Number(logprob) : -9999;
 }

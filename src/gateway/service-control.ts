@@ -16,21 +16,25 @@ import { HttpError } from "./errors.js";
 import type { RequestRouter } from "./router/router.js";
 
 const pollMs = 10;
+const rememberedAborts = 256;
 /** Longer than it takes a standby operator to take over. */
 const answerTimeoutMs = 45_000;
 
-export type WeightUpdateParams = Omit<Extract<ControlRequest["change"], { type: "update" }>, "type">;
+type WeightUpdateParams = Omit<Extract<ControlRequest["change"], { type: "update" }>, "type">;
 
 interface Wait {
   /** What the error says did not happen. */
   failure: string;
   timeoutMs: number;
   done(): boolean;
-  /** Called at once, and then at intervals. */
+  /** Sends the request. It is called at once and then at intervals, since NATS may lose a message. */
   resend?(): void;
 }
 
-/** Carries out the control routes for the whole service. A call returns once every gateway obeys. */
+/**
+ * Pauses, resumes, aborts and updates weights for the whole service, through the operator and the other gateways. A
+ * call returns once every gateway has applied it.
+ */
 export class ServiceControl {
   private readonly subjects: Subjects;
   private readonly peers: PeerGateways;
@@ -40,26 +44,26 @@ export class ServiceControl {
 
   constructor(
     private readonly context: GatewayContext,
-    private readonly dispatcher: RequestRouter,
+    private readonly router: RequestRouter,
     abortHere: (requestIds: string[]) => number,
   ) {
     this.subjects = new Subjects(context.config.service);
-    this.peers = new PeerGateways(context, dispatcher.instance, abortHere);
+    this.peers = new PeerGateways(context, router.instance, abortHere);
     this.unsubscribe = context.bus.subscribe(this.subjects.controlNotices, ({ controls, outcomes }) => {
       this.noticedAtMs = context.clock.now();
-      dispatcher.applyControls(controls);
+      router.applyControls(controls);
       for (const outcome of outcomes) if (this.outcomes.has(outcome.id)) this.outcomes.set(outcome.id, outcome);
     });
   }
 
   get state(): ServiceControls {
-    return this.dispatcher.controls;
+    return this.router.controls;
   }
 
   async pause(mode: PauseMode | "abort", signal: AbortSignal): Promise<void> {
     await this.request({ type: "pause", mode: mode === "wait" ? "wait" : "keep" }, answerTimeoutMs, signal);
     if (mode === "abort") await this.abort([], signal);
-    const idle = (): boolean => this.dispatcher.running === 0 && this.peers.all(({ running }) => !running);
+    const idle = (): boolean => this.router.running === 0 && this.peers.all(({ running }) => !running);
     const timeoutMs = this.context.config.limits.holdMs;
     await this.wait(
       { failure: "running requests did not finish", timeoutMs, done: () => !this.state.paused || idle() },
@@ -73,7 +77,7 @@ export class ServiceControl {
 
   /** Returns the version that now serves. */
   async update(update: WeightUpdateParams, signal: AbortSignal): Promise<string | undefined> {
-    this.dispatcher.pendingWeightUpdates += 1;
+    this.router.pendingWeightUpdates += 1;
     try {
       // The operator gives an update as long as a request is held, and it may have to wait for one other.
       const timeoutMs = 2 * this.context.config.limits.holdMs + answerTimeoutMs;
@@ -82,16 +86,16 @@ export class ServiceControl {
       const message = `${error}; the service keeps weights ${this.state.weights.version}`;
       throw permanent ? new HttpError(400, "invalid_weights", message) : new HttpError(503, "update_failed", message);
     } finally {
-      this.dispatcher.pendingWeightUpdates -= 1;
+      this.router.pendingWeightUpdates -= 1;
     }
   }
 
   /** Ends the requests with these ids, or all of them, and returns how many there were. */
   async abort(requestIds: string[], signal: AbortSignal): Promise<number> {
-    const { counts, say, end } = this.peers.beginAbort(randomUUID(), requestIds);
+    const { counts, resend, end } = this.peers.beginAbort(randomUUID(), requestIds);
     const done = (): boolean => this.peers.all(({ instance }) => counts.has(instance));
     await this.wait(
-      { failure: "another gateway did not answer", timeoutMs: answerTimeoutMs, done, resend: say },
+      { failure: "another gateway did not answer", timeoutMs: answerTimeoutMs, done, resend },
       signal,
     ).finally(end);
     return sumOf(counts.values(), Number);
@@ -110,13 +114,13 @@ export class ServiceControl {
     const { bus, clock } = this.context;
     const id = randomUUID();
     const askedAtMs = clock.now();
-    const say = (): void => bus.publish(this.subjects.controlRequests, { id, change });
+    const resend = (): void => bus.publish(this.subjects.controlRequests, { id, change });
     const answered = (): boolean =>
       this.outcomes.get(id) !== undefined || clock.now() - Math.max(askedAtMs, this.noticedAtMs) > answerTimeoutMs;
     this.outcomes.set(id, undefined);
     try {
       const failure = "the operator did not answer";
-      await this.wait({ failure, timeoutMs, done: answered, resend: say }, signal);
+      await this.wait({ failure, timeoutMs, done: answered, resend }, signal);
       const outcome = this.outcomes.get(id);
       if (!outcome) throw controlTimeout(failure, answerTimeoutMs);
       const { revision } = this.state;
@@ -128,18 +132,18 @@ export class ServiceControl {
     }
   }
 
-  private async wait({ failure, timeoutMs, done, resend: say = () => {} }: Wait, signal: AbortSignal): Promise<void> {
+  private async wait({ failure, timeoutMs, done, resend = () => {} }: Wait, signal: AbortSignal): Promise<void> {
     const { clock } = this.context;
     const deadline = clock.now() + timeoutMs;
-    say();
-    const stopSaying = every(clock, controlResendMs, say);
+    resend();
+    const stopResending = every(clock, controlResendMs, resend);
     try {
       while (!done()) {
         if (clock.now() > deadline) throw controlTimeout(failure, timeoutMs);
         await sleep(clock, pollMs, signal);
       }
     } finally {
-      stopSaying();
+      stopResending();
     }
   }
 }
@@ -148,13 +152,11 @@ function controlTimeout(failure: string, ms: number): HttpError {
   return new HttpError(503, "control_timeout", `${failure} within ${ms / 1000} s`);
 }
 
-const rememberedAborts = 256;
-
-/** The service's other gateways, as their reports show them, and the aborts that pass between them. */
-export class PeerGateways {
+/** Tracks the service's other gateways from their reports, and passes aborts between them and this one. */
+class PeerGateways {
   private readonly subjects: Subjects;
   private readonly reports = new Map<string, { report: GatewayReport; atMs: number }>();
-  /** How many requests each abort ended here. One that is said again must not end later requests. */
+  /** How many requests each abort ended here. One that is resent must not end later requests. */
   private readonly appliedAborts = new Map<string, number>();
   private readonly answers = new Map<string, Map<string, number>>();
   private readonly startedAtMs: number;
@@ -186,13 +188,13 @@ export class PeerGateways {
     );
   }
 
-  /** Ends requests here, and returns the means to have the others do so. `counts` has their answers, by gateway. */
-  beginAbort(id: string, requestIds: string[]): { counts: Map<string, number>; say(): void; end(): void } {
+  /** Aborts requests here. `resend` asks the other gateways to do so too, and `counts` collects their answers. */
+  beginAbort(id: string, requestIds: string[]): { counts: Map<string, number>; resend(): void; end(): void } {
     const counts = new Map([[this.self, this.abortOnce(id, requestIds)]]);
     this.answers.set(id, counts);
     return {
       counts,
-      say: () => this.context.bus.publish(this.subjects.aborts, { type: "abort", id, requestIds }),
+      resend: () => this.context.bus.publish(this.subjects.aborts, { type: "abort", id, requestIds }),
       end: () => this.answers.delete(id),
     };
   }

@@ -4,20 +4,18 @@ import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { messageOf } from "../../support/errors.js";
 import { invalidValue } from "../errors.js";
 import type { ChoiceDelta } from "../output-processor.js";
+import { finiteLogprob } from "../response-writer.js";
+import { type EndpointFormat, jsonField, tokenName } from "./openai-response.js";
 import {
   checkSequences,
   commonSchema,
-  type EndpointFormat,
   encodePrompt,
-  finiteLogprob,
-  jsonField,
   maxTopLogprobs,
   onlyValue,
   parseBody,
   type RequestParams,
   sampleCountOf,
   type TokenizedRequest,
-  tokenName,
 } from "./protocol.js";
 
 const part = z.object({ type: z.literal("text", 'only parts of type "text" are supported'), text: z.string() });
@@ -32,7 +30,7 @@ const message = z.looseObject({
     .transform((parts) => parts.map(({ text }) => text).join("\n")),
 });
 
-/** All that decides a conversation's tokens. */
+/** The parameters that decide a conversation's tokens. /tokenize takes them too. */
 export const conversationSchema = z.object({
   messages: z.array(message).min(1),
   chat_template_kwargs: z.record(z.string(), z.unknown()).optional(),
@@ -69,6 +67,7 @@ export function conversationTokenIds(model: TextModel, conversation: z.output<ty
   return encodePrompt(model, text, conversation.add_special_tokens, "messages");
 }
 
+/** Parses a body of /v1/chat/completions, and renders its messages with the model's chat template. */
 export function parseChatRequest(model: TextModel, body: unknown, config: GatewayConfig): TokenizedRequest {
   const parameters = parseBody(schema, body);
   if (parameters.tools?.length && parameters.tool_choice !== "none") {
@@ -102,7 +101,7 @@ export function chatFormat(model: TextModel, { parameters, prompts, topLogprobs 
     object: "chat.completion",
     chunkObject: "chat.completion.chunk",
     topLevelFields: jsonField("prompt_token_ids", parameters.return_token_ids ? prompts[0] : undefined),
-    roleChunk: roleChunk,
+    roleChunk,
     choice: (delta) =>
       (parameters.stream
         ? jsonField("delta", { content: delta.text })

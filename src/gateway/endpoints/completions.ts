@@ -1,19 +1,19 @@
 import { z } from "zod";
 import type { TextModel } from "../../model/tokenizer/text-model.js";
+import { weightsRefSchema } from "../../protocol/controls.js";
 import type { GatewayConfig } from "../../protocol/gateway-config.js";
 import { at } from "../../support/collections.js";
 import { invalidValue } from "../errors.js";
 import type { ChoiceDelta } from "../output-processor.js";
-import { continuedChunks, continueFromSchema } from "./continue-from.js";
+import { finiteLogprob } from "../response-writer.js";
+import type { OutputChunk } from "../router/sequence-group.js";
+import { type EndpointFormat, jsonField, tokenName } from "./openai-response.js";
 import {
   checkSequences,
   checkTokenIds,
   commonSchema,
-  type EndpointFormat,
   encodePrompt,
-  finiteLogprob,
   isPromptList,
-  jsonField,
   maxTopLogprobs,
   onlyValue,
   parseBody,
@@ -21,11 +21,21 @@ import {
   sampleCountOf,
   type TokenizedRequest,
   tokenIdsSchema,
-  tokenName,
 } from "./protocol.js";
 
 const promptError = "expected text, token ids, or a list of either";
 export const promptSchema = z.union([z.string(), tokenIdsSchema], "expected text or token ids");
+
+const chunkSchema = z
+  .strictObject({
+    token_ids: z.array(z.number()),
+    logprobs: z.array(z.number()),
+    weight_version: weightsRefSchema.shape.version,
+  })
+  .refine(({ token_ids, logprobs }) => token_ids.length === logprobs.length, "expected one logprob for each token");
+
+/** For each choice, the chunks of output that an earlier request made. */
+const continueFromSchema = z.array(z.array(chunkSchema));
 
 const schema = commonSchema.extend({
   prompt: z.union([promptSchema, z.custom<(string | number[])[]>(isPromptList)], promptError),
@@ -46,6 +56,7 @@ export interface CompletionRequest extends TokenizedRequest {
   echoes?: string[];
 }
 
+/** Parses a body of /v1/completions, and tokenises its prompts. */
 export function parseCompletionRequest(model: TextModel, body: unknown, config: GatewayConfig): CompletionRequest {
   const { prompt, echo, continue_from: earlier, ...parameters } = parseBody(schema, body);
   if (echo && parameters.logprobs !== undefined) {
@@ -65,6 +76,31 @@ export function parseCompletionRequest(model: TextModel, body: unknown, config: 
     continueFrom: earlier && continuedChunks(model, earlier, parameters, prompts.length),
     echoes: echo ? given.map(textOf) : undefined,
   };
+}
+
+/** Checks `continue_from`, and gives the output that each choice already has. */
+function continuedChunks(
+  model: TextModel,
+  given: z.output<typeof continueFromSchema>,
+  parameters: RequestParams & { logprobs?: number },
+  prompts: number,
+): OutputChunk[][] {
+  const param = "continue_from";
+  const choices = prompts * sampleCountOf(parameters);
+  const budget = parameters.max_completion_tokens ?? parameters.max_tokens ?? 0;
+  if (given.length !== choices)
+    throw invalidValue(param, `${param} has ${given.length} entries for ${choices} choices`);
+  if (parameters.logprobs) throw invalidValue(param, `${param} has no alternatives to list, so logprobs must be 0`);
+  return given.map((chunks) => {
+    let length = 0;
+    return chunks.map(({ token_ids, logprobs, weight_version: weightVersion }) => {
+      const offset = length;
+      length += token_ids.length;
+      if (length > budget)
+        throw invalidValue("max_tokens", `max_tokens must be given, and cover the tokens of ${param}`);
+      return { offset, tokenIds: checkTokenIds(model, token_ids, param), logprobs, weightVersion };
+    });
+  });
 }
 
 export function completionFormat(

@@ -33,7 +33,7 @@ const updateSchema = z.strictObject({
   token_step: z.int().optional(),
 });
 
-/** The routes that trainers call, in the shapes of vLLM and of SGLang. `before` guards each and reads its body. */
+/** The routes that trainers call, as vLLM and SGLang have them. `before` checks the key and reads the body. */
 export function controlRoutes(control: ServiceControl, before: RequestHandler[]): Router {
   const router = Router();
   const route = (method: "get" | "post", path: string, answer: Handler): void => {

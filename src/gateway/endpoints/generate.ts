@@ -6,12 +6,11 @@ import { at } from "../../support/collections.js";
 import type { GatewayContext } from "../context.js";
 import { invalidValue } from "../errors.js";
 import { appendDelta, type ChoiceDelta, emptyDelta, severalVersions } from "../output-processor.js";
-import { ResponseWriter } from "../response-writer.js";
+import { finiteLogprob, ResponseWriter } from "../response-writer.js";
 import { promptTokenIds } from "./completions.js";
 import {
   checkSequences,
   commonSchema,
-  finiteLogprob,
   isPromptList,
   maxTopLogprobs,
   onlyValue,
@@ -67,12 +66,13 @@ const schema = z.strictObject({
 });
 
 export interface GenerateRequest extends TokenizedRequest {
-  /** The answer is a list, with an entry for each sample of each prompt. */
+  /** The response is a list, with an entry for each sample of each prompt. */
   isBatch: boolean;
+  /** Logprobs come with each token's text. */
   namesTokens: boolean;
 }
 
-/** SGLang's /generate. */
+/** Parses a body of SGLang's /generate, and gives its parameters their OpenAI names. */
 export function parseGenerateRequest(model: TextModel, body: unknown, config: GatewayConfig): GenerateRequest {
   const request = parseBody(schema, body);
   const given = request.text ?? request.input_ids;
@@ -115,7 +115,7 @@ export function parseGenerateRequest(model: TextModel, body: unknown, config: Ga
   };
 }
 
-/** Writes an answer to /generate. As in SGLang, each event of a stream repeats all of its sample so far. */
+/** Writes the response to /generate. As in SGLang, each event of a stream repeats all of its sample so far. */
 export class GenerateResponseWriter extends ResponseWriter {
   private readonly samples: ChoiceDelta[] = [];
 

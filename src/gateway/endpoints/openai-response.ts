@@ -1,50 +1,63 @@
 import type { Response } from "express";
+import type { TextModel } from "../../model/tokenizer/text-model.js";
 import { at, sumOf } from "../../support/collections.js";
 import type { GatewayContext } from "../context.js";
-import type { ProcessedRequest, ResolvedParams } from "../input-processor.js";
 import { appendDelta, type ChoiceDelta, emptyDelta, severalVersions } from "../output-processor.js";
 import { ResponseWriter } from "../response-writer.js";
-import { type EndpointFormat, jsonField, type TokenizedRequest } from "./protocol.js";
+import type { ProcessedRequest, RequestParams, ResolvedParams, TokenizedRequest } from "./protocol.js";
 
-/** Writes an answer in OpenAI's shapes. */
+/** What differs between the responses of completions and of chat. */
+export interface EndpointFormat {
+  idPrefix: string;
+  object: string;
+  chunkObject: string;
+  /** The endpoint's own `jsonField`s of a choice, which is `first` if nothing of it has been sent yet. */
+  choice(delta: ChoiceDelta, prompt: number, first: boolean): string;
+  /** A chunk that opens each streamed choice. OpenAI's clients count logprobs twice if the first chunk has any. */
+  roleChunk?: string;
+  /** The endpoint's own `jsonField`s of the response, or of a stream's first chunk. */
+  topLevelFields?: string;
+}
+
+/** Writes the response to /v1/completions or /v1/chat/completions. */
 export class OpenAiResponseWriter extends ResponseWriter {
   private readonly request: TokenizedRequest;
-  private readonly plan: ResolvedParams;
+  private readonly resolved: ResolvedParams;
   /** The choices that have begun. Without a stream, each holds all of its output. */
   private readonly choices: ChoiceDelta[] = [];
   private readonly promptTokens: number;
   /** By prompt. */
   private readonly cachedTokens = new Map<number, number>();
   private completionTokens = 0;
-  private opened = false;
+  private sentFirstChunk = false;
   /** The JSON that every chunk starts with, made once. */
   private readonly head: string;
 
   constructor(
     id: string,
-    { request, resolved: plan }: ProcessedRequest,
-    private readonly shape: EndpointFormat,
+    { request, resolved }: ProcessedRequest,
+    private readonly format: EndpointFormat,
     response: Response,
     context: GatewayContext,
   ) {
     super(request.parameters.stream, response, context);
     const { config, clock } = context;
     const { parameters, prompts } = request;
-    [this.request, this.plan] = [request, plan];
+    [this.request, this.resolved] = [request, resolved];
     this.promptTokens = sumOf(prompts, ({ length }) => length);
     this.head = JSON.stringify({
       id,
-      object: parameters.stream ? shape.chunkObject : shape.object,
+      object: parameters.stream ? format.chunkObject : format.object,
       created: Math.floor(clock.now() / 1000),
       model: config.service.name,
-      service_tier: at(config.tiers, plan.tier).name,
+      service_tier: at(config.tiers, resolved.tier).name,
     }).slice(0, -1);
   }
 
   add(index: number, delta: ChoiceDelta): void {
     const first = this.choices[index] === undefined;
-    const { roleChunk: greeting } = this.shape;
-    if (first && greeting) this.sendChunk(`{"index":${index}${greeting}}`);
+    const { roleChunk } = this.format;
+    if (first && roleChunk) this.sendChunk(`{"index":${index}${roleChunk}}`);
     this.choices[index] ??= emptyDelta();
     if (delta.cachedTokens !== undefined) this.cachedTokens.set(this.promptOf(index), delta.cachedTokens);
     this.completionTokens += delta.tokenIds.length;
@@ -59,7 +72,7 @@ export class OpenAiResponseWriter extends ResponseWriter {
       this.stream.end("[DONE]");
     } else {
       const choices = this.choices.map((whole, index) => this.choice(index, whole, true));
-      this.response.type("json").send(this.json(choices.join(), this.usage(), this.shape.topLevelFields));
+      this.response.type("json").send(this.json(choices.join(), this.usage(), this.format.topLevelFields));
     }
   }
 
@@ -67,14 +80,14 @@ export class OpenAiResponseWriter extends ResponseWriter {
     if (!this.stream) return;
     const { include_usage: wanted, continuous_usage_stats: always } = this.request.parameters.stream_options;
     const usage = wanted ? (always ? this.usage() : null) : undefined;
-    const opening = this.opened ? undefined : this.shape.topLevelFields;
-    this.opened = true;
-    this.stream.send(this.json(choice, usage, opening));
+    const topLevelFields = this.sentFirstChunk ? undefined : this.format.topLevelFields;
+    this.sentFirstChunk = true;
+    this.stream.send(this.json(choice, usage, topLevelFields));
   }
 
   private choice(index: number, delta: ChoiceDelta, first: boolean): string {
     const fields =
-      this.shape.choice(delta, this.promptOf(index), first) +
+      this.format.choice(delta, this.promptOf(index), first) +
       jsonField("finish_reason", delta.finishReason ?? null) +
       jsonField("stop_reason", delta.stopReason) +
       jsonField("token_ids", this.request.parameters.return_token_ids ? delta.tokenIds : undefined) +
@@ -84,7 +97,7 @@ export class OpenAiResponseWriter extends ResponseWriter {
   }
 
   private promptOf(index: number): number {
-    return Math.floor(index / this.plan.sampleIndices.length);
+    return Math.floor(index / this.resolved.sampleIndices.length);
   }
 
   private usage(): object {
@@ -98,7 +111,18 @@ export class OpenAiResponseWriter extends ResponseWriter {
     };
   }
 
-  private json(choices: string, usage: object | null | undefined, opening = ""): string {
-    return `${this.head},"choices":[${choices}]${jsonField("usage", usage)}${opening}}`;
+  private json(choices: string, usage: object | null | undefined, topLevelFields = ""): string {
+    return `${this.head},"choices":[${choices}]${jsonField("usage", usage)}${topLevelFields}}`;
   }
+}
+
+/** A JSON member with its leading comma. Joining these costs a fraction of serialising an object for each token. */
+export function jsonField(name: string, value: unknown): string {
+  if (value === undefined) return "";
+  return `,"${name}":${value === null ? "null" : JSON.stringify(value)}`;
+}
+
+/** The name of a token in logprobs. */
+export function tokenName(model: TextModel, parameters: RequestParams, id: number): string {
+  return parameters.return_tokens_as_token_ids ? `token_id:${id}` : model.tokenizer.tokenText(id);
 }

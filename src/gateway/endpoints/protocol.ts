@@ -1,13 +1,16 @@
 import { z } from "zod";
 import type { TextModel } from "../../model/tokenizer/text-model.js";
 import type { GatewayConfig } from "../../protocol/gateway-config.js";
+import type { SamplingParams } from "../../protocol/generation.js";
 import { HttpError, invalidValue } from "../errors.js";
-import type { ChoiceDelta } from "../output-processor.js";
 import type { OutputChunk } from "../router/sequence-group.js";
 
 export const maxTopLogprobs = 20;
 const maxStopStrings = 32;
 const maxStopLength = 1024;
+/** More than real text averages. A prompt that would fill the context even so is counted before it is tokenised. */
+const charactersPerToken = 6;
+const sliceCharacters = 2 ** 14;
 
 const tokenId = z.int().min(0);
 const penalty = z.number().min(-2).max(2).default(0);
@@ -30,7 +33,7 @@ export function onlyValue(value: string | number | boolean): z.ZodOptional<z.Zod
   return z.literal(value, `only ${JSON.stringify(value)} is supported`).optional();
 }
 
-/** What both endpoints take. Their schemas are strict, so a parameter that is not known is refused by name. */
+/** The parameters that completions and chat share. The schema is strict, so an unknown one is refused by name. */
 export const commonSchema = z.strictObject({
   model: z.string().optional(),
   n: z.int().min(1).optional(),
@@ -76,7 +79,7 @@ export const commonSchema = z.strictObject({
   priority: onlyValue(0),
   response_format: z.object({ type: z.literal("text", 'only "text" is supported') }).optional(),
 
-  // These say nothing about the result.
+  // These are accepted, and do not affect the output.
   user: z.unknown().optional(),
   metadata: z.unknown().optional(),
   store: z.unknown().optional(),
@@ -87,11 +90,41 @@ export const commonSchema = z.strictObject({
 
 export type RequestParams = z.output<typeof commonSchema>;
 
+/** A request to any of the endpoints that generate, parsed and tokenised. */
+export interface TokenizedRequest {
+  parameters: RequestParams;
+  prompts: number[][];
+  /** The budget when neither the request nor the model gives one. Without it, the rest of the context. */
+  defaultMaxTokens?: number;
+  /** Alternatives to list beside each token; absent when no logprobs are wanted. */
+  topLogprobs?: number;
+  /** Whether the output is text that goes on from the prompt, and not a new message. */
+  continuesPrompt: boolean;
+  /** For each choice, the output that the client already has. It is sent again, and generation goes on from its end. */
+  continueFrom?: OutputChunk[][];
+}
+
+/** A request's parameters, with the model's defaults filled in, and checked against the model and the limits. */
+export interface ResolvedParams {
+  tier: number;
+  sampleIndices: number[];
+  /** `maxTokens` may be more than a prompt leaves room for, if the request is `openEnded`. */
+  sampling: Omit<SamplingParams, "seed">;
+  openEnded: boolean;
+  /** The same for two requests that make the same tokens, whichever of their samples they ask for. */
+  fingerprint: string;
+}
+
+export interface ProcessedRequest<Request = TokenizedRequest> {
+  request: Request;
+  resolved: ResolvedParams;
+}
+
 export function sampleCountOf({ n, sample_indices }: Pick<RequestParams, "n" | "sample_indices">): number {
   return n ?? sample_indices?.length ?? 1;
 }
 
-/** Reads a request's body, in which `null` means the same as leaving a parameter out. */
+/** Validates a request's body, in which `null` means the same as leaving a parameter out. */
 export function parseBody<Body>(schema: z.ZodType<Body>, body: unknown): Body {
   if (typeof body !== "object" || body === null || Array.isArray(body)) {
     throw invalidValue(null, "the body must be a JSON object, sent with Content-Type: application/json");
@@ -109,44 +142,7 @@ export function parseBody<Body>(schema: z.ZodType<Body>, body: unknown): Body {
   throw invalidValue(name, `${z.core.toDotPath(issue?.path ?? [])}: ${issue?.message}`);
 }
 
-/** More than real text averages. A prompt that would fill the context even so is counted before it is tokenised. */
-const charactersPerToken = 6;
-const sliceCharacters = 2 ** 14;
-
-/** A request for tokens, at any endpoint, tokenised. */
-export interface TokenizedRequest {
-  parameters: RequestParams;
-  prompts: number[][];
-  /** The budget when neither the request nor the model gives one. Without it, the rest of the context. */
-  defaultMaxTokens?: number;
-  /** Alternatives to list beside each token; absent when no logprobs are wanted. */
-  topLogprobs?: number;
-  /** Whether the output is text that goes on from the prompt, and not a new message. */
-  continuesPrompt: boolean;
-  /** By choice, output that was made earlier. It is answered again, and generation goes on from its end. */
-  continueFrom?: OutputChunk[][];
-}
-
-/** How an endpoint writes its answers. */
-export interface EndpointFormat {
-  idPrefix: string;
-  object: string;
-  chunkObject: string;
-  /** The endpoint's own `field`s of a choice, which is `first` if nothing of it has been sent yet. */
-  choice(delta: ChoiceDelta, prompt: number, first: boolean): string;
-  /** A chunk that opens each streamed choice. OpenAI's clients count logprobs twice if the first chunk has any. */
-  roleChunk?: string;
-  /** Its own `field`s of the response, or of a stream's first chunk. */
-  topLevelFields?: string;
-}
-
-/** A later member of a JSON object. Joining these costs a fraction of building and serialising an object per token. */
-export function jsonField(name: string, value: unknown): string {
-  if (value === undefined) return "";
-  return `,"${name}":${value === null ? "null" : JSON.stringify(value)}`;
-}
-
-/** Comes before any prompt is tokenised. */
+/** Refuses a request with too many sequences. It is called before the costly tokenising of its prompts. */
 export function checkSequences(prompts: number, samples: number, { limits }: GatewayConfig): void {
   if (prompts * samples <= limits.sequencesPerRequest) return;
   const size = `${prompts} prompts × ${samples} samples`;
@@ -164,7 +160,7 @@ export function encodePrompt(model: TextModel, text: string, addSpecialTokens: b
   return model.tokenizer.encode(text, { addSpecialTokens });
 }
 
-/** Stops at the slice that settles it. A cut adds a token or two, which the margin covers many times over. */
+/** Counts tokens slice by slice, and stops early. A cut adds a token or two, which the margin covers many times over. */
 function isFarTooLong({ tokenizer, contextLength }: TextModel, text: string): boolean {
   let tokens = 0;
   for (let start = 0; start < text.length && tokens <= 1.25 * contextLength; start += sliceCharacters) {
@@ -180,14 +176,4 @@ export function checkTokenIds(model: TextModel, ids: number[], param: string): n
     param,
     `${param}: ${stray} is not a token id of this model, which has 0 to ${model.vocabSize - 1}`,
   );
-}
-
-/** How a token is named in logprobs. */
-export function tokenName(model: TextModel, parameters: RequestParams, id: number): string {
-  return parameters.return_tokens_as_token_ids ? `token_id:${id}` : model.tokenizer.tokenText(id);
-}
-
-/** JSON has no −∞, so OpenAI writes this for a token that cannot be drawn. */
-export function finiteLogprob(logprob: number | undefined): number {
-  return Number.isFinite(logprob) ? Number(logprob) : -9999;
 }

@@ -7,12 +7,12 @@ import { HttpError } from "../errors.js";
 import type { OutputChunk, SampleBuffer } from "../router/sequence-group.js";
 import { entryTtlMs, type JournalWrite, type RedisStore } from "./redis-store.js";
 
-/** A gateway that dies takes at most this much generation with it, which the next one makes again. */
+/** A gateway that dies loses at most this much generation, which the next one repeats. */
 const flushIntervalMs = 500;
 /** Redis serves nobody else while a script runs. */
 const writesPerCall = 500;
 
-/** The tokens of open requests, so that one sent again continues where it was. Redis, if given, holds a copy. */
+/** Keeps the tokens of open requests, so that a retry continues where the request was. Redis, if given, has a copy. */
 export class Journal {
   private readonly entries = new Map<string, JournalEntry>();
   /** Keys still to be deleted from Redis, and since when. */
@@ -31,12 +31,12 @@ export class Journal {
   async open(spec: JournalEntrySpec, resumable: boolean): Promise<JournalEntry> {
     const stored = resumable ? await this.adopt(spec) : undefined;
     const open = this.entries.get(spec.key);
-    const past = open?.snapshot ?? stored;
-    if (past && past.fingerprint !== spec.fingerprint) {
+    const snapshot = open?.snapshot ?? stored;
+    if (snapshot && snapshot.fingerprint !== spec.fingerprint) {
       throw new HttpError(422, "idempotency_key_reused", "this Idempotency-Key belongs to a request with another body");
     }
-    if (past) this.context.metrics.resumed.inc();
-    const entry = new JournalEntry({ ...spec, seed: past?.seed ?? spec.seed }, past?.chunks);
+    if (snapshot) this.context.metrics.resumed.inc();
+    const entry = new JournalEntry({ ...spec, seed: snapshot?.seed ?? spec.seed }, snapshot?.chunks);
     this.entries.set(spec.key, entry);
     this.deletions.delete(spec.key);
     open?.spec.superseded();
@@ -114,8 +114,8 @@ export class Journal {
   }
 }
 
-/** What an earlier try of a request left: its seed, and its pieces by `<prompt>.<sample>`. */
-export interface JournalSnapshot {
+/** What an earlier try of a request left: its seed, and its chunks by `<prompt>.<sample>`. */
+interface JournalSnapshot {
   fingerprint: string;
   seed: number;
   chunks: Map<string, OutputChunk[]>;
@@ -139,26 +139,26 @@ const chunkSchema = z
   );
 
 /**
- * A stored entry has the fields `owner`, `fingerprint`, `seed`, and a JSON piece at each `<prompt>.<sample>@<offset>`.
+ * A stored entry has the fields `owner`, `fingerprint`, `seed`, and a JSON chunk at each `<prompt>.<sample>@<offset>`.
  * Throws if one is damaged.
  */
 export function parseSnapshot(fields: Map<string, string>): JournalSnapshot | undefined {
   const fingerprint = fields.get("fingerprint");
   if (fingerprint === undefined) return undefined;
-  const pieces = new Map<string, OutputChunk[]>();
+  const chunks = new Map<string, OutputChunk[]>();
   for (const [field, value] of fields) {
     const [name = "", offset] = field.split("@");
     if (offset === undefined) continue;
-    if (!pieces.has(name)) pieces.set(name, []);
-    pieces.get(name)?.push(chunkSchema.parse(JSON.parse(value)));
+    if (!chunks.has(name)) chunks.set(name, []);
+    chunks.get(name)?.push(chunkSchema.parse(JSON.parse(value)));
   }
-  for (const list of pieces.values()) list.sort((a, b) => a.offset - b.offset);
-  return { fingerprint, seed: z.int().parse(Number(fields.get("seed"))), chunks: pieces };
+  for (const list of chunks.values()) list.sort((a, b) => a.offset - b.offset);
+  return { fingerprint, seed: z.int().parse(Number(fields.get("seed"))), chunks };
 }
 
-export interface JournalEntrySpec {
+interface JournalEntrySpec {
   key: string;
-  /** A digest of all in the request that decides its tokens. */
+  /** A digest of everything in the request that decides its tokens. */
   fingerprint: string;
   seed: number;
   /** Called when another try of the same request has taken the entry. */
@@ -177,15 +177,15 @@ export class JournalEntry {
   ) {}
 
   get snapshot(): JournalSnapshot {
-    const pieces = new Map([...this.samples].map(([name, sample]) => [name, sample.chunksFrom(0)]));
-    return { fingerprint: this.spec.fingerprint, seed: this.spec.seed, chunks: pieces };
+    const chunks = new Map([...this.samples].map(([name, sample]) => [name, sample.chunksFrom(0)]));
+    return { fingerprint: this.spec.fingerprint, seed: this.spec.seed, chunks };
   }
 
   /** Gives the sample what an earlier try made of it, and journals it from here on. */
   track(prompt: number, sample: SampleBuffer): void {
     const name = `${prompt}.${sample.index}`;
     this.samples.set(name, sample);
-    for (const piece of this.inherited.get(name) ?? []) sample.accept(piece);
+    for (const chunk of this.inherited.get(name) ?? []) sample.accept(chunk);
     this.inherited.delete(name);
   }
 
@@ -200,7 +200,7 @@ export class JournalEntry {
       const length = sample.tokenIds.length + (sample.finishReason ? 1 : 0);
       lengths.set(name, length);
       if (length === from) continue;
-      for (const piece of sample.chunksFrom(from)) fields.push(`${name}@${piece.offset}`, JSON.stringify(piece));
+      for (const chunk of sample.chunksFrom(from)) fields.push(`${name}@${chunk.offset}`, JSON.stringify(chunk));
     }
     if (stored && fields.length === 0 && now - stored.at < entryTtlMs / 4) return undefined;
     return {

@@ -4,27 +4,33 @@ import { leaseIntervalMs } from "../../protocol/generation.js";
 import { type AgentReport, reportStaleMs } from "../../protocol/reports.js";
 import { sumOf } from "../../support/collections.js";
 
-/** A node that starts serving waits this many checks for its peers, lest it be given every held request. */
+/** A node that starts serving waits this many checks for its peers, so that it is not given every waiting request. */
 const checksToWaitForPeers = 3;
+/** A live operator confirms an update well within this many checks, and in that time every agent has reported. */
+const checksToWaitForOperator = 3;
 
-/** One agent during one epoch. A switch moves sequences, so what was sent before it may be on any member. */
+/**
+ * What the gateway knows of one agent during one epoch. A switch moves sequences, so those that were sent before it
+ * may be on any member of the unit.
+ */
 export class RegisteredAgent {
   /** Sequences that this gateway has sent it and that are not finished, by priority. */
   private readonly own: number[] = [];
+  /** Sequences that it has from other gateways. */
   private others = 0;
-  /** It gave work back, and gets no more until its next report. */
+  /** It refused a request, and gets no more until its next report. */
   backingOff = false;
-  /** Silence is counted in checks and not in time, so a gateway that was itself stalled blames nobody. */
+  /** Silence is counted in checks and not in time, so a gateway that was itself stalled does not take its agents for lost. */
   silentChecks = 0;
   servingChecks = 0;
-  /** Its unit is committing a switch, still gathering or `stale`, so new work is better held or sent elsewhere. */
+  /** Its unit is committing a switch, waits for a member or has stale weights, so it should get no new requests. */
   unsettled = false;
   /** Its unit is changing its weights, or holds others than the service's. */
   staleWeights = false;
 
   constructor(public report: AgentReport) {}
 
-  /** Nodes whose requests it takes. */
+  /** How many nodes it takes requests for. An engine that spans nodes has one agent that takes them for all. */
   get nodesServed(): number {
     return this.report.capabilities.fronts ?? 1;
   }
@@ -66,18 +72,18 @@ export class RegisteredAgent {
 
 export type LossCause = "gone" | "failed" | "reloaded" | "draining";
 
-/** The service's agents, as their reports show them. */
+/** Tracks the service's agents from their reports: which can take requests, and which have lost their sequences. */
 export class AgentRegistry {
   private readonly agents = new Map<string, RegisteredAgent>();
-  /** Those that can generate, if not right now then as soon as their switch has committed. */
+  /** The agents that can generate, now or as soon as their switch has committed. */
   serving: RegisteredAgent[] = [];
-  /** The context length of vLLM or SGLang, however it was set. It stands while no unit serves. */
+  /** The context length of vLLM or SGLang, however it was set. The last value is kept while no unit serves. */
   engineContextLength: number | undefined;
   private weightSerial = initialWeights.serial;
-  private incoming: UnconfirmedUpdate | undefined;
+  private unconfirmed: UnconfirmedUpdate | undefined;
 
-  /** `lost` is called when the sequences on an agent can no longer be counted on. */
-  constructor(private readonly lost: (agent: RegisteredAgent, cause: LossCause) => void) {}
+  /** `onLost` is called when the sequences on an agent can no longer be counted on. */
+  constructor(private readonly onLost: (agent: RegisteredAgent, cause: LossCause) => void) {}
 
   /** Tokens of the longest sequence that some agent can hold; unknown while none serves. */
   get maxSequenceTokens(): number | undefined {
@@ -87,13 +93,13 @@ export class AgentRegistry {
 
   /** The serial of an update that serves although the operator has not confirmed it. */
   get unconfirmedSerial(): number | undefined {
-    return this.incoming?.appliedEverywhere ? this.incoming.serial : undefined;
+    return this.unconfirmed?.appliedEverywhere ? this.unconfirmed.serial : undefined;
   }
 
   expectWeights({ weights, incomingSerial }: ServiceControls): void {
     this.weightSerial = weights.serial;
-    if (incomingSerial !== this.incoming?.serial) {
-      this.incoming = incomingSerial === undefined ? undefined : new UnconfirmedUpdate(incomingSerial);
+    if (incomingSerial !== this.unconfirmed?.serial) {
+      this.unconfirmed = incomingSerial === undefined ? undefined : new UnconfirmedUpdate(incomingSerial);
     }
     this.refresh();
   }
@@ -105,14 +111,14 @@ export class AgentRegistry {
     const agent = before && sameEpoch ? before : new RegisteredAgent(report);
     agent.update(report);
     this.agents.set(report.instance, agent);
-    if (before && cause) this.lost(before, cause);
+    if (before && cause) this.onLost(before, cause);
     if (agent !== before) this.forget((other) => supersedes(report, other.report));
     this.refresh();
   }
 
   /**
    * Called once per lease interval. Forgets agents that have long been silent, and returns the units in doubt:
-   * those that are committing or have a silent member, whose sequences may be well though nobody lists them.
+   * those that are committing or have a silent member, whose sequences may be alive although no agent lists them.
    */
   check(): Set<number> {
     this.forget((agent) => agent.silentChecks * leaseIntervalMs >= reportStaleMs);
@@ -122,7 +128,7 @@ export class AgentRegistry {
       if (agent.committing || (silent && agent.serving)) inDoubt.add(agent.report.unit);
       if (agent.serving) agent.servingChecks += 1;
     }
-    this.incoming?.check([...this.agents.values()].map(({ report }) => report));
+    this.unconfirmed?.check([...this.agents.values()].map(({ report }) => report));
     this.refresh();
     return inDoubt;
   }
@@ -130,7 +136,7 @@ export class AgentRegistry {
   private forget(gone: (agent: RegisteredAgent) => boolean): void {
     for (const agent of [...this.agents.values()].filter(gone)) {
       this.agents.delete(agent.report.instance);
-      if (agent.serving) this.lost(agent, "gone");
+      if (agent.serving) this.onLost(agent, "gone");
     }
   }
 
@@ -142,17 +148,17 @@ export class AgentRegistry {
       if (!agent.serving || !arrangement || agent.nodesServed === 0) continue;
       const members = arrangement.members.map(({ instance }) => this.agents.get(instance));
       const whole = members.every((member) => member?.report.phase === "serving");
-      const gathering = !whole && agent.servingChecks < checksToWaitForPeers;
+      const awaitsPeers = !whole && agent.servingChecks < checksToWaitForPeers;
       agent.staleWeights = members.some((member) => member?.serving && !member.hasWeights(weightSerial));
-      agent.unsettled = gathering || agent.staleWeights || members.some((member) => member?.committing);
+      agent.unsettled = awaitsPeers || agent.staleWeights || members.some((member) => member?.committing);
       // Only in `tp` does a node step without the others.
       if (whole || arrangement.layout === "tp") this.serving.push(agent);
     }
-    if (this.serving.some(runsOutsideEngine)) this.engineContextLength = this.maxSequenceTokens;
+    if (this.serving.some(runsExternalEngine)) this.engineContextLength = this.maxSequenceTokens;
   }
 }
 
-function runsOutsideEngine({ report }: RegisteredAgent): boolean {
+function runsExternalEngine({ report }: RegisteredAgent): boolean {
   return externalStrategies.some((strategy) => report.capabilities.strategies.includes(strategy));
 }
 
@@ -172,20 +178,17 @@ function supersedes(report: AgentReport, other: AgentReport): boolean {
   return sameSlot && (report.arrangement?.epoch ?? 0) > (other.arrangement?.epoch ?? Number.POSITIVE_INFINITY);
 }
 
-/** An operator that lives confirms an update at once. In this time a gateway also hears of every agent. */
-const checksToWaitForOperator = 3;
-
 /**
- * An update that the operator has not confirmed. Agents that have applied it no longer hold the weights before it, so
+ * A weight update that the operator has not confirmed. Agents that have applied it no longer hold the weights before it, so
  * if the operator is lost just then, nothing could be served. Once all have applied it, it cannot fail any more, and
  * the gateway goes ahead.
  */
-export class UnconfirmedUpdate {
+class UnconfirmedUpdate {
   private unanimousChecks = 0;
 
   constructor(readonly serial: number) {}
 
-  /** It stays so, since tokens may have been made. */
+  /** Once true it stays true, since tokens may have been made with the new weights. */
   get appliedEverywhere(): boolean {
     return this.unanimousChecks >= checksToWaitForOperator;
   }

@@ -2,12 +2,15 @@ import { cachedTokensPerSequence } from "../../protocol/generation.js";
 import { at, minBy } from "../../support/collections.js";
 import type { RegisteredAgent } from "./agent-registry.js";
 
+const blockTokens = 16;
+const maxBlocksPerAgent = 65_536;
+
 interface RoutingRequest {
   priority: number;
-  /** The job's tier has a latency goal. */
+  /** The group's tier has a latency goal. */
   hasGoal: boolean;
-  /** Some tier with a goal has traffic, or just had. */
-  reserved: boolean;
+  /** Some tier with a goal has traffic, or just had, so `tp` units are kept for it. */
+  tpReserved: boolean;
   /** Sequences that an agent may have from this gateway. Less urgent ones do not count, since they can be preempted. */
   limit: number;
   /** Tokens at the start of the prompt that an agent probably has in its prefix cache. */
@@ -15,29 +18,26 @@ interface RoutingRequest {
 }
 
 /**
- * The agent that should take a job now, if any: the least loaded, with credit for the prefix that it has.
- * Tiers with a goal prefer `tp` units, and spill over
- * when those are full. While they have traffic, other tiers keep off `tp` units as long as another unit serves,
- * since a large batch would undo what the unit was turned for.
+ * Picks the agent that should take a group now, if any: the least loaded, with credit for the prefix that it has
+ * cached. Tiers with a latency goal prefer `tp` units, and spill over when those are full. While they have traffic,
+ * other tiers keep off `tp` units as long as another unit serves, since a large batch would undo the low latency that
+ * the unit was switched for.
  */
 export function selectAgent(
   agents: RegisteredAgent[],
-  { priority, hasGoal, reserved, limit, cachedOn }: RoutingRequest,
+  { priority, hasGoal, tpReserved, limit, cachedOn }: RoutingRequest,
 ): RegisteredAgent | undefined {
   const hasRoom = (agent: RegisteredAgent): boolean =>
     !agent.unsettled && !agent.backingOff && agent.ownUpTo(priority) < limit * agent.nodesServed;
   const leastLoaded = (among: RegisteredAgent[]): RegisteredAgent | undefined =>
     minBy(among.filter(hasRoom), (agent) => agent.load - cachedOn(agent) / cachedTokensPerSequence);
-  if (!reserved) return leastLoaded(agents);
+  if (!tpReserved) return leastLoaded(agents);
 
   const preferred = agents.filter(({ report }) => (report.arrangement?.layout === "tp") === hasGoal);
   return leastLoaded(preferred) ?? (hasGoal || preferred.length === 0 ? leastLoaded(agents) : undefined);
 }
 
-const blockTokens = 16;
-const maxBlocksPerAgent = 65_536;
-
-/** A hash of each prefix of whole blocks. A collision costs only a miss, since the engine checks for itself. */
+/** Hashes each prefix of whole blocks. A collision costs only a cache miss, since the engine compares the tokens. */
 export function prefixHashes(tokenIds: number[]): number[] {
   const hashes: number[] = [];
   let hash = 0x811c9dc5;
@@ -49,9 +49,9 @@ export function prefixHashes(tokenIds: number[]): number[] {
   return hashes;
 }
 
-/** The prompts that this gateway sent to each agent lately, and that its cache probably still holds. */
+/** Remembers the prompts that this gateway sent to each agent lately, which its prefix cache probably still holds. */
 export class PrefixIndex {
-  /** Oldest first. An `Agent` lasts for one epoch, as its cache does. */
+  /** Oldest first. A `RegisteredAgent` lasts for one epoch, as its cache does. */
   private readonly sent = new WeakMap<RegisteredAgent, Set<number>>();
 
   tokensOn(agent: RegisteredAgent, hashes: number[]): number {

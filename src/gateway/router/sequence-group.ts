@@ -19,21 +19,21 @@ export interface SequenceGroupSpec {
   tier: number;
 }
 
-/** The samples of one prompt. A job outlives its attempts: each replay is a new `Generation`. */
+/** The samples of one prompt, which go to an agent together. Each attempt to run them is a new `Generation`. */
 export class SequenceGroup {
   readonly samples: ReadonlyMap<number, SampleBuffer>;
-  /** The tier, unless the job was promoted to keep its tier from starving. */
+  /** The tier, unless the group was promoted to keep its tier from starving. */
   priority: number;
-  /** Absent while the job is queued. */
+  /** Absent while the group is queued. */
   attempt: { id: GenerationId; agent: RegisteredAgent } | undefined;
   /** Unfinished samples, as counted in the queue or on the agent. */
   sequences = 0;
   arrivedAt = 0;
-  /** When it arrived, or an agent last spoke of it. */
+  /** When it arrived, or an agent last reported it. */
   heardAt = 0;
   /** Attempts lost since its last token. */
   losses = 0;
-  /** While it waits because only `cp` has room for it. */
+  /** Set while it waits because only `cp` has room for it. */
   heldForCp: { tokens: number; since: number } | undefined;
   readonly prefixHashes: number[];
 
@@ -72,16 +72,17 @@ export class SequenceGroup {
 /** Consecutive tokens of one sample, made by one version of the weights. */
 export type OutputChunk = Omit<SampleUpdate, "id" | "sample">;
 
-/** One sample's output. Pieces may come twice or out of order; the reader gets each token once, in order. */
+/** One sample's output. Chunks may come twice or out of order, and `onOutput` gets each token once, in order. */
 export class SampleBuffer {
   readonly tokenIds: number[] = [];
   private readonly logprobs: number[] = [];
   private readonly topLogprobs: NonNullable<OutputChunk["topLogprobs"]> = [];
   private readonly versions: { offset: number; weightVersion: string }[] = [];
   private outOfOrder: OutputChunk[] = [];
-  private announced = 0;
-  private heard = false;
-  private advanced = false;
+  /** The most tokens that an agent has said it made. */
+  private reportedTokens = 0;
+  private aliveSinceCheck = false;
+  private advancedSinceCheck = false;
 
   finished = false;
   /** Set when it was the engine that ended the sample. */
@@ -91,19 +92,19 @@ export class SampleBuffer {
   lastTokenAt: number | undefined;
   private missedChecks = 0;
 
-  /** `read` returns false once it wants no more, as after a stop string. */
+  /** `onOutput` returns false once it wants no more, as after a stop string. */
   constructor(
     readonly index: number,
-    private readonly read: (piece: OutputChunk) => boolean,
+    private readonly onOutput: (chunk: OutputChunk) => boolean,
   ) {}
 
-  accept(piece: OutputChunk): void {
-    this.announce(piece.offset);
-    if (piece.offset > this.tokenIds.length) {
-      this.outOfOrder.push(piece);
+  accept(chunk: OutputChunk): void {
+    this.markAlive(chunk.offset);
+    if (chunk.offset > this.tokenIds.length) {
+      this.outOfOrder.push(chunk);
       return;
     }
-    this.append(piece);
+    this.append(chunk);
     if (this.outOfOrder.length === 0) return;
     const waiting = this.outOfOrder.sort((a, b) => a.offset - b.offset);
     this.outOfOrder = [];
@@ -113,29 +114,29 @@ export class SampleBuffer {
     }
   }
 
-  /** An agent has this sample, and has made at least `tokens` of it. */
-  announce(tokens: number): void {
-    this.heard = true;
-    this.announced = Math.max(this.announced, tokens);
+  /** Notes that an agent has this sample, and has made at least `tokens` of it. */
+  markAlive(tokens: number): void {
+    this.aliveSinceCheck = true;
+    this.reportedTokens = Math.max(this.reportedTokens, tokens);
   }
 
-  /** How many checks in a row have found the sample unheard of, or stuck before tokens that never came. */
+  /** Returns how many checks in a row have found that no agent has the sample, or that some of its tokens are missing. */
   check(): number {
-    const well = this.advanced || (this.heard && this.announced <= this.tokenIds.length);
-    this.missedChecks = well ? 0 : this.missedChecks + 1;
-    this.heard = false;
-    this.advanced = false;
+    const healthy = this.advancedSinceCheck || (this.aliveSinceCheck && this.reportedTokens <= this.tokenIds.length);
+    this.missedChecks = healthy ? 0 : this.missedChecks + 1;
+    this.aliveSinceCheck = false;
+    this.advancedSinceCheck = false;
     return this.missedChecks;
   }
 
   /** Forgets what the last attempt made beyond a gap, since the next may not make the same. */
   restart(): void {
     this.outOfOrder = [];
-    this.announced = 0;
+    this.reportedTokens = 0;
     this.missedChecks = 0;
   }
 
-  /** The output from token `from` on. The last piece is there even if empty, to carry the finish reason. */
+  /** The output from token `from` on. The last chunk is there even if empty, to carry the finish reason. */
   chunksFrom(from: number): OutputChunk[] {
     return this.versions.flatMap(({ offset: start, weightVersion }, index) => {
       const end = this.versions[index + 1]?.offset;
@@ -156,67 +157,67 @@ export class SampleBuffer {
     const known = this.tokenIds.length - whole.offset;
     const repeated = known > whole.tokenIds.length || (known === whole.tokenIds.length && !whole.finishReason);
     if (this.finished || repeated) return;
-    const piece = known === 0 ? whole : withoutFirst(whole, known);
-    if (this.versions.at(-1)?.weightVersion !== piece.weightVersion) {
-      this.versions.push({ offset: piece.offset, weightVersion: piece.weightVersion });
+    const chunk = known === 0 ? whole : withoutFirst(whole, known);
+    if (this.versions.at(-1)?.weightVersion !== chunk.weightVersion) {
+      this.versions.push({ offset: chunk.offset, weightVersion: chunk.weightVersion });
     }
-    for (let index = 0; index < piece.tokenIds.length; index++) {
-      this.tokenIds.push(at(piece.tokenIds, index));
-      this.logprobs.push(at(piece.logprobs, index));
-      if (piece.topLogprobs) this.topLogprobs.push(at(piece.topLogprobs, index));
+    for (let index = 0; index < chunk.tokenIds.length; index++) {
+      this.tokenIds.push(at(chunk.tokenIds, index));
+      this.logprobs.push(at(chunk.logprobs, index));
+      if (chunk.topLogprobs) this.topLogprobs.push(at(chunk.topLogprobs, index));
     }
-    this.advanced = true;
-    this.finishReason = piece.finishReason;
-    this.finished = !this.read(piece) || piece.finishReason !== undefined;
+    this.advancedSinceCheck = true;
+    this.finishReason = chunk.finishReason;
+    this.finished = !this.onOutput(chunk) || chunk.finishReason !== undefined;
   }
 }
 
-function withoutFirst(piece: OutputChunk, count: number): OutputChunk {
+function withoutFirst(chunk: OutputChunk, count: number): OutputChunk {
   return {
-    ...piece,
-    offset: piece.offset + count,
-    tokenIds: piece.tokenIds.slice(count),
-    logprobs: piece.logprobs.slice(count),
-    topLogprobs: piece.topLogprobs?.slice(count),
+    ...chunk,
+    offset: chunk.offset + count,
+    tokenIds: chunk.tokenIds.slice(count),
+    logprobs: chunk.logprobs.slice(count),
+    topLogprobs: chunk.topLogprobs?.slice(count),
   };
 }
 
-/** Jobs that no agent has, by priority. Within one, those that have been out before go ahead of new ones. */
+/** The groups that no agent has, by priority. Within a priority, requeued groups go ahead of new ones. */
 export class WaitingQueue {
-  private readonly levels: { returned: Set<SequenceGroup>; fresh: Set<SequenceGroup>; sequences: number }[];
+  private readonly levels: { requeued: Set<SequenceGroup>; fresh: Set<SequenceGroup>; sequences: number }[];
 
   constructor(priorities: number) {
-    this.levels = range(priorities).map(() => ({ returned: new Set(), fresh: new Set(), sequences: 0 }));
+    this.levels = range(priorities).map(() => ({ requeued: new Set(), fresh: new Set(), sequences: 0 }));
   }
 
   sequences(priority: number): number {
     return at(this.levels, priority).sequences;
   }
 
-  /** Jobs that have been out before. */
-  get returned(): number {
-    return sumOf(this.levels, (level) => level.returned.size);
+  /** How many of the groups were put back in the queue, as after a loss. */
+  get requeued(): number {
+    return sumOf(this.levels, (level) => level.requeued.size);
   }
 
-  add(job: SequenceGroup, lane: "returned" | "fresh"): void {
-    const level = at(this.levels, job.priority);
-    level[lane].add(job);
-    level.sequences += job.sequences;
+  add(group: SequenceGroup, kind: "requeued" | "fresh"): void {
+    const level = at(this.levels, group.priority);
+    level[kind].add(group);
+    level.sequences += group.sequences;
   }
 
-  remove(job: SequenceGroup): void {
-    const level = at(this.levels, job.priority);
-    if (level.returned.delete(job) || level.fresh.delete(job)) level.sequences -= job.sequences;
+  remove(group: SequenceGroup): void {
+    const level = at(this.levels, group.priority);
+    if (level.requeued.delete(group) || level.fresh.delete(group)) level.sequences -= group.sequences;
   }
 
-  /** Offers each priority's jobs in turn, until `take` declines one. What it does not `remove` keeps its place. */
-  offer(take: (job: SequenceGroup) => boolean, freshToo: boolean): void {
-    const takesAll = (lane: Set<SequenceGroup>): boolean => {
-      for (const job of lane) if (!take(job)) return false;
+  /** Offers each priority's groups in turn, until `take` declines one. What it does not `remove` keeps its place. */
+  offer(take: (group: SequenceGroup) => boolean, freshToo: boolean): void {
+    const takesAll = (groups: Set<SequenceGroup>): boolean => {
+      for (const group of groups) if (!take(group)) return false;
       return true;
     };
-    for (const { returned, fresh } of this.levels) {
-      if (takesAll(returned) && freshToo) takesAll(fresh);
+    for (const { requeued, fresh } of this.levels) {
+      if (takesAll(requeued) && freshToo) takesAll(fresh);
     }
   }
 }

@@ -6,7 +6,7 @@ import type { SampleBuffer, SequenceGroup } from "./sequence-group.js";
 
 const windowSeconds = loadWindowMs / 1000;
 
-/** A total and a count over the last few seconds. */
+/** A mean over the last few seconds, kept in buckets of one second. */
 class RollingMean {
   private buckets: { second: number; total: number; count: number }[] = [];
 
@@ -35,7 +35,7 @@ class RollingMean {
   }
 }
 
-/** One tier's open jobs, and how it has fared lately. */
+/** One tier's open groups, and its recent load and latency, which the policy acts on. */
 export class TierStats {
   /** Oldest first. */
   readonly groups = new Set<SequenceGroup>();
@@ -56,23 +56,24 @@ export class TierStats {
     this.hasGoal = tier.timeToFirstTokenMs !== undefined || tier.timePerTokenMs !== undefined;
   }
 
+  /** Whether `tp` units are kept for this tier, because it has a latency goal and has traffic or just had. */
   reservesTp(now: number): boolean {
     return this.hasGoal && (this.groups.size > 0 || now - this.busyAt < reservationMs);
   }
 
-  onArrival(job: SequenceGroup): void {
-    const { length } = job.spec.promptTokenIds;
-    this.groups.add(job);
-    this.promptTokens.add(job.arrivedAt, length * job.sequences, job.sequences);
+  onArrival(group: SequenceGroup): void {
+    const { length } = group.spec.promptTokenIds;
+    this.groups.add(group);
+    this.promptTokens.add(group.arrivedAt, length * group.sequences, group.sequences);
     this.metrics.promptTokens.inc({ tier: this.tier.name }, length);
   }
 
-  /** This runs for every token, so it leaves Prometheus alone but for a sample's first. */
-  onTokens(job: SequenceGroup, sample: SampleBuffer, tokens: number, now: number): void {
+  /** This runs for every token, so it updates Prometheus only for a sample's first. */
+  onTokens(group: SequenceGroup, sample: SampleBuffer, tokens: number, now: number): void {
     this.tokensSinceCheck += tokens;
     if (sample.lastTokenAt === undefined) {
-      this.timeToFirstToken.add(now, now - job.arrivedAt);
-      this.metrics.timeToFirstToken.observe({ tier: this.tier.name }, (now - job.arrivedAt) / 1000);
+      this.timeToFirstToken.add(now, now - group.arrivedAt);
+      this.metrics.timeToFirstToken.observe({ tier: this.tier.name }, (now - group.arrivedAt) / 1000);
       sample.first = { at: now, tokens: sample.tokenIds.length };
     } else {
       this.timePerToken.add(now, now - sample.lastTokenAt, tokens);
