@@ -5,7 +5,8 @@ import { InputError } from "../../support/errors.js";
 import { parseJson, readLines } from "../../support/text.js";
 import type { PromptRow } from "./prompts.js";
 
-// The file of unfinished samples: a header, then a line for each prompt that has any.
+// Partial rollouts. A job with `stopAfterFraction` saves its unfinished samples, and a job with `carryOver` continues
+// them. The file has a header line, and then one line for each prompt that has unfinished samples.
 
 const format = 1;
 const headerSchema = z.object({ format: z.number(), unfinished_of: z.string() });
@@ -32,13 +33,17 @@ const lineSchema = z.object({
     .refine((samples) => new Set(samples.map((sample) => sample.sample_index)).size === samples.length),
 });
 
-/** Consecutive tokens of a sample that one version of the weights made. */
+/** Consecutive tokens of a sample that one version of the weights generated. */
 export type SampleSegment = z.output<typeof segmentSchema>;
 export type UnfinishedPrompt = z.output<typeof lineSchema>;
-export type CarriedSamples = Pick<UnfinishedPrompt, "origin" | "seed" | "samples">;
 
-export async function* readCarryOver(path: string): AsyncGenerator<PromptRow> {
-  await jobOf(path);
+/** A row of a prompt file, or one that an earlier job left unfinished, in which case it has `carried`. */
+export interface DatasetRow extends PromptRow {
+  carried?: Pick<UnfinishedPrompt, "origin" | "seed" | "samples">;
+}
+
+export async function* readCarryOver(path: string): AsyncGenerator<DatasetRow> {
+  await readJobDigest(path);
   let isHeader = true;
   for await (const { number, text } of readLines(path)) {
     if (isHeader) {
@@ -53,19 +58,19 @@ export async function* readCarryOver(path: string): AsyncGenerator<PromptRow> {
   }
 }
 
-/** Whether `job` has written this file. Any other file is refused, so that it is never written over. */
+/** Whether `job` has already written this file. Another job's file is refused, so that it is never overwritten. */
 export async function hasUnfinished(path: string, job: string): Promise<boolean> {
   if (!existsSync(path)) return false;
-  if ((await jobOf(path)) === job) return true;
+  if ((await readJobDigest(path)) === job) return true;
   throw new InputError(`${path} holds another job's samples; choose another output path, or move that file away`);
 }
 
-/** Where the file is written, before it gets its name. */
+/** The temporary name under which the file is written. */
 export function partFileOf(path: string): string {
   return `${path}.part`;
 }
 
-/** The file appears whole or not at all. */
+/** Writes the file atomically. */
 export async function writeUnfinished(
   path: string,
   job: string,
@@ -82,7 +87,7 @@ export async function writeUnfinished(
   await rename(partFileOf(path), path);
 }
 
-async function jobOf(path: string): Promise<string> {
+async function readJobDigest(path: string): Promise<string> {
   for await (const { number, text } of readLines(path)) {
     const header = headerSchema.safeParse(parseJson(text, `${path} line ${number}`)).data;
     if (header?.format === format) return header.unfinished_of;

@@ -2,20 +2,21 @@ import { createHash } from "node:crypto";
 import type { RolloutConfig } from "../../protocol/rollout.js";
 import { range } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { readCarryOver, type SampleSegment } from "./carry-over.js";
-import { type PromptRow, readPrompts } from "./prompts.js";
+import { type DatasetRow, readCarryOver, type SampleSegment } from "./carry-over.js";
+import { readPrompts } from "./prompts.js";
 
-/** A row, with all that decides its samples. */
-export interface DatasetPrompt extends PromptRow {
+/** A row, together with everything else that determines its samples. */
+export interface DatasetPrompt extends DatasetRow {
   index: number;
   seed: number;
   maxTokens: number;
-  /** By sample index, what an earlier job made of each. */
+  /** The tokens that an earlier job already generated, by sample index. */
   samples: Map<number, SampleSegment[]>;
 }
 
-/** A job's prompts. They are read again for each pass, and only a checksum of each is held. */
+/** A job's prompts. The files may not fit in memory, so each pass reads them again and checks each row's checksum. */
 export class PromptDataset {
+  /** The job's digest, which every line of its output carries. */
   job = "";
   samples = 0;
   /** One more than the highest sample index. */
@@ -27,27 +28,27 @@ export class PromptDataset {
   private constructor(private readonly config: RolloutConfig) {}
 
   /** Reads every row once, so that a malformed one is found before any work is done. */
-  static async survey(config: RolloutConfig): Promise<PromptDataset> {
-    const input = new PromptDataset(config);
+  static async open(config: RolloutConfig): Promise<PromptDataset> {
+    const dataset = new PromptDataset(config);
     const digest = new JobDigest(config);
-    for await (const row of input.rows()) {
-      const { samples, maxTokens } = input.promptOf(row, input.prompts);
+    for await (const row of dataset.rows()) {
+      const { samples, maxTokens } = dataset.promptOf(row, dataset.prompts);
       digest.add(row);
-      if (row.carried) input.carriedPrompts += 1;
-      input.checksums.push(checksumOf(row));
-      input.samples += samples.size;
-      input.samplesPerPrompt = Math.max(input.samplesPerPrompt, 1 + Math.max(...samples.keys()));
-      input.budgetTokens += samples.size * maxTokens;
+      if (row.carried) dataset.carriedPrompts += 1;
+      dataset.checksums.push(checksumOf(row));
+      dataset.samples += samples.size;
+      dataset.samplesPerPrompt = Math.max(dataset.samplesPerPrompt, 1 + Math.max(...samples.keys()));
+      dataset.budgetTokens += samples.size * maxTokens;
     }
-    input.job = digest.finish();
-    return input;
+    dataset.job = digest.finish();
+    return dataset;
   }
 
   get prompts(): number {
     return this.checksums.length;
   }
 
-  /** Samples that were carried over come first, since they have waited longest. They are numbered last. */
+  /** Yields carried-over prompts first, since they have waited longest. They take the last indices. */
   async *read(): AsyncGenerator<DatasetPrompt> {
     const changed = (where: string): InputError => new InputError(`${where} changed while the job ran`);
     let position = 0;
@@ -58,13 +59,13 @@ export class PromptDataset {
     if (position < this.prompts) throw changed("the number of prompts");
   }
 
-  private async *rows(): AsyncGenerator<PromptRow> {
+  private async *rows(): AsyncGenerator<DatasetRow> {
     const { carryOver, prompts } = this.config;
     if (carryOver) yield* readCarryOver(carryOver.path);
     if (prompts) yield* readPrompts(prompts);
   }
 
-  private promptOf(row: PromptRow, index: number): DatasetPrompt {
+  private promptOf(row: DatasetRow, index: number): DatasetPrompt {
     const { sampling, samplesPerPrompt } = this.config;
     const samples =
       row.carried?.samples ?? range(samplesPerPrompt).map((sample_index) => ({ sample_index, pieces: [] }));
@@ -78,14 +79,15 @@ export class PromptDataset {
   }
 }
 
-function checksumOf({ where: _, ...content }: PromptRow): number {
+function checksumOf({ where: _, ...content }: DatasetRow): number {
   return createHash("sha256").update(JSON.stringify(content)).digest().readInt32BE();
 }
 
-// Output files and users' results depend on the digest and the seed, so neither may ever change.
-
-/** The same for two jobs that make the same samples, whatever they are called and wherever their files lie. */
-export class JobDigest {
+/**
+ * Identifies a job by the samples that it generates, whatever its name and wherever its files are. Output files carry
+ * the digest, so its computation must never change.
+ */
+class JobDigest {
   private readonly hash = createHash("sha256");
 
   constructor({ service, samplesPerPrompt, sampling, stopAfterFraction }: RolloutConfig) {
@@ -95,7 +97,7 @@ export class JobDigest {
     this.hash.update(JSON.stringify(stopAfterFraction === undefined ? settings : [...settings, stopAfterFraction]));
   }
 
-  add({ input, maxTokens, carried }: PromptRow): void {
+  add({ input, maxTokens, carried }: DatasetRow): void {
     this.hash.update(JSON.stringify(carried ? [input, maxTokens, carried] : [input, maxTokens], sortKeys));
   }
 
@@ -104,7 +106,10 @@ export class JobDigest {
   }
 }
 
-/** Hashed and not added, so that jobs with seeds 1 and 2 share no noise. */
+/**
+ * The two numbers are hashed rather than added, so that jobs with seeds 1 and 2 share no sampling noise. Users' results
+ * depend on this function, so it must never change.
+ */
 export function promptSeed(jobSeed: number, promptIndex: number): number {
   return createHash("sha256").update(`${jobSeed}:${promptIndex}`).digest().readUIntBE(0, 6);
 }

@@ -1,16 +1,15 @@
-import type { IncomingMessage } from "node:http";
-import http from "node:http";
+import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import { text as readAll } from "node:stream/consumers";
 import { z } from "zod";
 import { type Clock, sleep, systemClock } from "../../support/clock.js";
 import { DeadlineError, InputError, messageOf } from "../../support/errors.js";
-import type { PromptInput } from "./prompts.js";
+import type { PromptInput, PromptRow } from "./prompts.js";
 
-/** A stream that waits gets a heartbeat every 10 s, so this much silence is a dead connection. */
-const silenceMs = 60_000;
+/** A waiting stream gets a heartbeat every 10 s, so this much silence means that the connection is dead. */
+const idleTimeoutMs = 60_000;
 
-/** The gateway's own answer that a request failed. */
+/** An error response from the gateway, as opposed to a failed connection. */
 export class GatewayError extends Error {
   override readonly name: string = "GatewayError";
 
@@ -27,7 +26,7 @@ export class GatewayError extends Error {
   }
 }
 
-/** What the runner reads of a streamed completion. */
+/** The fields of a streamed completion chunk that rollouts use. */
 export interface ChoiceChunk {
   index: number;
   text: string;
@@ -39,9 +38,11 @@ export interface ChoiceChunk {
 
 const tokenizedSchema = z.object({ tokens: z.array(z.int()), max_model_len: z.int() });
 
-/** The calls of the gateway's API that a rollout needs. It uses node:http, which costs less per chunk than fetch. */
+/**
+ * The gateway's API, as rollouts and training use it. It is built on node:http, which costs less per chunk than fetch.
+ */
 export class GatewayClient {
-  private readonly transport: typeof http | typeof https;
+  private readonly protocol: typeof http | typeof https;
   private readonly agent: http.Agent;
 
   constructor(
@@ -49,9 +50,9 @@ export class GatewayClient {
     private readonly apiKey: string | undefined,
     private readonly signal: AbortSignal,
   ) {
-    this.transport = url.startsWith("https:") ? https : http;
-    this.agent = new this.transport.Agent({ keepAlive: true });
-    // One listener for all requests: adding each to the signal takes time quadratic in their number.
+    this.protocol = url.startsWith("https:") ? https : http;
+    this.agent = new this.protocol.Agent({ keepAlive: true });
+    // All requests share one listener, because adding one for each takes time quadratic in their number.
     signal.addEventListener("abort", this.close);
   }
 
@@ -81,7 +82,7 @@ export class GatewayClient {
     }
   }
 
-  /** The gateway says nothing until the update has ended, so it gets `timeoutMs` to answer. */
+  /** The gateway sends nothing until the update has ended, so it gets `timeoutMs` to answer. */
   async updateWeights(body: object, timeoutMs: number): Promise<void> {
     await readAll(await this.post("/update_weights_from_disk", body, {}, timeoutMs));
   }
@@ -95,7 +96,7 @@ export class GatewayClient {
     path: string,
     body: object,
     extra: Record<string, string>,
-    timeoutMs = silenceMs,
+    timeoutMs = idleTimeoutMs,
   ): Promise<IncomingMessage> {
     this.signal.throwIfAborted();
     const headers = {
@@ -105,19 +106,19 @@ export class GatewayClient {
     };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       const options = { method: "POST", headers, agent: this.agent, timeout: timeoutMs };
-      const request = this.transport.request(this.url.replace(/\/+$/, "") + path, options, resolve);
+      const request = this.protocol.request(this.url.replace(/\/+$/, "") + path, options, resolve);
       request.on("timeout", () => request.destroy(new Error(`no answer for ${timeoutMs / 1000} s`)));
       request.on("error", reject).end(JSON.stringify(body));
     });
     if (response.statusCode === 200) return response;
     const retryAfterMs = 1000 * (Number(response.headers["retry-after"]) || 0);
     const status = response.statusCode ?? 500;
-    throw new GatewayError(status, messageIn(await readAll(response)) ?? `HTTP status ${status}`, retryAfterMs);
+    throw new GatewayError(status, errorMessageIn(await readAll(response)) ?? `HTTP status ${status}`, retryAfterMs);
   }
 }
 
-/** A proxy's error page is not in OpenAI's shape. */
-function messageIn(body: string): string | undefined {
+/** The message of an OpenAI-style error body. A proxy's error page has none. */
+function errorMessageIn(body: string): string | undefined {
   try {
     return String(JSON.parse(body).error.message);
   } catch {
@@ -128,30 +129,30 @@ function messageIn(body: string): string | undefined {
 const firstDelayMs = 100;
 const longestDelayMs = 3000;
 
-/** Tries calls again for as long as the job as a whole has moved within its patience. */
+/** Retries calls with exponential backoff, until the job as a whole has made no progress for `patienceMs`. */
 export class Retrier {
-  private movedAt: number;
+  private lastProgressAt: number;
 
   constructor(
     private readonly clock: Clock,
     private readonly patienceMs: number,
     private readonly signal: AbortSignal,
   ) {
-    this.movedAt = clock.now();
+    this.lastProgressAt = clock.now();
   }
 
-  moved(): void {
-    this.movedAt = this.clock.now();
+  markProgress(): void {
+    this.lastProgressAt = this.clock.now();
   }
 
-  /** `where` names the prompt, should the gateway find fault with it. */
+  /** `where` names the prompt in the error if the gateway rejects it. */
   async run<T>(where: string, call: () => Promise<T>): Promise<T> {
     for (let delayMs = firstDelayMs; ; delayMs = Math.min(2 * delayMs, longestDelayMs)) {
       try {
         return await call();
       } catch (error) {
         this.signal.throwIfAborted();
-        this.giveUpIfHopeless(error, where);
+        this.throwUnlessRetryable(error, where);
         const askedMs = error instanceof GatewayError ? Math.min(error.retryAfterMs, this.patienceMs) : 0;
         // The jitter keeps thousands of streams from coming back at the same instant.
         await sleep(this.clock, askedMs + delayMs * Math.random(), this.signal);
@@ -159,15 +160,28 @@ export class Retrier {
     }
   }
 
-  private giveUpIfHopeless(error: unknown, where: string): void {
+  private throwUnlessRetryable(error: unknown, where: string): void {
     if (error instanceof GatewayError && !error.transient) {
       const subject = error.status === 400 || error.status === 413 ? where : "the gateway refused the job";
       throw new InputError(`${subject}: ${error.message}`);
     }
-    if (this.clock.now() - this.movedAt > this.patienceMs) {
+    if (this.clock.now() - this.lastProgressAt > this.patienceMs) {
       throw new DeadlineError(`the gateway gave nothing for ${this.patienceMs / 1000} s: ${messageOf(error)}`);
     }
   }
+}
+
+/** Tokenises a row's prompt. `maxNewTokens` is what the model's context leaves for the completion. */
+export async function tokenizeRow(
+  client: GatewayClient,
+  retrier: Retrier,
+  { where, input }: PromptRow,
+): Promise<{ tokenIds: number[]; maxNewTokens: number }> {
+  const { tokens, max_model_len: limit } = await retrier.run(where, () => client.tokenize(input));
+  if (tokens.length === 0 || tokens.length >= limit) {
+    throw new InputError(`${where}: the prompt has ${tokens.length} tokens, and this model takes 1 to ${limit - 1}`);
+  }
+  return { tokenIds: tokens, maxNewTokens: limit - tokens.length };
 }
 
 const syncPatienceMs = 600_000;
@@ -179,20 +193,16 @@ export interface SyncWeightsOptions {
   version: string;
   /** The name under which the trainer's ranks offer their shards. */
   offer?: string;
-  /** A folder with the same weights, for the engines that read only files, and for after the offer has closed. */
+  /**
+   * A folder with the same weights, for engines that read only files and for agents that start after the offer closes.
+   */
   modelPath?: string;
   signal: AbortSignal;
 }
 
-/** Resolves when the service makes tokens from these weights and no others. */
-export async function syncWeights({
-  gatewayUrl,
-  apiKey,
-  version,
-  offer,
-  modelPath,
-  signal,
-}: SyncWeightsOptions): Promise<void> {
+/** Loads new weights into the service, and resolves once it generates from them alone. */
+export async function syncWeights(options: SyncWeightsOptions): Promise<void> {
+  const { gatewayUrl, apiKey, version, offer, modelPath, signal } = options;
   const client = new GatewayClient(gatewayUrl, apiKey, signal);
   const body = { weight_version: version, offer, model_path: modelPath };
   await new Retrier(systemClock, syncPatienceMs, signal)

@@ -5,7 +5,7 @@ import type { DatasetPrompt } from "./dataset.js";
 import type { ChoiceChunk, GatewayClient } from "./gateway-client.js";
 import type { SampleRecord } from "./output.js";
 
-/** Samples of one prompt that are asked for together, and so share its prefill. */
+/** Samples of one prompt that go in one request, and so share its prefill. */
 export interface SampleGroup {
   prompt: DatasetPrompt;
   tokenIds: number[];
@@ -15,15 +15,15 @@ export interface SampleGroup {
 
 interface SampleSink {
   has(promptIndex: number, sampleIndex: number): boolean;
-  /** Called at every chunk. */
-  moved(): void;
+  /** Called for every chunk. */
+  markProgress(): void;
   finished(record: SampleRecord): void;
 }
 
 /** Streams groups of samples from the gateway. */
 export class SampleGenerator {
   tokensInFlight = 0;
-  /** What had come of each unfinished sample when `stop` aborted, by `<prompt>.<sample>`. */
+  /** The tokens that each unfinished sample had when `stop` aborted, by `<prompt>.<sample>`. */
   private readonly interrupted = new Map<string, SampleSegment[]>();
 
   constructor(
@@ -32,33 +32,33 @@ export class SampleGenerator {
     private readonly stop: AbortSignal,
   ) {}
 
-  /** All that is known of an unfinished sample. */
-  piecesOf({ index, samples }: DatasetPrompt, sampleIndex: number): SampleSegment[] {
-    const lengthOf = (pieces: SampleSegment[]): number => sumOf(pieces, ({ token_ids }) => token_ids.length);
+  /** The longest known prefix of an unfinished sample, from this job or an earlier one. */
+  segmentsOf({ index, samples }: DatasetPrompt, sampleIndex: number): SampleSegment[] {
+    const lengthOf = (segments: SampleSegment[]): number => sumOf(segments, ({ token_ids }) => token_ids.length);
     const [before, now] = [samples.get(sampleIndex) ?? [], this.interrupted.get(`${index}.${sampleIndex}`) ?? []];
     return lengthOf(now) > lengthOf(before) ? now : before;
   }
 
-  /** One try. Its key stays the same from try to try, so the gateway's journal gives back what was made before. */
-  async sample(group: SampleGroup, sink: SampleSink): Promise<void> {
+  /** Makes one attempt. Retries send the same idempotency key, so the gateway's journal replays the earlier tokens. */
+  async generate(group: SampleGroup, sink: SampleSink): Promise<void> {
     const { prompt, sampleIndices } = group;
     const missing = sampleIndices.filter((index) => !sink.has(prompt.index, index));
     if (missing.length === 0) return;
-    const drafts = new Map(missing.map((_, position) => [position, new PartialSample()]));
+    const streaming = new Map(missing.map((_, position) => [position, new PartialSample()]));
     const read = (chunk: ChoiceChunk): void => {
-      const draft = drafts.get(chunk.index);
-      if (!draft || chunk.finish_reason === "abort" || this.stop.aborted) return;
-      draft.add(chunk);
+      const partial = streaming.get(chunk.index);
+      if (!partial || chunk.finish_reason === "abort" || this.stop.aborted) return;
+      partial.add(chunk);
       this.tokensInFlight += chunk.token_ids.length;
-      sink.moved();
+      sink.markProgress();
       if (!chunk.finish_reason) return;
-      drafts.delete(chunk.index);
-      this.tokensInFlight -= draft.length;
+      streaming.delete(chunk.index);
+      this.tokensInFlight -= partial.length;
       sink.finished({
         prompt_index: prompt.index,
         sample_index: at(missing, chunk.index),
         prompt_token_ids: group.tokenIds,
-        ...draft.finish(chunk.finish_reason),
+        ...partial.finish(chunk.finish_reason),
         columns: prompt.columns,
         origin: prompt.carried?.origin,
       });
@@ -67,12 +67,12 @@ export class SampleGenerator {
       const key = `${this.config.jobUid}/${prompt.index}/${sampleIndices[0]}`;
       await this.client.complete(this.requestFor(group, missing), key, read);
     } finally {
-      this.tokensInFlight -= sumOf(drafts.values(), (draft) => draft.length);
-      for (const [position, draft] of this.stop.aborted ? drafts : []) {
-        this.interrupted.set(`${prompt.index}.${at(missing, position)}`, draft.pieces);
+      this.tokensInFlight -= sumOf(streaming.values(), (partial) => partial.length);
+      for (const [position, partial] of this.stop.aborted ? streaming : []) {
+        this.interrupted.set(`${prompt.index}.${at(missing, position)}`, partial.segments);
       }
     }
-    if (drafts.size > 0) throw new Error("the stream ended before its samples did");
+    if (streaming.size > 0) throw new Error("the stream ended before its samples did");
   }
 
   private requestFor({ prompt, tokenIds, maxTokens }: SampleGroup, sampleIndices: number[]): object {
@@ -97,7 +97,7 @@ export class SampleGenerator {
   }
 }
 
-/** A sample that is still streaming. */
+/** Collects the chunks of one sample, and records which version of the weights generated each token. */
 export class PartialSample {
   private readonly tokenIds: number[] = [];
   private readonly logprobs: number[] = [];
@@ -108,7 +108,7 @@ export class PartialSample {
     return this.tokenIds.length;
   }
 
-  get pieces(): SampleSegment[] {
+  get segments(): SampleSegment[] {
     return this.versions.map(({ offset, version }, index) => {
       const end = this.versions[index + 1]?.offset;
       return {

@@ -14,33 +14,33 @@ import { RolloutRunner } from "./runner.js";
 
 /** Kubernetes keeps 4,096 bytes of a termination message, and JSON that is cut short cannot be read. */
 const maxFailureCharacters = 600;
-const lastWordsMs = 2000;
+const flushTimeoutMs = 2000;
 
-/** Runs the job, and sets the exit code to 1 unless it succeeded. */
+/** The entry point of a RolloutJob's pod. It sets the exit code to 1 unless the job succeeded. */
 export async function runRolloutPod(environment: Environment): Promise<void> {
   const stop = shutdownSignal();
   const config = readConfig(environment, rolloutConfigSchema);
   const log = createLogger("rollout", { service: config.service.name });
-  const rollout = new RolloutRunner(config, systemClock, readKeys(environment, gatewayEnvVars.apiKeys)[0]);
-  stop.addEventListener("abort", () => rollout.abort(stop.reason));
+  const runner = new RolloutRunner(config, systemClock, readKeys(environment, gatewayEnvVars.apiKeys)[0]);
+  stop.addEventListener("abort", () => runner.abort(stop.reason));
 
   const bus = await connectBus(readNatsAccess(environment), { name: "rollout", log });
   const subject = new Subjects(config.service).rolloutProgress(config.jobUid);
-  const stopReporting = every(systemClock, reportIntervalMs, () => bus.publish(subject, rollout.progress));
-  const last = await rollout.run();
+  const stopReporting = every(systemClock, reportIntervalMs, () => bus.publish(subject, runner.progress));
+  const result = await runner.run();
   stopReporting();
 
-  if (last.failure) {
-    log.error(last, "the rollout failed");
-    last.failure.message = last.failure.message.slice(0, maxFailureCharacters);
+  if (result.failure) {
+    log.error(result, "the rollout failed");
+    result.failure.message = result.failure.message.slice(0, maxFailureCharacters);
     process.exitCode = 1;
   } else {
-    log.info(last, "the rollout succeeded");
+    log.info(result, "the rollout succeeded");
   }
-  // The result goes two ways, so that neither failing undoes a finished job.
+  // The result goes out both as the termination message and over NATS, so losing either cannot undo a finished job.
   const warn = (error: unknown): void => log.warn({ cause: messageOf(error) }, "could not report the result");
-  if (config.terminationMessagePath) await writeFile(config.terminationMessagePath, JSON.stringify(last)).catch(warn);
-  bus.publish(subject, last);
-  await withDeadline(bus.flush(), lastWordsMs, "NATS").catch(warn);
+  if (config.terminationMessagePath) await writeFile(config.terminationMessagePath, JSON.stringify(result)).catch(warn);
+  bus.publish(subject, result);
+  await withDeadline(bus.flush(), flushTimeoutMs, "NATS").catch(warn);
   await bus.close();
 }

@@ -17,6 +17,7 @@ import { decodeLines, parseJson } from "../../support/text.js";
 const format = 1;
 const blockBytes = 2 ** 16;
 
+/** One line of the output file. */
 export interface SampleRecord {
   prompt_index: number;
   sample_index: number;
@@ -25,13 +26,13 @@ export interface SampleRecord {
   logprobs: number[];
   text: string;
   finish_reason: string;
-  /** Of the weights that made the last token. */
+  /** The version of the weights that generated the last token. */
   weight_version: string;
-  /** Only when more than one version made the sample: each with the offset of its first token. */
+  /** Every version with the offset of its first token, if more than one generated the sample. */
   weight_versions?: { offset: number; version: string }[];
   /** The other fields of the prompt's row. */
   columns?: Record<string, unknown>;
-  /** Of a sample that was carried over: the job that read its prompt, and the prompt's index there. */
+  /** For a sample that was carried over, the job that first read its prompt, and the prompt's index there. */
   origin?: { job: string; prompt_index: number };
 }
 
@@ -59,13 +60,15 @@ export class OutputFile {
   private constructor(
     private readonly path: string,
     private readonly descriptor: number,
-    private readonly expected: JobShape,
+    private readonly shape: JobShape,
   ) {
-    this.written = new Uint8Array(expected.prompts * expected.samplesPerPrompt);
+    this.written = new Uint8Array(shape.prompts * shape.samplesPerPrompt);
   }
 
-  /** Takes up an earlier run's file, cutting off a torn last line. Any other file is refused untouched. */
-  static async open(path: string, expected: JobShape): Promise<OutputFile> {
+  /**
+   * Creates the file, or resumes an earlier run's and truncates a torn last line. Any other file is refused untouched.
+   */
+  static async open(path: string, shape: JobShape): Promise<OutputFile> {
     let descriptor: number;
     try {
       mkdirSync(dirname(path), { recursive: true });
@@ -73,7 +76,7 @@ export class OutputFile {
     } catch (error) {
       throw new InputError(`cannot write ${path}: ${messageOf(error)}`);
     }
-    const file = new OutputFile(path, descriptor, expected);
+    const file = new OutputFile(path, descriptor, shape);
     try {
       await file.recover();
     } catch (error) {
@@ -84,11 +87,11 @@ export class OutputFile {
   }
 
   has(promptIndex: number, sampleIndex: number): boolean {
-    return this.written[promptIndex * this.expected.samplesPerPrompt + sampleIndex] === 1;
+    return this.written[promptIndex * this.shape.samplesPerPrompt + sampleIndex] === 1;
   }
 
   append(record: SampleRecord): void {
-    const line = Buffer.from(`${JSON.stringify({ format, job: this.expected.job, ...record })}\n`);
+    const line = Buffer.from(`${JSON.stringify({ format, job: this.shape.job, ...record })}\n`);
     this.checkSize(this.bytes);
     appendFileSync(this.descriptor, line);
     this.bytes += line.length;
@@ -100,13 +103,13 @@ export class OutputFile {
     closeSync(this.descriptor);
   }
 
-  /** Of two runners on one file, the one that finds the other's line stops. Unlike a lock, this outlives no crash. */
+  /** If two runners share a file, the one that finds the other's line stops. Unlike a lock, this needs no cleanup. */
   private checkSize(bytes: number): void {
     if (fstatSync(this.descriptor).size !== bytes) throw new Error(`another process is writing to ${this.path}`);
   }
 
   private count(record: Pick<z.output<typeof lineSchema>, "prompt_index" | "sample_index" | "token_ids">): void {
-    this.written[record.prompt_index * this.expected.samplesPerPrompt + record.sample_index] = 1;
+    this.written[record.prompt_index * this.shape.samplesPerPrompt + record.sample_index] = 1;
     this.samples += 1;
     this.tokens += record.token_ids.length;
   }
@@ -119,11 +122,11 @@ export class OutputFile {
       for await (const { number, text } of lines) this.recoverLine(text, `${this.path} line ${number}`);
     }
     if (this.bytes === size) return;
-    const start = JSON.stringify({ format, job: this.expected.job }).slice(0, -1);
+    const start = JSON.stringify({ format, job: this.shape.job }).slice(0, -1);
     // After a power cut, a file may end in zeros where its last blocks were never written.
     const [torn = ""] = this.read(this.bytes, start.length).toString().split("\0");
     if (!start.startsWith(torn) || (torn === "" && this.samples === 0)) {
-      throw this.foreign(`the last line of ${this.path} was not written by this job`);
+      throw this.foreignFileError(`the last line of ${this.path} was not written by this job`);
     }
     this.checkSize(size);
     ftruncateSync(this.descriptor, this.bytes);
@@ -131,19 +134,20 @@ export class OutputFile {
 
   private recoverLine(text: string, where: string): void {
     const line = lineSchema.safeParse(parseJson(text, where)).data;
-    const { job, prompts, samplesPerPrompt } = this.expected;
-    if (!line) throw this.foreign(`${where} is not a rollout's sample`);
+    const { job, prompts, samplesPerPrompt } = this.shape;
+    if (!line) throw this.foreignFileError(`${where} is not a rollout's sample`);
     if (line.format !== format)
-      throw this.foreign(`${where} has format ${line.format}, and this version writes ${format}`);
-    if (line.job !== job) throw this.foreign(`${where} is from a job with another service, prompts or sampling`);
+      throw this.foreignFileError(`${where} has format ${line.format}, and this version writes ${format}`);
+    if (line.job !== job)
+      throw this.foreignFileError(`${where} is from a job with another service, prompts or sampling`);
     const inRange = line.prompt_index < prompts && line.sample_index < samplesPerPrompt;
     if (!inRange || this.has(line.prompt_index, line.sample_index)) {
-      throw this.foreign(`${where} has a sample that is repeated or is not one of this job's`);
+      throw this.foreignFileError(`${where} has a sample that is repeated or is not one of this job's`);
     }
     this.count(line);
   }
 
-  private foreign(problem: string): InputError {
+  private foreignFileError(problem: string): InputError {
     return new InputError(`${problem}; choose another output path, or move that file away`);
   }
 

@@ -4,7 +4,6 @@ import { isDeeperThan } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { parseCount } from "../../support/format.js";
 import { parseJson, readLines } from "../../support/text.js";
-import type { CarriedSamples } from "./carry-over.js";
 import { readCsv, type TableRow } from "./csv.js";
 
 const maxDepth = 64;
@@ -12,18 +11,17 @@ const maxDepth = 64;
 /** A prompt as the gateway takes it. */
 export type PromptInput = { prompt: string | number[] } | { messages: Record<string, unknown>[] };
 
+/** One row of a prompt file. */
 export interface PromptRow {
-  /** The file and line, for errors. */
+  /** The file and line, for error messages. */
   where: string;
   input: PromptInput;
   maxTokens?: number;
   /** The row's other fields, if it has any. */
   columns?: Record<string, unknown>;
-  /** Of a row that an earlier job left unfinished. */
-  carried?: CarriedSamples;
 }
 
-/** Every row, in order, read as it is needed. Blank lines are not rows, so they do not shift a prompt's index. */
+/** Streams the rows of a JSONL or CSV file. Blank lines are not rows, so they do not shift a prompt's index. */
 export async function* readPrompts(source: PromptSource): AsyncGenerator<PromptRow> {
   const { path, field, maxTokensField, format = /\.[ct]sv$/i.test(path) ? "csv" : "jsonl" } = source;
   let [hasRows, hasBudgets] = [false, false];
@@ -69,7 +67,7 @@ async function* readJsonLines(path: string, field: string): AsyncGenerator<Table
   }
 }
 
-/** A 64-bit id would be rounded on its way to the output, so it travels as text. */
+/** Quotes integers that a double cannot hold, so that a 64-bit id reaches the output with all its digits. */
 function withLongIntegersQuoted(json: string): string {
   if (!/\d{16}/.test(json)) return json;
   return json.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g, (token) =>

@@ -1,19 +1,19 @@
 import { asRows, type Rows } from "../../kernels/index.js";
 
-/** Reuses memory, since a page costs far more to touch for the first time than to compute on. */
+/** A caching allocator. Touching a new page for the first time costs far more than computing on it. */
 export class BufferPool {
-  /** The most that was ever out on loan at once. */
+  /** The most bytes that were allocated at once. */
   peakBytes = 0;
   private bytes = 0;
-  private readonly spare = new Map<number, ArrayBufferLike[]>();
+  private readonly free = new Map<number, ArrayBufferLike[]>();
 
-  /** Holds whatever its last user left. */
+  /** The matrix is not cleared. */
   allocate(rows: number, cols: number): Rows {
     const bytes = rows * cols * Float32Array.BYTES_PER_ELEMENT;
     this.bytes += bytes;
     this.peakBytes = Math.max(this.peakBytes, this.bytes);
     const capacity = 2 ** Math.ceil(Math.log2(Math.max(bytes, 64)));
-    const buffer = this.spare.get(capacity)?.pop() ?? new ArrayBuffer(capacity);
+    const buffer = this.free.get(capacity)?.pop() ?? new ArrayBuffer(capacity);
     return asRows(new Float32Array(buffer, 0, rows * cols), rows, cols);
   }
 
@@ -25,38 +25,38 @@ export class BufferPool {
 
   release({ data }: Rows): void {
     this.bytes -= data.byteLength;
-    const spare = this.spare.get(data.buffer.byteLength);
-    if (spare) spare.push(data.buffer);
-    else this.spare.set(data.buffer.byteLength, [data.buffer]);
+    const free = this.free.get(data.buffer.byteLength);
+    if (free) free.push(data.buffer);
+    else this.free.set(data.buffer.byteLength, [data.buffer]);
   }
 }
 
 export type BufferAllocator = Pick<BufferPool, "allocate" | "zeros" | "release">;
 
-/** Loans that end together, such as all that a layer keeps for its backward pass. */
+/** Buffers that are freed together, such as the activations that a layer saves for its backward pass. */
 export class BufferScope implements BufferAllocator {
-  private readonly loans = new Set<Rows>();
+  private readonly buffers = new Set<Rows>();
 
   constructor(private readonly pool: BufferPool) {}
 
   allocate(rows: number, cols: number): Rows {
-    return this.note(this.pool.allocate(rows, cols));
+    return this.track(this.pool.allocate(rows, cols));
   }
 
   zeros(rows: number, cols: number): Rows {
-    return this.note(this.pool.zeros(rows, cols));
+    return this.track(this.pool.zeros(rows, cols));
   }
 
   release(matrix: Rows): void {
-    if (this.loans.delete(matrix)) this.pool.release(matrix);
+    if (this.buffers.delete(matrix)) this.pool.release(matrix);
   }
 
   close(): void {
-    for (const matrix of this.loans) this.release(matrix);
+    for (const matrix of this.buffers) this.release(matrix);
   }
 
-  private note(matrix: Rows): Rows {
-    this.loans.add(matrix);
+  private track(matrix: Rows): Rows {
+    this.buffers.add(matrix);
     return matrix;
   }
 }

@@ -18,17 +18,17 @@ import { Trainer } from "./trainer.js";
 /** The demo model knows the paths that start from 2 to 99. */
 const problems = 98;
 
-/** Of each 37 lessons in a problem, 24 break off if the path is long enough: one after each of its first 24 steps. */
+/** Of each 37 examples in a problem, 24 break off if the path is long enough: one after each of its first 24 steps. */
 const [cycle, lastBreak] = [37, 24];
 
-export interface Example {
+interface Example {
   question: string;
   answer: string;
-  /** It does not break off with "...". */
+  /** The answer is complete, and does not break off with "...". */
   whole: boolean;
 }
 
-/** Halve an even number, and triple an odd one and add 1, until 1 comes. The paths take from 1 to 118 steps. */
+/** Halves an even number, and triples an odd one and adds 1, until it reaches 1. The paths take from 1 to 118 steps. */
 export function collatzPath(start: number): number[] {
   const path = [start];
   for (let n = start; n > 1; path.push(n)) n = n % 2 === 0 ? n / 2 : 3 * n + 1;
@@ -39,7 +39,7 @@ export function collatzPath(start: number): number[] {
  * What the demo model imitates. Going on is the likeliest choice at every step, so the model's best guess is the whole
  * path, but its samples often give up. That habit is there for a TrainingJob to train away.
  */
-export function exampleOf(draw: number): Example {
+function exampleOf(draw: number): Example {
   // A stride that shares no factor with its modulus visits all values, and keeps neighbours apart.
   const start = 2 + ((37 * draw) % problems);
   const breakAfter = 1 + ((11 * draw) % cycle);
@@ -49,7 +49,7 @@ export function exampleOf(draw: number): Example {
   return { question: `Collatz ${start}:`, answer: ` ${answer}`, whole };
 }
 
-/** Its tokens are single bytes, so it has to put each number together from its digits. */
+/** The model's tokens are single bytes, so it has to put each number together from its digits. */
 const config = {
   model_type: "qwen3_moe",
   vocab_size: firstWordId,
@@ -71,41 +71,41 @@ const tokensPerUpdate = 600;
 const peakLearningRate = 0.006;
 const warmUpUpdates = 30;
 
-export interface DemoRecipe {
+interface DemoOptions {
   updates: number;
-  /** `right` is the chance that a sample at temperature 1 is the whole answer, over the latest lessons. */
+  /** `right` is the chance that a sample at temperature 1 is the whole answer, over the latest examples. */
   report(progress: { update: number; loss: number; right: number }): void;
   signal: AbortSignal;
 }
 
-/** Trains the demo model from random weights, by imitation: every lesson is a sample with an advantage of 1. */
-export async function makeDemoModel(folder: string, recipe: DemoRecipe): Promise<void> {
+/** Trains the demo model from random weights. This is supervised learning: every example has an advantage of 1. */
+export async function makeDemoModel(folder: string, options: DemoOptions): Promise<void> {
   if ((await readdir(folder).catch(() => [])).length > 0) {
     throw new InputError(`${folder} is not empty; empty it or choose another`);
   }
   await mkdir(dirname(folder), { recursive: true });
   const scratch = await mkdtemp(join(dirname(folder), tempFolderPrefix));
-  const endpoint = await openCommunicator({ address: { instance: "demo", device: 0 } });
+  const communicator = await openCommunicator({ address: { instance: "demo", device: 0 } });
   try {
     const [initial, trained] = [join(scratch, "initial"), join(scratch, "trained")];
     await generateModel(initial, { config, seed: 0 });
     const plan = flatPlan(parseModelConfig(config));
     const optimizer = { ...adamDefaults, beta2: 0.98, weightDecay: 0.02 };
     const trainer = await Trainer.open({
-      endpoint,
-      ranks: [endpoint.address],
+      communicator,
+      ranks: [communicator.address],
       epoch: 1,
       plan,
       folder: initial,
       optimizer,
     });
-    await train(trainer, await encoderOf(initial), recipe);
+    await train(trainer, await encoderOf(initial), options);
     await trainer.save(trained, initial);
     for (const name of [optimizerFolder, metadataFile]) await rm(join(trained, name), { recursive: true });
     await recommendSampling(trained);
     await rename(trained, folder);
   } finally {
-    await endpoint.close();
+    await communicator.close();
     await rm(scratch, { recursive: true, force: true });
   }
 }
@@ -116,26 +116,26 @@ async function recommendSampling(folder: string): Promise<void> {
   await writeFile(file, `${JSON.stringify({ ...((await readJson(file)) as object), top_p: 0.8 }, null, 2)}\n`);
 }
 
-type Encoder = (lesson: Example) => TrainingSample & Example;
+type Encoder = (example: Example) => TrainingSample & Example;
 
 async function encoderOf(folder: string): Promise<Encoder> {
   const { tokenizer } = await loadTextModel(folder);
-  return (lesson) => ({
-    ...lesson,
-    promptTokenIds: tokenizer.encode(lesson.question),
-    tokenIds: [...tokenizer.encode(lesson.answer), endTokenId],
+  return (example) => ({
+    ...example,
+    promptTokenIds: tokenizer.encode(example.question),
+    tokenIds: [...tokenizer.encode(example.answer), endTokenId],
     advantage: 1,
   });
 }
 
-async function train(trainer: Trainer, encode: Encoder, { updates, report, signal }: DemoRecipe): Promise<void> {
+async function train(trainer: Trainer, encode: Encoder, { updates, report, signal }: DemoOptions): Promise<void> {
   const chances = new Map<string, number>();
   let drawn = 0;
   for (let update = 1; update <= updates; update++) {
     const samples: (TrainingSample & Example)[] = [];
     while (sumOf(samples, inputLengthOf) < tokensPerUpdate) samples.push(encode(exampleOf(drawn++)));
     const learningRate = peakLearningRate * Math.min(update / warmUpUpdates, 1, (2 * (updates + 1 - update)) / updates);
-    const { loss, logprobs } = await trainer.update({ microBatches: [samples], learningRate });
+    const { loss, logprobs } = await trainer.trainStep({ microBatches: [samples], learningRate });
     const rest = [...at(logprobs, 0)];
     for (const { question, whole, tokenIds } of samples) {
       const logprob = sumOf(rest.splice(0, tokenIds.length), Number);

@@ -8,19 +8,20 @@ export interface TrainingSample {
   advantage: number;
 }
 
-/** Samples laid end to end. */
+/** Samples packed end to end, with no padding. */
 export interface MicroBatch {
   ids: Int32Array;
   positions: Int32Array;
   sequences: Span[];
-  /** The rows that predict an output token, ascending. */
+  /** The rows that predict an output token, in ascending order. */
   outputs: Int32Array;
-  /** For each of those rows: the token, and its logprob's factor in minus the loss. */
+  /** The token that each of those rows predicts. */
   targets: Int32Array;
+  /** The weight of each target's logprob in the loss: its sample's advantage over the step's token count. */
   weights: Float32Array;
 }
 
-/** The last token is predicted but never read. */
+/** The rows that a sample takes in a micro-batch. Its last token is predicted but is never an input. */
 export function inputLengthOf({ promptTokenIds, tokenIds }: TrainingSample): number {
   return promptTokenIds.length + tokenIds.length - 1;
 }
@@ -44,8 +45,8 @@ export function packSamples(samples: readonly TrainingSample[], stepTokens: numb
 }
 
 /**
- * Deals samples, longest first, into micro-batches of about `tokens` rows each. The result does not depend on the plan,
- * and so neither does the update.
+ * Balances samples, longest first, over micro-batches of about `tokens` rows each. The result does not depend on the
+ * parallel plan, and so neither does the update.
  */
 export function splitIntoMicroBatches<S extends TrainingSample>(samples: readonly S[], tokens: number): S[][] {
   const count = Math.min(samples.length, Math.ceil(sumOf(samples, inputLengthOf) / tokens));

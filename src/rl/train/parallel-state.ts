@@ -5,32 +5,36 @@ import { type StagePlan, type TrainingPlan, worldSizeOf } from "./plan.js";
 
 export type ParallelStateOptions = Omit<ProcessGroupOptions, "name" | "bulk">;
 
-/** One rank's place in a plan, and its groups. */
+/**
+ * One rank's pipeline, data and tensor-parallel coordinates and process groups, like Megatron's `parallel_state`. Each
+ * stage has its own data and tensor degrees, so the ranks do not form a grid like serving's `DeviceMesh`.
+ */
 export class ParallelState {
   readonly world: ProcessGroup;
+  /** The index of this rank's pipeline stage. */
   readonly stage: number;
-  readonly replica: number;
-  readonly slice: number;
-  /** The ranks of this replica. */
-  readonly slices: ProcessGroup;
-  /** The ranks that hold this slice, one in each replica of the stage. */
-  readonly replicas: ProcessGroup;
+  readonly dpRank: number;
+  readonly tpRank: number;
+  /** The ranks that hold one replica of the stage between them. */
+  readonly tpGroup: ProcessGroup;
+  /** The ranks with this `tpRank`, one in each replica of the stage. */
+  readonly dpGroup: ProcessGroup;
   private readonly groups = new Map<string, ProcessGroup>();
 
   constructor(
     readonly plan: TrainingPlan,
-    private readonly endpoint: Communicator,
+    private readonly communicator: Communicator,
     private readonly options: ParallelStateOptions,
   ) {
-    this.world = this.channel("world");
+    this.world = this.worldGroup("world");
     const { rank } = this.world;
     this.stage = plan.stages.findIndex((_, stage) => rank < this.firstRankOf(stage + 1));
     const { dataDegree, tensorDegree } = this.stagePlan;
-    this.replica = Math.floor((rank - this.firstRankOf(this.stage)) / tensorDegree);
-    this.slice = (rank - this.firstRankOf(this.stage)) % tensorDegree;
-    this.slices = this.among(range(tensorDegree));
-    const peers = range(dataDegree).map((replica) => at(this.ranksFor(this.stage, replica), this.slice));
-    this.replicas = this.group("replicas", peers);
+    this.dpRank = Math.floor((rank - this.firstRankOf(this.stage)) / tensorDegree);
+    this.tpRank = (rank - this.firstRankOf(this.stage)) % tensorDegree;
+    this.tpGroup = this.tpSubgroup(range(tensorDegree));
+    const peers = range(dataDegree).map((dpRank) => at(this.ranksFor(this.stage, dpRank), this.tpRank));
+    this.dpGroup = this.group("replicas", peers);
   }
 
   get stagePlan(): StagePlan {
@@ -41,25 +45,22 @@ export class ParallelState {
     return this.plan.stages.length - 1;
   }
 
-  /** The ranks of the stage's replica that takes a micro-batch. */
+  /** The world ranks of the replica that runs a micro-batch in a stage. */
   ranksFor(stage: number, microBatch: number): number[] {
     const { dataDegree, tensorDegree } = at(this.plan.stages, stage);
-    return range(tensorDegree).map(
-      (slice) => this.firstRankOf(stage) + (microBatch % dataDegree) * tensorDegree + slice,
-    );
+    const first = this.firstRankOf(stage) + (microBatch % dataDegree) * tensorDegree;
+    return range(tensorDegree).map((tpRank) => first + tpRank);
   }
 
-  /** Some slices of this replica, this one among them. */
-  among(slices: readonly number[]): ProcessGroup {
-    const ranks = this.ranksFor(this.stage, this.replica);
-    return this.group(
-      "slices",
-      slices.map((slice) => at(ranks, slice)),
-    );
+  /** A group of some ranks of `tpGroup`, which must include this one. */
+  tpSubgroup(tpRanks: readonly number[]): ProcessGroup {
+    const replica = this.ranksFor(this.stage, this.dpRank);
+    const ranks = tpRanks.map((tpRank) => at(replica, tpRank));
+    return this.group("slices", ranks);
   }
 
-  /** All ranks, for messages that keep an order of their own. */
-  channel(name: string): ProcessGroup {
+  /** A group of all ranks. Messages are ordered within a group, so each independent stream has a name of its own. */
+  worldGroup(name: string): ProcessGroup {
     return this.group(name, range(worldSizeOf(this.plan)));
   }
 
@@ -67,13 +68,13 @@ export class ParallelState {
     return worldSizeOf({ stages: this.plan.stages.slice(0, stage) });
   }
 
-  private group(name: string, ranks: number[]): ProcessGroup {
-    const key = `${name} ${ranks.join()}`;
-    // Every frame carries its flow's name, so that is kept short.
-    const id = `${name}-${createHash("sha256").update(key).digest("hex").slice(0, 8)}`;
+  private group(purpose: string, ranks: number[]): ProcessGroup {
+    const key = `${purpose} ${ranks.join()}`;
+    // Every frame carries its group's name, so the list of ranks is hashed to keep that short.
+    const name = `${purpose}-${createHash("sha256").update(key).digest("hex").slice(0, 8)}`;
     const group =
       this.groups.get(key) ??
-      this.endpoint.newGroup({ ...this.options, name: id, ranks: ranks.map((rank) => at(this.options.ranks, rank)) });
+      this.communicator.newGroup({ ...this.options, name, ranks: ranks.map((rank) => at(this.options.ranks, rank)) });
     this.groups.set(key, group);
     return group;
   }

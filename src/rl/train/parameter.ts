@@ -9,12 +9,14 @@ export interface ParameterSlice {
   box: Box;
 }
 
-/** What one rank holds of an operator's weights: slices of equal width, one below the other. */
+/** One rank's shard of an operator's weights: slices of equal width, stacked by rows. */
 export interface Parameter {
   readonly slices: readonly ParameterSlice[];
-  /** The ranks of the replica that hold the same slices. Each computes one term of their gradient. */
-  readonly sharers: readonly number[];
-  /** Dense. A ring replaces it as it turns, and has the rank's own slices back here by the end of a step. */
+  /** The tensor-parallel ranks that hold the same slices. Each computes a partial sum of their gradient. */
+  readonly replicatedOn: readonly number[];
+  /**
+   * The matrix is contiguous. PrimePar's ring swaps it for other ranks' blocks, and restores it by the end of a step.
+   */
   values: Rows;
 }
 
@@ -22,7 +24,7 @@ export function heightOf(slices: readonly ParameterSlice[]): number {
   return sumOf(slices, ({ box }) => lengthOf(box.rows));
 }
 
-/** The slices within some rows of a parameter, each with its place in `matrix`, which holds just those rows. */
+/** The slices within some rows of a parameter, each with its view of `matrix`, which holds just those rows. */
 export function slicesIn(
   { slices }: Parameter,
   matrix: Rows,

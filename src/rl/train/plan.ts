@@ -3,8 +3,9 @@ import { sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 
 /**
- * One of PrimePar's basic partitions of O = I · W. `tokens` cuts B and M, `inputs` N, and `outputs` K, each over `ways`
- * ranks. `ring` is the spatial-temporal partition, over `ways` × `ways` ranks.
+ * One of PrimePar's basic partitions of O = I · W, over `ways` ranks. `tokens` splits B and M, as in sequence
+ * parallelism. `inputs` splits N, as in a row-parallel linear, and `outputs` K, as in a column-parallel one. `ring` is
+ * the paper's spatial-temporal partition over `ways` × `ways` ranks, and has nothing to do with ring attention.
  */
 export interface Split {
   by: "tokens" | "inputs" | "outputs" | "ring";
@@ -20,31 +21,31 @@ export type Partition = readonly Split[];
 /** Norms, routers and residual sums are always cut by tokens, and the activation follows `gateUp`. */
 export interface LayerPartitions {
   qkv: Partition;
-  /** Only `tokens`, which here cuts between sequences, and `outputs`, which cuts between heads. */
+  /** Attention takes only `tokens`, which here splits between sequences, and `outputs`, which splits between heads. */
   attention: Partition;
   attentionOutput: Partition;
-  /** Of the dense block, or of every expert. */
+  /** This and `down` apply to the dense MLP, or to every expert. */
   gateUp: Partition;
   down: Partition;
 }
 
 export interface LayerPlan {
-  /** Keep only the layer's input, and run it again for the backward pass. */
+  /** Activation recomputation: the layer saves only its input, and runs again for the backward pass. */
   recompute: boolean;
-  /** Megatron's unless given. */
+  /** The default is `megatronPartitions`. */
   partitions?: LayerPartitions;
 }
 
 export interface StagePlan {
   /** The decoder layers that follow those of the stage before. There may be none. */
   layers: LayerPlan[];
-  /** Replicas, which take micro-batches in turn. */
+  /** The data-parallel size: how many replicas take micro-batches in turn. */
   dataDegree: number;
-  /** Ranks in each replica. */
+  /** The tensor-parallel size: how many ranks each replica has. */
   tensorDegree: number;
 }
 
-/** The first stage also holds the embedding, and the last the head. Ranks count by stage, then replica, then slice. */
+/** The first stage also holds the embedding, and the last the head. Ranks are ordered by stage, DP rank and TP rank. */
 export interface TrainingPlan {
   stages: StagePlan[];
 }
@@ -57,13 +58,18 @@ export function ranksOfSplit({ by, ways }: Split): number {
   return by === "ring" ? ways * ways : ways;
 }
 
+export function ranksOfPartition(partition: Partition): number {
+  return partition.reduce((product, split) => product * ranksOfSplit(split), 1);
+}
+
+/** Megatron's tensor parallelism: a column-parallel linear, followed by a row-parallel one. */
 export function megatronPartitions(ways: number): LayerPartitions {
   const columns: Partition = [{ by: "outputs", ways }];
   const rows: Partition = [{ by: "inputs", ways }];
   return { qkv: columns, attention: columns, attentionOutput: rows, gateUp: columns, down: rows };
 }
 
-/** One stage of all layers. */
+/** A plan with no pipeline parallelism. */
 export function flatPlan({ layers }: ModelConfig, dataDegree = 1, tensorDegree = 1): TrainingPlan {
   return {
     stages: [{ layers: Array.from({ length: layers }, () => ({ recompute: false })), dataDegree, tensorDegree }],
@@ -84,7 +90,7 @@ export function checkPlan({ stages }: TrainingPlan, config: ModelConfig, ranks: 
 }
 
 function partitionProblem(operator: string, partition: Partition, tensorDegree: number): string | undefined {
-  const covered = partition.reduce((product, split) => product * ranksOfSplit(split), 1);
+  const covered = ranksOfPartition(partition);
   if (covered !== tensorDegree) return `covers ${covered} ranks, and the tensor degree is ${tensorDegree}`;
   if (partition.filter(({ by }) => by === "ring").length > 1) return "has more than one ring";
   if (operator === "attention" && partition.some(({ by }) => by === "ring" || by === "inputs")) {

@@ -20,7 +20,10 @@ import { type Parameter, type ParameterSlice, slicesIn } from "./parameter.js";
 
 export type StateKind = "weights" | StateName;
 
-/** One rank's weights and optimizer state, as boxes of the checkpoint's tensors. Valid between updates. */
+/**
+ * One rank's weights and optimizer state, as boxes of the checkpoint's tensors, like Megatron's `sharded_state_dict`.
+ * Checkpoints and weight sync read it. It is valid only between steps.
+ */
 export class ShardedStateDict {
   readonly config: ModelConfig;
   readonly kernels: Kernels;
@@ -36,34 +39,38 @@ export class ShardedStateDict {
     this.tensors = model.tensors;
   }
 
-  dtypeOf(holding: StateKind, tensor: string): FloatType {
-    return holding === "weights" ? this.model.tensor(tensor).dtype : "f32";
+  dtypeOf(kind: StateKind, tensor: string): FloatType {
+    return kind === "weights" ? this.model.tensor(tensor).dtype : "f32";
   }
 
-  read(holding: StateKind, source: Checkpoint): void {
-    for (const { tensor, box, view } of this.slicesOf(holding)) {
+  read(kind: StateKind, source: Checkpoint): void {
+    for (const { tensor, box, view } of this.slicesOf(kind)) {
       const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
-      this.fill(view, source.tensor(tensor).dtype, (stored) => source.read(tensor, stored.data, { rows, columns }));
+      this.convertInto(view, source.tensor(tensor).dtype, (stored) =>
+        source.read(tensor, stored.data, { rows, columns }),
+      );
     }
   }
 
-  /** The passes compute with weights as the service will hold them, so that both see one policy. */
-  round(parameter: Parameter, { rows, master }: ParameterState): void {
+  /** Rounds the master weights to the checkpoint's dtype, so that the trainer and the service run the same policy. */
+  copyMasterToModel(parameter: Parameter, { rows, master }: ParameterState): void {
     const targets = slicesIn(parameter, sliceRows(parameter.values, ...rows), rows);
     for (const [index, { tensor, view }] of slicesIn(parameter, master, rows).entries()) {
-      this.fill(at(targets, index).view, this.dtypeOf("weights", tensor), (stored) => this.kernels.copy(view, stored));
+      this.convertInto(at(targets, index).view, this.dtypeOf("weights", tensor), (stored) =>
+        this.kernels.copy(view, stored),
+      );
     }
   }
 
-  /** For the resharder to read from. Weights come out in their stored width. */
-  store(holding: StateKind): ShardStore {
-    const byTensor = new Map(this.slicesOf(holding).map((slice) => [slice.tensor, slice]));
+  /** The shards, for the resharder to read. Weights come out in the checkpoint's dtype. */
+  store(kind: StateKind): ShardStore {
+    const byTensor = new Map(this.slicesOf(kind).map((slice) => [slice.tensor, slice]));
     return {
       views: (tensor, box): Matrix[] => {
         const slice = byTensor.get(tensor);
         if (!slice) throw new RangeError(`this rank holds nothing of ${tensor}`);
         const view = sliceTile(slice.view, slice.box, box);
-        const dtype = this.dtypeOf(holding, tensor);
+        const dtype = this.dtypeOf(kind, tensor);
         if (dtype === "f32") return [view];
         const stored = newMatrix(dtype, view.rows, view.cols);
         this.kernels.copy(view, stored);
@@ -72,27 +79,27 @@ export class ShardedStateDict {
     };
   }
 
-  /** Who holds what, among all ranks of the trainer. */
-  async placement(holding: StateKind, world: ProcessGroup): Promise<Placement> {
+  /** Gathers which shards each rank of the trainer holds. */
+  async placement(kind: StateKind, world: ProcessGroup): Promise<Placement> {
     const held = await world.allGatherJson(
-      this.slicesOf(holding).map(({ tensor, box }): ParameterSlice => ({ tensor, box })),
+      this.slicesOf(kind).map(({ tensor, box }): ParameterSlice => ({ tensor, box })),
     );
     const shards = held.flatMap((slices, rank) => slices.map((slice) => ({ ...slice, rank })));
     const byTensor = [...groupBy(shards, ({ tensor }) => tensor)];
     return new Map(byTensor.map(([tensor, all]) => [tensor, all.map(({ rank, box }): Shard => ({ rank, box }))]));
   }
 
-  private slicesOf(holding: StateKind): (ParameterSlice & { view: Rows })[] {
-    if (holding === "weights") return this.context.parameters.flatMap((one) => slicesIn(one, one.values));
-    return [...this.states].flatMap(([parameter, state]) => slicesIn(parameter, state[holding], state.rows));
+  private slicesOf(kind: StateKind): (ParameterSlice & { view: Rows })[] {
+    if (kind === "weights") return this.context.parameters.flatMap((one) => slicesIn(one, one.values));
+    return [...this.states].flatMap(([parameter, state]) => slicesIn(parameter, state[kind], state.rows));
   }
 
-  /** Fills `target` with what `write` puts into a matrix of another width. */
-  private fill(target: Rows, dtype: FloatType, write: (stored: Matrix) => void): void {
-    const loan = this.context.weights.allocate(target.rows, target.cols);
-    const stored = viewMatrix(dtype, loan.data.buffer, 0, target.rows, target.cols);
+  /** Fills `target` with what `write` puts into a temporary matrix of type `dtype`. */
+  private convertInto(target: Rows, dtype: FloatType, write: (stored: Matrix) => void): void {
+    const buffer = this.context.weights.allocate(target.rows, target.cols);
+    const stored = viewMatrix(dtype, buffer.data.buffer, 0, target.rows, target.cols);
     write(stored);
     this.kernels.copy(stored, target);
-    this.context.weights.release(loan);
+    this.context.weights.release(buffer);
   }
 }

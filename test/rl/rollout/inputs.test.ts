@@ -141,9 +141,9 @@ describe("a job that stops after a fraction", () => {
 });
 
 it("estimates the time left by the budget until samples end, then by their lengths", () => {
-  const pace = new EtaEstimator();
+  const eta = new EtaEstimator();
   const at = (second: number, samplesDone: number) =>
-    pace.secondsLeft(second * 1000, {
+    eta.secondsLeft(second * 1000, {
       tokens: 100 * second,
       samplesDone,
       samplesLeft: 10 - samplesDone,

@@ -6,7 +6,7 @@ import { CheckpointStore, checkpointName } from "../../../src/rl/train/job/check
 import { copyFixture, fixtureFolder, scratchFolder } from "../../support/fixtures.js";
 import { readModel, stage, startTrainers, worstError } from "./support.js";
 
-function shelfWith(steps: number[], version = 1) {
+function storeWith(steps: number[], version = 1) {
   const path = scratchFolder();
   for (const step of steps) {
     mkdirSync(join(path, checkpointName(step)));
@@ -33,16 +33,16 @@ describe("checkpoints", () => {
   });
 
   it("are resumed from the newest, while what a kill left half written is cleared", async () => {
-    const shelf = shelfWith([9, 10]);
-    cpSync(join(shelf.path, checkpointName(10)), join(shelf.path, `${tempFolderPrefix}x`), { recursive: true });
-    writeFileSync(join(shelf.path, "notes.txt"), "");
-    expect(await shelf.open("job")).toMatchObject({ step: 10 });
-    await shelf.prune(1);
-    expect(readdirSync(shelf.path)).toEqual(["notes.txt", checkpointName(10)]);
+    const store = storeWith([9, 10]);
+    cpSync(join(store.path, checkpointName(10)), join(store.path, `${tempFolderPrefix}x`), { recursive: true });
+    writeFileSync(join(store.path, "notes.txt"), "");
+    expect(await store.open("job")).toMatchObject({ step: 10 });
+    await store.prune(1);
+    expect(readdirSync(store.path)).toEqual(["notes.txt", checkpointName(10)]);
   });
 
   it("of another job, or of a later version, are refused", async () => {
-    await expect(shelfWith([1]).open("other")).rejects.toThrow("holds the checkpoints of job");
-    await expect(shelfWith([1], 2).open("job")).rejects.toThrow("has version 2, and this moeshift reads 1");
+    await expect(storeWith([1]).open("other")).rejects.toThrow("holds the checkpoints of job");
+    await expect(storeWith([1], 2).open("job")).rejects.toThrow("has version 2, and this moeshift reads 1");
   });
 });

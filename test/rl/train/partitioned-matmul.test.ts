@@ -29,7 +29,7 @@ function filled(rows: number, cols: number, seed: number) {
 }
 
 async function runRing(side: number) {
-  const cuts = new PartitionIndexer([{ by: "ring", ways: side }]);
+  const indexer = new PartitionIndexer([{ by: "ring", ways: side }]);
   const [input, weight, dOutput] = [filled(8, 12, 1), filled(20, 12, 2), filled(8, 20, 3)];
   const [output, dInput, dWeight] = [newMatrix("f32", 8, 20), newMatrix("f32", 8, 12), newMatrix("f32", 20, 12)];
   kernels.matmul(input, weight, output);
@@ -45,9 +45,11 @@ async function runRing(side: number) {
         down: MatmulDimension,
         across: MatmulDimension,
         pool = new BufferPool(),
-        moment: TimeStep = firstStep,
+        timeStep: TimeStep = firstStep,
       ) => {
-        const [rows, cols] = [down, across].map((one) => cuts.span(one, sizes[one], cuts.of(group.rank, moment)));
+        const [rows, cols] = [down, across].map((one) =>
+          indexer.span(one, sizes[one], indexer.of(group.rank, timeStep)),
+        );
         const copy = pool.allocate(whole.rows / side, whole.cols / side);
         kernels.copy(sliceTile(whole, { rows: [0, whole.rows], cols: [0, whole.cols] }, { rows, cols }), copy);
         return copy;
@@ -55,7 +57,7 @@ async function runRing(side: number) {
       const received: { from: number; length: number; overlapped: boolean; content: string }[] = [];
       const pending = new Set<(typeof received)[number]>();
       // Only send and receive are on offer, so no collective can run.
-      const slices: PointToPoint = {
+      const tpGroup: PointToPoint = {
         rank: group.rank,
         size: group.size,
         send: group.send,
@@ -76,20 +78,20 @@ async function runRing(side: number) {
           kernel(...args);
         };
       const watching = { ...kernels, matmul: watched(kernels.matmul), addProduct: watched(kernels.addProduct) };
-      const parameter = { slices: [], sharers: [group.rank], values: block(weight, "outputs", "inputs", weights) };
+      const parameter = { slices: [], replicatedOn: [group.rank], values: block(weight, "outputs", "inputs", weights) };
       const parts = [{ name: "w", role: "query" as const, rows: 20, columns: 12 }];
-      const product = new PartitionedMatmul(
-        { slices, kernels: watching, weights, gradients },
-        cuts,
+      const matmul = new PartitionedMatmul(
+        { tpGroup, kernels: watching, weights, gradients },
+        indexer,
         parameter,
         parts,
         1,
       );
 
-      const forward = await product.forward(block(input, "tokens", "inputs", scope), denseRows(8), scope);
+      const forward = await matmul.forward(block(input, "tokens", "inputs", scope), denseRows(8), scope);
       expect(forward.output).toEqual(block(output, "tokens", "outputs"));
-      const backward = await product.backward(
-        forward.stash,
+      const backward = await matmul.backward(
+        forward.savedInput,
         block(dOutput, "tokens", "outputs", scope),
         denseRows(8),
         scope,

@@ -31,10 +31,12 @@ type Options = Partial<Pick<TrainerOptions, "resume" | "kernels"> & AdamSettings
 
 /** All ranks of a plan, in this thread. */
 export async function startTrainers(folder: string, plan: TrainingPlan, { resume, kernels, ...adam }: Options = {}) {
-  const endpoints = await openRanks(worldSizeOf(plan));
-  const shared = { ranks: endpoints.map(({ address }) => address), epoch: 1, plan, folder, resume, kernels };
+  const communicators = await openRanks(worldSizeOf(plan));
+  const shared = { ranks: communicators.map(({ address }) => address), epoch: 1, plan, folder, resume, kernels };
   const optimizer = { ...adamDefaults, ...adam };
-  const ranks = await Promise.all(endpoints.map((endpoint) => Trainer.open({ ...shared, endpoint, optimizer })));
+  const ranks = await Promise.all(
+    communicators.map((communicator) => Trainer.open({ ...shared, communicator, optimizer })),
+  );
   const save = async () => {
     const checkpoint = join(scratchFolder(), "checkpoint");
     await Promise.all(ranks.map((rank) => rank.save(checkpoint, folder)));
@@ -43,7 +45,7 @@ export async function startTrainers(folder: string, plan: TrainingPlan, { resume
   return {
     ranks,
     save,
-    update: async (update: TrainStep) => (await Promise.all(ranks.map((rank) => rank.update(update))))[0],
+    update: async (update: TrainStep) => (await Promise.all(ranks.map((rank) => rank.trainStep(update))))[0],
     async state() {
       const saved = await save();
       const read = (name: "master" | "first" | "second") => readModel(stateFolder(saved, name));

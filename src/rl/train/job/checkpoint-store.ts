@@ -9,20 +9,20 @@ import { InputError, messageOf } from "../../../support/errors.js";
 import { confineToClaims } from "../../../support/volume.js";
 import { readCheckpointMetadata, tempFolderPrefix } from "../checkpoint.js";
 
-const savedSchema = z.object({ name: z.string(), step: z.int().min(0), history: z.array(stepRecordSchema) });
+const savedJobSchema = z.object({ name: z.string(), step: z.int().min(0), history: z.array(stepRecordSchema) });
 
 /** What a job keeps in its checkpoints. */
-export type SavedJob = z.output<typeof savedSchema>;
+export type SavedJob = z.output<typeof savedJobSchema>;
 
 export function checkpointName(step: number): string {
   return `step-${String(step).padStart(7, "0")}`;
 }
 
-/** A job's folder of checkpoints. Whatever in it has a checkpoint's name is whole. */
+/** A job's folder of checkpoints. They are created and deleted by renaming, so each `step-` folder is complete. */
 export class CheckpointStore {
   constructor(readonly path: string) {}
 
-  /** Clears what a killed job left half done, and reads the newest checkpoint's record. */
+  /** Deletes the temporary folders that a killed job left, and returns the job's state in the newest checkpoint. */
   async open(job: string): Promise<SavedJob | undefined> {
     await mkdir(this.path, { recursive: true }).catch((error: unknown) => {
       throw new InputError(`cannot keep checkpoints in ${this.path}: ${messageOf(error)}`);
@@ -30,7 +30,7 @@ export class CheckpointStore {
     const newest = (await this.names()).at(-1);
     const folder = newest && join(this.path, newest);
     const saved = folder
-      ? parseWithSchema((await readCheckpointMetadata(folder)).job, savedSchema, `the job in ${folder}`)
+      ? parseWithSchema((await readCheckpointMetadata(folder)).job, savedJobSchema, `the job in ${folder}`)
       : undefined;
     if (saved && saved.name !== job) {
       throw new InputError(`${this.path} holds the checkpoints of ${saved.name}; give ${job} a folder of its own`);
@@ -43,9 +43,9 @@ export class CheckpointStore {
 
   async prune(keep: number): Promise<void> {
     for (const name of (await this.names()).slice(0, -keep)) {
-      const doomed = join(this.path, tempFolderPrefix + randomUUID());
-      await rename(join(this.path, name), doomed);
-      await rm(doomed, { recursive: true });
+      const temp = join(this.path, tempFolderPrefix + randomUUID());
+      await rename(join(this.path, name), temp);
+      await rm(temp, { recursive: true });
     }
   }
 
@@ -54,12 +54,12 @@ export class CheckpointStore {
   }
 }
 
-/** Throws if the prompts, the model or a checkpoint is on a claim, and leads out of it. */
+/** Throws if the path of the prompts, the model or a checkpoint starts on a volume claim and leads out of it. */
 export async function confineJobToClaims({ spec, modelPath, claimPaths }: TrainerConfig): Promise<void> {
-  const shelf = spec.checkpoints.path;
-  await confineToClaims([spec.prompts.path, shelf], claimPaths);
-  const steps = (await readdir(shelf).catch(() => [])).filter((name) => name.startsWith("step-"));
-  for (const folder of [modelPath, ...steps.map((name) => join(shelf, name))]) {
+  const root = spec.checkpoints.path;
+  await confineToClaims([spec.prompts.path, root], claimPaths);
+  const steps = (await readdir(root).catch(() => [])).filter((name) => name.startsWith("step-"));
+  for (const folder of [modelPath, ...steps.map((name) => join(root, name))]) {
     await confineModelToClaim({ modelPath: folder, claimPaths });
   }
 }

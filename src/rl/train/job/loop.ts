@@ -13,26 +13,25 @@ import { CheckpointStore, checkpointName } from "./checkpoint-store.js";
 import { average, type RolloutCollector, type ScoredSample } from "./rollout-collector.js";
 import type { TrainerCommand } from "./worker-group.js";
 
-export interface TrainingLoopOptions {
+interface TrainingLoopOptions {
   collector: Pick<RolloutCollector, "collect">;
-  /** Gives an order to all ranks. */
-  command<Answer>(order: TrainerCommand): Promise<Answer>;
-  sync(weights: Pick<SyncWeightsOptions, "version" | "offer" | "modelPath">): Promise<void>;
+  runOnWorkers<Answer>(command: TrainerCommand): Promise<Answer>;
+  syncWeights(weights: Pick<SyncWeightsOptions, "version" | "offer" | "modelPath">): Promise<void>;
   clock: Clock;
 }
 
-/** GRPO: a rollout, its rewards, one update and a weight sync in each step. */
+/** The GRPO loop. Each step is a rollout, its rewards, one policy update and a weight sync to the service. */
 export class TrainingLoop {
-  /** Known once the job has found where it stands. */
+  /** This is set once the job knows which step it resumes from. */
   progress: TrainingProgress | undefined;
   private pausing = false;
-  private readonly shelf: CheckpointStore;
+  private readonly store: CheckpointStore;
 
   constructor(
     private readonly config: TrainerConfig,
-    private readonly parts: TrainingLoopOptions,
+    private readonly options: TrainingLoopOptions,
   ) {
-    this.shelf = new CheckpointStore(config.spec.checkpoints.path);
+    this.store = new CheckpointStore(config.spec.checkpoints.path);
   }
 
   /** Ends the run after the present step. */
@@ -44,13 +43,13 @@ export class TrainingLoop {
     const { steps, checkpoints } = this.config.spec;
     const progress = await this.open();
     // The service may have other weights than the checkpoint's: those of a step that was lost, or the model's own.
-    await this.sync(progress);
+    await this.syncWeights(progress);
     while (progress.step < steps) {
       await this.step(progress);
       const last = this.pausing || progress.step === steps;
       if (last || progress.step % checkpoints.every === 0) await this.save(progress);
-      await this.sync(progress);
-      await this.shelf.prune(checkpoints.keep);
+      await this.syncWeights(progress);
+      await this.store.prune(checkpoints.keep);
       if (last) break;
     }
     return progress.step < steps ? "paused" : "succeeded";
@@ -58,33 +57,35 @@ export class TrainingLoop {
 
   private async open(): Promise<TrainingProgress> {
     const { job, spec, modelPath, nodes, devices, memoryBytesPerDevice } = this.config;
-    const saved = await this.shelf.open(job.name);
+    const saved = await this.store.open(job.name);
     const checkpoint = saved && checkpointName(saved.step);
-    const folder = checkpoint ? join(this.shelf.path, checkpoint) : modelPath;
+    const folder = checkpoint ? join(this.store.path, checkpoint) : modelPath;
     const ranks = nodes * devices;
     const stepTokens = spec.promptsPerStep * spec.samplesPerPrompt * spec.sampling.maxTokens;
     const plan = planForTrainer(await loadModelConfig(folder), {
-      ...{ nodes, devicesPerNode: devices, memoryBytesPerDevice },
+      nodes,
+      devicesPerNode: devices,
+      memoryBytesPerDevice,
       // A data degree must divide this count, which is only an upper estimate.
       microBatches: ranks * Math.ceil(stepTokens / spec.microBatchTokens / ranks),
       microBatchTokens: Math.max(spec.microBatchTokens, spec.sampling.maxTokens),
       sequenceTokens: spec.sampling.maxTokens,
       shardOptimizer: spec.optimizer.sharded,
     });
-    await this.parts.command({ type: "open", plan, folder, resume: saved !== undefined });
+    await this.options.runOnWorkers({ type: "open", plan, folder, resume: saved !== undefined });
     const { step = 0, history = [] } = saved ?? {};
     this.progress = { attempt: job.attempt, step, history, checkpoint, plan: describe(plan) };
     return this.progress;
   }
 
   private async step(progress: TrainingProgress): Promise<void> {
-    const { clock, collector } = this.parts;
+    const { clock, collector } = this.options;
     const startedMs = clock.now();
     progress.activity = "rollout";
     const samples = await collector.collect(progress.step + 1, this.versionOf(progress));
     const sampledMs = clock.now();
     progress.activity = "update";
-    const logprobGap = await this.update(samples);
+    const logprobGap = await this.updatePolicy(samples);
     const record = {
       step: ++progress.step,
       reward: rounded(average(samples.map(({ reward }) => reward))),
@@ -96,8 +97,8 @@ export class TrainingLoop {
     progress.history = [...progress.history, record].slice(-historyLength);
   }
 
-  /** Returns the greatest gap between the sampler's logprobs and the trainer's, unless there was nothing to learn. */
-  private async update(samples: ScoredSample[]): Promise<number | undefined> {
+  /** Returns the largest gap between the rollout's logprobs and the trainer's, or nothing if all advantages are 0. */
+  private async updatePolicy(samples: ScoredSample[]): Promise<number | undefined> {
     const { microBatchTokens, optimizer, sampling } = this.config.spec;
     const useful = samples.filter(({ advantage, tokenIds }) => advantage !== 0 && tokenIds.length > 0);
     if (useful.length === 0) return undefined;
@@ -110,7 +111,7 @@ export class TrainingLoop {
       temperature: sampling.temperature,
       tokens: sumOf(samples, ({ tokenIds }) => tokenIds.length),
     };
-    const trained = await this.parts.command<number[]>({ type: "update", update });
+    const trained = await this.options.runOnWorkers<number[]>({ type: "update", update });
     const sampled = batches.flat().flatMap(({ logprobs }) => logprobs);
     return sampled.reduce((gap, logprob, index) => Math.max(gap, Math.abs(logprob - at(trained, index))), 0);
   }
@@ -118,23 +119,27 @@ export class TrainingLoop {
   private async save(progress: TrainingProgress): Promise<void> {
     const { step, history } = progress;
     progress.activity = "checkpoint";
-    const folder = join(this.shelf.path, checkpointName(step));
-    await this.parts.command({ type: "save", folder, job: { name: this.config.job.name, step, history } });
+    const folder = join(this.store.path, checkpointName(step));
+    await this.options.runOnWorkers({ type: "save", folder, job: { name: this.config.job.name, step, history } });
     progress.checkpoint = checkpointName(step);
   }
 
-  private async sync(progress: TrainingProgress): Promise<void> {
+  private async syncWeights(progress: TrainingProgress): Promise<void> {
     const offer = randomUUID();
     progress.activity = "sync";
-    await this.parts.command({ type: "offer", name: offer });
-    await this.parts.sync({ version: this.versionOf(progress), offer, modelPath: this.servedFolderOf(progress) });
+    await this.options.runOnWorkers({ type: "offer", name: offer });
+    await this.options.syncWeights({
+      version: this.versionOf(progress),
+      offer,
+      modelPath: this.servedFolderOf(progress),
+    });
   }
 
   /** Where the service's agents can read the present weights, if anywhere. */
   private servedFolderOf({ step, checkpoint }: TrainingProgress): string | undefined {
-    const { servedModelPath, servedCheckpointsPath: shelf } = this.config;
+    const { servedModelPath, servedCheckpointsPath: folder } = this.config;
     if (step === 0) return servedModelPath;
-    return shelf && checkpoint === checkpointName(step) ? join(shelf, checkpoint) : undefined;
+    return folder && checkpoint === checkpointName(step) ? join(folder, checkpoint) : undefined;
   }
 
   private versionOf({ step }: TrainingProgress): string {

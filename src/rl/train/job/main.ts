@@ -24,15 +24,15 @@ import { joinWorkerGroup, runOnWorkers, type TrainerPodContext } from "./worker-
 
 /** Kubernetes keeps 4,096 bytes of a termination message, and JSON that is cut short cannot be read. */
 const [maxFailureCharacters, lastSteps] = [500, 10];
-const lastWordsMs = 2000;
+const flushTimeoutMs = 2000;
 
-/** Runs the pod's ranks, and on the first pod the steps too. It ends the process, with code 1 if anything failed. */
+/** The entry point of a TrainingJob's pod. It ends the process, with code 1 if anything failed. */
 export async function runTrainerPod(environment: Environment): Promise<never> {
   const signal = shutdownSignal();
   setMaxListeners(0, signal);
   const config = readConfig(environment, trainerConfigSchema);
   const log = createLogger("trainer", { job: config.job.name, node: config.node });
-  const site: TrainerPodContext = {
+  const context: TrainerPodContext = {
     config,
     pod: createPodMemory(config.devices + 1),
     nats: readNatsAccess(environment),
@@ -40,7 +40,7 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
     secret: environment[envVars.unitSecret],
   };
   const exit = await Promise.race([
-    train(site, environment, log, signal),
+    train(context, environment, log, signal),
     once(signal, "abort").then(() => Promise.reject(signal.reason)),
   ]).catch(failed);
 
@@ -55,52 +55,54 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
 }
 
 async function train(
-  site: TrainerPodContext,
+  context: TrainerPodContext,
   environment: Environment,
   log: Logger,
   signal: AbortSignal,
 ): Promise<TrainerExit> {
-  const { config } = site;
+  const { config } = context;
   await confineJobToClaims(config);
   const script = createRequire(import.meta.url).resolve("#dist/src/rl/train/job/worker.js");
-  const workers = range(config.devices).map((device) => new Worker(script, { workerData: { site, device } }));
+  const threads = range(config.devices).map((device) => new Worker(script, { workerData: { context, device } }));
   // `once` rejects with a worker's uncaught error.
-  const ranksEnded = Promise.all(workers.map((worker) => once(worker, "exit")));
-  const steps = config.node === 0 ? lead(site, environment, log, signal) : { outcome: "succeeded" as const };
-  const [exit] = await Promise.all([steps, ranksEnded]);
+  const workersExited = Promise.all(threads.map((worker) => once(worker, "exit")));
+  const steps =
+    config.node === 0 ? runController(context, environment, log, signal) : { outcome: "succeeded" as const };
+  const [exit] = await Promise.all([steps, workersExited]);
   return exit;
 }
 
-async function lead(
-  site: TrainerPodContext,
+/** Drives the training loop and reports its progress. Only the first pod runs this. */
+async function runController(
+  context: TrainerPodContext,
   environment: Environment,
   log: Logger,
   signal: AbortSignal,
 ): Promise<TrainerExit> {
-  const { config } = site;
+  const { config } = context;
   const { gatewayUrl, job } = config;
   const apiKey = readKeys(environment, gatewayEnvVars.controlKeys)[0];
   const reward = createRewardFunction(config.spec.reward, { token: environment[rewardTokenEnvVar], clock, signal });
   const collector = await RolloutCollector.open(config, { reward, apiKey, clock, signal });
-  const { endpoint, orders } = await joinWorkerGroup(site, config.devices, log);
+  const { communicator, workers } = await joinWorkerGroup(context, config.devices, log);
   const loop = new TrainingLoop(config, {
     collector,
-    command: (order) => runOnWorkers(orders, order),
-    sync: (weights) => syncWeights({ ...weights, gatewayUrl, apiKey, signal }),
+    runOnWorkers: (command) => runOnWorkers(workers, command),
+    syncWeights: (weights) => syncWeights({ ...weights, gatewayUrl, apiKey, signal }),
     clock,
   });
 
-  const bus = await connectBus(site.nats, { name: "trainer", log });
+  const bus = await connectBus(context.nats, { name: "trainer", log });
   const subjects = trainingSubjects(config.service, job.uid);
   const report = (): void => loop.progress && bus.publish(subjects.progress, loop.progress);
   bus.subscribe(subjects.pause, ({ attempt }) => attempt === job.attempt && loop.pause());
   every(clock, reportIntervalMs, report);
 
   const outcome = await loop.run();
-  await runOnWorkers(orders, { type: "stop" });
+  await runOnWorkers(workers, { type: "stop" });
   report();
-  await withDeadline(bus.flush(), lastWordsMs, "NATS").catch(() => log.warn("the last progress was not sent"));
-  await endpoint.close();
+  await withDeadline(bus.flush(), flushTimeoutMs, "NATS").catch(() => log.warn("the last progress was not sent"));
+  await communicator.close();
   const progress = loop.progress as TrainingProgress;
   return { outcome, progress: { ...progress, history: progress.history.slice(-lastSteps) } };
 }

@@ -15,12 +15,12 @@ export interface RewardSample {
 }
 
 export interface RewardFunction {
-  /** Throws for a row that could not be scored. */
+  /** Throws if the row lacks what scoring needs, so that this is found before training starts. */
   check(row: PromptRow): void;
   score(row: PromptRow, samples: RewardSample[]): Promise<number[]>;
 }
 
-export interface RewardOptions {
+interface RewardOptions {
   token?: string;
   clock: Clock;
   signal: AbortSignal;
@@ -29,6 +29,7 @@ export interface RewardOptions {
 const patternTimeoutMs = 10_000;
 const httpTries = 5;
 
+/** Builds the job's reward: an exact match, a regular expression or a call to an HTTP endpoint. */
 export function createRewardFunction(
   { exactMatch, pattern, http }: RewardSpec,
   options: RewardOptions,
@@ -56,7 +57,7 @@ function answerOf({ where, columns }: PromptRow, field: string): string {
   throw new InputError(`${where}: "${field}", which the reward compares with, ${problem}`);
 }
 
-/** For each text, the first group of the last match, or all of that match if the pattern has no group. */
+/** Finds in each text the first group of the last match, or all of that match if the pattern has no group. */
 function lastMatches(source: string): (texts: string[]) => (string | undefined)[] {
   let regex: RegExp;
   try {

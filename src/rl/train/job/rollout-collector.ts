@@ -2,9 +2,8 @@ import { createHash } from "node:crypto";
 import type { TrainerConfig } from "../../../api/training-job.js";
 import type { Clock } from "../../../support/clock.js";
 import { at, range, sumOf } from "../../../support/collections.js";
-import { InputError } from "../../../support/errors.js";
 import { promptSeed } from "../../rollout/dataset.js";
-import { GatewayClient, Retrier } from "../../rollout/gateway-client.js";
+import { GatewayClient, Retrier, tokenizeRow } from "../../rollout/gateway-client.js";
 import { PartialSample } from "../../rollout/generator.js";
 import { type PromptRow, readPrompts } from "../../rollout/prompts.js";
 import type { TrainingSample } from "../micro-batch.js";
@@ -14,7 +13,7 @@ const patienceMs = 900_000;
 
 export interface ScoredSample extends TrainingSample {
   reward: number;
-  /** The sampler's. */
+  /** The logprobs that the service reported while it sampled. */
   logprobs: number[];
 }
 
@@ -25,29 +24,29 @@ interface CollectorOptions {
   signal: AbortSignal;
 }
 
-/** Draws a step's samples from the service, and scores each prompt's as soon as they are complete. */
+/** Generates a step's samples on the service, and scores each prompt's group as soon as it is complete. */
 export class RolloutCollector {
   private readonly client: GatewayClient;
   private readonly retrier: Retrier;
   private readonly promptOf: (draw: number) => number;
 
   /** Reads every row first, so that a bad one is found before any work is done. */
-  static async open(config: TrainerConfig, means: CollectorOptions): Promise<RolloutCollector> {
+  static async open(config: TrainerConfig, options: CollectorOptions): Promise<RolloutCollector> {
     const rows: PromptRow[] = [];
     for await (const row of readPrompts(config.spec.prompts)) {
-      means.reward.check(row);
+      options.reward.check(row);
       rows.push(row);
     }
-    return new RolloutCollector(config, rows, means);
+    return new RolloutCollector(config, rows, options);
   }
 
   private constructor(
     private readonly config: TrainerConfig,
     private readonly rows: PromptRow[],
-    private readonly means: CollectorOptions,
+    private readonly options: CollectorOptions,
   ) {
-    this.client = new GatewayClient(config.gatewayUrl, means.apiKey, means.signal);
-    this.retrier = new Retrier(means.clock, patienceMs, means.signal);
+    this.client = new GatewayClient(config.gatewayUrl, options.apiKey, options.signal);
+    this.retrier = new Retrier(options.clock, patienceMs, options.signal);
     this.promptOf = promptOrder(rows.length, config.spec.sampling.seed);
   }
 
@@ -55,32 +54,31 @@ export class RolloutCollector {
   async collect(step: number, version: string): Promise<ScoredSample[]> {
     const { promptsPerStep } = this.config.spec;
     const draws = range(promptsPerStep).map((index) => (step - 1) * promptsPerStep + index);
-    this.retrier.moved();
-    return (await Promise.all(draws.map((draw) => this.group(draw, version)))).flat();
+    this.retrier.markProgress();
+    return (await Promise.all(draws.map((draw) => this.collectGroup(draw, version)))).flat();
   }
 
-  private async group(draw: number, version: string): Promise<ScoredSample[]> {
+  private async collectGroup(draw: number, version: string): Promise<ScoredSample[]> {
     const row = at(this.rows, this.promptOf(draw));
-    const { tokens, max_model_len: context } = await this.retrier.run(row.where, () => this.client.tokenize(row.input));
-    if (tokens.length === 0 || tokens.length >= context) {
-      throw new InputError(
-        `${row.where}: the prompt has ${tokens.length} tokens, and this model takes 1 to ${context - 1}`,
-      );
-    }
-    const samples = await this.retrier.run(row.where, () => this.sample(draw, tokens, context - tokens.length));
-    const stray = samples.find((sample) => sample.weight_version !== version || sample.weight_versions);
-    if (stray) {
+    const { tokenIds: tokens, maxNewTokens } = await tokenizeRow(this.client, this.retrier, row);
+    const samples = await this.retrier.run(row.where, () => this.generate(draw, tokens, maxNewTokens));
+    const offPolicy = samples.find((sample) => sample.weight_version !== version || sample.weight_versions);
+    if (offPolicy) {
       throw new Error(`the service sampled from other weights than ${version}; does something else update it too?`);
     }
     const completions = samples.map(({ text, finish_reason, token_ids }) => ({ text, finish_reason, token_ids }));
-    const rewards = await this.means.reward.score(row, completions);
+    const rewards = await this.options.reward.score(row, completions);
     return grpoAdvantages(rewards).map((advantage, index) => {
       const { token_ids: tokenIds, logprobs } = at(samples, index);
       return { promptTokenIds: tokens, tokenIds, logprobs, advantage, reward: at(rewards, index) };
     });
   }
 
-  private async sample(draw: number, prompt: number[], room: number): Promise<ReturnType<PartialSample["finish"]>[]> {
+  private async generate(
+    draw: number,
+    prompt: number[],
+    maxNewTokens: number,
+  ): Promise<ReturnType<PartialSample["finish"]>[]> {
     const { service, job, spec } = this.config;
     const request = {
       model: service.name,
@@ -88,7 +86,7 @@ export class RolloutCollector {
       prompt,
       n: spec.samplesPerPrompt,
       seed: promptSeed(spec.sampling.seed, draw),
-      max_tokens: Math.min(spec.sampling.maxTokens, room),
+      max_tokens: Math.min(spec.sampling.maxTokens, maxNewTokens),
       temperature: spec.sampling.temperature,
       stop: spec.sampling.stop,
       // A model's own defaults would sample from another distribution than the one whose gradient is taken.
@@ -96,16 +94,16 @@ export class RolloutCollector {
       logprobs: 0,
       return_token_ids: true,
     };
-    const drafts = range(spec.samplesPerPrompt).map(() => new PartialSample());
+    const partials = range(spec.samplesPerPrompt).map(() => new PartialSample());
     const reasons = new Map<number, string>();
     await this.client.complete(request, `${job.uid}/${job.attempt}/${draw}`, (chunk) => {
       if (chunk.finish_reason === "abort") return;
-      at(drafts, chunk.index).add(chunk);
-      this.retrier.moved();
+      at(partials, chunk.index).add(chunk);
+      this.retrier.markProgress();
       if (chunk.finish_reason) reasons.set(chunk.index, chunk.finish_reason);
     });
-    if (reasons.size < drafts.length) throw new Error("the stream ended before its samples did");
-    return drafts.map((draft, index) => draft.finish(reasons.get(index) as string));
+    if (reasons.size < partials.length) throw new Error("the stream ended before its samples did");
+    return partials.map((partial, index) => partial.finish(reasons.get(index) as string));
   }
 }
 
@@ -116,12 +114,12 @@ export function average(values: readonly number[]): number {
 /** GRPO's advantages: each reward's distance from its group's mean, in the group's standard deviations. */
 export function grpoAdvantages(rewards: readonly number[]): number[] {
   if (rewards.every((reward) => reward === rewards[0])) return rewards.map(() => 0);
-  const centre = average(rewards);
-  const deviation = Math.sqrt(sumOf(rewards, (reward) => (reward - centre) ** 2) / (rewards.length - 1));
-  return rewards.map((reward) => (reward - centre) / (deviation + 1e-6));
+  const mean = average(rewards);
+  const deviation = Math.sqrt(sumOf(rewards, (reward) => (reward - mean) ** 2) / (rewards.length - 1));
+  return rewards.map((reward) => (reward - mean) / (deviation + 1e-6));
 }
 
-/** Gives the prompt of each draw. Every pass over the prompts has an order of its own, which the seed fixes. */
+/** Shuffles the prompts: maps a draw's number to a prompt. Each pass over them has its own order, fixed by the seed. */
 export function promptOrder(prompts: number, seed: number): (draw: number) => number {
   let current = { pass: -1, order: [] as number[] };
   return (draw) => {

@@ -10,10 +10,10 @@ import type { TrainingPlan } from "../plan.js";
 import type { TrainStep } from "../trainer.js";
 import type { SavedJob } from "./checkpoint-store.js";
 
-/** Long enough for a pod to pull its image, and for a slow stage to finish a pass. */
+/** This is long enough for a pod to pull its image, and for a slow stage to finish a pass. */
 export const workerTimeoutMs = 1_800_000;
 
-/** What the first pod's main thread tells all ranks. Each answers when it is done. */
+/** What the first pod's main thread broadcasts to all ranks. Each rank answers when it is done. */
 export type TrainerCommand =
   | { type: "open"; plan: TrainingPlan; folder: string; resume: boolean }
   | { type: "update"; update: TrainStep }
@@ -22,10 +22,10 @@ export type TrainerCommand =
   | { type: "offer"; name: string }
   | { type: "stop" };
 
-/** Plain data, so that it can be handed to a worker thread. */
+/** What a pod's threads need in order to connect. It is plain data, so that it can be passed to a worker thread. */
 export interface TrainerPodContext {
   config: TrainerConfig;
-  /** Of the pod's ranks and then its main thread. */
+  /** The shared memory of the pod's ranks, followed by that of its main thread. */
   pod: PodMemory;
   nats: NatsAccess;
   host: string;
@@ -40,23 +40,29 @@ export function rankAddresses(config: TrainerConfig): RankAddress[] {
   return range(config.nodes).flatMap((node) => range(config.devices).map((device) => addressOf(config, node, device)));
 }
 
-/** In `orders`, the first pod's main thread comes first, and then the ranks. */
+/**
+ * Joins the group that carries commands. As in verl's single-controller design, one controller drives all ranks. It is
+ * the first pod's main thread, and is member 0 of the group. The ranks follow in order.
+ */
 export async function joinWorkerGroup(
-  site: TrainerPodContext,
+  context: TrainerPodContext,
   device: number,
   log: Logger,
-): Promise<{ endpoint: Communicator; orders: ProcessGroup }> {
-  const { config, pod, nats, host, secret } = site;
+): Promise<{ communicator: Communicator; workers: ProcessGroup }> {
+  const { config, pod, nats, host, secret } = context;
   const subject = trainingSubjects(config.service, config.job.uid).ranks;
   const network = config.nodes > 1 ? { nats, subject, direct: secret ? { host, secret } : undefined } : undefined;
-  const endpoint = await openCommunicator({ address: addressOf(config, config.node, device), pod, network, log });
+  const communicator = await openCommunicator({ address: addressOf(config, config.node, device), pod, network, log });
   const ranks = [addressOf(config, 0, config.devices), ...rankAddresses(config)];
-  return { endpoint, orders: endpoint.newGroup({ epoch: 1, name: "orders", ranks, timeoutMs: workerTimeoutMs }) };
+  return {
+    communicator,
+    workers: communicator.newGroup({ epoch: 1, name: "orders", ranks, timeoutMs: workerTimeoutMs }),
+  };
 }
 
-/** Resolves with the first rank's answer, once all have answered. */
-export async function runOnWorkers<Answer>(orders: ProcessGroup, order: TrainerCommand): Promise<Answer> {
-  await orders.broadcastJson(0, order);
-  const answers = await Promise.all(range(orders.size - 1).map((rank) => orders.receiveJson<Answer>(rank + 1)));
+/** Runs a command on every rank, and resolves with the first rank's answer once all have answered. */
+export async function runOnWorkers<Answer>(workers: ProcessGroup, command: TrainerCommand): Promise<Answer> {
+  await workers.broadcastJson(0, command);
+  const answers = await Promise.all(range(workers.size - 1).map((rank) => workers.receiveJson<Answer>(rank + 1)));
   return answers[0] as Answer;
 }

@@ -11,26 +11,28 @@ import {
   workerTimeoutMs,
 } from "./worker-group.js";
 
-const { site, device }: { site: TrainerPodContext; device: number } = workerData;
-const { config, nats, host } = site;
+// The worker thread of one trainer rank. It executes commands until it is told to stop.
+
+const { context, device }: { context: TrainerPodContext; device: number } = workerData;
+const { config, nats, host } = context;
 const rank = config.node * config.devices + device;
 const log = createLogger("trainer", { job: config.job.name, rank });
-const { endpoint, orders } = await joinWorkerGroup(site, device, log);
+const { communicator, workers } = await joinWorkerGroup(context, device, log);
 
-/** A rank that the plan leaves idle has none. */
+/** A rank that the plan leaves idle has no trainer. */
 let trainer: Trainer | undefined;
 let offer: WeightOffer | undefined;
 
-async function obey(order: TrainerCommand): Promise<unknown> {
-  if (order.type === "update" || order.type === "offer" || order.type === "stop") {
+async function execute(command: TrainerCommand): Promise<unknown> {
+  if (command.type === "update" || command.type === "offer" || command.type === "stop") {
     await offer?.close();
     offer = undefined;
   }
-  if (order.type === "open" && rank < worldSizeOf(order.plan)) {
-    const ranks = rankAddresses(config).slice(0, worldSizeOf(order.plan));
+  if (command.type === "open" && rank < worldSizeOf(command.plan)) {
+    const ranks = rankAddresses(config).slice(0, worldSizeOf(command.plan));
     trainer = await Trainer.open({
-      ...order,
-      endpoint,
+      ...command,
+      communicator,
       ranks,
       epoch: 1,
       timeoutMs: workerTimeoutMs,
@@ -38,30 +40,24 @@ async function obey(order: TrainerCommand): Promise<unknown> {
     });
   }
   if (!trainer) return undefined;
-  if (order.type === "save") await trainer.save(order.folder, config.modelPath, order.job);
-  if (order.type === "offer") {
-    const { holdings, mesh } = trainer;
-    const shards = { placement: await holdings.placement("weights", mesh.world), store: holdings.store("weights") };
-    const { kernels } = holdings;
-    offer = await offerWeights({
-      ...shards,
-      name: order.name,
-      rank,
-      kernels,
-      service: config.service,
-      nats,
-      host,
-      log,
-    });
+  if (command.type === "save") await trainer.save(command.folder, config.modelPath, command.job);
+  if (command.type === "offer") {
+    const { stateDict, parallel } = trainer;
+    const shards = {
+      placement: await stateDict.placement("weights", parallel.world),
+      store: stateDict.store("weights"),
+    };
+    const source = { name: command.name, rank, kernels: stateDict.kernels, service: config.service };
+    offer = await offerWeights({ ...shards, ...source, nats, host, log });
   }
-  if (order.type !== "update") return undefined;
-  const { logprobs } = await trainer.update(order.update);
+  if (command.type !== "update") return undefined;
+  const { logprobs } = await trainer.trainStep(command.update);
   return rank === 0 ? logprobs.flatMap((part) => [...part]) : undefined;
 }
 
-for (let order: TrainerCommand | undefined; order?.type !== "stop"; ) {
-  // A rollout may take any time. If the first pod dies meanwhile, the controller deletes this one.
-  order = await orders.broadcastJson<TrainerCommand>(0, undefined, { timeoutMs: Infinity });
-  await orders.sendJson(0, await obey(order));
+for (let command: TrainerCommand | undefined; command?.type !== "stop"; ) {
+  // A rollout may take any time. If the first pod dies meanwhile, the operator deletes this one.
+  command = await workers.broadcastJson<TrainerCommand>(0, undefined, { timeoutMs: Infinity });
+  await workers.sendJson(0, await execute(command));
 }
-await endpoint.close();
+await communicator.close();

@@ -6,16 +6,16 @@ import { type HeadShard, headsOf } from "../../../model/layouts.js";
 import { at } from "../../../support/collections.js";
 import type { MicroBatch } from "../micro-batch.js";
 import type { LayerPartitions } from "../plan.js";
-import type { BackwardFn, LayerContext, LayerPass } from "./context.js";
+import type { BackwardFn, LayerContext, LayerPass, ResidualBranch } from "./context.js";
 import { ParallelLinear } from "./linear.js";
-import { buildRmsNorm, type NormForward, type ResidualBranch } from "./norm.js";
+import { buildRmsNorm, type NormForward } from "./norm.js";
 import { denseRows, PartitionIndexer } from "./partitioned-matmul.js";
 
 type QkvRows = [queries: Rows, keys: Rows, values: Rows];
 
 /** Causal grouped-query attention. Between its two projections, a rank has some heads of some whole sequences. */
 export function buildAttention(context: LayerContext, layer: number, partitions: LayerPartitions): ResidualBranch {
-  const { config, kernels, slices } = context;
+  const { config, kernels, tpGroup } = context;
   const { headDim } = config;
   const roles = ["query", "key", "value"] as const;
   const qkv = new ParallelLinear(context, partitions.qkv, [roles.map((role) => context.tensor(role, layer))]);
@@ -24,18 +24,18 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
     ? [buildRmsNorm(context, "queryNorm", layer), buildRmsNorm(context, "keyNorm", layer)]
     : [];
   const frequencies = inverseFrequencies(config);
-  const cuts = new PartitionIndexer(partitions.attention);
+  const indexer = new PartitionIndexer(partitions.attention);
 
   const sequencesOf = ({ sequences }: MicroBatch, rank: number): Span[] =>
-    sequences.slice(...cuts.span("tokens", sequences.length, cuts.of(rank)));
+    sequences.slice(...indexer.span("tokens", sequences.length, indexer.of(rank)));
   const tiling = (batch: MicroBatch, kind: keyof HeadShard): Tiling =>
-    cuts.ranks.map((rank) => {
+    indexer.ranks.map((rank) => {
       const mine = sequencesOf(batch, rank);
-      const grid = { layout: "tp", nodes: 1, devices: cuts.counts.outputs } as const;
-      const [first, end] = headsOf(config, grid, cuts.of(rank).outputs)[kind];
+      const parallel = { layout: "tp", nodes: 1, devices: indexer.counts.outputs } as const;
+      const [first, end] = headsOf(config, parallel, indexer.of(rank).outputs)[kind];
       return { rows: [mine[0]?.[0] ?? 0, mine.at(-1)?.[1] ?? 0], cols: [first * headDim, end * headDim] };
     });
-  /** The gradient of a rotation is the rotation back. */
+  /** Applies the QK norm, if there is one, and RoPE. The gradient of a rotation is the opposite rotation. */
   const rotate = (
     x: Rows,
     norm: NormForward | undefined,
@@ -46,13 +46,8 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
     const heads = normalised?.normed ?? x;
     kernels.rotary(heads, headDim, positions, frequencies, 1);
     const backward = async (d: Rows): Promise<void> => {
-      kernels.rotary(
-        d,
-        headDim,
-        positions.map((position) => -position),
-        frequencies,
-        1,
-      );
+      const negated = positions.map((position) => -position);
+      kernels.rotary(d, headDim, negated, frequencies, 1);
       await normalised?.backward(d);
     };
     return [heads, backward];
@@ -60,21 +55,21 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
 
   return async (x, pass) => {
     const { batch } = pass;
-    const [residual, runs] = [context.residual(batch), denseRows(batch.ids.length)];
-    const [wide, narrow] = [tiling(batch, "query"), tiling(batch, "kv")];
-    const { rows } = at(wide, slices.rank);
+    const [residual, expertRows] = [context.residualTiling(batch), denseRows(batch.ids.length)];
+    const [queryTiling, kvTiling] = [tiling(batch, "query"), tiling(batch, "kv")];
+    const { rows } = at(queryTiling, tpGroup.rank);
     const positions = batch.positions.subarray(...rows);
-    const sequences = sequencesOf(batch, slices.rank).map(([first, end]): Span => [first - rows[0], end - rows[0]]);
+    const sequences = sequencesOf(batch, tpGroup.rank).map(([first, end]): Span => [first - rows[0], end - rows[0]]);
 
-    const projected = await qkv.forward(x, residual, [wide, narrow, narrow], runs, pass);
+    const projected = await qkv.forward(x, residual, [queryTiling, kvTiling, kvTiling], expertRows, pass);
     const [queries, unrotateQueries] = rotate(at(projected.outputs, 0), queryNorm, positions, pass);
     const [keys, unrotateKeys] = rotate(at(projected.outputs, 1), keyNorm, positions, pass);
-    const mixing = coreAttention(context, [queries, keys, at(projected.outputs, 2)], positions, sequences, pass);
-    const result = await output.forward(mixing.out, wide, [residual], runs, pass);
+    const core = coreAttention(context, [queries, keys, at(projected.outputs, 2)], positions, sequences, pass);
+    const result = await output.forward(core.out, queryTiling, [residual], expertRows, pass);
     return {
       out: at(result.outputs, 0),
       async backward(dOut: Rows): Promise<Rows> {
-        const gradients = mixing.backward(await result.backward([dOut]));
+        const gradients = core.backward(await result.backward([dOut]));
         await unrotateQueries(gradients[0]);
         await unrotateKeys(gradients[1]);
         return projected.backward(gradients);
@@ -83,7 +78,7 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
   };
 }
 
-/** The serving kernel, with each token as a page of its own. */
+/** Runs serving's paged attention kernel, with each token as a page of its own. */
 function coreAttention(
   { config: { headDim }, kernels }: LayerContext,
   [queries, keys, values]: QkvRows,

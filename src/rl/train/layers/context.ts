@@ -11,24 +11,27 @@ import { BufferPool, type BufferScope } from "../buffer-pool.js";
 import type { MicroBatch } from "../micro-batch.js";
 import { heightOf, type Parameter, type ParameterSlice } from "../parameter.js";
 
-/** Takes over a parameter's gradient, which `gradients` lent. */
+/** Receives a parameter's gradient, and must release it to the `gradients` pool. */
 export type GradientSink = (parameter: Parameter, gradient: Rows) => Promise<void>;
 
 /** One micro-batch on its way through one layer. */
 export interface LayerPass {
   batch: MicroBatch;
-  /** Lasts until the layer's backward pass has ended. */
+  /** Holds the saved activations until the layer's backward pass has ended. */
   scope: BufferScope;
-  emit: GradientSink;
+  onGradient: GradientSink;
 }
 
-/** Turns the gradient of the residual stream after a block into that before it, in place. */
+/**
+ * There is no autograd: each forward pass returns a closure like this, which turns the gradient of its output into that
+ * of its input, in place.
+ */
 export type BackwardFn = (dHidden: Rows) => Promise<void>;
 
-/** Half of a layer: hidden += block(norm(hidden)), on this rank's rows of the residual stream. */
-export type Sublayer = (hidden: Rows, pass: LayerPass) => Promise<BackwardFn>;
+/** Attention or an MLP. Its `backward` maps the output's gradient, which it leaves unchanged, to the input's. */
+export type ResidualBranch = (x: Rows, pass: LayerPass) => Promise<{ out: Rows; backward(dOut: Rows): Promise<Rows> }>;
 
-/** What the operators of one rank share. */
+/** The parameters, buffer pools and tensor-parallel group that all layers of one rank share. */
 export class LayerContext {
   readonly config: ModelConfig;
   readonly parameters: Parameter[] = [];
@@ -40,22 +43,21 @@ export class LayerContext {
   constructor(
     private readonly model: Pick<Checkpoint, "config" | "tensor">,
     readonly kernels: TrainingKernels,
-    /** The ranks of this replica. */
-    readonly slices: ProcessGroup,
+    readonly tpGroup: ProcessGroup,
   ) {
     this.config = model.config;
-    this.tiles = new Redistributor(slices, kernels, this.activations);
+    this.tiles = new Redistributor(tpGroup, kernels, this.activations);
   }
 
   tensor(role: TensorRole, layer?: number, expert?: number): TensorSpec {
     return this.model.tensor(tensorName(role, layer, expert));
   }
 
-  /** Its values are read later, with all the others. */
-  parameter(slices: ParameterSlice[], sharers: number[]): Parameter {
+  /** Registers a parameter. Its values are loaded later, together with all the others. */
+  newParameter(slices: ParameterSlice[], replicatedOn: number[]): Parameter {
     const parameter = {
       slices,
-      sharers,
+      replicatedOn,
       values: this.weights.allocate(heightOf(slices), lengthOf(at(slices, 0).box.cols)),
     };
     this.parameters.push(parameter);
@@ -63,17 +65,20 @@ export class LayerContext {
   }
 
   /** A small tensor that every rank holds whole. */
-  whole(role: TensorRole, layer?: number): Parameter {
+  replicatedParameter(role: TensorRole, layer?: number): Parameter {
     const { name, rows, columns } = this.tensor(role, layer);
-    return this.parameter([{ tensor: name, box: { rows: [0, rows], cols: [0, columns] } }], range(this.slices.size));
+    return this.newParameter(
+      [{ tensor: name, box: { rows: [0, rows], cols: [0, columns] } }],
+      range(this.tpGroup.size),
+    );
   }
 
   zeroGradient({ values }: Parameter): Rows {
     return this.gradients.zeros(values.rows, values.cols);
   }
 
-  /** The residual stream is cut by tokens. */
-  residual({ ids }: MicroBatch, ways: number = this.slices.size): Tiling {
+  /** The residual stream is split by tokens, as in Megatron's sequence parallelism. */
+  residualTiling({ ids }: MicroBatch, ways: number = this.tpGroup.size): Tiling {
     return tileByRows(ids.length, this.config.hiddenSize, ways);
   }
 }

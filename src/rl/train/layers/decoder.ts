@@ -3,43 +3,61 @@ import { moeAt } from "../../../model/config.js";
 import { BufferScope } from "../buffer-pool.js";
 import { type LayerPlan, megatronPartitions } from "../plan.js";
 import { buildAttention } from "./attention.js";
-import type { BackwardFn, LayerContext, LayerPass } from "./context.js";
+import type { BackwardFn, LayerContext, LayerPass, ResidualBranch } from "./context.js";
 import { buildDenseMlp } from "./mlp.js";
 import { buildMoe } from "./moe.js";
-import { buildRmsNorm, withResidual } from "./norm.js";
+import { buildRmsNorm, type NormForward } from "./norm.js";
 
-/** Works on `hidden` in place. What it keeps for the backward pass is freed by that. */
-export type LayerForward = (hidden: Rows, work: Omit<LayerPass, "scope">) => Promise<BackwardFn>;
+/** Updates `hidden` in place. The backward pass frees the activations that were saved for it. */
+export type LayerForward = (hidden: Rows, inputs: Omit<LayerPass, "scope">) => Promise<BackwardFn>;
+
+type Sublayer = (hidden: Rows, pass: LayerPass) => Promise<BackwardFn>;
 
 export function buildDecoderLayer(context: LayerContext, layer: number, plan: LayerPlan): LayerForward {
   const { activations, kernels } = context;
-  const partitions = plan.partitions ?? megatronPartitions(context.slices.size);
+  const partitions = plan.partitions ?? megatronPartitions(context.tpGroup.size);
   const moe = moeAt(context.config, layer);
-  const first = withResidual(
+  const attention = withResidual(
     context,
     buildRmsNorm(context, "attentionNorm", layer),
     buildAttention(context, layer, partitions),
   );
-  const second = withResidual(
+  const mlp = withResidual(
     context,
     buildRmsNorm(context, "feedForwardNorm", layer),
     moe ? buildMoe(context, layer, moe, partitions) : buildDenseMlp(context, layer, partitions),
   );
   const forward = async (hidden: Rows, pass: LayerPass): Promise<BackwardFn[]> => [
-    await first(hidden, pass),
-    await second(hidden, pass),
+    await attention(hidden, pass),
+    await mlp(hidden, pass),
   ];
 
-  return async (hidden, work) => {
-    const pass = { ...work, scope: new BufferScope(activations) };
+  return async (hidden, inputs) => {
+    const pass = { ...inputs, scope: new BufferScope(activations) };
     const input = plan.recompute ? activations.allocate(hidden.rows, hidden.cols) : undefined;
     if (input) kernels.copy(hidden, input);
-    const kept = await forward(hidden, pass);
+    const saved = await forward(hidden, pass);
     if (input) pass.scope.close();
     return async (dHidden) => {
-      for (const backward of (input ? await forward(input, pass) : kept).reverse()) await backward(dHidden);
+      for (const backward of (input ? await forward(input, pass) : saved).reverse()) await backward(dHidden);
       if (input) activations.release(input);
       pass.scope.close();
+    };
+  };
+}
+
+/** Half of a layer: hidden += branch(norm(hidden)), on this rank's rows of the residual stream. */
+function withResidual({ kernels }: LayerContext, norm: NormForward, branch: ResidualBranch): Sublayer {
+  return async (hidden, pass) => {
+    const input = pass.scope.allocate(hidden.rows, hidden.cols);
+    kernels.copy(hidden, input);
+    const normalised = norm(input, pass);
+    const { out, backward } = await branch(normalised.normed, pass);
+    kernels.add(out, hidden);
+    return async (dHidden) => {
+      const d = await backward(dHidden);
+      await normalised.backward(d);
+      kernels.add(d, dHidden);
     };
   };
 }

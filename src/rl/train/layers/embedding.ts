@@ -9,7 +9,7 @@ import { ParallelLinear } from "./linear.js";
 import { buildRmsNorm, type NormForward } from "./norm.js";
 import { denseRows } from "./partitioned-matmul.js";
 
-/** The embedding and the head are both cut by vocabulary. */
+/** The embedding and the head are both split by vocabulary. */
 export function vocabularyTiling({ config }: LayerContext, ways: number): Tiling {
   return tileByRows(config.vocabSize, config.hiddenSize, ways);
 }
@@ -19,36 +19,33 @@ export class VocabParallelEmbedding {
   private readonly vocabulary: Span;
 
   constructor(private readonly context: LayerContext) {
-    const { rank, size } = context.slices;
+    const { rank, size } = context.tpGroup;
     const box = at(vocabularyTiling(context, size), rank);
     this.vocabulary = box.rows;
-    this.parameter = context.parameter([{ tensor: context.tensor("embedding").name, box }], [rank]);
+    this.parameter = context.newParameter([{ tensor: context.tensor("embedding").name, box }], [rank]);
   }
 
   /** Adds to `hidden`. */
   async forward(batch: MicroBatch, hidden: Rows): Promise<void> {
     const { kernels, tiles, activations } = this.context;
-    const terms = activations.allocate(batch.ids.length, hidden.cols);
-    kernels.gather(this.parameter.values, this.localIds(batch), terms);
-    await tiles.redistribute(terms, this.everywhere(batch), this.context.residual(batch), hidden);
-    activations.release(terms);
+    const partial = activations.allocate(batch.ids.length, hidden.cols);
+    kernels.gather(this.parameter.values, this.localIds(batch), partial);
+    await tiles.redistribute(partial, this.replicatedTiling(batch), this.context.residualTiling(batch), hidden);
+    activations.release(partial);
   }
 
   /** Adds to `gradient`. */
   async backward(batch: MicroBatch, dHidden: Rows, gradient: Rows): Promise<void> {
     const { kernels, tiles, activations } = this.context;
     const all = activations.zeros(batch.ids.length, dHidden.cols);
-    await tiles.redistribute(dHidden, this.context.residual(batch), this.everywhere(batch), all);
+    await tiles.redistribute(dHidden, this.context.residualTiling(batch), this.replicatedTiling(batch), all);
     const ids = this.localIds(batch);
     const rows = new Int32Array(ids.keys()).filter((row) => ids[row] !== -1);
     const mine = activations.allocate(rows.length, all.cols);
     kernels.gather(all, rows, mine);
-    kernels.scatterAdd(
-      mine,
-      ids.filter((id) => id !== -1),
-      gradient,
-    );
-    for (const loan of [all, mine]) activations.release(loan);
+    const ownIds = ids.filter((id) => id !== -1);
+    kernels.scatterAdd(mine, ownIds, gradient);
+    for (const buffer of [all, mine]) activations.release(buffer);
   }
 
   private localIds({ ids }: MicroBatch): Int32Array {
@@ -56,8 +53,8 @@ export class VocabParallelEmbedding {
     return ids.map((id) => (id >= first && id < end ? id - first : -1));
   }
 
-  private everywhere(batch: MicroBatch): Tiling {
-    return this.context.residual(batch).map(({ cols }) => ({ rows: [0, batch.ids.length], cols }));
+  private replicatedTiling(batch: MicroBatch): Tiling {
+    return this.context.residualTiling(batch).map(({ cols }) => ({ rows: [0, batch.ids.length], cols }));
   }
 }
 
@@ -74,7 +71,7 @@ export class LmHeadWithLoss {
   ) {
     const { tiedEmbeddings } = context.config;
     const tensor = context.tensor(tiedEmbeddings ? "embedding" : "head");
-    const partition = [{ by: "outputs", ways: context.slices.size }] as const;
+    const partition = [{ by: "outputs", ways: context.tpGroup.size }] as const;
     this.norm = buildRmsNorm(context, "finalNorm");
     this.linear = new ParallelLinear(context, partition, [[tensor]], tiedEmbeddings ? embedding : undefined);
     this.parameter = this.linear.parameter;
@@ -85,33 +82,33 @@ export class LmHeadWithLoss {
    * temperature, as the sampler reports them; the gradient is that of the distribution that was sampled.
    */
   async run(hidden: Rows, temperature: number, logprobs: Float32Array, pass: LayerPass): Promise<void> {
-    const { config, kernels, slices } = this.context;
+    const { config, kernels, tpGroup } = this.context;
     const { batch, scope } = pass;
-    const residual = this.context.residual(batch);
+    const residual = this.context.residualTiling(batch);
     const before = (row: number): number => batch.outputs.filter((output) => output < row).length;
     const spans = residual.map(({ rows }): Span => [before(rows[0]), before(rows[1])]);
     const tiling = (cols: number): Tiling => spans.map((rows) => ({ rows, cols: [0, cols] }));
-    const mine = at(spans, slices.rank);
-    const rows = batch.outputs.subarray(...mine).map((row) => row - at(residual, slices.rank).rows[0]);
+    const mine = at(spans, tpGroup.rank);
+    const rows = batch.outputs.subarray(...mine).map((row) => row - at(residual, tpGroup.rank).rows[0]);
 
-    const picked = scope.allocate(...shapeOfBox(at(tiling(hidden.cols), slices.rank)));
+    const picked = scope.allocate(...shapeOfBox(at(tiling(hidden.cols), tpGroup.rank)));
     kernels.gather(hidden, rows, picked);
     const normalised = this.norm(picked, pass);
-    const runs = denseRows(batch.outputs.length);
+    const expertRows = denseRows(batch.outputs.length);
     const projected = await this.linear.forward(
       normalised.normed,
       tiling(hidden.cols),
       [tiling(config.vocabSize)],
-      runs,
+      expertRows,
       pass,
     );
     const logits = at(projected.outputs, 0);
     const targets = batch.targets.subarray(...mine);
-    const likeliest = new Int32Array(1);
+    const argmax = new Int32Array(1);
     for (const [row, target] of targets.entries()) {
       const scores = rowOf(logits, row);
-      kernels.largest(scores, likeliest);
-      const peak = at(scores, at(likeliest, 0));
+      kernels.largest(scores, argmax);
+      const peak = at(scores, at(argmax, 0));
       logprobs[mine[0] + row] = at(scores, target) - peak - kernels.logSumExp(scores, peak, 1, -Infinity);
     }
 

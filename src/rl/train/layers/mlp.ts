@@ -4,41 +4,34 @@ import type { Rows } from "../../../kernels/index.js";
 import type { TensorSpec } from "../../../model/tensor-specs.js";
 import { at } from "../../../support/collections.js";
 import type { LayerPartitions } from "../plan.js";
-import type { LayerContext, LayerPass } from "./context.js";
+import type { LayerContext, LayerPass, ResidualBranch } from "./context.js";
 import { ParallelLinear } from "./linear.js";
-import type { ResidualBranch } from "./norm.js";
 import { denseRows, type ExpertRows, totalRows } from "./partitioned-matmul.js";
 
 export type GatedWeights = [gate: TensorSpec, up: TensorSpec, down: TensorSpec];
 
-/** Input and output both lie in `tiling`. */
-type GatedMlp = (x: Rows, tiling: Tiling, runs: ExpertRows[], pass: LayerPass) => ReturnType<ResidualBranch>;
+/** The input and the output are both laid out by `tiling`. */
+type GatedMlp = (x: Rows, tiling: Tiling, expertRows: ExpertRows[], pass: LayerPass) => ReturnType<ResidualBranch>;
 
-/** down(silu(gate(x)) ⊙ up(x)), with each run of rows going through its own expert. */
+/** SwiGLU, down(silu(gate(x)) ⊙ up(x)), with each range of rows going through its own expert. */
 export function buildGatedMlp(context: LayerContext, partitions: LayerPartitions, experts: GatedWeights[]): GatedMlp {
   const { kernels } = context;
-  const gateUp = new ParallelLinear(
-    context,
-    partitions.gateUp,
-    experts.map((weights) => weights.slice(0, 2)),
-  );
-  const down = new ParallelLinear(
-    context,
-    partitions.down,
-    experts.map((weights) => weights.slice(2)),
-  );
-  return async (x, tiling, runs, pass) => {
-    const inner = reduceScatterTiling(gateUp.outputTiling(0, totalRows(runs)));
-    const widened = await gateUp.forward(x, tiling, [inner, inner], runs, pass);
-    const [gates, ups] = [at(widened.outputs, 0), at(widened.outputs, 1)];
+  const gateUpWeights = experts.map(([gate, up]) => [gate, up]);
+  const downWeights = experts.map(([, , down]) => [down]);
+  const gateUp = new ParallelLinear(context, partitions.gateUp, gateUpWeights);
+  const down = new ParallelLinear(context, partitions.down, downWeights);
+  return async (x, tiling, expertRows, pass) => {
+    const inner = reduceScatterTiling(gateUp.outputTiling(0, totalRows(expertRows)));
+    const gateUpOutput = await gateUp.forward(x, tiling, [inner, inner], expertRows, pass);
+    const [gates, ups] = [at(gateUpOutput.outputs, 0), at(gateUpOutput.outputs, 1)];
     const activated = pass.scope.allocate(gates.rows, gates.cols);
     kernels.swiglu(gates, ups, activated);
-    const narrowed = await down.forward(activated, inner, [tiling], runs, pass);
+    const downOutput = await down.forward(activated, inner, [tiling], expertRows, pass);
     return {
-      out: at(narrowed.outputs, 0),
+      out: at(downOutput.outputs, 0),
       async backward(dOut: Rows): Promise<Rows> {
-        kernels.swigluBackward(gates, ups, await narrowed.backward([dOut]));
-        return widened.backward([gates, ups]);
+        kernels.swigluBackward(gates, ups, await downOutput.backward([dOut]));
+        return gateUpOutput.backward([gates, ups]);
       },
     };
   };
@@ -47,15 +40,15 @@ export function buildGatedMlp(context: LayerContext, partitions: LayerPartitions
 export function buildDenseMlp(context: LayerContext, layer: number, partitions: LayerPartitions): ResidualBranch {
   const weights = (["denseGate", "denseUp", "denseDown"] as const).map((role) => context.tensor(role, layer));
   const run = buildGatedMlp(context, partitions, [weights as GatedWeights]);
-  return (x, pass) => run(x, context.residual(pass.batch), denseRows(pass.batch.ids.length), pass);
+  return (x, pass) => run(x, context.residualTiling(pass.batch), denseRows(pass.batch.ids.length), pass);
 }
 
-/** Ranks that have terms of the same box divide its rows, as in a reduce-scatter. */
+/** The tiling after a reduce-scatter: ranks that hold partial sums of the same box divide its rows. */
 function reduceScatterTiling(tiling: Tiling): Tiling {
   const keys = tiling.map(({ rows, cols }) => [...rows, ...cols].join());
   return tiling.map(({ rows, cols }, rank) => {
-    const sharers = [...keys.keys()].filter((other) => keys[other] === keys[rank]);
-    const [first, end] = evenPart(lengthOf(rows), sharers.length, sharers.indexOf(rank));
+    const peers = [...keys.keys()].filter((other) => keys[other] === keys[rank]);
+    const [first, end] = evenPart(lengthOf(rows), peers.length, peers.indexOf(rank));
     return { rows: [rows[0] + first, rows[0] + end], cols };
   });
 }

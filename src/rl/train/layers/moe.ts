@@ -3,68 +3,67 @@ import type { Rows } from "../../../kernels/index.js";
 import type { MoeConfig } from "../../../model/config.js";
 import { at, range } from "../../../support/collections.js";
 import type { LayerPartitions } from "../plan.js";
-import type { LayerContext } from "./context.js";
+import type { LayerContext, ResidualBranch } from "./context.js";
 import { buildGatedMlp, type GatedWeights } from "./mlp.js";
-import type { ResidualBranch } from "./norm.js";
 import type { ExpertRows } from "./partitioned-matmul.js";
 
-/** A rank's choices, sorted by expert: for each its token, its expert and its weight. */
+/** The top-k choices of this rank's tokens, sorted by expert. Each choice has a token, an expert and a weight. */
 interface SortedRouting {
   tokens: Int32Array;
   experts: Int32Array;
   weights: Float32Array;
-  /** By expert. */
+  /** How many choices each expert has. */
   counts: number[];
 }
 
-/** Each rank routes its own tokens. The experts then run as one grouped product, with a row for each choice. */
+/** Each rank routes its own tokens. The experts then run as one grouped GEMM, with a row for each choice. */
 export function buildMoe(
   context: LayerContext,
   layer: number,
   moe: MoeConfig,
   partitions: LayerPartitions,
 ): ResidualBranch {
-  const { kernels, slices } = context;
-  const router = context.whole("router", layer);
+  const { kernels, tpGroup } = context;
+  const router = context.replicatedParameter("router", layer);
   const roles = ["expertGate", "expertUp", "expertDown"] as const;
   const weightsOf = (expert: number): GatedWeights =>
     roles.map((role) => context.tensor(role, layer, expert)) as GatedWeights;
   const experts = buildGatedMlp(context, partitions, range(moe.experts).map(weightsOf));
 
   return async (x, pass) => {
-    const { scope, batch, emit } = pass;
+    const { scope, batch, onGradient } = pass;
     const logits = scope.allocate(x.rows, moe.experts);
     kernels.matmul(x, router.values, logits);
-    const choices = routeTokens(context, moe, logits);
-    const byChoice = (rows: Rows): Rows => {
-      const spread = scope.allocate(choices.tokens.length, rows.cols);
-      kernels.gather(rows, choices.tokens, spread);
-      return spread;
+    const routing = routeTokens(context, moe, logits);
+    const permute = (rows: Rows): Rows => {
+      const permuted = scope.allocate(routing.tokens.length, rows.cols);
+      kernels.gather(rows, routing.tokens, permuted);
+      return permuted;
     };
-    const byToken = (rows: Rows): Rows => {
+    const unpermute = (rows: Rows): Rows => {
       const sums = scope.zeros(x.rows, x.cols);
-      kernels.scatterAdd(rows, choices.tokens, sums);
+      kernels.scatterAdd(rows, routing.tokens, sums);
       return sums;
     };
 
     const tiling: Tiling = context
-      .residual(batch)
+      .residualTiling(batch)
       .map(({ rows, cols }) => ({ rows: [rows[0] * moe.expertsPerToken, rows[1] * moe.expertsPerToken], cols }));
-    const results = await experts(byChoice(x), tiling, expertRowsOf(await slices.allGatherJson(choices.counts)), pass);
-    kernels.scaleRows(results.out, choices.weights);
+    const results = await experts(permute(x), tiling, expertRowsOf(await tpGroup.allGatherJson(routing.counts)), pass);
+    kernels.scaleRows(results.out, routing.weights);
     return {
-      out: byToken(results.out),
+      out: unpermute(results.out),
       async backward(dOut: Rows): Promise<Rows> {
-        const dResults = byChoice(dOut);
-        const pulls = new Float32Array(dResults.rows);
-        kernels.dotRows(dResults, results.out, pulls);
-        kernels.scaleRows(dResults, choices.weights);
-        const dx = byToken(await results.backward(dResults));
-        const dLogits = routerBackward(context, moe, logits, choices, pulls);
+        const dResults = permute(dOut);
+        const dLogWeights = new Float32Array(dResults.rows);
+        kernels.dotRows(dResults, results.out, dLogWeights);
+        kernels.scaleRows(dResults, routing.weights);
+        const dx = unpermute(await results.backward(dResults));
+        const dLogits = routerBackward(context, moe, logits, routing, dLogWeights);
         const dRouter = context.zeroGradient(router);
         kernels.addProduct(dLogits, true, x, dRouter);
         kernels.addProduct(dLogits, false, router.values, dx);
-        await emit(router, dRouter);
+        await onGradient(router, dRouter);
         return dx;
       },
     };
@@ -98,30 +97,31 @@ function expertRowsOf(counts: number[][]): ExpertRows[] {
 }
 
 /**
- * Turns the logits into their gradient. With a choice's pull u = weight × its gradient, that is uⱼ − pⱼ · Σu, where p is
- * the softmax over the chosen experts if the weights are normalised, and over all of them if not.
+ * Overwrites the logits with their gradient, uⱼ − pⱼ · Σu. Here u is `dLogWeights`, each choice's weight times that
+ * weight's gradient. p is the softmax over the chosen experts if the weights are normalised, and over all if not.
  */
 function routerBackward(
   { kernels }: LayerContext,
   moe: MoeConfig,
   logits: Rows,
-  choices: SortedRouting,
-  pulls: Float32Array,
+  routing: SortedRouting,
+  dLogWeights: Float32Array,
 ): Rows {
   const { data } = logits;
-  const places = choices.tokens.map((token, choice) => token * moe.experts + (choices.experts[choice] as number));
+  const offsets = routing.tokens.map((token, choice) => token * moe.experts + (routing.experts[choice] as number));
   if (moe.normalizeTopK) {
     data.fill(0);
-    for (let choice = 0; choice < places.length; choice++)
-      data[places[choice] as number] = choices.weights[choice] as number;
+    for (let choice = 0; choice < offsets.length; choice++)
+      data[offsets[choice] as number] = routing.weights[choice] as number;
   } else {
     kernels.softmaxRows(logits, 1);
   }
   const totals = new Float32Array(logits.rows);
-  for (let choice = 0; choice < places.length; choice++)
-    addAt(totals, choices.tokens[choice] as number, -(pulls[choice] as number));
+  for (let choice = 0; choice < offsets.length; choice++)
+    addAt(totals, routing.tokens[choice] as number, -(dLogWeights[choice] as number));
   kernels.scaleRows(logits, totals);
-  for (let choice = 0; choice < places.length; choice++) addAt(data, places[choice] as number, pulls[choice] as number);
+  for (let choice = 0; choice < offsets.length; choice++)
+    addAt(data, offsets[choice] as number, dLogWeights[choice] as number);
   return logits;
 }
 

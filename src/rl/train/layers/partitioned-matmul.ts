@@ -7,13 +7,15 @@ import type { TensorSpec } from "../../../model/tensor-specs.js";
 import { at, range, sumOf } from "../../../support/collections.js";
 import type { BufferAllocator } from "../buffer-pool.js";
 import type { Parameter } from "../parameter.js";
-import { type Partition, ranksOfSplit } from "../plan.js";
+import { type Partition, ranksOfPartition, ranksOfSplit } from "../plan.js";
 
-export type MatmulPhase = "forward" | "backward" | "gradient";
+type MatmulPhase = "forward" | "backward" | "gradient";
 export type MatmulDimension = "tokens" | "inputs" | "outputs";
 
-/** PrimePar's dimension slice indexes: which slice of M, N and K a rank works on. */
-export type SliceIndex = Record<MatmulDimension, number>;
+const dimensions: MatmulDimension[] = ["tokens", "inputs", "outputs"];
+
+/** PrimePar's dimension slice index (DSI): which slice of M, N and K a rank works on. */
+type SliceIndex = Record<MatmulDimension, number>;
 
 export interface TimeStep {
   phase: MatmulPhase;
@@ -35,42 +37,43 @@ function evenBits(bits: number): number {
   return bits === 0 ? 0 : (bits & 1) | (evenBits(bits >> 2) << 1);
 }
 
-/** Algorithm 1 of the PrimePar paper: what each rank works on under a partition, at each moment. */
+/** Algorithm 1 of the PrimePar paper: which slices each rank works on under a partition, at each time step. */
 export class PartitionIndexer {
   readonly ranks: number[];
-  /** Steps in each phase: the side of the ring, or 1. */
+  /** The number of steps in each phase, which is the side of the ring, or 1 without a ring. */
   readonly steps: number;
   readonly counts: SliceIndex = { tokens: 1, inputs: 1, outputs: 1 };
-  private readonly known: Record<MatmulPhase, SliceIndex[][]> = { forward: [], backward: [], gradient: [] };
+  private readonly cache: Record<MatmulPhase, SliceIndex[][]> = { forward: [], backward: [], gradient: [] };
 
   constructor(private readonly partition: Partition) {
-    this.ranks = range(partition.reduce((product, split) => product * ranksOfSplit(split), 1));
+    this.ranks = range(ranksOfPartition(partition));
     this.steps = partition.find(({ by }) => by === "ring")?.ways ?? 1;
     for (const { by, ways } of partition) {
       for (const dimension of by === "ring" ? dimensions : [by]) this.counts[dimension] *= ways;
     }
   }
 
-  of(rank: number, moment: TimeStep = firstStep): SliceIndex {
-    this.known[moment.phase][moment.step] ??= this.ranks.map((one) => this.derive(one, moment));
-    return at(at(this.known[moment.phase], moment.step), rank);
+  of(rank: number, timeStep: TimeStep = firstStep): SliceIndex {
+    this.cache[timeStep.phase][timeStep.step] ??= this.ranks.map((one) => this.derive(one, timeStep));
+    return at(at(this.cache[timeStep.phase], timeStep.step), rank);
   }
 
-  private derive(rank: number, moment: TimeStep): SliceIndex {
-    const cut = { tokens: 0, inputs: 0, outputs: 0 };
+  private derive(rank: number, timeStep: TimeStep): SliceIndex {
+    const index = { tokens: 0, inputs: 0, outputs: 0 };
     for (const [{ by, ways }, digit] of this.digitsOf(rank)) {
       if (by !== "ring") {
-        cut[by] = cut[by] * ways + digit;
+        index[by] = index[by] * ways + digit;
         continue;
       }
-      const turned = ringSliceIndex(evenBits(digit >> 1), evenBits(digit), ways, moment);
-      for (const dimension of dimensions) cut[dimension] = cut[dimension] * ways + ((turned[dimension] + ways) % ways);
+      const rotated = ringSliceIndex(evenBits(digit >> 1), evenBits(digit), ways, timeStep);
+      for (const dimension of dimensions)
+        index[dimension] = index[dimension] * ways + ((rotated[dimension] + ways) % ways);
     }
-    return cut;
+    return index;
   }
 
-  span(dimension: MatmulDimension, size: number, cut: SliceIndex): Span {
-    return evenPart(size, this.counts[dimension], cut[dimension]);
+  span(dimension: MatmulDimension, size: number, index: SliceIndex): Span {
+    return evenPart(size, this.counts[dimension], index[dimension]);
   }
 
   /** The ranks that differ from this one only in splits of the given kind, itself included. */
@@ -91,16 +94,14 @@ export class PartitionIndexer {
   }
 }
 
-const dimensions: MatmulDimension[] = ["tokens", "inputs", "outputs"];
-
-/** Rows that go through one expert's weights. An operator with no experts has one run, of expert 0. */
+/** The rows that go through one expert's weights. A dense operator has a single range, with expert 0. */
 export interface ExpertRows {
   expert: number;
   rows: Span;
 }
 
-export interface MatmulContext {
-  slices: PointToPoint;
+interface MatmulContext {
+  tpGroup: PointToPoint;
   kernels: TrainingKernels;
   weights: BufferAllocator;
   gradients: BufferAllocator;
@@ -114,91 +115,96 @@ const dimensionsOf: Record<Operand, MatmulDimension[]> = {
 };
 
 /**
- * One rank's part of O = I · Wᵀ and of its two gradients. Under a ring each phase takes several steps, and the blocks of
- * the next step arrive in a second buffer while this one's are multiplied. Without a ring nothing travels.
+ * One rank's part of O = I · Wᵀ and of its two gradients. Under PrimePar's ring each phase takes several steps, and the
+ * next step's blocks arrive in a second buffer while this step's are multiplied. Without a ring nothing is sent.
  */
 export class PartitionedMatmul {
-  /** The moment whose block of W the parameter holds. */
+  /** The time step whose block of W the parameter holds. */
   private weightAt = firstStep;
   private readonly ring: number[];
 
   /** `parts` are the tensors of one expert, whose outputs lie side by side in O. */
   constructor(
     private readonly context: MatmulContext,
-    private readonly cuts: PartitionIndexer,
+    private readonly indexer: PartitionIndexer,
     private readonly parameter: Parameter,
     private readonly parts: readonly TensorSpec[],
     private readonly experts: number,
   ) {
-    this.ring = cuts.peersOf(context.slices.rank, "ring");
+    this.ring = indexer.peersOf(context.tpGroup.rank, "ring");
   }
 
-  /** Uses up `input`, which `scope` lent. Returns this rank's block of O, and the block of I that `backward` needs. */
+  /** Consumes `input`, which came from `scope`. Returns this rank's block of O, and the block of I to save. */
   async forward(
     input: Rows,
-    runs: readonly ExpertRows[],
+    expertRows: readonly ExpertRows[],
     scope: BufferAllocator,
-  ): Promise<{ output: Rows; stash: Rows }> {
-    await this.turnWeight(firstStep);
-    const output = scope.allocate(...this.sizeAt("output", firstStep, runs));
+  ): Promise<{ output: Rows; savedInput: Rows }> {
+    await this.shiftWeight(firstStep);
+    const output = scope.allocate(...this.shapeAt("output", firstStep, expertRows));
     let block = input;
     for (const [now, next] of this.stepsOf("forward")) {
       const [x, weight] = [block, this.parameter.values];
-      const arriving = next && Promise.all([this.shift("input", x, now, next, runs, scope), this.turnWeight(next)]);
-      for (const { rows, expert } of this.runsAt(now, runs)) {
+      const arriving =
+        next && Promise.all([this.shift("input", x, now, next, expertRows, scope), this.shiftWeight(next)]);
+      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
         const sum = sliceRows(output, ...rows);
         this.context.kernels.matmul(sliceRows(x, ...rows), this.expertOf(weight, expert), sum, now.step > 0);
       }
       if (arriving) [block] = await arriving;
     }
-    return { output, stash: block };
+    return { output, savedInput: block };
   }
 
-  /** Uses up `stash` and `dOutput`. `dInput` is the block that the stash was, and `dWeight` that of the parameter. */
+  /** Consumes `savedInput` and `dOutput`. `dInput` covers the saved input's block, and `dWeight` the parameter's. */
   async backward(
-    stash: Rows,
+    savedInput: Rows,
     dOutput: Rows,
-    runs: readonly ExpertRows[],
+    expertRows: readonly ExpertRows[],
     scope: BufferAllocator,
   ): Promise<{ dInput: Rows; dWeight: Rows }> {
     const first: TimeStep = { phase: "backward", step: 0 };
-    // This moves nothing straight after a forward pass. In a pipeline, another backward pass may have come between.
-    await this.turnWeight(first);
-    const dInput = scope.zeros(...this.sizeAt("input", first, runs));
+    // Straight after a forward pass this moves nothing, but in a pipeline another backward pass may have come between.
+    await this.shiftWeight(first);
+    const dInput = scope.zeros(...this.shapeAt("input", first, expertRows));
     let block = dOutput;
     for (const [now, next] of this.stepsOf("backward")) {
       const [d, weight] = [block, this.parameter.values];
       const arriving = Promise.all([
-        this.shift("output", d, now, next ?? now, runs, scope),
-        this.turnWeight(next ?? firstStep),
+        this.shift("output", d, now, next ?? now, expertRows, scope),
+        this.shiftWeight(next ?? firstStep),
       ]);
-      for (const { rows, expert } of this.runsAt(now, runs)) {
+      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
         const sum = sliceRows(dInput, ...rows);
         this.context.kernels.addProduct(sliceRows(d, ...rows), false, this.expertOf(weight, expert), sum);
       }
       [block] = await arriving;
     }
-    return { dInput, dWeight: await this.gradient(stash, block, runs, scope) };
+    return { dInput, dWeight: await this.gradient(savedInput, block, expertRows, scope) };
   }
 
   private async gradient(
-    stash: Rows,
+    savedInput: Rows,
     dOutput: Rows,
-    runs: readonly ExpertRows[],
+    expertRows: readonly ExpertRows[],
     scope: BufferAllocator,
   ): Promise<Rows> {
     const { kernels, gradients } = this.context;
     const first: TimeStep = { phase: "gradient", step: 0 };
-    let [x, d] = [stash, dOutput];
-    let dWeight = gradients.zeros(...this.sizeAt("weight", first, runs));
+    let [x, d] = [savedInput, dOutput];
+    let dWeight = gradients.zeros(...this.shapeAt("weight", first, expertRows));
     for (const [now, next] of this.stepsOf("gradient")) {
       const arriving =
         next &&
-        Promise.all([this.shift("input", x, now, next, runs, scope), this.shift("output", d, now, next, runs, scope)]);
+        Promise.all([
+          this.shift("input", x, now, next, expertRows, scope),
+          this.shift("output", d, now, next, expertRows, scope),
+        ]);
       // The sum of the earlier steps goes to its owner while the owner computes the last term.
-      const earlier = !next && now.step > 0 ? this.shift("weight", dWeight, first, now, runs, gradients) : undefined;
-      if (earlier) dWeight = gradients.zeros(...this.sizeAt("weight", now, runs));
-      for (const { rows, expert } of this.runsAt(now, runs)) {
+      const earlier =
+        !next && now.step > 0 ? this.shift("weight", dWeight, first, now, expertRows, gradients) : undefined;
+      if (earlier) dWeight = gradients.zeros(...this.shapeAt("weight", now, expertRows));
+      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
         kernels.addProduct(sliceRows(d, ...rows), true, sliceRows(x, ...rows), this.expertOf(dWeight, expert));
       }
       if (arriving) [x, d] = await arriving;
@@ -210,63 +216,68 @@ export class PartitionedMatmul {
     return dWeight;
   }
 
-  private async turnWeight(to: TimeStep): Promise<void> {
+  private async shiftWeight(to: TimeStep): Promise<void> {
     const { parameter, weightAt } = this;
     this.weightAt = to;
     parameter.values = await this.shift("weight", parameter.values, weightAt, to, [], this.context.weights);
   }
 
-  /** Swaps the block of one moment for that of another. The paper's Table 1 follows from the two cuts. */
+  /** Exchanges one time step's block for another's. Comparing the slice indexes gives the paper's Table 1. */
   private async shift(
     operand: Operand,
     block: Rows,
     from: TimeStep,
     to: TimeStep,
-    runs: readonly ExpertRows[],
-    lender: BufferAllocator,
+    expertRows: readonly ExpertRows[],
+    allocator: BufferAllocator,
   ): Promise<Rows> {
-    const { slices } = this.context;
+    const { tpGroup } = this.context;
     const passes = (sender: number, receiver: number): boolean => {
-      const [held, wanted] = [this.cuts.of(sender, from), this.cuts.of(receiver, to)];
+      const [held, wanted] = [this.indexer.of(sender, from), this.indexer.of(receiver, to)];
       return dimensionsOf[operand].every((dimension) => held[dimension] === wanted[dimension]);
     };
-    if (passes(slices.rank, slices.rank)) return block;
+    if (passes(tpGroup.rank, tpGroup.rank)) return block;
     const sender = at(
-      this.ring.filter((peer) => passes(peer, slices.rank)),
+      this.ring.filter((peer) => passes(peer, tpGroup.rank)),
       0,
     );
     const receiver = at(
-      this.ring.filter((peer) => passes(slices.rank, peer)),
+      this.ring.filter((peer) => passes(tpGroup.rank, peer)),
       0,
     );
-    const next = lender.allocate(...this.sizeAt(operand, to, runs));
-    await Promise.all([slices.receive(sender, next.data), slices.send(receiver, block.data)]);
-    lender.release(block);
+    const next = allocator.allocate(...this.shapeAt(operand, to, expertRows));
+    await Promise.all([tpGroup.receive(sender, next.data), tpGroup.send(receiver, block.data)]);
+    allocator.release(block);
     return next;
   }
 
   private stepsOf(phase: MatmulPhase): [now: TimeStep, next?: TimeStep][] {
-    const moments = Array.from({ length: this.cuts.steps }, (_, step): TimeStep => ({ phase, step }));
+    const moments = Array.from({ length: this.indexer.steps }, (_, step): TimeStep => ({ phase, step }));
     return moments.map((now, step) => [now, moments[step + 1]]);
   }
 
-  private cutAt(moment: TimeStep): SliceIndex {
-    return this.cuts.of(this.context.slices.rank, moment);
+  private indexAt(timeStep: TimeStep): SliceIndex {
+    return this.indexer.of(this.context.tpGroup.rank, timeStep);
   }
 
-  private sizeAt(operand: Operand, moment: TimeStep, runs: readonly ExpertRows[]): [rows: number, cols: number] {
-    const cut = this.cutAt(moment);
-    const length = (dimension: MatmulDimension, size: number): number => lengthOf(this.cuts.span(dimension, size, cut));
-    const [tokens, inputs] = [length("tokens", totalRows(runs)), length("inputs", at(this.parts, 0).columns)];
+  private shapeAt(
+    operand: Operand,
+    timeStep: TimeStep,
+    expertRows: readonly ExpertRows[],
+  ): [rows: number, cols: number] {
+    const index = this.indexAt(timeStep);
+    const length = (dimension: MatmulDimension, size: number): number =>
+      lengthOf(this.indexer.span(dimension, size, index));
+    const [tokens, inputs] = [length("tokens", totalRows(expertRows)), length("inputs", at(this.parts, 0).columns)];
     const outputs = sumOf(this.parts, ({ rows }) => length("outputs", rows));
     if (operand === "weight") return [this.experts * outputs, inputs];
     return [tokens, operand === "input" ? inputs : outputs];
   }
 
-  /** The runs within this rank's rows, counted from the first of those. */
-  private runsAt(moment: TimeStep, runs: readonly ExpertRows[]): ExpertRows[] {
-    const mine = this.cuts.span("tokens", totalRows(runs), this.cutAt(moment));
-    return runs.flatMap(({ expert, rows }): ExpertRows[] => {
+  /** The experts' ranges within this rank's rows, counted from the first of those. */
+  private localRowsAt(timeStep: TimeStep, expertRows: readonly ExpertRows[]): ExpertRows[] {
+    const mine = this.indexer.span("tokens", totalRows(expertRows), this.indexAt(timeStep));
+    return expertRows.flatMap(({ expert, rows }): ExpertRows[] => {
       const [first, end] = intersectSpans(rows, mine);
       return first < end ? [{ expert, rows: [first - mine[0], end - mine[0]] }] : [];
     });
@@ -278,8 +289,8 @@ export class PartitionedMatmul {
   }
 }
 
-export function totalRows(runs: readonly ExpertRows[]): number {
-  return runs.at(-1)?.rows[1] ?? 0;
+export function totalRows(expertRows: readonly ExpertRows[]): number {
+  return expertRows.at(-1)?.rows[1] ?? 0;
 }
 
 export function denseRows(rows: number): ExpertRows[] {

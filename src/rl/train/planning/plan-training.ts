@@ -8,7 +8,16 @@ import { planPipeline } from "./piper/search.js";
 import type { BlockShape, OperatorCost, TrainingHardware } from "./primepar/operators.js";
 import { type BlockPlan, fullSpace, type SearchSpace, searchBlock } from "./primepar/search.js";
 
-export interface TrainingPlanOptions extends TrainingWorkload {
+const maxTensorDegree = 32;
+
+interface TrainingWorkload {
+  microBatchTokens: number;
+  sequenceTokens: number;
+  /** A stage's replicas divide the optimizer's state among them. */
+  shardOptimizer: boolean;
+}
+
+interface TrainingPlanOptions extends TrainingWorkload {
   nodes: number;
   devicesPerNode: number;
   memoryBytesPerDevice?: number | undefined;
@@ -29,15 +38,19 @@ export function trainingHardwareOf(accelerator: Accelerator, devicesPerNode: num
   };
 }
 
-/** The best pipeline for a model and the plan that runs it, or nothing if none fits. It may leave devices idle. */
+/**
+ * Finds the fastest plan for a model, or nothing if none fits. PrimePar's search gives each layer its tensor-parallel
+ * options, and Piper's then cuts the layers into pipeline stages. The plan may leave devices idle.
+ */
 export function searchTrainingPlan(
   config: ModelConfig,
   options: Omit<TrainingPlanOptions, "nodes" | "devicesPerNode"> & { devices: number },
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
 ): { pipeline: PiperPipeline; plan: TrainingPlan } | undefined {
   const { devices, microBatches, memoryBytesPerDevice = Number.MAX_SAFE_INTEGER } = options;
-  const { layers, plans, scratchBytes } = modelLayers(config, options, machine, devices);
-  const bytesPerSecond = devices > machine.devicesPerNode ? machine.networkBytesPerSecond : machine.linkBytesPerSecond;
+  const { layers, plans, scratchBytes } = modelLayers(config, options, hardware, devices);
+  const bytesPerSecond =
+    devices > hardware.devicesPerNode ? hardware.networkBytesPerSecond : hardware.linkBytesPerSecond;
   const memoryBytes = memoryBytesPerDevice - scratchBytes;
   const pipeline = planPipeline(layers, { devices, microBatches, memoryBytes, bytesPerSecond });
   const stages = pipeline?.stages.map(({ layers: chosen, dataDegree, tensorDegree }) => ({
@@ -63,17 +76,8 @@ export function planForTrainer(config: ModelConfig, options: TrainingPlanOptions
   );
 }
 
-const maxTensorDegree = 32;
-
-export interface TrainingWorkload {
-  microBatchTokens: number;
-  sequenceTokens: number;
-  /** A stage's replicas divide the optimizer's state among them. */
-  shardOptimizer: boolean;
-}
-
-export interface ModelLayers {
-  /** A chain: the embedding, each decoder layer, the head. */
+interface ModelLayers {
+  /** The embedding, each decoder layer and the head, in a chain. */
   layers: PiperLayer[];
   /** How to run each option of a decoder layer. */
   plans: Map<LayerOption, LayerPlan>;
@@ -82,13 +86,13 @@ export interface ModelLayers {
 }
 
 /** Piper's input for a model, with each layer's options found by PrimePar's search. */
-export function modelLayers(
+function modelLayers(
   config: ModelConfig,
   workload: TrainingWorkload,
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
   devices: number,
 ): ModelLayers {
-  const { devicesPerNode, elementBytes, stateBytes } = machine;
+  const { devicesPerNode, elementBytes, stateBytes } = hardware;
   const degrees = range(Math.min(devices, maxTensorDegree) + 1).filter(
     (degree) => devicesPerNode % degree === 0 || (degree > 0 && degree % devicesPerNode === 0 && isPowerOfTwo(degree)),
   );
@@ -106,24 +110,24 @@ export function modelLayers(
   const plans = new Map<LayerOption, LayerPlan>();
   let scratchBytes = 0;
   const decoderOptions = (shape: BlockShape): PiperLayer["options"] => {
-    const byDegree = degrees.map((degree) => ({ degree, blocks: blockPlans(shape, machine, degree) }));
+    const byDegree = degrees.map((degree) => ({ degree, blocks: blockPlans(shape, hardware, degree) }));
     const [whole] = byDegree[0]?.blocks ?? [];
     if (whole) scratchBytes = Math.max(scratchBytes, whole.parameters * elementBytes + whole.stashBytes);
     const optionsAt = (degree: number, block: BlockPlan): LayerOption[] => {
       const { qkv, attention, attentionOutput, gateUp, down } = block.partitions;
-      const again = { ...block, seconds: block.seconds + block.forwardSeconds, stashBytes: streamBytes / degree };
+      const recomputed = { ...block, seconds: block.seconds + block.forwardSeconds, stashBytes: streamBytes / degree };
       return [false, true].map((recompute) => {
-        const option = recompute ? optionOf("activation recomp", again) : optionOf("vanilla", block);
+        const option = recompute ? optionOf("activation recomp", recomputed) : optionOf("vanilla", block);
         plans.set(option, { recompute, partitions: { qkv, attention, attentionOutput, gateUp, down } });
         return option;
       });
     };
     return new Map(byDegree.map(({ degree, blocks }) => [degree, blocks.flatMap((block) => optionsAt(degree, block))]));
   };
-  const tableOptions = (flops: number, stashBytes: number): PiperLayer["options"] => {
+  const vocabularyOptions = (flops: number, stashBytes: number): PiperLayer["options"] => {
     const option = (degree: number): LayerOption =>
       optionOf("vanilla", {
-        seconds: flops / degree / machine.flops + (2 * streamBytes * (1 - 1 / degree)) / machine.linkBytesPerSecond,
+        seconds: flops / degree / hardware.flops + (2 * streamBytes * (1 - 1 / degree)) / hardware.linkBytesPerSecond,
         parameters: (config.vocabSize * config.hiddenSize) / degree,
         stashBytes: stashBytes / degree,
       });
@@ -138,7 +142,11 @@ export function modelLayers(
     return options;
   });
   const logits = workload.microBatchTokens * config.vocabSize;
-  const chain = [tableOptions(0, 0), ...decoders, tableOptions(6 * logits * config.hiddenSize, logits * elementBytes)];
+  const chain = [
+    vocabularyOptions(0, 0),
+    ...decoders,
+    vocabularyOptions(6 * logits * config.hiddenSize, logits * elementBytes),
+  ];
   const edgeTo = (index: number): Map<number, number> => new Map(chain[index] ? [[index, streamBytes]] : []);
   const layers = chain.map((options, index) => ({
     options,
@@ -149,14 +157,14 @@ export function modelLayers(
 }
 
 /** The fastest partition, and one that gives up some time for memory. The trainer cuts norms and sums by tokens. */
-function blockPlans(shape: BlockShape, machine: TrainingHardware, ranks: number): BlockPlan[] {
+function blockPlans(shape: BlockShape, hardware: TrainingHardware, ranks: number): BlockPlan[] {
   const all = fullSpace(ranks);
   const space: SearchSpace = (name, operator) =>
     operator.kind === "elementwise" ? [[{ by: "tokens", ways: ranks }]] : all(name, operator);
-  const fastest = searchBlock(shape, machine, space);
+  const fastest = searchBlock(shape, hardware, space);
   if (!fastest) return [];
-  const bytes = ({ parameters, stashBytes }: BlockPlan): number => parameters * machine.stateBytes + stashBytes;
-  const lean = searchBlock(shape, machine, space, (10 * fastest.seconds) / bytes(fastest));
+  const bytes = ({ parameters, stashBytes }: BlockPlan): number => parameters * hardware.stateBytes + stashBytes;
+  const lean = searchBlock(shape, hardware, space, (10 * fastest.seconds) / bytes(fastest));
   return lean && bytes(lean) < bytes(fastest) ? [fastest, lean] : [fastest];
 }
 

@@ -12,7 +12,7 @@ import { fixtureFolder, scratchFolder } from "../../../support/fixtures.js";
 const config = parseModelConfig(presets.bench);
 const job = { nodes: 2, devicesPerNode: 4, microBatches: 16, microBatchTokens: 2048, sequenceTokens: 512 };
 
-describe("planModel", () => {
+describe("planForTrainer", () => {
   it("replicates a model that fits one device", () => {
     const plan = planForTrainer(config, { ...job, microBatches: 1024, shardOptimizer: false });
     expect(plan.stages).toMatchObject([{ dataDegree: 8, tensorDegree: 1 }]);

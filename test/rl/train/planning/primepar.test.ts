@@ -72,12 +72,12 @@ describe("the cost model", () => {
   });
 
   it("charges an edge for what a rank lacks, and more when that is on another node", () => {
-    const ports = (by: "tokens" | "inputs" | "outputs", perNode: number) =>
+    const tilings = (by: "tokens" | "inputs" | "outputs", perNode: number) =>
       operandTilingsOf(linear, [{ by, ways: 2 }], perNode);
-    expect(edgeSeconds(ports("outputs", 2), ports("inputs", 2), 1000, machine)).toBe(0);
+    expect(edgeSeconds(tilings("outputs", 2), tilings("inputs", 2), 1000, machine)).toBe(0);
     // A quarter of 2,000 bytes, forward and again backward.
-    expect(edgeSeconds(ports("outputs", 2), ports("tokens", 2), 1000, machine)).toBeCloseTo(1000 / 1e8, 12);
-    expect(edgeSeconds(ports("outputs", 1), ports("tokens", 1), 1000, machine)).toBeCloseTo(1000 / 1e7, 12);
+    expect(edgeSeconds(tilings("outputs", 2), tilings("tokens", 2), 1000, machine)).toBeCloseTo(1000 / 1e8, 12);
+    expect(edgeSeconds(tilings("outputs", 1), tilings("tokens", 1), 1000, machine)).toBeCloseTo(1000 / 1e7, 12);
   });
 });
 

@@ -6,7 +6,7 @@ const maxDownsets = 50_000;
 
 /** A set of layers that holds every predecessor of its members. A stage is the difference of two. */
 export interface Downset {
-  /** Its place in the lattice. */
+  /** The downset's index in the list that `downsetsOf` returns. */
   id: number;
   /** Bit i is layer i. */
   members: bigint;
@@ -55,12 +55,12 @@ export function topologicalOrder(layers: PiperLayer[]): number[] {
   return order;
 }
 
-/** Layers that stay together, with the layers that must come before them. */
+/** Groups the layers that always share a stage. Each group lists the layers that must come before it. */
 function groupsOf(layers: PiperLayer[]): { members: bigint; needs: bigint }[] {
   const leaders = range(layers.length);
   const groups = new Map<number, { members: bigint; needs: bigint }>();
   for (const index of topologicalOrder(layers).reverse()) {
-    const leader = at(leaders, hostOf(layers, index) ?? index);
+    const leader = at(leaders, mergeTargetOf(layers, index) ?? index);
     leaders[index] = leader;
     const group = groups.get(leader) ?? { members: 0n, needs: 0n };
     group.members |= 1n << BigInt(index);
@@ -74,12 +74,12 @@ function groupsOf(layers: PiperLayer[]): { members: bigint; needs: bigint }[] {
  * A layer that costs nothing, and reads no more than it hands to its only successor, can join that successor's stage
  * without slowing any stage. Traced graphs have many such layers, and each would double the lattice.
  */
-function hostOf(layers: PiperLayer[], index: number): number | undefined {
+function mergeTargetOf(layers: PiperLayer[], index: number): number | undefined {
   const { options, predecessors, successors } = at(layers, index);
   const [edge] = successors;
   if (!edge || successors.size > 1) return undefined;
-  const [host, handedBytes] = edge;
-  const isFree = [...at(layers, host).options.keys()].every((degree) =>
+  const [target, handedBytes] = edge;
+  const isFree = [...at(layers, target).options.keys()].every((degree) =>
     options
       .get(degree)
       ?.some(
@@ -91,5 +91,5 @@ function hostOf(layers: PiperLayer[], index: number): number | undefined {
     const syncs = [...at(layers, before).options.values()].flat().map(({ syncBytes }) => syncBytes.get(index) ?? 0);
     return bytes + Math.max(...syncs);
   });
-  return isFree && readBytes <= handedBytes ? host : undefined;
+  return isFree && readBytes <= handedBytes ? target : undefined;
 }

@@ -6,7 +6,7 @@ export interface KnapsackItem {
 }
 
 /** One choice from each list. */
-export interface KnapsackSolution<C extends KnapsackItem> extends KnapsackItem {
+interface KnapsackSolution<C extends KnapsackItem> extends KnapsackItem {
   choices: C[];
 }
 
@@ -15,14 +15,15 @@ interface PartialSolution<C> extends KnapsackItem {
 }
 
 /**
- * Picks one choice from each list, for the least time within a memory limit. The paper does this greedily. Here
- * that gives two bounds, which settle most questions, and the exact answer is worked out only when asked for.
+ * A multiple-choice knapsack: it picks one item from each list, for the least time within a memory limit. Piper does
+ * this greedily. Here the greedy pass gives two bounds, which settle most queries, and the exact answer is computed
+ * only when they do not.
  */
 export class Knapsack<C extends KnapsackItem> {
   /** No selection that fits is faster. */
-  readonly atLeast: number;
+  readonly lowerBound: number;
   /** Some selection that fits is this fast. */
-  readonly atMost: number;
+  readonly upperBound: number;
   /** What the last greedy step paid, in seconds, for each byte that it saved. */
   readonly price: number = 0;
   private exact: KnapsackSolution<C> | undefined;
@@ -40,21 +41,21 @@ export class Knapsack<C extends KnapsackItem> {
       this.price = added / saved;
       if (excess <= 0) break;
     }
-    this.atMost = excess > 0 ? Number.POSITIVE_INFINITY : seconds;
-    this.atLeast = this.atMost + (this.price && this.price * excess);
+    this.upperBound = excess > 0 ? Number.POSITIVE_INFINITY : seconds;
+    this.lowerBound = this.upperBound + (this.price && this.price * excess);
   }
 
   within(seconds: number): boolean {
-    if (this.atMost === Number.POSITIVE_INFINITY || this.atLeast > seconds) return false;
-    return this.atMost <= seconds || this.best().seconds <= seconds;
+    if (this.upperBound === Number.POSITIVE_INFINITY || this.lowerBound > seconds) return false;
+    return this.upperBound <= seconds || this.best().seconds <= seconds;
   }
 
-  /** Only for a knapsack in which something fits. It keeps the Pareto front of partial selections. */
+  /** Solves exactly, by keeping the Pareto front of partial solutions. Some solution must fit. */
   best(): KnapsackSolution<C> {
     if (this.exact) return this.exact;
     const priced = ({ seconds, bytes }: KnapsackItem): number => seconds + this.price * bytes;
     // A selection that beats the greedy one exceeds the cheapest priced one by no more than the bounds' gap.
-    let allowance = this.atMost - this.atLeast + 1e-9 * (this.atMost + this.price * this.limitBytes);
+    let allowance = this.upperBound - this.lowerBound + 1e-9 * (this.upperBound + this.price * this.limitBytes);
     const ranked = this.lists.map((list, place) => {
       const [least = 0, next = Number.POSITIVE_INFINITY] = list.map(priced).sort((a, b) => a - b);
       return { list, place, least, lead: Math.min(next - least, Number.MAX_VALUE) };
@@ -81,7 +82,7 @@ export class Knapsack<C extends KnapsackItem> {
   }
 }
 
-/** Fastest first, each smaller than the one before. */
+/** The items that no other beats on both time and memory, fastest first. */
 function paretoFront<T extends KnapsackItem>(choices: T[]): T[] {
   const front: T[] = [];
   for (const choice of choices.toSorted((a, b) => a.seconds - b.seconds || a.bytes - b.bytes)) {

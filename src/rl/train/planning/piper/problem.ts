@@ -1,7 +1,10 @@
-/** One way to run a layer at one tensor degree: Piper's TMPC. Sizes are per device, and work is per micro-batch. */
+/**
+ * One way to run a layer at one tensor degree, which Piper calls a tensor model parallelism configuration (TMPC). Sizes
+ * are per device, and times are per micro-batch.
+ */
 export interface LayerOption {
   name: string;
-  /** Forward and backward. */
+  /** The time of the forward and the backward pass together. */
   seconds: number;
   /** What data-parallel replicas synchronise. */
   parameterBytes: number;
@@ -15,7 +18,7 @@ export interface LayerOption {
 }
 
 export interface PiperLayer {
-  /** By tensor degree. */
+  /** The layer's options, by tensor degree. */
   options: ReadonlyMap<number, LayerOption[]>;
   /** Neighbours by index, with the bytes that cross each edge. */
   predecessors: ReadonlyMap<number, number>;
@@ -25,23 +28,23 @@ export interface PiperLayer {
 export interface PiperLimits {
   devices: number;
   memoryBytes: number;
-  /** In a batch. Each stage's data degree divides it, and their sum is at most this. */
+  /** The micro-batches in a batch. Each stage's data degree divides this, and their sum is at most this. */
   microBatches: number;
   bytesPerSecond: number;
 }
 
 export interface PiperStage {
-  /** By index, each with its chosen option. */
+  /** The stage's layers, each with its chosen option. */
   layers: { index: number; option: LayerOption }[];
   dataDegree: number;
   tensorDegree: number;
-  /** Per micro-batch, once the pipeline is full. */
+  /** The time per micro-batch, once the pipeline is full. */
   seconds: number;
   memoryBytes: number;
 }
 
 export interface PiperPipeline {
-  /** The slowest stage's. */
+  /** The time per micro-batch of the slowest stage. */
   seconds: number;
   stages: PiperStage[];
 }

@@ -31,7 +31,7 @@ const profileSchema = z.object({
   edges: z.array(z.object({ sourceId: z.int(), destId: z.int(), communicationCost: amount })),
 });
 
-export interface PiperProfile {
+interface PiperProfile {
   layers: PiperLayer[];
   /** The file's id of each layer. */
   ids: number[];

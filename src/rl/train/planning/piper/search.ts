@@ -12,7 +12,7 @@ const tolerance = 1e-11;
  */
 export function planPipeline(layers: PiperLayer[], limits: PiperLimits): PiperPipeline | undefined {
   const space = new StageSpace(layers, limits);
-  const { seconds, deviceSeconds } = space.floor(space.whole);
+  const { seconds, deviceSeconds } = space.lowerBound(space.whole);
   let tooFast = Math.max(deviceSeconds / limits.devices, seconds / limits.microBatches);
   let best: PiperPipeline | undefined;
   for (const margin of [0.02, 0.08, 0.3, 1, Number.POSITIVE_INFINITY]) {
@@ -21,7 +21,7 @@ export function planPipeline(layers: PiperLayer[], limits: PiperLimits): PiperPi
     if (best) break;
     tooFast = limit;
   }
-  // A plan that is found is often faster than was asked, so every third question is whether any beats the best.
+  // A plan that is found is often faster than was asked, so every third query is whether any beats the best.
   for (let round = 1; best && best.seconds * (1 - tolerance) > tooFast; round++) {
     const limit = round % 3 === 0 ? best.seconds * (1 - tolerance) : (tooFast + best.seconds) / 2;
     const found = pipelineWithin(space, limit);
@@ -31,10 +31,13 @@ export function planPipeline(layers: PiperLayer[], limits: PiperLimits): PiperPi
   return best;
 }
 
-/** Keeps rounding in the floors, which are differences of long sums, from ruling out a stage that just fits. */
+/** Keeps rounding in the bounds, which are differences of long sums, from ruling out a stage that just fits. */
 const slack = 1 + 1e-9;
 
-/** Stages for all layers outside some downset. Fewer devices and fewer replicas are both better for what precedes. */
+/**
+ * The last stages of a pipeline, which cover all layers outside some downset. Using fewer devices and fewer replicas
+ * both leave more for the stages before.
+ */
 interface PipelineSuffix {
   devices: number;
   /** The sum of the data degrees, which sets how many micro-batches an earlier stage keeps in flight. */
@@ -44,26 +47,26 @@ interface PipelineSuffix {
 
 /**
  * Piper's dynamic program over downsets, asked whether every stage can run in `seconds`. The paper's table has an
- * entry for each count of devices and of replicas. Under a time limit, only the few tails that no other beats on both
+ * entry for each count of devices and of replicas. Under a time limit, only the few suffixes that no other beats on both
  * counts matter, and only those that leave enough devices for the layers before them.
  */
-export function pipelineWithin(space: StageSpace, seconds: number): PiperPipeline | undefined {
+function pipelineWithin(space: StageSpace, seconds: number): PiperPipeline | undefined {
   const fronts: PipelineSuffix[][] = space.downsets.map(() => []);
   fronts[space.whole.id] = [{ devices: 0, replicas: 0 }];
   for (const upper of space.downsets.toReversed()) {
-    const tails = at(fronts, upper.id);
-    if (tails.length === 0) continue;
-    const spareDevices = space.limits.devices - Math.min(...tails.map(({ devices }) => devices));
+    const suffixes = at(fronts, upper.id);
+    if (suffixes.length === 0) continue;
+    const spareDevices = space.limits.devices - Math.min(...suffixes.map(({ devices }) => devices));
     for (const lower of space.cutsBelow(upper, spareDevices * seconds * slack)) {
-      const extension = new SuffixExtender(space, upper, lower, seconds, at(fronts, lower.id));
-      for (const slot of space.tensorDegrees.keys()) extension.extend(tails, slot);
+      const extender = new SuffixExtender(space, upper, lower, seconds, at(fronts, lower.id));
+      for (const slot of space.tensorDegrees.keys()) extender.extend(suffixes, slot);
     }
   }
   const [leanest] = at(fronts, 0).sort((a, b) => a.devices - b.devices);
   return leanest && pipelineOf(leanest);
 }
 
-/** Puts the stage between two downsets in front of tails. */
+/** Puts the stage between two downsets in front of suffixes. */
 class SuffixExtender {
   private readonly maxDevices: number;
   private readonly maxReplicas: number;
@@ -75,20 +78,20 @@ class SuffixExtender {
     private readonly seconds: number,
     private readonly front: PipelineSuffix[],
   ) {
-    const before = space.floor(lower);
+    const before = space.lowerBound(lower);
     const needed = (work: number): number => (lower.id === 0 ? 0 : Math.max(1, Math.ceil(work / (seconds * slack))));
     this.maxDevices = space.limits.devices - needed(before.deviceSeconds);
     this.maxReplicas = space.limits.microBatches - needed(before.seconds);
   }
 
-  /** For each tail it takes the least data degree that works, since a larger one could only make a worse tail. */
-  extend(tails: PipelineSuffix[], slot: number): void {
+  /** For each suffix it takes the least data degree that works, since a larger one could only make a worse suffix. */
+  extend(suffixes: PipelineSuffix[], slot: number): void {
     const { space, upper, lower, seconds } = this;
-    const work = at(space.floor(upper).secondsByDegree, slot) - at(space.floor(lower).secondsByDegree, slot);
+    const work = at(space.lowerBound(upper).secondsByDegree, slot) - at(space.lowerBound(lower).secondsByDegree, slot);
     const tensorDegree = at(space.tensorDegrees, slot);
     const { dataDegrees } = space;
     const least = dataDegrees.findIndex((degree) => degree * seconds * slack >= work);
-    for (const rest of least < 0 ? [] : tails) {
+    for (const rest of least < 0 ? [] : suffixes) {
       for (let index = least; index < dataDegrees.length; index++) {
         const dataDegree = dataDegrees[index] as number;
         const devices = rest.devices + dataDegree * tensorDegree;
@@ -110,25 +113,27 @@ class SuffixExtender {
     return true;
   }
 
-  private keep(tail: PipelineSuffix): void {
-    const unbeaten = this.front.filter(({ devices, replicas }) => devices < tail.devices || replicas < tail.replicas);
-    this.front.splice(0, this.front.length, ...unbeaten, tail);
+  private keep(suffix: PipelineSuffix): void {
+    const unbeaten = this.front.filter(
+      ({ devices, replicas }) => devices < suffix.devices || replicas < suffix.replicas,
+    );
+    this.front.splice(0, this.front.length, ...unbeaten, suffix);
   }
 }
 
-function pipelineOf(tail: PipelineSuffix): PiperPipeline {
+function pipelineOf(suffix: PipelineSuffix): PiperPipeline {
   const stages: PiperStage[] = [];
-  for (let link = tail.first; link; link = link.rest.first) {
+  for (let link = suffix.first; link; link = link.rest.first) {
     stages.push(link.cost.stage(link.dataDegree, link.rest.replicas));
   }
   return { seconds: Math.max(...stages.map(({ seconds }) => seconds)), stages };
 }
 
-/** Stage costs are remembered from one time limit to the next, up to this many. */
-const maxRemembered = 20_000;
+/** Stage costs are cached from one time limit to the next, up to this many. */
+const maxCachedCosts = 20_000;
 
-/** Sums over a downset of each layer's least need. The difference of two bounds any stage between them from below. */
-export interface LowerBound {
+/** The least time and memory that a downset's layers need. The difference of two bounds the stage between them. */
+interface LowerBound {
   seconds: number;
   deviceSeconds: number;
   bytes: number;
@@ -137,11 +142,11 @@ export interface LowerBound {
 }
 
 /** The stages that a graph can be cut into. */
-export class StageSpace {
+class StageSpace {
   readonly downsets: Downset[];
   readonly tensorDegrees: number[];
   readonly dataDegrees: number[];
-  private readonly floors: LowerBound[];
+  private readonly lowerBounds: LowerBound[];
   private readonly costs = new Map<number, StageCost>();
   private readonly pricings: LayerCosts[];
 
@@ -155,8 +160,8 @@ export class StageSpace {
     this.dataDegrees = range(Math.min(devices, microBatches) + 1).filter((degree) => microBatches % degree === 0);
     this.pricings = this.tensorDegrees.map((degree) => new LayerCosts(layers, degree, limits));
     this.downsets = downsetsOf(layers);
-    const own = layers.map((layer) => this.floorOfLayer(layer));
-    this.floors = this.downsets.map(({ members }) => {
+    const own = layers.map((layer) => this.lowerBoundOfLayer(layer));
+    this.lowerBounds = this.downsets.map(({ members }) => {
       const parts = indicesOf(members).map((index) => at(own, index));
       return {
         seconds: sumOf(parts, ({ seconds }) => seconds),
@@ -171,8 +176,8 @@ export class StageSpace {
     return at(this.downsets, this.downsets.length - 1);
   }
 
-  floor({ id }: Downset): LowerBound {
-    return at(this.floors, id);
+  lowerBound({ id }: Downset): LowerBound {
+    return at(this.lowerBounds, id);
   }
 
   /** The layers of `upper` that are not in `lower`, at the tensor degree in `slot`. */
@@ -180,7 +185,7 @@ export class StageSpace {
     const key = (upper.id * this.downsets.length + lower.id) * this.tensorDegrees.length + slot;
     let cost = this.costs.get(key);
     if (!cost) {
-      if (this.costs.size >= maxRemembered) this.costs.clear();
+      if (this.costs.size >= maxCachedCosts) this.costs.clear();
       cost = new StageCost(at(this.pricings, slot), upper.members & ~lower.members);
       this.costs.set(key, cost);
     }
@@ -189,11 +194,11 @@ export class StageSpace {
 
   /** The downsets within `upper` that leave a stage which one device's memory and `deviceSeconds` might cover. */
   cutsBelow(upper: Downset, deviceSeconds: number): Set<Downset> {
-    const top = this.floor(upper);
+    const top = this.lowerBound(upper);
     const cuts = new Set([upper]);
     for (const { below } of cuts) {
       for (const lower of below) {
-        const bottom = this.floor(lower);
+        const bottom = this.lowerBound(lower);
         const tooLarge = (top.bytes - bottom.bytes) * (1 - 1e-12) > this.limits.memoryBytes;
         if (!tooLarge && top.deviceSeconds - bottom.deviceSeconds <= deviceSeconds) cuts.add(lower);
       }
@@ -202,7 +207,7 @@ export class StageSpace {
     return cuts;
   }
 
-  private floorOfLayer({ options }: PiperLayer): LowerBound {
+  private lowerBoundOfLayer({ options }: PiperLayer): LowerBound {
     const least = (degrees: number[], value: (option: LayerOption, degree: number) => number): number => {
       const values = degrees.flatMap((degree) => (options.get(degree) ?? []).map((option) => value(option, degree)));
       return values.length > 0 ? Math.min(...values) : 0;

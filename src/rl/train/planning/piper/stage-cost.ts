@@ -16,16 +16,16 @@ export class StageCost {
   private readonly leastSeconds: number;
   private readonly leastParameterBytes: number;
   private readonly leastStashBytes: number;
-  /** With one micro-batch in flight. */
+  /** The least memory with one micro-batch in flight. */
   private readonly leastFixedBytes: number;
   private readonly knapsacks = new Map<number, Knapsack<CostedOption & KnapsackItem>>();
 
   constructor(
-    private readonly pricing: LayerCosts,
+    private readonly layerCosts: LayerCosts,
     members: bigint,
   ) {
-    this.limits = pricing.limits;
-    this.lists = pricing.listsOf(members);
+    this.limits = layerCosts.limits;
+    this.lists = layerCosts.listsOf(members);
     this.leastSeconds = this.least(({ seconds }) => seconds);
     this.leastParameterBytes = this.least(({ option }) => option.parameterBytes);
     this.leastStashBytes = this.least(({ option }) => option.stashBytes);
@@ -41,7 +41,7 @@ export class StageCost {
     const leastBytes = this.leastFixedBytes + this.leastStashBytes * (inFlight - 1);
     if (leastBytes * (1 - 1e-12) > this.limits.memoryBytes) return false;
     const known = this.knapsacks.get(this.keyOf(dataDegree, inFlight));
-    if (!known && this.pricedBound(dataDegree, inFlight) > budget) return false;
+    if (!known && this.lagrangianBound(dataDegree, inFlight) > budget) return false;
     return (known ?? this.knapsack(dataDegree, inFlight)).within(budget);
   }
 
@@ -51,17 +51,17 @@ export class StageCost {
     return {
       layers,
       dataDegree,
-      tensorDegree: this.pricing.tensorDegree,
+      tensorDegree: this.layerCosts.tensorDegree,
       seconds: seconds / dataDegree,
       memoryBytes: bytes,
     };
   }
 
-  private least(value: (priced: CostedOption) => number): number {
+  private least(value: (costed: CostedOption) => number): number {
     let total = 0;
     for (const list of this.lists) {
       let least = Number.POSITIVE_INFINITY;
-      for (const priced of list) least = Math.min(least, value(priced));
+      for (const costed of list) least = Math.min(least, value(costed));
       total += least;
     }
     return total;
@@ -71,9 +71,9 @@ export class StageCost {
     return (4 * (dataDegree - 1) * parameterBytes) / this.limits.microBatches / this.limits.bytesPerSecond;
   }
 
-  /** Lagrange's bound: no selection that fits is faster, at any price. It spares building most knapsacks. */
-  private pricedBound(dataDegree: number, inFlight: number): number {
-    const price = this.pricing.secondsPerByte;
+  /** No solution that fits is faster than this, at any price of memory. It avoids building most knapsacks. */
+  private lagrangianBound(dataDegree: number, inFlight: number): number {
+    const price = this.layerCosts.secondsPerByte;
     const total = this.least(
       ({ option, seconds }) =>
         seconds + this.syncSeconds(option.parameterBytes, dataDegree) + price * bytesOf(option, dataDegree, inFlight),
@@ -100,7 +100,7 @@ export class StageCost {
         this.limits.memoryBytes,
       );
       this.knapsacks.set(key, knapsack);
-      this.pricing.secondsPerByte = knapsack.price || this.pricing.secondsPerByte;
+      this.layerCosts.secondsPerByte = knapsack.price || this.layerCosts.secondsPerByte;
     }
     return knapsack;
   }
@@ -114,7 +114,7 @@ function bytesOf({ stashBytes, fixedBytes, shardedBytes }: LayerOption, dataDegr
   return stashBytes * inFlight + fixedBytes + shardedBytes / dataDegree;
 }
 
-export interface CostedOption {
+interface CostedOption {
   index: number;
   option: LayerOption;
   /** The option's time, with that of its edges that enter or leave the stage. */
@@ -123,9 +123,14 @@ export interface CostedOption {
 
 /** The layers' options at one tensor degree, as they cost within a stage. */
 export class LayerCosts {
-  /** The price of memory in the latest knapsack. The next question is mostly about a similar stage. */
+  /**
+   * The price of memory in the latest knapsack. It is a good guess, since the next query is mostly about a similar
+   * stage.
+   */
   secondsPerByte = 0;
-  /** For layers with no edge that crosses. They are most of any large stage, so all stages share these. */
+  /**
+   * The options of layers with no edge that leaves the stage. Most layers are such, so all stages share these lists.
+   */
   private readonly inner: CostedOption[][];
   private readonly edges: [neighbour: number, bytes: number][][];
 
@@ -140,7 +145,7 @@ export class LayerCosts {
     this.edges = layers.map(({ predecessors, successors }) => [...predecessors, ...successors]);
   }
 
-  /** A list for each layer of a stage. */
+  /** The options of each layer in a stage. */
   listsOf(members: bigint): CostedOption[][] {
     const indices = indicesOf(members);
     const inside = new Uint8Array(this.inner.length);

@@ -1,5 +1,5 @@
-import type { Partition, Split } from "../../plan.js";
-import { crossesNodes, ranksOfPartition, waysOf } from "./partitions.js";
+import { type Partition, ranksOfPartition, type Split } from "../../plan.js";
+import { crossesNodes, waysOf } from "./partitions.js";
 
 /** A decoder layer, and the micro-batch that passes through it. */
 export interface BlockShape {
@@ -9,10 +9,10 @@ export interface BlockShape {
   heads: number;
   kvHeads: number;
   headDim: number;
-  /** Of the dense block, or of one expert. */
+  /** The intermediate size of the dense MLP, or of one expert. */
   width: number;
   gated: boolean;
-  /** 1 and 1 for a dense block. */
+  /** This and `expertsPerToken` are 1 for a dense MLP. */
   experts: number;
   expertsPerToken: number;
 }
@@ -50,17 +50,18 @@ export function operatorsOf(shape: BlockShape): Record<OperatorName, { operator:
   };
 }
 
+/** The rates and sizes that the cost model needs. */
 export interface TrainingHardware {
   flops: number;
   memoryBytesPerSecond: number;
   linkBytesPerSecond: number;
   networkBytesPerSecond: number;
-  /** Of one message. */
+  /** The latency of one message. */
   latencySeconds: number;
   devicesPerNode: number;
-  /** Of an activation, weight or gradient. */
+  /** The size of one element of an activation, a weight or a gradient. */
   elementBytes: number;
-  /** Of a weight and its optimizer state. */
+  /** The size of one weight together with its optimizer state. */
   stateBytes: number;
 }
 
@@ -71,28 +72,28 @@ export type BlockOperator =
   /** A norm or a residual sum. It has nothing to sum over, so a split by `inputs` replicates it. */
   | { kind: "elementwise"; rows: number; width: number; stashes: boolean };
 
-/** On one rank, for one micro-batch. */
+/** What an operator costs one rank for one micro-batch. */
 export interface OperatorCost {
-  /** Forward, backward and gradient. */
+  /** The time of the forward, backward and gradient phases together. */
   seconds: number;
   forwardSeconds: number;
   parameters: number;
   stashBytes: number;
 }
 
-/** Equation 7 of PrimePar, with its memory term kept apart. Nothing, if a split would leave a rank with no work. */
+/** Equation 7 of PrimePar, with its memory term kept apart. It is undefined if a split would leave a rank no work. */
 export function operatorCost(
   operator: BlockOperator,
   partition: Partition,
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
 ): OperatorCost | undefined {
-  if (operator.kind === "linear") return linearCost(operator, partition, machine);
+  if (operator.kind === "linear") return linearCost(operator, partition, hardware);
   const [tokenWays, featureWays] = [waysOf(partition, "tokens"), waysOf(partition, "outputs")];
   if (operator.kind === "elementwise") {
-    const bytes = (operator.rows / tokenWays) * (operator.width / featureWays) * machine.elementBytes;
+    const bytes = (operator.rows / tokenWays) * (operator.width / featureWays) * hardware.elementBytes;
     // A norm that is cut by features exchanges its sums of squares.
-    const exchange = operator.stashes && featureWays > 1 ? machine.latencySeconds : 0;
-    const forwardSeconds = (3 * bytes) / machine.memoryBytesPerSecond + exchange;
+    const exchange = operator.stashes && featureWays > 1 ? hardware.latencySeconds : 0;
+    const forwardSeconds = (3 * bytes) / hardware.memoryBytesPerSecond + exchange;
     return { seconds: 2 * forwardSeconds, forwardSeconds, parameters: 0, stashBytes: operator.stashes ? bytes : 0 };
   }
   const { sequences, sequenceTokens, heads, kvHeads, headDim } = operator;
@@ -100,28 +101,28 @@ export function operatorCost(
   const tokens = Math.ceil(sequences / tokenWays) * sequenceTokens;
   const ownKvHeads = Math.ceil(kvHeads / featureWays);
   const ownHeads = (ownKvHeads * heads) / kvHeads;
-  const forwardSeconds = (2 * tokens * sequenceTokens * ownHeads * headDim) / machine.flops;
-  const stashBytes = tokens * (ownHeads + 2 * ownKvHeads) * headDim * machine.elementBytes;
+  const forwardSeconds = (2 * tokens * sequenceTokens * ownHeads * headDim) / hardware.flops;
+  const stashBytes = tokens * (ownHeads + 2 * ownKvHeads) * headDim * hardware.elementBytes;
   return { seconds: 3.5 * forwardSeconds, forwardSeconds, parameters: 0, stashBytes };
 }
 
 function linearCost(
   linear: Extract<BlockOperator, { kind: "linear" }>,
   partition: Partition,
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
 ): OperatorCost | undefined {
   const steps = waysOf(partition, "ring");
   const part = (size: number, kind: Split["by"]): number => size / waysOf(partition, kind) / steps;
   const [m, n, k] = [part(linear.rows, "tokens"), part(linear.inputs, "inputs"), part(linear.outputs, "outputs")];
   if (Math.min(m, n, k) < 1) return undefined;
   const parameters = linear.matrices * n * k;
-  const [input, weight, output] = [m * n, parameters, m * k].map((count) => count * machine.elementBytes) as Triple;
+  const [input, weight, output] = [m * n, parameters, m * k].map((count) => count * hardware.elementBytes) as Triple;
 
   const stepFlops = (2 * linear.rows * linear.inputs * linear.outputs) / ranksOfPartition(partition) / steps;
-  const compute = stepFlops / machine.flops + (input + weight + output) / machine.memoryBytesPerSecond;
+  const compute = stepFlops / hardware.flops + (input + weight + output) / hardware.memoryBytesPerSecond;
   const send = (bytes: number, kind: Split["by"]): number => {
-    const far = crossesNodes(partition, kind, machine.devicesPerNode);
-    return machine.latencySeconds + bytes / (far ? machine.networkBytesPerSecond : machine.linkBytesPerSecond);
+    const far = crossesNodes(partition, kind, hardware.devicesPerNode);
+    return hardware.latencySeconds + bytes / (far ? hardware.networkBytesPerSecond : hardware.linkBytesPerSecond);
   };
   /** The ring's transfers, by Table 1 of the paper, hide behind the products. */
   const phase = (eachStep: number, lastStep: number): number => {

@@ -1,5 +1,5 @@
 import { range } from "../../../../support/collections.js";
-import { type Partition, ranksOfSplit, type Split } from "../../plan.js";
+import { type Partition, ranksOfPartition, ranksOfSplit, type Split } from "../../plan.js";
 
 const ringSides = [2, 4];
 
@@ -20,10 +20,6 @@ export function waysOf(partition: Partition, kind: Split["by"]): number {
   return partition.reduce((product, { by, ways }) => (by === kind ? product * ways : product), 1);
 }
 
-export function ranksOfPartition(partition: Partition): number {
-  return partition.reduce((product, split) => product * ranksOfSplit(split), 1);
-}
-
 /** Whether ranks that differ only in splits of this kind can be on different nodes. */
 export function crossesNodes(partition: Partition, kind: Split["by"], devicesPerNode: number): boolean {
   const outermost = partition.findIndex(({ by }) => by === kind);
@@ -33,7 +29,7 @@ export function crossesNodes(partition: Partition, kind: Split["by"], devicesPer
 /** A part of a [tokens, features] tensor, each of whose sides is as long as there are ranks. */
 export type OperandTile = readonly [top: number, bottom: number, left: number, right: number];
 
-/** The output's gradient lies where the output does. */
+/** The output's gradient has the same tiling as the output, so it is not listed. */
 export type Operand = "input" | "inputGradient" | "output";
 
 /**
@@ -67,7 +63,7 @@ export function operandTileOf(
   return [top, top + height, left, left + width];
 }
 
-/** Such as `tokens 2 · ring 2×2`. */
+/** Formats a partition, as in `tokens 2 · ring 2×2`. */
 export function describePartition(partition: Partition): string {
   const merged: Split[] = [];
   for (const split of partition) {

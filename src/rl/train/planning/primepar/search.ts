@@ -20,6 +20,7 @@ export interface BlockPlan extends OperatorCost {
   partitions: Record<OperatorName, Partition>;
 }
 
+/** One partition of one operator, which is a state of the dynamic program. */
 interface Candidate {
   partition: Partition;
   cost: OperatorCost;
@@ -27,7 +28,7 @@ interface Candidate {
   price: number;
 }
 
-/** The first search offers each operator so many of its cheapest states. */
+/** The first pass considers only this many of each operator's cheapest candidates. */
 const shortlist = 40;
 
 /** PrimePar's space. Norms and sums may also be replicated within groups, as Megatron has them. */
@@ -47,37 +48,37 @@ export function fullSpace(ranks: number): SearchSpace {
 
 /**
  * The partitions that minimise a block's time plus `secondsPerByte` times its memory: PrimePar's equation 10 (Wang et
- * al., ASPLOS 2024). Nothing, if some operator cannot be cut in any of the ways that the space offers.
+ * al., ASPLOS 2024). It is undefined if some operator cannot be cut in any of the ways that the space offers.
  */
 export function searchBlock(
   shape: BlockShape,
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
   space: SearchSpace,
   secondsPerByte = 0,
 ): BlockPlan | undefined {
   const operators = operatorsOf(shape);
   const names = halves.flat();
   const memoryCost = ({ parameters, stashBytes }: OperatorCost): number =>
-    secondsPerByte * (parameters * machine.stateBytes + stashBytes);
-  const offers = names.map((name) =>
+    secondsPerByte * (parameters * hardware.stateBytes + stashBytes);
+  const candidates = names.map((name) =>
     space(name, operators[name].operator)
       .flatMap((partition): Candidate[] => {
-        const cost = operatorCost(operators[name].operator, partition, machine);
+        const cost = operatorCost(operators[name].operator, partition, hardware);
         return cost ? [{ partition, cost, price: cost.seconds + memoryCost(cost) }] : [];
       })
       .sort((a, b) => a.price - b.price),
   );
-  if (offers.some(({ length }) => length === 0)) return undefined;
+  if (candidates.some(({ length }) => length === 0)) return undefined;
 
   const search = (keep: (states: Candidate[]) => Candidate[]): ReturnType<typeof searchSegments> =>
-    searchSegments(segmentsOf(offers.map(keep), shape, machine));
+    searchSegments(segmentsOf(candidates.map(keep), shape, hardware));
   let best = search((states) => states.slice(0, shortlist));
-  if (offers.some(({ length }) => length > shortlist)) {
+  if (candidates.some(({ length }) => length > shortlist)) {
     // No edge costs less than nothing, so a state that is dearer than its operator's cheapest by more than this loses.
-    const slack = best.cost * (1 + 1e-9) - sumOf(offers, (states) => at(states, 0).price);
+    const slack = best.cost * (1 + 1e-9) - sumOf(candidates, (states) => at(states, 0).price);
     best = search((states) => states.filter(({ price }) => price <= at(states, 0).price + slack));
   }
-  const chosen = names.map((name, index) => ({ name, ...at(at(offers, index), at(best.states, index)) }));
+  const chosen = names.map((name, index) => ({ name, ...at(at(candidates, index), at(best.states, index)) }));
   const total = (value: (cost: OperatorCost) => number): number => sumOf(chosen, ({ cost }) => value(cost));
   const seconds = best.cost - total(memoryCost);
   const movingSeconds = seconds - total((cost) => cost.seconds);
@@ -91,17 +92,17 @@ export function searchBlock(
 }
 
 /** `states` has a list for each operator, in the order of `halves`. */
-function segmentsOf(states: Candidate[][], shape: BlockShape, machine: TrainingHardware): OperatorSegment[] {
+function segmentsOf(states: Candidate[][], shape: BlockShape, hardware: TrainingHardware): OperatorSegment[] {
   const operators = operatorsOf(shape);
   const names = halves.flat();
-  const ports = names.map((name, index) =>
+  const tilings = names.map((name, index) =>
     at(states, index).map(({ partition }) =>
-      operandTilingsOf(operators[name].operator, partition, machine.devicesPerNode),
+      operandTilingsOf(operators[name].operator, partition, hardware.devicesPerNode),
     ),
   );
   const before = (name: OperatorName): number => (names.indexOf(name) || names.length) - 1;
   const table = (from: number, to: OperatorName): CostTable =>
-    edgeTable(at(ports, from), at(ports, names.indexOf(to)), operators[to].reads, machine);
+    edgeTable(at(tilings, from), at(tilings, names.indexOf(to)), operators[to].reads, hardware);
   return halves.map((half) => ({
     nodes: half.map((name) => at(states, names.indexOf(name)).map(({ price }) => price)),
     edges: half.map((name) => table(before(name), name)),
@@ -113,25 +114,25 @@ function edgeTable(
   producers: OperandTilings[],
   consumers: OperandTilings[],
   elements: number,
-  machine: TrainingHardware,
+  hardware: TrainingHardware,
 ): CostTable {
   return producers.map((producer) => {
     const row = new Float64Array(consumers.length);
     for (let state = 0; state < row.length; state++) {
-      row[state] = edgeSeconds(producer, consumers[state] as OperandTilings, elements, machine);
+      row[state] = edgeSeconds(producer, consumers[state] as OperandTilings, elements, hardware);
     }
     return row;
   });
 }
 
 /** `costs[p][q]` is for state p of one operator and state q of another. */
-export type CostTable = Float64Array[];
+type CostTable = Float64Array[];
 
 /**
  * A chain of operators, and an edge that skips from its first to its last. That is the shape of each half of a
  * transformer block, and meets the two assumptions of PrimePar's section 5.1.
  */
-export interface OperatorSegment {
+interface OperatorSegment {
   /** For each operator after the first, the cost of each of its states. The first belongs to the segment before. */
   nodes: number[][];
   /** The edge into each of those operators. */
@@ -139,7 +140,9 @@ export interface OperatorSegment {
   skip: CostTable;
 }
 
-/** The least cost for each state of a sub-model's first and last operators, and the states after the first behind it. */
+/**
+ * A run of operators. For each pair of states of its first and last, it has the least cost and the states that give it.
+ */
 interface SubModel {
   costs: CostTable;
   states(first: number, last: number): number[];
@@ -167,7 +170,7 @@ function subModelOf({ nodes, edges, skip }: OperatorSegment): SubModel {
   return { costs: costs.map((row, first) => row.map((cost, last) => cost + at(at(skip, first), last))), states };
 }
 
-/** Equations 13 and 14: a min-plus product over the operator that two spans share. */
+/** Equations 13 and 14: a min-plus product over the operator that two sub-models share. */
 function join(left: SubModel, right: SubModel): SubModel {
   const width = at(right.costs, 0).length;
   const via = left.costs.map(() => new Int32Array(width));
