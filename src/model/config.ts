@@ -1,4 +1,4 @@
-/** Scores are sigmoids. A bias steers the choice of experts, and only the best groups of them take part. */
+/** DeepSeek's grouped top-k: scores are sigmoids, a bias steers the choice, and only the best groups take part. */
 export interface GroupedRouting {
   groups: number;
   groupsPerToken: number;
@@ -17,11 +17,14 @@ export interface MoeConfig {
   /** The layers that have experts, ascending and never empty. The others have a dense block. */
   layers: number[];
   grouped?: GroupedRouting;
-  /** A block that every token passes through. If `gated`, a sigmoid of the token weighs its result. */
+  /** The shared expert, which every token passes through. If `gated`, a sigmoid gate scales its output. */
   shared?: { width: number; gated: boolean };
 }
 
-/** A head's key is [plain, rotary]. The plain part and the value expand from a latent; all heads share the rest. */
+/**
+ * Multi-head latent attention (MLA). A head's key is [plain, rotary]. The plain ("nope") part and the value expand from
+ * a cached latent vector of width `rank`, and all heads share the rotary part.
+ */
 export interface MlaConfig {
   /** Queries pass through a bottleneck of this width, if there is one. */
   queryRank?: number;
@@ -35,7 +38,7 @@ export interface MlaConfig {
   scale: number;
 }
 
-/** How a model slows its rotations to reach past the context that it was first trained on. */
+/** How RoPE's frequencies are lowered so that a model reaches past the context that it was first trained on. */
 export type RopeScaling =
   | { type: "linear"; factor: number }
   | { type: "llama3"; factor: number; originalContext: number; lowTurns: number; highTurns: number }
@@ -48,7 +51,7 @@ export interface YarnScaling {
   originalContext: number;
   /** A pair that turns fewer times than this in the original context is slowed by the whole factor. */
   lowTurns: number;
-  /** One that turns more often keeps its speed. */
+  /** A pair that turns more often than this keeps its frequency. */
   highTurns: number;
   /** The ramp between the two starts and ends on whole pairs. */
   truncate: boolean;
@@ -63,7 +66,10 @@ export interface SlidingWindow {
   layers: number[];
 }
 
-/** A decoder with RMS norms, rotary embeddings and SwiGLU blocks. Plain data; what a model lacks is absent. */
+/**
+ * A decoder with RMS norms, rotary embeddings and SwiGLU blocks, as the built-in engine and the trainer see it. It is
+ * plain data, in which a feature that the model lacks is absent. parse-config.ts makes it from a config.json.
+ */
 export interface ModelConfig {
   /** The `model_type`, which is a key of `families`. */
   family: string;
@@ -80,7 +86,7 @@ export interface ModelConfig {
   ropeTheta: number;
   /** Queries and keys pass through an RMS norm, head by head, before the rotation. */
   qkNorm: boolean;
-  /** They pass through one that takes all heads as one vector. */
+  /** Queries and keys pass through an RMS norm that takes all heads as one vector. */
   qkNormAcrossHeads?: true;
   /** Queries, keys and values are clamped to ± this, after any norm. */
   clipQkv?: number;
@@ -116,7 +122,7 @@ export function kvShapeOf({ headDim, latent, window }: ModelConfig, layer: numbe
   return window?.layers.includes(layer) ? { ...shape, window: window.tokens } : shape;
 }
 
-/** Elements stored for each token and KV head. */
+/** The number of elements that the KV cache stores for each token and KV head. */
 export function storedWidth({ keyWidth, valueWidth, valuesInKeys }: KvShape): number {
   return valuesInKeys ? keyWidth : keyWidth + valueWidth;
 }

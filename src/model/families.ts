@@ -12,13 +12,14 @@ interface ExpertNames {
   down: string;
 }
 
+/** All that sets one model family apart from the others. */
 export interface Family {
   architecture: string;
   /** Queries and keys pass through an RMS norm before the rotation: head by head, or all heads as one vector. */
   qkNorm?: "eachHead" | "allHeads";
   /**
-   * The layers that a sliding window covers: all, or, unless `layer_types` lists them, those from
-   * `max_window_layers` on, or every other one before it. Without it the family has no window.
+   * The layers that a sliding window covers, unless `layer_types` lists them. `late` means those from
+   * `max_window_layers` on, and `alternate` every other layer before it. If this is absent, the family has no window.
    */
   windowed?: "all" | "late" | "alternate";
   /** What Transformers assumes for a key that config.json leaves out. */
@@ -28,7 +29,7 @@ export interface Family {
   /** Keys that must have these values if config.json gives them. Any other value is refused. */
   required?: Record<string, unknown>;
   /** Reads the keys that only this family has, and adds them to the config that the common keys gave. */
-  extend?(config: ModelConfig, settings: HfConfig, source: string): ModelConfig;
+  extend?(config: ModelConfig, hf: HfConfig, source: string): ModelConfig;
   expertNames?: ExpertNames;
   /** The name of the shared expert's module, if it is not `shared_expert`. */
   sharedExpertName?: string;
@@ -37,7 +38,14 @@ export interface Family {
 const dense = { num_local_experts: 0 };
 const allSparse = { decoder_sparse_step: 1, mlp_only_layers: [] };
 
-/** By `model_type`. The values are those of the configuration classes of Transformers 5.19. */
+/**
+ * The model families that the built-in engine runs, by `model_type`. The values are those of the configuration classes
+ * of Transformers 5.19.
+ *
+ * To add a family, add an entry here, with an `extend` function below if its config.json has keys of its own. Only a
+ * new kind of layer needs more: its tensors go in tensor-specs.ts, their sharding in layouts.ts, and its code in
+ * layers/.
+ */
 export const families: Record<string, Family> = {
   qwen3_moe: {
     architecture: "Qwen3MoeForCausalLM",
@@ -166,8 +174,8 @@ export function findFamily(modelType: unknown): Family | undefined {
 
 const olmoeSchema = z.object({ clip_qkv: z.number().nonnegative().nullish() });
 
-function extendOlmoe(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
-  const { clip_qkv: clipQkv } = parseWithSchema(settings, olmoeSchema, source);
+function extendOlmoe(config: ModelConfig, hf: HfConfig, source: string): ModelConfig {
+  const { clip_qkv: clipQkv } = parseWithSchema(hf, olmoeSchema, source);
   return typeof clipQkv === "number" ? { ...config, clipQkv } : config;
 }
 
@@ -176,12 +184,8 @@ const qwen2MoeSchema = z.object({
   shared_expert_intermediate_size: boundedInt(2 ** 24, 0).default(5632),
 });
 
-function extendQwen2Moe(config: ModelConfig, settings: HfConfig, source: string): ModelConfig {
-  const { qkv_bias: biased, shared_expert_intermediate_size: width } = parseWithSchema(
-    settings,
-    qwen2MoeSchema,
-    source,
-  );
+function extendQwen2Moe(config: ModelConfig, hf: HfConfig, source: string): ModelConfig {
+  const { qkv_bias: biased, shared_expert_intermediate_size: width } = parseWithSchema(hf, qwen2MoeSchema, source);
   return {
     ...config,
     ...(biased && { qkvBias: true }),
@@ -204,20 +208,20 @@ export const deepseekSchema = z.object({
   rope_interleave: z.boolean().nullable().default(true),
 });
 
-function extendDeepseekV3({ moe: _, ...config }: ModelConfig, settings: HfConfig, source: string): ModelConfig {
-  const own = parseWithSchema(settings, deepseekSchema, source);
-  const expertWidth = settings.moe_intermediate_size ?? settings.intermediate_size;
+function extendDeepseekV3({ moe: _, ...config }: ModelConfig, hf: HfConfig, source: string): ModelConfig {
+  const own = parseWithSchema(hf, deepseekSchema, source);
+  const expertWidth = hf.moe_intermediate_size ?? hf.intermediate_size;
   const moe: MoeConfig = {
-    experts: settings.num_local_experts ?? own.n_routed_experts,
-    expertsPerToken: settings.num_experts_per_tok,
+    experts: hf.num_local_experts ?? own.n_routed_experts,
+    expertsPerToken: hf.num_experts_per_tok,
     expertWidth,
-    normalizeTopK: settings.norm_topk_prob ?? false,
+    normalizeTopK: hf.norm_topk_prob ?? false,
     layers: range(config.layers).filter((layer) => layer >= own.first_k_dense_replace),
     grouped: { groups: own.n_group, groupsPerToken: own.topk_group, scale: own.routed_scaling_factor },
     ...(own.n_shared_experts ? { shared: { width: own.n_shared_experts * expertWidth, gated: false } } : {}),
   };
-  // Whatever the kind of rope scaling, `mscale_all_dim` sharpens whole scores and not only their rotary part.
-  const sharpening = yarnGain(config.ropeScaling?.factor ?? 1, ropeOf(settings).mscale_all_dim ?? 0);
+  // Whatever the kind of RoPE scaling, `mscale_all_dim` scales the whole attention score, not only its rotary part.
+  const sharpening = yarnGain(config.ropeScaling?.factor ?? 1, ropeOf(hf).mscale_all_dim ?? 0);
   return {
     ...config,
     kvHeads: 1,

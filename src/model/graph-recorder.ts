@@ -1,84 +1,84 @@
 import type { KernelProgram, Kernels } from "../kernels/index.js";
 
-type Piece = () => Promise<unknown> | undefined;
+type Segment = () => Promise<unknown> | undefined;
 
-/** A pass that can run again over the same memory. Its `result` points into that memory. */
+/** A forward pass that can be replayed over the same buffers. Its `result` points into those buffers. */
 export interface RecordedGraph<Result> {
   result: Result;
   replay(): Promise<void>;
 }
 
-const taped = [
+const recordedKernels = [
   ...(["matmul", "feedForward", "mixture", "route", "rmsNorm", "rotary", "writePages", "attention"] as const),
   ...(["mergeAttention", "gather", "add", "clear", "scatterAdd", "copy"] as const),
 ];
 
 /**
- * Records a forward pass, as CUDA graphs do. Weights stream through the caches and push out the code and objects of
- * whatever runs between two kernels, so at small batches the JavaScript of a layer costs more than its arithmetic.
- * A recording makes the same kernel calls with none of it. Anything else that reads or writes activations must run
- * inside `host`.
+ * Records a forward pass for replay, as vLLM's piecewise CUDA graphs do. Weights stream through the CPU's caches and
+ * evict the code and objects of whatever runs between two kernels, so at small batches a layer's JavaScript costs more
+ * than its arithmetic. A graph makes the same kernel calls without that JavaScript. Any other code that reads or writes
+ * activations must run inside `eager`.
  */
 export class GraphRecorder {
   readonly kernels: Kernels;
-  /** Present while recording, outside `host`. */
-  private pieces: Piece[] | undefined;
+  /** The graph so far. It is set only while recording, and not inside `eager`. */
+  private segments: Segment[] | undefined;
   private program: KernelProgram | undefined;
 
   constructor(private readonly direct: Kernels) {
-    const through = (name: (typeof taped)[number]): [string, (...args: unknown[]) => void] => [
+    const through = (name: (typeof recordedKernels)[number]): [string, (...args: unknown[]) => void] => [
       name,
       (...args) => this.call(() => Reflect.apply(direct[name], direct, args)),
     ];
-    this.kernels = { ...direct, ...Object.fromEntries(taped.map(through)) };
+    this.kernels = { ...direct, ...Object.fromEntries(recordedKernels.map(through)) };
   }
 
-  /** Runs `work`, which a recording then runs again whole. */
+  /** Runs `work` now, and again on each replay. The kernels that it calls are not recorded. */
   eager(work: () => void): void {
-    const pieces = this.suspendFor(() => void work());
+    const segments = this.suspendFor(() => void work());
     work();
-    this.pieces = pieces;
+    this.segments = segments;
   }
 
-  /** The same for work that may have to wait. No kernel may be called until it has ended. */
-  async eagerAsync(work: Piece): Promise<void> {
-    const pieces = this.suspendFor(work);
+  /** As `eager`, for work that may have to wait. No kernel may be called until it has ended. */
+  async eagerAsync(work: Segment): Promise<void> {
+    const segments = this.suspendFor(work);
     await work();
-    this.pieces = pieces;
+    this.segments = segments;
   }
 
   async record<Result>(pass: () => Promise<Result>): Promise<RecordedGraph<Result>> {
-    const pieces: Piece[] = [];
-    this.pieces = pieces;
+    const segments: Segment[] = [];
+    this.segments = segments;
     const result = await pass().finally(() => {
-      this.pieces = this.program = undefined;
+      this.segments = this.program = undefined;
     });
     return {
       result,
       async replay(): Promise<void> {
-        for (const piece of pieces) {
-          const pending = piece();
+        for (const segment of segments) {
+          const pending = segment();
           if (pending) await pending;
         }
       },
     };
   }
 
-  private suspendFor(work: Piece): Piece[] | undefined {
-    const { pieces } = this;
-    pieces?.push(work);
-    this.pieces = this.program = undefined;
-    return pieces;
+  private suspendFor(work: Segment): Segment[] | undefined {
+    const { segments } = this;
+    segments?.push(work);
+    this.segments = this.program = undefined;
+    return segments;
   }
 
   private call(kernel: () => void): void {
-    if (!this.pieces) {
+    if (!this.segments) {
       kernel();
       return;
     }
     if (!this.program) {
       const program = this.direct.program();
-      this.pieces.push(() => void program.play());
+      this.segments.push(() => void program.play());
       this.program = program;
     }
     this.program.add(kernel);

@@ -1,6 +1,6 @@
 import { z } from "zod";
 
-/** The upper bounds are far above any real model. They keep a slip of the keyboard from exhausting memory. */
+/** The upper bounds are far above any real model. They keep a typing error from exhausting memory. */
 export const boundedInt = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
 export const dimension = boundedInt(2 ** 24);
 
@@ -26,7 +26,7 @@ const rope = z.looseObject({
 const ropeTypes = ["default", "linear", "yarn", "llama3"];
 const layerTypes = ["full_attention", "sliding_attention"];
 
-/** The keys of config.json that bear on the arithmetic, with the defaults that the families share. */
+/** The keys of a Hugging Face config.json that affect the forward pass, with the defaults that all families share. */
 export const hfConfigSchema = z.looseObject({
   architectures: z.array(z.string()).nullish(),
   vocab_size: dimension,
@@ -61,24 +61,24 @@ export const hfConfigSchema = z.looseObject({
 export type HfConfig = z.infer<typeof hfConfigSchema>;
 
 /** The older `rope_scaling` wins over `rope_parameters`, as it does in Transformers. */
-export function ropeOf(settings: HfConfig): z.infer<typeof rope> {
-  const { rope_scaling: scaling, rope_parameters: parameters } = settings;
+export function ropeOf(hf: HfConfig): z.infer<typeof rope> {
+  const { rope_scaling: scaling, rope_parameters: parameters } = hf;
   return scaling && Object.keys(scaling).length > 0 ? scaling : (parameters ?? {});
 }
 
-/** Each setting that would change the arithmetic in a way that the built-in engine does not follow. */
-export function unsupportedSettings(settings: HfConfig, required: Record<string, unknown> = {}): string[] {
-  const rotation = ropeOf(settings);
-  const ropeKey = rotation === settings.rope_scaling ? "rope_scaling" : "rope_parameters";
+/** Names each setting that the built-in engine does not implement, and that would change the model's output. */
+export function unsupportedSettings(hf: HfConfig, required: Record<string, unknown> = {}): string[] {
+  const rotation = ropeOf(hf);
+  const ropeKey = rotation === hf.rope_scaling ? "rope_scaling" : "rope_parameters";
   const ropeType = rotation.rope_type ?? rotation.type ?? "default";
-  const rotatedShare = rotation.partial_rotary_factor ?? settings.partial_rotary_factor ?? 1;
-  const otherLayerType = settings.layer_types?.find((type) => !layerTypes.includes(type));
+  const rotatedShare = rotation.partial_rotary_factor ?? hf.partial_rotary_factor ?? 1;
+  const otherLayerType = hf.layer_types?.find((type) => !layerTypes.includes(type));
   const checks: [refused: unknown, name: string][] = [
-    [settings.quantization_config, "quantization_config (quantised weights)"],
-    [settings.compression_config, "compression_config (compressed weights)"],
-    [settings.quantization, "quantization (quantised weights)"],
-    [settings.mlp_bias, "mlp_bias"],
-    [!["silu", "swish"].includes(settings.hidden_act), `hidden_act "${settings.hidden_act}"`],
+    [hf.quantization_config, "quantization_config (quantised weights)"],
+    [hf.compression_config, "compression_config (compressed weights)"],
+    [hf.quantization, "quantization (quantised weights)"],
+    [hf.mlp_bias, "mlp_bias"],
+    [!["silu", "swish"].includes(hf.hidden_act), `hidden_act "${hf.hidden_act}"`],
     [!ropeTypes.includes(ropeType), `${ropeKey} of type "${ropeType}"`],
     [
       Object.values(rotation).some((value) => value && typeof value === "object") && ropeType === "default",
@@ -86,16 +86,17 @@ export function unsupportedSettings(settings: HfConfig, required: Record<string,
     ],
     [rotatedShare !== 1, `partial_rotary_factor ${rotatedShare}`],
     [otherLayerType, `layer_types "${otherLayerType}"`],
-    [settings.is_causal === false, "is_causal false"],
-    [settings.per_layer_config, "per_layer_config"],
+    [hf.is_causal === false, "is_causal false"],
+    [hf.per_layer_config, "per_layer_config"],
     ...Object.entries(required).map(([key, value]): [boolean, string] => [
-      (settings[key] ?? value) !== value,
-      `${key} ${JSON.stringify(settings[key])}`,
+      (hf[key] ?? value) !== value,
+      `${key} ${JSON.stringify(hf[key])}`,
     ]),
   ];
   return checks.filter(([refused]) => refused).map(([, name]) => name);
 }
 
+/** YaRN's attention factor, which Transformers and vLLM call `mscale`. */
 export function yarnGain(factor: number, strength: number): number {
   return factor <= 1 ? 1 : 0.1 * strength * Math.log(factor) + 1;
 }

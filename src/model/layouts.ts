@@ -16,9 +16,11 @@ import type { TensorRole, TensorSpec } from "./tensor-specs.js";
 export const parallelLayouts = ["ep", "tp", "cp"] as const;
 export type ParallelLayout = (typeof parallelLayouts)[number];
 
-/** Choices within the layouts, which hold for a unit from its load on. What is absent is off, or left to each step. */
+/** Options that are fixed when a unit loads its model. One that is absent is off, or is chosen for each step. */
 export interface ParallelOptions {
-  /** Over how many of the slicing ranks a feed-forward block's hidden width is cut. The rest cut its inner width. */
+  /**
+   * How many ways tensor parallelism shards a feed-forward block's hidden width. The other ranks shard its inner width.
+   */
   hiddenWays?: number;
   slicing?: Slicing;
   overlap?: boolean;
@@ -29,35 +31,35 @@ export interface ParallelOptions {
   spareExperts?: number;
 }
 
-/** A layout on a unit of some size. */
+/** A layout on a unit of some size. The functions below derive from it what each rank holds. */
 export interface ParallelConfig extends ParallelOptions {
   layout: ParallelLayout;
   nodes: number;
   devices: number;
 }
 
-/** Over how many ranks a layer is sliced. */
+/** The tensor-parallel size: the number of ranks over which each layer is sharded. */
 export function tpSizeOf({ layout, devices }: ParallelConfig): number {
   return layout === "ep" ? 1 : devices;
 }
 
-/** Over how many ranks whole experts are spread. They step together. */
+/** The expert-parallel size: the number of ranks over which whole experts are spread. They step together. */
 export function epSizeOf(config: ModelConfig, { layout, nodes, devices }: ParallelConfig): number {
   return layout === "ep" && config.moe ? nodes * devices : 1;
 }
 
-/** The ranks of a node that divide a sequence's KV by head. They form one attention group. */
-export function attentionTpSizeOf(grid: ParallelConfig): number {
-  return grid.layout === "tp" && grid.attentionByBatch ? 1 : tpSizeOf(grid);
+/** The number of a node's ranks that shard a sequence's KV by head. They form one attention group. */
+export function attentionTpSizeOf(parallel: ParallelConfig): number {
+  return parallel.layout === "tp" && parallel.attentionByBatch ? 1 : tpSizeOf(parallel);
 }
 
-/** Over how many nodes a sequence's tokens are spread. */
+/** The context-parallel size: the number of nodes over which a sequence's tokens are spread. */
 export function cpSizeOf({ layout, nodes }: ParallelConfig): number {
   return layout === "cp" ? nodes : 1;
 }
 
-export function attentionGroupsPerNode(grid: ParallelConfig): number {
-  return grid.devices / attentionTpSizeOf(grid);
+export function attentionGroupsPerNode(parallel: ParallelConfig): number {
+  return parallel.devices / attentionTpSizeOf(parallel);
 }
 
 export interface HeadShard {
@@ -66,15 +68,16 @@ export interface HeadShard {
 }
 
 /**
- * Heads are never cut. With enough KV heads, ranks divide them and take their query heads along. With fewer,
- * each KV head is repeated on several ranks, which divide its query heads; a rank may be left with none.
+ * The attention heads of a rank. A head is never split. With enough KV heads, ranks divide them and take their query
+ * heads along. With fewer, each KV head is replicated on several ranks, which divide its query heads, and a rank may be
+ * left with none.
  */
 export function headsOf(
   { heads, kvHeads }: Pick<ModelConfig, "heads" | "kvHeads">,
-  grid: ParallelConfig,
+  parallel: ParallelConfig,
   rank: number,
 ): HeadShard {
-  const ways = tpSizeOf(grid);
+  const ways = tpSizeOf(parallel);
   const perKvHead = heads / kvHeads;
   if (kvHeads >= ways) {
     const kv = evenPart(kvHeads, ways, rank % ways);
@@ -87,16 +90,16 @@ export function headsOf(
   return { kv: [kvHead, start < end ? kvHead + 1 : kvHead], query: [first + start, first + end] };
 }
 
-/** Whether an earlier rank of the node has the same KV heads as a rank with these heads, or that rank has none. */
+/** Whether a rank with these heads has no KV heads, or has only replicas of those on an earlier rank of the node. */
 export function repeatsKv({ heads, kvHeads }: ModelConfig, { query, kv }: HeadShard): boolean {
   return lengthOf(kv) === 0 || query[0] !== (kv[0] * heads) / kvHeads;
 }
 
 /**
- * The axis that slicing cuts, and what it is cut by. For a feed-forward matrix it is the inner width, and the other
- * axis may be cut too. Any other tensor is held whole.
+ * The axis along which tensor parallelism shards each tensor, and what it is sharded by. For a feed-forward matrix that
+ * axis is the inner width, and the other may be sharded too. A tensor that is not listed is replicated.
  */
-const cuts: Partial<Record<TensorRole, [axis: keyof Box, by: keyof HeadShard | "evenly" | "block"]>> = {
+const shardAxes: Partial<Record<TensorRole, [axis: keyof Box, by: keyof HeadShard | "evenly" | "block"]>> = {
   embedding: ["rows", "evenly"],
   head: ["rows", "evenly"],
   query: ["rows", "query"],
@@ -121,59 +124,61 @@ const cuts: Partial<Record<TensorRole, [axis: keyof Box, by: keyof HeadShard | "
   expertDown: ["cols", "block"],
 };
 
-/** The rank that holds an expert, among the `expertWays` that share them. */
-export function expertOwner(config: ModelConfig, grid: ParallelConfig, expert: number): number {
-  return partContaining(config.moe?.experts ?? 1, epSizeOf(config, grid), expert);
+/** The rank that holds an expert, within its expert-parallel group. */
+export function expertOwner(config: ModelConfig, parallel: ParallelConfig, expert: number): number {
+  return partContaining(config.moe?.experts ?? 1, epSizeOf(config, parallel), expert);
 }
 
-/** What a rank holds of a tensor, which may have no area. Undefined for another rank's expert. */
+/** A rank's shard of a tensor, which may be empty. Undefined for another rank's expert. */
 export function shardBoxOf(
   config: ModelConfig,
-  grid: ParallelConfig,
+  parallel: ParallelConfig,
   rank: number,
   tensor: TensorSpec,
 ): Box | undefined {
   const { expert, role } = tensor;
-  if (expert !== undefined && expertOwner(config, grid, expert) !== rank % epSizeOf(config, grid)) return undefined;
+  if (expert !== undefined && expertOwner(config, parallel, expert) !== rank % epSizeOf(config, parallel))
+    return undefined;
   const box: Box = { rows: [0, tensor.rows], cols: [0, tensor.columns] };
-  const cut = cuts[role];
-  const ways = tpSizeOf(grid);
+  const cut = shardAxes[role];
+  const ways = tpSizeOf(parallel);
   const sharedByHeads = config.qkNorm && (role === "queryNorm" || role === "keyNorm");
   if (!cut || ways === 1 || sharedByHeads) return box;
   const [axis, by] = cut;
   const length = lengthOf(box[axis]);
   if (by === "block") {
-    const { hidden, inner } = ffnShardOf(ways, grid.hiddenWays ?? 1, rank % ways, config.hiddenSize, length);
+    const { hidden, inner } = ffnShardOf(ways, parallel.hiddenWays ?? 1, rank % ways, config.hiddenSize, length);
     return axis === "rows" ? { rows: inner, cols: hidden } : { rows: hidden, cols: inner };
   }
   box[axis] =
     by === "evenly"
       ? evenPart(length, ways, rank % ways)
-      : scaled(headsOf(config, grid, rank)[by], length / (by === "kv" ? config.kvHeads : config.heads));
+      : scaled(headsOf(config, parallel, rank)[by], length / (by === "kv" ? config.kvHeads : config.heads));
   return box;
 }
 
-/** A grid within a larger set of nodes, such as both sides of a switch: its node i is node `seats[i]` there. */
+/** A layout within a larger set of nodes, such as both sides of a switch. Its node i is `nodeIndexes[i]` there. */
 export interface MappedParallelConfig extends ParallelConfig {
   nodeIndexes: number[];
 }
 
+/** The placement of the weights: for each tensor, the shard that each rank holds. */
 export function weightPlacement(
   config: ModelConfig,
-  grid: MappedParallelConfig,
+  parallel: MappedParallelConfig,
   tensors: readonly TensorSpec[],
 ): Placement {
-  const { devices, nodeIndexes: seats } = grid;
-  const ranks = seats.flatMap((seat) => range(devices).map((device) => seat * devices + device));
+  const { devices, nodeIndexes } = parallel;
+  const ranks = nodeIndexes.flatMap((node) => range(devices).map((device) => node * devices + device));
   // Most tensors are placed like many others. They share one list, which `planTransfers` then cuts only once.
   const lists = new Map<string, Shard[]>();
   const shardsOf = (tensor: TensorSpec): Shard[] => {
     const { role, rows, columns, expert } = tensor;
-    const kind = `${role} ${rows} ${columns} ${expert === undefined ? "" : expertOwner(config, grid, expert)}`;
+    const kind = `${role} ${rows} ${columns} ${expert === undefined ? "" : expertOwner(config, parallel, expert)}`;
     const shards =
       lists.get(kind) ??
       ranks.flatMap((rank, member) => {
-        const box = shardBoxOf(config, grid, member, tensor);
+        const box = shardBoxOf(config, parallel, member, tensor);
         return box ? [{ rank, box }] : [];
       });
     lists.set(kind, shards);
@@ -183,8 +188,8 @@ export function weightPlacement(
 }
 
 /** The heads whose KV a rank stores. */
-export function kvHeadsOf(config: ModelConfig, grid: ParallelConfig, rank: number): Span {
-  return attentionTpSizeOf(grid) === 1 ? [0, config.kvHeads] : headsOf(config, grid, rank).kv;
+export function kvHeadsOf(config: ModelConfig, parallel: ParallelConfig, rank: number): Span {
+  return attentionTpSizeOf(parallel) === 1 ? [0, config.kvHeads] : headsOf(config, parallel, rank).kv;
 }
 
 /** Some tokens' KV, and the attention groups that hold a copy of it. */
@@ -193,14 +198,14 @@ export interface KvRun {
   holders: { seat: number; group: number }[];
 }
 
-/** A run is a tensor of [1, KV heads]. */
-export function kvPlacement(config: ModelConfig, grid: ParallelConfig, runs: readonly KvRun[]): Placement {
-  const ways = attentionTpSizeOf(grid);
+/** The placement of the KV cache. Each run counts as a tensor of [1, KV heads]. */
+export function kvPlacement(config: ModelConfig, parallel: ParallelConfig, runs: readonly KvRun[]): Placement {
+  const ways = attentionTpSizeOf(parallel);
   const shardsOf = ({ holders }: KvRun): Shard[] =>
     holders.flatMap(({ seat, group }) =>
       range(ways).map((slice) => ({
-        rank: seat * grid.devices + group * ways + slice,
-        box: { rows: [0, 1], cols: kvHeadsOf(config, grid, slice) },
+        rank: seat * parallel.devices + group * ways + slice,
+        box: { rows: [0, 1], cols: kvHeadsOf(config, parallel, slice) },
       })),
     );
   return new Map(runs.map((run) => [run.id, shardsOf(run)]));

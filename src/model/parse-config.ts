@@ -11,7 +11,10 @@ export async function loadModelConfig(folder: string): Promise<ModelConfig> {
   return parseModelConfig(await readModelJson(folder, "config.json", z.unknown()), join(folder, "config.json"));
 }
 
-/** Normalises the content of a config.json, or refuses it. `source` names it in errors. */
+/**
+ * Turns the content of a config.json into a `ModelConfig`. It is strict, because the engine must compute exactly what
+ * Transformers does: anything else is refused. `source` names the file in errors.
+ */
 export function parseModelConfig(json: unknown, source = "config.json"): ModelConfig {
   const given = parseWithSchema(json, z.looseObject({}), source);
   const family = findFamily(given.model_type);
@@ -21,53 +24,53 @@ export function parseModelConfig(json: unknown, source = "config.json"): ModelCo
     throw new InputError(`${source}: ${problem}; the built-in engine runs ${Object.keys(families).join(", ")}`);
   }
   const { architecture, defaults, fixed, required, qkNorm, windowed } = family;
-  const settings = parseWithSchema({ ...defaults, ...given, ...fixed }, hfConfigSchema, source);
+  const hf = parseWithSchema({ ...defaults, ...given, ...fixed }, hfConfigSchema, source);
   const refused = [
-    ...(settings.architectures ?? []).filter((name) => name !== architecture).map((name) => `architecture ${name}`),
-    ...unsupportedSettings(settings, required),
+    ...(hf.architectures ?? []).filter((name) => name !== architecture).map((name) => `architecture ${name}`),
+    ...unsupportedSettings(hf, required),
   ];
   if (refused.length > 0) throw new InputError(`${source}: the built-in engine does not support ${refused.join(", ")}`);
-  const moe = moeOf(settings);
-  const ropeScaling = ropeScalingOf(settings, source);
-  const contextLength = stretchedContext(settings.max_position_embeddings, ropeScaling);
-  const window = windowOf(settings, windowed, contextLength, source);
+  const moe = moeOf(hf);
+  const ropeScaling = ropeScalingOf(hf, source);
+  const contextLength = stretchedContext(hf.max_position_embeddings, ropeScaling);
+  const window = windowOf(hf, windowed, contextLength, source);
   const common: ModelConfig = {
     family: String(given.model_type),
-    vocabSize: settings.vocab_size,
-    hiddenSize: settings.hidden_size,
-    layers: settings.num_hidden_layers,
-    heads: settings.num_attention_heads,
-    kvHeads: settings.num_key_value_heads ?? settings.num_attention_heads,
-    headDim: settings.head_dim ?? Math.floor(settings.hidden_size / settings.num_attention_heads),
+    vocabSize: hf.vocab_size,
+    hiddenSize: hf.hidden_size,
+    layers: hf.num_hidden_layers,
+    heads: hf.num_attention_heads,
+    kvHeads: hf.num_key_value_heads ?? hf.num_attention_heads,
+    headDim: hf.head_dim ?? Math.floor(hf.hidden_size / hf.num_attention_heads),
     contextLength,
-    normEpsilon: settings.rms_norm_eps,
-    ropeTheta: ropeOf(settings).rope_theta ?? settings.rope_theta,
+    normEpsilon: hf.rms_norm_eps,
+    ropeTheta: ropeOf(hf).rope_theta ?? hf.rope_theta,
     qkNorm: qkNorm === "eachHead",
-    tiedEmbeddings: settings.tie_word_embeddings,
-    denseWidth: settings.intermediate_size,
+    tiedEmbeddings: hf.tie_word_embeddings,
+    denseWidth: hf.intermediate_size,
     ...(moe && { moe }),
     ...(qkNorm === "allHeads" && { qkNormAcrossHeads: true }),
-    ...(settings.attention_bias && { qkvBias: true, outputBias: true }),
+    ...(hf.attention_bias && { qkvBias: true, outputBias: true }),
     ...(ropeScaling && { ropeScaling }),
     ...(window && { window }),
   };
-  const config = family.extend?.(common, settings, source) ?? common;
+  const config = family.extend?.(common, hf, source) ?? common;
   const problem = inconsistency(config);
   if (problem) throw new InputError(`${source}: ${problem}`);
   return config;
 }
 
-function moeOf(settings: HfConfig): MoeConfig | undefined {
-  const experts = settings.num_local_experts ?? settings.num_experts;
-  const layers = range(settings.num_hidden_layers).filter(
-    (layer) => (layer + 1) % settings.decoder_sparse_step === 0 && !settings.mlp_only_layers?.includes(layer),
+function moeOf(hf: HfConfig): MoeConfig | undefined {
+  const experts = hf.num_local_experts ?? hf.num_experts;
+  const layers = range(hf.num_hidden_layers).filter(
+    (layer) => (layer + 1) % hf.decoder_sparse_step === 0 && !hf.mlp_only_layers?.includes(layer),
   );
   if (experts === 0 || layers.length === 0) return undefined;
   return {
     experts,
-    expertsPerToken: settings.num_experts_per_tok,
-    expertWidth: settings.moe_intermediate_size ?? settings.intermediate_size,
-    normalizeTopK: settings.norm_topk_prob ?? false,
+    expertsPerToken: hf.num_experts_per_tok,
+    expertWidth: hf.moe_intermediate_size ?? hf.intermediate_size,
+    normalizeTopK: hf.norm_topk_prob ?? false,
     layers,
   };
 }
@@ -95,16 +98,16 @@ function groupingFault({ experts, expertsPerToken }: MoeConfig, grouped: Grouped
   return `num_experts_per_tok (${expertsPerToken}) is more than the ${groupsPerToken * size} experts in topk_group groups`;
 }
 
-function ropeScalingOf(settings: HfConfig, source: string): RopeScaling | undefined {
-  const rope = ropeOf(settings);
+function ropeScalingOf(hf: HfConfig, source: string): RopeScaling | undefined {
+  const rope = ropeOf(hf);
   const type = rope.rope_type ?? rope.type;
   const required = (key: "factor" | "low_freq_factor" | "high_freq_factor"): number => {
     const value = rope[key];
     if (value) return value;
     throw new InputError(`${source}: rope scaling of type "${type}" needs ${key}`);
   };
-  const context = settings.max_position_embeddings;
-  const originalContext = settings.original_max_position_embeddings ?? rope.original_max_position_embeddings ?? context;
+  const context = hf.max_position_embeddings;
+  const originalContext = hf.original_max_position_embeddings ?? rope.original_max_position_embeddings ?? context;
   if (type === "linear") return { type, factor: required("factor") };
   if (type === "llama3") {
     const [lowTurns, highTurns] = [required("low_freq_factor"), required("high_freq_factor")];
@@ -126,7 +129,9 @@ function ropeScalingOf(settings: HfConfig, source: string): RopeScaling | undefi
   };
 }
 
-/** Llama 3 states its context after stretching, linear scaling before, and YaRN either. */
+/**
+ * Llama 3's config gives the context length after scaling, linear scaling gives it before, and YaRN may give either.
+ */
 function stretchedContext(declared: number, scaling: RopeScaling | undefined): number {
   if (!scaling || scaling.type === "llama3") return declared;
   const original = scaling.type === "yarn" ? scaling.originalContext : declared;
@@ -135,15 +140,15 @@ function stretchedContext(declared: number, scaling: RopeScaling | undefined): n
 
 /** Undefined when no layer has a window, or when it spans the whole context and so hides nothing. */
 function windowOf(
-  settings: HfConfig,
+  hf: HfConfig,
   windowed: Family["windowed"],
   contextLength: number,
   source: string,
 ): SlidingWindow | undefined {
-  const { layer_types: types, num_hidden_layers: count, max_window_layers: boundary } = settings;
+  const { layer_types: types, num_hidden_layers: count, max_window_layers: boundary } = hf;
   const fault = (message: string): InputError => new InputError(`${source}: ${message}`);
   if (types && types.length !== count) throw fault(`layer_types has ${types.length} entries for ${count} layers`);
-  const tokens = (settings.use_sliding_window ? settings.sliding_window : undefined) ?? undefined;
+  const tokens = (hf.use_sliding_window ? hf.sliding_window : undefined) ?? undefined;
   if (tokens !== undefined && tokens >= contextLength) return undefined;
 
   const byRule = (layer: number): boolean => {
@@ -153,11 +158,11 @@ function windowOf(
   };
   const layers = range(count).filter((layer) => (types ? types[layer] === "sliding_attention" : byRule(layer)));
   if (windowed === "all" && tokens !== undefined && layers.length < count) {
-    throw fault(`layer_types has full attention, but ${settings.model_type} applies sliding_window to every layer`);
+    throw fault(`layer_types has full attention, but ${hf.model_type} applies sliding_window to every layer`);
   }
   if (layers.length === 0) return undefined;
   if (tokens === undefined) throw fault("layer_types has sliding_attention, but no sliding_window is in use");
-  if (!windowed) throw fault(`sliding_window ${tokens} is not a setting of ${settings.model_type}`);
+  if (!windowed) throw fault(`sliding_window ${tokens} is not a setting of ${hf.model_type}`);
   if (tokens < 1) throw fault(`sliding_window (${tokens}) must be positive`);
   return { tokens, layers };
 }

@@ -1,7 +1,7 @@
 import { range } from "../support/collections.js";
 import { type MlaConfig, type ModelConfig, type MoeConfig, moeAt } from "./config.js";
 
-/** Each role's place in a Transformers model, under `model.layers.N.` when it belongs to a layer. */
+/** The module of each role in a Transformers model. A layer's modules are under `model.layers.N.`. */
 const modules = {
   embedding: "model.embed_tokens",
   attentionNorm: "input_layernorm",
@@ -42,9 +42,9 @@ const modules = {
 
 export type TensorRole = keyof typeof modules;
 
-/** A row-major matrix of [outputs, inputs], however the checkpoint stores it. A norm's or a bias's vector is one row. */
+/** One weight, as a row-major matrix of [outputs, inputs] however it is stored. A norm or a bias is one row. */
 export interface TensorSpec {
-  /** The same in every family: the name that Qwen's models give it, with experts stored singly. */
+  /** The name is the same in every family. It is the one that Qwen's models use, with a tensor for each expert. */
   name: string;
   role: TensorRole;
   layer?: number;

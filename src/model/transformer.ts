@@ -10,7 +10,7 @@ import { selectRows } from "./layers/ops.js";
 import { weightGathered } from "./layers/weight-gathered.js";
 import { weightStationary1d, weightStationary2d } from "./layers/weight-stationary.js";
 
-/** Logits over the whole vocabulary, for the outputs from `first` on. Ranks that slice a layer divide the outputs. */
+/** Logits over the whole vocabulary, for the outputs from `first` on. Tensor-parallel ranks divide the outputs. */
 export interface Logits {
   first: number;
   rows: Rows;
@@ -33,54 +33,55 @@ export class Transformer {
     this.head = tiedEmbeddings ? this.embedding : shard.weight("head");
   }
 
-  async forward(tokens: ForwardBatch, cut: FfnStrategy): Promise<Logits> {
+  async forward(batch: ForwardBatch, strategy: FfnStrategy): Promise<Logits> {
     const { config, kernels, workspace, mesh } = this.shard;
-    const slices = mesh?.all;
-    const activations = (name: string): Rows => workspace.rows(name, tokens.ids.length, config.hiddenSize);
+    const tpGroup = mesh?.all;
+    const activations = (name: string): Rows => workspace.rows(name, batch.ids.length, config.hiddenSize);
     const [hidden, normed] = [activations("hidden"), activations("normed")];
-    const pickOutputs = (): Rows => selectRows(this.shard, "outputs", hidden, tokens.outputs);
-    const finish = this.layerEnd(cut);
-    let narrowed: Rows | undefined;
-    await this.embed(tokens.ids, hidden);
+    const pickOutputs = (): Rows => selectRows(this.shard, "outputs", hidden, batch.outputs);
+    const finish = this.postAttention(strategy);
+    let outputRows: Rows | undefined;
+    await this.embed(batch.ids, hidden);
     for (const [layer, attention] of this.attentions.entries()) {
       kernels.rmsNorm(hidden, attention.norm, config.normEpsilon, normed);
-      // Of tokens that are no outputs, the last layer needs only the keys and values.
-      if (layer === config.layers - 1 && tokens.outputs.length < hidden.rows) narrowed = pickOutputs();
-      const product = await attention.run(normed, tokens, narrowed !== undefined);
-      await finish(product, at(this.feedForwards, layer), narrowed ?? hidden);
+      // For tokens whose logits are not wanted, the last layer needs only the keys and values.
+      if (layer === config.layers - 1 && batch.outputs.length < hidden.rows) outputRows = pickOutputs();
+      const attentionOutput = await attention.run(normed, batch, outputRows !== undefined);
+      await finish(attentionOutput, at(this.feedForwards, layer), outputRows ?? hidden);
     }
-    const outputs = narrowed ?? pickOutputs();
+    const outputs = outputRows ?? pickOutputs();
     kernels.rmsNorm(outputs, this.finalNorm, config.normEpsilon, outputs);
     const logits = workspace.rows("logits", outputs.rows, this.head.rows);
     kernels.matmul(outputs, this.head, logits);
-    return slices && logits.rows > 0 ? this.joinVocabulary(slices, logits) : { first: 0, rows: logits };
+    return tpGroup && logits.rows > 0 ? this.gatherLogits(tpGroup, logits) : { first: 0, rows: logits };
   }
 
-  private layerEnd({ gatheredWays: ways, overlap }: FfnStrategy): PostAttention {
+  private postAttention({ gatheredWays: ways, overlap }: FfnStrategy): PostAttention {
     const { shard } = this;
     if (!shard.mesh || (ways === 1 && !overlap)) return weightStationary1d(shard);
     if (ways === undefined) return weightStationary2d(shard, shard.mesh, overlap);
     return weightGathered(shard, shard.mesh, this.feedForwards, { ways, overlap });
   }
 
+  /** The embedding is sharded by vocabulary: each rank looks up the ids that it holds, and an all-reduce joins them. */
   private async embed(ids: Int32Array, hidden: Rows): Promise<void> {
-    const { config, kernels, recorder: tape, mesh } = this.shard;
-    const slices = mesh?.all;
-    const [start, end] = evenPart(config.vocabSize, slices?.size ?? 1, slices?.rank ?? 0);
+    const { config, kernels, recorder, mesh } = this.shard;
+    const tpGroup = mesh?.all;
+    const [start, end] = evenPart(config.vocabSize, tpGroup?.size ?? 1, tpGroup?.rank ?? 0);
     const localIds = new Int32Array(ids.length);
-    tape.eager(() => {
+    recorder.eager(() => {
       for (const [row, id] of ids.entries()) localIds[row] = id >= start && id < end ? id - start : -1;
     });
     kernels.gather(this.embedding, localIds, hidden);
-    if (slices) await tensorParallelAllReduce(this.shard, slices, hidden);
+    if (tpGroup) await tensorParallelAllReduce(this.shard, tpGroup, hidden);
   }
 
-  /** From some of the vocabulary for every output, to all of it for some outputs. */
-  private async joinVocabulary(slices: ProcessGroup, logits: Rows): Promise<Logits> {
+  /** Exchanges a shard of the vocabulary for every output against the whole vocabulary for this rank's outputs. */
+  private async gatherLogits(tpGroup: ProcessGroup, logits: Rows): Promise<Logits> {
     const { config, kernels, workspace } = this.shard;
-    const mine = evenPart(logits.rows, slices.size, slices.rank);
-    const columns = range(slices.size).map((rank) => evenPart(config.vocabSize, slices.size, rank));
-    const parts = await allToAllRows(this.shard, slices, logits, columns.map(lengthOf));
+    const mine = evenPart(logits.rows, tpGroup.size, tpGroup.rank);
+    const columns = range(tpGroup.size).map((rank) => evenPart(config.vocabSize, tpGroup.size, rank));
+    const parts = await allToAllRows(this.shard, tpGroup, logits, columns.map(lengthOf));
     const joined = workspace.rows("joinedLogits", lengthOf(mine), config.vocabSize);
     for (const [rank, part] of parts.entries()) kernels.copy(part, sliceColumns(joined, ...at(columns, rank)));
     return { first: mine[0], rows: joined };

@@ -12,7 +12,7 @@ export interface Accelerator {
   linkBytesPerSecond: number;
   networkBytesPerSecond: number;
   devicesPerNode: number;
-  /** When ranks outnumber these, they take turns. */
+  /** The CPU cores that all ranks share. When ranks outnumber them, they take turns. */
   sharedCores?: number;
   source: string;
 }
@@ -101,7 +101,7 @@ export const acceleratorCatalogue: readonly Accelerator[] = [
   },
 ];
 
-/** One core, where it cannot be measured. Its links are shared memory and loopback TCP. */
+/** A typical CPU core, for when this machine cannot be measured. Its links are shared memory and loopback TCP. */
 export const typicalCpu: Accelerator = {
   name: "cpu",
   family: "cpu",

@@ -2,18 +2,18 @@ import type { Layout } from "../protocol/unit.js";
 import { range } from "../support/collections.js";
 import { findAccelerator, typicalCpu } from "./accelerators.js";
 import { deploy, hasDriver, type ModelDeployment, type ServingPlatform } from "./cost/deployment.js";
-import { splitProblem } from "./cost/divisibility.js";
 import type { EngineName } from "./cost/efficiency.js";
 import { longestSequence } from "./cost/memory.js";
-import { steadyStateLatency } from "./cost/serving.js";
+import { steadyStateLatency, type TierGoal } from "./cost/serving.js";
 import { contextLengthIn, flagValue } from "./engine-args.js";
-import { memoryProblem } from "./estimate.js";
-import { type Predictor, predictorFor, type TierGoal } from "./predictor.js";
+import { serviceFitProblem } from "./estimate.js";
+import { type Predictor, predictorFor } from "./predictor.js";
 import type { ModelShape } from "./shape/shape.js";
 
+/** What the planner needs to know of an MoEService and its GPUPool. */
 export interface ServiceOutline extends Pick<ServingPlatform, "switchStrategy" | "engineArgs" | "layoutArgs"> {
   shape: ModelShape;
-  /** The pool's. */
+  /** The name of the pool's accelerator. */
   accelerator: string;
   devicesPerNode: number;
   memoryBytesPerDevice?: number | undefined;
@@ -41,7 +41,7 @@ export interface Assessment {
 const lightestLoad = { concurrency: 1, inputTokens: 16, outputTokens: 16 };
 const largestUnit = 64;
 
-/** Flags with which an engine holds less than the checkpoint. */
+/** Flags that make an engine hold fewer bytes of weights than the checkpoint has. */
 const shrinksWeights = /^(-q$|--quantization|--cpu.offload|--offload)/;
 
 /** Whether a service fits its pool, and whether its goals are within reach. */
@@ -90,7 +90,8 @@ function assessAsGiven(service: ServiceOutline): Assessment {
     engineArgs,
     layoutArgs,
   };
-  const problem = (layout: Layout, nodes: number): string | undefined => problemOf(deploy(platform, layout, nodes));
+  const problem = (layout: Layout, nodes: number): string | undefined =>
+    serviceFitProblem(deploy(platform, layout, nodes), lightestLoad.inputTokens + lightestLoad.outputTokens);
   const holds = (nodes: number): boolean => wanted.some((layout) => !problem(layout, nodes));
 
   const layouts = wanted.filter((layout) => !problem(layout, nodesPerUnit));
@@ -115,12 +116,6 @@ function assessAsGiven(service: ServiceOutline): Assessment {
   const missed = service.tiers.flatMap((tier) => missedGoals(tier, deployments));
   const tooLong = args.some((arg) => shrinksWeights.test(arg)) ? [] : deployments.flatMap(contextWarnings);
   return { warnings: [...problems, ...tooLong, ...missed], layouts, smallerSizes, predictor: predictorFor(platform) };
-}
-
-/** The built-in engine judges for itself which splits it can make. */
-function problemOf(deployment: ModelDeployment): string | undefined {
-  const split = deployment.engine === "builtin" ? undefined : splitProblem(deployment);
-  return split ?? memoryProblem(deployment, lightestLoad.inputTokens + lightestLoad.outputTokens);
 }
 
 /** vLLM does not start unless its KV cache holds one sequence of its full context length. */

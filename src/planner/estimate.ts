@@ -7,21 +7,21 @@ import { stepMs } from "./cost/step.js";
 import { prefillWork } from "./cost/work.js";
 import { countParams } from "./shape/shape.js";
 
-/** One deployment under one load. */
+/** The modelled latency, memory and cost of one deployment under one load. */
 export interface DeploymentEstimate extends Latency {
   totalParams: number;
   activeParams: number;
   /** Whether the weights and one request's KV cache fit, and the heads divide. `running` says how many requests do. */
   fits: boolean;
   problem?: string | undefined;
-  /** One prompt on an idle unit. */
+  /** The time to prefill one prompt on an idle unit. */
   prefillMs: number;
   weightBytesPerDevice: number;
   kvCapacityTokens: number;
-  /** What a node needs to switch by `sleep`. It is absent under other strategies. */
+  /** The host memory that a node needs to switch by `sleep`. It is absent under other strategies. */
   sleepHostBytes?: number | undefined;
   outputTokensPerSecond: number;
-  /** Per million output tokens, their prompts included. */
+  /** The cost of a million output tokens, their prompts included. */
   gpuHoursPerMillionTokens: number;
   /** The model's matrix arithmetic as a fraction of the devices' bf16 peak. */
   mfu: number;
@@ -33,7 +33,7 @@ export function estimateDeployment(deployment: ModelDeployment, load: ClientLoad
   const { totalParams, activeParams, embeddingParams } = countParams(shape);
   const latency = steadyStateLatency(deployment, load);
   const tokens = inputTokens + outputTokens;
-  const problem = splitProblem(deployment) ?? memoryProblem(deployment, tokens);
+  const problem = fitProblem(deployment, tokens);
   const devices = nodes * devicesPerNode;
   const requestsPerSecond = (1000 * concurrency) / (latency.ttftMs + outputTokens * latency.tpotMs);
   const flopsPerRequest =
@@ -51,6 +51,16 @@ export function estimateDeployment(deployment: ModelDeployment, load: ClientLoad
     gpuHoursPerMillionTokens: (devices * 1e6) / (3600 * requestsPerSecond * outputTokens),
     mfu: (requestsPerSecond * flopsPerRequest) / (devices * accelerator.flops.bf16),
   };
+}
+
+/** Why the model cannot be sharded this way or cannot hold a sequence of `tokens`. Undefined if it can do both. */
+export function fitProblem(deployment: ModelDeployment, tokens: number): string | undefined {
+  return splitProblem(deployment) ?? memoryProblem(deployment, tokens);
+}
+
+/** The same for a service. The built-in engine checks for itself how it can shard a model, so only memory counts. */
+export function serviceFitProblem(deployment: ModelDeployment, tokens: number): string | undefined {
+  return deployment.engine === "builtin" ? memoryProblem(deployment, tokens) : fitProblem(deployment, tokens);
 }
 
 /** Why the weights and one sequence of `tokens` do not fit, if they do not. */

@@ -5,9 +5,9 @@ import { externalStrategies, slicings } from "../protocol/engine-settings.js";
 import { InputError } from "../support/errors.js";
 import { plannedLayouts } from "./cost/deployment.js";
 import { engines } from "./cost/efficiency.js";
-import type { DeploymentEstimate as Figures } from "./estimate.js";
+import type { DeploymentEstimate } from "./estimate.js";
 import { estimateFor, planRequestFor } from "./inputs.js";
-import { type LayoutRanking as Ranking, rankLayouts as rank } from "./plan.js";
+import { type LayoutRanking, rankLayouts } from "./plan.js";
 import { precisions } from "./shape/shape.js";
 
 const nodeCount = z.int().min(1).max(1024);
@@ -54,8 +54,8 @@ const planSchema = z
 
 export type EstimateOptions = z.input<typeof estimateSchema>;
 export type PlanOptions = z.input<typeof planSchema>;
-export type Estimate = Figures & { notes: string[] };
-export type Plan = Ranking & { notes: string[] };
+export type Estimate = DeploymentEstimate & { notes: string[] };
+export type Plan = LayoutRanking & { notes: string[] };
 
 /** One layout's modelled latency, memory and cost, as `moeshift estimate -o json` prints them. */
 export async function estimate(options: EstimateOptions): Promise<Estimate> {
@@ -65,15 +65,15 @@ export async function estimate(options: EstimateOptions): Promise<Estimate> {
 
 /** Ranks layouts and sizes for each tier's goal, as `moeshift plan -o json` does. */
 export async function plan(options: PlanOptions): Promise<Plan> {
-  const question = parse(planSchema, options);
+  const input = parse(planSchema, options);
   const goalMs = (goal: string | undefined): number | undefined => (goal ? durationMs(goal) : undefined);
-  const tiers = question.tiers?.map(({ name, timeToFirstToken, timePerToken }) => ({
+  const tiers = input.tiers?.map(({ name, timeToFirstToken, timePerToken }) => ({
     name,
     timeToFirstTokenMs: goalMs(timeToFirstToken),
     timePerTokenMs: goalMs(timePerToken),
   }));
-  const request = await planRequestFor({ ...question, tiers });
-  return { ...rank(request), notes: request.platform.shape.notes };
+  const request = await planRequestFor({ ...input, tiers });
+  return { ...rankLayouts(request), notes: request.platform.shape.notes };
 }
 
 function parse<Options>(schema: z.ZodType<Options>, options: unknown): Options {

@@ -11,10 +11,9 @@ import {
 } from "./cost/deployment.js";
 import type { EngineName } from "./cost/efficiency.js";
 import { sleepHostBytes, sleeps } from "./cost/memory.js";
-import type { ClientLoad } from "./cost/serving.js";
+import type { ClientLoad, TierGoal } from "./cost/serving.js";
 import { type DeploymentEstimate, estimateDeployment } from "./estimate.js";
 import { type PlanRequest, sizesUpTo } from "./plan.js";
-import type { TierGoal } from "./predictor.js";
 import { readShape, shapeOf } from "./shape/read.js";
 
 /** A platform in a user's terms, which the commands and the library share. */
@@ -43,19 +42,19 @@ export interface PlanInput extends PlatformInput, Omit<ClientLoad, "concurrency"
 }
 
 /** On a CPU, `devices` ranks share this machine's memory. */
-export async function platformFor(question: PlatformInput, devices: number): Promise<ServingPlatform> {
-  const { model, precision, kvBytes, switchStrategy, memoryPerDevice, networkBandwidth } = question;
-  const engine = engineOf(question);
+export async function platformFor(input: PlatformInput, devices: number): Promise<ServingPlatform> {
+  const { model, precision, kvBytes, switchStrategy, memoryPerDevice, networkBandwidth } = input;
+  const engine = engineOf(input);
   const shape = typeof model === "string" ? await readShape(model) : shapeOf(model, "the model's config");
-  const listed = /^cpu$/i.test(question.accelerator)
+  const listed = /^cpu$/i.test(input.accelerator)
     ? (await import("./measure-cpu.js")).measureCpu(devices)
-    : acceleratorNamed(question.accelerator);
+    : acceleratorNamed(input.accelerator);
   const accelerator = {
     ...listed,
     memoryBytes: memoryPerDevice === undefined ? listed.memoryBytes : quantityValue(memoryPerDevice),
     networkBytesPerSecond: networkBandwidth ?? listed.networkBytesPerSecond,
   };
-  const { devicesPerNode = accelerator.devicesPerNode } = question;
+  const { devicesPerNode = accelerator.devicesPerNode } = input;
   return { shape, accelerator, devicesPerNode, engine, switchStrategy, precision, kvBytes };
 }
 
@@ -70,26 +69,26 @@ function engineOf({ switchStrategy, engine = switchStrategy ? "vllm" : "builtin"
 }
 
 export async function estimateFor(
-  question: EstimateInput,
+  input: EstimateInput,
 ): Promise<{ deployment: ModelDeployment; result: DeploymentEstimate; notes: string[] }> {
-  const { nodes, slicing, attentionBy } = question;
-  const platform = await platformFor(question, nodes * (question.devicesPerNode ?? 2));
-  const deployment = deploy({ ...platform, slicing, attentionBy }, question.layout, nodes);
+  const { nodes, slicing, attentionBy } = input;
+  const platform = await platformFor(input, nodes * (input.devicesPerNode ?? 2));
+  const deployment = deploy({ ...platform, slicing, attentionBy }, input.layout, nodes);
   const { notes, maxContextTokens } = platform.shape;
-  const tooLong = question.inputTokens + question.outputTokens > maxContextTokens;
+  const tooLong = input.inputTokens + input.outputTokens > maxContextTokens;
   const host = sleeps(deployment) && { sleepHostBytes: Math.round(sleepHostBytes(deployment, nodes)) };
   return {
     deployment,
-    result: { ...estimateDeployment(deployment, question), ...host },
+    result: { ...estimateDeployment(deployment, input), ...host },
     notes: tooLong ? [...notes, `a request is longer than the config's ${maxContextTokens} positions`] : notes,
   };
 }
 
-export async function planRequestFor(question: PlanInput): Promise<PlanRequest> {
-  const { nodes, inputTokens, outputTokens, layouts = plannedLayouts, tiers = [{ name: "default" }] } = question;
-  const maxDevices = question.maxDevices ?? (/^cpu$/i.test(question.accelerator) ? 4 : 128);
-  const devices = nodes ? nodes * (question.devicesPerNode ?? 2) : maxDevices;
-  const { devicesPerNode, ...platform } = await platformFor(question, devices);
+export async function planRequestFor(input: PlanInput): Promise<PlanRequest> {
+  const { nodes, inputTokens, outputTokens, layouts = plannedLayouts, tiers = [{ name: "default" }] } = input;
+  const maxDevices = input.maxDevices ?? (/^cpu$/i.test(input.accelerator) ? 4 : 128);
+  const devices = nodes ? nodes * (input.devicesPerNode ?? 2) : maxDevices;
+  const { devicesPerNode, ...platform } = await platformFor(input, devices);
   const sizes = nodes ? [{ nodes, devicesPerNode }] : sizesUpTo(maxDevices, devicesPerNode);
   return { platform, sizes, layouts, tiers, inputTokens, outputTokens };
 }

@@ -8,13 +8,12 @@ import { InputError } from "../support/errors.js";
 import { formatGibibytes } from "../support/format.js";
 import { type Accelerator, findAccelerator } from "./accelerators.js";
 import { deploy, hasDriver, type ModelDeployment, type PlannedLayout } from "./cost/deployment.js";
-import { splitProblem } from "./cost/divisibility.js";
 import { longestSequence, sleepHostBytes, sleeps } from "./cost/memory.js";
-import { memoryProblem } from "./estimate.js";
+import type { TierGoal } from "./cost/serving.js";
+import { serviceFitProblem } from "./estimate.js";
 import { type LayoutRanking, type OperatingPoint, type PlanRequest, rankLayouts } from "./plan.js";
-import type { TierGoal } from "./predictor.js";
 
-/** A GPUPool and an MoEService of the one size that meets every tier's goal and serves the last tier cheapest. */
+/** Writes a GPUPool and an MoEService, of the size that meets every tier's goal and serves the last tier cheapest. */
 export function manifestFor(asked: PlanRequest, modelPath: string): string {
   const engine = serviceEngine(asked);
   const layouts = asked.layouts.filter((layout) => layout === "ep" || layout === "tp");
@@ -27,7 +26,7 @@ export function manifestFor(asked: PlanRequest, modelPath: string): string {
   const others = layouts
     .filter((one) => one !== layout)
     .map(deployed)
-    .filter((one) => !(engine !== "builtin" && splitProblem(one)) && !memoryProblem(one, requestTokens));
+    .filter((one) => !serviceFitProblem(one, requestTokens));
   const { accelerator, switchStrategy } = request.platform;
   // Under `reshard` the servers of both layouts start, whichever is used.
   const started = switchStrategy === "reshard" ? [deployed(layout === "ep" ? "tp" : "ep")] : others;
@@ -126,7 +125,7 @@ const contextShare = 0.8;
 const contextStep = 1024;
 
 /** The arguments with which vLLM or SGLang starts in each of `deployments`, with the memory that was planned. */
-export function engineArgsFor(deployments: [ModelDeployment, ...ModelDeployment[]], requestTokens: number): string[] {
+function engineArgsFor(deployments: [ModelDeployment, ...ModelDeployment[]], requestTokens: number): string[] {
   const [{ engine, shape, kvBytes }] = deployments;
   if (!hasDriver(engine)) return [];
   const room = contextShare * Math.min(...deployments.map(longestSequence));
@@ -139,7 +138,7 @@ export function engineArgsFor(deployments: [ModelDeployment, ...ModelDeployment[
 }
 
 /** What the plan takes for granted, and the manifest cannot bring about. */
-export function assumptionsOf(deployment: ModelDeployment, switches: boolean, requestTokens: number): string[] {
+function assumptionsOf(deployment: ModelDeployment, switches: boolean, requestTokens: number): string[] {
   const { shape, precision, nodes, engine } = deployment;
   const hostBytes = formatGibibytes(sleepHostBytes(deployment, nodes));
   return [

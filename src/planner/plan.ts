@@ -4,12 +4,12 @@ import { InputError } from "../support/errors.js";
 import { deploy, type ModelDeployment, type PlannedLayout, type ServingPlatform } from "./cost/deployment.js";
 import { splitProblem } from "./cost/divisibility.js";
 import { sequenceCapacity } from "./cost/memory.js";
+import type { TierGoal } from "./cost/serving.js";
 import { type ClientLoad, maxSequencesPerRank } from "./cost/serving.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
 import { decodeWork } from "./cost/work.js";
-import { type DeploymentEstimate, estimateDeployment, memoryProblem } from "./estimate.js";
-import type { TierGoal } from "./predictor.js";
+import { type DeploymentEstimate, estimateDeployment, fitProblem } from "./estimate.js";
 
 export interface UnitSize {
   nodes: number;
@@ -25,6 +25,7 @@ export interface PlanRequest extends Omit<ClientLoad, "concurrency"> {
 
 type Figures = "ttftMs" | "tpotMs" | "outputTokensPerSecond" | "gpuHoursPerMillionTokens" | "mfu";
 
+/** One layout and size at one concurrency, with its modelled latency and cost. */
 export interface OperatingPoint extends UnitSize, Pick<DeploymentEstimate, Figures> {
   layout: PlannedLayout;
   slicing: Slicing;
@@ -32,6 +33,7 @@ export interface OperatingPoint extends UnitSize, Pick<DeploymentEstimate, Figur
   concurrency: number;
 }
 
+/** Where `ep` overtakes `tp` on a unit of one size, and what a switch between them costs. */
 export interface Crossover extends UnitSize {
   /** The unit's least batch at which `ep` is the better layout; absent when there is none. */
   batch?: number | undefined;
@@ -50,7 +52,7 @@ export interface LayoutRanking {
   crossovers: Crossover[];
 }
 
-/** Part of one node, then whole nodes, doubling up to `maxDevices`. */
+/** The sizes to try: parts of one node and then whole nodes, doubling up to `maxDevices`. */
 export function sizesUpTo(maxDevices: number, devicesPerNode: number): UnitSize[] {
   const doubling = (limit: number): number[] =>
     limit < 1 ? [] : [...new Set([...range(Math.floor(Math.log2(limit)) + 1).map((power) => 2 ** power), limit])];
@@ -62,9 +64,10 @@ export function sizesUpTo(maxDevices: number, devicesPerNode: number): UnitSize[
   ];
 }
 
+/** Estimates every layout that fits at every size and concurrency, and ranks the results for each tier. */
 export function rankLayouts(request: PlanRequest): LayoutRanking {
   const tokens = request.inputTokens + request.outputTokens;
-  const problem = (one: ModelDeployment): string | undefined => splitProblem(one) ?? memoryProblem(one, tokens);
+  const problem = (one: ModelDeployment): string | undefined => fitProblem(one, tokens);
   const candidates = request.sizes.flatMap((size) => deploymentsAt(request, size));
   const fitting = candidates.filter((deployment) => !problem(deployment));
   if (fitting.length === 0) {
@@ -94,7 +97,7 @@ export function rankLayouts(request: PlanRequest): LayoutRanking {
   };
 }
 
-/** Rounded, so that of equal points the first, and so the smallest, is kept. */
+/** The cost is rounded so that, of equal points, the first and so the smallest is kept. */
 function costOf(point: OperatingPoint): number {
   return Number(point.gpuHoursPerMillionTokens.toPrecision(9));
 }
@@ -127,13 +130,16 @@ function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNo
     );
 }
 
-/** Concurrency in steps of √2, up to what the KV cache holds. */
+/** Estimates a deployment at concurrencies in steps of √2, up to what its KV cache holds. */
 function sweep(deployment: ModelDeployment, { inputTokens, outputTokens }: PlanRequest): OperatingPoint[] {
-  const { layout, nodes, devicesPerNode, slicing, attentionBy, copies, ranks } = deployment;
-  const most = Math.min(sequenceCapacity(deployment, inputTokens + outputTokens) / copies, ranks * maxSequencesPerRank);
+  const { layout, nodes, devicesPerNode, slicing, attentionBy, replicas, ranks } = deployment;
+  const most = Math.min(
+    sequenceCapacity(deployment, inputTokens + outputTokens) / replicas,
+    ranks * maxSequencesPerRank,
+  );
   const batches = new Set(range(Math.floor(2 * Math.log2(most)) + 1).map((step) => Math.round(2 ** (step / 2))));
   return [...batches.add(Math.floor(most))].map((batch) => {
-    const concurrency = batch * copies;
+    const concurrency = batch * replicas;
     const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimateDeployment(deployment, {
       concurrency,
       inputTokens,

@@ -6,7 +6,22 @@ import { stepMs } from "./cost/step.js";
 import { podStartMs, preparationMs, switchMs } from "./cost/switching.js";
 import { decodeWork, prefillWork } from "./cost/work.js";
 
-/** With sliding or recurrent layers, tokens of KV depend on the length; this one stands for all. */
+/** What the cost model expects. It stands in where nothing was measured. */
+export interface Predictor {
+  /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
+  stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
+  /** What prefilling adds to a step when `prompts`, which may be a fraction, start with each step. */
+  prefillMs(layout: Layout, nodes: number, prompts: number, promptTokens: number): number;
+  switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
+  /** The time from asking for a node until it can take weights. */
+  nodeStartMs: number;
+  /** Tokens that a whole unit's KV cache holds. */
+  kvTokens(layout: Layout, nodes: number): number;
+}
+
+/**
+ * With sliding or recurrent layers, a cache's capacity in tokens depends on sequence length, so this one is assumed.
+ */
 export const referenceTokens = 4096;
 
 export function kvTokens(deployment: ModelDeployment): number {
@@ -24,12 +39,12 @@ export function predictorFor(platform: ServingPlatform): Predictor {
   return {
     stepMs(layout, nodes, batch, contextTokens) {
       const deployment = deployed(layout, nodes);
-      return stepMs(deployment, decodeWork(batch, contextTokens), deployment.copies);
+      return stepMs(deployment, decodeWork(batch, contextTokens), deployment.replicas);
     },
     prefillMs(layout, nodes, prompts, promptTokens) {
       const deployment = deployed(layout, nodes);
       return (
-        Math.min(1, prompts) * stepMs(deployment, prefillWork(Math.max(1, prompts), promptTokens), deployment.copies)
+        Math.min(1, prompts) * stepMs(deployment, prefillWork(Math.max(1, prompts), promptTokens), deployment.replicas)
       );
     },
     switchMs(from, to, nodes) {
@@ -40,23 +55,4 @@ export function predictorFor(platform: ServingPlatform): Predictor {
     nodeStartMs: podStartMs(platform),
     kvTokens: (layout, nodes) => kvTokens(deployed(layout, nodes)),
   };
-}
-
-export interface TierGoal {
-  name: string;
-  timeToFirstTokenMs?: number | undefined;
-  timePerTokenMs?: number | undefined;
-}
-
-/** What the cost model expects. It stands in where nothing was measured. */
-export interface Predictor {
-  /** `batch` counts as in `StepTiming`: one node's sequences in `tp`, the unit's otherwise. */
-  stepMs(layout: Layout, nodes: number, batch: number, contextTokens: number): number;
-  /** What prefilling adds to a step when `prompts`, which may be a fraction, start with each step. */
-  prefillMs(layout: Layout, nodes: number, prompts: number, promptTokens: number): number;
-  switchMs(from: Layout, to: Layout, nodes: number): Pick<SwitchTiming, "totalMs" | "pauseMs">;
-  /** From asking for a node to when it can take weights. */
-  nodeStartMs: number;
-  /** Tokens that a whole unit's KV cache holds. */
-  kvTokens(layout: Layout, nodes: number): number;
 }

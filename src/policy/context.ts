@@ -13,7 +13,7 @@ const markedChange = 1.2;
 /** Room that a KV cache must have for the work to grow in, as a fraction of the work. */
 const kvHeadroom = 0.2;
 
-/** Assumed of a sequence's output until some have been seen. */
+/** The output length that is assumed until some outputs have been seen. */
 const typicalOutputTokens = 256;
 
 /** A serving unit with fresh signals, and what follows from them. */
@@ -25,11 +25,13 @@ export interface LiveUnit extends Omit<UnitState, "phase" | "changedAtMs"> {
   meanContextTokens: number;
   /** Output tokens that a sequence is expected to make yet. */
   remainingTokens: number;
+  /** Whether its batch has grown markedly within `confirmMs`. */
   ramping: boolean;
+  /** Whether its last switch ended less than `cooldownMs` ago. */
   cooling: boolean;
 }
 
-/** One call of the policy: its input, and the history that it builds for the next. */
+/** What every rule is given: the input of one call of the policy, and the history that it builds for the next. */
 export class PolicyContext {
   readonly live: LiveUnit[];
   readonly next: PolicyHistory;
@@ -56,7 +58,9 @@ export class PolicyContext {
     this.stale = (scales && !state.tiers) || state.units.some(({ phase, signals }) => phase === "serving" && !signals);
   }
 
-  /** Notes that a condition holds now, and returns how long it has. One that a call does not note starts again. */
+  /**
+   * Notes that a condition holds now, and returns for how long it has. The time restarts after a call that omits it.
+   */
   heldMs(condition: string): number {
     const since = this.history.since[condition] ?? this.state.nowMs;
     this.next.since[condition] = since;

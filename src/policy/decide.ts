@@ -11,39 +11,48 @@ import type {
   PolicyHistory,
   PolicySettings,
   ServiceState,
-  SwitchAction,
+  UnitDecision,
   UnitState,
 } from "./types.js";
 
-type Outcome = SwitchAction | string;
-
-/** What a service should do now. Call it at every report or so; it reads no clock and changes none of its arguments. */
+/**
+ * What a service should do now. Call it at every report or so; it reads no clock and changes none of its arguments.
+ *
+ * This file calls every rule in rules/. For each unit, the first of them with an answer wins: long prompts, urgent
+ * traffic, the unit's size, and throughput. Only growth may override a hold for urgent traffic. The number of units
+ * changes only when no unit switches. To add a rule, write a function of the `PolicyContext` that returns a
+ * `UnitDecision`, or undefined to pass, and call it in `decideUnit` at its place in that order.
+ */
 export function decide(state: ServiceState, settings: PolicySettings, history: PolicyHistory): Decision {
-  const situation = new PolicyContext(state, settings, history);
-  const urgent = settings.layout === "auto" ? serveUrgentTraffic(situation) : undefined;
-  const long = settings.layout === "auto" ? serveLongPrompts(situation) : undefined;
+  const context = new PolicyContext(state, settings, history);
+  const urgent = settings.layout === "auto" ? serveUrgentTraffic(context) : undefined;
+  const long = settings.layout === "auto" ? serveLongPrompts(context) : undefined;
   const actions: PolicyAction[] = [];
   const holds: Hold[] = [];
   for (const unit of state.units) {
-    const outcome = long?.get(unit.unit) ?? decideUnit(situation, unit, urgent?.get(unit.unit));
-    if (typeof outcome === "string") holds.push({ unit: unit.unit, reason: outcome });
-    else actions.push(outcome);
+    const decision = long?.get(unit.unit) ?? decideUnit(context, unit, urgent?.get(unit.unit));
+    if (typeof decision === "string") holds.push({ unit: unit.unit, reason: decision });
+    else actions.push(decision);
   }
   // A switch takes a moment and a unit takes minutes, so the switch is tried first.
-  const scale = chooseUnitCount(situation);
+  const scale = chooseUnitCount(context);
   if (scale && actions.length === 0) {
     actions.push(scale);
-    situation.next.scaledAtMs = state.nowMs;
+    context.next.scaledAtMs = state.nowMs;
   }
-  return { actions, holds, stale: situation.stale, history: situation.next };
+  return { actions, holds, stale: context.stale, history: context.next };
 }
 
-function decideUnit(situation: PolicyContext, { unit, phase }: UnitState, urgent: Outcome | undefined): Outcome {
+function decideUnit(
+  context: PolicyContext,
+  { unit, phase }: UnitState,
+  urgent: UnitDecision | undefined,
+): UnitDecision {
   if (phase !== "serving") return phase === "pending" ? "it is not serving yet" : "a switch is under way";
-  const live = situation.live.find((candidate) => candidate.unit === unit);
+  const live = context.live.find((candidate) => candidate.unit === unit);
   if (!live) return "its signals are stale";
   if (typeof urgent === "object") return urgent;
-  const resize = chooseSize(situation, live);
+  const resize = chooseSize(context, live);
   if (resize && (urgent === undefined || resize.cause === "Grow")) return resize;
-  return urgent ?? (situation.settings.layout === "auto" ? chooseLayout(situation, live) : "its layout is fixed");
+  return urgent ?? (context.settings.layout === "auto" ? chooseLayout(context, live) : "its layout is fixed");
 }

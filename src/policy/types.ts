@@ -1,4 +1,5 @@
-import type { Predictor, TierGoal } from "../planner/predictor.js";
+import type { TierGoal } from "../planner/cost/serving.js";
+import type { Predictor } from "../planner/predictor.js";
 import type { EngineSignals, TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
 
@@ -34,7 +35,7 @@ export interface UnitState {
   phase: "pending" | "serving" | "changing";
   /** When its last switch ended, well or badly, whoever asked for it. */
   changedAtMs?: number | undefined;
-  /** What its engine can do. */
+  /** The layouts that its engine can run. `resizes` says whether it can also change its node count. */
   layouts: Layout[];
   resizes: boolean;
   /** The sum over its agents. Absent unless every one of them has reported lately. */
@@ -75,6 +76,9 @@ export interface ScaleAction extends Explained {
 
 export type PolicyAction = SwitchAction | ScaleAction;
 
+/** What a rule says of one unit: a switch to make, or a sentence on why the unit stays as it is. */
+export type UnitDecision = SwitchAction | string;
+
 /** Why a unit is left as it is. */
 export interface Hold {
   unit: number;
@@ -92,7 +96,7 @@ export interface Decision {
 
 /** What the policy remembers between calls. Losing it only delays the next decision. */
 export interface PolicyHistory {
-  /** Since when each named condition has held without a break. */
+  /** The time since which each named condition has held without a break. */
   since: Record<string, number>;
   /** Each unit's batch when it last grew or shrank markedly, and when it last grew. */
   batches: Record<number, { batch: number; grewAtMs: number }>;

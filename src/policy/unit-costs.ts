@@ -5,13 +5,13 @@ import type { Predictor, UnitState } from "./types.js";
 
 type Baseline = (nodes: number, batch: number, contextTokens: number) => number | undefined;
 
-/** Assumed of a switch that was neither measured nor modelled. */
+/** The times that are assumed for a switch that was neither measured nor modelled. */
 const unknownSwitch = { totalMs: 1000, pauseMs: 1000 };
 
-/** The most that old live timings of an unused layout count for, against the drift seen now in the present one. */
+/** The most weight that old live timings of an unused layout get, against the drift seen now in the present layout. */
 const trustInOldTimings = 0.6;
 
-/** The requests that take the place of those that end. */
+/** The typical size of the requests that replace those that end. */
 export interface Turnover {
   promptTokens: number;
   outputTokens: number;
@@ -36,7 +36,7 @@ export class UnitCosts {
    * contexts, a busy host) is taken to slow the other too, so a live time is never compared with a bare probe.
    */
   stepMs(layout: Layout, sequences: number, contextTokens: number, nodes = this.unit.nodes): number | undefined {
-    const baseline = this.baseline(layout)(nodes, steppingTogether(layout, sequences, nodes), contextTokens);
+    const baseline = this.baseline(layout)(nodes, batchPerReplica(layout, sequences, nodes), contextTokens);
     if (baseline === undefined) return undefined;
     const present = this.drift(this.unit.layout, sequences, contextTokens, this.unit.nodes);
     const own = this.drift(layout, sequences, contextTokens, nodes);
@@ -53,7 +53,7 @@ export class UnitCosts {
     const stepMs = this.stepMs(layout, sequences, contextTokens, nodes);
     if (stepMs === undefined || !predictor || !turnover) return stepMs;
     // A request never waits for its own prompt.
-    const prompts = (steppingTogether(layout, sequences, nodes) - 1) / turnover.outputTokens;
+    const prompts = (batchPerReplica(layout, sequences, nodes) - 1) / turnover.outputTokens;
     return stepMs + predictor.prefillMs(layout, nodes, prompts, turnover.promptTokens);
   }
 
@@ -83,7 +83,7 @@ export class UnitCosts {
     return driftNear(
       this.timings.filter((t) => t.source === "live" && t.layout === layout && (layout === "tp" || t.nodes === nodes)),
       (timing) => baseline(timing.nodes, timing.batch, timing.contextTokens) ?? timing.stepMs,
-      steppingTogether(layout, sequences, nodes),
+      batchPerReplica(layout, sequences, nodes),
       contextTokens,
     );
   }
@@ -94,7 +94,9 @@ export class UnitCosts {
     return baseline;
   }
 
-  /** Probes, else the cost model, else live timings. */
+  /**
+   * The step times that live ones are compared with: probes if there are any, else the cost model, else live timings.
+   */
   private findBaseline(layout: Layout): Baseline {
     const { predictor } = this;
     const own = this.timings.filter((timing) => timing.layout === layout);
@@ -113,7 +115,7 @@ export class UnitCosts {
   }
 }
 
-function steppingTogether(layout: Layout, sequences: number, nodes: number): number {
+function batchPerReplica(layout: Layout, sequences: number, nodes: number): number {
   return Math.max(1, layout === "tp" ? sequences / nodes : sequences);
 }
 
@@ -123,7 +125,7 @@ interface Point {
 }
 
 /** Step time as a function of batch, through noisy timings. There must be at least one. */
-export function stepCurve(timings: StepTiming[]): (batch: number) => number {
+function stepCurve(timings: StepTiming[]): (batch: number) => number {
   const points = neverFalling(
     [...groupBy(timings, (timing) => timing.batch)]
       .map(([batch, group]) => ({ batch, stepMs: lowerMedian(group.map((timing) => timing.stepMs)) }))
@@ -157,13 +159,13 @@ function neverFalling(points: Point[]): Point[] {
 }
 
 /** How much slower than expected live steps were near a batch and a context length. */
-export interface Drift {
+interface Drift {
   logRatio: number;
   /** 1 when a timing was taken at this very point, and towards 0 when all were far from it. */
   nearness: number;
 }
 
-export function driftNear(
+function driftNear(
   live: StepTiming[],
   expectedMs: (timing: StepTiming) => number,
   batch: number,

@@ -31,8 +31,11 @@ const revisionSchema = z.object({
   ),
 });
 
-/** A refusal is an `InputError`, and anything else may pass. `fetch` keeps the token from other origins. */
-export async function hubRequest(source: HubSource, url: string, signal: AbortSignal, from = 0): Promise<Response> {
+/**
+ * Throws an `InputError` if the hub refuses; other errors are worth a retry. `fetch` does not send the token to another
+ * origin after a redirect.
+ */
+async function hubRequest(source: HubSource, url: string, signal: AbortSignal, from = 0): Promise<Response> {
   const { repository, revision, token } = source;
   const headers = {
     "accept-encoding": "identity",
@@ -69,6 +72,7 @@ const silenceMs = 60_000;
 
 export const fileSize = (path: string): number => statSync(path, { throwIfNoEntry: false })?.size ?? -1;
 
+/** Whether the file at `path` has the size and checksum that the hub lists. */
 export async function isIntact(file: HubFile, path: string): Promise<boolean> {
   if (fileSize(path) !== file.size) return false;
   const hash = file.digest.length === 64 ? createHash("sha256") : createHash("sha1").update(`blob ${file.size}\0`);
@@ -76,7 +80,7 @@ export async function isIntact(file: HubFile, path: string): Promise<boolean> {
   return hash.digest("hex") === file.digest;
 }
 
-/** One try at completing `path`, from wherever an earlier one stopped. */
+/** Makes one attempt to complete the file at `path`, resuming where an earlier attempt stopped. */
 export async function fetchFile(source: HubSource, file: HubFile, path: string): Promise<void> {
   if (fileSize(path) < file.size) await append(source, file, path);
   if (fileSize(path) < file.size) throw new Error("the connection closed early");

@@ -18,7 +18,7 @@ const parallelFiles = 4;
 const mostFailures = 6;
 const diskFaults = ["ENOSPC", "EDQUOT", "EROFS", "EACCES", "EEXIST", "ENOTDIR"];
 
-// No name that these accept can leave the folder.
+// These patterns accept no name that could lead out of the folder.
 const settingsName = /^(additional_chat_templates\/)?\w[-\w.]*\.(json|jinja|model|tiktoken|txt|py)$/;
 const weightsName = /^\w[-\w.]*\.safetensors$/;
 

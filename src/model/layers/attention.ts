@@ -5,6 +5,7 @@ import type { ForwardBatch, HeadProjections, ModelShard, PartialOutput, Qkv } fr
 import { addBias, linear, selectRows, shardedRmsNorm } from "./ops.js";
 import { inverseFrequencies, rotaryGain } from "./rotary-embedding.js";
 
+/** A layer's attention block, for this rank's heads. The KV cache is the engine's, behind `ForwardBatch.attend`. */
 export class SelfAttention {
   readonly norm: Matrix;
   private readonly heads: HeadProjections;
@@ -19,17 +20,17 @@ export class SelfAttention {
     this.norm = shard.weight("attentionNorm", layer);
     this.heads = latent ? mlaProjections(shard, layer, latent) : gqaProjections(shard, layer);
     this.output = shard.weight("attentionOutput", layer);
-    // The ranks' results are summed, so only one of them adds it.
+    // The ranks' outputs are summed, so only the first rank adds the bias.
     this.bias = outputBias && !shard.mesh?.all.rank ? shard.weight("attentionOutputBias", layer) : undefined;
   }
 
-  /** Everything but the output projection, which is left to the caller to run tile by tile. */
-  async run(x: Rows, tokens: ForwardBatch, onlyOutputs: boolean): Promise<PartialOutput> {
+  /** Runs all but the output projection, which it returns for the caller to run tile by tile. */
+  async run(x: Rows, batch: ForwardBatch, onlyOutputs: boolean): Promise<PartialOutput> {
     const { kernels } = this.shard;
-    const projections = await this.heads.project(x, tokens.positions);
+    const qkv = await this.heads.project(x, batch.positions);
     const headless = this.output.cols === 0;
-    if (headless && !tokens.everyRankAttends) return () => {};
-    const attended = onlyOutputs ? this.attendOutputs(tokens, projections) : tokens.attend(this.layer, projections);
+    if (headless && !batch.everyRankAttends) return () => {};
+    const attended = onlyOutputs ? this.attendOutputs(batch, qkv) : batch.attend(this.layer, qkv);
     const mixed = this.heads.expand(await attended);
     return ({ rows, cols }: Box, out: Rows): void => {
       if (headless || out.rows === 0) return;
@@ -38,15 +39,15 @@ export class SelfAttention {
     };
   }
 
-  private async attendOutputs(tokens: ForwardBatch, projections: Qkv): Promise<Rows> {
-    if (tokens.attendOutputs) return tokens.attendOutputs(this.layer, projections);
-    return selectRows(this.shard, "mixedOutputs", await tokens.attend(this.layer, projections), tokens.outputs);
+  private async attendOutputs(batch: ForwardBatch, qkv: Qkv): Promise<Rows> {
+    if (batch.attendOutputs) return batch.attendOutputs(this.layer, qkv);
+    return selectRows(this.shard, "mixedOutputs", await batch.attend(this.layer, qkv), batch.outputs);
   }
 }
 
-/** Each run of query heads shares one head of keys and values. */
-export function gqaProjections(shard: ModelShard, layer: number): HeadProjections {
-  const { config, kernels, recorder: tape, mesh } = shard;
+/** Grouped-query attention, in which each group of query heads shares one head of keys and values. */
+function gqaProjections(shard: ModelShard, layer: number): HeadProjections {
+  const { config, kernels, recorder, mesh } = shard;
   const { heads, kvHeads, headDim, normEpsilon, qkNorm, qkNormAcrossHeads, qkvBias, clipQkv } = config;
   const query = linear(shard, layer, "query", qkvBias && "queryBias");
   const key = linear(shard, layer, "key", qkvBias && "keyBias");
@@ -59,7 +60,7 @@ export function gqaProjections(shard: ModelShard, layer: number): HeadProjection
 
   const normalise = (x: Rows, gain: Matrix, width: number, repeated: boolean): void | Promise<void> => {
     const split = qkNormAcrossHeads && mesh && { group: mesh.all, width, repeated };
-    if (split) return tape.eagerAsync(() => shardedRmsNorm(shard, split, x, gain, x));
+    if (split) return recorder.eagerAsync(() => shardedRmsNorm(shard, split, x, gain, x));
     if (x.data.length > 0) kernels.rmsNorm(x, gain, normEpsilon, x);
   };
 
@@ -70,7 +71,8 @@ export function gqaProjections(shard: ModelShard, layer: number): HeadProjection
         await normalise(queries, norms.query, heads * headDim, false);
         await normalise(keys, norms.key, kvHeads * headDim, shard.repeatsKv);
       }
-      if (clipQkv !== undefined) for (const { data } of [queries, keys, values]) tape.eager(() => clamp(data, clipQkv));
+      if (clipQkv !== undefined)
+        for (const { data } of [queries, keys, values]) recorder.eager(() => clamp(data, clipQkv));
       if (queries.data.length > 0) {
         for (const rows of [queries, keys]) kernels.rotary(rows, headDim, positions, frequencies, rotaryGain(config));
       }

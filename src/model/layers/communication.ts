@@ -7,7 +7,7 @@ import { rowsBetween } from "../../kernels/workspace.js";
 import { at, range } from "../../support/collections.js";
 import type { ModelShard, PartialOutput } from "./model-shard.js";
 
-/** An all-reduce over all ranks of a node. The board and messages both sum in rank order, so their bits agree. */
+/** An all-reduce over a node's ranks. Shared memory and messages both sum in rank order, so they give the same bits. */
 export async function tensorParallelAllReduce(shard: ModelShard, group: ProcessGroup, values: Rows): Promise<void> {
   const widths = range(group.size).map(() => values.cols);
   const terms = await shmAllGather(shard, group, values, widths);
@@ -16,7 +16,10 @@ export async function tensorParallelAllReduce(shard: ModelShard, group: ProcessG
   for (const term of terms.slice(1)) shard.kernels.add(term, values);
 }
 
-/** Rank r of a node has `widths[r]` columns of every row. Returns what each has of this rank's share of the rows. */
+/**
+ * An all-to-all from shards of columns to shards of rows. Rank r of a node has `widths[r]` columns of every row.
+ * Returns each rank's columns of this rank's share of the rows.
+ */
 export async function allToAllRows(
   shard: ModelShard,
   group: ProcessGroup,
@@ -25,8 +28,8 @@ export async function allToAllRows(
 ): Promise<Rows[]> {
   const shares = range(group.size).map((rank) => evenPart(own.rows, group.size, rank));
   const mine = at(shares, group.rank);
-  const shown = await shmAllGather(shard, group, own, widths);
-  if (shown) return shown.map((rows) => rowsBetween(rows, ...mine));
+  const gathered = await shmAllGather(shard, group, own, widths);
+  if (gathered) return gathered.map((rows) => rowsBetween(rows, ...mine));
   const sent = shares.map((share) => rowsBetween(own, ...share).data);
   const parts = widths.map((width, rank) => shard.workspace.rows(`rows of rank ${rank}`, lengthOf(mine), width));
   const into = parts.map(({ data }) => data);
@@ -34,19 +37,19 @@ export async function allToAllRows(
   return parts;
 }
 
-/** Every rank's matrix, if they fit on the board. */
+/** An all-gather through shared memory. Returns undefined if the matrices do not fit there. */
 async function shmAllGather(
-  { shm: board, kernels, recorder: tape, timeoutMs }: ModelShard,
+  { shm, kernels, recorder, timeoutMs }: ModelShard,
   { rank }: ProcessGroup,
   own: Rows,
   widths: number[],
 ): Promise<Rows[] | undefined> {
-  const places = board?.nextBuffers(own.rows * Math.max(...widths));
-  if (!board || !places) return undefined;
-  const shown = places.map((place, device) => asRows(place, own.rows, at(widths, device)));
-  kernels.copy(own, at(shown, rank));
-  await tape.eagerAsync(() => board.barrier(timeoutMs));
-  return shown;
+  const buffers = shm?.nextBuffers(own.rows * Math.max(...widths));
+  if (!shm || !buffers) return undefined;
+  const gathered = buffers.map((buffer, device) => asRows(buffer, own.rows, at(widths, device)));
+  kernels.copy(own, at(gathered, rank));
+  await recorder.eagerAsync(() => shm.barrier(timeoutMs));
+  return gathered;
 }
 
 /** Activations cut into one tile for each rank of a group. Together the tiles cover a box that starts at (0, 0). */
@@ -117,7 +120,7 @@ function isDense({ rows, cols, stride }: Rows): boolean {
   return cols === stride || rows * cols === 0;
 }
 
-/** A view with no gaps between its rows: its own memory if it has none, and otherwise a buffer. */
+/** Makes a view contiguous: it keeps its own memory if its rows have no gaps, and otherwise takes a buffer. */
 function packed({ kernels, workspace }: ModelShard, name: string, view: Rows, filled = true): Rows {
   if (isDense(view)) return { ...view, data: view.data.subarray(0, view.rows * view.cols) };
   const buffer = workspace.rows(name, view.rows, view.cols);

@@ -20,21 +20,21 @@ export async function dispatchAndCombine(
   const { perToken } = routing;
   const width = x.cols + 2 * perToken;
   const ranks = range(group.size);
-  /** Buffers have a slot of equal size for each rank. */
+  /** Each buffer has a slot of equal size for each rank. */
   const slot = (buffer: Rows, rank: number, rows = buffer.rows / group.size): Rows => {
     const start = (rank * buffer.rows) / group.size;
     return rowsBetween(buffer, start, start + rows);
   };
 
-  const takers = experts.assign(layer, routing.ids);
-  const sent = tokensByRank(takers, perToken, group.size);
-  const outbox = workspace.rows("dispatched", group.size * x.rows, width);
-  const inbox = workspace.rows("received", group.size * maxTokens, width);
+  const targetRanks = experts.assign(layer, routing.ids);
+  const sent = tokensByRank(targetRanks, perToken, group.size);
+  const sendBuffer = workspace.rows("dispatched", group.size * x.rows, width);
+  const receiveBuffer = workspace.rows("received", group.size * maxTokens, width);
   const arrivals = await group.allToAll(
     sent.map((tokens, rank) =>
-      writeRecords(x, routing, tokens, (choice) => takers[choice] === rank, slot(outbox, rank, tokens.length)),
+      writeRecords(x, routing, tokens, (choice) => targetRanks[choice] === rank, slot(sendBuffer, rank, tokens.length)),
     ),
-    ranks.map((rank) => slot(inbox, rank).data),
+    ranks.map((rank) => slot(receiveBuffer, rank).data),
   );
 
   const counts = arrivals.map(({ byteLength }) => byteLength / (width * Float32Array.BYTES_PER_ELEMENT));
@@ -42,19 +42,20 @@ export async function dispatchAndCombine(
   for (const [rank, count] of counts.entries()) {
     for (let row = rank * maxTokens; row < rank * maxTokens + count; row++) {
       const ids = row * width + x.cols;
-      for (let i = ids; i < ids + perToken; i++) queue.add(at(inbox.data, i), row, at(inbox.data, i + perToken));
+      for (let i = ids; i < ids + perToken; i++)
+        queue.add(at(receiveBuffer.data, i), row, at(receiveBuffer.data, i + perToken));
     }
   }
-  const sums = workspace.rows("expertSums", inbox.rows, x.cols);
+  const sums = workspace.rows("expertSums", receiveBuffer.rows, x.cols);
   const replies = counts.map((count, rank) => slot(sums, rank, count).data.fill(0));
   const work = queue.work();
-  if (work.length > 0) kernels.feedForward(sliceColumns(inbox, 0, x.cols), work, sums);
+  if (work.length > 0) kernels.feedForward(sliceColumns(receiveBuffer, 0, x.cols), work, sums);
   experts.computed(
     layer,
     sumOf(work, ({ rows }) => rows.length),
   );
 
-  const combined = workspace.rows("combined", outbox.rows, x.cols);
+  const combined = workspace.rows("combined", sendBuffer.rows, x.cols);
   const parts = sent.map((tokens, rank) => slot(combined, rank, tokens.length));
   await group.allToAll(
     replies,
@@ -65,17 +66,20 @@ export async function dispatchAndCombine(
   }
 }
 
-function tokensByRank(takers: Int32Array, perToken: number, ranks: number): number[][] {
+function tokensByRank(targetRanks: Int32Array, perToken: number, ranks: number): number[][] {
   const lists = range(ranks).map((): number[] => []);
-  for (let choice = 0; choice < takers.length; choice++) {
+  for (let choice = 0; choice < targetRanks.length; choice++) {
     const token = Math.floor(choice / perToken);
-    const list = at(lists, at(takers, choice));
+    const list = at(lists, at(targetRanks, choice));
     if (list.at(-1) !== token) list.push(token);
   }
   return lists;
 }
 
-/** The receiver may hold a copy of an expert that another rank was asked for, so such a choice gets the id −1. */
+/**
+ * Packs the records for one rank. A choice that another rank is to compute gets the id −1, because the receiver may
+ * hold a replica of that expert too.
+ */
 function writeRecords(
   x: Rows,
   { ids, weights, perToken }: ExpertRouting,

@@ -5,16 +5,19 @@ import { dispatchAndCombine } from "./expert-parallel.js";
 import type { ModelShard, PartialOutput } from "./model-shard.js";
 import { type ExpertRouting, MoeRouter, RowsByExpert } from "./router.js";
 
-/** The rest of a layer, from attention's output projection on. It adds both halves' results to `hidden`. */
+/** Runs the rest of a layer: attention's output projection and the feed-forward block, each added to `hidden`. */
 export type PostAttention = (attention: PartialOutput, feedForward: FeedForward, hidden: Rows) => Promise<void>;
 
-/** A layer's routed experts and its common block: the shared expert, or all there is of a dense layer. */
+/**
+ * A layer's feed-forward part: its routed experts, and the common block that every token passes through. The common
+ * block is the shared expert of an MoE layer, or the MLP of a dense layer.
+ */
 export class FeedForward {
   readonly norm: Matrix;
   readonly router: MoeRouter;
-  /** This rank's slices: the routed experts by id, unless they are spread over ranks, then any common block. */
+  /** This rank's shards: the routed experts by id, unless expert parallelism holds them, and then any common block. */
   readonly blocks: Expert[];
-  /** The whole inner width of each. */
+  /** The unsharded inner width of each block. */
   readonly widths: number[];
   private readonly dispatches: boolean;
   private readonly hasCommon: boolean;
@@ -42,7 +45,7 @@ export class FeedForward {
     }
   }
 
-  /** Adds this rank's part of the result to `out`, with help from the ranks that hold its experts, if others do. */
+  /** Adds this rank's partial output to `out`. Under expert parallelism it sends tokens to their experts' ranks. */
   async run(x: Rows, out: Rows): Promise<void> {
     const { shard } = this;
     const routing = this.route(x);
@@ -51,7 +54,7 @@ export class FeedForward {
     this.apply(x, out, this.blocks, routing);
   }
 
-  /** Adds what `blocks` give, which stand in for this rank's own. */
+  /** Adds the output of `blocks`, which are this rank's own shards or weights gathered from several ranks. */
   apply(x: Rows, out: Rows, blocks: Expert[], routing = this.route(x)): void {
     const { kernels } = this.shard;
     if (x.rows === 0) return;

@@ -5,7 +5,7 @@ import type { HeadProjections, ModelShard, Qkv } from "./model-shard.js";
 import { linear } from "./ops.js";
 import { inverseFrequencies, rotaryGain } from "./rotary-embedding.js";
 
-/** The two norms inside the block keep this, whatever `rms_norm_eps` says. */
+/** The two norms inside the block use this epsilon, whatever `rms_norm_eps` says. */
 const epsilon = 1e-6;
 
 /** Each head's rows of `latentExpansion`: its keys' [plainDim, rank], then its values' [valueDim, rank]. */
@@ -17,7 +17,7 @@ function blocksOf(expansion: Matrix, { plainDim, valueDim }: MlaConfig): { key: 
   }));
 }
 
-/** Rewrites whole heads of `latentExpansion`, as a checkpoint has them, in the order that `latentHeads` reads. */
+/** Transposes each head's key block of `latentExpansion` in place, from the checkpoint's order to `mlaProjections`'. */
 export function transposeKeyBlocks(expansion: Matrix, latent: MlaConfig): void {
   for (const { key } of blocksOf(expansion, latent)) {
     const { data, rows, cols } = key;
@@ -29,8 +29,8 @@ export function transposeKeyBlocks(expansion: Matrix, latent: MlaConfig): void {
 }
 
 /**
- * Latent attention without expanding what is cached. A head's key is K·c and its value V·c for the latent c, so
- * q·(K·c) = (Kᵀ·q)·c and Σ p·(V·c) = V·Σ p·c: all heads attend over one head of [latent, rotary key].
+ * MLA with absorbed weights, which never expands the cache. A head's key is K·c and its value V·c for the latent c, so
+ * q·(K·c) = (Kᵀ·q)·c and Σ p·(V·c) = V·Σ p·c. All heads therefore attend over one KV head of [latent, rotary key].
  */
 export function mlaProjections(shard: ModelShard, layer: number, latent: MlaConfig): HeadProjections {
   const { config, kernels, workspace } = shard;
@@ -86,7 +86,7 @@ type Rotation = (source: Rows, target: Rows, heads: number, positions: Int32Arra
 
 /** Rotates the last columns of each head of `source` into the last columns of each head of `target`. */
 function rotation(
-  { config, kernels, recorder: tape, workspace }: ModelShard,
+  { config, kernels, recorder, workspace }: ModelShard,
   { rotaryDim, interleaved }: MlaConfig,
 ): Rotation {
   const frequencies = inverseFrequencies(config);
@@ -98,7 +98,7 @@ function rotation(
       sliceColumns(asRows(data, rows * heads, cols / heads), cols / heads - rotaryDim, cols / heads);
     const { data, rows, stride } = tailsOf(source);
     const tails = workspace.rows("rotaryParts", source.rows, heads * rotaryDim);
-    tape.eager(() => {
+    recorder.eager(() => {
       for (let row = 0; row < rows; row++) {
         for (let i = 0; i < rotaryDim; i++) {
           tails.data[row * rotaryDim + i] = data[row * stride + (order[i] as number)] as number;

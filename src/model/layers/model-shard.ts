@@ -8,20 +8,20 @@ import type { ModelConfig } from "../config.js";
 import type { GraphRecorder } from "../graph-recorder.js";
 import type { TensorRole } from "../tensor-specs.js";
 
-/** One layer's queries, keys and values for this rank's heads, rotated, in the widths of `kvShapeOf`. */
+/** One layer's queries, keys and values for this rank's heads, after RoPE, in the widths of `kvShapeOf`. */
 export interface Qkv {
   queries: Rows;
   keys: Rows;
-  /** Absent when they lie in the keys. */
+  /** Absent under MLA, where the values are part of the keys. */
   values?: Rows;
   /** Multiplies the scores. */
   scale: number;
 }
 
-/** What happens on either side of `Tokens.attend`, for the heads that this rank holds. */
+/** The projections before and after `ForwardBatch.attend`, for the heads that this rank holds. */
 export interface HeadProjections {
   project(x: Rows, positions: Int32Array): Qkv | Promise<Qkv>;
-  /** From what attention returned to the input of the output projection. */
+  /** Turns what attention returned into the input of the output projection. */
   expand(mixed: Rows): Rows;
 }
 
@@ -36,53 +36,53 @@ export interface ForwardBatch {
    * [tokens, heads × value width]. A rank with no tokens calls it too, since others may need its KV.
    */
   attend(layer: number, projections: Qkv): Rows | Promise<Rows>;
-  /** The same, with results for the `outputs` alone, where that saves work. Ranks may differ in which they call. */
+  /** As `attend`, with results for the `outputs` alone, where that saves work. Ranks may differ in which they call. */
   attendOutputs?: ForwardBatch["attend"];
-  /** A rank with no heads must call `attend` too. */
+  /** Whether a rank with no heads must call `attend` too. */
   everyRankAttends?: boolean;
 }
 
 /**
- * Adds this rank's part of a block's result, for one tile of [tokens, hidden], to `out`. The parts of the ranks that
- * slice the layer sum to the whole.
+ * Adds this rank's partial output of a block, for one tile of [tokens, hidden], to `out`. The partial outputs of the
+ * tensor-parallel ranks sum to the whole.
  */
 export type PartialOutput = (tile: Box, out: Rows) => void;
 
-/** How one step runs its feed-forward blocks on the ranks that slice them. */
+/** How one step runs its feed-forward blocks under tensor parallelism. */
 export interface FfnStrategy {
-  /** How many ranks pool their weights; 1 is the 1D layout. Undefined for the 2D one. */
+  /** How many ranks all-gather their weights. It is 1 for 1D weight-stationary, and undefined for 2D. */
   gatheredWays: number | undefined;
-  /** Transfers run beside products. */
+  /** Whether communication overlaps with matrix products. */
   overlap: boolean;
 }
 
-/** Ranks that hold whole experts between them. */
+/** The ranks over which whole experts are spread. */
 export interface ExpertParallelGroup {
   group: ProcessGroup;
   /** The most tokens that any of them puts in a step. */
   maxTokens: number;
-  /** Notes the rows that this rank has put through its experts. */
+  /** Records how many rows this rank has put through its experts. */
   computed(layer: number, rows: number): void;
-  /** The rank that is to compute each choice of expert. */
+  /** Returns, for each of the router's choices, the rank that is to compute it. */
   assign(layer: number, ids: Int32Array): Int32Array;
-  /** By id, with gaps for the experts that this rank lacks. */
+  /** This rank's experts by id, with gaps for those that it lacks. */
   held(layer: number): readonly (Expert | undefined)[];
 }
 
 /** One rank's share of a model, and its links to the ranks that hold the rest. */
 export interface ModelShard {
   config: ModelConfig;
-  /** Those of `tape`. */
+  /** The recorder's kernels, whose calls are captured while it records a graph. */
   kernels: Kernels;
   recorder: GraphRecorder;
   workspace: Workspace;
-  /** This rank's slice, which may have no rows or no columns. */
+  /** This rank's shard of a weight, which may have no rows or no columns. */
   weight(role: TensorRole, layer?: number, expert?: number): Matrix;
-  /** An earlier rank has the same KV heads. */
+  /** Whether an earlier rank has the same KV heads. */
   repeatsKv: boolean;
-  /** The ranks over which each layer is sliced, if it is. */
+  /** The tensor-parallel ranks, if there are several. */
   mesh?: DeviceMesh;
-  /** Quicker than `mesh` for what fits on it. */
+  /** Shared memory between those ranks, which is quicker than `mesh` for tensors that fit in it. */
   shm?: ShmCommunicator | undefined;
   timeoutMs: number;
   experts?: ExpertParallelGroup;

@@ -3,7 +3,7 @@ import { type Kernels, type Matrix, type Rows, sliceColumns } from "../../kernel
 import type { TensorRole } from "../tensor-specs.js";
 import type { ModelShard } from "./model-shard.js";
 
-/** x ↦ x · weightᵀ + bias. A result lasts until the same role is applied again, in any layer. */
+/** A linear layer, x · weightᵀ + bias. Its result is overwritten when the same role is applied again, in any layer. */
 export function linear(shard: ModelShard, layer: number, role: TensorRole, biasRole?: TensorRole): (x: Rows) => Rows {
   const { kernels, workspace } = shard;
   const weight = shard.weight(role, layer);
@@ -22,7 +22,7 @@ export function addBias(kernels: Kernels, bias: Matrix, out: Rows, first = 0): v
   kernels.add({ ...sliceColumns(bias, first, first + out.cols), rows: out.rows, stride: 0 }, out);
 }
 
-/** The listed rows of x, in the workspace's buffer `name`. */
+/** Copies the listed rows of x into the workspace's buffer `name`. */
 export function selectRows(
   { kernels, workspace }: Pick<ModelShard, "kernels" | "workspace">,
   name: string,
@@ -38,7 +38,7 @@ export function selectRows(
 export interface ShardedRows {
   group: ProcessGroup;
   width: number;
-  /** Another rank has the same columns, and counts them. */
+  /** Whether another rank has the same columns, and so adds them to the sum in this rank's place. */
   repeated?: boolean;
 }
 

@@ -4,7 +4,7 @@ export function rotaryGain({ ropeScaling }: ModelConfig): number {
   return ropeScaling?.type === "yarn" ? ropeScaling.gain : 1;
 }
 
-/** θ^(−2i/d), rounded to float32 at the same points as in Transformers, and then scaled. */
+/** RoPE's frequencies θ^(−2i/d), rounded to float32 at the same points as in Transformers, and then scaled. */
 export function inverseFrequencies({ headDim, latent, ropeTheta, ropeScaling }: ModelConfig): Float32Array {
   const width = latent?.rotaryDim ?? headDim;
   return Float32Array.from({ length: width / 2 }, (_, pair) => {
@@ -28,7 +28,7 @@ function yarnRamp(scaling: YarnScaling, pair: number, width: number, theta: numb
   return ramp(pair, first, last === first ? last + 0.001 : last);
 }
 
-/** 0 at `from`, 1 at `to`, and flat outside. Where the two meet, it falls from 1 to 0. */
+/** Goes linearly from 0 at `from` to 1 at `to`, and is flat outside. If the two are equal, it steps from 1 to 0. */
 function ramp(value: number, from: number, to: number): number {
   if (from === to) return value < from ? 1 : 0;
   return Math.min(1, Math.max(0, (value - from) / (to - from)));

@@ -13,11 +13,16 @@ import { at, range } from "../../support/collections.js";
 import type { GroupedRouting, MoeConfig } from "../config.js";
 import type { ModelShard } from "./model-shard.js";
 
+export interface ExpertRouting extends TopKOutput {
+  /** Each token's weight for the block that all of them pass through. */
+  common: Float32Array;
+}
+
 const sigmoid = (x: number): number => 1 / (1 + Math.exp(-x));
 
 /** Chooses each token's experts. Without `moe` it chooses none, and a token has only the common block. */
 export class MoeRouter {
-  /** Each gives some columns of the logits: the experts', then the shared expert's. */
+  /** Each matrix gives some columns of the logits: first the routed experts', then the shared expert's gate. */
   private readonly matrices: Matrix[];
   private readonly bias: Matrix | undefined;
 
@@ -31,7 +36,7 @@ export class MoeRouter {
     this.bias = moe?.grouped && shard.weight("routerBias", layer);
   }
 
-  /** x has these columns of the hidden state. The results for disjoint columns sum to the logits. */
+  /** Computes the router's logits from these `columns` of the hidden state. Results for disjoint columns add up. */
   logits(x: Rows, columns: Span = [0, x.cols]): Rows {
     const experts = this.moe?.experts ?? 0;
     const logits = this.shard.workspace.rows("routerLogits", x.rows, experts + Math.max(0, this.matrices.length - 1));
@@ -67,14 +72,16 @@ export class MoeRouter {
     return routing;
   }
 
-  /** The bias counts for the choice, and not for the weights. A group's merit is the sum of its two best. */
+  /**
+   * Grouped top-k. The bias affects the choice but not the weights, and a group scores the sum of its two best experts.
+   */
   private routeByGroups(logits: Rows, moe: MoeConfig, grouped: GroupedRouting, routing: ExpertRouting): void {
     const { kernels } = this.shard;
     const { perToken, ids, weights } = routing;
     const size = moe.experts / grouped.groups;
     const bias = newMatrix("f32", 1, moe.experts);
     if (this.bias) kernels.copy(this.bias, bias);
-    const [biased, merits] = [new Float32Array(moe.experts), new Float32Array(grouped.groups)];
+    const [biased, groupScores] = [new Float32Array(moe.experts), new Float32Array(grouped.groups)];
     const best = new Int32Array(grouped.groupsPerToken);
     const groups = range(grouped.groups).map((group) => biased.subarray(group * size, (group + 1) * size));
     for (let row = 0; row < logits.rows; row++) {
@@ -83,8 +90,8 @@ export class MoeRouter {
         scores[i] = sigmoid(scores[i] as number);
         biased[i] = (scores[i] as number) + (bias.data[i] as number);
       }
-      merits.set(groups.map(sumOfTwoLargest));
-      kernels.largest(merits, best);
+      groupScores.set(groups.map(sumOfTwoLargest));
+      kernels.largest(groupScores, best);
       for (const [group, members] of groups.entries()) if (!best.includes(group)) members.fill(-Infinity);
       const chosen = ids.subarray(row * perToken, (row + 1) * perToken);
       kernels.largest(biased, chosen);
@@ -101,11 +108,6 @@ function sumOfTwoLargest(values: Float32Array): number {
     first = Math.max(first, value);
   }
   return first + second;
-}
-
-export interface ExpertRouting extends TopKOutput {
-  /** Each token's weight for the block that all of them pass through. */
-  common: Float32Array;
 }
 
 /** Rows sorted by expert, so that each expert's weights are read once. */

@@ -8,9 +8,10 @@ import type { FeedForward, PostAttention } from "./feed-forward.js";
 import type { ModelShard } from "./model-shard.js";
 
 /**
- * Section 3.2.3 of Pope et al. Each `ways` neighbouring ranks pool their weights and divide the tokens. Attention's
- * all-reduce is split around the block, which so starts and ends with 1/P of the tokens on each rank. With
- * `overlap`, the next layer's weights arrive while this one's are in use. One way is the 1D layout.
+ * The weight-gathered layout of Pope et al., section 3.2.3. Each `ways` neighbouring ranks all-gather their weights and
+ * divide the tokens. Attention's all-reduce becomes a reduce-scatter before the feed-forward block and an all-gather
+ * after it, so the block starts and ends with 1/P of the tokens on each rank. With `overlap`, the next layer's weights
+ * arrive while this one's are in use. With `ways` of 1 it is the 1D layout.
  */
 export function weightGathered(
   shard: ModelShard,
@@ -61,8 +62,8 @@ export function weightGathered(
 
 const matricesOf = ({ gate, up, down }: Expert): Matrix[] => [gate, up, down];
 
-/** Joins the slices of `ways` neighbouring ranks, in their stored width, in the workspace's buffer `name`. */
-export async function gatherWeights(
+/** All-gathers the shards of `ways` neighbouring ranks, in their stored type, into the workspace's buffer `name`. */
+async function gatherWeights(
   { config, kernels, workspace }: ModelShard,
   mesh: DeviceMesh,
   ways: number,

@@ -9,7 +9,10 @@ import type { PostAttention } from "./feed-forward.js";
 import type { ModelShard } from "./model-shard.js";
 import { selectRows, shardedRmsNorm } from "./ops.js";
 
-/** Every rank has the whole hidden state, and each half of a layer ends in an all-reduce. Also for a rank alone. */
+/**
+ * Megatron's tensor parallelism, which also serves a single rank. Every rank has the whole hidden state, and attention
+ * and the feed-forward block each end in an all-reduce.
+ */
 export function weightStationary1d(shard: ModelShard): PostAttention {
   const { config, kernels, workspace, mesh } = shard;
   return async (attention, feedForward, hidden) => {
@@ -29,8 +32,9 @@ export function weightStationary1d(shard: ModelShard): PostAttention {
 }
 
 /**
- * Section 3.2.2 of Pope et al. A rank's weights take a stripe of 1/X of the hidden state. Attention's all-reduce is
- * split around the block, which so starts and ends with 1/P of the columns on each rank.
+ * The 2D weight-stationary layout of Pope et al., section 3.2.2. A rank's weights take a stripe of 1/X of the hidden
+ * state. Attention's all-reduce becomes a reduce-scatter before the feed-forward block and an all-gather after it, so
+ * the block starts and ends with 1/P of the columns on each rank.
  */
 export function weightStationary2d(shard: ModelShard, mesh: DeviceMesh, overlap: boolean): PostAttention {
   const { config, kernels, workspace } = shard;
@@ -76,7 +80,7 @@ export function weightStationary2d(shard: ModelShard, mesh: DeviceMesh, overlap:
   };
 }
 
-/** weight · silu(gate) ⊙ up for each block's rows. Each rank of `x` sums and activates a share, and passes it on. */
+/** Computes weight · silu(gate) ⊙ up for each block's rows. Each rank of `x` reduces, activates and shares a part. */
 async function activate(shard: ModelShard, x: ProcessGroup, normed: Rows, work: ExpertWork[]): Promise<Rows[]> {
   const { kernels, workspace } = shard;
   const length = sumOf(work, ({ rows, gate }) => rows.length * gate.rows);

@@ -26,16 +26,16 @@ export interface CheckpointTensor extends TensorSpec {
 interface Located {
   tensor: CheckpointTensor;
   stored: StoredTensor;
-  /** Of the first row, from the start of the file. */
+  /** The offset of the first row from the start of the file. */
   position: number;
 }
 
-/** Rows are read this many bytes at a time when only some of their columns are wanted: it stays in the cache. */
+/** When only some columns are wanted, rows are read this many bytes at a time, so that they stay in the CPU's cache. */
 const stagingBytes = 256 * 1024;
 
 /** A model folder whose files hold exactly the tensors that its config calls for. It keeps them open until `close`. */
 export class Checkpoint {
-  /** The catalogue, with each tensor's stored width. */
+  /** Every weight of the model, with the type in which it is stored. */
   readonly tensors: CheckpointTensor[];
   private readonly located = new Map<string, Located>();
   private staging = Buffer.alloc(0);
@@ -77,7 +77,7 @@ export class Checkpoint {
     return this.find(name).tensor;
   }
 
-  /** Copies a block of a tensor to the start of `target`, row after row with no padding, in its stored width. */
+  /** Copies a block of a tensor to the start of `target`, row after row with no padding, in its stored type. */
   read(name: string, target: ArrayBufferView, block: TensorBlock = {}): void {
     const { tensor, stored, position } = this.find(name);
     const rows = within(block.rows, tensor.rows, `rows of ${name}`);
@@ -115,7 +115,7 @@ export class Checkpoint {
     for (let done = 0; done < runs; done += runsPerRead) {
       const count = Math.min(runsPerRead, runs - done);
       file.read(this.staging.subarray(0, (count - 1) * strideBytes + runBytes), first + done * strideBytes);
-      // Packing first leaves one copy into the target, which is slow to enter when it is shared memory.
+      // Packing first leaves one copy into the target. Each copy has a high fixed cost when that is shared memory.
       for (let run = 1; run < count; run++) {
         this.staging.copyWithin(run * runBytes, run * strideBytes, run * strideBytes + runBytes);
       }
@@ -125,13 +125,13 @@ export class Checkpoint {
 
   private find(name: string): Located {
     const located = this.located.get(name);
-    if (!located) throw new RangeError(`${name} is not in the catalogue of ${this.folder}`);
+    if (!located) throw new RangeError(`${name} is not a weight of the model in ${this.folder}`);
     return located;
   }
 
   private locate(spec: TensorSpec, candidates: Map<string, StoredTensor>): Located {
-    const storages = storageLocationsOf(this.config, spec);
-    for (const { name, shape, firstRow } of storages) {
+    const locations = storageLocationsOf(this.config, spec);
+    for (const { name, shape, firstRow } of locations) {
       const stored = candidates.get(name);
       if (!stored) continue;
       if (stored.shape.join() !== shape.join()) {
@@ -141,7 +141,7 @@ export class Checkpoint {
       const position = stored.position + firstRow * spec.columns * bytesPerElement(stored.dtype);
       return { tensor: { ...spec, dtype: stored.dtype }, stored, position };
     }
-    throw new InputError(`the weights in ${this.folder} lack ${storages[0].name}, which config.json calls for`);
+    throw new InputError(`the weights in ${this.folder} lack ${locations[0].name}, which config.json calls for`);
   }
 
   /** Some tied checkpoints store the embedding again as the head. A few rows tell a copy from a head trained apart. */

@@ -11,7 +11,10 @@ export async function readConfigJson(fileOrFolder: string): Promise<{ json: unkn
   return { json: parsePythonJson(await readText(path), path), path };
 }
 
-/** Typed reads of a config.json. Families spell one field in several ways, so a read takes every spelling. */
+/**
+ * Typed reads of any family's config.json. Families spell one field in several ways, so a read takes every spelling.
+ * The planner reads through this, since it must also size models that only vLLM or SGLang can run.
+ */
 export class ConfigFields {
   constructor(
     private readonly values: Record<string, unknown>,

@@ -49,6 +49,7 @@ export async function readOptionalModelJson<T>(folder: string, file: string, sch
   return existsSync(join(folder, file)) ? readModelJson(folder, file, schema) : schema.parse({});
 }
 
+/** Checks a value against a schema. The error names `source` and the first field that is wrong. */
 export function parseWithSchema<T>(value: unknown, schema: z.ZodType<T>, source: string): T {
   const result = schema.safeParse(value);
   if (result.success) return result.data;
@@ -81,7 +82,7 @@ export async function weightFilesOf(folder: string): Promise<string[]> {
   });
 }
 
-/** Where a model's folder really is, once that and its files are known to stay in the volume. */
+/** Resolves the links in a model folder's path. Throws if the folder or one of its files leads out of the volume. */
 export async function confineModel(folder: string, volume: Volume): Promise<string> {
   const path = await volume.confine(folder);
   // What is missing or unreadable is left for whoever reads the model to explain.
@@ -96,7 +97,7 @@ export async function confineModel(folder: string, volume: Volume): Promise<stri
   return path;
 }
 
-/** Throws if a pod's model is on a claim, and leads out of it. */
+/** Throws if a pod's model is on a PersistentVolumeClaim, and a link in it leads out of that claim. */
 export async function confineModelToClaim(config: { modelPath: string; claimPaths: string[] }): Promise<void> {
   const claim = Volume.claimOf(config.modelPath, config.claimPaths);
   if (claim) await confineModel(config.modelPath, claim);

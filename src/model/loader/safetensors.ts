@@ -8,17 +8,17 @@ import { parseJson, unreadable } from "../../support/text.js";
 import { parseWithSchema, refuseLfsPointer } from "./folder.js";
 
 /** A file is the header's length as 8 little-endian bytes, the header as JSON, and then the tensors' bytes. */
-export const lengthBytes = 8;
+const lengthBytes = 8;
 
-export const dtypeNames: Record<FloatType, string> = { f32: "F32", bf16: "BF16", f16: "F16" };
+const dtypeNames: Record<FloatType, string> = { f32: "F32", bf16: "BF16", f16: "F16" };
 
-export interface TensorHeader {
+interface TensorHeader {
   name: string;
   dtype: FloatType;
   shape: number[];
 }
 
-export function byteLengthOf({ dtype, shape }: Omit<TensorHeader, "name">): number {
+function byteLengthOf({ dtype, shape }: Omit<TensorHeader, "name">): number {
   return shape.reduce((product, size) => product * size, bytesPerElement(dtype));
 }
 
@@ -34,7 +34,7 @@ const headerSchema = z
 
 export interface StoredTensor extends TensorHeader {
   file: SafetensorsFile;
-  /** Of the tensor's first byte, from the start of the file. */
+  /** The offset of the tensor's first byte from the start of the file. */
   position: number;
 }
 
@@ -161,7 +161,7 @@ export interface TensorSource extends TensorHeader {
   chunks(): Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
 }
 
-/** Writes one chunk at a time. The file appears whole or not at all. */
+/** Writes a safetensors file one chunk at a time. The file appears whole or not at all. */
 export async function writeSafetensors(
   path: string,
   tensors: TensorSource[],

@@ -2,14 +2,14 @@ import type { ModelConfig } from "../config.js";
 import { findFamily } from "../families.js";
 import { isBias, isNorm, type TensorSpec, tensorName } from "../tensor-specs.js";
 
-/** Where a checkpoint may keep a tensor of the catalogue: inside the stored tensor `name`, from `firstRow` on. */
+/** Where a checkpoint may keep a weight: inside the stored tensor `name`, from `firstRow` on. */
 export interface StorageLocation {
   name: string;
   shape: number[];
   firstRow: number;
 }
 
-/** The places to look, starting with the one that the family's published checkpoints use. */
+/** The places to look for a weight, starting with the one that the family's published checkpoints use. */
 export function storageLocationsOf(config: ModelConfig, spec: TensorSpec): [StorageLocation, ...StorageLocation[]] {
   const { role, rows, columns } = spec;
   const shape = isNorm(role) || isBias(role) ? [columns] : [rows, columns];
@@ -27,11 +27,11 @@ export function storageLocationsOf(config: ModelConfig, spec: TensorSpec): [Stor
     (name, part: "gate" | "up" | "down") => names?.[part] ?? name,
   );
   if (spec.expert === undefined) return [whole(published), whole(spec.name)];
-  const fused = fusedStorage(spec, spec.expert, config.moe?.experts ?? 0);
+  const fused = fusedLocation(spec, spec.expert, config.moe?.experts ?? 0);
   return [whole(published), whole(spec.name), fused, { ...fused, name: inOwnBlock(fused.name) }];
 }
 
-/** Whether the forward pass rightly has no use for a stored tensor. `stored` has the names of all of them. */
+/** Whether a stored tensor is one that the forward pass is known not to need. `stored` has the names of all of them. */
 export function isUnusedTensor(
   { moe }: ModelConfig,
   { name, shape }: Omit<StorageLocation, "firstRow">,
@@ -47,7 +47,7 @@ export function isUnusedTensor(
 }
 
 /** `down_proj` is [experts, hidden, width]; `gate_up_proj` is [experts, 2 × width, hidden], gate first. */
-function fusedStorage({ role, layer, rows, columns }: TensorSpec, expert: number, experts: number): StorageLocation {
+function fusedLocation({ role, layer, rows, columns }: TensorSpec, expert: number, experts: number): StorageLocation {
   const prefix = `model.layers.${layer}.mlp.experts`;
   if (role === "expertDown") {
     return { name: `${prefix}.down_proj`, shape: [experts, rows, columns], firstRow: expert * rows };

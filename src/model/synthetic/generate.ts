@@ -10,6 +10,7 @@ import { type PresetName, presets } from "./presets.js";
 import { endTokenId, tokenizerFiles } from "./tokenizer-files.js";
 import { randomTensors } from "./weights.js";
 
+/** Describes a model with random weights, for demos, tests and benchmarks. */
 export interface ModelRecipe {
   /** The keys of a config.json. Those left out take the family's defaults, which are those of a full-size model. */
   config: Record<string, unknown>;
@@ -44,7 +45,7 @@ export async function generateModel(
   const texts = {
     ...tokenizerFiles(config.vocabSize, config.contextLength),
     "generation_config.json": json({ ...tokenIds, do_sample: true }),
-    // Last, because it is what makes a folder a model.
+    // This is written last, because a folder that has it is taken to hold a whole model.
     "config.json": json({ architectures, ...recipe.config, ...tokenIds, torch_dtype: torchTypes[dtype] }),
   };
   const stamp = JSON.stringify({ version: generatorVersion, seed, dtype, longTailed, config });
@@ -89,7 +90,10 @@ function stampOf(path: string): string | undefined {
   return file.metadata.moeshift_generator;
 }
 
-/** The draft is inside the folder, which may be a mount point or have a parent that cannot be written. */
+/**
+ * Writes the files to a draft folder and then moves them into place. The draft is inside the model's folder, because
+ * that may be a mount point or have a parent that cannot be written.
+ */
 async function publish(
   folder: string,
   texts: Record<string, string>,

@@ -13,7 +13,7 @@ const chatTemplate = `{%- for message in messages %}
 {%- if add_generation_prompt %}{{ '<|im_start|>assistant\\n' }}{% endif %}
 `;
 
-/** A byte-level BPE tokenizer, so that it can spell any text, by file name. */
+/** The files of a byte-level BPE tokenizer, which can encode any text, by file name. */
 export function tokenizerFiles(vocabSize: number, contextLength: number): Record<string, string> {
   const merges = syllableMerges(Math.max(0, vocabSize - firstWordId));
   const pieces = [...specialTokens, ...byteCharacters, ...merges.map((pair) => pair.join(""))];
@@ -41,7 +41,7 @@ export function tokenizerFiles(vocabSize: number, contextLength: number): Record
   };
 }
 
-/** Syllables, then words of one syllable, of two, and so on. A word starts with its space. */
+/** The merges that make syllables, then words of one syllable, of two, and so on. A word starts with its space. */
 function syllableMerges(count: number): [string, string][] {
   const merges = [..."tnsrldmkpbgvfhzw"].flatMap((consonant) =>
     [..."aeiou"].map((vowel): [string, string] => [consonant, vowel]),

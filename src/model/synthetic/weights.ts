@@ -28,8 +28,8 @@ const encoders: Record<FloatType, (value: number) => number> = { f32: (value) =>
 export function randomTensors(config: ModelConfig, options: WeightOptions, signal?: AbortSignal): TensorSource[] {
   const { seed, dtype, longTailed } = options;
   const allocate = (length: number): Elements => (dtype === "f32" ? new Float32Array(length) : new Uint16Array(length));
-  const catalogue = tensorSpecsOf(config);
-  const buffer = allocate(catalogue.reduce((most, spec) => Math.max(most, spec.columns), chunkElements));
+  const specs = tensorSpecsOf(config);
+  const buffer = allocate(specs.reduce((most, spec) => Math.max(most, spec.columns), chunkElements));
   const levels = allocate(levelCount);
   const encode = encoders[dtype];
 
@@ -53,7 +53,7 @@ export function randomTensors(config: ModelConfig, options: WeightOptions, signa
     }
   }
 
-  return catalogue.map((spec) => {
+  return specs.map((spec) => {
     const [{ name, shape }] = storageLocationsOf(config, spec);
     return { name, shape, dtype, chunks: () => chunksOf(spec) };
   });
@@ -103,7 +103,7 @@ const chances = [
 
 type Kind = keyof (typeof chances)[number];
 
-export interface Scales {
+interface Scales {
   /** The standard deviation of the random part of a logit. */
   logitSpread: number;
   /** The root mean square of the residual stream at the final norm. */
@@ -111,7 +111,7 @@ export interface Scales {
 }
 
 /** The values that replace the start of one random row. */
-export function steeredRow(config: ModelConfig, spec: TensorSpec, row: number, scales: Scales): number[] {
+function steeredRow(config: ModelConfig, spec: TensorSpec, row: number, scales: Scales): number[] {
   const zeros = (count: number): number[] => new Array<number>(count).fill(0);
   switch (spec.role) {
     case "embedding":
@@ -138,7 +138,10 @@ function kindOf({ vocabSize }: ModelConfig, id: number): Kind {
   return id < (firstWordId + vocabSize) / 2 ? "answering" : "reasoning";
 }
 
-/** One token's share of its kind, beside a word's. The end token has no random part, whose mean weight is e^(σ²/2). */
+/**
+ * One token's share of its kind's chance, relative to a word's. The end token's logit has no random part, so it gets
+ * that part's mean weight, e^(σ²/2).
+ */
 function tokenWeights({ vocabSize }: ModelConfig, { logitSpread }: Scales): Record<Kind, number> {
   const words = Math.max(1, (vocabSize - firstWordId) / 2);
   return { end: words * Math.exp(logitSpread ** 2 / 2), answering: 1, reasoning: 1, other: words / firstWordId };

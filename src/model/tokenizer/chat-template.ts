@@ -8,7 +8,7 @@ import { readText } from "../../support/text.js";
 import { readOptionalModelJson } from "../loader/folder.js";
 import type { TokenizerConfig } from "./tokenizer.js";
 
-/** Passed to the template as it is, with `tool_calls` or whatever else it has. */
+/** A message goes to the template as it is, with `tool_calls` or whatever else it has. */
 export interface ChatMessage {
   role: string;
   content?: unknown;
@@ -87,7 +87,7 @@ async function templateFiles(folder: string): Promise<Map<string, string>> {
   return sources;
 }
 
-/** Where multimodal models saved by Transformers 4 keep theirs. */
+/** Multimodal models saved by Transformers 4 keep their template in chat_template.json. */
 async function processorTemplate(folder: string): Promise<Map<string, string>> {
   const schema = z.object({ chat_template: z.string().optional() });
   const { chat_template: source } = await readOptionalModelJson(folder, "chat_template.json", schema);
@@ -118,13 +118,13 @@ const statements = new Set([
   "Continue",
 ]);
 
-export type Render = (variables: Record<string, unknown>) => string;
+type Render = (variables: Record<string, unknown>) => string;
 
 /**
  * Models are trained on what Python's Jinja writes: `True`, `None` and `{'a': 1}`, where the library would write
  * JSON. So each `{{ value }}` and `value | string` is routed through a function that spells values as Python does.
  */
-export function compileTemplate(source: string): Render {
+function compileTemplate(source: string): Render {
   const template = new Template(source.replace(/\r\n?/g, "\n"));
   rewrite(template.parsed);
   return (variables) => template.render({ ...variables, [printer]: (values: Value[]) => values.map(str).join("") });

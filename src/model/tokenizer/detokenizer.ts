@@ -12,17 +12,17 @@ export interface DecodedToken {
 
 /** Turns one sample's tokens into text as they come, at a constant cost for each. */
 export class Detokenizer {
-  /** Only while the text may be in the middle of a character. */
+  /** This is set only while the text may be in the middle of a character. */
   private utf8: InstanceType<typeof TextDecoder> | undefined;
 
   constructor(
-    private readonly spell: (id: number) => DecodedToken,
+    private readonly decodeToken: (id: number) => DecodedToken,
     private stripsLeadingSpace: boolean,
   ) {}
 
   /** The text that this token completes, which is empty in the middle of a character. */
   push(id: number): string {
-    const text = this.decode(this.spell(id));
+    const text = this.decode(this.decodeToken(id));
     if (!this.stripsLeadingSpace || text === "") return text;
     this.stripsLeadingSpace = false;
     return text.startsWith(" ") ? text.slice(1) : text;

@@ -17,7 +17,7 @@ export interface SamplingDefaults {
   maxTokens?: number;
 }
 
-/** All that it takes to talk to a model of any architecture. */
+/** What it takes to turn requests into tokens and tokens into text, for a model of any architecture. */
 export interface TextModel {
   tokenizer: Tokenizer;
   chatTemplate: ChatTemplate | undefined;
@@ -112,7 +112,7 @@ const scalingSchema = z.object({
 });
 
 /** The longest sequence that a config.json allows, with the stretch that its rope scaling adds. */
-export function declaredContextLength(config: Record<string, unknown>): number | undefined {
+function declaredContextLength(config: Record<string, unknown>): number | undefined {
   const length = lengthKeys.map((key) => z.int().positive().safeParse(config[key]).data).find(Boolean);
   const scaling = scalingSchema.safeParse(config.rope_scaling ?? config.rope_parameters).data;
   if (length === undefined || scaling === undefined) return length;

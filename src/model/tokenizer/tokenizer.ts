@@ -7,7 +7,7 @@ import { readModelJson, readOptionalModelJson } from "../loader/folder.js";
 import { type DecodedToken, Detokenizer, decoderSchema, type PieceDecoder, pieceDecoderOf } from "./detokenizer.js";
 import { createEncoder, type Encoder, preTokenizerSchema } from "./encoder.js";
 
-export const addedTokenSchema = z.looseObject({ content: z.string(), special: z.boolean().optional() });
+const addedTokenSchema = z.looseObject({ content: z.string(), special: z.boolean().optional() });
 
 const schema = z.looseObject({
   added_tokens_decoder: z.record(z.string().regex(/^\d{1,7}$/), addedTokenSchema).nullish(),
@@ -17,6 +17,7 @@ const schema = z.looseObject({
 
 const tokenSchema = z.union([z.string(), z.object({ content: z.string() }).transform((token) => token.content)]);
 
+/** What tokenizer_config.json and the older special_tokens_map.json say. */
 export interface TokenizerConfig {
   /** `bos_token`, `eos_token` and the like, which a chat template may use as variables. */
   namedTokens: Record<string, string>;
@@ -70,9 +71,10 @@ export interface DecodeOptions {
 const nothing: DecodedToken = { bytes: new Uint8Array(0), text: "", whole: true };
 const lossyUtf8 = new TextDecoder("utf-8", { ignoreBOM: true });
 
+/** A model's tokenizer, as its tokenizer.json defines it. */
 export class Tokenizer {
   private readonly encoder: Encoder;
-  private readonly spelling: PieceDecoder;
+  private readonly pieceDecoder: PieceDecoder;
   private readonly specialIds: Set<number>;
   private readonly known = new Map<number, DecodedToken>();
 
@@ -89,7 +91,7 @@ export class Tokenizer {
   }
 
   private constructor(definition: z.infer<typeof definitionSchema>, source: string) {
-    this.spelling = pieceDecoderOf(definition.decoder, source);
+    this.pieceDecoder = pieceDecoderOf(definition.decoder, source);
     this.specialIds = new Set(definition.added_tokens.filter((token) => token.special).map((token) => token.id));
     try {
       this.encoder = createEncoder(definition);
@@ -113,12 +115,12 @@ export class Tokenizer {
     return ids.map((id) => stream.push(id)).join("") + stream.flush();
   }
 
-  /** The pieces that it returns add up to what `decode` gives. */
+  /** An incremental decoder, whose pieces of text add up to what `decode` gives. */
   detokenizer({ skipSpecialTokens = true, promptTokenIds = [] }: DecodeOptions = {}): Detokenizer {
-    const spell = (id: number): DecodedToken =>
-      skipSpecialTokens && this.specialIds.has(id) ? nothing : this.spell(id);
-    const startsText = !promptTokenIds.some((id) => spell(id).bytes.length > 0);
-    return new Detokenizer(spell, this.spelling.stripsLeadingSpace && startsText);
+    const decodeToken = (id: number): DecodedToken =>
+      skipSpecialTokens && this.specialIds.has(id) ? nothing : this.decodeToken(id);
+    const startsText = !promptTokenIds.some((id) => decodeToken(id).bytes.length > 0);
+    return new Detokenizer(decodeToken, this.pieceDecoder.stripsLeadingSpace && startsText);
   }
 
   /** The id of a piece of the vocabulary, such as `<|im_end|>`. */
@@ -128,23 +130,23 @@ export class Tokenizer {
 
   /** What a token adds to a text, which may be part of a character. An id beyond the vocabulary adds nothing. */
   tokenBytes(id: number): Uint8Array {
-    return this.spell(id).bytes;
+    return this.decodeToken(id).bytes;
   }
 
   /** `tokenBytes` as text, with U+FFFD for part of a character. */
   tokenText(id: number): string {
-    return this.spell(id).text;
+    return this.decodeToken(id).text;
   }
 
-  private spell(id: number): DecodedToken {
-    let spelt = this.known.get(id);
-    if (!spelt) {
+  private decodeToken(id: number): DecodedToken {
+    let token = this.known.get(id);
+    if (!token) {
       const piece = this.encoder.pieceOf(id);
       if (piece === undefined) return nothing;
-      const bytes = this.spelling.bytesOf(piece);
-      spelt = { bytes, text: lossyUtf8.decode(bytes), whole: isUtf8(bytes) };
-      this.known.set(id, spelt);
+      const bytes = this.pieceDecoder.bytesOf(piece);
+      token = { bytes, text: lossyUtf8.decode(bytes), whole: isUtf8(bytes) };
+      this.known.set(id, token);
     }
-    return spelt;
+    return token;
   }
 }

@@ -5,11 +5,11 @@ import { kvHeadsHeld } from "./memory.js";
 import { slicingBytes } from "./slicing.js";
 import { type BatchWork, batchTokens, overlappedTime } from "./work.js";
 
-/** Seconds of a step spent in collectives. `lane` is the busiest lane's part of `work`. */
-export function communicationSeconds(deployment: ModelDeployment, work: BatchWork, lane: BatchWork): number {
-  const tokens = batchTokens(lane);
+/** Seconds of a step spent in collectives. `rankWork` is the busiest rank's part of `work`. */
+export function communicationSeconds(deployment: ModelDeployment, work: BatchWork, rankWork: BatchWork): number {
+  const tokens = batchTokens(rankWork);
   if (deployment.layout === "ep") return dispatchSeconds(deployment, tokens);
-  const ring = deployment.layout === "cp" && deployment.lanes > 1 ? ringSeconds(deployment, work) : 0;
+  const ring = deployment.layout === "cp" && deployment.tokenWays > 1 ? ringSeconds(deployment, work) : 0;
   return reductionSeconds(deployment, tokens) + ring;
 }
 
@@ -22,10 +22,10 @@ function networkSeconds({ accelerator, efficiency }: ModelDeployment, bytes: num
   return efficiency.networkUs / 1e6 + bytes / (accelerator.networkBytesPerSecond * efficiency.linkBandwidth);
 }
 
-/** Sliced blocks sum their partial outputs: within each node, and in `tep` then across nodes. */
+/** The all-reduces of tensor parallelism: within each node, and in `tep` then across nodes. */
 function reductionSeconds(deployment: ModelDeployment, tokens: number): number {
-  const { shape, slices, devicesPerNode, nodes, activationBytes, slicing } = deployment;
-  if (slices === 1) return 0;
+  const { shape, tpSize, devicesPerNode, nodes, activationBytes, slicing } = deployment;
+  if (tpSize === 1) return 0;
   const { hidden, experts, feedForwardLayers, dense } = shape;
   const mixerLayers = sumOf(shape.mixers, (mixer) => mixer.layers);
   const perExpert = experts ? experts.layers * experts.params : 0;
@@ -40,13 +40,13 @@ function reductionSeconds(deployment: ModelDeployment, tokens: number): number {
     activationBytes,
   });
   const share = (tokens * hidden * activationBytes) / devicesPerNode;
-  const across = slices > devicesPerNode ? 2 * networkSeconds(deployment, (share * (nodes - 1)) / nodes) : 0;
-  // Attention cut by batch moves queries to their sequence's chip and the outputs back.
-  const reshuffles = deployment.attentionBy === "batch" ? mixerLayers * linkSeconds(deployment, slices, 2 * share) : 0;
+  const across = tpSize > devicesPerNode ? 2 * networkSeconds(deployment, (share * (nodes - 1)) / nodes) : 0;
+  // Attention that is sharded by batch moves queries to their sequence's chip, and the outputs back.
+  const reshuffles = deployment.attentionBy === "batch" ? mixerLayers * linkSeconds(deployment, tpSize, 2 * share) : 0;
   return blocks * (linkSeconds(deployment, devicesPerNode, bytes) + across) + reshuffles;
 }
 
-/** Dispatch and combine. A token goes once to each rank, and once to each other node, that holds an expert of its. */
+/** Dispatch and combine. A token goes once to each rank, and once to each other node, that holds one of its experts. */
 function dispatchSeconds(deployment: ModelDeployment, tokens: number): number {
   const { shape, ranks, nodes, devicesPerNode, activationBytes } = deployment;
   const { experts } = shape;
@@ -77,10 +77,10 @@ export interface RingCost {
  * overlaps one block of attention. Passing Q ends with an all-to-all of the partial outputs, which nothing hides.
  */
 export function ringCost(deployment: ModelDeployment, mixer: Mixer, newTokens: number, cachedTokens: number): RingCost {
-  const { nodes, slices, efficiency, accelerator, activationBytes } = deployment;
+  const { nodes, tpSize, efficiency, accelerator, activationBytes } = deployment;
   const hop = (bytes: number): number =>
     efficiency.networkUs / 1e6 + bytes / nodes / (accelerator.networkBytesPerSecond * efficiency.linkBandwidth);
-  const heads = mixer.heads / slices;
+  const heads = mixer.heads / tpSize;
   const keys = Math.min(cachedTokens + newTokens, mixer.window);
   const blockFlops = (2 * heads * mixer.prefillWidth * newTokens * Math.max(0, keys - newTokens / 2)) / nodes ** 2;
   const block = blockFlops / (accelerator.flops.bf16 * efficiency.attentionCompute);

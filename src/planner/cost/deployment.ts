@@ -4,21 +4,23 @@ import { kvBytesIn, widthIn } from "../engine-args.js";
 import type { ModelShape, Precision } from "../shape/shape.js";
 import { type Efficiency, type EngineName, efficiencyOf } from "./efficiency.js";
 
-/** The layouts of a service, and `tep`: sliced attention with whole experts, as stock engines offer it. */
+/**
+ * The layouts of a service, and `tep`: tensor-parallel attention with expert-parallel MoE, as stock engines offer it.
+ */
 export const plannedLayouts = ["tp", "tep", "ep", "cp"] as const;
 export type PlannedLayout = (typeof plannedLayouts)[number];
 
 export type SwitchStrategy = NonNullable<ExternalSettings["strategy"]>;
 
-/** What runs, on what. */
+/** A model, the engine that serves it, and the devices that it runs on. */
 export interface ServingPlatform {
   shape: ModelShape;
   accelerator: Accelerator;
   devicesPerNode: number;
   engine: EngineName;
-  /** Of vLLM or SGLang. The default is `sleep`, as it is for a service. */
+  /** How vLLM or SGLang switches. The default is `sleep`, as it is for a service. */
   switchStrategy?: SwitchStrategy | undefined;
-  /** A service's, which may set the engine's share of a device and the types of its weights and KV cache. */
+  /** A service's arguments, which may set the engine's share of a device and the types of its weights and KV cache. */
   engineArgs?: readonly string[] | undefined;
   layoutArgs?: Partial<Record<PlannedLayout, readonly string[]>> | undefined;
   /** The default is the checkpoint's. */
@@ -31,16 +33,17 @@ export interface ServingPlatform {
   efficiency?: Efficiency | undefined;
 }
 
+/** The bytes of one weight in some precision, and the device's peak FLOP/s with it. */
 export interface WeightFormat {
   bytes: number;
   flops: number;
-  /** Whether activations are narrowed too, which takes one more kernel before each product. */
+  /** Whether activations are quantised too, which takes one more kernel before each product. */
   narrowsInput: boolean;
-  /** Whether the device lacks the format, so that weights are widened as they are read. */
+  /** Whether the device lacks the format, so that weights are dequantised as they are read. */
   widened: boolean;
 }
 
-/** One unit in one layout. Its ranks form `copies` groups that step independently. */
+/** One unit in one layout, as the cost model sees it. Its ranks form `replicas` groups that step independently. */
 export interface ModelDeployment extends ServingPlatform {
   layout: PlannedLayout;
   nodes: number;
@@ -50,19 +53,19 @@ export interface ModelDeployment extends ServingPlatform {
   kvBytes: number;
   efficiency: Efficiency;
   slicing: Slicing;
-  copies: number;
-  /** Ranks of one copy. */
+  replicas: number;
+  /** The ranks of one replica. */
   ranks: number;
-  /** Ways that heads and dense blocks are sliced. */
-  slices: number;
-  /** Ways that a copy's tokens are divided: over ranks in `ep`, over nodes in `cp`. */
-  lanes: number;
-  /** Ranks that whole experts are dealt to. With 1, every expert is sliced. */
-  expertRanks: number;
+  /** The tensor-parallel size: how many ways heads and dense blocks are sharded. */
+  tpSize: number;
+  /** How many ways a replica's tokens are divided: over ranks in `ep` (data-parallel attention), over nodes in `cp`. */
+  tokenWays: number;
+  /** The expert-parallel size: the ranks over which whole experts are spread. With 1, every expert is sharded. */
+  epSize: number;
   activationBytes: number;
   feedForward: WeightFormat;
   attention: WeightFormat;
-  /** Embeddings, routers and norms. */
+  /** The format of embeddings, routers and norms, which are never quantised. */
   wide: WeightFormat;
 }
 
@@ -74,6 +77,7 @@ export function hasDriver(engine: EngineName): engine is "vllm" | "sglang" {
   return engine === "vllm" || engine === "sglang";
 }
 
+/** Puts a platform in a layout on some nodes, and fills in every default. */
 export function deploy(platform: ServingPlatform, layout: PlannedLayout, nodes: number): ModelDeployment {
   const { shape, accelerator, devicesPerNode, engine, switchStrategy, engineArgs, layoutArgs } = platform;
   const args = [...(engineArgs ?? []), ...(layoutArgs?.[layout] ?? [])];
@@ -84,7 +88,7 @@ export function deploy(platform: ServingPlatform, layout: PlannedLayout, nodes: 
     return { bytes, flops: native ?? accelerator.flops.bf16, narrowsInput: !!native, widened: !native && bytes < 2 };
   };
   const wide = format(precision === "f32" ? "f32" : "bf16");
-  // Published four-bit MoE checkpoints narrow only their feed-forward weights.
+  // Published four-bit MoE checkpoints quantise only their feed-forward weights.
   const wideAttention = shape.keepsAttentionWide || (precision.endsWith("4") && shape.experts !== undefined);
   const onCpu = accelerator.family === "cpu";
   return {
@@ -112,16 +116,16 @@ export function deploy(platform: ServingPlatform, layout: PlannedLayout, nodes: 
   };
 }
 
-type Groups = Pick<ModelDeployment, "copies" | "ranks" | "slices" | "lanes" | "expertRanks">;
+type Groups = Pick<ModelDeployment, "replicas" | "ranks" | "tpSize" | "tokenWays" | "epSize">;
 
 function groupsOf(layout: PlannedLayout, nodes: number, devicesPerNode: number): Groups {
   const devices = nodes * devicesPerNode;
   return {
-    copies: layout === "tp" ? nodes : 1,
+    replicas: layout === "tp" ? nodes : 1,
     ranks: layout === "tp" ? devicesPerNode : devices,
-    slices: { tp: devicesPerNode, cp: devicesPerNode, tep: devices, ep: 1 }[layout],
-    lanes: { tp: 1, tep: 1, cp: nodes, ep: devices }[layout],
-    expertRanks: layout === "ep" || layout === "tep" ? devices : 1,
+    tpSize: { tp: devicesPerNode, cp: devicesPerNode, tep: devices, ep: 1 }[layout],
+    tokenWays: { tp: 1, tep: 1, cp: nodes, ep: devices }[layout],
+    epSize: layout === "ep" || layout === "tep" ? devices : 1,
   };
 }
 

@@ -8,59 +8,60 @@ export const reshardedTypes = ["qwen3_moe", "mixtral", "deepseek_v3"];
 /** vLLM cuts the experts' blocks into smaller ones, down to this size, in `fused_moe/oracle/fp8.py`. */
 const finestVllmBlock = 32;
 
-/** Why the model cannot be cut this way, if it cannot. */
+/** Why the model's heads, experts or widths do not divide over these devices. Undefined if they do. */
 export function splitProblem(deployment: ModelDeployment): string | undefined {
-  const { shape, slices, engine, switchStrategy } = deployment;
-  const uneven = shape.mixers.find((mixer) => mixer.heads % slices !== 0);
+  const { shape, tpSize, engine, switchStrategy } = deployment;
+  const uneven = shape.mixers.find((mixer) => mixer.heads % tpSize !== 0);
   if (uneven) {
     const valid = range(65).filter((count) => shape.mixers.every((mixer) => mixer.heads % count === 0));
-    return `${uneven.heads} attention heads cannot be split over ${slices} devices, only over ${valid.join(", ")}`;
+    return `${uneven.heads} attention heads cannot be split over ${tpSize} devices, only over ${valid.join(", ")}`;
   }
   if (!hasDriver(engine)) return undefined;
   const problem = kvHeadsProblem(deployment) ?? feedForwardProblem(deployment);
   return problem ?? (switchStrategy === "reshard" ? reshardProblem(deployment) : undefined);
 }
 
-function kvHeadsProblem({ shape, slices }: ModelDeployment): string | undefined {
-  const uneven = shape.mixers.find(({ kvHeads }) => kvHeads % slices !== 0 && slices % kvHeads !== 0);
-  return uneven && `${uneven.kvHeads} KV heads cannot be split over ${slices} devices`;
+function kvHeadsProblem({ shape, tpSize }: ModelDeployment): string | undefined {
+  const uneven = shape.mixers.find(({ kvHeads }) => kvHeads % tpSize !== 0 && tpSize % kvHeads !== 0);
+  return uneven && `${uneven.kvHeads} KV heads cannot be split over ${tpSize} devices`;
 }
 
 /** Why vLLM or SGLang would refuse to cut the feed-forward weights this way. */
 export function feedForwardProblem(deployment: ModelDeployment): string | undefined {
-  const { shape, engine, slices, expertRanks } = deployment;
+  const { shape, engine, tpSize, epSize } = deployment;
   const { experts, dense } = shape;
-  const dealt = (experts?.count ?? 0) + (flagNumber(deployment.args, "ep-num-redundant-experts", engine) ?? 0);
-  if (engine === "sglang" && dealt % expertRanks !== 0) {
-    return `${dealt} experts cannot be dealt evenly to ${expertRanks} devices`;
+  const physicalExperts =
+    (experts?.count ?? 0) + (flagNumber(deployment.args, "ep-num-redundant-experts", engine) ?? 0);
+  if (engine === "sglang" && physicalExperts % epSize !== 0) {
+    return `${physicalExperts} experts cannot be dealt evenly to ${epSize} devices`;
   }
-  const block = blockOf(deployment);
-  const ofExperts = experts && expertRanks === 1 && widthProblem(experts.width, slices, expertBlock(deployment));
-  return ofExperts || dense.widths.map((width) => widthProblem(width, slices, block)).find(Boolean);
+  const block = quantBlockOf(deployment);
+  const ofExperts = experts && epSize === 1 && widthProblem(experts.width, tpSize, expertBlock(deployment));
+  return ofExperts || dense.widths.map((width) => widthProblem(width, tpSize, block)).find(Boolean);
 }
 
 /** Why a feed-forward block of this width cannot be cut into slices of whole blocks. */
-export function widthProblem(width: number, slices: number, block: number): string | undefined {
-  if (slices === 1 || width % (slices * block) === 0) return undefined;
-  const problem = `a feed-forward width of ${width} cannot be split over ${slices} devices`;
-  if (width % slices !== 0) return problem;
-  const valid = range(slices).filter((count) => count === 1 || width % (count * block) === 0);
-  return `${problem}, since slices of ${width / slices} are not whole quantisation blocks of ${block}; it can over ${valid.join(", ")}`;
+export function widthProblem(width: number, tpSize: number, block: number): string | undefined {
+  if (tpSize === 1 || width % (tpSize * block) === 0) return undefined;
+  const problem = `a feed-forward width of ${width} cannot be split over ${tpSize} devices`;
+  if (width % tpSize !== 0) return problem;
+  const valid = range(tpSize).filter((count) => count === 1 || width % (count * block) === 0);
+  return `${problem}, since slices of ${width / tpSize} are not whole quantisation blocks of ${block}; it can over ${valid.join(", ")}`;
 }
 
-function blockOf({ shape, precision }: ModelDeployment): number {
+function quantBlockOf({ shape, precision }: ModelDeployment): number {
   return precision === "fp8" ? (shape.weightBlock ?? 1) : 1;
 }
 
 function expertBlock(deployment: ModelDeployment): number {
   const { engine, accelerator } = deployment;
-  const block = blockOf(deployment);
+  const block = quantBlockOf(deployment);
   if (engine === "vllm") return Math.min(block, finestVllmBlock);
   // SGLang's kernels for AMD pad a slice.
   return accelerator.family === "cdna3" ? 1 : block;
 }
 
-/** Why the unit cannot switch by `reshard`, memory apart. */
+/** Why the unit cannot switch by `reshard`, leaving memory aside. */
 function reshardProblem(deployment: ModelDeployment): string | undefined {
   const { shape, layout, precision, nodes } = deployment;
   if (layout !== "ep" && layout !== "tp") return `reshard switches between ep and tp, and not to ${layout}`;

@@ -4,7 +4,7 @@ import fitted from "./fitted.json" with { type: "json" };
 export const engines = ["builtin", "vllm", "sglang", "trtllm"] as const;
 export type EngineName = (typeof engines)[number];
 
-/** What separates real software from the datasheet. These values are the priors that fitting starts from. */
+/** How far real software falls short of the datasheet. These values are the priors that fitting starts from. */
 export const nominalEfficiency = {
   /** Fractions of peak: reading weights, reading KV, dense products, experts' products, attention, and links. */
   weightBandwidth: 0.75,
@@ -14,7 +14,9 @@ export const nominalEfficiency = {
   /** FlashAttention-3 alone, 540 of 800 TFLOP/s in appendix B of Yang et al. Serving rows say little about it. */
   attentionCompute: 0.675,
   linkBandwidth: 0.65,
-  /** The speed of products whose weights must first be widened, against those in a format that the device has. */
+  /**
+   * The speed of products whose weights must first be dequantised, relative to those in a format that the device has.
+   */
   widenedSpeed: 0.8,
   /** The least time of one kernel in a captured graph. */
   kernelUs: 4,
@@ -34,7 +36,10 @@ export const nominalEfficiency = {
   routingEvenness: 2,
   /** The standard deviation of experts' loads over their mean, once they are placed on ranks. */
   expertSkew: 0.3,
-  /** Requests that ended close together come back together: prompts per prefill, for each request per output token. */
+  /**
+   * Requests that ended close together come back together. This is the number of extra prompts in a prefill step for
+   * each request that ends per step.
+   */
   arrivalClustering: 4,
   /** The share of the other requests' prompts that a request waits behind. */
   promptsAhead: 0.05,

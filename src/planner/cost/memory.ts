@@ -39,8 +39,9 @@ export function sleeps({
 }
 
 /**
- * SGLang's own `--mem-fraction-static`, or under `sleep` the one that the driver passes, which leaves room for the
- * other server. The driver is not told a device's size, and the fraction for 80 GiB leaves room on larger ones too.
+ * The `--mem-fraction-static` that SGLang chooses, or under `sleep` the one that the driver passes, which leaves room
+ * for the other server. The driver is not told a device's size, and the fraction for 80 GiB leaves room on larger ones
+ * too.
  */
 export function sglangShare(server: SglangServer): number {
   const deviceBytes = server.sleeps ? Math.min(server.deviceBytes, 80 * GiB) : server.deviceBytes;
@@ -93,7 +94,7 @@ function scratchBytes(tp: ModelDeployment): number {
   return Math.ceil(scratchStages * Math.max(1.01 * gateAndUpBytes, kvLayerBytes));
 }
 
-/** The KV cache of one device. It is negative when the weights do not fit. */
+/** The bytes that one device has for KV cache. It is negative when the weights do not fit. */
 export function kvRoomBytes(deployment: ModelDeployment): number {
   return usableBytes(deployment) - weightBytes(deployment);
 }
@@ -103,46 +104,48 @@ function repeatsAttention({ engine, layout }: ModelDeployment): boolean {
   return engine === "sglang" && layout === "cp";
 }
 
-/** Attention weights on one device. */
+/** The number of attention parameters on one device. */
 export function mixerParams(deployment: ModelDeployment): number {
   const { shape } = deployment;
-  const slices = repeatsAttention(deployment) ? 1 : deployment.slices;
-  return sumOf(shape.mixers, (m) => m.layers * (m.unslicedParams + (m.params - m.unslicedParams) / slices));
+  const tpSize = repeatsAttention(deployment) ? 1 : deployment.tpSize;
+  return sumOf(shape.mixers, (m) => m.layers * (m.unslicedParams + (m.params - m.unslicedParams) / tpSize));
 }
 
 /** Routed experts' weights on the fullest device. */
-export function expertBytes({ shape: { experts }, expertRanks, slices, feedForward }: ModelDeployment): number {
+export function expertBytes({ shape: { experts }, epSize, tpSize, feedForward }: ModelDeployment): number {
   if (!experts) return 0;
-  const held = expertRanks > 1 ? Math.ceil(experts.count / expertRanks) : experts.count / slices;
+  const held = epSize > 1 ? Math.ceil(experts.count / epSize) : experts.count / tpSize;
   return experts.layers * held * experts.params * feedForward.bytes;
 }
 
 /** All weights on the fullest device. */
 export function weightBytes(deployment: ModelDeployment): number {
-  const { shape, slices, attention, feedForward, wide } = deployment;
+  const { shape, tpSize, attention, feedForward, wide } = deployment;
   const embeddings = shape.vocabulary * shape.hidden * (shape.tiedEmbeddings ? 1 : 2);
   return (
     expertBytes(deployment) +
     mixerParams(deployment) * attention.bytes +
-    (shape.dense.params / slices) * feedForward.bytes +
-    (embeddings / slices + shape.smallParams) * wide.bytes
+    (shape.dense.params / tpSize) * feedForward.bytes +
+    (embeddings / tpSize + shape.smallParams) * wide.bytes
   );
 }
 
-/** A device's share of a sequence's KV heads in one layer. With fewer heads than slices, whole heads are repeated. */
+/**
+ * A device's share of a sequence's KV heads in one layer. With fewer heads than `tpSize`, whole heads are replicated.
+ */
 export function kvHeadsHeld(deployment: ModelDeployment, mixer: Mixer): number {
-  const { slices, attentionBy, engine, layout } = deployment;
+  const { tpSize, attentionBy, engine, layout } = deployment;
   if (repeatsAttention(deployment)) return mixer.kvHeads;
   // vLLM's `cp` spreads a sequence over the ranks that would repeat a head.
   const isSpread = attentionBy === "batch" || (engine === "vllm" && layout === "cp");
-  return isSpread ? mixer.kvHeads / slices : Math.ceil(mixer.kvHeads / slices);
+  return isSpread ? mixer.kvHeads / tpSize : Math.ceil(mixer.kvHeads / tpSize);
 }
 
 /** What one sequence of this length takes on each device that holds it. */
 export function sequenceBytes(deployment: ModelDeployment, tokens: number): number {
   return sumOf(deployment.shape.mixers, (mixer) => {
     const cached = kvHeadsHeld(deployment, mixer) * mixer.kvWidth * Math.min(tokens, mixer.window);
-    const state = (mixer.state * stateBytes) / deployment.slices;
+    const state = (mixer.state * stateBytes) / deployment.tpSize;
     return mixer.layers * ((cached + mixer.indexWidth * tokens) * deployment.kvBytes + state);
   });
 }
@@ -150,13 +153,13 @@ export function sequenceBytes(deployment: ModelDeployment, tokens: number): numb
 /** Sequences of this length that the whole unit's KV cache holds; a fraction counts. */
 export function sequenceCapacity(deployment: ModelDeployment, tokens: number): number {
   const free = Math.max(0, kvRoomBytes(deployment));
-  return (deployment.copies * deployment.lanes * free) / sequenceBytes(deployment, tokens);
+  return (deployment.replicas * deployment.tokenWays * free) / sequenceBytes(deployment, tokens);
 }
 
-/** Whether the weights fit, and one sequence of this length beside them. Only `cp` spreads a sequence over lanes. */
+/** Whether the weights fit, and one sequence of this length beside them. Only `cp` spreads a sequence over nodes. */
 export function holdsSequence(deployment: ModelDeployment, tokens: number): boolean {
-  const lanes = deployment.layout === "cp" ? deployment.lanes : 1;
-  return lanes * kvRoomBytes(deployment) >= sequenceBytes(deployment, tokens);
+  const tokenWays = deployment.layout === "cp" ? deployment.tokenWays : 1;
+  return tokenWays * kvRoomBytes(deployment) >= sequenceBytes(deployment, tokens);
 }
 
 /** The most tokens of one sequence that fit beside the weights, up to 2³⁰. */
@@ -166,14 +169,14 @@ export function longestSequence(deployment: ModelDeployment): number {
   return tokens;
 }
 
-/** Of host memory, what the engines' processes and the page cache leave for sleeping weights. */
+/** The share of host memory that the engines' processes and the page cache leave for sleeping weights. */
 export const hostShare = 0.85;
 
 /** The host memory that a node needs to switch by `sleep`. It holds both layouts' weights at once. */
 export function sleepHostBytes(platform: ServingPlatform, nodes: number): number {
-  const copies = (["ep", "tp"] as const).map((layout) => deploy(platform, layout, nodes));
+  const replicas = (["ep", "tp"] as const).map((layout) => deploy(platform, layout, nodes));
   const isPinnedByTorch = platform.engine === "vllm" && platform.accelerator.family !== "cpu";
-  return (platform.devicesPerNode * sumOf(copies, isPinnedByTorch ? pinnedBytes : weightBytes)) / hostShare;
+  return (platform.devicesPerNode * sumOf(replicas, isPinnedByTorch ? pinnedBytes : weightBytes)) / hostShare;
 }
 
 /**
@@ -181,20 +184,20 @@ export function sleepHostBytes(platform: ServingPlatform, nodes: number): number
  * power of two, and keeps it after the wake.
  */
 function pinnedBytes(deployment: ModelDeployment): number {
-  const { shape, slices, attention, feedForward, wide } = deployment;
+  const { shape, tpSize, attention, feedForward, wide } = deployment;
   const rounded = (bytes: number): number => (bytes > 0 ? 2 ** Math.ceil(Math.log2(bytes) - 1e-9) : 0);
   // The gate and up projections are one tensor, and the down projection is another.
   const gated = (blocks: number, bytes: number): number =>
     blocks > 0 ? blocks * (rounded((2 * bytes) / 3 / blocks) + rounded(bytes / 3 / blocks)) : 0;
   const mixers = sumOf(shape.mixers, ({ layers, params, unslicedParams, outputParams }) => {
-    const tensors = [unslicedParams, outputParams / slices, (params - unslicedParams - outputParams) / slices];
+    const tensors = [unslicedParams, outputParams / tpSize, (params - unslicedParams - outputParams) / tpSize];
     return layers * sumOf(tensors, (count) => rounded(count * attention.bytes));
   });
   return (
     mixers +
     gated(shape.experts?.layers ?? 0, expertBytes(deployment)) +
-    gated(shape.dense.blocks, (shape.dense.params / slices) * feedForward.bytes) +
-    (shape.tiedEmbeddings ? 1 : 2) * rounded(((shape.vocabulary * shape.hidden) / slices) * wide.bytes) +
+    gated(shape.dense.blocks, (shape.dense.params / tpSize) * feedForward.bytes) +
+    (shape.tiedEmbeddings ? 1 : 2) * rounded(((shape.vocabulary * shape.hidden) / tpSize) * wide.bytes) +
     shape.smallParams * wide.bytes
   );
 }

@@ -10,10 +10,17 @@ export interface ClientLoad {
   outputTokens: number;
 }
 
+/** A tier's latency goals. One that is absent is always met. */
+export interface TierGoal {
+  name: string;
+  timeToFirstTokenMs?: number | undefined;
+  timePerTokenMs?: number | undefined;
+}
+
 export interface Latency {
   ttftMs: number;
   tpotMs: number;
-  /** A step with no prompt in it. */
+  /** The time of a step with no prompt in it. */
   decodeStepMs: number;
   /** Requests that the KV cache lets run at once. The rest wait. */
   running: number;
@@ -22,7 +29,7 @@ export interface Latency {
 /** Stock engines and the built-in one run at most about this many sequences on a rank. */
 export const maxSequencesPerRank = 256;
 
-/** Prompt tokens that one lane takes in a step. */
+/** The prompt tokens that one attention group takes in a step of chunked prefill. */
 export function chunkTokens({ accelerator }: ModelDeployment): number {
   return accelerator.family === "cpu" ? 512 : 8192;
 }
@@ -32,18 +39,22 @@ export function steadyStateLatency(
   deployment: ModelDeployment,
   { concurrency, inputTokens, outputTokens }: ClientLoad,
 ): Latency {
-  const { efficiency, lanes, layout } = deployment;
+  const { efficiency, tokenWays, layout } = deployment;
   const contextTokens = inputTokens + outputTokens / 2;
   const room = sequenceCapacity(deployment, contextTokens);
   // A unit that cannot hold the model is timed as if it could; `estimate` says that it does not fit.
   const running = room < 1 ? concurrency : Math.min(concurrency, Math.floor(room));
-  const copies = Math.min(deployment.copies, running);
-  const batch = running / copies;
-  const decodeStepMs = stepMs(deployment, decodeWork(batch, contextTokens), copies);
+  const replicas = Math.min(deployment.replicas, running);
+  const batch = running / replicas;
+  const decodeStepMs = stepMs(deployment, decodeWork(batch, contextTokens), replicas);
 
-  const fitTogether = Math.max(1, chunkTokens(deployment) / inputTokens) * (layout === "ep" ? lanes : 1);
+  const fitTogether = Math.max(1, chunkTokens(deployment) / inputTokens) * (layout === "ep" ? tokenWays : 1);
   const together = Math.min(batch, fitTogether, 1 + (efficiency.arrivalClustering * batch) / outputTokens);
-  const mixedMs = stepMs(deployment, { ...prefillWork(together, inputTokens), decodes: batch, contextTokens }, copies);
+  const mixedMs = stepMs(
+    deployment,
+    { ...prefillWork(together, inputTokens), decodes: batch, contextTokens },
+    replicas,
+  );
   const delayPerPromptMs = (mixedMs - decodeStepMs) / together;
   const tpotMs = decodeStepMs + ((batch - together) * delayPerPromptMs) / outputTokens;
 

@@ -9,12 +9,15 @@ export interface FfnBlockSize {
   activationBytes: number;
 }
 
-/** X, the chips that divide the hidden width. E/X + F/YZ is least at X = √(chips · E/F). */
+/**
+ * The mesh's X: how many chips divide the hidden width E. With inner width F, E/X + F/YZ is least at X = √(chips ·
+ * E/F).
+ */
 export function meshOf(chips: number, { hidden, width }: Pick<FfnBlockSize, "hidden" | "width">): number {
   return divisorNear(chips, Math.sqrt((chips * hidden) / width));
 }
 
-/** How many chips pool their weights. */
+/** How many chips all-gather their weights. */
 export function gatheredChips(slicing: Slicing, chips: number, x: number): number {
   const xy = x * divisorNear(chips / x, Math.sqrt(chips / x));
   return { "1d": 1, "2d": 1, "gather-x": x, "gather-xy": xy, "gather-xyz": chips }[slicing];
@@ -34,7 +37,7 @@ export function slicingBytes(slicing: Slicing, chips: number, block: FfnBlockSiz
   return (block.weightBytes * (gathered - 1)) / chips + ((perElement * hidden) / gathered) * others(chips / gathered);
 }
 
-/** Nearest in ratio, and the larger of two that are equally near. */
+/** The divisor of `whole` that is nearest to `value` in ratio, and the larger of two that are equally near. */
 function divisorNear(whole: number, value: number): number {
   let best = 1;
   for (let divisor = 2; divisor <= whole; divisor++) {

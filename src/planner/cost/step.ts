@@ -22,12 +22,12 @@ interface StepParts {
   overhead: number;
 }
 
-/** The time of one copy's step while `busyCopies` are at work, which matters only where ranks share cores. */
-export function stepMs(deployment: ModelDeployment, work: BatchWork, busyCopies = 1): number {
+/** The time of one replica's step. `busyReplicas`, the number at work, matters only where ranks share CPU cores. */
+export function stepMs(deployment: ModelDeployment, work: BatchWork, busyReplicas = 1): number {
   const { dense, experts, attention, communication, overhead } = stepParts(deployment, work);
   const { accelerator, efficiency, ranks } = deployment;
-  const turns = Math.max(1, (ranks * busyCopies) / (accelerator.sharedCores ?? Number.POSITIVE_INFINITY));
-  const device = (dense + experts + attention + communication + overhead) * turns;
+  const timeSharing = Math.max(1, (ranks * busyReplicas) / (accelerator.sharedCores ?? Number.POSITIVE_INFINITY));
+  const device = (dense + experts + attention + communication + overhead) * timeSharing;
   // With a prompt in the step the host launches kernels one by one, and the device cannot run ahead of it.
   const host = work.prompts > 0 ? (kernelCount(deployment) * efficiency.eagerKernelUs) / 1e6 : 0;
   return 1000 * overlappedTime(device, host);
@@ -35,25 +35,25 @@ export function stepMs(deployment: ModelDeployment, work: BatchWork, busyCopies 
 
 function stepParts(deployment: ModelDeployment, work: BatchWork): StepParts {
   const { efficiency } = deployment;
-  const lane = busiestLane(deployment, work);
+  const rankWork = busiestRankWork(deployment, work);
   return {
-    dense: denseSeconds(deployment, lane),
-    experts: expertSeconds(deployment, batchTokens(deployment.layout === "cp" ? lane : work)),
-    attention: attentionSeconds(deployment, deployment.layout === "cp" ? work : lane),
-    communication: communicationSeconds(deployment, work, lane),
-    overhead: (kernelCount(deployment) * efficiency.kernelUs + lane.decodes * efficiency.sequenceUs) / 1e6,
+    dense: denseSeconds(deployment, rankWork),
+    experts: expertSeconds(deployment, batchTokens(deployment.layout === "cp" ? rankWork : work)),
+    attention: attentionSeconds(deployment, deployment.layout === "cp" ? work : rankWork),
+    communication: communicationSeconds(deployment, work, rankWork),
+    overhead: (kernelCount(deployment) * efficiency.kernelUs + rankWork.decodes * efficiency.sequenceUs) / 1e6,
   };
 }
 
 /** In `ep` a whole sequence lives on one rank, and all wait for the busiest. In `cp` every prompt is cut evenly. */
-function busiestLane({ layout, lanes }: ModelDeployment, work: BatchWork): BatchWork {
-  if (lanes === 1) return work;
-  const dealt = (count: number): number => Math.max(Math.min(count, 1), count / lanes);
+function busiestRankWork({ layout, tokenWays }: ModelDeployment, work: BatchWork): BatchWork {
+  if (tokenWays === 1) return work;
+  const perRank = (count: number): number => Math.max(Math.min(count, 1), count / tokenWays);
   return {
-    decodes: dealt(work.decodes),
+    decodes: perRank(work.decodes),
     contextTokens: work.contextTokens,
-    prompts: layout === "cp" ? work.prompts : dealt(work.prompts),
-    promptTokens: layout === "cp" ? work.promptTokens / lanes : work.promptTokens,
+    prompts: layout === "cp" ? work.prompts : perRank(work.prompts),
+    promptTokens: layout === "cp" ? work.promptTokens / tokenWays : work.promptTokens,
     cachedTokens: work.cachedTokens,
   };
 }
@@ -79,51 +79,51 @@ function productSeconds(
   return overlappedTime(reading, (2 * multiplyAdds) / format.flops);
 }
 
-/** Every product that all tokens pass, and the traffic of the hidden state between them. */
-function denseSeconds(deployment: ModelDeployment, lane: BatchWork): number {
-  const { shape, slices, accelerator, efficiency, attention, feedForward, wide, slicing } = deployment;
+/** The time of the matrix products that all tokens pass, and of the hidden state's memory traffic between them. */
+function denseSeconds(deployment: ModelDeployment, rankWork: BatchWork): number {
+  const { shape, tpSize, accelerator, efficiency, attention, feedForward, wide, slicing } = deployment;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
   const product = (params: number, format: WeightFormat, rows: number): number =>
     productSeconds(deployment, format, params, (params * rows) / efficiency.denseCompute);
-  const tokens = batchTokens(lane);
+  const tokens = batchTokens(rankWork);
   // Only under 1D slicing does every rank hold the whole hidden state.
-  const hiddenBytes = (tokens * shape.hidden * deployment.activationBytes) / (slicing === "1d" ? 1 : slices);
+  const hiddenBytes = (tokens * shape.hidden * deployment.activationBytes) / (slicing === "1d" ? 1 : tpSize);
   return (
     product(mixerParams(deployment), attention, tokens) +
-    product(shape.dense.params / slices, feedForward, tokens) +
-    product((shape.vocabulary * shape.hidden) / slices, wide, lane.decodes + lane.prompts) +
+    product(shape.dense.params / tpSize, feedForward, tokens) +
+    product((shape.vocabulary * shape.hidden) / tpSize, wide, rankWork.decodes + rankWork.prompts) +
     (shape.layers * efficiency.activationPasses * hiddenBytes) / bandwidth
   );
 }
 
 function expertSeconds(deployment: ModelDeployment, tokens: number): number {
-  const { shape, expertRanks, accelerator, efficiency, feedForward } = deployment;
+  const { shape, epSize, accelerator, efficiency, feedForward } = deployment;
   const { experts } = shape;
   if (!experts) return 0;
-  const slices = expertRanks > 1 ? 1 : deployment.slices;
-  const held = experts.count / expertRanks;
+  const tpSize = epSize > 1 ? 1 : deployment.tpSize;
+  const held = experts.count / epSize;
   const reached = expertsTouched(experts, tokens, efficiency.routingEvenness) / experts.count;
-  const read = Math.min(Math.ceil(held), expectedMax(held * reached, held * reached * (1 - reached), expertRanks));
-  const visits = (tokens * experts.perToken) / expertRanks;
+  const read = Math.min(Math.ceil(held), expectedMax(held * reached, held * reached * (1 - reached), epSize));
+  const visits = (tokens * experts.perToken) / epSize;
   // Chance makes ranks' loads differ, and so does their experts' popularity.
-  const rows = expectedMax(visits, visits + (visits * efficiency.expertSkew) ** 2 / held, expertRanks);
-  const params = experts.params / slices;
+  const rows = expectedMax(visits, visits + (visits * efficiency.expertSkew) ** 2 / held, epSize);
+  const params = experts.params / tpSize;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.weightBandwidth;
   const products = productSeconds(deployment, feedForward, read * params, (rows * params) / efficiency.expertCompute);
   // Each visit's row is gathered, read, written and summed back, however thin the slice.
   const permutation = (4 * rows * experts.inputWidth * deployment.activationBytes) / bandwidth;
-  return experts.layers * (products * (1 + (efficiency.halfSpeedWidth * slices) / experts.width) + permutation);
+  return experts.layers * (products * (1 + (efficiency.halfSpeedWidth * tpSize) / experts.width) + permutation);
 }
 
 function attentionSeconds(deployment: ModelDeployment, work: BatchWork): number {
-  const { shape, slices, accelerator, efficiency, kvBytes } = deployment;
+  const { shape, tpSize, accelerator, efficiency, kvBytes } = deployment;
   const bandwidth = accelerator.memoryBytesPerSecond * efficiency.kvBandwidth;
   const flops = accelerator.flops.bf16 * efficiency.attentionCompute;
   const tile = accelerator.family === "cpu" || deployment.attentionBy === "batch" ? 0 : headTile;
   const promptRows = work.prompts * work.promptTokens;
   const seconds = sumOf(shape.mixers, (mixer) => {
-    const heads = mixer.heads / slices;
-    const state = mixer.state / slices;
+    const heads = mixer.heads / tpSize;
+    const state = mixer.state / tpSize;
     const read = Math.min(work.contextTokens, mixer.reach);
     const cache = kvHeadsHeld(deployment, mixer) * mixer.kvWidth * read + mixer.indexWidth * work.contextTokens;
     const decode = overlappedTime(
@@ -135,7 +135,7 @@ function attentionSeconds(deployment: ModelDeployment, work: BatchWork): number 
     const prefill = promptHeads * mixer.prefillWidth * Math.min(position, mixer.reach) + mixer.indexWork * position;
     return mixer.layers * (work.decodes * decode + (2 * promptRows * (prefill + 4 * state)) / flops);
   });
-  return deployment.layout === "cp" ? seconds / deployment.lanes : seconds;
+  return deployment.layout === "cp" ? seconds / deployment.tokenWays : seconds;
 }
 
 /**
@@ -148,7 +148,9 @@ export function expertsTouched({ count, perToken }: Experts, tokens: number, eve
   return perToken + (count - perToken) * (1 - (1 + visits / evenness) ** -evenness);
 }
 
-/** The expected largest of `ranks` like counts, taken as Gaussian. The power law is within 7% of it from 2 to 128. */
-export function expectedMax(mean: number, variance: number, ranks: number): number {
+/**
+ * The expected largest of `ranks` counts that are alike and Gaussian. The power law is within 7% from 2 to 128 ranks.
+ */
+function expectedMax(mean: number, variance: number, ranks: number): number {
   return mean + 0.56 * Math.log2(ranks) ** 0.82 * Math.sqrt(variance);
 }

@@ -27,7 +27,7 @@ export function reshards(deployment: ModelDeployment): boolean {
   return ["inPlace", "reshard"].includes(strategyOf(deployment));
 }
 
-/** What goes before a switch's pause, while the old layout still serves: the start of new nodes. */
+/** The time before a switch's pause, in which new nodes start while the old layout still serves. */
 export function preparationMs(from: ModelDeployment, to: ModelDeployment): number {
   if (strategyOf(from) === "surge") return startMs(to);
   return to.nodes > from.nodes ? podStartMs(to) : 0;
@@ -42,9 +42,9 @@ export function switchMs(from: ModelDeployment, to: ModelDeployment, kvBytes = 0
   const { accelerator, devicesPerNode } = to;
   const needed = expertBytes(to);
   // A node keeps what it already holds: all experts outside `ep`, and 1/N of them in it.
-  const kept = from.expertRanks > 1 ? 1 / from.nodes : 1;
+  const kept = from.epSize > 1 ? 1 / from.nodes : 1;
   const remote = to.nodes > from.nodes ? weightBytes(to) : needed * (1 - kept);
-  const sameLayout = from.layout === to.layout && to.expertRanks === 1;
+  const sameLayout = from.layout === to.layout && to.epSize === 1;
   // Under `reshard` each layout's server keeps its own dense weights.
   const rearranged = strategy === "reshard" ? needed : weightBytes(to);
   const local = sameLayout ? 0 : rearranged * (1 - 1 / devicesPerNode);
@@ -53,12 +53,12 @@ export function switchMs(from: ModelDeployment, to: ModelDeployment, kvBytes = 0
   return coordinationMs + (1000 * (weights + kvBytes / kvSpeed)) / transferEfficiency;
 }
 
-/** From asking for a node to when it can take weights. */
+/** The time from asking for a node until it can take weights. */
 export function podStartMs({ accelerator }: Pick<ModelDeployment, "accelerator">): number {
   return accelerator.family === "cpu" ? 1000 : coldStart.fixedMs;
 }
 
-/** From asking for a unit to its first step. */
+/** The time from asking for a unit until its first step. */
 export function startMs(deployment: ModelDeployment): number {
   return podStartMs(deployment) + (1000 * weightBytes(deployment)) / coldStart.bytesPerSecond;
 }

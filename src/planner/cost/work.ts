@@ -1,4 +1,4 @@
-/** What one copy of the model does in one step. */
+/** What one replica of the model does in one step. */
 export interface BatchWork {
   /** Sequences that make a token, and their mean length. */
   decodes: number;

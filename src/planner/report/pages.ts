@@ -1,8 +1,8 @@
 import { formatGibibytes, formatPercent, rounded, roundedDuration } from "../../support/format.js";
 import type { ModelDeployment } from "../cost/deployment.js";
+import type { TierGoal } from "../cost/serving.js";
 import type { DeploymentEstimate } from "../estimate.js";
 import type { LayoutRanking, OperatingPoint, PlanRequest, UnitSize } from "../plan.js";
-import type { TierGoal } from "../predictor.js";
 import type { ReportChart, ReportPage, ReportTable } from "./html.js";
 
 const frontierRows = 14;
@@ -15,7 +15,7 @@ export function goalText({ name, timeToFirstTokenMs, timePerTokenMs }: TierGoal)
   return `${name} (${goals.join(", ") || "no goal"})`;
 }
 
-/** `price` is that of one device for an hour. */
+/** The report of `moeshift plan`. `price` is that of one device for an hour. */
 export function planPage(request: PlanRequest, plan: LayoutRanking, price?: number): ReportPage {
   const { shape, accelerator, precision = shape.precision } = request.platform;
   const costLabel = price === undefined ? "GPU-hours/M tokens" : "Cost/M tokens";

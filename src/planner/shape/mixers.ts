@@ -2,7 +2,21 @@ import type { ConfigFields } from "../../model/loader/config-json.js";
 import { at, groupBy, range } from "../../support/collections.js";
 import type { Mixer } from "./shape.js";
 
-/** Each layer's token mixer, with like layers counted together. */
+type MixerLayer = Omit<Mixer, "layers">;
+
+const unbounded = Number.POSITIVE_INFINITY;
+
+const plainLayer = {
+  unslicedParams: 0,
+  outputParams: 0,
+  window: unbounded,
+  reach: unbounded,
+  indexWidth: 0,
+  indexWork: 0,
+  state: 0,
+};
+
+/** Reads each layer's attention or recurrence, and counts identical layers together. */
 export function readMixers(config: ConfigFields, layers: number, hidden: number, notes: Set<string>): Mixer[] {
   const all = range(layers).flatMap((index) => mixerAt(config, index, hidden, notes) ?? []);
   return [...groupBy(all, (layer) => JSON.stringify(layer)).values()].map((like) => ({
@@ -51,22 +65,8 @@ function layerType(config: ConfigFields, index: number): string {
   return fullEvery(config.count("sliding_window_pattern") ?? Number.POSITIVE_INFINITY, "sliding_attention");
 }
 
-export type MixerLayer = Omit<Mixer, "layers">;
-
-const unbounded = Number.POSITIVE_INFINITY;
-
-export const plainLayer = {
-  unslicedParams: 0,
-  outputParams: 0,
-  window: unbounded,
-  reach: unbounded,
-  indexWidth: 0,
-  indexWork: 0,
-  state: 0,
-};
-
 /** Multi-head, grouped-query or multi-query attention. A sliding layer may have head sizes of its own. */
-export function groupedAttention(config: ConfigFields, hidden: number, window?: number): MixerLayer {
+function groupedAttention(config: ConfigFields, hidden: number, window?: number): MixerLayer {
   const own = (name: string): string[] => (window ? [`swa_${name}`, name] : [`global_${name}`, name]);
   const heads = config.required(...own("num_attention_heads"));
   const kvHeads =
@@ -94,7 +94,7 @@ export function groupedAttention(config: ConfigFields, hidden: number, window?: 
 }
 
 /** Attention over blocks of tokens that a small indexer picks, as in MiniMax-M3. */
-export function withBlockIndexer(layer: MixerLayer, sparse: ConfigFields, hidden: number): MixerLayer {
+function withBlockIndexer(layer: MixerLayer, sparse: ConfigFields, hidden: number): MixerLayer {
   const width = sparse.required("sparse_index_dim");
   const heads = sparse.required("sparse_num_index_heads");
   return {
@@ -109,7 +109,7 @@ export function withBlockIndexer(layer: MixerLayer, sparse: ConfigFields, hidden
 }
 
 /** DeepSeek's multi-head latent attention, with its sparse indexer where the config has one. */
-export function latentAttention(config: ConfigFields, hidden: number): MixerLayer {
+function latentAttention(config: ConfigFields, hidden: number): MixerLayer {
   const heads = config.required("num_attention_heads");
   const latent = config.required("kv_lora_rank");
   const rotary = config.count("qk_rope_head_dim") ?? 0;
@@ -139,7 +139,7 @@ export function latentAttention(config: ConfigFields, hidden: number): MixerLaye
 }
 
 /** DeepSeek-V4: one shared KV head over a short window, and over the rest pooled `ratio` tokens to one. */
-export function compressedAttention(config: ConfigFields, hidden: number, ratio: number): MixerLayer {
+function compressedAttention(config: ConfigFields, hidden: number, ratio: number): MixerLayer {
   const heads = config.required("num_attention_heads");
   const width = config.required("head_dim");
   const queryRank = config.required("q_lora_rank");
@@ -188,7 +188,7 @@ function recurrent(params: number, heads: number, state: number): MixerLayer {
 }
 
 /** Gated DeltaNet, as in Qwen3-Next and Qwen3.5. */
-export function deltaNet(config: ConfigFields, hidden: number): MixerLayer {
+function deltaNet(config: ConfigFields, hidden: number): MixerLayer {
   const heads = config.required("linear_num_value_heads");
   const keyWidth = config.required("linear_key_head_dim");
   const keys = config.required("linear_num_key_heads") * keyWidth;
@@ -197,7 +197,7 @@ export function deltaNet(config: ConfigFields, hidden: number): MixerLayer {
 }
 
 /** Kimi Delta Attention. */
-export function kimiDelta(linear: ConfigFields, hidden: number): MixerLayer {
+function kimiDelta(linear: ConfigFields, hidden: number): MixerLayer {
   const heads = linear.required("num_heads");
   const width = linear.required("head_dim");
   const inner = heads * width;
@@ -207,7 +207,7 @@ export function kimiDelta(linear: ConfigFields, hidden: number): MixerLayer {
 }
 
 /** Mamba-2, as in Nemotron-H. */
-export function mamba(config: ConfigFields, hidden: number): MixerLayer {
+function mamba(config: ConfigFields, hidden: number): MixerLayer {
   const heads = config.required("mamba_num_heads");
   const inner = heads * config.required("mamba_head_dim");
   const stateSize = config.required("ssm_state_size");

@@ -26,7 +26,7 @@ export async function readShape(path: string): Promise<ModelShape> {
   return shapeOf(file.json, file.path);
 }
 
-/** `source` names the config in errors. */
+/** Reads from any family's config what the cost model needs, and notes what it leaves out. `source` is for errors. */
 export function shapeOf(json: unknown, source: string): ModelShape {
   const outer = ConfigFields.of(json, source);
   if (!outer) throw new InputError(`${source} is not a model's config.json: it holds no object`);

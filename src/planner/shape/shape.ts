@@ -1,7 +1,9 @@
+import { sumOf } from "../../support/collections.js";
+
 export const precisions = ["f32", "bf16", "fp8", "fp4", "int8", "int4"] as const;
 export type Precision = (typeof precisions)[number];
 
-/** A set of like layers that mix tokens: attention of any kind, or a recurrence. Sizes are per layer. */
+/** A set of identical layers that mix tokens, by attention of any kind or by a recurrence. Sizes are per layer. */
 export interface Mixer {
   layers: number;
   params: number;
@@ -35,7 +37,7 @@ export interface Experts {
   layers: number;
   count: number;
   perToken: number;
-  /** Of one expert. */
+  /** The parameters of one expert. */
   params: number;
   width: number;
   /** Elements of a token that go to an expert. */
@@ -56,7 +58,7 @@ export interface ModelShape {
   experts?: Experts | undefined;
   /** Layers with a feed-forward part of any kind. */
   feedForwardLayers: number;
-  /** Routers and norms. */
+  /** The parameters of routers and norms. */
   smallParams: number;
   /** Attention and feed-forward read the same input and share one reduction, as in PaLM. */
   parallelBlocks: boolean;
@@ -65,7 +67,7 @@ export interface ModelShape {
   keepsAttentionWide: boolean;
   /** The side of a square of weights that share one scale, in a checkpoint that is quantised by blocks. */
   weightBlock?: number | undefined;
-  /** Of a vision encoder, whose weights are not counted. A size that the config does not give is that of ViT-L. */
+  /** The size of a vision encoder, whose weights are not counted. What the config does not give is taken from ViT-L. */
   vision?: { layers: number; hidden: number } | undefined;
   /** Whether the config names Python code that comes with the checkpoint. */
   hasOwnCode: boolean;
@@ -75,7 +77,7 @@ export interface ModelShape {
 
 export interface ParamCounts {
   totalParams: number;
-  /** Those that one token uses, both embedding tables included. */
+  /** The parameters that one token uses, both embedding tables included. */
   activeParams: number;
   embeddingParams: number;
 }
@@ -83,7 +85,7 @@ export interface ParamCounts {
 export function countParams(shape: ModelShape): ParamCounts {
   const { experts } = shape;
   const embeddingParams = shape.vocabulary * shape.hidden * (shape.tiedEmbeddings ? 1 : 2);
-  const mixers = shape.mixers.reduce((sum, mixer) => sum + mixer.layers * mixer.params, 0);
+  const mixers = sumOf(shape.mixers, (mixer) => mixer.layers * mixer.params);
   const always = embeddingParams + mixers + shape.dense.params + shape.smallParams;
   const perExpert = experts ? experts.layers * experts.params : 0;
   return {

@@ -3,13 +3,13 @@ import { roundedDuration } from "../../support/format.js";
 import { kvTokensNeeded, type LiveUnit, openSequences, type PolicyContext } from "../context.js";
 
 /** Capacity is given back only if the rest would stay under this fraction of its KV cache, goals and batch limit. */
-const comfortable = 0.7;
+const safeUtilisation = 0.7;
 
 /** The share of time in prefill beyond which a unit falls behind. */
 const saturatedByPrompts = 0.8;
 
-/** What a unit would become: its layout, its nodes, and the factor by which its load would grow. */
-export interface Prospect {
+/** What a unit would become with less capacity: its layout, its nodes, and the factor by which its load would grow. */
+export interface SmallerCapacity {
   layout: Layout;
   nodes: number;
   loadFactor: number;
@@ -34,16 +34,16 @@ export function missedGoal({ state, settings }: PolicyContext): string | undefin
 }
 
 /**
- * The factor by which tokens would slow on less capacity, or nothing when that would not carry the load in comfort.
- * What a measured token takes beyond the bare step is time in prefill, which grows with the load on each node.
+ * The factor by which tokens would slow on less capacity, or undefined if that would leave too little headroom. What a
+ * measured token takes beyond the bare step is time in prefill, which grows with the load on each node.
  */
-export function slowdownIn(situation: PolicyContext, unit: LiveUnit, prospect: Prospect): number | undefined {
-  const { layout, nodes, loadFactor } = prospect;
+export function slowdownIn(context: PolicyContext, unit: LiveUnit, smaller: SmallerCapacity): number | undefined {
+  const { layout, nodes, loadFactor } = smaller;
   const { costs, demand, meanContextTokens } = unit;
   const stepMs = costs.stepMs(unit.layout, demand, meanContextTokens);
   if (stepMs === undefined) return undefined;
-  const arriving = situation.arrivalsPerSecond > 0;
-  const measured = (situation.state.tiers ?? []).map((load) => (arriving && load.timePerTokenMs) || 0);
+  const arriving = context.arrivalsPerSecond > 0;
+  const measured = (context.state.tiers ?? []).map((load) => (arriving && load.timePerTokenMs) || 0);
   const tokenMs = Math.max(stepMs, ...measured);
   const inPrefill = ((1 - stepMs / tokenMs) * loadFactor * unit.nodes) / nodes;
   if (inPrefill > saturatedByPrompts) return undefined;
@@ -55,15 +55,15 @@ export function slowdownIn(situation: PolicyContext, unit: LiveUnit, prospect: P
     slowdown =
       (costs.stepMs(layout, demand * growth, meanContextTokens, nodes) ?? Number.NaN) / (1 - inPrefill) / tokenMs;
   }
-  const batchLimit = (situation.history.saturatedPerNode ?? Number.POSITIVE_INFINITY) * nodes;
-  const comfortably =
-    kvTokensNeeded(unit) * growth <= comfortable * (costs.kvTokens(layout, nodes) ?? 0) &&
-    demand * growth <= comfortable * batchLimit &&
-    slowdown * tokenMs <= comfortable * strictestGoalMs(situation, tokenMs);
-  return comfortably && !missedGoal(situation) ? slowdown : undefined;
+  const batchLimit = (context.history.saturatedPerNode ?? Number.POSITIVE_INFINITY) * nodes;
+  const isSafe =
+    kvTokensNeeded(unit) * growth <= safeUtilisation * (costs.kvTokens(layout, nodes) ?? 0) &&
+    demand * growth <= safeUtilisation * batchLimit &&
+    slowdown * tokenMs <= safeUtilisation * strictestGoalMs(context, tokenMs);
+  return isSafe && !missedGoal(context) ? slowdown : undefined;
 }
 
-/** A tier that is silent counts too if its goal is met now, since a burst comes faster than a node does. */
+/** The tightest goal per token. An idle tier counts if its goal is met now, since a burst comes faster than a node. */
 function strictestGoalMs({ state, settings }: PolicyContext, tokenMs: number): number {
   const busy = (name: string): boolean => !!state.tiers?.some((load) => load.tier === name && openSequences(load) > 0);
   const goals = settings.tiers.map(({ name, timePerTokenMs: goalMs = Number.POSITIVE_INFINITY }) =>
@@ -77,6 +77,6 @@ export function toleratedSlowdown({ state, settings, arrivalsPerSecond }: Policy
   const hasGoal = (name: string): boolean => settings.tiers.some((tier) => tier.name === name && tier.timePerTokenMs);
   const busy = (state.tiers ?? []).filter((load) => openSequences(load) > 0);
   if (busy.length > 0 && busy.every((load) => hasGoal(load.tier))) return Number.POSITIVE_INFINITY;
-  // Somebody waits for the end of a batch that is draining; a steady stream has only to be kept up with.
+  // Somebody is waiting for the end of a batch that is draining, whereas a steady stream only has to be kept up with.
   return arrivalsPerSecond > 0 ? 3 : 1.25;
 }

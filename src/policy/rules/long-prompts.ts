@@ -1,16 +1,18 @@
 import { minBy, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import type { LiveUnit, PolicyContext } from "../context.js";
-import type { SwitchAction } from "../types.js";
+import type { SwitchAction, UnitDecision } from "../types.js";
 
 type Explanation = Pick<SwitchAction, "reason" | "numbers">;
 
 /** Leaving `cp` drops the prefix cache, so an idle unit waits this long for a conversation's next turn. */
 const nextTurnMs = 60_000;
 
-/** Turns a unit to `cp` for a prompt that needs it, and to `tp` once none does. Units that it leaves out are free. */
-export function serveLongPrompts(situation: PolicyContext): Map<number, SwitchAction | string> {
-  const { live, state } = situation;
+/**
+ * Switches a unit to `cp` for a prompt that needs it, and to `tp` once none does. Other units are left to later rules.
+ */
+export function serveLongPrompts(context: PolicyContext): Map<number, UnitDecision> {
+  const { live, state } = context;
   const heldTokens = Math.max(0, ...(state.tiers ?? []).map((tier) => tier.heldForCpTokens ?? 0));
   const able = live.filter(({ signals, layouts }) => signals.sequenceTokenCapacity && layouts.includes("cp"));
   // One unit is enough for the held requests. One that is changing may be on its way there.
@@ -20,21 +22,21 @@ export function serveLongPrompts(situation: PolicyContext): Map<number, SwitchAc
     fitting.find(({ layout }) => layout === "cp") ??
     minBy(settled ? fitting : [], ({ cooling, demand }) => (cooling ? Number.MAX_VALUE : demand));
 
-  const outcomes = new Map<number, SwitchAction | string>();
+  const decisions = new Map<number, UnitDecision>();
   for (const unit of able) {
     const wanted = unit === host ? heldTokens : 0;
-    const outcome = unit.layout === "cp" ? leave(situation, unit, wanted) : enter(situation, unit, wanted);
-    if (outcome) outcomes.set(unit.unit, outcome);
+    const decision = unit.layout === "cp" ? leaveCp(context, unit, wanted) : enterCp(context, unit, wanted);
+    if (decision) decisions.set(unit.unit, decision);
   }
-  return outcomes;
+  return decisions;
 }
 
 function capacityOf({ signals }: LiveUnit, layout: "tp" | "cp"): number {
   return signals.sequenceTokenCapacity?.[layout] ?? 0;
 }
 
-function enter(situation: PolicyContext, unit: LiveUnit, heldTokens: number): SwitchAction | string | undefined {
-  const why = heldTokens > 0 ? tooLong(unit, heldTokens) : tooSlow(situation, unit);
+function enterCp(context: PolicyContext, unit: LiveUnit, heldTokens: number): UnitDecision | undefined {
+  const why = heldTokens > 0 ? tooLong(unit, heldTokens) : tooSlow(context, unit);
   if (!why || unit.nodes === 1) return undefined;
   if (unit.cooling) return `it is cooling down after its last switch, though ${why.reason}`;
   return { type: "switch", cause: "LongPrompt", unit: unit.unit, to: "cp", nodes: unit.nodes, ...why };
@@ -77,18 +79,18 @@ function keepsKv({ signals, nodes }: LiveUnit): boolean {
 }
 
 /** Decoding is slower in `cp`, since every layer of every step crosses nodes. */
-function leave(situation: PolicyContext, unit: LiveUnit, heldTokens: number): SwitchAction | string {
+function leaveCp(context: PolicyContext, unit: LiveUnit, heldTokens: number): UnitDecision {
   const { signals, costs } = unit;
   const tokens = Math.max(heldTokens, signals.longestSequenceTokens ?? 0);
   const nodeTokens = capacityOf(unit, "tp");
   if (tokens > nodeTokens || !keepsKv(unit))
     return `it is kept in cp for a sequence of ${roundedCount(tokens, "token")}`;
-  const idleMs = unit.demand === 0 ? situation.heldMs(`unit ${unit.unit} is idle in cp`) : nextTurnMs;
+  const idleMs = unit.demand === 0 ? context.heldMs(`unit ${unit.unit} is idle in cp`) : nextTurnMs;
   if (idleMs < nextTurnMs) return "it is kept in cp for a conversation's next turn";
   const backlogs = signals.prefills ?? [];
   const inCpMs = sumOf(backlogs, ({ allInCpMs }) => allInCpMs);
   const inTpMs = Math.max(0, ...backlogs.map(({ aloneMs }) => aloneMs.tp ?? 0));
-  const gainsMs = inTpMs * (1 - situation.settings.minGain) - inCpMs;
+  const gainsMs = inTpMs * (1 - context.settings.minGain) - inCpMs;
   if (gainsMs > costs.switchMs("cp", "tp").pauseMs) return "it is kept in cp until a long prompt is prefilled";
   if (unit.cooling) return "it is cooling down after its last switch";
   return {

@@ -8,21 +8,21 @@ import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
 /** A unit grows again only when it is this much slower than the slowdown that it was shrunk for. */
 const growthMargin = 1.2;
 
-/** Gathers a unit's sequences onto fewer nodes, or gives a gathered unit its full size again. */
-export function chooseSize(situation: PolicyContext, unit: LiveUnit): SwitchAction | undefined {
-  const { settings, state } = situation;
+/** Shrinks a unit onto fewer nodes, or grows a shrunk unit back to its full size. */
+export function chooseSize(context: PolicyContext, unit: LiveUnit): SwitchAction | undefined {
+  const { settings, state } = context;
   if (!unit.resizes || !state.tiers || settings.smallerSizes.length === 0) return undefined;
   const layouts = (settings.layout === "auto" ? (["tp", "ep"] as const) : [settings.layout]).filter((layout) =>
     unit.layouts.includes(layout),
   );
-  const gathered = settings.smallerSizes.includes(unit.nodes);
-  const action = (gathered ? grow(situation, unit, layouts) : undefined) ?? shrink(situation, unit, layouts);
+  const isShrunk = settings.smallerSizes.includes(unit.nodes);
+  const action = (isShrunk ? grow(context, unit, layouts) : undefined) ?? shrink(context, unit, layouts);
   return unit.cooling ? undefined : action;
 }
 
-function grow(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
+function grow(context: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
   const { costs, demand, meanContextTokens, signals } = unit;
-  const nodes = situation.settings.nodesPerUnit;
+  const nodes = context.settings.nodesPerUnit;
   const stepIn = (layout: Layout, size: number): number =>
     costs.tokenMs(layout, demand, meanContextTokens, size) ?? Number.POSITIVE_INFINITY;
   const to = minBy(
@@ -35,27 +35,27 @@ function grow(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): Swit
     ...layouts.filter((one) => fitsInKvCache(unit, one)).map((one) => stepIn(one, unit.nodes)),
   );
   const stepMsAfter = stepIn(to, nodes);
-  const tokensLeft = unit.remainingTokens - (situation.state.predictor?.nodeStartMs ?? 0) / stepMsBefore;
+  const tokensLeft = unit.remainingTokens - (context.state.predictor?.nodeStartMs ?? 0) / stepMsBefore;
   const savingMs = tokensLeft * (stepMsBefore - stepMsAfter);
   const slow =
-    stepMsBefore > stepMsAfter * toleratedSlowdown(situation) * growthMargin &&
-    (situation.arrivalsPerSecond > 0 || savingMs > costs.switchMs(unit.layout, to).totalMs);
+    stepMsBefore > stepMsAfter * toleratedSlowdown(context) * growthMargin &&
+    (context.arrivalsPerSecond > 0 || savingMs > costs.switchMs(unit.layout, to).totalMs);
   const full = kvTokensNeeded(unit) > (costs.kvTokens(unit.layout) ?? Number.POSITIVE_INFINITY);
   const reason =
     (full ? "its KV cache is filling" : undefined) ??
     (demand > 2 * signals.running && !unit.ramping ? "most of its sequences wait" : undefined) ??
-    (demand > unit.nodes ? missedGoal(situation) : undefined) ??
+    (demand > unit.nodes ? missedGoal(context) : undefined) ??
     (slow
       ? `a step takes ${roundedDuration(stepMsBefore)}, and ${roundedDuration(stepMsAfter)} on ${nodes} nodes`
       : undefined);
-  if (!reason || situation.heldMs(`unit ${unit.unit} needs more nodes`) < confirmMs) return undefined;
+  if (!reason || context.heldMs(`unit ${unit.unit} needs more nodes`) < confirmMs) return undefined;
   const timed = Number.isFinite(stepMsBefore + stepMsAfter) ? { stepMsBefore, stepMsAfter } : undefined;
   const numbers = roundedAll({ batch: demand, kvTokens: signals.kvTokensUsed, ...timed });
   return { type: "switch", cause: "Grow", unit: unit.unit, to, nodes, reason, numbers };
 }
 
-function shrink(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
-  const { settings, state, arrivalsPerSecond } = situation;
+function shrink(context: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
+  const { settings, state, arrivalsPerSecond } = context;
   const { signals, costs, demand } = unit;
   const draining = arrivalsPerSecond === 0;
   // Under steady traffic, whole units are given back first.
@@ -68,15 +68,15 @@ function shrink(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): Sw
     .filter((nodes) => nodes < unit.nodes)
     .flatMap((nodes) =>
       safe.flatMap((layout) => {
-        const slowdown = slowdownIn(situation, unit, { layout, nodes, loadFactor: 1 });
+        const slowdown = slowdownIn(context, unit, { layout, nodes, loadFactor: 1 });
         const tolerable =
-          slowdown !== undefined && slowdown * lostSoFar(situation, unit) <= toleratedSlowdown(situation);
+          slowdown !== undefined && slowdown * slowdownSoFar(context, unit) <= toleratedSlowdown(context);
         return tolerable ? [{ layout, nodes, slowdown }] : [];
       }),
     );
   const [best] = options.sort((a, b) => a.nodes - b.nodes || a.slowdown - b.slowdown);
   if (!best) return undefined;
-  const lowMs = situation.heldMs(`unit ${unit.unit} needs fewer nodes`);
+  const lowMs = context.heldMs(`unit ${unit.unit} needs fewer nodes`);
   if (lowMs < (draining ? confirmMs : settings.scaleDownDelayMs)) return undefined;
   const workMs = unit.remainingTokens * (costs.stepMs(unit.layout, demand, unit.meanContextTokens) ?? 0);
   const switchMs = costs.switchMs(unit.layout, best.layout).totalMs;
@@ -92,8 +92,8 @@ function shrink(situation: PolicyContext, unit: LiveUnit, layouts: Layout[]): Sw
   };
 }
 
-/** The slowdown of a gathered unit against its full size, so that several small steps cannot add up to a large one. */
-function lostSoFar({ settings }: PolicyContext, { costs, layout, demand, meanContextTokens }: LiveUnit): number {
+/** The slowdown of a shrunk unit against its full size, so that several small shrinks cannot add up to a large one. */
+function slowdownSoFar({ settings }: PolicyContext, { costs, layout, demand, meanContextTokens }: LiveUnit): number {
   const now = costs.stepMs(layout, demand, meanContextTokens) ?? 1;
   return Math.max(1, now / (costs.stepMs(layout, demand, meanContextTokens, settings.nodesPerUnit) ?? now));
 }

@@ -1,7 +1,7 @@
 import type { Layout } from "../../protocol/unit.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import { confirmMs, fitsInKvCache, type LiveUnit, type PolicyContext } from "../context.js";
-import type { AutoLayout, SwitchAction } from "../types.js";
+import type { AutoLayout, UnitDecision } from "../types.js";
 
 /** A KV cache this full is what keeps waiting sequences out. */
 const kvFull = 0.9;
@@ -20,7 +20,7 @@ interface Comparison {
 }
 
 /** Switches a unit to the layout that makes its tokens faster, when that repays the switch. Else says why not. */
-export function chooseLayout(situation: PolicyContext, unit: LiveUnit): SwitchAction | string {
+export function chooseLayout(context: PolicyContext, unit: LiveUnit): UnitDecision {
   const { layout: from, signals, costs } = unit;
   const to: AutoLayout = from === "tp" ? "ep" : "tp";
   if (signals.running === 0) return "it is idle";
@@ -30,28 +30,28 @@ export function chooseLayout(situation: PolicyContext, unit: LiveUnit): SwitchAc
   const memoryBound = signals.kvTokensUsed >= kvFull * (costs.kvTokens(from) ?? Number.POSITIVE_INFINITY);
   const present = compare(unit, to, memoryBound ? unit.demand : signals.running);
   if (!present) return "step times are not known for both layouts";
-  if (present.gain < situation.settings.minGain) return present.text;
+  if (present.gain < context.settings.minGain) return present.text;
   if ((compare(unit, to, unit.demand)?.gain ?? 0) <= 0) return `the waiting sequences will make ${from} faster`;
   if (!fitsInKvCache(unit, to)) return `the KV cache of ${to} would not hold the work`;
 
-  const favouredMs = situation.heldMs(`unit ${unit.unit} favours ${to}`);
+  const favouredMs = context.heldMs(`unit ${unit.unit} favours ${to}`);
   if (unit.cooling) return "it is cooling down after its last switch";
   if (unit.ramping) return "its batch is still growing";
   if (favouredMs < confirmMs) return `${to} has only just become faster`;
-  return weigh(situation, unit, to, present, favouredMs);
+  return weigh(context, unit, to, present, favouredMs);
 }
 
 function weigh(
-  situation: PolicyContext,
+  context: PolicyContext,
   unit: LiveUnit,
   to: AutoLayout,
   { now, next, gain, text }: Comparison,
   favouredMs: number,
-): SwitchAction | string {
+): UnitDecision {
   const { layout: from, costs } = unit;
   // While requests keep coming, the load is expected to last as long again as it has.
   const workMs = (unit.remainingTokens * now.stepMs * unit.demand) / now.batch;
-  const horizonMs = Math.max(workMs, situation.arrivalsPerSecond > 0 ? favouredMs : 0);
+  const horizonMs = Math.max(workMs, context.arrivalsPerSecond > 0 ? favouredMs : 0);
   const savingMs = gain * horizonMs;
   // Every batch ends small, so a move to `ep` must also pay for the way back.
   const switchMs = costs.switchMs(from, to).totalMs + (to === "ep" ? costs.switchMs(to, from).totalMs : 0);

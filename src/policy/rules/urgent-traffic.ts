@@ -2,10 +2,10 @@ import { reportIntervalMs } from "../../protocol/reports.js";
 import { minBy, range, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import { fitsInKvCache, type LiveUnit, openSequences, type PolicyContext } from "../context.js";
-import type { SwitchAction } from "../types.js";
+import type { UnitDecision } from "../types.js";
 
 /** The traffic of the tiers that have a goal for the time per token. */
-interface Urgency {
+interface UrgentLoad {
   tier: string;
   goalMs: number;
   measuredMs: number;
@@ -13,34 +13,32 @@ interface Urgency {
   outputTokens: number;
 }
 
-type Outcomes = Map<number, SwitchAction | string>;
-
-/** Turns just enough units to `tp` for urgent traffic, and turns them back. Units that it leaves out are free. */
-export function serveUrgentTraffic(situation: PolicyContext): Outcomes {
-  const outcomes: Outcomes = new Map();
-  const { live, state, history, settings } = situation;
+/** Switches just enough units to `tp` for urgent traffic, and back afterwards. Other units are left to later rules. */
+export function serveUrgentTraffic(context: PolicyContext): Map<number, UnitDecision> {
+  const decisions: Map<number, UnitDecision> = new Map();
+  const { live, state, history, settings } = context;
   const reserved = history.reserved.filter((index) =>
     state.units.some(({ unit, layout, phase }) => unit === index && (layout === "tp" || phase === "changing")),
   );
-  situation.next.reserved = reserved;
+  context.next.reserved = reserved;
   if (!state.tiers) return new Map(reserved.map((unit) => [unit, "the gateway's signals are stale"]));
 
-  const urgency = urgencyOf(situation);
+  const urgent = urgentLoadOf(context);
   const inTp = live.filter(({ layout }) => layout === "tp");
   // Until a switch ends, nobody knows how much of the traffic it will take.
-  if (urgency && state.units.every(({ phase }) => phase !== "changing")) turn(situation, urgency, inTp, outcomes);
+  if (urgent && state.units.every(({ phase }) => phase !== "changing")) reserveUnits(context, urgent, inTp, decisions);
 
   // A unit is given back only when the rest meet the goal with room to spare.
-  const needed = urgency ? unitsNeeded(situation, urgency, inTp, urgency.goalMs * (1 - 2 * settings.minGain)) : 0;
+  const needed = urgent ? unitsNeeded(context, urgent, inTp, urgent.goalMs * (1 - 2 * settings.minGain)) : 0;
   const kept = needed < live.length ? inTp.slice(0, needed) : [];
   for (const unit of inTp) {
-    if (kept.includes(unit)) outcomes.set(unit.unit, `it is kept in tp for tier ${urgency?.tier}`);
-    else if (reserved.includes(unit.unit)) turnBack(situation, unit, kept.length, urgency, outcomes);
+    if (kept.includes(unit)) decisions.set(unit.unit, `it is kept in tp for tier ${urgent?.tier}`);
+    else if (reserved.includes(unit.unit)) releaseUnit(context, unit, kept.length, urgent, decisions);
   }
-  return outcomes;
+  return decisions;
 }
 
-function urgencyOf({ state, settings }: PolicyContext): Urgency | undefined {
+function urgentLoadOf({ state, settings }: PolicyContext): UrgentLoad | undefined {
   const tiers = settings.tiers.flatMap(({ name, timePerTokenMs: goalMs }) => {
     const load = state.tiers?.find(({ tier }) => tier === name);
     return load && goalMs !== undefined && openSequences(load) > 0 ? [{ load, goalMs }] : [];
@@ -58,55 +56,60 @@ function urgencyOf({ state, settings }: PolicyContext): Urgency | undefined {
 }
 
 /** The urgent tiers' step on `count` units in `tp`. Other traffic keeps off them, unless no other unit is left. */
-function stepOn({ live, demand }: PolicyContext, urgency: Urgency, count: number): number {
-  const sequences = count < live.length ? urgency.sequences : Math.max(demand, urgency.sequences);
+function stepOn({ live, demand }: PolicyContext, urgent: UrgentLoad, count: number): number {
+  const sequences = count < live.length ? urgent.sequences : Math.max(demand, urgent.sequences);
   const unit = live.find(({ layout }) => layout === "tp") ?? live[0];
   return unit?.costs.tokenMs("tp", sequences / count, unit.meanContextTokens) ?? Number.POSITIVE_INFINITY;
 }
 
 /** The fewest units that meet the goal. When none do, the fewest that come near the best possible. */
-function unitsNeeded(situation: PolicyContext, urgency: Urgency, inTp: LiveUnit[], goalMs: number): number {
+function unitsNeeded(context: PolicyContext, urgent: UrgentLoad, inTp: LiveUnit[], goalMs: number): number {
   // Tokens may come slower than predicted. Just after a switch, the measured times are still the old layout's.
   const settled = inTp.length > 0 && !inTp.some(({ cooling }) => cooling);
-  const excessMs = settled ? Math.max(0, urgency.measuredMs - stepOn(situation, urgency, inTp.length)) : 0;
-  const times = range(situation.live.length).map(
-    (index) => stepOn(situation, urgency, index + 1) + (excessMs * inTp.length) / (index + 1),
+  const excessMs = settled ? Math.max(0, urgent.measuredMs - stepOn(context, urgent, inTp.length)) : 0;
+  const times = range(context.live.length).map(
+    (index) => stepOn(context, urgent, index + 1) + (excessMs * inTp.length) / (index + 1),
   );
   const bestMs = Math.min(...times);
-  const enoughMs = bestMs <= goalMs ? goalMs : bestMs * (1 + situation.settings.minGain);
+  const enoughMs = bestMs <= goalMs ? goalMs : bestMs * (1 + context.settings.minGain);
   return 1 + times.findIndex((ms) => ms <= enoughMs);
 }
 
-function turn(situation: PolicyContext, urgency: Urgency, inTp: LiveUnit[], outcomes: Outcomes): void {
-  const { live, settings } = situation;
-  const { tier, goalMs, sequences } = urgency;
-  const count = unitsNeeded(situation, urgency, inTp, goalMs);
+function reserveUnits(
+  context: PolicyContext,
+  urgent: UrgentLoad,
+  inTp: LiveUnit[],
+  decisions: Map<number, UnitDecision>,
+): void {
+  const { live, settings } = context;
+  const { tier, goalMs, sequences } = urgent;
+  const count = unitsNeeded(context, urgent, inTp, goalMs);
   const others = live.filter(({ layout }) => layout !== "tp").sort((a, b) => a.demand - b.demand);
   const lightest = others[0];
   if (!lightest || count <= inTp.length) return;
   const stepMsBefore =
     inTp.length > 0
-      ? stepOn(situation, urgency, inTp.length)
+      ? stepOn(context, urgent, inTp.length)
       : lightest.costs.tokenMs(lightest.layout, lightest.demand, lightest.meanContextTokens);
-  if (stepMsBefore === undefined || Math.max(stepMsBefore, urgency.measuredMs) <= goalMs) return;
+  if (stepMsBefore === undefined || Math.max(stepMsBefore, urgent.measuredMs) <= goalMs) return;
 
-  const lastedMs = situation.heldMs("urgent traffic misses its goal");
+  const lastedMs = context.heldMs("urgent traffic misses its goal");
   if (lastedMs < reportIntervalMs) return;
-  const horizonMs = Math.max(lastedMs, Math.min(urgency.outputTokens * stepMsBefore, settings.cooldownMs));
-  const turnable = others.flatMap((unit) => {
+  const horizonMs = Math.max(lastedMs, Math.min(urgent.outputTokens * stepMsBefore, settings.cooldownMs));
+  const candidates = others.flatMap((unit) => {
     if (unit.cooling || !unit.layouts.includes("tp") || !fitsInKvCache(unit, "tp")) return [];
     // Sequences that will not end soon stay on the unit, and slow it in `tp` too.
     const lingers = count < live.length && unit.remainingTokens * stepMsBefore > settings.cooldownMs;
     const crowdedMs = unit.costs.tokenMs("tp", Math.max(unit.demand, sequences / count), unit.meanContextTokens);
-    const stepMsAfter = Math.max(stepOn(situation, urgency, count), (lingers && crowdedMs) || 0);
+    const stepMsAfter = Math.max(stepOn(context, urgent, count), (lingers && crowdedMs) || 0);
     const helps =
       stepMsAfter < stepMsBefore * (1 - settings.minGain) || (stepMsAfter <= goalMs && goalMs < stepMsBefore);
     const { pauseMs } = unit.costs.switchMs(unit.layout, "tp");
     return helps && horizonMs >= pauseMs ? [{ unit, stepMsAfter, pauseMs }] : [];
   });
-  for (const { unit, stepMsAfter, pauseMs } of turnable.slice(0, count - inTp.length)) {
-    situation.next.reserved = [...situation.next.reserved, unit.unit];
-    outcomes.set(unit.unit, {
+  for (const { unit, stepMsAfter, pauseMs } of candidates.slice(0, count - inTp.length)) {
+    context.next.reserved = [...context.next.reserved, unit.unit];
+    decisions.set(unit.unit, {
       type: "switch",
       cause: "UrgentTraffic",
       unit: unit.unit,
@@ -120,28 +123,28 @@ function turn(situation: PolicyContext, urgency: Urgency, inTp: LiveUnit[], outc
   }
 }
 
-function turnBack(
-  situation: PolicyContext,
+function releaseUnit(
+  context: PolicyContext,
   unit: LiveUnit,
   kept: number,
-  urgency: Urgency | undefined,
-  outcomes: Outcomes,
+  urgent: UrgentLoad | undefined,
+  decisions: Map<number, UnitDecision>,
 ): void {
-  const { live, demand, settings } = situation;
-  const spareMs = situation.heldMs(`unit ${unit.unit} is spare`);
-  const batch = (demand - (kept > 0 ? (urgency?.sequences ?? 0) : 0)) / (live.length - kept);
+  const { live, demand, settings } = context;
+  const spareMs = context.heldMs(`unit ${unit.unit} is spare`);
+  const batch = (demand - (kept > 0 ? (urgent?.sequences ?? 0) : 0)) / (live.length - kept);
   if (spareMs < settings.cooldownMs || unit.cooling) {
-    outcomes.set(unit.unit, "it stays in tp in case urgent traffic needs it");
+    decisions.set(unit.unit, "it stays in tp in case urgent traffic needs it");
     return;
   }
   if (batch <= 0) return;
   const [stepMsBefore = 0, stepMsAfter = 0] = (["tp", "ep"] as const).map((layout) =>
     unit.costs.tokenMs(layout, batch, unit.meanContextTokens),
   );
-  situation.next.reserved = situation.next.reserved.filter((index) => index !== unit.unit);
-  const stillUrgent = urgency !== undefined && kept === 0;
+  context.next.reserved = context.next.reserved.filter((index) => index !== unit.unit);
+  const stillUrgent = urgent !== undefined && kept === 0;
   if (stillUrgent || stepMsAfter >= stepMsBefore || !fitsInKvCache(unit, "ep")) return;
-  outcomes.set(unit.unit, {
+  decisions.set(unit.unit, {
     type: "switch",
     cause: "UrgentTrafficEnded",
     unit: unit.unit,

@@ -11,7 +11,7 @@ export interface RequestLatency {
 }
 
 /** The mean of the values noted within the window. */
-class Recent {
+class WindowedMean {
   private readonly values: { atMs: number; value: number }[] = [];
 
   note(atMs: number, value: number): void {
@@ -36,7 +36,12 @@ class Tier {
   sent = 0;
   active = 0;
   readonly outcomes: RequestLatency[] = [];
-  readonly recent = { prompts: new Recent(), outputs: new Recent(), first: new Recent(), each: new Recent() };
+  readonly recent = {
+    prompts: new WindowedMean(),
+    outputs: new WindowedMean(),
+    first: new WindowedMean(),
+    each: new WindowedMean(),
+  };
 
   constructor(readonly goal: TierGoal) {}
 
@@ -78,9 +83,9 @@ export class SimulatedGateway {
     }
     for (const [priority, tier] of this.tiers.entries()) {
       for (let next = tier.queue[tier.sent]; next; next = tier.queue[tier.sent]) {
-        const batcher = this.route(units, tier, priority < this.tiers.length - 1, nowMs);
-        if (!batcher) break;
-        batcher.submit(next);
+        const scheduler = this.route(units, tier, priority < this.tiers.length - 1, nowMs);
+        if (!scheduler) break;
+        scheduler.submit(next);
         tier.sent += 1;
         tier.active += 1;
       }
@@ -90,8 +95,8 @@ export class SimulatedGateway {
   private route(units: SimulatedUnit[], tier: Tier, preempts: boolean, nowMs: number): SimulatedScheduler | undefined {
     const leastLoaded = (among: SimulatedUnit[]): SimulatedScheduler | undefined => {
       let best: SimulatedScheduler | undefined;
-      for (const { batchers } of among) {
-        for (const one of batchers)
+      for (const { schedulers } of among) {
+        for (const one of schedulers)
           if ((!best || one.loadPerRank < best.loadPerRank) && (preempts || one.hasRoom)) best = one;
       }
       return best;

@@ -6,7 +6,7 @@ import type { SimulationRequest, SimulationResult, SimulationRun } from "./simul
 
 const pointsPerLine = 1500;
 
-/** `maxDecisions` bounds the list of the policy's decisions. */
+/** The report of `moeshift simulate`. `maxDecisions` bounds the list of the policy's decisions. */
 export function simulationPage(
   request: SimulationRequest,
   comparison: SimulationResult,

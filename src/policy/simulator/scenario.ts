@@ -15,7 +15,7 @@ export interface Scenario {
   /** In order of arrival. Each must fit in every one of `layouts`. */
   requests: TraceRequest[];
   settings: PolicySettings;
-  /** Those that units may use. They start in the first. */
+  /** The layouts that units may use. They start in the first. */
   layouts: Layout[];
 }
 
@@ -30,7 +30,7 @@ export interface TimelinePoint {
 export interface Trajectory {
   seconds: number;
   gpuHours: number;
-  /** By tier. */
+  /** The latencies of every request, by tier. */
   outcomes: RequestLatency[][];
   actions: (PolicyAction & { seconds: number })[];
   samples: TimelinePoint[];
@@ -80,9 +80,9 @@ class Simulation {
         this.accept(at(requests, next));
       this.gateway.dispatch(this.units, this.nowMs);
       if (this.nowMs < tickMs) continue;
-      this.consult();
+      this.askPolicy();
       if (this.nowMs % sampleEveryMs === 0) this.sample();
-      tickMs += this.pause(requests[next]?.arrivalMs ?? 0);
+      tickMs += this.nextTickMs(requests[next]?.arrivalMs ?? 0);
     }
     const endMs = this.gateway.lastFinishMs;
     this.nodeMs += (endMs - this.nowMs) * this.nodesHeld;
@@ -100,7 +100,7 @@ class Simulation {
   }
 
   /** Once an idle service has settled, nothing happens until the next request, however far off that is. */
-  private pause(nextArrivalMs: number): number {
+  private nextTickMs(nextArrivalMs: number): number {
     const { scaleDownDelayMs, cooldownMs } = this.scenario.settings;
     const quietMs = this.nowMs - this.gateway.lastFinishMs;
     const settled = this.gateway.inFlight === 0 && quietMs > 2 * (scaleDownDelayMs + cooldownMs) + 60_000;
@@ -116,12 +116,12 @@ class Simulation {
   private accept(request: TraceRequest): void {
     const { tiers } = this.scenario.settings;
     const priority = request.tier ? tiers.findIndex(({ name }) => name === request.tier) : tiers.length - 1;
-    const unfilled = request.sharesPrefill ? 0 : request.inputTokens;
-    this.gateway.accept({ request, priority, generated: 0, unfilled, lastStep: 0 });
+    const toPrefill = request.sharesPrefill ? 0 : request.inputTokens;
+    this.gateway.accept({ request, priority, generated: 0, toPrefill, lastStep: 0 });
   }
 
   /** With the layout and every size fixed there is nothing to decide. */
-  private consult(): void {
+  private askPolicy(): void {
     const { nowMs, predictor, units, scenario } = this;
     const { settings } = scenario;
     if (settings.layout !== "auto" && settings.units.min === settings.units.max && !settings.smallerSizes.length)
@@ -155,7 +155,9 @@ class Simulation {
 
   private scaleTo(count: number, readyAtMs?: number): void {
     const { platform, settings, layouts } = this.scenario;
-    const leaving = this.units.splice(count).flatMap((unit) => unit.batchers.flatMap((batcher) => batcher.sequences()));
+    const leaving = this.units
+      .splice(count)
+      .flatMap((unit) => unit.schedulers.flatMap((scheduler) => scheduler.sequences()));
     for (const sequence of leaving) this.gateway.replay(lostCache(sequence));
     const layout = at(layouts, 0);
     const readyMs = readyAtMs ?? this.nowMs + startMs(deploy(platform, layout, settings.nodesPerUnit));

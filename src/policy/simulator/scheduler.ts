@@ -7,13 +7,13 @@ import type { TraceRequest } from "./trace.js";
 
 export interface SimulatedSequence {
   request: TraceRequest;
-  /** Its tier's place; 0 is the most urgent. */
+  /** Its tier's index, where 0 is the most urgent. */
   priority: number;
   /** Output tokens made before it last began to decode. */
   generated: number;
   /** Tokens to prefill before it can decode. */
-  unfilled: number;
-  /** While it decodes, the batcher's step at which it ends. */
+  toPrefill: number;
+  /** While it decodes, this is the scheduler's step at which it ends. */
   lastStep: number;
   firstTokenMs?: number;
 }
@@ -30,20 +30,22 @@ const watermark = 0.95;
 /** A long run of decode steps is timed at its middle, and is cut so that contexts change little within it. */
 const longestRun = 64;
 
-/** One copy of the model: continuous batching with chunked prefill and preemption, counted in tokens alone. */
+/**
+ * Simulates one replica's scheduler: continuous batching with chunked prefill and preemption, counted in tokens alone.
+ */
 export class SimulatedScheduler {
   /** Most urgent first. */
   private waiting: SimulatedSequence[] = [];
-  private filling: SimulatedSequence[] = [];
-  /** The next to end is last. */
+  private prefilling: SimulatedSequence[] = [];
+  /** The sequence that ends next is last. */
   private decoding: SimulatedSequence[] = [];
   private step = 0;
   /** Prompt and output tokens of the decoding sequences, and of those in prefill. */
   private decodingTokens = 0;
-  private fillingTokens = 0;
+  private prefillingTokens = 0;
   /** Over every sequence that it holds: output tokens made, and tokens still to prefill. */
   generatedTokens = 0;
-  unfilledTokens = 0;
+  toPrefillTokens = 0;
   private readonly kvBytes: number;
 
   constructor(
@@ -51,11 +53,11 @@ export class SimulatedScheduler {
     private readonly hooks: SimulatedSchedulerHooks,
     public nowMs: number,
   ) {
-    this.kvBytes = deployment.lanes * kvRoomBytes(deployment);
+    this.kvBytes = deployment.tokenWays * kvRoomBytes(deployment);
   }
 
   get running(): number {
-    return this.filling.length + this.decoding.length;
+    return this.prefilling.length + this.decoding.length;
   }
 
   get load(): number {
@@ -67,7 +69,7 @@ export class SimulatedScheduler {
   }
 
   get contextTokens(): number {
-    return this.decodingTokens + this.fillingTokens;
+    return this.decodingTokens + this.prefillingTokens;
   }
 
   get usedBytes(): number {
@@ -88,21 +90,21 @@ export class SimulatedScheduler {
     const before = this.waiting.findLastIndex(({ priority }) => priority <= sequence.priority);
     this.waiting.splice(before + 1, 0, sequence);
     this.generatedTokens += sequence.generated;
-    this.unfilledTokens += sequence.unfilled;
+    this.toPrefillTokens += sequence.toPrefill;
   }
 
   /** Takes a sequence whose KV cache has come with it. */
   adopt(sequence: SimulatedSequence): void {
-    if (sequence.unfilled === 0 && sequence.generated > 0 && this.admits(1, lengthOf(sequence), 1)) {
+    if (sequence.toPrefill === 0 && sequence.generated > 0 && this.admits(1, lengthOf(sequence), 1)) {
       this.generatedTokens += sequence.generated;
       this.decode(sequence);
     } else this.submit(sequence.generated > 0 ? lostCache(sequence) : sequence);
   }
 
-  /** Its sequences, for another batcher to take over. */
+  /** Its sequences, for another scheduler to take over. */
   sequences(): SimulatedSequence[] {
     const decoded = this.decoding.map((sequence) => ({ ...sequence, generated: this.generatedBy(sequence) }));
-    return [...decoded, ...this.filling, ...this.waiting];
+    return [...decoded, ...this.prefilling, ...this.waiting];
   }
 
   /** Runs every step that begins before `untilMs`. */
@@ -110,7 +112,7 @@ export class SimulatedScheduler {
     while (this.nowMs < untilMs) {
       this.admit();
       if (this.running === 0) this.nowMs = untilMs;
-      else if (this.filling.length > 0) this.prefillStep();
+      else if (this.prefilling.length > 0) this.prefillStep();
       else this.decodeSteps(untilMs);
     }
   }
@@ -127,18 +129,19 @@ export class SimulatedScheduler {
 
   private admit(): void {
     while (this.decoding.length > 1 && this.usedBytes > this.kvBytes) this.preempt(-1);
-    let budget = chunkTokens(this.deployment) * this.deployment.lanes - sumOf(this.filling, (one) => one.unfilled);
+    let budget =
+      chunkTokens(this.deployment) * this.deployment.tokenWays - sumOf(this.prefilling, (one) => one.toPrefill);
     for (let next = this.waiting[0]; next; next = this.waiting[0]) {
-      const jumpsQueue = next.priority < (this.filling.at(-1)?.priority ?? 0);
+      const jumpsQueue = next.priority < (this.prefilling.at(-1)?.priority ?? 0);
       if (budget <= 0 && !jumpsQueue) return;
       if (this.running > 0 && !this.admits(1, lengthOf(next))) {
         if (this.preempt(next.priority)) continue;
         return;
       }
       this.waiting.shift();
-      this.filling.splice(this.filling.findLastIndex(({ priority }) => priority <= next.priority) + 1, 0, next);
-      this.fillingTokens += lengthOf(next);
-      budget -= next.unfilled;
+      this.prefilling.splice(this.prefilling.findLastIndex(({ priority }) => priority <= next.priority) + 1, 0, next);
+      this.prefillingTokens += lengthOf(next);
+      budget -= next.toPrefill;
     }
   }
 
@@ -152,9 +155,9 @@ export class SimulatedScheduler {
     if (!victim) return false;
     this.decoding.splice(this.decoding.indexOf(victim), 1);
     victim.generated = this.generatedBy(victim);
-    victim.unfilled = lengthOf(victim);
-    this.decodingTokens -= victim.unfilled;
-    this.unfilledTokens += victim.unfilled;
+    victim.toPrefill = lengthOf(victim);
+    this.decodingTokens -= victim.toPrefill;
+    this.toPrefillTokens += victim.toPrefill;
     const { priority } = victim;
     this.waiting.splice(this.waiting.findLastIndex((one) => one.priority < priority) + 1, 0, victim);
     return true;
@@ -162,18 +165,18 @@ export class SimulatedScheduler {
 
   /** In `ep` a prompt has its own rank's chunk and no more; elsewhere it may take the whole step's. */
   private prefillStep(): void {
-    const { lanes, layout } = this.deployment;
-    const whole = chunkTokens(this.deployment) * lanes;
+    const { tokenWays, layout } = this.deployment;
+    const whole = chunkTokens(this.deployment) * tokenWays;
     let [left, prompts, cached, longest] = [whole, 0, 0, 0];
-    for (const sequence of this.filling) {
-      const chunk = Math.min(sequence.unfilled, left, layout === "ep" ? whole / lanes : whole);
+    for (const sequence of this.prefilling) {
+      const chunk = Math.min(sequence.toPrefill, left, layout === "ep" ? whole / tokenWays : whole);
       if (chunk === 0) continue;
-      cached += chunk * (lengthOf(sequence) - sequence.unfilled);
-      sequence.unfilled -= chunk;
+      cached += chunk * (lengthOf(sequence) - sequence.toPrefill);
+      sequence.toPrefill -= chunk;
       [left, prompts, longest] = [left - chunk, prompts + 1, Math.max(longest, chunk)];
     }
     const tokens = whole - left;
-    this.unfilledTokens -= tokens;
+    this.toPrefillTokens -= tokens;
     // Ranks in `ep` wait for the longest chunk, so the prompts count as fewer of that length.
     const promptTokens = layout === "ep" ? longest : tokens / Math.max(1, prompts);
     const work = this.decodeWork(0);
@@ -182,8 +185,8 @@ export class SimulatedScheduler {
     work.cachedTokens = cached / Math.max(1, tokens);
     this.nowMs += this.hooks.stepMs(work);
     this.pass(1);
-    for (const sequence of this.filling.filter(({ unfilled }) => unfilled === 0)) {
-      this.fillingTokens -= lengthOf(sequence);
+    for (const sequence of this.prefilling.filter(({ toPrefill }) => toPrefill === 0)) {
+      this.prefillingTokens -= lengthOf(sequence);
       sequence.generated += 1;
       this.generatedTokens += 1;
       if (sequence.firstTokenMs === undefined) {
@@ -193,7 +196,7 @@ export class SimulatedScheduler {
       if (sequence.generated >= sequence.request.outputTokens) this.finish(sequence);
       else this.decode(sequence);
     }
-    this.filling = this.filling.filter(({ unfilled }) => unfilled > 0);
+    this.prefilling = this.prefilling.filter(({ toPrefill }) => toPrefill > 0);
   }
 
   private decodeSteps(untilMs: number): void {
@@ -233,7 +236,7 @@ export class SimulatedScheduler {
 }
 
 export function lostCache(sequence: SimulatedSequence): SimulatedSequence {
-  return { ...sequence, unfilled: lengthOf(sequence) };
+  return { ...sequence, toPrefill: lengthOf(sequence) };
 }
 
 function lengthOf({ request, generated }: SimulatedSequence): number {

@@ -1,6 +1,5 @@
 import { deploy, hasDriver, type ServingPlatform } from "../../planner/cost/deployment.js";
-import { splitProblem } from "../../planner/cost/divisibility.js";
-import { memoryProblem } from "../../planner/estimate.js";
+import { fitProblem } from "../../planner/estimate.js";
 import type { Layout } from "../../protocol/unit.js";
 import { at, range } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
@@ -13,7 +12,7 @@ export interface SimulationRequest {
   platform: ServingPlatform;
   requests: TraceRequest[];
   settings: Omit<PolicySettings, "layout" | "smallerSizes">;
-  /** The fewest nodes that a unit may be gathered onto. */
+  /** The fewest nodes that a unit may shrink to. */
   minNodes: number;
   /** The fixed layouts to compare `auto` with. */
   compare: readonly Layout[];
@@ -40,18 +39,17 @@ export interface SimulationResult {
   notes: string[];
 }
 
-/** Replays requests under the policy and under each fixed layout. Every run may scale and gather alike. */
+/** Replays requests under the policy and under each fixed layout. Every run may scale and shrink alike. */
 export function simulate({ platform, requests, settings, minNodes, compare }: SimulationRequest): SimulationResult {
   const names = settings.tiers.map(({ name }) => name);
-  const stranger = requests.find(({ tier }) => tier !== undefined && !names.includes(tier));
-  if (stranger) throw new InputError(`the trace has requests of tier "${stranger.tier}"; give it with --tier`);
+  const ofUnknownTier = requests.find(({ tier }) => tier !== undefined && !names.includes(tier));
+  if (ofUnknownTier)
+    throw new InputError(`the trace has requests of tier "${ofUnknownTier.tier}"; give it with --tier`);
   const longest = requests.reduce((most, one) => Math.max(most, one.inputTokens + one.outputTokens), 0);
   // A fixed layout never switches, so it leaves no memory to another.
   const fixed: ServingPlatform = hasDriver(platform.engine) ? { ...platform, switchStrategy: "restart" } : platform;
-  const problem = (on: ServingPlatform, layout: Layout, nodes = settings.nodesPerUnit): string | undefined => {
-    const deployment = deploy(on, layout, nodes);
-    return splitProblem(deployment) ?? memoryProblem(deployment, longest);
-  };
+  const problem = (on: ServingPlatform, layout: Layout, nodes = settings.nodesPerUnit): string | undefined =>
+    fitProblem(deploy(on, layout, nodes), longest);
   const automatic = (["ep", "tp"] as const).filter((layout) => !problem(platform, layout));
   if (automatic.length === 0) {
     const problems = new Set([problem(platform, "ep"), problem(platform, "tp")]);

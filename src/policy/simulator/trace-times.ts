@@ -1,9 +1,9 @@
 import { InputError } from "../../support/errors.js";
 
 export interface TimeOptions {
-  /** Of times that are plain numbers. */
+  /** The unit of times that are plain numbers. */
   timeUnit?: "s" | "ms" | undefined;
-  /** Of dates such as 01/02/2024. */
+  /** The order of day and month in dates such as 01/02/2024. */
   dateOrder?: "dmy" | "mdy" | undefined;
 }
 

@@ -7,7 +7,7 @@ import { type Line, parseJson, readLines } from "../../support/text.js";
 import { type TimeOptions, timesOf } from "./trace-times.js";
 
 export interface TraceRequest {
-  /** Since the first request. */
+  /** The time since the first request. */
   arrivalMs: number;
   inputTokens: number;
   outputTokens: number;
@@ -26,10 +26,10 @@ const spellings = {
   prompt: ["promptindex"],
 };
 
-export type TraceField = keyof typeof spellings;
+type TraceField = keyof typeof spellings;
 
 /** One request as its file gives it. `where` is the file and line. */
-export interface TraceRow extends Partial<Record<TraceField, unknown>> {
+interface TraceRow extends Partial<Record<TraceField, unknown>> {
   where: string;
 }
 
@@ -37,13 +37,13 @@ const fields = new Map(
   Object.entries(spellings).flatMap(([field, names]) => names.map((name) => [name, field as TraceField])),
 );
 
-export function fieldNamed(name: string): TraceField | undefined {
+function fieldNamed(name: string): TraceField | undefined {
   return fields.get(name.toLowerCase().replace(/[^a-z]/g, ""));
 }
 
 const maxTokens = 100_000_000;
 
-export function tokenCountOf(row: TraceRow, field: "input" | "output"): number {
+function tokenCountOf(row: TraceRow, field: "input" | "output"): number {
   const value = row[field];
   const text = String(value ?? "").trim();
   if (text === "")
@@ -107,7 +107,7 @@ interface Header {
   columns: (TraceField | undefined)[];
 }
 
-export function csvRows(lines: Line[], path: string): TraceRow[] {
+function csvRows(lines: Line[], path: string): TraceRow[] {
   const { index, delimiter, columns } = findHeader(lines, path);
   const body = lines.slice(index + 1).filter(({ text }) => !text.startsWith("#"));
   const where = (position: number): string => `${path} line ${body[Math.min(position, body.length) - 1]?.number}`;

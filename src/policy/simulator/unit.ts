@@ -11,15 +11,15 @@ import { lostCache, SimulatedScheduler, type SimulatedSchedulerHooks } from "./s
 
 export interface UnitSetting extends Omit<SimulatedSchedulerHooks, "stepMs"> {
   platform: ServingPlatform;
-  /** Those that hold the model. */
+  /** The layouts that hold the model. */
   layouts: Layout[];
   /** The output limit that every request is taken to have asked for. */
   maxOutputTokens: number;
 }
 
-/** A unit's batchers, and its life: starting, serving and switching. */
+/** Simulates a unit as it starts, serves and switches. It has a scheduler for each replica. */
 export class SimulatedUnit {
-  batchers: SimulatedScheduler[] = [];
+  schedulers: SimulatedScheduler[] = [];
   private deployment: ModelDeployment;
   private change: { to: ModelDeployment; layout: Layout; commitAtMs: number } | undefined;
   private changedAtMs: number | undefined;
@@ -33,17 +33,17 @@ export class SimulatedUnit {
     private readonly readyAtMs: number,
   ) {
     this.deployment = deploy(setting.platform, layout, nodes);
-    this.batchers = this.newBatchers(readyAtMs);
+    this.schedulers = this.newSchedulers(readyAtMs);
   }
 
-  /** Those of a unit that grows or surges are held from when it asks for them. */
+  /** A unit that grows or surges holds its new nodes from when it asks for them. */
   get nodesHeld(): number {
     const [present, next] = [this.deployment.nodes, this.change?.to.nodes ?? 0];
     return strategyOf(this.deployment) === "surge" ? present + next : Math.max(present, next);
   }
 
   get load(): number {
-    return sumOf(this.batchers, (batcher) => batcher.load);
+    return sumOf(this.schedulers, (scheduler) => scheduler.load);
   }
 
   serves(nowMs: number): boolean {
@@ -58,10 +58,10 @@ export class SimulatedUnit {
   advance(untilMs: number): void {
     const { change } = this;
     if (change && change.commitAtMs < untilMs) {
-      for (const batcher of this.batchers) batcher.advance(change.commitAtMs);
+      for (const scheduler of this.schedulers) scheduler.advance(change.commitAtMs);
       this.commit(change.to, change.layout);
     }
-    for (const batcher of this.batchers) batcher.advance(untilMs);
+    for (const scheduler of this.schedulers) scheduler.advance(untilMs);
   }
 
   /** What its agents would report. A request's true length is not among it. */
@@ -81,19 +81,19 @@ export class SimulatedUnit {
   }
 
   private signals(): EngineSignals {
-    const sum = (value: (batcher: SimulatedScheduler) => number): number => sumOf(this.batchers, value);
-    const generatedTokens = sum((batcher) => batcher.generatedTokens);
-    const contextTokens = sum((batcher) => batcher.contextTokens);
+    const sum = (value: (scheduler: SimulatedScheduler) => number): number => sumOf(this.schedulers, value);
+    const generatedTokens = sum((scheduler) => scheduler.generatedTokens);
+    const contextTokens = sum((scheduler) => scheduler.contextTokens);
     const capacity = kvTokens(this.deployment);
     return {
-      running: sum((batcher) => batcher.running),
-      waiting: sum((batcher) => batcher.load - batcher.running),
+      running: sum((scheduler) => scheduler.running),
+      waiting: sum((scheduler) => scheduler.load - scheduler.running),
       contextTokens,
       generatedTokens,
       budgetTokens: this.load * this.setting.maxOutputTokens - generatedTokens,
-      prefillTokens: sum((batcher) => batcher.unfilledTokens),
+      prefillTokens: sum((scheduler) => scheduler.toPrefillTokens),
       kvTokensUsed:
-        sum((batcher) => batcher.usedBytes) / (sequenceBytes(this.deployment, referenceTokens) / referenceTokens),
+        sum((scheduler) => scheduler.usedBytes) / (sequenceBytes(this.deployment, referenceTokens) / referenceTokens),
       kvTokenCapacity: { [this.layout]: capacity },
       steps: [],
       switches: [...this.switches.values()],
@@ -104,16 +104,16 @@ export class SimulatedUnit {
   private commit(to: ModelDeployment, layout: Layout): void {
     const from = this.deployment;
     const pauseMs = switchMs(from, to, this.movingKvBytes(to));
-    const endMs = Math.max(...this.batchers.map((batcher) => batcher.nowMs)) + pauseMs;
-    const sequences = this.batchers.flatMap((batcher) => batcher.sequences());
+    const endMs = Math.max(...this.schedulers.map((scheduler) => scheduler.nowMs)) + pauseMs;
+    const sequences = this.schedulers.flatMap((scheduler) => scheduler.sequences());
     const timing = { strategy: strategyOf(from), totalMs: preparationMs(from, to) + pauseMs, pauseMs };
     if (from.nodes === to.nodes) {
       this.switches.set(this.layout + layout, { from: this.layout, to: layout, ...timing });
     }
     [this.deployment, this.layout, this.change, this.changedAtMs] = [to, layout, undefined, endMs];
-    this.batchers = this.newBatchers(endMs);
+    this.schedulers = this.newSchedulers(endMs);
     for (const sequence of sequences) {
-      const emptiest = minBy(this.batchers, (batcher) => batcher.load) ?? at(this.batchers, 0);
+      const emptiest = minBy(this.schedulers, (scheduler) => scheduler.load) ?? at(this.schedulers, 0);
       emptiest.adopt(reshards(from) ? sequence : lostCache(sequence));
     }
   }
@@ -121,17 +121,18 @@ export class SimulatedUnit {
   /** What the busiest device sends. Under `reshard` it may receive more, since `tp` repeats a KV head on several ranks. */
   private movingKvBytes(to: ModelDeployment): number {
     const from = this.deployment;
-    const sent = Math.max(...this.batchers.map((batcher) => batcher.usedBytes)) / from.lanes;
+    const sent = Math.max(...this.schedulers.map((scheduler) => scheduler.usedBytes)) / from.tokenWays;
     if (strategyOf(from) !== "reshard") return sent;
-    const perDevice = (one: ModelDeployment): number => sequenceBytes(one, referenceTokens) / (one.copies * one.lanes);
+    const perDevice = (one: ModelDeployment): number =>
+      sequenceBytes(one, referenceTokens) / (one.replicas * one.tokenWays);
     return sent * Math.max(1, perDevice(to) / perDevice(from));
   }
 
-  private newBatchers(nowMs: number): SimulatedScheduler[] {
+  private newSchedulers(nowMs: number): SimulatedScheduler[] {
     const { deployment, setting } = this;
     const busy = (): number =>
-      deployment.accelerator.sharedCores ? this.batchers.filter((one) => one.running > 0).length : 1;
+      deployment.accelerator.sharedCores ? this.schedulers.filter((one) => one.running > 0).length : 1;
     const hooks: SimulatedSchedulerHooks = { ...setting, stepMs: (work) => stepMs(deployment, work, busy()) };
-    return range(deployment.copies).map(() => new SimulatedScheduler(deployment, hooks, nowMs));
+    return range(deployment.replicas).map(() => new SimulatedScheduler(deployment, hooks, nowMs));
   }
 }
