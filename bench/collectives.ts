@@ -13,7 +13,7 @@ const workloads: Workload[] = [
   { kind: "exchange", bytes: bulkBytes, rounds: 7 },
 ];
 
-/** Round trip and bulk rate of each carrier beside bare TCP. `--nats URL` takes the place of the built-in broker. */
+/** Round trip and bulk rate of each transport beside bare TCP. `--nats URL` takes the place of the built-in broker. */
 export async function run(args: string[]): Promise<void> {
   const { values } = parseArgs({ args, options: { nats: { type: "string" } } });
   const broker = await startBroker();
@@ -29,7 +29,7 @@ export async function run(args: string[]): Promise<void> {
       "shared memory": await measureRanks(workloads),
       [values.nats ? "NATS" : "built-in broker"]: await measureRanks(workloads, network),
     };
-    const head = ["Carrier", "4 KiB round trip", "32 MiB one way", "32 MiB both ways, each"];
+    const head = ["Transport", "4 KiB round trip", "32 MiB one way", "32 MiB both ways, each"];
     const table = new Table({ head, style: { head: [], border: [], compact: true } });
     for (const [name, seconds] of Object.entries(rows)) {
       const rate = (index: number): string => {

@@ -1,4 +1,4 @@
-// As calls.h, for what src/kernels/load.ts passes.
+// As calls.h, for what src/kernels/native.ts passes.
 #pragma once
 #include "calls.h"
 

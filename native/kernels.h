@@ -67,7 +67,7 @@ struct Distribution {
   float floor;
 };
 
-// Documented in src/kernels/kernels.ts.
+// These are the BackwardKernels of src/kernels/kernels.ts.
 struct AttentionGradient {
   Rows queries, keys, values, out, logSumExp, dOut, dQueries, dKeys, dValues;
   size_t headWidth;

@@ -1,8 +1,9 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
-import type { CommunicatorOptions, NetworkOptions } from "../../src/distributed/collective/communicator.js";
+import type { CommunicatorOptions } from "../../src/distributed/collective/communicator.js";
 import type { RankAddress } from "../../src/distributed/collective/types.js";
+import type { NetworkOptions } from "../../src/distributed/transport/network.js";
 import { createPodMemory } from "../../src/distributed/transport/pod-memory.js";
 import { at } from "../../src/support/collections.js";
 import { barePipe, collectivePipe, type OpenPipe } from "./pipes.js";

@@ -10,13 +10,13 @@ export interface OpenPipe extends Pipe {
 }
 
 export async function collectivePipe(options: CommunicatorOptions, ranks: RankAddress[]): Promise<OpenPipe> {
-  const endpoint = await openCommunicator(options);
-  const group = endpoint.newGroup({ epoch: 1, name: "bench", ranks });
+  const communicator = await openCommunicator(options);
+  const group = communicator.newGroup({ epoch: 1, name: "bench", ranks });
   const peer = 1 - group.rank;
   return {
     send: (data) => group.send(peer, data),
     receive: (into) => group.receive(peer, into),
-    close: () => endpoint.close(),
+    close: () => communicator.close(),
   };
 }
 

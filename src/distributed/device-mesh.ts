@@ -5,8 +5,8 @@ import { evenPart, type Span } from "./reshard/placement.js";
 import { TensorTransfer } from "./reshard/tensor-transfer.js";
 
 /**
- * A rank's slice of a feed-forward block, E_x F_yz in the notation of Pope et al., "Efficiently Scaling Transformer
- * Inference": `x` neighbouring ranks divide the hidden width, and the runs of them divide the inner width.
+ * A rank's shard of a feed-forward block, E_x F_yz in the notation of Pope et al., "Efficiently Scaling Transformer
+ * Inference": `x` neighbouring ranks divide the hidden width, and the groups of `x` divide the inner width.
  */
 export function ffnShardOf(
   ranks: number,
@@ -18,43 +18,46 @@ export function ffnShardOf(
   return { hidden: evenPart(hidden, x, rank % x), inner: evenPart(inner, ranks / x, Math.floor(rank / x)) };
 }
 
-/** The ranks that slice a layer, and the groups within them. A group is joined when it is first asked for. */
+/**
+ * The tensor-parallel ranks of a node and the process groups among them, like torch's `DeviceMesh`. A group is created
+ * when it is first asked for.
+ */
 export class DeviceMesh {
   readonly all: ProcessGroup;
   private readonly groups = new Map<string, ProcessGroup>();
-  private readonly couriers = new Map<number, TensorTransfer>();
+  private readonly transfers = new Map<number, TensorTransfer>();
 
   constructor(
     private readonly kernels: Kernels,
     ranks: number,
     /** Over how many ranks the hidden width of a feed-forward block is cut. */
     readonly hiddenWays: number,
-    private readonly join: (purpose: string, members: number[]) => ProcessGroup,
+    private readonly newGroup: (purpose: string, members: number[]) => ProcessGroup,
   ) {
-    this.all = join("slices", range(ranks));
+    this.all = newGroup("slices", range(ranks));
   }
 
-  /** This rank's run of `ways` neighbours. */
+  /** Seen as rows of `ways` neighbouring ranks, the group of this rank's row. */
   along(ways: number, purpose = "along"): ProcessGroup {
     const first = this.all.rank - (this.all.rank % ways);
     return this.group(`${purpose}-${ways}`, ways, (index) => first + index);
   }
 
-  /** The ranks that have this one's place in each run of `ways`. */
+  /** Seen as rows of `ways` neighbouring ranks, the group of this rank's column. */
   across(ways: number): ProcessGroup {
     return this.group(`across-${ways}`, this.all.size / ways, (index) => index * ways + (this.all.rank % ways));
   }
 
-  /** Weights travel apart from activations, so that both can be under way at once. */
-  weights(ways: number): { rank: number; courier: TensorTransfer } {
+  /** Moves weights within this rank's row. They have a group of their own, so that activations can move meanwhile. */
+  weights(ways: number): { rank: number; transfer: TensorTransfer } {
     const group = this.along(ways, "weights");
-    const courier = this.couriers.get(ways) ?? new TensorTransfer(group, this.kernels);
-    this.couriers.set(ways, courier);
-    return { rank: group.rank, courier };
+    const transfer = this.transfers.get(ways) ?? new TensorTransfer(group, this.kernels);
+    this.transfers.set(ways, transfer);
+    return { rank: group.rank, transfer };
   }
 
   private group(purpose: string, size: number, member: (index: number) => number): ProcessGroup {
-    const group = this.groups.get(purpose) ?? this.join(purpose, range(size).map(member));
+    const group = this.groups.get(purpose) ?? this.newGroup(purpose, range(size).map(member));
     this.groups.set(purpose, group);
     return group;
   }

@@ -1,25 +1,30 @@
 import { at, minBy, range, sumOf } from "../support/collections.js";
 
-/** An expert in a spare slot of a rank that does not own it. */
+// Expert-parallel load balancing (EPLB): which hot experts to copy to other ranks. vLLM calls the copies redundant
+// experts.
+
+/** A copy of an expert, in a spare slot of a rank that does not own it. */
 export interface ExpertCopy {
   expert: number;
   rank: number;
   slot: number;
-  /** The fraction of the expert's rows that it takes. At 1 the expert has moved. */
+  /** The fraction of the expert's rows that it takes. At 1 the owner computes none of them. */
   share: number;
 }
 
 /** One layer's experts on the ranks of a unit. */
 export interface ExpertLoad {
   ranks: number;
+  /** The rank that owns each expert. */
   owners: readonly number[];
   /** The rows routed to each expert. */
   rows: ArrayLike<number>;
 }
 
 /** A copy that would take less than this fraction of a rank's fair load is not worth reading its weights. */
-const leastUse = 0.02;
+const minUsefulLoad = 0.02;
 
+/** The rows that each rank computes, with these copies in place. */
 export function rankLoads({ ranks, owners, rows }: ExpertLoad, copies: readonly ExpertCopy[]): number[] {
   return range(ranks).map((rank) => {
     const owned = sumOf(owners.keys(), (expert) => (owners[expert] === rank ? at(rows, expert) : 0));
@@ -42,9 +47,9 @@ export function planExpertCopies(load: ExpertLoad, slots: number, current: reado
     const donor = minBy(ranks, ({ total }) => -total);
     const taker = minBy(ranks, ({ total, free }) => (free > 0 ? total : Infinity));
     const expert = minBy(owners.keys(), (id) => (owners[id] === donor?.rank ? -at(left, id) : 0));
-    if (!donor || !taker?.free || expert === undefined || donor.total <= mean * (1 + leastUse)) break;
+    if (!donor || !taker?.free || expert === undefined || donor.total <= mean * (1 + minUsefulLoad)) break;
     const moved = Math.min(at(left, expert), mean - taker.total);
-    if (moved <= mean * leastUse) break;
+    if (moved <= mean * minUsefulLoad) break;
     wanted.push({ expert, rank: taker.rank, share: moved / at(rows, expert) });
     left[expert] = at(left, expert) - moved;
     donor.total -= moved;

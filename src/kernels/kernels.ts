@@ -10,7 +10,7 @@ export interface Expert {
   down: Matrix;
 }
 
-/** A block and the tokens that go through it. A dense layer is a list of one. */
+/** An expert and the rows that are routed to it. A dense layer is one expert that takes every row. */
 export interface ExpertWork extends Expert {
   rows: Int32Array;
   /** One per entry of `rows`. */
@@ -54,6 +54,7 @@ export interface AttentionSegment {
   keyPositions?: Int32Array;
 }
 
+/** The arguments of paged, causal attention over a batch of sequences. */
 export interface AttentionCall {
   /** [tokens, heads × keys.width]. Each run of `heads / keys.heads` heads shares a KV head. */
   queries: Rows;
@@ -77,9 +78,12 @@ export interface PartialAttention {
   logSumExp: Rows;
 }
 
-/** Kernel calls that can be made again, on the same memory with whatever it then holds, at almost no cost for each. */
+/**
+ * A recorded run of kernel calls, from which graphs of decode steps are built. Playing it makes the calls again, on
+ * whatever the same memory then holds, with almost no overhead for each.
+ */
 export interface KernelProgram {
-  /** Runs `call`, which calls one kernel that returns nothing, and appends that. */
+  /** Runs `call`, which calls one kernel that returns nothing, and records that kernel call. */
   add(call: () => void): void;
   play(): void;
 }
@@ -98,7 +102,7 @@ export interface Kernels {
   matmul(x: Rows, weight: Matrix, out: Rows, accumulate?: boolean): void;
   /** For each expert in turn: out[rows[i]] += weights[i] · down(silu(gate(x[rows[i]])) ⊙ up(x[rows[i]])). */
   feedForward(x: Rows, experts: readonly ExpertWork[], out: Rows): void;
-  /** `feedForward` for every expert that was chosen, in the order of their ids. The list must never change. */
+  /** A fused MoE: `feedForward` for every expert that was chosen, in the order of their ids. The list must never change. */
   mixture(x: Rows, experts: readonly Expert[], choices: TopKOutput, out: Rows): void;
   /**
    * Softmax over each row, then its `topK` largest, likeliest first and the lower index on a tie, into `ids` and
@@ -109,7 +113,7 @@ export interface Kernels {
   /** Normalises each run of `weight.cols` columns: a whole row, or each head. `weight` is one row; `out` may be `x`. */
   rmsNorm(x: Rows, weight: Matrix, epsilon: number, out: Rows): void;
   /**
-   * In place, in each head: turns the pair (i, i + n) by `position × inverseFrequencies[i]`, for n frequencies.
+   * In place, in each head: rotates the pair (i, i + n) by `position × inverseFrequencies[i]`, for n frequencies.
    * `scale` multiplies the cosine and the sine. Columns of a head past 2n stay as they are.
    */
   rotary(x: Rows, headWidth: number, positions: Int32Array, inverseFrequencies: Float32Array, scale: number): void;
@@ -144,7 +148,7 @@ export interface Kernels {
   gumbelMax(logits: Float32Array, shift: number, temperature: number, floor: number, key: NoiseKey): number;
 }
 
-/** Two unsigned 32-bit words. */
+/** The key of the sampling noise for one draw: two unsigned 32-bit words. */
 export type NoiseKey = readonly [number, number];
 
 /** Causal attention over one whole sequence, as `Kernels.attention` left it. The three gradients are added to. */

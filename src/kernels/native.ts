@@ -1,13 +1,52 @@
 import { createRequire } from "node:module";
 import { codeOf, messageOf } from "../support/errors.js";
-import type { AttentionCall, Expert, KernelProgram, Kernels, KvPages } from "./kernels.js";
+import type { AttentionCall, BackwardKernels, Expert, KernelProgram, Kernels, KvPages } from "./kernels.js";
 import type { Matrix, Rows } from "./matrix.js";
+
+/** An object that the addon owns. It points into arrays that it does not keep alive. */
+type Handle = { readonly handle: unique symbol };
+
+type Argument = number | ArrayBufferView | Handle | undefined;
+
+/** The functions of native/calls.h and native/backward-calls.h, for one instruction set. */
+type Binding = Record<
+  Exclude<keyof Kernels, "name" | "program"> | keyof BackwardKernels | "scan" | "record" | "play",
+  (...args: Argument[]) => number
+> &
+  Record<"bank" | "program", (...args: Argument[]) => Handle>;
+
+interface Addon {
+  /** The instruction sets that this processor has, fastest first. */
+  kernels: Record<string, Binding>;
+  /** Takes the two ends of a buffer, which may be too long for one typed array. Returns its first aligned offset. */
+  prepareArena(first: Float32Array, last: Float32Array): number;
+}
+
+interface Loaded {
+  addon?: Addon;
+  /** Completes the sentence "The native kernels …". */
+  failure?: string;
+}
+
+let loaded: Loaded | undefined;
+
+/** Loads the compiled C++ kernels, once in each thread, or says why they cannot be loaded. */
+export function loadAddon(): Loaded {
+  try {
+    loaded ??= { addon: createRequire(import.meta.url)("#root/build/kernels.node") };
+  } catch (error) {
+    loaded = {
+      failure: codeOf(error) === "MODULE_NOT_FOUND" ? "are not built" : `cannot be loaded (${messageOf(error)})`,
+    };
+  }
+  return loaded;
+}
 
 const dtypeCodes = { f32: 0, bf16: 1, f16: 2, i8: 3 };
 const maxWindow = 2 ** 31 - 1;
 
 // Objects are flattened, in the order that native/calls.h reads, because properties are slow through Node-API.
-export function rows(x: Rows): Argument[] {
+function rows(x: Rows): Argument[] {
   return [x.data, x.rows, x.cols, x.stride];
 }
 
@@ -35,7 +74,7 @@ function attention(call: AttentionCall): Argument[] {
 
 class NativeProgram implements KernelProgram {
   private readonly handle: Handle;
-  /** Never called again. They keep the arrays that the handle points into. */
+  /** These are never called again. They keep alive the arrays that the handle points into. */
   private readonly calls: (() => void)[] = [];
 
   constructor(private readonly addon: Binding) {
@@ -94,40 +133,22 @@ export function nativeKernels(name: string, addon: Binding): Kernels {
   };
 }
 
-/** An object of the addon's. It points into arrays that it does not keep alive. */
-export type Handle = { readonly handle: unique symbol };
-
-export type Argument = number | ArrayBufferView | Handle | undefined;
-
-/** The functions of native/calls.h, for one instruction set. */
-export type Binding = Record<
-  Exclude<keyof Kernels, "name" | "program"> | "scan" | "record" | "play",
-  (...args: Argument[]) => number
-> &
-  Record<"bank" | "program", (...args: Argument[]) => Handle>;
-
-interface Addon {
-  /** The instruction sets that this processor has, fastest first. */
-  kernels: Record<string, Binding>;
-  /** Takes the two ends of a buffer, which may be too long for one typed array. Returns its first aligned offset. */
-  prepareArena(first: Float32Array, last: Float32Array): number;
-}
-
-interface Loaded {
-  addon?: Addon;
-  /** Completes the sentence "The native kernels …". */
-  failure?: string;
-}
-
-let loaded: Loaded | undefined;
-
-export function loadAddon(): Loaded {
-  try {
-    loaded ??= { addon: createRequire(import.meta.url)("#root/build/kernels.node") };
-  } catch (error) {
-    loaded = {
-      failure: codeOf(error) === "MODULE_NOT_FOUND" ? "are not built" : `cannot be loaded (${messageOf(error)})`,
-    };
-  }
-  return loaded;
+export function nativeBackwardKernels(addon: Binding): BackwardKernels {
+  return {
+    addProduct: (a, transposed, b, out) => addon.addProduct(...rows(a), transposed ? 1 : 0, ...rows(b), ...rows(out)),
+    dotRows: (a, b, out) => addon.dotRows(...rows(a), ...rows(b), out),
+    scaleRows: (x, scales) => addon.scaleRows(...rows(x), scales),
+    softmaxRows: (x, temperature) => addon.softmaxRows(...rows(x), temperature),
+    swiglu: (...views) => addon.swiglu(...views.flatMap(rows)),
+    swigluBackward: (...views) => addon.swigluBackward(...views.flatMap(rows)),
+    rmsNormBackward: (x, weight, epsilon, d, dWeight) =>
+      addon.rmsNormBackward(...rows(x), weight, epsilon, ...rows(d), dWeight),
+    attentionBackward({ headWidth, scale, queries, keys, values, out, logSumExp, dOut, dQueries, dKeys, dValues }) {
+      const views = [queries, keys, values, out, logSumExp, dOut, dQueries, dKeys, dValues];
+      addon.attentionBackward(headWidth, scale, ...views.flatMap(rows));
+    },
+    foldMoments: (gradient, firstGain, secondGain, { first, second }) =>
+      addon.foldMoments(gradient, firstGain, secondGain, first, second),
+    adamStep: (weights, { first, second }, ...rest) => addon.adamStep(weights, first, second, ...rest),
+  };
 }

@@ -1,5 +1,6 @@
 import { sumOf } from "../support/collections.js";
-import { allocateArena, asRows, type Rows } from "./index.js";
+import { asRows, type Rows } from "./matrix.js";
+import { allocateArena } from "./memory.js";
 
 /** Activation buffers by name. They only grow, so a step allocates nothing once sizes have settled. */
 export class Workspace {
@@ -9,7 +10,7 @@ export class Workspace {
     return sumOf(this.buffers.values(), ({ byteLength }) => byteLength);
   }
 
-  /** Holds whatever the last user of that name left. */
+  /** The buffer of that name. It is not cleared, so it holds whatever its last user left. */
   rows(name: string, rows: number, cols: number): Rows {
     let buffer = this.buffers.get(name);
     if (!buffer || buffer.length < rows * cols) {

@@ -12,9 +12,9 @@ import {
   sliceColumns,
 } from "../../src/kernels/index.js";
 
-export const plain = loadKernels("typescript");
+export const reference = loadKernels("typescript");
 export const all = availableKernels();
-export const natives = all.filter((kernels) => kernels !== plain);
+export const natives = all.filter((kernels) => kernels !== reference);
 
 export function rowsOf(...rows: number[][]): Rows {
   return asRows(Float32Array.from(rows.flat()), rows.length, rows[0].length);
@@ -65,7 +65,7 @@ export class Random {
   matrix<T extends DType>(dtype: T, rows: number, cols: number, spread = 1): Matrix<T> {
     const margin = this.pick(0, 0, 1, 3);
     const whole = newMatrix(dtype, rows, cols + 2 * margin);
-    plain.copy(asRows(this.floats(rows * whole.cols, spread), rows, whole.cols), whole);
+    reference.copy(asRows(this.floats(rows * whole.cols, spread), rows, whole.cols), whole);
     return sliceColumns(whole, margin, margin + cols);
   }
 }
@@ -91,7 +91,7 @@ export function expectLikePlain(
   tolerance = 1e-5,
 ) {
   forSeeds(60, (seed) => {
-    const expected = run(plain, new Random(seed));
+    const expected = run(reference, new Random(seed));
     for (const [i, actual] of run(kernels, new Random(seed)).entries()) expectClose(actual, expected[i], tolerance);
   });
 }

@@ -36,7 +36,7 @@ export async function startBroker(): Promise<Broker> {
     socket.on("close", () => clients.delete(client));
     socket.on("data", (data) => {
       try {
-        for (const command of reader.read(data)) obey(command, client, clients, token);
+        for (const command of reader.read(data)) execute(command, client, clients, token);
       } catch (error) {
         clients.delete(client);
         socket.removeAllListeners("data");
@@ -56,7 +56,7 @@ export async function startBroker(): Promise<Broker> {
   };
 }
 
-function obey(command: ClientCommand, client: Client, clients: Set<Client>, token: string): void {
+function execute(command: ClientCommand, client: Client, clients: Set<Client>, token: string): void {
   if (command.verb === "CONNECT") {
     const given = Buffer.from(command.token);
     client.admitted = given.length === token.length && timingSafeEqual(given, Buffer.from(token));
@@ -94,7 +94,7 @@ function write({ socket }: Client, parts: (string | Buffer)[]): void {
   for (const part of parts) socket.write(part);
 }
 
-export type ClientCommand =
+type ClientCommand =
   | { verb: "CONNECT"; token: string }
   | { verb: "PING" | "PONG" }
   | { verb: "SUB"; subject: string; id: string }
@@ -103,7 +103,7 @@ export type ClientCommand =
 
 const maxLineBytes = 4096;
 
-/** Reads what a NATS client says. Its errors are worded as nats-server's, since clients act on them. */
+/** Parses the commands that a NATS client sends. Its errors are worded as nats-server's, since clients act on them. */
 export class CommandReader {
   private held: Buffer[] = [];
   private heldBytes = 0;

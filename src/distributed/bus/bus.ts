@@ -6,26 +6,29 @@ import { codeOf, InputError, messageOf } from "../../support/errors.js";
 import { type Logger, silentLogger } from "../../support/log.js";
 import { fragment, Reassembler } from "./fragments.js";
 
-/** Rejects with an `InputError` if the server refuses the credentials, or stays out of reach. */
+/**
+ * Opens the bus on which the operator, gateways and agents exchange JSON messages over NATS. It rejects with an
+ * `InputError` if the server refuses the credentials, or stays out of reach.
+ */
 export async function connectBus(access: NatsAccess, options: NatsClientOptions = {}): Promise<Bus> {
-  const connection = await NatsClient.open(access, options);
+  const client = await NatsClient.open(access, options);
   return {
     get connected(): boolean {
-      return connection.connected;
+      return client.connected;
     },
     publish(subject, message): void {
-      const pieces = fragment(Buffer.from(JSON.stringify(message)), connection.maxPayload);
-      for (const piece of pieces) connection.publish(subject, piece);
+      const fragments = fragment(Buffer.from(JSON.stringify(message)), client.maxPayload);
+      for (const part of fragments) client.publish(subject, part);
     },
     subscribe(subject, handle): () => void {
-      const joiner = new Reassembler();
-      return connection.subscribe(subject, (data) => {
-        const message = joiner.add(data);
+      const reassembler = new Reassembler();
+      return client.subscribe(subject, (data) => {
+        const message = reassembler.add(data);
         if (message) handle(JSON.parse(message.toString()));
       });
     },
-    flush: () => connection.flush(),
-    close: () => connection.close(),
+    flush: () => client.flush(),
+    close: () => client.close(),
   };
 }
 
@@ -48,7 +51,7 @@ const refusals: readonly (string | undefined)[] = [
   ErrorCode.BadCreds,
 ];
 
-/** A connection to NATS that comes back by itself, with its subscriptions, however long the server is away. */
+/** A connection to NATS that reconnects and subscribes again by itself, however long the server is away. */
 export class NatsClient {
   connected = true;
   /** The server's limit, as last heard. */

@@ -2,12 +2,13 @@ import { randomBytes } from "node:crypto";
 
 export const maxMessageBytes = 64 * 2 ** 20;
 
-// A piece is: a zero byte, with which no JSON starts; the message's id (8); its offset (4); the message's size (4).
+// A fragment's header is a zero byte, with which no JSON starts, then the message's id (8 bytes), the fragment's
+// offset (4) and the message's size (4).
 const headerBytes = 17;
 const maxUnfinishedBytes = 2 * maxMessageBytes;
 const maxUnfinished = 256;
 
-/** The message itself if it fits in `maxPayload`, and its pieces otherwise. */
+/** Cuts a message into fragments that fit NATS's `maxPayload`. A message that fits is left as it is. */
 export function fragment(message: Buffer, maxPayload: number): Buffer[] {
   if (message.length > maxMessageBytes) {
     throw new RangeError(`a message of ${message.length} bytes is over the limit of ${maxMessageBytes}`);
@@ -23,23 +24,23 @@ export function fragment(message: Buffer, maxPayload: number): Buffer[] {
   });
 }
 
-/** Puts pieces together again. A message that lost one is dropped whole. */
+/** Puts fragments together again. A message that lost one is dropped whole. */
 export class Reassembler {
   private readonly unfinished = new Map<bigint, { parts: Buffer[]; bytes: number }>();
   private heldBytes = 0;
 
   /** Returns the message that `data` is or completes. */
   add(data: Uint8Array): Buffer | undefined {
-    const piece = Buffer.from(data.buffer, data.byteOffset, data.length);
-    if (piece[0] !== 0) return piece;
-    if (piece.length <= headerBytes) return undefined;
-    const id = piece.readBigUInt64LE(1);
-    const size = piece.readUInt32LE(13);
+    const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
+    if (bytes[0] !== 0) return bytes;
+    if (bytes.length <= headerBytes) return undefined;
+    const id = bytes.readBigUInt64LE(1);
+    const size = bytes.readUInt32LE(13);
     const message = this.unfinished.get(id) ?? { parts: [], bytes: 0 };
     this.forget(id);
-    if (piece.readUInt32LE(9) !== message.bytes || size > maxMessageBytes) return undefined;
-    message.parts.push(Buffer.from(piece.subarray(headerBytes)));
-    message.bytes += piece.length - headerBytes;
+    if (bytes.readUInt32LE(9) !== message.bytes || size > maxMessageBytes) return undefined;
+    message.parts.push(Buffer.from(bytes.subarray(headerBytes)));
+    message.bytes += bytes.length - headerBytes;
     if (message.bytes >= size) return message.bytes === size ? Buffer.concat(message.parts) : undefined;
 
     this.unfinished.set(id, message);

@@ -3,7 +3,7 @@ import { bytesOf, copyBytes } from "../transport/bytes.js";
 import { eagerLimitBytes } from "./queues.js";
 import type { PointToPoint, WaitLimits } from "./types.js";
 
-/** Memory for `length` values that lasts until the next call. */
+/** Gives memory for `length` values, which is valid until the next call. */
 export type Scratch = (length: number) => Float32Array;
 
 /** Every pair exchanges directly: one round, and each byte crosses once. */
@@ -19,7 +19,7 @@ export async function allToAll(
   }
   const results = new Array<Uint8Array>(size).fill(keepOwn(bytesOf(at(parts, rank)), into?.[rank]));
   const transfers: Promise<unknown>[] = [];
-  // Each rank starts with its right-hand neighbour, so that they do not all turn to rank 0 at once.
+  // Each rank starts with its right-hand neighbour, so that they do not all send to rank 0 at once.
   for (let distance = 1; distance < size; distance++) {
     const to = (rank + distance) % size;
     const from = (rank + size - distance) % size;
@@ -55,7 +55,10 @@ export async function reduceScatter(
   return at(shares, group.rank);
 }
 
-/** Small sums take one round, in which everyone gets everything. Large ones take two, and move the fewest bytes. */
+/**
+ * A small all-reduce is one-shot: every rank gets every other's values. A large one is two-shot, a reduce-scatter and
+ * then an all-gather, which moves the fewest bytes.
+ */
 export async function allReduce(
   group: PointToPoint,
   values: Float32Array,
@@ -81,7 +84,7 @@ export async function broadcast(
   await Promise.all(others.map((to) => group.send(to, data, wait)));
 }
 
-/** Sends `parts[r]` to rank r, and leaves ((x₀ + x₁) + x₂) + … of what came in this rank's own part. */
+/** Sends `parts[r]` to rank r, and sums what arrives into this rank's own part, as ((x₀ + x₁) + x₂) + …. */
 async function exchangeAndSum(
   group: PointToPoint,
   parts: Float32Array[],

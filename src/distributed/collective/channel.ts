@@ -1,6 +1,6 @@
 import type { Frame, MessageId, TrafficClass } from "../transport/frame.js";
 import { type OutgoingFrame, ReliableLink } from "../transport/reliable-link.js";
-import type { PayloadDestination, Transport } from "../transport/transport.js";
+import type { PayloadDestination, Transport, TransportName } from "../transport/transport.js";
 import {
   PeerFault,
   type PendingReceive,
@@ -9,30 +9,30 @@ import {
   ReceiveQueue,
   SendQueue,
 } from "./queues.js";
-import type { TransportName } from "./types.js";
 
+/** One process group's traffic on a channel. */
 export interface GroupCounters {
-  /** Grows while the flow's frames move, either way. */
+  /** Grows while the group's frames move in either direction, which holds off its timeouts. */
   frames: number;
   sent: Map<TransportName, { bytes: number; resentBytes: number }>;
 }
 
-/** All that passes between this rank and one peer, on one lane, in one epoch. */
+/** The send and receive queues for one peer, in one traffic class and epoch, and the reliable link that serves them. */
 export class PeerChannel {
-  private readonly outbox = new SendQueue();
-  private readonly inbox: ReceiveQueue;
+  private readonly sendQueue = new SendQueue();
+  private readonly receiveQueue: ReceiveQueue;
   private readonly link: ReliableLink;
-  private readonly meters = new Map<number, GroupCounters>();
-  /** A frame whose payload has begun to land. */
-  private arriving: { berth: ReceiveBuffer; abandon: (() => void) | undefined } | undefined;
+  private readonly counters = new Map<number, GroupCounters>();
+  /** A frame whose payload has begun to arrive. */
+  private arriving: { buffer: ReceiveBuffer; abandon: (() => void) | undefined } | undefined;
   private fault: PeerFault | undefined;
 
-  constructor(epoch: number, lane: TrafficClass, route: () => Transport, isStale: (id: MessageId) => boolean) {
-    this.inbox = new ReceiveQueue(this.outbox, isStale);
-    this.link = new ReliableLink(epoch, lane, route, {
-      next: (chunkBytes) => this.outbox.next(chunkBytes),
-      sent: (frame, carrier, again) => this.count(frame, carrier, again),
-      refunded: () => this.inbox.refunded,
+  constructor(epoch: number, trafficClass: TrafficClass, route: () => Transport, isStale: (id: MessageId) => boolean) {
+    this.receiveQueue = new ReceiveQueue(this.sendQueue, isStale);
+    this.link = new ReliableLink(epoch, trafficClass, route, {
+      next: (chunkBytes) => this.sendQueue.next(chunkBytes),
+      sent: (frame, transport, again) => this.count(frame, transport, again),
+      refunded: () => this.receiveQueue.refunded,
     });
   }
 
@@ -48,70 +48,71 @@ export class PeerChannel {
 
   send(send: PendingSend): void {
     if (this.fault) send.reject(this.fault);
-    else this.outbox.add(send);
+    else this.sendQueue.add(send);
     this.pump();
   }
 
-  /** A small message that came before its sender went away can still be received. */
+  /** An eager message that came before its sender went away can still be received. */
   receive(receive: PendingReceive): void {
-    this.inbox.add(receive);
+    this.receiveQueue.add(receive);
     if (this.fault) this.cancelReceive(receive, this.fault);
     this.pump();
   }
 
   cancelSend(send: PendingSend, error: unknown): void {
-    if (!this.outbox.remove(send)) return;
+    if (!this.sendQueue.remove(send)) return;
     this.link.withdraw(send.id);
-    this.outbox.signal("cancel", send.id);
+    this.sendQueue.signal("cancel", send.id);
     send.reject(error);
     this.pump();
   }
 
   cancelReceive(receive: PendingReceive, error: unknown): void {
-    if (!this.inbox.remove(receive)) return;
-    if (this.arriving?.berth.receive === receive) this.abandon();
-    if (receive.size !== undefined) this.outbox.signal("refuse", receive.id);
+    if (!this.receiveQueue.remove(receive)) return;
+    if (this.arriving?.buffer.receive === receive) this.abandon();
+    if (receive.size !== undefined) this.sendQueue.signal("refuse", receive.id);
     receive.reject(error);
     this.pump();
   }
 
   dropStale(): void {
-    this.inbox.dropStale();
+    this.receiveQueue.dropStale();
     this.pump();
   }
 
   /** The peer is gone for the rest of the epoch. */
   fail(cause: string): void {
     this.fault ??= new PeerFault(cause);
-    for (const send of this.outbox.sends()) this.cancelSend(send, this.fault);
-    for (const receive of this.inbox.receives()) this.cancelReceive(receive, this.fault);
+    for (const send of this.sendQueue.sends()) this.cancelSend(send, this.fault);
+    for (const receive of this.receiveQueue.receives()) this.cancelReceive(receive, this.fault);
   }
 
+  /** Says where the payload of a frame goes, once its header has arrived. */
   destinationFor(frame: Frame, abandon?: () => void): PayloadDestination {
     if (this.fault) return { into: [], finish: () => {} };
-    this.outbox.heard(frame);
+    this.sendQueue.noteRefund(frame);
     if (!this.link.isNext(frame)) return { into: [], finish: () => this.link.arrived(frame, false) };
-    // The sender has moved to another carrier in the middle of this frame.
+    // The sender has moved to another transport in the middle of this frame.
     this.abandon();
-    const arriving = { berth: this.inbox.bufferFor(frame), abandon };
+    const arriving = { buffer: this.receiveQueue.bufferFor(frame), abandon };
     this.arriving = arriving;
     return {
-      into: arriving.berth.into,
+      into: arriving.buffer.into,
       finish: (): void => {
         if (this.arriving !== arriving || this.fault) return;
         this.arriving = undefined;
-        this.take(frame, arriving.berth);
+        this.take(frame, arriving.buffer);
       },
     };
   }
 
-  countersFor(flow: number): GroupCounters {
-    let meter = this.meters.get(flow);
-    if (!meter) {
-      meter = { frames: 0, sent: new Map() };
-      this.meters.set(flow, meter);
+  countersFor(groupId: number): GroupCounters {
+    let counters = this.counters.get(groupId);
+    if (!counters) {
+      counters = { frames: 0, sent: new Map() };
+      this.counters.set(groupId, counters);
     }
-    return meter;
+    return counters;
   }
 
   pump(): void {
@@ -122,15 +123,15 @@ export class PeerChannel {
     if (!this.fault) this.link.tick(elapsedMs);
   }
 
-  private take(frame: Frame, berth: ReceiveBuffer): void {
-    this.countersFor(frame.flow).frames++;
+  private take(frame: Frame, buffer: ReceiveBuffer): void {
+    this.countersFor(frame.groupId).frames++;
     if (frame.kind === "accept") {
-      this.outbox.accept(frame);
+      this.sendQueue.accept(frame);
     } else if (frame.kind === "refuse") {
-      const send = this.outbox.find(frame);
+      const send = this.sendQueue.find(frame);
       if (send) this.cancelSend(send, new PeerFault("it gave up receiving"));
     } else {
-      this.inbox.complete(frame, berth);
+      this.receiveQueue.complete(frame, buffer);
     }
     this.link.arrived(frame, true);
   }
@@ -142,14 +143,14 @@ export class PeerChannel {
 
   private count({ id, length }: OutgoingFrame, { name }: Transport, again: boolean): void {
     if (length === 0) return;
-    const meter = this.countersFor(id.flow);
-    const sent = meter.sent.get(name) ?? { bytes: 0, resentBytes: 0 };
-    meter.sent.set(name, sent);
+    const counters = this.countersFor(id.groupId);
+    const sent = counters.sent.get(name) ?? { bytes: 0, resentBytes: 0 };
+    counters.sent.set(name, sent);
     if (again) {
       sent.resentBytes += length;
     } else {
       sent.bytes += length;
-      meter.frames++;
+      counters.frames++;
     }
   }
 }

@@ -8,59 +8,60 @@ import { Multiplexer } from "./multiplexer.js";
 import { ShmCommunicator } from "./shm-communicator.js";
 import type { Communicator, RankAddress } from "./types.js";
 
-export type { NetworkOptions };
-
 export interface CommunicatorOptions {
   address: RankAddress;
-  /** Reaches the other devices of this agent. */
+  /** Shared memory, through which the rank reaches the other ranks of its pod. */
   pod?: PodMemory;
-  /** Reaches everyone else. */
+  /** How it reaches the ranks of other pods. */
   network?: NetworkOptions;
   log?: Logger;
 }
 
 const tickMs = 50;
-/** While this thread is busy it reads nothing, so little of that time may be held against a peer. */
+/** A busy thread reads nothing, so at most this much of a late tick counts towards a peer's timeout. */
 const maxElapsedMs = 500;
 const drainTimeoutMs = 1000;
 
+/**
+ * Starts a rank's transports and the timer that drives resends and timeouts. It is `init_process_group`'s counterpart.
+ */
 export async function openCommunicator(
   options: CommunicatorOptions,
   clock: Clock = systemClock,
 ): Promise<Communicator> {
   const { address, pod, log = silentLogger } = options;
-  const exchange: Multiplexer = new Multiplexer(address, (peer, lane) => {
-    const carrier = memory?.to(peer, lane) ?? network?.to(peer, lane);
-    if (!carrier) throw new Error(`${peer} is outside this pod, and ${peerName(address)} has no network`);
-    return carrier;
+  const multiplexer: Multiplexer = new Multiplexer(address, (peer, trafficClass) => {
+    const transport = shm?.to(peer, trafficClass) ?? network?.to(peer, trafficClass);
+    if (!transport) throw new Error(`${peer} is outside this pod, and ${peerName(address)} has no network`);
+    return transport;
   });
-  const memory = pod && new ShmTransports(pod, address, exchange);
-  const network = options.network && (await Network.open(peerName(address), options.network, exchange, log));
-  void memory?.listen();
+  const shm = pod && new ShmTransports(pod, address, multiplexer);
+  const network = options.network && (await Network.open(peerName(address), options.network, multiplexer, log));
+  void shm?.listen();
   await network?.listen();
 
   let lastTick = clock.now();
   const stopTicking = every(clock, tickMs, () => {
     const elapsedMs = Math.min(clock.now() - lastTick, maxElapsedMs);
     lastTick = clock.now();
-    if (exchange.tick(elapsedMs)) network?.keepOnly(exchange.peers());
+    if (multiplexer.tick(elapsedMs)) network?.keepOnly(multiplexer.peers());
     network?.tick(elapsedMs);
   });
 
   const close = async (): Promise<void> => {
-    exchange.retireBefore(Number.POSITIVE_INFINITY);
+    multiplexer.retireBefore(Number.POSITIVE_INFINITY);
     const deadline = systemClock.now() + drainTimeoutMs;
-    while (!exchange.drained && systemClock.now() < deadline) await sleep(systemClock, 5);
+    while (!multiplexer.drained && systemClock.now() < deadline) await sleep(systemClock, 5);
     stopTicking();
-    memory?.close();
+    shm?.close();
     await network?.close();
   };
   let closing: Promise<void> | undefined;
   return {
     address,
     shm: pod && pod.devices > 1 ? new ShmCommunicator(pod, address) : undefined,
-    newGroup: (groupOptions) => exchange.newGroup(groupOptions),
-    retireBefore: (epoch) => exchange.retireBefore(epoch),
+    newGroup: (groupOptions) => multiplexer.newGroup(groupOptions),
+    retireBefore: (epoch) => multiplexer.retireBefore(epoch),
     close(): Promise<void> {
       closing ??= close();
       return closing;

@@ -2,15 +2,21 @@ import { createHash } from "node:crypto";
 import { type Frame, isCounter, type MessageId, type TrafficClass } from "../transport/frame.js";
 import { type PayloadDestination, peerName, type Transport, type TransportListener } from "../transport/transport.js";
 import { PeerChannel } from "./channel.js";
-import { Flow, groupOver } from "./process-group.js";
+import { ChannelGroup } from "./process-group.js";
 import type { ProcessGroup, ProcessGroupOptions, RankAddress } from "./types.js";
 
-/** Frames of further epochs that this rank has not joined are dropped. Their senders resend them once it has. */
+/** Gives the best transport to a peer at this moment. */
+type TransportSelector = (peer: string, trafficClass: TrafficClass) => Transport;
+
+/** A rank keeps frames for this many epochs that it has not joined. It drops others, which are resent once it joins. */
 const maxEarlyEpochs = 4;
 /** A retired epoch goes on resending and acknowledging for this long, for peers that are still finishing it. */
 const lingerMs = 30_000;
 
-/** Sorts what the carriers bring by epoch, and makes groups. It does no I/O and keeps no clock of its own. */
+/**
+ * Runs many process groups over one rank's transports. It creates the groups, and hands each frame that arrives to the
+ * channel of its epoch and peer. It does no I/O and has no clock, so tests can drive it.
+ */
 export class Multiplexer implements TransportListener {
   private readonly epochs = new Map<number, EpochState>();
   private oldest = 0;
@@ -33,7 +39,7 @@ export class Multiplexer implements TransportListener {
     }
     if (!isCounter(options.epoch)) throw new RangeError(`${options.epoch} is not an epoch`);
     if (options.epoch < this.oldest) throw new RangeError(`epoch ${options.epoch} has been retired`);
-    return groupOver(this.epoch(options.epoch).open(options, names.indexOf(self)));
+    return this.epoch(options.epoch).open(options, names.indexOf(self));
   }
 
   retireBefore(number: number): void {
@@ -60,7 +66,7 @@ export class Multiplexer implements TransportListener {
     if (!this.epochs.has(frame.epoch) && !this.hasRoomFor(frame.epoch)) return { into: [], finish: () => {} };
     const epoch = this.epoch(frame.epoch);
     epoch.heard.add(peer);
-    return epoch.channel(peer, frame.lane).destinationFor(frame, abandon);
+    return epoch.channel(peer, frame.trafficClass).destinationFor(frame, abandon);
   }
 
   rerouted(peer: string): void {
@@ -86,19 +92,17 @@ export class Multiplexer implements TransportListener {
   }
 }
 
-export type TransportSelector = (peer: string, lane: TrafficClass) => Transport;
-
 /**
  * What a rank knows of one epoch. Sequence numbers, credit and deaths all belong here, so a new epoch starts
  * clean whatever became of the last, even if a new thread has taken over a peer's address.
  */
-export class EpochState {
+class EpochState {
   /** Time since the epoch was retired, if it has been. */
   retiredForMs: number | undefined;
   /** The peers that have been heard from in this epoch. */
   readonly heard = new Set<string>();
   readonly peers = new Map<string, Partial<Record<TrafficClass, PeerChannel>>>();
-  private readonly flows = new Map<number, Flow>();
+  private readonly groups = new Map<number, ChannelGroup>();
   private readonly causesOfDeath = new Map<string, string>();
 
   constructor(
@@ -106,32 +110,32 @@ export class EpochState {
     private readonly route: TransportSelector,
   ) {}
 
-  /** False while only peers have spoken of this epoch. */
+  /** False while peers have sent frames of this epoch but this rank has no group in it. */
   get joined(): boolean {
-    return this.flows.size > 0;
+    return this.groups.size > 0;
   }
 
-  open(options: ProcessGroupOptions, rank: number): Flow {
+  open(options: ProcessGroupOptions, rank: number): ChannelGroup {
     const id = createHash("sha256").update(options.name).digest().readUInt32LE();
-    const taken = this.flows.get(id)?.options.name;
+    const taken = this.groups.get(id)?.options.name;
     if (taken !== undefined) {
       throw new Error(`group "${options.name}" needs another name, since epoch ${this.number} has had "${taken}"`);
     }
-    const flow = new Flow(id, options, rank, (address) => {
+    const group = new ChannelGroup(id, options, rank, (address) => {
       const channel = this.channel(peerName(address), options.bulk ? "bulk" : "step");
       channel.announce();
       return channel;
     });
-    this.flows.set(id, flow);
-    return flow;
+    this.groups.set(id, group);
+    return group;
   }
 
-  channel(peer: string, lane: TrafficClass): PeerChannel {
+  channel(peer: string, trafficClass: TrafficClass): PeerChannel {
     const channels = this.peers.get(peer) ?? {};
-    if (channels[lane]) return channels[lane];
-    const route = (): Transport => this.route(peer, lane);
-    const channel = new PeerChannel(this.number, lane, route, (id) => this.isStale(id));
-    this.peers.set(peer, { ...channels, [lane]: channel });
+    if (channels[trafficClass]) return channels[trafficClass];
+    const route = (): Transport => this.route(peer, trafficClass);
+    const channel = new PeerChannel(this.number, trafficClass, route, (id) => this.isStale(id));
+    this.peers.set(peer, { ...channels, [trafficClass]: channel });
     const cause = this.causesOfDeath.get(peer);
     if (cause) channel.fail(cause);
     return channel;
@@ -142,7 +146,7 @@ export class EpochState {
     return peers.flatMap((channels) => Object.values(channels));
   }
 
-  /** A peer that never spoke in this epoch is left alone: its part may fall to a successor at its address. */
+  /** Fails a dead peer's channels, unless it sent nothing in this epoch: then a new thread may yet take its address. */
   lose(peer: string, cause: string): void {
     if (!this.heard.has(peer)) return;
     this.causesOfDeath.set(peer, cause);
@@ -151,19 +155,19 @@ export class EpochState {
 
   retire(): void {
     this.retiredForMs ??= 0;
-    for (const flow of this.flows.values()) flow.end();
+    for (const group of this.groups.values()) group.close();
     for (const channel of this.channels()) channel.dropStale();
   }
 
   tick(elapsedMs: number): void {
     if (this.retiredForMs !== undefined) this.retiredForMs += elapsedMs;
-    for (const flow of this.flows.values()) flow.tick(elapsedMs);
+    for (const group of this.groups.values()) group.tick(elapsedMs);
     for (const channel of this.channels()) channel.tick(elapsedMs);
   }
 
-  private isStale({ flow: id, step }: MessageId): boolean {
+  private isStale({ groupId, step }: MessageId): boolean {
     if (this.retiredForMs !== undefined) return true;
-    const flow = this.flows.get(id);
-    return flow !== undefined && (flow.ended !== undefined || step < flow.step);
+    const group = this.groups.get(groupId);
+    return group !== undefined && (group.ended !== undefined || step < group.step);
   }
 }

@@ -1,34 +1,28 @@
 import { setMaxListeners } from "node:events";
-import { ScatterList } from "../transport/bytes.js";
+import { type Payload, ScatterList } from "../transport/bytes.js";
 import { isCounter, type MessageId } from "../transport/frame.js";
+import { MissingRankError } from "../transport/transport.js";
 import { allGather, allReduce, allToAll, broadcast, reduceScatter, type Scratch } from "./algorithms.js";
 import type { GroupCounters, PeerChannel } from "./channel.js";
 import { PeerFault, type PendingOperation, type PendingReceive, type PendingSend } from "./queues.js";
-import {
-  MissingRankError,
-  type Payload,
-  type PeerTraffic,
-  type PointToPoint,
-  type ProcessGroup,
-  type ProcessGroupOptions,
-  type RankAddress,
-  type WaitLimits,
-} from "./types.js";
+import type { PeerTraffic, ProcessGroup, ProcessGroupOptions, RankAddress, WaitLimits } from "./types.js";
 
+type Parts = readonly ArrayBufferView[];
 type Direction = "send" | "receive";
 
 interface Peer {
   rank: number;
   address: RankAddress;
   channel: PeerChannel;
-  meter: GroupCounters;
+  counters: GroupCounters;
   /** Messages so far in this step. */
-  counts: Record<Direction, number>;
+  messages: Record<Direction, number>;
 }
 
+/** A pending send or receive. It times out when the group's frames to and from its peer stop moving. */
 interface Wait {
   direction: Direction;
-  meter: GroupCounters;
+  counters: GroupCounters;
   framesSeen: number;
   idleMs: number;
   timeoutMs: number;
@@ -36,18 +30,23 @@ interface Wait {
 }
 
 const defaultTimeoutMs = 60_000;
+const nothing = new Uint8Array(0);
 
-/** A group's sends and receives: their numbers, their deadlines and their end. */
-export class Flow implements PointToPoint {
+/**
+ * A process group over one channel to each peer. It numbers sends and receives, and times them out. The collectives are
+ * built from those, in algorithms.ts.
+ */
+export class ChannelGroup implements ProcessGroup {
   readonly size: number;
   step = 0;
   /**
-   * Why the flow has ended, once it has. A plain close keeps no error: its stack would hold on to whoever closed the
-   * flow, and through that to the epoch before, and so to every one.
+   * Why the group has ended, once it has. A plain close keeps no error, because an error's stack would keep alive
+   * whoever closed the group, and through that every earlier epoch.
    */
   ended: { reason: unknown } | undefined;
   private readonly peers = new Map<number, Peer>();
   private readonly waits = new Set<Wait>();
+  private scratchMemory = new Float32Array(0);
   private readonly abort = (): void => this.end(this.options.signal?.reason);
 
   constructor(
@@ -60,8 +59,8 @@ export class Flow implements PointToPoint {
     for (const [other, address] of options.ranks.entries()) {
       if (other === rank) continue;
       const channel = channelTo(address);
-      const counts = { send: 0, receive: 0 };
-      this.peers.set(other, { rank: other, address, channel, meter: channel.countersFor(id), counts });
+      const messages = { send: 0, receive: 0 };
+      this.peers.set(other, { rank: other, address, channel, counters: channel.countersFor(id), messages });
     }
     if (options.signal?.aborted) this.abort();
     else listenFor(options.signal, this.abort);
@@ -83,6 +82,50 @@ export class Flow implements PointToPoint {
     });
   }
 
+  allReduce(values: Float32Array, wait?: WaitLimits): Promise<void> {
+    return allReduce(this, values, this.scratch, wait).catch(this.fail);
+  }
+
+  reduceScatter(values: Float32Array, counts?: readonly number[], wait?: WaitLimits): Promise<Float32Array> {
+    return reduceScatter(this, values, counts, this.scratch, wait).catch(this.fail);
+  }
+
+  allGather(part: ArrayBufferView, into?: Parts, wait?: WaitLimits): Promise<Uint8Array[]> {
+    return allGather(this, part, into, wait).catch(this.fail);
+  }
+
+  allToAll(parts: Parts, into?: Parts, wait?: WaitLimits): Promise<Uint8Array[]> {
+    return allToAll(this, parts, into, wait).catch(this.fail);
+  }
+
+  broadcast(root: number, data: ArrayBufferView, wait?: WaitLimits): Promise<void> {
+    return broadcast(this, root, data, wait).catch(this.fail);
+  }
+
+  async barrier(wait?: WaitLimits): Promise<void> {
+    await this.allGather(nothing, undefined, wait);
+  }
+
+  sendJson(to: number, value: unknown, wait?: WaitLimits): Promise<void> {
+    return this.send(to, encode(value), wait);
+  }
+
+  async receiveJson<T>(from: number, wait?: WaitLimits): Promise<T> {
+    return decode(await this.receive(from, undefined, wait));
+  }
+
+  async allGatherJson<T>(value: T, wait?: WaitLimits): Promise<T[]> {
+    const parts = await this.allGather(encode(value), undefined, wait);
+    return parts.map((part) => decode<T>(part));
+  }
+
+  async broadcastJson<T>(root: number, value: T | undefined, wait?: WaitLimits): Promise<T> {
+    if (this.rank !== root) return this.receiveJson(root, wait);
+    const bytes = encode(value);
+    await this.broadcast(root, bytes, wait);
+    return decode(bytes);
+  }
+
   beginStep(step: number): void {
     if (step === this.step) return;
     if (!isCounter(step) || step < this.step) throw new RangeError(`step ${step} cannot follow step ${this.step}`);
@@ -91,36 +134,53 @@ export class Flow implements PointToPoint {
       if (wait.direction === "receive") wait.cancel(new Error(`${this.title} has moved on to step ${step}`));
     }
     for (const peer of this.peers.values()) {
-      peer.counts = { send: 0, receive: 0 };
+      peer.messages = { send: 0, receive: 0 };
       peer.channel.dropStale();
     }
   }
 
   traffic(): PeerTraffic[] {
-    return [...this.peers.values()].flatMap(({ address, meter }) =>
-      [...meter.sent].map(([transport, sent]) => ({ peer: address, transport, ...sent })),
+    return [...this.peers.values()].flatMap(({ address, counters }) =>
+      [...counters.sent].map(([transport, sent]) => ({ peer: address, transport, ...sent })),
     );
   }
 
   tick(elapsedMs: number): void {
     for (const wait of this.waits) {
-      // A tick counts only if the wait was there for all of it.
-      wait.idleMs = wait.framesSeen === wait.meter.frames ? wait.idleMs + elapsedMs : 0;
-      wait.framesSeen = wait.meter.frames;
+      // A tick messages only if the wait was there for all of it.
+      wait.idleMs = wait.framesSeen === wait.counters.frames ? wait.idleMs + elapsedMs : 0;
+      wait.framesSeen = wait.counters.frames;
       if (wait.idleMs >= wait.timeoutMs) wait.cancel(new PeerFault(`nothing came for ${wait.timeoutMs / 1000} s`));
     }
   }
 
-  cancelWaits(reason: unknown): void {
-    for (const wait of this.waits) wait.cancel(reason);
+  close(): void {
+    this.end();
   }
 
-  end(reason?: unknown): void {
+  private end(reason?: unknown): void {
     if (this.ended) return;
     this.ended = { reason };
     this.options.signal?.removeEventListener("abort", this.abort);
+    this.scratchMemory = new Float32Array(0);
     this.cancelWaits(this.endError());
     for (const { channel } of this.peers.values()) channel.dropStale();
+  }
+
+  private readonly scratch: Scratch = (length) => {
+    const { length: present } = this.scratchMemory;
+    if (present < length) this.scratchMemory = new Float32Array(Math.max(length, 2 * present));
+    return this.scratchMemory;
+  };
+
+  /** When one transfer of a collective fails, the others must stop using the caller's memory too. */
+  private readonly fail = (error: unknown): never => {
+    this.cancelWaits(error);
+    throw error;
+  };
+
+  private cancelWaits(reason: unknown): void {
+    for (const wait of this.waits) wait.cancel(reason);
   }
 
   private endError(): unknown {
@@ -142,8 +202,8 @@ export class Flow implements PointToPoint {
       signal?.throwIfAborted();
       const peer = this.peers.get(rank);
       if (!peer) throw new RangeError(`rank ${this.rank} of ${this.size} in ${this.title} has no peer ${rank}`);
-      const id: MessageId = { flow: this.id, step: this.step, index: peer.counts[direction]++ };
-      const wait: Wait = { direction, meter: peer.meter, framesSeen: -1, idleMs: 0, timeoutMs, cancel: reject };
+      const id: MessageId = { groupId: this.id, step: this.step, index: peer.messages[direction]++ };
+      const wait: Wait = { direction, counters: peer.counters, framesSeen: -1, idleMs: 0, timeoutMs, cancel: reject };
       const abort = (): void => wait.cancel(signal?.reason);
       const forget = (): void => {
         this.waits.delete(wait);
@@ -177,56 +237,6 @@ function listenFor(signal: AbortSignal | undefined, abort: () => void): void {
   if (!signal) return;
   setMaxListeners(0, signal);
   signal.addEventListener("abort", abort);
-}
-
-const nothing = new Uint8Array(0);
-
-export function groupOver(flow: Flow): ProcessGroup {
-  let memory = new Float32Array(0);
-  const scratch: Scratch = (length) => {
-    if (memory.length < length) memory = new Float32Array(Math.max(length, 2 * memory.length));
-    return memory;
-  };
-  // When one transfer of an operation fails, the others must let go of the caller's memory too.
-  const fail = (error: unknown): never => {
-    flow.cancelWaits(error);
-    throw error;
-  };
-  const receiveJson = async <T>(from: number, wait?: WaitLimits): Promise<T> =>
-    decode(await flow.receive(from, undefined, wait));
-
-  return {
-    rank: flow.rank,
-    size: flow.size,
-    send: (to, data, wait) => flow.send(to, data, wait),
-    receive: (from, into, wait) => flow.receive(from, into, wait),
-    beginStep: (step) => flow.beginStep(step),
-    allReduce: (values, wait) => allReduce(flow, values, scratch, wait).catch(fail),
-    reduceScatter: (values, counts, wait) => reduceScatter(flow, values, counts, scratch, wait).catch(fail),
-    allGather: (part, into, wait) => allGather(flow, part, into, wait).catch(fail),
-    allToAll: (parts, into, wait) => allToAll(flow, parts, into, wait).catch(fail),
-    broadcast: (root, data, wait) => broadcast(flow, root, data, wait).catch(fail),
-    async barrier(wait): Promise<void> {
-      await allGather(flow, nothing, undefined, wait).catch(fail);
-    },
-    sendJson: (to, value, wait) => flow.send(to, encode(value), wait),
-    receiveJson,
-    async allGatherJson<T>(value: T, wait?: WaitLimits): Promise<T[]> {
-      const parts = await allGather(flow, encode(value), undefined, wait).catch(fail);
-      return parts.map((part) => decode<T>(part));
-    },
-    async broadcastJson<T>(root: number, value: T | undefined, wait?: WaitLimits): Promise<T> {
-      if (flow.rank !== root) return receiveJson(root, wait);
-      const bytes = encode(value);
-      await broadcast(flow, root, bytes, wait).catch(fail);
-      return decode(bytes);
-    },
-    traffic: () => flow.traffic(),
-    close(): void {
-      flow.end();
-      memory = new Float32Array(0);
-    },
-  };
 }
 
 /** `undefined`, which JSON lacks, is the empty message. */

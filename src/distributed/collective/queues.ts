@@ -15,15 +15,15 @@ export interface PendingSend extends PendingOperation<void> {
 
 /** A message up to this size is copied and sent at once, without waiting for its receive. */
 export const eagerLimitBytes = 128 * 1024;
-/** The most that a peer has to keep of such messages. Past it, small ones wait for their receive too. */
+/** The most bytes of eager messages that a peer has to buffer. Past it, small messages wait for their receive too. */
 export const creditBytes = 4 * 2 ** 20;
 
-/** Even an empty message takes memory to keep. */
-export function creditFor(length: number): number {
+/** The credit that an eager message uses. Even an empty one takes memory to keep. */
+function creditFor(length: number): number {
   return length + 256;
 }
 
-/** Turns sends into frames. Small messages and signals go ahead of the chunks of large ones. */
+/** Turns sends into frames. Eager messages and control frames go ahead of the chunks of large ones. */
 export class SendQueue {
   private readonly urgent: OutgoingFrame[] = [];
   private readonly unfinished = new Map<string, PendingSend>();
@@ -67,8 +67,8 @@ export class SendQueue {
     return chunk;
   }
 
-  /** Takes note of any frame from the peer. */
-  heard({ refunded }: Frame): void {
+  /** Every frame from the peer says how much credit it has given back. */
+  noteRefund({ refunded }: Frame): void {
     this.refunded = Math.max(this.refunded, refunded);
   }
 
@@ -105,47 +105,50 @@ export interface ReceiveBuffer {
   receive?: PendingReceive;
 }
 
-/** The peer gave a transfer up, or has gone. The group that waited adds which rank that is. */
+/** The peer gave a transfer up, or has gone. The process group turns this into a `MissingRankError`. */
 export class PeerFault extends Error {}
 
 const nothing = new Uint8Array(0);
 
-/** Matches one peer's messages with receives, whichever comes first. */
+/**
+ * Matches one peer's messages with receives. As in MPI, whichever comes first waits for the other: a receive as posted,
+ * a message as unexpected.
+ */
 export class ReceiveQueue {
-  /** The credit of every small message that has been received or dropped. */
+  /** The credit of every eager message that has been received or dropped. */
   refunded = 0;
   private heldBytes = 0;
-  private readonly waiting = new Map<string, PendingReceive>();
+  private readonly posted = new Map<string, PendingReceive>();
   /** A `message` with its bytes, an `offer`, or the `cancel` of one. */
-  private readonly early = new Map<string, { frame: Frame; bytes: Uint8Array }>();
+  private readonly unexpected = new Map<string, { frame: Frame; bytes: Uint8Array }>();
 
   constructor(
-    private readonly outbox: Pick<SendQueue, "signal">,
+    private readonly sendQueue: Pick<SendQueue, "signal">,
     private readonly isStale: (id: MessageId) => boolean,
   ) {}
 
   add(receive: PendingReceive): void {
     const key = messageKey(receive.id);
-    const early = this.early.get(key);
-    this.waiting.set(key, receive);
-    if (!early) return;
-    this.forget(key, early.frame);
-    this.match(receive, early.frame, early.bytes);
+    const unexpected = this.unexpected.get(key);
+    this.posted.set(key, receive);
+    if (!unexpected) return;
+    this.forget(key, unexpected.frame);
+    this.match(receive, unexpected.frame, unexpected.bytes);
   }
 
   /** Returns whether the receive was still unfinished. */
   remove(receive: PendingReceive): boolean {
-    return this.waiting.delete(messageKey(receive.id));
+    return this.posted.delete(messageKey(receive.id));
   }
 
   receives(): PendingReceive[] {
-    return [...this.waiting.values()];
+    return [...this.posted.values()];
   }
 
   bufferFor(frame: Frame): ReceiveBuffer {
     const { kind, length, value } = frame;
     if (kind !== "message" && kind !== "chunk") return { into: [] };
-    const receive = this.waiting.get(messageKey(frame));
+    const receive = this.posted.get(messageKey(frame));
     if (kind === "chunk") {
       const fits = receive?.size !== undefined && value + length <= receive.size;
       return fits && receive.into ? { into: receive.into.slice(value, length), receive } : { into: [] };
@@ -154,30 +157,30 @@ export class ReceiveQueue {
     return { into: length > 0 ? [allocateBytes(length)] : [] };
   }
 
-  /** Takes a `message`, `offer`, `chunk` or `cancel`. */
+  /** Takes a `message`, `offer`, `chunk` or `cancel` frame whose payload has arrived. */
   complete(frame: Frame, { into, receive: owner }: ReceiveBuffer): void {
     if (frame.kind === "chunk") {
       if (frame.value + frame.length === owner?.size) this.finish(owner, owner.into?.head(owner.size));
       return;
     }
     const key = messageKey(frame);
-    const receive = this.waiting.get(key);
+    const receive = this.posted.get(key);
     if (frame.kind === "message") this.heldBytes += creditFor(frame.length);
     if (!receive && !this.isStale(frame) && this.heldBytes <= creditBytes) {
-      this.early.set(key, { frame, bytes: into[0] ?? nothing });
+      this.unexpected.set(key, { frame, bytes: into[0] ?? nothing });
       return;
     }
     this.forget(key, frame);
     if (owner) this.finish(owner, owner.into?.head(frame.length));
     else if (receive) this.match(receive, frame, into[0] ?? nothing);
-    else if (frame.kind === "offer") this.outbox.signal("refuse", frame);
+    else if (frame.kind === "offer") this.sendQueue.signal("refuse", frame);
   }
 
   dropStale(): void {
-    for (const [key, { frame }] of this.early) {
+    for (const [key, { frame }] of this.unexpected) {
       if (!this.isStale(frame)) continue;
       this.forget(key, frame);
-      if (frame.kind === "offer") this.outbox.signal("refuse", frame);
+      if (frame.kind === "offer") this.sendQueue.signal("refuse", frame);
     }
   }
 
@@ -186,12 +189,12 @@ export class ReceiveQueue {
     if (frame.kind === "cancel") {
       this.fail(receive, new PeerFault("it gave up sending"));
     } else if (receive.into && size > receive.into.length) {
-      if (frame.kind === "offer") this.outbox.signal("refuse", frame);
+      if (frame.kind === "offer") this.sendQueue.signal("refuse", frame);
       this.fail(receive, new RangeError(`a message of ${size} bytes does not fit in ${receive.into.length}`));
     } else if (frame.kind === "offer") {
       receive.into ??= new ScatterList(allocateBytes(size));
       receive.size = size;
-      this.outbox.signal("accept", frame);
+      this.sendQueue.signal("accept", frame);
     } else {
       if (receive.into) scatterBytes(bytes, receive.into.slice(0, size));
       this.finish(receive, receive.into?.head(size) ?? bytes);
@@ -199,7 +202,7 @@ export class ReceiveQueue {
   }
 
   private forget(key: string, frame: Frame): void {
-    this.early.delete(key);
+    this.unexpected.delete(key);
     if (frame.kind !== "message") return;
     this.heldBytes -= creditFor(frame.length);
     this.refunded += creditFor(frame.length);

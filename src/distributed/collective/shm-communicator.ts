@@ -2,29 +2,33 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { isMainThread } from "node:worker_threads";
 import { range } from "../../support/collections.js";
 import { arrivals, countersOf, exits, type PodMemory, shmBufferBytes, shmBufferOf } from "../transport/pod-memory.js";
+import { MissingRankError, type RankAddress } from "../transport/transport.js";
 import { eagerLimitBytes } from "./queues.js";
-import { MissingRankError, type RankAddress } from "./types.js";
 
-/** A core that sleeps takes about this long to wake, so a shorter wait is cheaper awake. */
+/** A sleeping core takes about this long to wake, so it is cheaper to spin through a shorter wait. */
 const spinMs = 0.1;
-/** A spin that was in vain costs this many that were not. When ranks outnumber cores, hardly any are tried. */
+/**
+ * A spin that succeeds earns one credit, and one that fails costs this many. Without credit a rank spins only at every
+ * `barriersPerRetry`-th barrier, so it hardly spins when ranks outnumber cores.
+ */
 const missCost = 8;
-const mostCredit = 8 * missCost;
-const meetingsPerRetry = 64;
-/** After this long, the thread goes back to its event loop and waits there. */
+const maxCredit = 8 * missCost;
+const barriersPerRetry = 64;
+/** After blocking for this long, the thread goes back to its event loop and waits there. */
 const blockMs = 5;
 const sliceMs = 50;
 
 /**
- * The quick way for all ranks of a pod to show each other a few values: each writes to its own place in shared memory,
- * they meet, and each reads the others'. A decode step does so twice in every layer, and messages would cost it more
- * than its arithmetic. All ranks must make the same calls in the same order.
+ * The fast path for small collectives among all ranks of a pod, like vLLM's one-shot custom all-reduce. Each rank
+ * writes to its own buffer in shared memory, waits at a barrier, and reads the others' buffers. A decode step does so
+ * twice in every layer, where messages would cost more than its arithmetic. All ranks must make the same calls in the
+ * same order.
  */
 export class ShmCommunicator {
   private readonly own: Int32Array;
   private readonly peers: { device: number; counters: Int32Array; exited: number }[];
   private side = 0;
-  private credit = mostCredit;
+  private credit = maxCredit;
   private yields = 0;
 
   constructor(
@@ -44,8 +48,8 @@ export class ShmCommunicator {
   }
 
   /**
-   * Each device's place for the next meeting, or nothing if messages would move fewer bytes. Meetings take two sets
-   * of places in turn, so a rank may write for the next one while another still reads the last.
+   * Returns each device's buffer for the next barrier, or nothing if messages would move fewer bytes. There are two
+   * sets of buffers, used in turn, so a rank may write for the next barrier while another still reads from the last.
    */
   nextBuffers(length: number): Float32Array[] | undefined {
     const bytes = length * Float32Array.BYTES_PER_ELEMENT;
@@ -66,7 +70,7 @@ export class ShmCommunicator {
     return undefined;
   }
 
-  /** Until `work` ends, every meeting lets the event loop turn. */
+  /** Until `work` ends, every barrier yields to the event loop, so that the work can go on. */
   async yieldDuring(work: Promise<unknown>): Promise<void> {
     this.yields++;
     await work.finally(() => this.yields--);
@@ -74,11 +78,11 @@ export class ShmCommunicator {
 
   private spin(counters: Int32Array, last: number): boolean {
     if (!isAbsent(counters, last)) return true;
-    if (this.credit <= 0 && last % meetingsPerRetry !== 0) return false;
+    if (this.credit <= 0 && last % barriersPerRetry !== 0) return false;
     for (const deadline = performance.now() + spinMs; performance.now() < deadline; ) {
       for (let poll = 0; poll < 64; poll++) {
         if (isAbsent(counters, last)) continue;
-        this.credit = Math.min(mostCredit, this.credit + 1);
+        this.credit = Math.min(maxCredit, this.credit + 1);
         return true;
       }
     }
@@ -89,7 +93,7 @@ export class ShmCommunicator {
   private async awaitAll(last: number, timeoutMs: number): Promise<void> {
     await nextTurn();
     for (const { device, counters, exited } of this.peers) {
-      // Counted in slices, so that a time in which this thread did not run is not held against the peer.
+      // Counted in slices, so that a time in which this thread did not run does not count against the peer.
       for (let waitedMs = 0; isAbsent(counters, last); waitedMs += sliceMs) {
         const hasEnded = Atomics.load(counters, exits) !== exited && isAbsent(counters, last);
         if (hasEnded) throw this.missing(device, "its thread has ended");
@@ -108,7 +112,7 @@ export class ShmCommunicator {
   }
 }
 
-/** A rank is never more than one meeting behind another. */
+/** Whether a peer has yet to arrive. Equality is enough, since no rank is more than one barrier behind another. */
 function isAbsent(counters: Int32Array, last: number): boolean {
   return Atomics.load(counters, arrivals) === last;
 }

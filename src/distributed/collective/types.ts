@@ -1,46 +1,39 @@
+import type { Payload } from "../transport/bytes.js";
+import type { RankAddress, TransportName } from "../transport/transport.js";
 import type { ShmCommunicator } from "./shm-communicator.js";
 
-/** Where a rank is, whatever the epoch. */
-export interface RankAddress {
-  /** The agent process, as in `Member.instance`. */
-  instance: string;
-  device: number;
-}
+export type { RankAddress };
 
-/** Bytes in one piece, or in several that count as their concatenation. */
-export type Payload = ArrayBufferView | readonly ArrayBufferView[];
-
+/** What ends an operation that does not complete. */
 export interface WaitLimits {
-  /** How long a wait may go without progress before a `MissingRankError`. 60 s unless the group says otherwise. */
+  /** How long it may go without progress before it throws a `MissingRankError`. The default is 60 s. */
   timeoutMs?: number;
-  /** Ends the wait with the signal's reason. From then on its buffers are neither read nor written. */
+  /** Aborts it with the signal's reason. From then on its buffers are neither read nor written. */
   signal?: AbortSignal;
 }
 
-/** `timeoutMs` is the default of the group's waits, and `signal` ends all of them. */
+/** Here `timeoutMs` is the default for all of the group's operations, and `signal` aborts all of them. */
 export interface ProcessGroupOptions extends WaitLimits {
   epoch: number;
-  /** Keeps the group's messages apart from those of others. An endpoint can use a name once in an epoch. */
+  /** Keeps the group's messages apart from those of other groups. A rank can use a name once in an epoch. */
   name: string;
-  /** In rank order, the same on every member, and with this endpoint among them. */
+  /** The members in rank order, this one included. Every member must pass the same list. */
   ranks: readonly RankAddress[];
-  /** Bulk flows have streams and windows of their own, so a step never queues behind them. */
+  /** Uses the bulk traffic class, which has its own streams and windows, so that steps never queue behind it. */
   bulk?: boolean;
 }
 
-export type TransportName = "memory" | "direct" | "nats";
-
-/** Payload bytes handed to one carrier for one peer. */
+/** Payload bytes handed to one transport for one peer. */
 export interface PeerTraffic {
   peer: RankAddress;
   transport: TransportName;
   bytes: number;
-  /** Sent once more, after a loss or a change of carrier. */
+  /** Sent once more, after a loss or a change of transport. */
   resentBytes: number;
 }
 
 /**
- * Ordered messages between two different ranks. The n-th send to a rank in a step meets that rank's n-th
+ * Ordered messages between two different ranks. The n-th send to a rank in a step matches that rank's n-th
  * receive, counted in the order of the calls, so many may be under way at once.
  */
 export interface PointToPoint {
@@ -52,16 +45,16 @@ export interface PointToPoint {
    */
   send(to: number, data: Payload, wait?: WaitLimits): Promise<void>;
   /**
-   * With `into`, the message lands at its start, and the result is the filled part (of the first piece, if
+   * With `into`, the message is written at its start, and the result is the filled part (of the first piece, if
    * there are several). Otherwise the result is new memory, aligned for any typed array.
    */
   receive(from: number, into?: Payload, wait?: WaitLimits): Promise<Uint8Array>;
 }
 
 /**
- * Ranks that work together in one epoch. All of them call the same operations in the same order, and await
- * each before the next; work that runs side by side takes a group of its own. After a failed operation the
- * ranks are out of step until they begin a later step.
+ * Ranks that run collectives together in one epoch, as in torch.distributed. All of them call the same operations in
+ * the same order, and await each before the next, so concurrent work needs a group of its own. After an operation
+ * fails, the group is unusable until its ranks begin a later step.
  */
 export interface ProcessGroup extends PointToPoint {
   /** Messages of earlier steps become stale, and receives of them fail. A group starts in step 0. */
@@ -71,7 +64,7 @@ export interface ProcessGroup extends PointToPoint {
   allReduce(values: Float32Array, wait?: WaitLimits): Promise<void>;
   /** Sums this rank's share in place and returns it. Shares have `counts` values each, or are even. */
   reduceScatter(values: Float32Array, counts?: readonly number[], wait?: WaitLimits): Promise<Float32Array>;
-  /** Every rank's part, in rank order. Sizes may differ. */
+  /** Returns every rank's part, in rank order. Their sizes may differ. */
   allGather(part: ArrayBufferView, into?: readonly ArrayBufferView[], wait?: WaitLimits): Promise<Uint8Array[]>;
   /** Sends `parts[r]` to rank r and returns what each sent here. Without `into`, a rank's own part is not copied. */
   allToAll(
@@ -83,6 +76,7 @@ export interface ProcessGroup extends PointToPoint {
   broadcast(root: number, data: ArrayBufferView, wait?: WaitLimits): Promise<void>;
   barrier(wait?: WaitLimits): Promise<void>;
 
+  // These send JSON values, as torch.distributed's `*_object` functions send pickles.
   sendJson(to: number, value: unknown, wait?: WaitLimits): Promise<void>;
   receiveJson<T>(from: number, wait?: WaitLimits): Promise<T>;
   allGatherJson<T>(value: T, wait?: WaitLimits): Promise<T[]>;
@@ -91,31 +85,21 @@ export interface ProcessGroup extends PointToPoint {
 
   /** What this rank has put on the wire for this group. */
   traffic(): PeerTraffic[];
-  /** Fails the group's waits and drops what arrives later. Sends that have resolved are still delivered. */
+  /** Fails the group's pending operations and drops what arrives later. Sends that have resolved are still delivered. */
   close(): void;
 }
 
-/** One rank's connections. It belongs to the thread that opened it. */
+/**
+ * One rank's connections to all other ranks, which its process groups share. Only the thread that opened it uses it.
+ */
 export interface Communicator {
   readonly address: RankAddress;
-  /** Shared with the pod's other ranks, if it has any. */
+  /** The fast path for small all-reduces within the pod. It is absent if the pod has one rank. */
   readonly shm?: ShmCommunicator | undefined;
-  /** Needs no word with the other members: what they send before this call is kept. */
+  /** Unlike torch's `new_group` it does not wait for the other members. What they send before this call is kept. */
   newGroup(options: ProcessGroupOptions): ProcessGroup;
   /** Closes the groups of every epoch before `epoch`, and soon frees all that those epochs held. */
   retireBefore(epoch: number): void;
   /** Gives sent messages a moment to arrive, then tells the peers that this rank has gone. */
   close(): Promise<void>;
-}
-
-/** A peer that has died, or that kept a wait past its deadline. */
-export class MissingRankError extends Error {
-  override readonly name: string = "MissingRankError";
-
-  constructor(
-    message: string,
-    readonly peer: RankAddress,
-  ) {
-    super(message);
-  }
 }

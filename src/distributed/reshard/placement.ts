@@ -7,12 +7,13 @@ export interface Box {
   cols: Span;
 }
 
+/** The part of a tensor that one rank holds. */
 export interface Shard {
   rank: number;
   box: Box;
 }
 
-/** For each tensor, the slice that each rank holds. A rank has at most one; slices may overlap or repeat. */
+/** For each tensor, the shard that each rank holds. A rank has at most one, and shards may overlap or repeat. */
 export type Placement = ReadonlyMap<string, readonly Shard[]>;
 
 export function lengthOf([start, end]: Span): number {

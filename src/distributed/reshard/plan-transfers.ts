@@ -6,10 +6,11 @@ export interface Topology {
   devices: number;
 }
 
+/** One box of a tensor that goes from one rank to another. */
 export interface Transfer {
   tensor: string;
   box: Box;
-  /** The same as `to` when the rank has the slice already. */
+  /** The same as `to` when the rank has the box already. */
   from: number;
   to: number;
   /** `from` passes on what it has just received, so it reads its new shard and not its old one. */
@@ -19,7 +20,7 @@ export interface Transfer {
 /** The ranks of one node that want a box, and the nearest ranks that have it. */
 interface NodeFetch {
   box: Box;
-  takers: number[];
+  receivers: number[];
   holders: number[];
   isLocal: boolean;
 }
@@ -37,19 +38,19 @@ export function planTransfers(from: Placement, to: Placement, topology: Topology
   for (const [tensor, wanted] of to) {
     const held = from.get(tensor) ?? nobody;
     const byWanted = known.get(held) ?? new Map<readonly Shard[], NodeFetch[]>();
-    const errands = byWanted.get(wanted) ?? nodeFetchesOf(tensor, held, wanted, topology);
-    known.set(held, byWanted.set(wanted, errands));
-    for (const errand of errands) addTransfers(transfers, tensor, errand, turn);
+    const fetches = byWanted.get(wanted) ?? nodeFetchesOf(tensor, held, wanted, topology);
+    known.set(held, byWanted.set(wanted, fetches));
+    for (const fetch of fetches) addTransfers(transfers, tensor, fetch, turn);
     turn++;
   }
   return transfers;
 }
 
 /** Equally near ranks take turns, from tensor to tensor, so that no one link carries everything. */
-function addTransfers(transfers: Transfer[], tensor: string, errand: NodeFetch, turn: number): void {
-  const { box, takers, holders, isLocal } = errand;
-  const [holder, entry] = [at(holders, turn % holders.length), at(takers, turn % takers.length)];
-  for (const to of takers) {
+function addTransfers(transfers: Transfer[], tensor: string, fetch: NodeFetch, turn: number): void {
+  const { box, receivers, holders, isLocal } = fetch;
+  const [holder, entry] = [at(holders, turn % holders.length), at(receivers, turn % receivers.length)];
+  for (const to of receivers) {
     const relayed = !isLocal && to !== entry;
     const from = relayed ? entry : holders.includes(to) ? to : holder;
     transfers.push({ tensor, box, from, to, relayed });
@@ -63,18 +64,18 @@ function nodeFetchesOf(
   { devices }: Topology,
 ): NodeFetch[] {
   const nodeOf = (rank: number): number => Math.floor(rank / devices);
-  const errands: NodeFetch[] = [];
+  const fetches: NodeFetch[] = [];
   for (const box of cellsOf([...held, ...wanted])) {
     const all = ranksWith(held, box);
-    for (const [node, takers] of groupBy(ranksWith(wanted, box), nodeOf)) {
+    for (const [node, receivers] of groupBy(ranksWith(wanted, box), nodeOf)) {
       if (all.length === 0) {
         throw new Error(`no rank holds rows ${box.rows.join(" to ")}, columns ${box.cols.join(" to ")} of ${tensor}`);
       }
       const near = all.filter((rank) => nodeOf(rank) === node);
-      errands.push({ box, takers, holders: near.length > 0 ? near : all, isLocal: near.length > 0 });
+      fetches.push({ box, receivers, holders: near.length > 0 ? near : all, isLocal: near.length > 0 });
     }
   }
-  return errands;
+  return fetches;
 }
 
 function ranksWith(shards: readonly Shard[], cell: Box): number[] {

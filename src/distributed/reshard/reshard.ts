@@ -8,70 +8,79 @@ import { type TensorMessage, TensorTransfer, type TransferPacing } from "./tenso
 /** Stage s of the target is written only once stage s − `pipelineDepth` of the source has been read. */
 export const pipelineDepth = 2;
 
+/** Where one rank keeps its shards. */
+export interface ShardStore {
+  /** The memory of a box, which is given in the whole tensor's coordinates. */
+  views(tensor: string, box: Box): Matrix[];
+}
+
+type SourceAndTarget<T> = Record<"source" | "target", T>;
+
 /**
  * Transfers for the tensors that lie `shift` bytes further on in each store than those that they name. Stages that
  * share one list are cut into messages only once.
  */
-export interface ShiftedStage {
+interface ShiftedStage {
   transfers: Transfer[];
   shift: SourceAndTarget<number>;
 }
 
-/** Usually a layer. */
+/** The transfers that move together, usually those of one layer. */
 export type ReshardStage = Transfer[] | ShiftedStage;
 
 export interface ReshardOptions extends SourceAndTarget<ShardStore> {
+  /** The ranks that take part, numbered as in the transfers. */
   link: PointToPoint;
   kernels: Kernels;
-  /** The same on every rank. */
+  /** They must be the same on every rank. */
   stages: ReshardStage[];
   signal: AbortSignal;
   pace?: TransferPacing;
 }
 
 /**
- * Carries out this rank's part of a plan. Sending runs ahead of receiving, so one layer's last bytes arrive
- * while the next is on its way. Returns the bytes received from each other rank.
+ * Carries out this rank's part of what `planTransfers` planned. Sending runs ahead of receiving, so one layer's last
+ * bytes arrive while the next is on its way. Returns the bytes received from each other rank.
  */
-export async function reshard(resharding: ReshardOptions): Promise<number[]> {
-  const { link, kernels, stages, signal, pace } = resharding;
-  const courier = new TensorTransfer(link, kernels, pace);
+export async function reshard(options: ReshardOptions): Promise<number[]> {
+  const { link, kernels, stages, signal, pace } = options;
+  const transfer = new TensorTransfer(link, kernels, pace);
   const received = new Array<number>(link.size).fill(0);
   const cut = (transfers: Transfer[]): RankTransfers =>
-    rankTransfersOf(link.rank, transfers, resharding, (views) => courier.pack(views));
+    rankTransfersOf(link.rank, transfers, options, (views) => transfer.pack(views));
   const shared = new Map<Transfer[], RankTransfers>();
-  const manifestFor = (stage: ReshardStage): RankTransfers => {
+  const transfersOfStage = (stage: ReshardStage): RankTransfers => {
     if (Array.isArray(stage)) return cut(stage);
     const unshifted = shared.get(stage.transfers) ?? cut(stage.transfers);
     shared.set(stage.transfers, unshifted);
     return shiftRankTransfers(unshifted, stage.shift);
   };
 
-  const send = (legs: PeerMessages[]): Promise<unknown> =>
-    Promise.all(legs.map(({ peer, messages }) => courier.send(peer, messages)));
-  const receive = (legs: PeerMessages[]): Promise<unknown> =>
+  const send = (peers: PeerMessages[]): Promise<unknown> =>
+    Promise.all(peers.map(({ peer, messages }) => transfer.send(peer, messages)));
+  const receive = (peers: PeerMessages[]): Promise<unknown> =>
     Promise.all(
-      legs.map(async ({ peer, messages }) => {
-        await courier.receive(peer, messages);
+      peers.map(async ({ peer, messages }) => {
+        await transfer.receive(peer, messages);
         received[peer] = (received[peer] ?? 0) + sumOf(messages.flat(), bytesOf);
       }),
     );
   const fill = ({ receives, kept }: RankTransfers): Promise<unknown> =>
-    Promise.all([receive(receives), courier.copy(kept.source, kept.target, signal)]);
+    Promise.all([receive(receives), transfer.copy(kept.source, kept.target, signal)]);
 
   const sent: Promise<unknown>[] = [];
   let written: Promise<unknown> = Promise.resolve();
   for (const [index, stage] of stages.entries()) {
-    // Made when the stage's turn comes, so that a step which runs beside is not held up by all of them at once.
+    // Each stage is prepared only when it is due, since preparing all at once would hold up a concurrent step.
     let made: RankTransfers | undefined;
-    const manifest = (): RankTransfers => {
-      made ??= manifestFor(stage);
+    const own = (): RankTransfers => {
+      made ??= transfersOfStage(stage);
       return made;
     };
-    const arrived = Promise.all([written, sent[index - pipelineDepth]]).then(() => fill(manifest()));
-    written = arrived.then(() => receive(manifest().relayReceives));
+    const arrived = Promise.all([written, sent[index - pipelineDepth]]).then(() => fill(own()));
+    written = arrived.then(() => receive(own().relayReceives));
     const dispatch = async (): Promise<void> => {
-      const { sends, relaySends } = manifest();
+      const { sends, relaySends } = own();
       await send(sends);
       if (relaySends.length > 0) await arrived.then(() => send(relaySends));
     };
@@ -85,21 +94,13 @@ function bytesOf({ rows, cols, dtype, scales }: Matrix): number {
   return rows * (cols * bytesPerElement(dtype) + (scales?.BYTES_PER_ELEMENT ?? 0));
 }
 
-/** Where one rank keeps its shards. */
-export interface ShardStore {
-  /** The memory of a box, which is given in the whole tensor's coordinates. */
-  views(tensor: string, box: Box): Matrix[];
-}
-
-export type SourceAndTarget<T> = Record<"source" | "target", T>;
-
-export interface PeerMessages {
+interface PeerMessages {
   peer: number;
   messages: TensorMessage[];
 }
 
 /** One rank's part of some transfers, as the memory that it reads and writes. */
-export interface RankTransfers {
+interface RankTransfers {
   sends: PeerMessages[];
   receives: PeerMessages[];
   /** What it has received and passes on within its node, and what others pass on to it. */
@@ -117,7 +118,7 @@ export function rankTransfersOf(
 ): RankTransfers {
   const viewsIn = (store: ShardStore, list: Transfer[]): Matrix[] =>
     list.flatMap(({ tensor, box }) => store.views(tensor, box));
-  const legs = (store: ShardStore, list: Transfer[]): PeerMessages[] => {
+  const messagesByPeer = (store: ShardStore, list: Transfer[]): PeerMessages[] => {
     const byPeer = groupBy(list, ({ from, to }) => (from === rank ? to : from));
     return [...byPeer].map(([peer, theirs]) => ({ peer, messages: pack(viewsIn(store, theirs)) }));
   };
@@ -127,27 +128,24 @@ export function rankTransfersOf(
   const incoming = transfers.filter(({ from, to }) => from !== rank && to === rank);
   const kept = transfers.filter(({ from, to }) => from === rank && to === rank);
   return {
-    sends: legs(source, direct(outgoing)),
-    receives: legs(target, direct(incoming)),
-    relaySends: legs(target, relayed(outgoing)),
-    relayReceives: legs(target, relayed(incoming)),
+    sends: messagesByPeer(source, direct(outgoing)),
+    receives: messagesByPeer(target, direct(incoming)),
+    relaySends: messagesByPeer(target, relayed(outgoing)),
+    relayReceives: messagesByPeer(target, relayed(incoming)),
     kept: { source: viewsIn(source, kept), target: viewsIn(target, kept) },
   };
 }
 
-/** The same for tensors that lie some bytes further on in each store. */
-export function shiftRankTransfers(
-  manifest: RankTransfers,
-  { source, target }: SourceAndTarget<number>,
-): RankTransfers {
+/** The same transfers for tensors that lie some bytes further on in each store. */
+export function shiftRankTransfers(own: RankTransfers, { source, target }: SourceAndTarget<number>): RankTransfers {
   const views = (list: Matrix[], bytes: number): Matrix[] => list.map((view) => shiftMatrix(view, bytes));
-  const legs = (list: PeerMessages[], bytes: number): PeerMessages[] =>
+  const shifted = (list: PeerMessages[], bytes: number): PeerMessages[] =>
     list.map(({ peer, messages }) => ({ peer, messages: messages.map((message) => views(message, bytes)) }));
   return {
-    sends: legs(manifest.sends, source),
-    receives: legs(manifest.receives, target),
-    relaySends: legs(manifest.relaySends, target),
-    relayReceives: legs(manifest.relayReceives, target),
-    kept: { source: views(manifest.kept.source, source), target: views(manifest.kept.target, target) },
+    sends: shifted(own.sends, source),
+    receives: shifted(own.receives, target),
+    relaySends: shifted(own.relaySends, target),
+    relayReceives: shifted(own.relayReceives, target),
+    kept: { source: views(own.kept.source, source), target: views(own.kept.target, target) },
   };
 }

@@ -24,27 +24,28 @@ function contentOf(pieces: Piece[]): ArrayBufferView[] {
   return content;
 }
 
+/** Limits how much a transfer delays the steps that run beside it. */
 export interface TransferPacing {
-  /** The same on every rank. */
+  /** It must be the same on every rank. */
   messageBytes?: number;
-  /** Awaited between messages. */
+  /** Is awaited between messages, so that the caller can hold the transfer back. */
   turn?: (() => Promise<unknown>) | undefined;
 }
 
 /** The views whose contents travel together, in order. */
 export type TensorMessage = Matrix[];
 
-/** Carries lists of matrix views between ranks. Both ends must `pack` lists of the same shapes. */
+/** Sends and receives lists of matrix views, in messages of a bounded size. Both ends must `pack` lists of the same shapes. */
 export class TensorTransfer {
   private readonly messageBytes: number;
   private readonly spareBuffers: ArrayBuffer[] = [];
 
   constructor(
-    private readonly link: PointToPoint,
+    private readonly group: PointToPoint,
     private readonly kernels: Kernels,
-    private readonly pace: TransferPacing = {},
+    private readonly pacing: TransferPacing = {},
   ) {
-    this.messageBytes = pace.messageBytes ?? defaultMessageBytes;
+    this.messageBytes = pacing.messageBytes ?? defaultMessageBytes;
   }
 
   pack(views: Matrix[]): TensorMessage[] {
@@ -54,13 +55,13 @@ export class TensorTransfer {
   async send(to: number, messages: TensorMessage[]): Promise<void> {
     await this.eachMessage(messages, async (pieces) => {
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(view, dense);
-      await this.link.send(to, contentOf(pieces));
+      await this.group.send(to, contentOf(pieces));
     });
   }
 
   async receive(from: number, messages: TensorMessage[]): Promise<void> {
     await this.eachMessage(messages, async (pieces) => {
-      await this.link.receive(from, contentOf(pieces));
+      await this.group.receive(from, contentOf(pieces));
       for (const { view, dense } of pieces) if (dense !== view) this.kernels.copy(dense, view);
     });
   }
@@ -69,7 +70,7 @@ export class TensorTransfer {
   async copy(sources: Matrix[], targets: Matrix[], signal: AbortSignal): Promise<void> {
     const targetMessages = messagesOf(targets, this.messageBytes);
     for (const [index, message] of messagesOf(sources, this.messageBytes).entries()) {
-      await this.pace.turn?.();
+      await this.pacing.turn?.();
       signal.throwIfAborted();
       for (const [piece, source] of message.entries()) {
         this.kernels.copy(source, targetMessages[index]?.[piece] as Matrix);
@@ -79,20 +80,20 @@ export class TensorTransfer {
   }
 
   /** Dense views travel straight from and to their place. The others pass through a staging buffer. */
-  private async eachMessage(all: TensorMessage[], carry: (pieces: Piece[]) => Promise<void>): Promise<void> {
+  private async eachMessage(all: TensorMessage[], move: (pieces: Piece[]) => Promise<void>): Promise<void> {
     const messages = all.values();
-    const lane = async (): Promise<void> => {
+    const loop = async (): Promise<void> => {
       for (const message of messages) {
         const stagedBytes = sumOf(message, (view) => (isDense(view) ? 0 : paddedBytes(view)));
         const buffer = stagedBytes > 0 ? this.stagingBuffer(stagedBytes) : noBuffer;
-        await carry(stage(message, buffer));
+        await move(stage(message, buffer));
         if (stagedBytes > 0) this.spareBuffers.push(buffer);
         await nextTurn();
-        // Not between taking a message and carrying it, or the lanes could change their order.
-        await this.pace.turn?.();
+        // This must not come between taking a message and moving it, or two messages could change their order.
+        await this.pacing.turn?.();
       }
     };
-    await Promise.all(range(messagesInFlight).map(lane));
+    await Promise.all(range(messagesInFlight).map(loop));
   }
 
   private stagingBuffer(bytes: number): ArrayBuffer {
@@ -101,6 +102,7 @@ export class TensorTransfer {
   }
 }
 
+/** A view, and the contiguous memory that travels for it: the view itself, or a part of a staging buffer. */
 interface Piece {
   view: Matrix;
   dense: Matrix;

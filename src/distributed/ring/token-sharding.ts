@@ -1,15 +1,21 @@
 import { range } from "../../support/collections.js";
 
 /**
- * How consecutive tokens of a sequence are dealt to the nodes of a ring. Wherever a deal ends, each node holds as
- * many tokens as if all had gone round in turn, so no node ever holds two more than another.
+ * How the tokens from `start` to `end` of a sequence are spread over the nodes of a ring. A sequence has a list of
+ * these. Wherever one ends, each node holds as many tokens as round-robin would have given it, so no node ever holds
+ * two more than another. Nodes send these to each other, so the field names must stay.
  */
 export interface TokenSharding {
   start: number;
   end: number;
-  /** It is the turn of node (position + turn) mod N. This changes only between rounds, at multiples of N. */
+  /**
+   * The round-robin's offset: a position belongs to node (position + turn) mod N. It changes only at multiples of N.
+   */
   turn: number;
-  /** Node i takes its share as chunks i and 2N − 1 − i, which evens out causal attention. Otherwise one by one. */
+  /**
+   * Zigzag sharding: the range is cut into 2N chunks and node i takes chunks i and 2N − 1 − i, which balances causal
+   * attention. Otherwise tokens go round-robin, one by one.
+   */
   folded: boolean;
 }
 
@@ -18,7 +24,7 @@ export interface TokenSlice {
   node: number;
   start: number;
   length: number;
-  /** Of the first, among that node's tokens of the sequence. */
+  /** The index of the first position among that node's tokens of the sequence. */
   index: number;
 }
 
@@ -27,7 +33,7 @@ function shareOf(tokens: number, turn: number, nodes: number, node: number): num
   return Math.floor((tokens + nodes - 1 - ((node - turn + nodes) % nodes)) / nodes);
 }
 
-/** In the order of their positions. */
+/** Says which node holds which of the tokens, in the order of their positions. */
 export function tokenSlicesOf({ start, end, turn, folded }: TokenSharding, nodes: number): TokenSlice[] {
   if (!folded) {
     return range(end - start).map((i) => {
@@ -47,53 +53,56 @@ export function tokenSlicesOf({ start, end, turn, folded }: TokenSharding, nodes
 }
 
 /** The positions that `node` holds, ascending, which is the order of its slots. */
-export function positionsOf(deals: readonly TokenSharding[], nodes: number, node: number): number[] {
+export function positionsOf(shardings: readonly TokenSharding[], nodes: number, node: number): number[] {
   const positions: number[] = [];
-  for (const deal of deals) {
-    if (deal.folded) {
-      for (const { start, length } of tokenSlicesOf(deal, nodes).filter((stretch) => stretch.node === node)) {
+  for (const sharding of shardings) {
+    if (sharding.folded) {
+      for (const { start, length } of tokenSlicesOf(sharding, nodes).filter((slice) => slice.node === node)) {
         for (let position = start; position < start + length; position++) positions.push(position);
       }
     } else {
-      const first = deal.start + ((node - ((deal.start + deal.turn) % nodes) + nodes) % nodes);
-      for (let position = first; position < deal.end; position += nodes) positions.push(position);
+      const first = sharding.start + ((node - ((sharding.start + sharding.turn) % nodes) + nodes) % nodes);
+      for (let position = first; position < sharding.end; position += nodes) positions.push(position);
     }
   }
   return positions;
 }
 
 /** The node with the last token. */
-export function lastNodeOf(deals: readonly TokenSharding[], nodes: number): number {
-  const last = deals.at(-1);
+export function lastNodeOf(shardings: readonly TokenSharding[], nodes: number): number {
+  const last = shardings.at(-1);
   if (!last) return 0;
   return tokenSlicesOf(last.folded ? last : { ...last, start: last.end - 1 }, nodes).at(-1)?.node ?? 0;
 }
 
-/** Whether the tokens before `position` are spread as a sequence of that length would be. Inside a fold they are not. */
-export function canSplitAt(deals: readonly TokenSharding[], position: number): boolean {
-  return !deals.some(({ start, end, folded }) => folded && start < position && position < end);
+/**
+ * Whether the tokens before `position` are spread as a sequence of that length would be. Inside a zigzag range they are
+ * not.
+ */
+export function canSplitAt(shardings: readonly TokenSharding[], position: number): boolean {
+  return !shardings.some(({ start, end, folded }) => folded && start < position && position < end);
 }
 
-/** The deals of the positions between two cuts. */
-export function shardingsBetween(deals: readonly TokenSharding[], start: number, end: number): TokenSharding[] {
-  return deals
-    .map((deal) => ({ ...deal, start: Math.max(deal.start, start), end: Math.min(deal.end, end) }))
-    .filter((deal) => deal.start < deal.end);
+/** The shardings of the positions from `start` to `end`, both of which must pass `canSplitAt`. */
+export function shardingsBetween(shardings: readonly TokenSharding[], start: number, end: number): TokenSharding[] {
+  return shardings
+    .map((sharding) => ({ ...sharding, start: Math.max(sharding.start, start), end: Math.min(sharding.end, end) }))
+    .filter((sharding) => sharding.start < sharding.end);
 }
 
-/** One list after another, as short as it can be. */
+/** Concatenates lists, and merges neighbouring round-robin ranges that have the same offset. */
 export function joinShardings(...lists: (readonly TokenSharding[])[]): TokenSharding[] {
   const joined: TokenSharding[] = [];
-  for (const deal of lists.flat()) {
+  for (const sharding of lists.flat()) {
     const last = joined.at(-1);
-    const continues = last && !last.folded && !deal.folded && last.turn === deal.turn;
-    if (continues) joined[joined.length - 1] = { ...last, end: deal.end };
-    else joined.push(deal);
+    const continues = last && !last.folded && !sharding.folded && last.turn === sharding.turn;
+    if (continues) joined[joined.length - 1] = { ...last, end: sharding.end };
+    else joined.push(sharding);
   }
   return joined;
 }
 
-/** A fold between each two of `cuts`, which may repeat and come in any order. */
+/** A zigzag range between each two neighbouring `cuts`, which may repeat and come in any order. */
 export function zigzagBetween(cuts: readonly number[], turn: number): TokenSharding[] {
   const [first = 0, ...rest] = [...new Set(cuts)].sort((a, b) => a - b);
   return rest.map((end, index) => {

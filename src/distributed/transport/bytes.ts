@@ -1,17 +1,19 @@
 import { at } from "../../support/collections.js";
-import type { Payload } from "../collective/types.js";
+
+/** Bytes in one piece, or in several that count as their concatenation. */
+export type Payload = ArrayBufferView | readonly ArrayBufferView[];
 
 export function bytesOf(view: ArrayBufferView): Uint8Array {
   return new Uint8Array(view.buffer, view.byteOffset, view.byteLength);
 }
 
-/** Memory of its own that is not zeroed first. */
+/** Allocates a buffer of its own, without zeroing it. */
 export function allocateBytes(length: number): Uint8Array {
   return bytesOf(Buffer.allocUnsafeSlow(length));
 }
 
 export function copyBytes(source: Uint8Array, target: Uint8Array, offset: number): void {
-  // On shared memory, `set` goes by words, or by bytes unless both sides are aligned alike. `fill` is a memcpy.
+  // On shared memory, `set` copies by words if both sides are aligned alike, and else by bytes. `fill` is a memcpy.
   const alike = (target.byteOffset + offset - source.byteOffset) % 8 === 0;
   if (source.length < (alike ? 8192 : 256)) target.set(source, offset);
   else Buffer.from(target.buffer, target.byteOffset + offset, source.length).fill(source);
@@ -36,7 +38,7 @@ export function scatterBytes(source: Uint8Array, parts: readonly Uint8Array[]): 
   }
 }
 
-/** The pieces of a payload, addressed as one run of bytes. */
+/** A scatter-gather list: the pieces of a payload, addressed as one run of bytes. */
 export class ScatterList {
   readonly length: number = 0;
   private readonly pieces: Uint8Array[];

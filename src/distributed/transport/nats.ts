@@ -5,7 +5,7 @@ import { headerBytes, trafficClasses } from "./frame.js";
 import { deliverFrame, type Transport, type TransportListener } from "./transport.js";
 
 const noticeSchema = z.discriminatedUnion("type", [
-  /** Asks the peer to dial the stream on which it will get this lane's frames. */
+  /** Asks the peer to dial the stream on which it will get the frames of the traffic class `lane`. */
   z.object({
     type: z.literal("invite"),
     lane: z.enum(trafficClasses),
@@ -18,40 +18,40 @@ const noticeSchema = z.discriminatedUnion("type", [
   z.object({ type: z.enum(["ping", "pong", "bye"]) }),
 ]);
 
-/** What ranks tell each other outside any epoch. A notice may be lost. */
+/** A control message between two ranks, outside any epoch. It may be lost. */
 export type Notice = z.output<typeof noticeSchema>;
 export type Invite = Extract<Notice, { type: "invite" }>;
 
 const chunkBytes = 128 * 1024;
-/** With the frame that oversteps it, still under a max_pending of 1 MiB. */
+/** Even with the one frame that may exceed it, this stays under a server's max_pending of 1 MiB. */
 const windowBytes = 512 * 1024;
 
-/** Carries frames on the subjects `PREFIX.TO.FROM.frames`, and notices on `PREFIX.TO.FROM.notices`. */
+/** Sends frames on the subjects `PREFIX.TO.FROM.frames`, and notices on `PREFIX.TO.FROM.notices`. */
 export class NatsTransports {
   constructor(
-    readonly connection: NatsClient,
+    readonly client: NatsClient,
     private readonly prefix: string,
     private readonly self: string,
   ) {}
 
-  listen(receiver: TransportListener, noticed: (peer: string, notice: Notice) => void): void {
-    const joiner = new Reassembler();
-    const inbox = `${this.prefix}.${this.self}.`;
-    this.connection.subscribe(`${inbox}*.*`, (data, subject) => {
-      const [peer = "", topic] = subject.slice(inbox.length).split(".");
-      const bytes = joiner.add(data);
+  listen(listener: TransportListener, onNotice: (peer: string, notice: Notice) => void): void {
+    const reassembler = new Reassembler();
+    const ownPrefix = `${this.prefix}.${this.self}.`;
+    this.client.subscribe(`${ownPrefix}*.*`, (data, subject) => {
+      const [peer = "", topic] = subject.slice(ownPrefix.length).split(".");
+      const bytes = reassembler.add(data);
       if (!bytes) return;
-      if (topic === "frames") deliverFrame(receiver, peer, bytes);
-      else noticed(peer, noticeSchema.parse(JSON.parse(bytes.toString())));
+      if (topic === "frames") deliverFrame(listener, peer, bytes);
+      else onNotice(peer, noticeSchema.parse(JSON.parse(bytes.toString())));
     });
   }
 
   to(peer: string): Transport {
-    const { connection } = this;
+    const { client } = this;
     return {
       name: "nats",
       get chunkBytes(): number {
-        return Math.max(headerBytes, Math.min(chunkBytes, connection.maxPayload - headerBytes));
+        return Math.max(headerBytes, Math.min(chunkBytes, client.maxPayload - headerBytes));
       },
       windowBytes,
       send: (header, payload) => this.publish(peer, "frames", Buffer.concat([header, ...payload])),
@@ -62,9 +62,9 @@ export class NatsTransports {
     this.publish(peer, "notices", Buffer.from(JSON.stringify(notice)));
   }
 
-  /** A frame that was cut for another carrier may be over max_payload, and then goes in pieces. */
+  /** A frame that was sized for another transport may be over max_payload, and then goes in fragments. */
   private publish(peer: string, topic: "frames" | "notices", bytes: Buffer): void {
     const subject = `${this.prefix}.${peer}.${this.self}.${topic}`;
-    for (const piece of fragment(bytes, this.connection.maxPayload)) this.connection.publish(subject, piece);
+    for (const part of fragment(bytes, this.client.maxPayload)) this.client.publish(subject, part);
   }
 }

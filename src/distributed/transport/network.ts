@@ -17,21 +17,21 @@ export interface NetworkOptions {
   direct?: { host: string; secret: string };
 }
 
-/** A rank's connections to other pods. */
+/** A rank's transports to the ranks of other pods. */
 export class Network {
   private readonly peers = new Map<string, RemotePeer>();
 
   private constructor(private readonly context: PeerContext) {}
 
-  static async open(self: string, options: NetworkOptions, receiver: TransportListener, log: Logger): Promise<Network> {
+  static async open(self: string, options: NetworkOptions, listener: TransportListener, log: Logger): Promise<Network> {
     const direct = options.direct && { ...options.direct, server: new StreamServer() };
     if (direct && !isIP(direct.host)) throw new InputError(`the pod's address, "${direct.host}", is not an IP address`);
     if (direct?.secret === "") throw new InputError("direct streams need the unit's secret, which is empty");
     await direct?.server.listen(direct.host, (error) => log.warn({ error: error.message }, "cannot accept a stream"));
     try {
-      const connection = await NatsClient.open(options.nats, { name: `rank ${self}`, log });
-      const nats = new NatsTransports(connection, options.subject, self);
-      return new Network({ self, nats, direct, receiver, log });
+      const client = await NatsClient.open(options.nats, { name: `rank ${self}`, log });
+      const nats = new NatsTransports(client, options.subject, self);
+      return new Network({ self, nats, direct, listener, log });
     } catch (error) {
       direct?.server.close();
       throw error;
@@ -39,14 +39,14 @@ export class Network {
   }
 
   async listen(): Promise<void> {
-    const { nats, receiver } = this.context;
-    nats.listen(receiver, (peer, notice) => this.peer(peer).noticed(notice));
+    const { nats, listener } = this.context;
+    nats.listen(listener, (peer, notice) => this.peer(peer).onNotice(notice));
     // If the server is lost just now, the subscription is made again with the connection.
-    await nats.connection.flush().catch(() => {});
+    await nats.client.flush().catch(() => {});
   }
 
-  to(peer: string, lane: TrafficClass): Transport {
-    return this.peer(peer).carrier(lane);
+  to(peer: string, trafficClass: TrafficClass): Transport {
+    return this.peer(peer).transport(trafficClass);
   }
 
   tick(elapsedMs: number): void {
@@ -65,7 +65,7 @@ export class Network {
   async close(): Promise<void> {
     const { nats, direct } = this.context;
     for (const name of this.peers.keys()) nats.notify(name, { type: "bye" });
-    await nats.connection.close();
+    await nats.client.close();
     direct?.server.close();
     this.keepOnly(new Set());
   }
@@ -77,17 +77,17 @@ export class Network {
   }
 }
 
-export interface PeerContext {
+interface PeerContext {
   self: string;
   nats: NatsTransports;
   direct?: { server: StreamServer; host: string; secret: string };
-  receiver: TransportListener;
+  listener: TransportListener;
   log: Logger;
 }
 
 interface OutgoingStream {
   ticket: string;
-  stream?: { socket: Socket; carrier: Transport };
+  stream?: { socket: Socket; transport: Transport };
   inviteInMs: number;
   backOffMs: number;
 }
@@ -96,15 +96,18 @@ const firstBackOffMs = 250;
 const maxBackOffMs = 30_000;
 /** How long a peer whose port has closed is given to answer over NATS. */
 const graceMs = 2000;
-/** A farewell over NATS can overtake the last frames on a stream. */
-const farewellMs = 100;
+/** A `bye` over NATS can overtake the last frames on a stream. */
+const byeDelayMs = 100;
 
-/** The ways to a rank in another pod: a direct stream for each lane while there is one, and NATS otherwise. */
-export class RemotePeer {
+/**
+ * Chooses the transport to one rank in another pod: a TCP stream for each traffic class while there is one, and NATS
+ * otherwise. It also sets those streams up, and finds out when the peer has gone.
+ */
+class RemotePeer {
   private readonly overNats: Transport;
   private readonly outgoing = new Map<TrafficClass, OutgoingStream>();
   private readonly incoming = new Map<TrafficClass, IncomingStream>();
-  /** The peer counts as gone unless it speaks within this time. */
+  /** The peer counts as gone unless it sends a notice within this time. */
   private suspicion: { cause: string; leftMs: number } | undefined;
 
   constructor(
@@ -114,23 +117,23 @@ export class RemotePeer {
     this.overNats = context.nats.to(name);
   }
 
-  carrier(lane: TrafficClass): Transport {
-    if (!this.outgoing.has(lane)) this.invite(lane, false);
-    return this.outgoing.get(lane)?.stream?.carrier ?? this.overNats;
+  transport(trafficClass: TrafficClass): Transport {
+    if (!this.outgoing.has(trafficClass)) this.invite(trafficClass, false);
+    return this.outgoing.get(trafficClass)?.stream?.transport ?? this.overNats;
   }
 
-  noticed(notice: Notice): void {
-    this.suspicion = notice.type === "bye" ? { cause: "it has left", leftMs: farewellMs } : undefined;
+  onNotice(notice: Notice): void {
+    this.suspicion = notice.type === "bye" ? { cause: "it has left", leftMs: byeDelayMs } : undefined;
     if (notice.type === "invite") this.dial(notice);
     if (notice.type === "ping") this.context.nats.notify(this.name, { type: "pong" });
   }
 
   tick(elapsedMs: number): void {
-    const { nats, receiver } = this.context;
-    if (!nats.connection.connected) return;
-    for (const [lane, outgoing] of this.outgoing) {
+    const { nats, listener } = this.context;
+    if (!nats.client.connected) return;
+    for (const [trafficClass, outgoing] of this.outgoing) {
       outgoing.inviteInMs -= elapsedMs;
-      if (!outgoing.stream && outgoing.inviteInMs <= 0) this.invite(lane, false);
+      if (!outgoing.stream && outgoing.inviteInMs <= 0) this.invite(trafficClass, false);
     }
     const { suspicion } = this;
     if (!suspicion) return;
@@ -139,68 +142,75 @@ export class RemotePeer {
       nats.notify(this.name, { type: "ping" });
     } else {
       this.suspicion = undefined;
-      receiver.gone(this.name, suspicion.cause);
+      listener.gone(this.name, suspicion.cause);
     }
   }
 
   close(): void {
-    for (const lane of trafficClasses) {
-      const outgoing = this.outgoing.get(lane);
-      this.outgoing.delete(lane);
+    for (const trafficClass of trafficClasses) {
+      const outgoing = this.outgoing.get(trafficClass);
+      this.outgoing.delete(trafficClass);
       if (outgoing) this.context.direct?.server.revoke(outgoing.ticket);
       outgoing?.stream?.socket.destroy();
-      this.incoming.get(lane)?.close();
+      this.incoming.get(trafficClass)?.close();
     }
   }
 
-  private invite(lane: TrafficClass, answer: boolean): void {
+  private invite(trafficClass: TrafficClass, answer: boolean): void {
     const { direct, nats, self } = this.context;
-    const outgoing = this.outgoing.get(lane) ?? this.awaitStream(lane);
+    const outgoing = this.outgoing.get(trafficClass) ?? this.awaitStream(trafficClass);
     if (!direct || outgoing.stream) return;
     const { ticket } = outgoing;
-    const terms: StreamIdentity = { secret: direct.secret, sender: self, receiver: this.name, lane };
-    direct.server.expect(ticket, terms, (socket) => this.adopt(lane, outgoing, socket));
-    nats.notify(this.name, { type: "invite", lane, host: direct.host, port: direct.server.port, ticket, answer });
+    const identity: StreamIdentity = { secret: direct.secret, sender: self, receiver: this.name, trafficClass };
+    direct.server.expect(ticket, identity, (socket) => this.adopt(trafficClass, outgoing, socket));
+    nats.notify(this.name, {
+      type: "invite",
+      lane: trafficClass,
+      host: direct.host,
+      port: direct.server.port,
+      ticket,
+      answer,
+    });
     outgoing.inviteInMs = outgoing.backOffMs;
     outgoing.backOffMs = Math.min(2 * outgoing.backOffMs, maxBackOffMs);
   }
 
-  private awaitStream(lane: TrafficClass): OutgoingStream {
+  private awaitStream(trafficClass: TrafficClass): OutgoingStream {
     const outgoing = { ticket: newTicket(), inviteInMs: firstBackOffMs, backOffMs: firstBackOffMs };
-    this.outgoing.set(lane, outgoing);
+    this.outgoing.set(trafficClass, outgoing);
     return outgoing;
   }
 
-  private adopt(lane: TrafficClass, outgoing: OutgoingStream, socket: Socket): void {
-    const { receiver, log } = this.context;
+  private adopt(trafficClass: TrafficClass, outgoing: OutgoingStream, socket: Socket): void {
+    const { listener, log } = this.context;
     const cut = (): void => {
       socket.destroy();
-      if (this.outgoing.get(lane) !== outgoing) return;
-      this.awaitStream(lane);
-      log.debug({ peer: this.name, lane }, "a direct stream ended; falling back to NATS");
-      queueMicrotask(() => receiver.rerouted(this.name));
+      if (this.outgoing.get(trafficClass) !== outgoing) return;
+      this.awaitStream(trafficClass);
+      log.debug({ peer: this.name, trafficClass }, "a direct stream ended; falling back to NATS");
+      queueMicrotask(() => listener.rerouted(this.name));
     };
     socket.on("close", cut);
-    outgoing.stream = { socket, carrier: tcpTransport(socket, cut) };
-    receiver.rerouted(this.name);
+    outgoing.stream = { socket, transport: tcpTransport(socket, cut) };
+    listener.rerouted(this.name);
   }
 
   private dial(invite: Invite): void {
-    const { direct, self, receiver, log } = this.context;
+    const { direct, self, listener, log } = this.context;
     if (!direct) return;
-    const { lane } = invite;
-    const present = this.incoming.get(lane);
+    const trafficClass = invite.lane;
+    const present = this.incoming.get(trafficClass);
     if (!present || present.closed || present.invite.ticket !== invite.ticket) {
       present?.close();
-      const terms: StreamIdentity = { secret: direct.secret, sender: this.name, receiver: self, lane };
-      const stream = new IncomingStream(invite, terms, receiver, (wasUp, error) => {
+      const identity: StreamIdentity = { secret: direct.secret, sender: this.name, receiver: self, trafficClass };
+      const stream = new IncomingStream(invite, identity, listener, (wasUp, error) => {
         if (wasUp) return void this.checkPort(stream);
         const cause = error?.message ?? "the peer did not admit this rank";
-        log.info({ peer: this.name, lane, cause }, "no direct stream; frames come over NATS");
+        log.info({ peer: this.name, trafficClass, cause }, "no direct stream; frames come over NATS");
       });
-      this.incoming.set(lane, stream);
+      this.incoming.set(trafficClass, stream);
     }
-    if (!invite.answer) this.invite(lane, true);
+    if (!invite.answer) this.invite(trafficClass, true);
   }
 
   /** A firewall can refuse a connection too, so a closed port alone does not prove a death. */

@@ -11,18 +11,19 @@ export interface OutgoingFrame {
   acknowledged?: () => void;
 }
 
-export interface FrameSource {
+/** Gives a link the frames that it sends. */
+interface FrameSource {
   /** The next frame to send, now that the window has room. */
   next(chunkBytes: number): OutgoingFrame | undefined;
-  sent(frame: OutgoingFrame, carrier: Transport, again: boolean): void;
-  /** The `refunded` of outgoing frames. */
+  sent(frame: OutgoingFrame, transport: Transport, again: boolean): void;
+  /** The value for `Frame.refunded` in outgoing frames. */
   refunded(): number;
 }
 
-const noMessage: MessageId = { flow: 0, step: 0, index: 0 };
+const noMessage: MessageId = { groupId: 0, step: 0, index: 0 };
 const firstProbeMs = 50;
 const maxProbeIntervalMs = 500;
-/** A stream that is silent for this long may have lost its route without a word. */
+/** A stream that is silent for this long may have lost its route without any error. */
 const stalledMs = 5000;
 
 export function controlFrame(kind: FrameKind, id: MessageId = noMessage, value = 0): OutgoingFrame {
@@ -30,18 +31,18 @@ export function controlFrame(kind: FrameKind, id: MessageId = noMessage, value =
 }
 
 /**
- * Frames to and from one peer, each exactly once and in order, over carriers that lose frames and come and go.
- * It is go-back-N, with one difference: silence is answered by a probe, and only a reported gap or a new carrier
- * by a resend. So a receiver that is merely busy never has more than one window waiting for it.
+ * Delivers frames to and from one peer exactly once and in order, over transports that lose frames and come and go. It
+ * is go-back-N, with one difference: a timeout sends only a probe, and frames are resent only after a reported gap or a
+ * change of transport. So a receiver that is merely busy never has more than one window waiting for it.
  */
 export class ReliableLink {
-  private carrier: Transport | undefined;
+  private transport: Transport | undefined;
   /** The frames from number `acknowledged` on. The first `inFlight` have been sent in this round. */
   private readonly unacknowledged: OutgoingFrame[] = [];
   private acknowledged = 0;
   private inFlight = 0;
   private inFlightBytes = 0;
-  private bytesSincePressing = 0;
+  private bytesSinceAckRequest = 0;
   private round = 0;
   private silentMs = 0;
   private probeAtMs = firstProbeMs;
@@ -52,9 +53,9 @@ export class ReliableLink {
 
   constructor(
     private readonly epoch: number,
-    private readonly lane: TrafficClass,
+    private readonly trafficClass: TrafficClass,
     private readonly route: () => Transport,
-    private readonly user: FrameSource,
+    private readonly source: FrameSource,
   ) {}
 
   get drained(): boolean {
@@ -63,19 +64,19 @@ export class ReliableLink {
 
   /** Sends as much as the window allows. */
   pump(): void {
-    const carrier = this.route();
-    if (carrier !== this.carrier) this.goBack();
-    this.carrier = carrier;
-    while (this.inFlightBytes < carrier.windowBytes) {
+    const transport = this.route();
+    if (transport !== this.transport) this.goBack();
+    this.transport = transport;
+    while (this.inFlightBytes < transport.windowBytes) {
       const kept = this.unacknowledged[this.inFlight];
-      const frame = kept ?? this.user.next(carrier.chunkBytes);
+      const frame = kept ?? this.source.next(transport.chunkBytes);
       if (!frame) return;
       if (!kept) this.unacknowledged.push(frame);
-      this.bytesSincePressing += headerBytes + frame.length;
-      const pressing = frame.acknowledged !== undefined || this.bytesSincePressing >= carrier.windowBytes / 4;
-      if (pressing) this.bytesSincePressing = 0;
-      this.transmit(frame, carrier, pressing);
-      this.user.sent(frame, carrier, kept !== undefined);
+      this.bytesSinceAckRequest += headerBytes + frame.length;
+      const ackRequested = frame.acknowledged !== undefined || this.bytesSinceAckRequest >= transport.windowBytes / 4;
+      if (ackRequested) this.bytesSinceAckRequest = 0;
+      this.transmit(frame, transport, ackRequested);
+      this.source.sent(frame, transport, kept !== undefined);
       this.inFlight++;
       this.inFlightBytes += headerBytes + frame.length;
     }
@@ -83,23 +84,23 @@ export class ReliableLink {
 
   /** Sends a frame that takes no sequence number. */
   signal(kind: "ack" | "probe" | "gap", value = 0): void {
-    // Through `pump`, because a probe on a new carrier must follow the frames that it asks about.
-    if (this.route() !== this.carrier) this.pump();
+    // Pump first, because a probe on a new transport must follow the frames that it asks about.
+    if (this.route() !== this.transport) this.pump();
     this.transmit(controlFrame(kind, noMessage, value), this.route(), kind === "probe");
   }
 
-  /** Whether `frame` is the one that the user is to get next. */
+  /** Whether `frame` is the next in sequence. Any other is dropped. */
   isNext(frame: Frame): boolean {
     return isNumbered(frame) && frame.round >= this.peerRound && frame.sequence === this.received;
   }
 
-  /** Accounts for a frame that has arrived whole, and was `taken` by the user or not. */
+  /** Accounts for a frame that has arrived whole. It was `taken` if it was the next in sequence. */
   arrived(frame: Frame, taken: boolean): void {
     this.peerRound = Math.max(this.peerRound, frame.round);
     if (taken) this.received++;
     this.takeAcknowledgement(frame.acknowledged);
-    // It may be this side's acknowledgements that are being lost.
-    if (frame.kind === "probe" && frame.value > 0) this.carrier?.cut?.();
+    // The peer has heard nothing for a long time, so the stream that carries our acknowledgements may be dead.
+    if (frame.kind === "probe" && frame.value > 0) this.transport?.cut?.();
     if (frame.kind === "gap" && frame.value === this.round && frame.acknowledged === this.acknowledged) this.goBack();
     this.pump();
 
@@ -107,19 +108,19 @@ export class ReliableLink {
     if (ahead && (frame.kind === "probe" || (isNumbered(frame) && this.gapReportedIn !== frame.round))) {
       this.gapReportedIn = frame.round;
       this.signal("gap", frame.round);
-    } else if (frame.pressing) {
+    } else if (frame.ackRequested) {
       this.signal("ack");
     }
   }
 
-  /** Lets go of a message's memory. Its unacknowledged chunks keep their numbers, as `cancel` frames. */
+  /** Stops using a cancelled message's memory. Its unacknowledged chunks keep their numbers, as `cancel` frames. */
   withdraw(id: MessageId): void {
     const chunks = this.unacknowledged.filter((frame) => frame.id === id && frame.kind === "chunk");
     for (const chunk of chunks) {
       if (this.unacknowledged.indexOf(chunk) < this.inFlight) this.inFlightBytes -= chunk.length;
       Object.assign(chunk, controlFrame("cancel", id));
     }
-    if (chunks.length > 0) this.carrier?.release?.();
+    if (chunks.length > 0) this.transport?.release?.();
   }
 
   tick(elapsedMs: number): void {
@@ -128,7 +129,7 @@ export class ReliableLink {
     if (this.silentMs < this.probeAtMs) return;
     this.probeAtMs = this.silentMs + Math.min(this.silentMs, maxProbeIntervalMs);
     const stalled = this.silentMs >= stalledMs;
-    if (stalled) this.carrier?.cut?.();
+    if (stalled) this.transport?.cut?.();
     this.signal("probe", Number(stalled));
   }
 
@@ -158,13 +159,17 @@ export class ReliableLink {
     this.probeAtMs = firstProbeMs;
   }
 
-  private transmit({ kind, id, value, payload, length }: OutgoingFrame, carrier: Transport, pressing: boolean): void {
+  private transmit(
+    { kind, id, value, payload, length }: OutgoingFrame,
+    transport: Transport,
+    ackRequested: boolean,
+  ): void {
     const header = encodeHeader({
       kind,
-      lane: this.lane,
-      pressing,
+      trafficClass: this.trafficClass,
+      ackRequested,
       length,
-      flow: id.flow,
+      groupId: id.groupId,
       round: this.round,
       epoch: this.epoch,
       step: id.step,
@@ -172,9 +177,9 @@ export class ReliableLink {
       value,
       sequence: this.acknowledged + this.inFlight,
       acknowledged: this.received,
-      refunded: this.user.refunded(),
+      refunded: this.source.refunded(),
     });
-    carrier.send(header, payload);
+    transport.send(header, payload);
   }
 }
 

@@ -1,5 +1,4 @@
 import { at, range, sumOf } from "../../support/collections.js";
-import type { RankAddress } from "../collective/types.js";
 import { gatherBytes } from "./bytes.js";
 import { type TrafficClass, trafficClasses } from "./frame.js";
 import {
@@ -12,7 +11,7 @@ import {
   ringBufferMemory,
   wake,
 } from "./pod-memory.js";
-import { deliverFrame, peerName, type Transport, type TransportListener } from "./transport.js";
+import { deliverFrame, peerName, type RankAddress, type Transport, type TransportListener } from "./transport.js";
 
 interface Neighbour {
   counters: Int32Array;
@@ -21,7 +20,10 @@ interface Neighbour {
   outgoing: Transport[];
 }
 
-/** Carries frames between the threads of one pod. A reader sleeps on its bell, which writers ring. */
+/**
+ * The transports between the threads of one pod: a ring buffer in shared memory for each direction and traffic class. A
+ * reader sleeps on its doorbell counter until a writer wakes it.
+ */
 export class ShmTransports {
   private readonly neighbours = new Map<string, Neighbour>();
   private closed = false;
@@ -29,7 +31,7 @@ export class ShmTransports {
   constructor(
     private readonly pod: PodMemory,
     private readonly address: RankAddress,
-    private readonly receiver: TransportListener,
+    private readonly listener: TransportListener,
   ) {
     const self = address.device;
     if (self >= pod.devices) throw new RangeError(`device ${self} is not among the pod's ${pod.devices}`);
@@ -38,27 +40,27 @@ export class ShmTransports {
       this.neighbours.set(peerName({ ...address, device }), {
         counters,
         exitsSeen: Atomics.load(counters, exits),
-        incoming: trafficClasses.map((_, lane) => new RingBuffer(...ringBufferMemory(pod, device, self, lane))),
-        outgoing: trafficClasses.map((_, lane) =>
-          ringBufferTransport(new RingBuffer(...ringBufferMemory(pod, self, device, lane)), counters),
+        incoming: trafficClasses.map((_, index) => new RingBuffer(...ringBufferMemory(pod, device, self, index))),
+        outgoing: trafficClasses.map((_, index) =>
+          ringBufferTransport(new RingBuffer(...ringBufferMemory(pod, self, device, index)), counters),
         ),
       });
     }
   }
 
-  to(peer: string, lane: TrafficClass): Transport | undefined {
+  to(peer: string, trafficClass: TrafficClass): Transport | undefined {
     const neighbour = this.neighbours.get(peer);
-    return neighbour && at(neighbour.outgoing, trafficClasses.indexOf(lane));
+    return neighbour && at(neighbour.outgoing, trafficClasses.indexOf(trafficClass));
   }
 
   /** Reads until `close`. */
   async listen(): Promise<void> {
     const counters = countersOf(this.pod, this.address.device);
     while (!this.closed) {
-      const rung = Atomics.load(counters, doorbell);
+      const wakeUps = Atomics.load(counters, doorbell);
       for (const [peer, neighbour] of this.neighbours) this.read(peer, neighbour);
-      const sleep = Atomics.waitAsync(counters, doorbell, rung);
-      // Even a busy ring must leave sockets and timers their turn.
+      const sleep = Atomics.waitAsync(counters, doorbell, wakeUps);
+      // Even a busy reader must leave sockets and timers their turn.
       await (sleep.async ? sleep.value : new Promise(setImmediate));
     }
   }
@@ -69,33 +71,35 @@ export class ShmTransports {
   }
 
   private read(peer: string, neighbour: Neighbour): void {
-    // Counted first, so that a rank's last frames are read before its exit is.
+    // Loaded first, so that a rank's last frames are delivered before its exit is reported.
     const exited = Atomics.load(neighbour.counters, exits);
-    for (const ring of neighbour.incoming) ring.drain((record) => deliverFrame(this.receiver, peer, record));
-    if (exited !== neighbour.exitsSeen) this.receiver.gone(peer, "its thread has ended");
+    for (const ringBuffer of neighbour.incoming)
+      ringBuffer.drain((record) => deliverFrame(this.listener, peer, record));
+    if (exited !== neighbour.exitsSeen) this.listener.gone(peer, "its thread has ended");
     neighbour.exitsSeen = exited;
   }
 }
 
-function ringBufferTransport(ring: RingBuffer, reader: Int32Array): Transport {
+function ringBufferTransport(ringBuffer: RingBuffer, reader: Int32Array): Transport {
   return {
     name: "memory",
     chunkBytes: ringBufferBytes / 8,
     windowBytes: ringBufferBytes / 2,
     send(header, payload): void {
-      // Only several busy epochs together can fill a ring, and their links resend what it drops.
-      if (ring.write([header, ...payload])) wake(reader);
+      // Only several busy epochs together can fill a ring buffer, and their links resend what it drops.
+      if (ringBuffer.write([header, ...payload])) wake(reader);
     },
   };
 }
 
+// The indexes of a ring buffer's two counters.
 const written = 0;
 const read = 1;
 const prefixBytes = 8;
 const wrapMark = 0xffffffff;
 
 /**
- * A queue of records from one thread to another. A record is a length and that many bytes, never split by the
+ * A single-producer, single-consumer queue. A record is a length and that many bytes, never split by the
  * end of the memory, whose size is a power of two. Both counters run on and wrap around at 2³².
  */
 export class RingBuffer {

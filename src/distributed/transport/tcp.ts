@@ -7,22 +7,74 @@ import { decodeHeader, type Frame, headerBytes, maxFrameBytes, type TrafficClass
 import type { Invite } from "./nats.js";
 import type { PayloadDestination, Transport, TransportListener } from "./transport.js";
 
-const maxStrangers = 1024;
+// A stream is a TCP connection that carries frames one way. It opens with a handshake in which both ends prove, by
+// HMAC, that they know the unit's secret:
+// 1. The sender invites the receiver over NATS, with a ticket. That is its challenge, and is good for one stream.
+// 2. The receiver dials, and sends a greeting: the ticket, a challenge of its own, and its proof.
+// 3. The sender answers with its proof, and frames follow.
+const nonceBytes = 16;
+const proofBytes = 32;
+const greetingBytes = 2 * nonceBytes + proofBytes;
 
-/** Admits the peers that this rank has invited, each with its own ticket. */
+/** What a proof is bound to, so that it is of no use on any other stream. */
+export interface StreamIdentity {
+  secret: string;
+  sender: string;
+  receiver: string;
+  trafficClass: TrafficClass;
+}
+
+export function newTicket(): string {
+  return randomBytes(nonceBytes).toString("hex");
+}
+
+function ticketOf(greeting: Buffer): string {
+  return greeting.toString("hex", 0, nonceBytes);
+}
+
+export function greet(identity: StreamIdentity, ticket: string): Buffer {
+  const challenges = Buffer.concat([Buffer.from(ticket, "hex"), randomBytes(nonceBytes)]);
+  return Buffer.concat([challenges, prove("receiver", identity, challenges)]);
+}
+
+/** The sender's proof, if the greeting's own is right. */
+export function answerGreeting(identity: StreamIdentity, greeting: Buffer): Buffer | undefined {
+  const genuine = timingSafeEqual(greeting.subarray(2 * nonceBytes), prove("receiver", identity, greeting));
+  return genuine ? prove("sender", identity, greeting) : undefined;
+}
+
+export function isAnswer(identity: StreamIdentity, greeting: Buffer, answer: Buffer): boolean {
+  return timingSafeEqual(answer, prove("sender", identity, greeting));
+}
+
+function prove(
+  role: "sender" | "receiver",
+  { secret, sender, receiver, trafficClass }: StreamIdentity,
+  greeting: Buffer,
+): Buffer {
+  return createHmac("sha256", secret)
+    .update(JSON.stringify(["moeshift stream 1", role, sender, receiver, trafficClass]))
+    .update(greeting.subarray(0, 2 * nonceBytes))
+    .digest();
+}
+
+const handshakeTimeoutMs = 10_000;
+const maxUnauthenticated = 1024;
+
+/** Listens for the peers that this rank has invited, and authenticates each by its ticket. */
 export class StreamServer {
   port = 0;
   private readonly server = createServer({ noDelay: true }, (socket) => this.admit(socket));
-  private readonly invited = new Map<string, { terms: StreamIdentity; admitted: (socket: Socket) => void }>();
-  private readonly strangers = new Set<Socket>();
+  private readonly invited = new Map<string, { identity: StreamIdentity; admitted: (socket: Socket) => void }>();
+  private readonly unauthenticated = new Set<Socket>();
 
   async listen(host: string, onError: (error: Error) => void): Promise<void> {
     this.port = await listen(this.server, host, 0);
     this.server.on("error", onError);
   }
 
-  expect(ticket: string, terms: StreamIdentity, admitted: (socket: Socket) => void): void {
-    this.invited.set(ticket, { terms, admitted });
+  expect(ticket: string, identity: StreamIdentity, admitted: (socket: Socket) => void): void {
+    this.invited.set(ticket, { identity, admitted });
   }
 
   revoke(ticket: string): void {
@@ -31,31 +83,31 @@ export class StreamServer {
 
   close(): void {
     this.server.close();
-    for (const socket of this.strangers) socket.destroy();
+    for (const socket of this.unauthenticated) socket.destroy();
   }
 
   private admit(socket: Socket): void {
-    const [oldest] = this.strangers;
-    if (this.strangers.size >= maxStrangers) oldest?.destroy();
-    this.strangers.add(socket);
+    const [oldest] = this.unauthenticated;
+    if (this.unauthenticated.size >= maxUnauthenticated) oldest?.destroy();
+    this.unauthenticated.add(socket);
     socket.setTimeout(handshakeTimeoutMs, () => socket.destroy());
-    socket.on("error", () => {}).on("close", () => this.strangers.delete(socket));
+    socket.on("error", () => {}).on("close", () => this.unauthenticated.delete(socket));
     let greeting = Buffer.alloc(0);
     socket.on("data", (data) => {
       greeting = Buffer.concat([greeting, data]);
       if (greeting.length < greetingBytes) return;
-      const guest = greeting.length === greetingBytes ? this.invited.get(ticketOf(greeting)) : undefined;
-      const answer = guest && answerGreeting(guest.terms, greeting);
+      const invitation = greeting.length === greetingBytes ? this.invited.get(ticketOf(greeting)) : undefined;
+      const answer = invitation && answerGreeting(invitation.identity, greeting);
       if (!answer) return void socket.destroy();
       this.revoke(ticketOf(greeting));
-      this.strangers.delete(socket);
+      this.unauthenticated.delete(socket);
       socket.setTimeout(0).write(answer);
-      guest.admitted(socket);
+      invitation.admitted(socket);
     });
   }
 }
 
-/** Writes payloads from the caller's own memory. */
+/** The sending end of a stream. It writes payloads from the caller's own memory, without a copy. */
 export function tcpTransport(socket: Socket, cut: () => void): Transport {
   return {
     name: "direct",
@@ -74,8 +126,6 @@ export function tcpTransport(socket: Socket, cut: () => void): Transport {
   };
 }
 
-export const handshakeTimeoutMs = 10_000;
-
 /**
  * The receiving end of a stream. Streams run one way and the receiver dials, since only a socket that Node has
  * dialled can read into memory of our choosing.
@@ -88,21 +138,21 @@ export class IncomingStream {
   private trusted = false;
   private closedHere = false;
 
-  /** Unless it is closed from this side, the stream calls `ended`. */
+  /** `ended` is called when the stream ends, unless it was closed from this side. */
   constructor(
     readonly invite: Invite,
-    terms: StreamIdentity,
-    receiver: TransportListener,
+    identity: StreamIdentity,
+    listener: TransportListener,
     ended: (wasUp: boolean, error?: Error) => void,
   ) {
-    const greeting = greet(terms, invite.ticket);
+    const greeting = greet(identity, invite.ticket);
     const abandon = (): void => this.close();
-    this.reader = new StreamReader((frame) => receiver.arriving(terms.sender, frame, abandon));
+    this.reader = new StreamReader((frame) => listener.arriving(identity.sender, frame, abandon));
     const buffer = (): Uint8Array => (this.trusted ? this.reader.nextBuffer() : this.answer.subarray(this.answered));
     const callback = (count: number): boolean => {
       try {
         if (this.trusted) this.reader.filled(count);
-        else this.readAnswer(count, terms, greeting);
+        else this.readAnswer(count, identity, greeting);
       } catch (error) {
         this.socket.destroy(error as Error);
       }
@@ -129,11 +179,11 @@ export class IncomingStream {
     this.socket.destroy();
   }
 
-  private readAnswer(count: number, terms: StreamIdentity, greeting: Buffer): void {
+  private readAnswer(count: number, identity: StreamIdentity, greeting: Buffer): void {
     this.answered += count;
     if (this.answered < proofBytes) return;
     this.answered = 0;
-    if (!isAnswer(terms, greeting, this.answer)) throw new Error("the peer does not know the unit's secret");
+    if (!isAnswer(identity, greeting, this.answer)) throw new Error("the peer does not know the unit's secret");
     this.trusted = true;
     this.socket.setTimeout(0);
   }
@@ -157,9 +207,9 @@ const directBytes = 16 * 1024;
 export class StreamReader {
   private readonly scratch = Buffer.allocUnsafeSlow(32 * 1024);
   private readonly header = Buffer.alloc(headerBytes);
-  private landing: PayloadDestination | undefined;
+  private destination: PayloadDestination | undefined;
   private pieceIndex = 0;
-  /** What is still to fill of the header, or of the present piece of the landing. */
+  /** What is still to fill of the header, or of the present piece of the payload's destination. */
   private room: Uint8Array | undefined = this.header;
   /** Bytes to the end of the header or payload. */
   private remaining = headerBytes;
@@ -196,69 +246,21 @@ export class StreamReader {
     this.remaining -= count;
     if (this.remaining > 0) {
       const pieceIsFull = count === this.room?.length;
-      this.room = pieceIsFull ? this.landing?.into[++this.pieceIndex] : this.room?.subarray(count);
+      this.room = pieceIsFull ? this.destination?.into[++this.pieceIndex] : this.room?.subarray(count);
       return;
     }
-    if (!this.landing) {
+    if (!this.destination) {
       const frame = decodeHeader(this.header);
-      this.landing = this.arriving(frame);
+      this.destination = this.arriving(frame);
       this.pieceIndex = 0;
-      this.room = this.landing.into[0];
+      this.room = this.destination.into[0];
       this.remaining = frame.length;
       if (frame.length > 0) return;
     }
-    const { landing } = this;
-    this.landing = undefined;
+    const { destination } = this;
+    this.destination = undefined;
     this.room = this.header;
     this.remaining = headerBytes;
-    landing.finish();
+    destination.finish();
   }
-}
-
-// The sender's challenge is the ticket in its invitation, good for one stream. The receiver dials, and greets
-// with the ticket, a challenge of its own and its proof. The sender's proof then leads the stream.
-const nonceBytes = 16;
-export const proofBytes = 32;
-export const greetingBytes = 2 * nonceBytes + proofBytes;
-
-/** What a proof is bound to, so that it is of no use on any other stream. */
-export interface StreamIdentity {
-  secret: string;
-  sender: string;
-  receiver: string;
-  lane: TrafficClass;
-}
-
-export function newTicket(): string {
-  return randomBytes(nonceBytes).toString("hex");
-}
-
-export function ticketOf(greeting: Buffer): string {
-  return greeting.toString("hex", 0, nonceBytes);
-}
-
-export function greet(terms: StreamIdentity, ticket: string): Buffer {
-  const challenges = Buffer.concat([Buffer.from(ticket, "hex"), randomBytes(nonceBytes)]);
-  return Buffer.concat([challenges, prove("receiver", terms, challenges)]);
-}
-
-/** The sender's proof, if the greeting's own is right. */
-export function answerGreeting(terms: StreamIdentity, greeting: Buffer): Buffer | undefined {
-  const genuine = timingSafeEqual(greeting.subarray(2 * nonceBytes), prove("receiver", terms, greeting));
-  return genuine ? prove("sender", terms, greeting) : undefined;
-}
-
-export function isAnswer(terms: StreamIdentity, greeting: Buffer, answer: Buffer): boolean {
-  return timingSafeEqual(answer, prove("sender", terms, greeting));
-}
-
-function prove(
-  role: "sender" | "receiver",
-  { secret, sender, receiver, lane }: StreamIdentity,
-  greeting: Buffer,
-): Buffer {
-  return createHmac("sha256", secret)
-    .update(JSON.stringify(["moeshift stream 1", role, sender, receiver, lane]))
-    .update(greeting.subarray(0, 2 * nonceBytes))
-    .digest();
 }

@@ -1,8 +1,8 @@
 import type { KernelProgram, Kernels } from "../kernels.js";
-import { attention, mergeAttention, writePages } from "./attention.js";
-import { feedForward, matmul, mixture, rmsNorm, rotary, route } from "./layers.js";
+import * as attention from "./attention.js";
+import * as layers from "./layers.js";
 import { add, clear, copy, gather, scatterAdd } from "./rows.js";
-import { gumbelMax, largest, logSumExp, nucleus } from "./sampling.js";
+import * as sampling from "./sampling.js";
 
 function program(): KernelProgram {
   const calls: (() => void)[] = [];
@@ -21,22 +21,12 @@ function program(): KernelProgram {
 export const referenceKernels: Kernels = {
   name: "typescript",
   program,
-  matmul,
-  feedForward,
-  mixture,
-  route,
-  rmsNorm,
-  rotary,
-  writePages,
-  attention,
-  mergeAttention,
+  ...layers,
+  ...attention,
+  ...sampling,
   gather,
   add,
   clear,
   scatterAdd,
   copy,
-  logSumExp,
-  largest,
-  nucleus,
-  gumbelMax,
 };

@@ -71,7 +71,7 @@ async function gatherWeights(
   name: string,
 ): Promise<Expert[]> {
   const { hiddenSize } = config;
-  const { rank, courier } = mesh.weights(ways);
+  const { rank, transfer } = mesh.weights(ways);
   const sliceOf = (member: number, block: number): { hidden: Span; inner: Span } =>
     ffnShardOf(mesh.all.size, mesh.hiddenWays, mesh.all.rank - rank + member, hiddenSize, at(widths, block));
   const spans = blocks.map((_, block): Span => [sliceOf(0, block).inner[0], sliceOf(ways - 1, block).inner[1]]);
@@ -112,9 +112,9 @@ async function gatherWeights(
       return [sliceBox(gate, inward), sliceBox(up, inward), sliceBox(down, { rows: hidden, cols: rows })];
     });
   const slices = blocks.flatMap(matricesOf);
-  const own = courier.pack(slices);
+  const own = transfer.pack(slices);
   const transfers = range(ways).flatMap((member) =>
-    member === rank ? [] : [courier.receive(member, courier.pack(placesOf(member))), courier.send(member, own)],
+    member === rank ? [] : [transfer.receive(member, transfer.pack(placesOf(member))), transfer.send(member, own)],
   );
   for (const [index, place] of placesOf(rank).entries()) {
     if (place.rows * place.cols > 0) kernels.copy(at(slices, index), place);

@@ -7,15 +7,15 @@ const seeded = { seed: 7, numRuns: 300 };
 const json = fc.string({ unit: "binary", size: "medium" }).map((text) => Buffer.from(JSON.stringify(text)));
 const maxPayload = fc.integer({ min: 18, max: 100 });
 
-describe("pieces", () => {
+describe("fragments", () => {
   it("fit in max_payload and join again, even when two messages interleave", () => {
     const property = fc.property(json, json, maxPayload, (first, second, limit) => {
-      const pieces = [first, second]
-        .flatMap((message) => fragment(message, limit).map((piece, index) => ({ piece, index })))
+      const fragments = [first, second]
+        .flatMap((message) => fragment(message, limit).map((part, index) => ({ part, index })))
         .sort((a, b) => a.index - b.index);
-      const joiner = new Reassembler();
-      expect(pieces.every(({ piece }) => piece.length <= limit)).toBe(true);
-      const joined = pieces.flatMap(({ piece }) => joiner.add(piece)?.toString() ?? []);
+      const reassembler = new Reassembler();
+      expect(fragments.every(({ part }) => part.length <= limit)).toBe(true);
+      const joined = fragments.flatMap(({ part }) => reassembler.add(part)?.toString() ?? []);
       expect(joined.sort()).toEqual([first, second].map(String).sort());
     });
     fc.assert(property, seeded);
@@ -23,19 +23,19 @@ describe("pieces", () => {
 
   it("make no message when one is lost", () => {
     const property = fc.property(json, maxPayload, fc.nat(), (message, limit, lost) => {
-      const joiner = new Reassembler();
-      const pieces = fragment(message, limit);
-      return pieces.toSpliced(lost % pieces.length, 1).every((piece) => joiner.add(piece) === undefined);
+      const reassembler = new Reassembler();
+      const fragments = fragment(message, limit);
+      return fragments.toSpliced(lost % fragments.length, 1).every((part) => reassembler.add(part) === undefined);
     });
     fc.assert(property, seeded);
   });
 
   it("are forgotten, oldest first, when too many messages are unfinished", () => {
-    const joiner = new Reassembler();
+    const reassembler = new Reassembler();
     const messages = Array.from({ length: 1000 }, () => fragment(Buffer.alloc(41, "1"), 40));
-    for (const [first] of messages) joiner.add(first);
-    expect(joiner.add(messages[0][1])).toBeUndefined();
-    expect(joiner.add(messages[999][1])).toHaveLength(41);
+    for (const [first] of messages) reassembler.add(first);
+    expect(reassembler.add(messages[0][1])).toBeUndefined();
+    expect(reassembler.add(messages[999][1])).toHaveLength(41);
   });
 });
 

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { type Broker, startBroker } from "../../../src/distributed/bus/broker.js";
 import { creditBytes } from "../../../src/distributed/collective/queues.js";
-import { MissingRankError } from "../../../src/distributed/collective/types.js";
+import { MissingRankError } from "../../../src/distributed/transport/transport.js";
 import { range, sumOf } from "../../../src/support/collections.js";
 import { ManualClock } from "../../support/manual-clock.js";
 import { startNats } from "../../support/servers.js";
@@ -15,10 +15,10 @@ beforeAll(async () => {
 afterAll(() => Promise.all([nats.stop(), broker.close()]));
 
 const setups = [
-  { name: "shared memory", pods: 1, devices: 3, carriers: ["memory"] },
-  { name: "nats-server with a small max_payload", pods: 3, devices: 1, carriers: ["nats"] },
-  { name: "direct streams", pods: 3, devices: 1, direct: true, carriers: ["direct"] },
-  { name: "2 pods × 2 devices on the broker", pods: 2, devices: 2, local: true, carriers: ["memory", "nats"] },
+  { name: "shared memory", pods: 1, devices: 3, transports: ["memory"] },
+  { name: "nats-server with a small max_payload", pods: 3, devices: 1, transports: ["nats"] },
+  { name: "direct streams", pods: 3, devices: 1, direct: true, transports: ["direct"] },
+  { name: "2 pods × 2 devices on the broker", pods: 2, devices: 2, local: true, transports: ["memory", "nats"] },
 ];
 
 describe.each(setups)("over $name", (setup) => {
@@ -26,11 +26,11 @@ describe.each(setups)("over $name", (setup) => {
   const size = setup.pods * setup.devices;
 
   async function start() {
-    const endpoints = await openAll(options());
+    const communicators = await openAll(options());
     for (const bulk of setup.direct ? [false, true] : []) {
-      await untilDirect(groupsOf(endpoints, { name: `warm-up ${bulk}`, bulk }));
+      await untilDirect(groupsOf(communicators, { name: `warm-up ${bulk}`, bulk }));
     }
-    return { endpoints, groups: groupsOf(endpoints) };
+    return { communicators, groups: groupsOf(communicators) };
   }
 
   /** Of very different sizes, so that the order of a sum shows in its bits. */
@@ -86,7 +86,7 @@ describe.each(setups)("over $name", (setup) => {
       expect(sumOf(group.traffic(), (traffic) => traffic.bytes)).toBe(sent);
     });
     const used = new Set(groups.flatMap((group) => group.traffic().map((traffic) => traffic.transport)));
-    expect([...used].sort()).toEqual(setup.carriers);
+    expect([...used].sort()).toEqual(setup.transports);
   });
 
   it("broadcasts bytes and JSON, and gathers JSON", async () => {
@@ -101,10 +101,10 @@ describe.each(setups)("over $name", (setup) => {
   });
 
   it("holds everyone at a barrier until the last rank comes", async () => {
-    const { endpoints, groups } = await start();
+    const { communicators, groups } = await start();
     let passed = 0;
     const early = groups.slice(1).map((group) => group.barrier().then(() => passed++));
-    await onAll(groupsOf(endpoints, { name: "later" }), (group) => group.barrier());
+    await onAll(groupsOf(communicators, { name: "later" }), (group) => group.barrier());
     expect(passed).toBe(0);
     await Promise.all([groups[0].barrier(), ...early]);
     expect(passed).toBe(size - 1);
@@ -122,22 +122,22 @@ describe.each(setups)("over $name", (setup) => {
   });
 
   it("keeps early messages within a bound, and makes the sender wait past it", async () => {
-    const { endpoints } = await start();
-    const ranks = [endpoints[0].address, endpoints[2].address];
-    const sender = endpoints[0].newGroup({ epoch: 2, name: "early", ranks });
+    const { communicators } = await start();
+    const ranks = [communicators[0].address, communicators[2].address];
+    const sender = communicators[0].newGroup({ epoch: 2, name: "early", ranks });
     let taken = 0;
     const sends = range(100).map((index) => sender.send(1, pattern(64 * KiB, index)).then(() => taken++));
-    await onAll(groupsOf(endpoints, { epoch: 2 }), (group) => group.barrier());
+    await onAll(groupsOf(communicators, { epoch: 2 }), (group) => group.barrier());
     expect(taken).toBeGreaterThan(0);
     expect(taken * 64 * KiB).toBeLessThanOrEqual(creditBytes);
 
-    const receiver = endpoints[2].newGroup({ epoch: 2, name: "early", ranks });
+    const receiver = communicators[2].newGroup({ epoch: 2, name: "early", ranks });
     for (const index of range(100)) expectBytes(await receiver.receive(0), pattern(64 * KiB, index));
     await Promise.all(sends);
   });
 
   it("drops the messages of an earlier step or epoch", async () => {
-    const { endpoints, groups } = await start();
+    const { communicators, groups } = await start();
     await groups[0].sendJson(2, "of step 0");
     const large = expect(groups[0].send(2, pattern(MiB))).rejects.toThrow(/gave up receiving/);
     for (const group of groups) group.beginStep(1);
@@ -146,16 +146,16 @@ describe.each(setups)("over $name", (setup) => {
     await large;
 
     await groups[0].sendJson(2, "of epoch 1");
-    endpoints[2].retireBefore(2);
-    const next = groupsOf(endpoints, { epoch: 2 });
+    communicators[2].retireBefore(2);
+    const next = groupsOf(communicators, { epoch: 2 });
     await next[0].sendJson(2, "of epoch 2");
     expect(await next[2].receiveJson(0)).toBe("of epoch 2");
     await expect(groups[2].receive(0)).rejects.toThrow('group "test" of epoch 1 is closed');
   });
 
-  it("runs steps while a bulk flow streams between the same ranks", async () => {
-    const { endpoints, groups } = await start();
-    const bulk = groupsOf(endpoints, { epoch: 2, name: "weights", bulk: true });
+  it("runs steps while a bulk group streams between the same ranks", async () => {
+    const { communicators, groups } = await start();
+    const bulk = groupsOf(communicators, { epoch: 2, name: "weights", bulk: true });
     const [weights, target] = [pattern(24 * MiB), new Uint8Array(24 * MiB)];
     const streaming = Promise.all([bulk[0].send(2, weights), bulk[2].receive(0, target)]);
     await onAll(groups, (group) => group.allReduce(new Float32Array(64)));
@@ -175,13 +175,13 @@ describe.each(setups)("over $name", (setup) => {
   });
 
   it("notices that a peer has left, and keeps what it sent", async () => {
-    const { endpoints, groups } = await start();
+    const { communicators, groups } = await start();
     await groups[2].sendJson(0, "last words");
-    await endpoints[2].close();
+    await communicators[2].close();
     expect(await groups[0].receiveJson(2)).toBe("last words");
     const waiting = groups[0].receive(2, undefined, { timeoutMs: Number.POSITIVE_INFINITY });
-    await expect(waiting).rejects.toMatchObject({ name: "MissingRankError", peer: endpoints[2].address });
-    await onAll(groupsOf(endpoints.slice(0, 2), { name: "survivors" }), (group) => group.barrier());
+    await expect(waiting).rejects.toMatchObject({ name: "MissingRankError", peer: communicators[2].address });
+    await onAll(groupsOf(communicators.slice(0, 2), { name: "survivors" }), (group) => group.barrier());
   });
 
   it.each(["sender", "receiver"])("lets go of the memory when the %s aborts half-way", async (side) => {

@@ -48,11 +48,11 @@ async function transferDespite([sender, receiver]: ProcessGroup[], disturb: () =
   expect(await Promise.all(range(20).map(() => receiver.receiveJson(0)))).toEqual(range(20));
 }
 
-async function withThread(endpoint: Communicator, options: CommunicatorOptions, epoch = 1) {
-  const ranks = [endpoint.address, options.address];
+async function withThread(communicator: Communicator, options: CommunicatorOptions, epoch = 1) {
+  const ranks = [communicator.address, options.address];
   const worker = new Worker(peerScript, { workerData: { options, ranks, epoch } });
   onTestFinished(async () => void (await worker.terminate()));
-  const group = endpoint.newGroup({ epoch, name: "test", ranks });
+  const group = communicator.newGroup({ epoch, name: "test", ranks });
   expect(await group.receiveJson(1)).toBe("ready");
   return { worker, group };
 }
@@ -164,11 +164,11 @@ describe("a dead peer", () => {
 
   it("is noticed when its thread ends, and a new thread can take its address in the next epoch", async () => {
     const [near, far] = unitOptions(nats.access, { pods: 1, devices: 2 });
-    const endpoint = await open(near);
-    const { worker, group } = await withThread(endpoint, far);
+    const communicator = await open(near);
+    const { worker, group } = await withThread(communicator, far);
     await worker.terminate();
     reportExit(far.pod, 1);
     await expect(group.receive(1, undefined, forever)).rejects.toThrow(/^rank 1 .* its thread has ended/);
-    await expectDelivery((await withThread(endpoint, far, 2)).group, 0);
+    await expectDelivery((await withThread(communicator, far, 2)).group, 0);
   });
 });

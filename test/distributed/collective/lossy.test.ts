@@ -11,26 +11,26 @@ type Mishap = "none" | "drop" | "repeat" | "delay" | "reroute" | "pause";
 function lossyPair(mishaps: Mishap[] = []) {
   const addresses = range(2).map((device) => ({ instance: "pod", device }));
   const wire: { from: number; bytes: Buffer }[] = [];
-  const carrierOf = (from: number): Transport => ({
+  const transportOf = (from: number): Transport => ({
     name: "nats",
     chunkBytes: (16 + (wire.length % 48)) * KiB,
     windowBytes: 128 * KiB,
     send: (header, payload) => void wire.push({ from, bytes: Buffer.concat([header, ...payload]) }),
   });
-  const carriers = range(2).map(carrierOf);
-  const exchanges = addresses.map((address, rank) => new Multiplexer(address, () => carriers[rank]));
+  const transports = range(2).map(transportOf);
+  const multiplexers = addresses.map((address, rank) => new Multiplexer(address, () => transports[rank]));
 
   function turn() {
     const frame = wire.shift();
     const mishap = frame ? mishaps.shift() : "pause";
-    if (mishap === "pause") for (const exchange of exchanges) exchange.tick(50);
+    if (mishap === "pause") for (const multiplexer of multiplexers) multiplexer.tick(50);
     if (!frame || mishap === "drop") return;
     const { from, bytes } = frame;
     if (mishap === "repeat" || mishap === "delay") wire.push(frame);
-    if (mishap !== "delay") deliverFrame(exchanges[1 - from], peerName(addresses[from]), bytes);
+    if (mishap !== "delay") deliverFrame(multiplexers[1 - from], peerName(addresses[from]), bytes);
     if (mishap !== "reroute") return;
-    carriers[from] = carrierOf(from);
-    exchanges[from].rerouted(peerName(addresses[1 - from]));
+    transports[from] = transportOf(from);
+    multiplexers[from].rerouted(peerName(addresses[1 - from]));
   }
 
   async function run<T>(work: Promise<T>) {
@@ -41,11 +41,11 @@ function lossyPair(mishaps: Mishap[] = []) {
     for (; !settled; await undefined) turn();
     return result;
   }
-  const ends = exchanges.map((exchange, rank) => ({
+  const ends = multiplexers.map((multiplexer, rank) => ({
     address: addresses[rank],
-    group: exchange.newGroup.bind(exchange),
+    newGroup: multiplexer.newGroup.bind(multiplexer),
   }));
-  return { ends, exchanges, run };
+  return { ends, multiplexers, run };
 }
 
 it("every message arrives once and whole, whatever is lost, repeated, delayed or rerouted", async () => {
@@ -68,28 +68,28 @@ it("every message arrives once and whole, whatever is lost, repeated, delayed or
 });
 
 it("a rank that has retired an epoch still resends its last message", async () => {
-  const { ends, exchanges, run } = lossyPair(["none", "none", "drop"]);
+  const { ends, multiplexers, run } = lossyPair(["none", "none", "drop"]);
   const [first, second] = groupsOf(ends);
   await first.sendJson(1, "commit");
-  exchanges[0].retireBefore(2);
+  multiplexers[0].retireBefore(2);
   expect(await run(second.receiveJson(0))).toBe("commit");
 });
 
 it("a retired epoch is forgotten in the end, and cannot be opened again", () => {
-  const { ends, exchanges } = lossyPair();
+  const { ends, multiplexers } = lossyPair();
   groupsOf(ends);
-  exchanges[0].retireBefore(2);
-  exchanges[0].tick(60_000);
-  expect(exchanges[0].peers().size).toBe(0);
+  multiplexers[0].retireBefore(2);
+  multiplexers[0].tick(60_000);
+  expect(multiplexers[0].peers().size).toBe(0);
   expect(() => groupsOf(ends, { name: "late" })).toThrow("epoch 1 has been retired");
 });
 
 it("messages of many epochs ahead are all delivered once the rank gets there", async () => {
   const { ends, run } = lossyPair();
   const ranks = ends.map((end) => end.address);
-  for (const epoch of range(10)) await ends[0].group({ epoch, name: "test", ranks }).sendJson(1, epoch);
+  for (const epoch of range(10)) await ends[0].newGroup({ epoch, name: "test", ranks }).sendJson(1, epoch);
   for (const epoch of range(10)) {
-    expect(await run(ends[1].group({ epoch, name: "test", ranks }).receiveJson(0))).toBe(epoch);
+    expect(await run(ends[1].newGroup({ epoch, name: "test", ranks }).receiveJson(0))).toBe(epoch);
   }
 });
 

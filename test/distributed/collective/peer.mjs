@@ -1,10 +1,10 @@
 // Rank 1 of a pair, in a thread or process of its own. It does what rank 0 tells it.
 import { createHash } from "node:crypto";
 import { workerData } from "node:worker_threads";
-import { openEndpoint } from "#dist/src/distributed/collective/communicator.js";
+import { openCommunicator } from "#dist/src/distributed/collective/communicator.js";
 
 const { options, ranks, epoch } = workerData ?? JSON.parse(process.argv[2]);
-const group = (await openEndpoint(options)).group({ epoch, name: "test", ranks });
+const group = (await openCommunicator(options)).newGroup({ epoch, name: "test", ranks });
 await group.sendJson(0, "ready");
 for (;;) {
   const { blockMs } = await group.receiveJson(0);

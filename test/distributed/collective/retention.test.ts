@@ -9,9 +9,9 @@ const collectGarbage = runInNewContext("gc");
 
 it("a closed group does not keep alive whoever closed it", async () => {
   const address = { instance: "alone", device: 0 };
-  const endpoint = await openCommunicator({ address });
-  onTestFinished(() => endpoint.close());
-  const group = endpoint.newGroup({ epoch: 1, name: "reshard", ranks: [address], timeoutMs: 1000 });
+  const communicator = await openCommunicator({ address });
+  onTestFinished(() => communicator.close());
+  const group = communicator.newGroup({ epoch: 1, name: "reshard", ranks: [address], timeoutMs: 1000 });
   const owner = new WeakRef({
     stop() {
       group.close();

@@ -29,26 +29,26 @@ export function unitOptions(nats: NatsAccess, { pods, devices, direct }: Shape):
 }
 
 export async function open(...args: Parameters<typeof openCommunicator>) {
-  const endpoint = await openCommunicator(...args);
-  onTestFinished(() => endpoint.close());
-  return endpoint;
+  const communicator = await openCommunicator(...args);
+  onTestFinished(() => communicator.close());
+  return communicator;
 }
 
 export const openAll = (options: CommunicatorOptions[]) => Promise.all(options.map((each) => open(each)));
 
 export function groupsOf(
-  endpoints: Pick<Communicator, "address" | "newGroup">[],
+  communicators: Pick<Communicator, "address" | "newGroup">[],
   options: Partial<ProcessGroupOptions> = {},
 ) {
-  const ranks = endpoints.map((endpoint) => endpoint.address);
-  return endpoints.map((endpoint) => endpoint.newGroup({ epoch: 1, name: "test", ranks, ...options }));
+  const ranks = communicators.map((communicator) => communicator.address);
+  return communicators.map((communicator) => communicator.newGroup({ epoch: 1, name: "test", ranks, ...options }));
 }
 
 export const onAll = <T>(groups: ProcessGroup[], work: (group: ProcessGroup) => Promise<T>) =>
   Promise.all(groups.map(work));
 
-export function bytesOver(group: ProcessGroup, carrier: string) {
-  return sumOf(group.traffic(), (traffic) => (traffic.transport === carrier ? traffic.bytes : 0));
+export function bytesOver(group: ProcessGroup, transport: string) {
+  return sumOf(group.traffic(), (traffic) => (traffic.transport === transport ? traffic.bytes : 0));
 }
 
 /** Exchanges messages until all of a round's go without NATS. */

@@ -45,7 +45,7 @@ describe("packing views into messages", () => {
   });
 });
 
-it.each(["bf16", "i8"] as const)("a shifted manifest of %s is that of stores which lie further on", (dtype) => {
+it.each(["bf16", "i8"] as const)("shifted transfers of %s are those of stores which lie further on", (dtype) => {
   const transfers = [
     { from: 0, to: 1, relayed: false },
     { from: 2, to: 0, relayed: false },
@@ -60,8 +60,7 @@ it.each(["bf16", "i8"] as const)("a shifted manifest of %s is that of stores whi
   });
   const manifestAt = (source: number, target: number) =>
     rankTransfersOf(0, transfers, { source: storeAt(source), target: storeAt(target) }, pack);
-  const described = (manifest: object) =>
-    JSON.stringify(manifest, (_, value) => (value.dtype ? placeOf(value) : value));
+  const described = (own: object) => JSON.stringify(own, (_, value) => (value.dtype ? placeOf(value) : value));
 
   const shifted = shiftRankTransfers(manifestAt(0, 8192), { source: 1024, target: -2048 });
   expect(described(shifted)).toBe(described(manifestAt(1024, 6144)));

@@ -14,10 +14,10 @@ const upTo = (max: number, min = 1) => fc.integer({ min, max });
 const spread = (counts: number[]) => Math.max(...counts) - Math.min(...counts);
 const sentBy = (group: ProcessGroup) => sumOf(group.traffic(), ({ bytes }) => bytes);
 
-describe("dealing tokens to a ring", () => {
+describe("sharding tokens over a ring", () => {
   it("gives node i chunks i and 2N − 1 − i of the new tokens", () => {
-    const deals = zigzagBetween([8, 16], 0);
-    expect(range(2).map((node) => positionsOf(deals, 2, node))).toEqual([
+    const shardings = zigzagBetween([8, 16], 0);
+    expect(range(2).map((node) => positionsOf(shardings, 2, node))).toEqual([
       [8, 9, 14, 15],
       [10, 11, 12, 13],
     ]);
@@ -32,13 +32,17 @@ describe("dealing tokens to a ring", () => {
     fc.assert(
       fc.property(upTo(4, 2), upTo(3, 0), fc.array(upTo(300), { minLength: 1, maxLength: 5 }), (nodes, turn, steps) => {
         const cuts = range(steps.length + 1).map((count) => sumOf(steps.slice(0, count), Number));
-        const deals = zigzagBetween(cuts, turn % nodes);
-        const held = range(nodes).map((node) => positionsOf(deals, nodes, node));
+        const shardings = zigzagBetween(cuts, turn % nodes);
+        const held = range(nodes).map((node) => positionsOf(shardings, nodes, node));
         expect(held.flat().sort((a, b) => a - b)).toEqual(range(cuts[cuts.length - 1]));
         expect(spread(held.map(({ length }) => length))).toBeLessThanOrEqual(1);
-        for (const deal of deals) {
-          const work = range(nodes).map((node) => sumOf(positionsOf([deal], nodes, node), (position) => position + 1));
-          expect(spread(work)).toBeLessThanOrEqual(Math.ceil((deal.end - deal.start) / (2 * nodes)) * deal.end);
+        for (const sharding of shardings) {
+          const work = range(nodes).map((node) =>
+            sumOf(positionsOf([sharding], nodes, node), (position) => position + 1),
+          );
+          expect(spread(work)).toBeLessThanOrEqual(
+            Math.ceil((sharding.end - sharding.start) / (2 * nodes)) * sharding.end,
+          );
         }
       }),
       { seed: 1, numRuns: 200 },
@@ -114,8 +118,8 @@ function onOneNode(shape: Case) {
 }
 
 function onRing(pass: typeof passKv, groups: ProcessGroup[], shape: Case, kernelsOf = (_: number): Kernels => kernels) {
-  const deals = shape.sequences.map(({ cached, fresh }) => zigzagBetween([0, cached, cached + fresh], 0));
-  const held = groups.map(({ rank, size }) => deals.map((list) => positionsOf(list, size, rank)));
+  const shardings = shape.sequences.map(({ cached, fresh }) => zigzagBetween([0, cached, cached + fresh], 0));
+  const held = groups.map(({ rank, size }) => shardings.map((list) => positionsOf(list, size, rank)));
   const nodes = held.map((positions) => nodeWith(shape, positions));
   const shares = nodes.map(({ share }) => share);
   const keyPositions = (node: number) => held[node].map((list) => new Int32Array(list));
@@ -130,9 +134,9 @@ function onRing(pass: typeof passKv, groups: ProcessGroup[], shape: Case, kernel
 
 async function ringsOf(size: number) {
   const pod = createPodMemory(size);
-  const endpoints = await openAll(range(size).map((device) => ({ address: { instance: "ring", device }, pod })));
-  let flows = 0;
-  return (nodes: number) => groupsOf(endpoints.slice(0, nodes), { name: `ring-${flows++}` });
+  const communicators = await openAll(range(size).map((device) => ({ address: { instance: "ring", device }, pod })));
+  let created = 0;
+  return (nodes: number) => groupsOf(communicators.slice(0, nodes), { name: `ring-${created++}` });
 }
 
 describe.each([

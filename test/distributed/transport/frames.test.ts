@@ -20,10 +20,10 @@ const frames = (maxLength: number) =>
   fc.record(
     {
       kind: fc.constantFrom(...frameKinds),
-      lane: fc.constantFrom(...trafficClasses),
-      pressing: fc.boolean(),
+      trafficClass: fc.constantFrom(...trafficClasses),
+      ackRequested: fc.boolean(),
       length: fc.nat(maxLength),
-      flow: word,
+      groupId: word,
       round: word,
       ...Object.fromEntries(counters.map((name) => [name, fc.maxSafeNat()])),
     },
@@ -57,7 +57,7 @@ describe("a header", () => {
         counts &&
         decoded.length <= maxFrameBytes &&
         frameKinds.includes(decoded.kind) &&
-        trafficClasses.includes(decoded.lane)
+        trafficClasses.includes(decoded.trafficClass)
       );
     });
     fc.assert(property, { ...seeded, numRuns: 2000 });
@@ -97,7 +97,7 @@ it("a stream gives the same frames however its reads and destinations are cut", 
   fc.assert(property, seeded);
 });
 
-it("a ring gives back each record that it took, also as its counters overflow", () => {
+it("a ring buffer gives back each record that it took, also as its counters overflow", () => {
   const property = fc.property(fc.array(fc.option(fc.nat(200)), { size: "medium" }), (actions) => {
     const start = 2 ** 31 - 256;
     const ring = new RingBuffer(Int32Array.of(start, start), Buffer.alloc(512));
@@ -114,22 +114,25 @@ it("a ring gives back each record that it took, also as its counters overflow", 
 });
 
 describe("a stream's handshake", () => {
-  const terms = { secret: "secret", sender: "a-0", receiver: "b-0", lane: "step" } as const;
+  const identity = { secret: "secret", sender: "a-0", receiver: "b-0", trafficClass: "step" } as const;
   const ticket = newTicket();
-  const greeting = greet(terms, ticket);
+  const greeting = greet(identity, ticket);
 
   it("satisfies both sides when they agree", () => {
-    expect(isAnswer(terms, greeting, answerGreeting(terms, greeting))).toBe(true);
+    expect(isAnswer(identity, greeting, answerGreeting(identity, greeting))).toBe(true);
   });
 
-  it.each([{ secret: "other" }, { sender: "c-0" }, { receiver: "c-0" }, { lane: "bulk" }])("fails on %o", (change) => {
-    const other = { ...terms, ...change };
-    expect(answerGreeting(other, greeting)).toBeUndefined();
-    expect(isAnswer(other, greeting, answerGreeting(terms, greeting))).toBe(false);
-  });
+  it.each([{ secret: "other" }, { sender: "c-0" }, { receiver: "c-0" }, { trafficClass: "bulk" }])(
+    "fails on %o",
+    (change) => {
+      const other = { ...identity, ...change };
+      expect(answerGreeting(other, greeting)).toBeUndefined();
+      expect(isAnswer(other, greeting, answerGreeting(identity, greeting))).toBe(false);
+    },
+  );
 
   it("takes neither an old answer nor the greeting's own proof", () => {
-    expect(isAnswer(terms, greet(terms, ticket), answerGreeting(terms, greeting))).toBe(false);
-    expect(isAnswer(terms, greeting, greeting.subarray(32))).toBe(false);
+    expect(isAnswer(identity, greet(identity, ticket), answerGreeting(identity, greeting))).toBe(false);
+    expect(isAnswer(identity, greeting, greeting.subarray(32))).toBe(false);
   });
 });

@@ -60,7 +60,7 @@ async function runRing(side: number) {
       const tpGroup: PointToPoint = {
         rank: group.rank,
         size: group.size,
-        send: group.send,
+        send: group.send.bind(group),
         async receive(from, into) {
           const message = { from, length: (into as Float32Array).length, overlapped: false, content: "" };
           received.push(message);
