@@ -25,28 +25,28 @@ export interface AgentOptions {
   log: Logger;
 }
 
-/** Puts one engine on the bus: commands from the operator, work from gateways, reports to both. */
+/** Connects one engine to NATS. It takes commands from the operator and requests from gateways, and reports to both. */
 export class Agent {
   private readonly engine: Engine;
-  private readonly outbox: OutputPublisher;
-  private readonly lifecycle: AgentStateMachine;
+  private readonly output: OutputPublisher;
+  private readonly machine: AgentStateMachine;
   private readonly cleanups: (() => void)[];
 
   constructor(private readonly options: AgentOptions) {
     const { self, unit, bus, subjects, clock, checkpoints } = options;
-    this.outbox = new OutputPublisher(bus, subjects);
+    this.output = new OutputPublisher(bus, subjects);
     this.engine = options.createEngine({
-      tokens: (updates) => this.outbox.tokens(updates, (this.lifecycle.state.weights ?? initialWeights).version),
-      refused: (refusals) => this.outbox.refused(refusals),
-      failed: (error) => this.lifecycle.engineFailed(error),
+      tokens: (updates) => this.output.tokens(updates, (this.machine.state.weights ?? initialWeights).version),
+      refused: (refusals) => this.output.refused(refusals),
+      failed: (error) => this.machine.engineFailed(error),
     });
-    const leases = new GatewayLeases(this.engine, this.outbox, clock);
-    const parts = { engine: this.engine, checkpoints, handBack: (reason: string) => leases.dropAll(reason) };
-    this.lifecycle = new AgentStateMachine(self, parts, (state) => this.announce(state));
+    const leases = new GatewayLeases(this.engine, this.output, clock);
+    const dependencies = { engine: this.engine, checkpoints, handBack: (reason: string) => leases.dropAll(reason) };
+    this.machine = new AgentStateMachine(self, dependencies, (state) => this.announce(state));
     this.cleanups = [
-      bus.subscribe(subjects.commands(unit), (command) => this.lifecycle.onCommand(command)),
-      bus.subscribe(subjects.agentReports(unit), (peer) => this.lifecycle.onPeerReport(peer)),
-      bus.subscribe(subjects.controlNotices, ({ controls }) => this.lifecycle.onControls(controls)),
+      bus.subscribe(subjects.commands(unit), (command) => this.machine.onCommand(command)),
+      bus.subscribe(subjects.agentReports(unit), (peer) => this.machine.onPeerReport(peer)),
+      bus.subscribe(subjects.controlNotices, ({ controls }) => this.machine.onControls(controls)),
       bus.subscribe(subjects.generations(self.instance), (generation) => this.accept(generation)),
       bus.subscribe(subjects.notices, (notice) => leases.onNotice(notice)),
       every(clock, leaseIntervalMs, () => leases.expire()),
@@ -57,7 +57,7 @@ export class Agent {
 
   /** Why this agent should get no traffic, if it should not. */
   get unreadyReason(): string | undefined {
-    const { phase, draining } = this.lifecycle.state;
+    const { phase, draining } = this.machine.state;
     if (!this.options.bus.connected) return "not connected to NATS";
     if (draining) return "draining";
     return phase === "serving" ? undefined : phase;
@@ -68,27 +68,27 @@ export class Agent {
       ...this.options.self,
       unit: this.options.unit,
       host: this.options.host,
-      ...this.lifecycle.state,
+      ...this.machine.state,
       capabilities: this.engine.capabilities(),
       signals: this.engine.signals(),
     };
   }
 
-  /** Running requests are not waited for: told that this agent drains, their gateways continue them elsewhere. */
+  /** Does not wait for running requests. Their gateways see that this agent drains, and continue them elsewhere. */
   async close(): Promise<void> {
-    this.lifecycle.drain();
+    this.machine.drain();
     for (const cleanup of this.cleanups) cleanup();
-    await this.lifecycle.stop();
+    await this.machine.stop();
     await this.engine.close();
   }
 
   private accept(generation: GenerationRequest): void {
-    const { state } = this.lifecycle;
+    const { state } = this.machine;
     const vouchedFor = state.weights !== undefined && state.weights.serial === generation.unconfirmedSerial;
     const waits = (isStale(state) && !vouchedFor) || state.update?.phase === "applying";
     const reason = this.unreadyReason ?? (waits ? "waiting for the service's weights" : undefined);
     if (reason === undefined) this.engine.submit(generation);
-    else this.outbox.refused([{ id: generation.id, retry: true, message: `the agent is ${reason}` }]);
+    else this.output.refused([{ id: generation.id, retry: true, message: `the agent is ${reason}` }]);
   }
 
   private announce(state: AgentState): void {

@@ -4,13 +4,16 @@ import type { Clock } from "../support/clock.js";
 import { groupBy } from "../support/collections.js";
 import type { OutputPublisher } from "./output.js";
 
-/** Keeps the engine's work equal to what live gateways still want, and tells them what it holds. */
+/**
+ * Each gateway lists the requests that it still wants, once a second. This cancels all others, and all requests of a
+ * gateway that has fallen silent. In return it tells each gateway which samples the engine holds.
+ */
 export class GatewayLeases {
   private readonly lastHeard = new Map<string, number>();
 
   constructor(
     private readonly engine: Engine,
-    private readonly outbox: OutputPublisher,
+    private readonly output: OutputPublisher,
     private readonly clock: Clock,
   ) {}
 
@@ -34,7 +37,7 @@ export class GatewayLeases {
     for (const [gateway, heard] of this.lastHeard) {
       const samples = held.get(gateway) ?? [];
       if (now - heard <= leaseExpiryMs) {
-        this.outbox.holding(gateway, samples);
+        this.output.holding(gateway, samples);
       } else {
         this.lastHeard.delete(gateway);
         this.drop(samples, "the gateway's lease ran out");
@@ -46,10 +49,10 @@ export class GatewayLeases {
     this.drop(this.engine.held(), message);
   }
 
-  /** The refusal is for a gateway that was only slow, and still wants the work. */
+  /** Cancels the samples, and tells their gateway, which may only have been slow and may still want them. */
   private drop(samples: HeldSample[], message: string): void {
     const ids: GenerationId[] = [...new Set(samples.map(({ id }) => id))];
     for (const id of ids) this.engine.cancel(id);
-    this.outbox.refused(ids.map((id) => ({ id, retry: true, message })));
+    this.output.refused(ids.map((id) => ({ id, retry: true, message })));
   }
 }

@@ -62,7 +62,7 @@ function createRegistry(agent: Agent): Registry {
   return registry;
 }
 
-/** What the kubelet and Prometheus ask of an agent pod. */
+/** Serves the kubelet's liveness and readiness probes, and the metrics for Prometheus. */
 export function createProbeServer(agent: Agent): Express {
   const registry = createRegistry(agent);
   return express()

@@ -18,16 +18,16 @@ export class AgentStateMachine {
   private readonly operations = new SerialOperations();
   private readonly engine: Engine;
   private readonly updates: UpdateStateMachine;
-  /** The serial of weights that the engine could not load. */
+  /** The serial number of weights that the engine failed to load, so that it does not try them again. */
   private unloadable: number | undefined;
 
   constructor(
     private readonly self: Member,
-    private readonly parts: AgentDependencies,
+    private readonly dependencies: AgentDependencies,
     private readonly changed: (state: AgentState) => void,
   ) {
-    this.engine = parts.engine;
-    this.updates = new UpdateStateMachine(parts, {
+    this.engine = dependencies.engine;
+    this.updates = new UpdateStateMachine(dependencies, {
       operations: this.operations,
       state: () => this.current,
       change: (change) => this.update(change),
@@ -54,10 +54,10 @@ export class AgentStateMachine {
   onControls(controls: ServiceControls): void {
     if (controls.revision === this.current.controls?.revision) return;
     this.update({ controls });
-    if (isStale(this.current)) this.parts.handBack("the service has other weights now");
+    if (isStale(this.current)) this.dependencies.handBack("the service has other weights now");
   }
 
-  /** A peer that commits is waiting for this agent, whether or not the operator lives to say so. */
+  /** Commits when a peer reports that it commits. That peer waits for this agent, even if the operator has died. */
   onPeerReport({ switch: peer, update }: AgentReport): void {
     this.updates.onPeerProgress(update);
     if (peer?.phase === "committing" || peer?.phase === "committed") this.commit(peer.epoch);
@@ -67,7 +67,9 @@ export class AgentStateMachine {
     if (!this.current.draining) this.update({ draining: true });
   }
 
-  /** The engine stopped serving by itself. During a load, that is news of the arrangement being replaced. */
+  /**
+   * Handles an engine that has stopped serving. During a load, the failure is the old arrangement's, and is ignored.
+   */
   engineFailed(error: Error): void {
     if (this.current.phase !== "loading") this.fail(error);
   }
@@ -83,9 +85,16 @@ export class AgentStateMachine {
       if (this.current.arrangement) this.fail(new Error(`the unit went on to epoch ${to.epoch} without this agent`));
       return;
     }
-    const overtaken = this.failedSwitch("the unit was reloaded");
+    const interrupted = this.failedSwitch("the unit was reloaded");
     const update = this.updates.interrupted("the unit was reloaded");
-    this.update({ phase: "loading", epoch: to.epoch, arrangement: to, switch: overtaken, update, failure: undefined });
+    this.update({
+      phase: "loading",
+      epoch: to.epoch,
+      arrangement: to,
+      switch: interrupted,
+      update,
+      failure: undefined,
+    });
     this.operations.replace((signal) => this.loadWeights(to, calibrate, signal), {
       done: (weights) => this.update({ phase: "serving", weights }),
       failed: (error) => this.fail(error),
@@ -93,13 +102,13 @@ export class AgentStateMachine {
   }
 
   /**
-   * An agent that cannot read the service's weights loads the spec's. It makes no token from those, but it can take
-   * an update, from a trainer's memory or from another folder.
+   * An agent that cannot read the service's current weights loads the spec's instead. It generates nothing with them,
+   * but it can then take an update from a trainer's memory or from another folder.
    */
   private async loadWeights(to: Arrangement, calibrate: boolean, signal: AbortSignal): Promise<WeightsRef | undefined> {
     const wanted = this.current.controls?.weights;
     const readable = wanted?.path !== undefined && wanted.serial !== this.unloadable;
-    const weights = readable ? await this.parts.checkpoints.locate(wanted).catch(() => undefined) : undefined;
+    const weights = readable ? await this.dependencies.checkpoints.locate(wanted).catch(() => undefined) : undefined;
     try {
       await this.engine.load(to, { calibrate, weights }, signal);
       return weights;
@@ -130,7 +139,7 @@ export class AgentStateMachine {
       await this.engine.prepare(
         plan,
         signal,
-        joins ? await this.parts.checkpoints.locate(weights ?? initialWeights) : undefined,
+        joins ? await this.dependencies.checkpoints.locate(weights ?? initialWeights) : undefined,
       );
     };
     this.operations.replace(work, {
@@ -176,7 +185,7 @@ export class AgentStateMachine {
     if (pending && epoch >= this.current.epoch) {
       this.release({ epoch, phase: "aborted" });
     } else if (epoch > this.current.epoch) {
-      // The `prepare` was lost. Taking its epoch keeps a late copy from starting the switch after all.
+      // The `prepare` was lost. Moving to its epoch keeps a late copy of it from starting the switch.
       this.update({ epoch, switch: { epoch, phase: "aborted" } });
     }
   }
@@ -189,8 +198,11 @@ export class AgentStateMachine {
   private fail(error: unknown): void {
     void this.operations.interrupt();
     const failure = { message: messageOf(error), permanent: error instanceof InputError };
-    const overtaken = { switch: this.failedSwitch(failure.message), update: this.updates.interrupted(failure.message) };
-    this.update({ phase: "failed", arrangement: undefined, ...overtaken, failure });
+    const interrupted = {
+      switch: this.failedSwitch(failure.message),
+      update: this.updates.interrupted(failure.message),
+    };
+    this.update({ phase: "failed", arrangement: undefined, ...interrupted, failure });
   }
 
   /** The last switch, marked failed if it had not ended. */

@@ -36,29 +36,33 @@ export class UpdateStateMachine {
   private staged: WeightsRef | undefined;
 
   constructor(
-    private readonly parts: AgentDependencies,
-    private readonly host: StateOwner,
+    private readonly dependencies: AgentDependencies,
+    private readonly owner: StateOwner,
   ) {}
 
   get applying(): boolean {
-    return this.host.state().update?.phase === "applying";
+    return this.owner.state().update?.phase === "applying";
   }
 
   stage(weights: WeightsRef, { epoch, attempt }: WeightUpdateAttempt): void {
-    const { phase, arrangement, update: last, switch: crossing } = this.host.state();
-    const switching = ["preparing", "prepared", "committing"].includes(crossing?.phase ?? "");
+    const { phase, arrangement, update: last, switch: progress } = this.owner.state();
+    const switching = ["preparing", "prepared", "committing"].includes(progress?.phase ?? "");
     if (phase !== "serving" || arrangement?.epoch !== epoch || switching || this.applying) return;
     if (last?.epoch === epoch && last.attempt >= attempt) return;
     const update = { epoch, attempt, serial: weights.serial };
     this.staged = weights;
-    this.host.change({ update: { ...update, phase: "staging" } });
+    this.owner.change({ update: { ...update, phase: "staging" } });
     const work = async (signal: AbortSignal): Promise<void> => {
-      await this.parts.engine.abort();
-      await this.parts.engine.updater.discard();
-      await this.parts.engine.updater.stage(await this.parts.checkpoints.locate(weights), { epoch, attempt }, signal);
+      await this.dependencies.engine.abort();
+      await this.dependencies.engine.updater.discard();
+      await this.dependencies.engine.updater.stage(
+        await this.dependencies.checkpoints.locate(weights),
+        { epoch, attempt },
+        signal,
+      );
     };
-    this.host.operations.replace(work, {
-      done: () => this.host.change({ update: { ...update, phase: "staged" } }),
+    this.owner.operations.replace(work, {
+      done: () => this.owner.change({ update: { ...update, phase: "staged" } }),
       failed: (error) => this.release(failed(update, error)),
     });
   }
@@ -66,11 +70,11 @@ export class UpdateStateMachine {
   apply(wanted: WeightUpdateAttempt): void {
     const update = this.find(wanted, "staged");
     if (!update) return;
-    this.host.change({ update: { ...update, phase: "applying" } });
-    this.parts.handBack("the weights are being updated");
-    this.host.operations.replace((signal) => this.parts.engine.updater.apply(signal), {
-      done: () => this.host.change({ weights: this.staged, update: { ...update, phase: "applied" } }),
-      failed: (error) => (error instanceof RolledBack ? this.release(failed(update, error)) : this.host.fail(error)),
+    this.owner.change({ update: { ...update, phase: "applying" } });
+    this.dependencies.handBack("the weights are being updated");
+    this.owner.operations.replace((signal) => this.dependencies.engine.updater.apply(signal), {
+      done: () => this.owner.change({ weights: this.staged, update: { ...update, phase: "applied" } }),
+      failed: (error) => (error instanceof RolledBack ? this.release(failed(update, error)) : this.owner.fail(error)),
     });
   }
 
@@ -86,7 +90,7 @@ export class UpdateStateMachine {
 
   /** The last update, marked failed if it had not ended. */
   interrupted(cause: string): WeightUpdateProgress | undefined {
-    const { update } = this.host.state();
+    const { update } = this.owner.state();
     return update && this.find(update, "staging", "staged", "applying") ? failed(update, cause) : update;
   }
 
@@ -94,15 +98,15 @@ export class UpdateStateMachine {
     { epoch, attempt }: WeightUpdateAttempt,
     ...phases: WeightUpdateProgress["phase"][]
   ): WeightUpdateProgress | undefined {
-    const { update } = this.host.state();
+    const { update } = this.owner.state();
     return update?.epoch === epoch && update.attempt === attempt && phases.includes(update.phase) ? update : undefined;
   }
 
   private release(update: WeightUpdateProgress): void {
-    this.host.change({ update });
-    this.host.operations.replace(() => this.parts.engine.updater.discard(), {
+    this.owner.change({ update });
+    this.owner.operations.replace(() => this.dependencies.engine.updater.discard(), {
       done: () => undefined,
-      failed: (error) => this.host.fail(error),
+      failed: (error) => this.owner.fail(error),
     });
   }
 }

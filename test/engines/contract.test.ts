@@ -6,8 +6,8 @@ import { promisify } from "node:util";
 import { describe, expect, it } from "vitest";
 import { externalSettings } from "../../controllers/pods/agent.js";
 import type { ServerLaunch } from "../../src/agent/drivers/adapters/adapter.js";
-import { engineAdapters } from "../../src/agent/drivers/adapters/index.js";
 import { supportedLayouts } from "../../src/agent/drivers/capabilities.js";
+import { adapters } from "../../src/agent/drivers/driver.js";
 import { platformOf } from "../../src/agent/drivers/memory.js";
 import { commandLine } from "../../src/agent/drivers/server/command-line.js";
 import { acceleratorNamed } from "../../src/planner/accelerators.js";
@@ -16,7 +16,7 @@ import { usableBytes } from "../../src/planner/cost/memory.js";
 import type { ExternalSettings } from "../../src/protocol/engine-settings.js";
 import type { SamplingParams } from "../../src/protocol/generation.js";
 import { examples } from "../agent/drivers/examples.js";
-import { factsOf, launchOf } from "../agent/drivers/launches.js";
+import { launchOf, summaryOf } from "../agent/drivers/launches.js";
 import { sampling } from "../agent/drivers/unit.js";
 import { blockFp8, deepseekV3, deepseekV32, qwen235b } from "../planner/models.js";
 import { fixtureFolder, scratchFolder } from "../support/fixtures.js";
@@ -50,20 +50,20 @@ function commandLines(name: Name) {
       ),
     )
     .flatMap((launch) =>
-      supportedLayouts(engineAdapters[name], launch).offered.map((layout) =>
-        commandLine(engineAdapters[name], { ...launch, layout }, {}),
+      supportedLayouts(adapters[name], launch).offered.map((layout) =>
+        commandLine(adapters[name], { ...launch, layout }, {}),
       ),
     );
 }
 
 async function calls(name: Name) {
-  const dialect = engineAdapters[name];
+  const adapter = adapters[name];
   const made: { method: string; path: string; body?: object }[] = [];
   const call = (method: string) => async (path: string, body?: object) => String(made.push({ method, path, body }));
   const control = { get: call("GET"), post: call("POST") };
-  await dialect.sleep(control);
-  await dialect.wake(control);
-  await dialect.reload(control, "/mnt/step-2");
+  await adapter.sleep(control);
+  await adapter.wake(control);
+  await adapter.reload(control, "/mnt/step-2");
   const everything: SamplingParams = {
     ...{ maxTokens: 9, minTokens: 2, temperature: 0.7, topP: 0.9, topK: 40, minP: 0.05, seed: Number.MIN_SAFE_INTEGER },
     ...{
@@ -78,7 +78,7 @@ async function calls(name: Name) {
   for (const [priority, one] of [sampling, everything].entries()) {
     made.push({
       method: "POST",
-      ...dialect.request({ tokenIds: [1, 2], resumedAt: 1, sample: 3, sampling: one, priority }),
+      ...adapter.request({ tokenIds: [1, 2], resumedAt: 1, sample: 3, sampling: one, priority }),
     });
   }
   return made;
@@ -125,12 +125,12 @@ const h200Bytes = acceleratorNamed("H200").memoryBytes;
 function launchesOf(config: object, settings: Partial<ExternalSettings>, place: Partial<ServerLaunch>) {
   const modelPath = scratchFolder();
   writeFileSync(join(modelPath, "config.json"), JSON.stringify(config));
-  const model = factsOf(config);
+  const model = summaryOf(config);
   const launch = launchOf({ name: "sglang", ...settings }, { model, modelPath, weightsPath: modelPath, ...place });
   const planned = platformOf({ ...launch, settings: { ...launch.settings, deviceBytes: h200Bytes } }, model.shape);
-  return supportedLayouts(engineAdapters.sglang, launch).offered.map((layout) => {
+  return supportedLayouts(adapters.sglang, launch).offered.map((layout) => {
     const deployment = deploy({ ...planned, switchStrategy: launch.sleeps ? "sleep" : "surge" }, layout, launch.nodes);
-    const line = commandLine(engineAdapters.sglang, { ...launch, layout }, {});
+    const line = commandLine(adapters.sglang, { ...launch, layout }, {});
     return { ...line, planned_share: Number((usableBytes(deployment) / h200Bytes).toFixed(2)) };
   });
 }

@@ -26,7 +26,7 @@ from . import UnsupportedError, logger
 from .buffer import SharedBuffer
 from .loader import placement
 from .moved_blocks import MovedBlocks
-from .protocol import Blocks, TransferParams
+from .protocol import RequestBlocks, TransferParams
 
 _params_schema = TypeAdapter(TransferParams)
 
@@ -35,7 +35,7 @@ _params_schema = TypeAdapter(TransferParams)
 class Step(KVConnectorMetadata):
     """What the scheduler tells the workers before a step."""
 
-    aborted: dict[str, Blocks] = field(default_factory=dict)
+    aborted: dict[str, RequestBlocks] = field(default_factory=dict)
     sources: list[int] = field(default_factory=list)
     targets: list[int] = field(default_factory=list)
 
@@ -69,7 +69,7 @@ class ReshardConnector(KVConnectorBase_V1):
             raise UnsupportedError("the plugin needs all layers to have one kind of KV cache")
         self.block_tokens: int = kv_cache_config.kv_cache_groups[0].kv_cache_spec.block_size
         self.caches: list[torch.Tensor] = []
-        self.aborted: dict[str, Blocks] = {}
+        self.aborted: dict[str, RequestBlocks] = {}
         self._step = Step()
         self._local_tokens = 0
 
@@ -106,7 +106,7 @@ class ReshardConnector(KVConnectorBase_V1):
         held = self._moved.drop(request.request_id)
         tokens = request.num_computed_tokens - request.num_in_flight_tokens
         if tokens > 0:
-            held = Blocks(blocks=block_ids[: -(-tokens // self.block_tokens)], tokens=tokens)
+            held = RequestBlocks(blocks=block_ids[: -(-tokens // self.block_tokens)], tokens=tokens)
         if held and request.status == RequestStatus.FINISHED_ABORTED and (params := self._params_of(request)):
             self._step.aborted[params["key"]] = held
         return False, None

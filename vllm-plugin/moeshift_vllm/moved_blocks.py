@@ -6,7 +6,7 @@ from collections.abc import Callable
 from vllm.v1.core.block_pool import BlockPool
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
 
-from .protocol import Blocks, TransferParams
+from .protocol import RequestBlocks, TransferParams
 
 # A request that was cancelled during the switch never arrives.
 ARRIVAL_SECONDS = 10.0
@@ -19,7 +19,7 @@ class MovedBlocks:
     def __init__(self, pool: BlockPool, rank: int, clock: Callable[[], float] = time.monotonic) -> None:
         self.pool_was_used = False
         """Whether a request has been given blocks since the server was paused. It may have written over moved ones."""
-        self.claims: dict[str, Blocks] = {}
+        self.claims: dict[str, RequestBlocks] = {}
         """By the id of a request that has arrived and is not scheduled yet."""
         self._pool = pool
         self._rank = rank
@@ -28,7 +28,7 @@ class MovedBlocks:
         self._reserved: list[KVCacheBlock] = []
         self._expected = 0
         self._last_arrival = self._last_progress = clock()
-        self._lent: Blocks | None = None
+        self._lent: RequestBlocks | None = None
 
     @property
     def awaits_requests(self) -> bool:
@@ -52,7 +52,7 @@ class MovedBlocks:
         if self._expected == 0:
             self._end_reservation()
 
-    def lend(self, request_id: str) -> Blocks | None:
+    def lend(self, request_id: str) -> RequestBlocks | None:
         """Frees a request's blocks just before the scheduler allocates for it, so that it does not need room twice."""
         self._take_back()
         self._lent = self.claims.get(request_id)
@@ -60,7 +60,7 @@ class MovedBlocks:
             self._pool.free_blocks(self._blocks_of(self._lent))
         return self._lent
 
-    def allocated(self, request_id: str) -> Blocks | None:
+    def allocated(self, request_id: str) -> RequestBlocks | None:
         """The scheduler has given the request its own blocks. Returns those that it must be filled from."""
         self.pool_was_used = True
         if self._lent is None or self._lent is not self.claims.get(request_id):
@@ -68,7 +68,7 @@ class MovedBlocks:
         self._lent = None
         return self.claims.pop(request_id)
 
-    def drop(self, request_id: str) -> Blocks | None:
+    def drop(self, request_id: str) -> RequestBlocks | None:
         claim = self.claims.pop(request_id, None)
         if claim:
             self._pool.free_blocks(self._blocks_of(claim))
@@ -103,5 +103,5 @@ class MovedBlocks:
             self._pool.touch(self._blocks_of(self._lent))
         self._lent = None
 
-    def _blocks_of(self, claim: Blocks) -> list[KVCacheBlock]:
+    def _blocks_of(self, claim: RequestBlocks) -> list[KVCacheBlock]:
         return [self._pool.blocks[block] for block in claim["blocks"] if block != 0]

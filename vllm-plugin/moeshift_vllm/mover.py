@@ -10,7 +10,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from .protocol import Copy, Move, Stage, View
+from .protocol import BufferCopy, MovePlan, MoveStage, BufferView
 
 # Two stages are under way at a time, and each has a part to send from and a part to receive in.
 SCRATCH_PARTS = 4
@@ -26,7 +26,7 @@ class _Scratch:
     def __init__(self, data: torch.Tensor) -> None:
         self._rest = data
 
-    def take(self, view: View) -> torch.Tensor:
+    def take(self, view: BufferView) -> torch.Tensor:
         rows, *row_shape = view["shape"]
         size = (len(view["blocks"]) if "blocks" in view else rows) * math.prod(row_shape)
         if size > len(self._rest):
@@ -39,7 +39,7 @@ class _Scratch:
 class _StageInFlight:
     target: int
     requests: list[dist.Work] = field(default_factory=list)
-    arrivals: list[tuple[torch.Tensor, View]] = field(default_factory=list)
+    arrivals: list[tuple[torch.Tensor, BufferView]] = field(default_factory=list)
 
 
 class Mover:
@@ -50,7 +50,7 @@ class Mover:
         self._rank = group.rank()
         self._block_indexes: dict[int, torch.Tensor] = {}
 
-    def run(self, move: Move) -> None:
+    def run(self, move: MovePlan) -> None:
         """A stage is written only after the next one has been read and sent, so transfers overlap with copies."""
         # NCCL needs every rank in the first operation of a group, and a rank may have no part in the first stage.
         dist.all_reduce(self._data.new_zeros(1), group=self._group)
@@ -70,7 +70,7 @@ class Mover:
         if self._data.is_cuda:
             torch.cuda.synchronize(self._data.device)
 
-    def _start(self, stage: Stage, copies: list[Copy], outgoing: _Scratch, incoming: _Scratch) -> _StageInFlight:
+    def _start(self, stage: MoveStage, copies: list[BufferCopy], outgoing: _Scratch, incoming: _Scratch) -> _StageInFlight:
         flight = _StageInFlight(stage["target"])
         operations = []
         for copy in copies:
@@ -98,7 +98,7 @@ class Mover:
             target = self._words(view, flight.target, piece)
             target.copy_(piece.view(target.dtype).view(target.shape))
 
-    def _pack(self, view: View, base: int, scratch: _Scratch) -> torch.Tensor:
+    def _pack(self, view: BufferView, base: int, scratch: _Scratch) -> torch.Tensor:
         piece = scratch.take(view)
         source = self._words(view, base, piece)
         packed = piece.view(source.dtype).view(-1, *source.shape[1:])
@@ -111,7 +111,7 @@ class Mover:
         torch.index_select(source, 0, self._block_indexes[id(view)], out=packed)
         return piece
 
-    def _words(self, view: View, base: int, partner: torch.Tensor | None = None) -> torch.Tensor:
+    def _words(self, view: BufferView, base: int, partner: torch.Tensor | None = None) -> torch.Tensor:
         """The view in the widest integers that suit it and the tensor that it is copied to or from."""
         *shape, run = view["shape"]
         strides, offset = view["strides"][:-1], base + view["offset"]

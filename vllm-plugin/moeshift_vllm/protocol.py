@@ -31,7 +31,7 @@ class ExpertTensor(TypedDict):
     unit: int
 
 
-class KvCache(TypedDict):
+class KvDescription(TypedDict):
     """Each layer's bytes have the shape [block, head, token, content]."""
 
     offsets: list[int]
@@ -41,19 +41,19 @@ class KvCache(TypedDict):
     format: str
 
 
-class Description(TypedDict):
+class RankDescription(TypedDict):
     """What one rank keeps in its shared buffer, and where."""
 
     handle: str
     experts: list[int]
     tensors: list[ExpertTensor]
-    kv: KvCache
+    kv: KvDescription
     kvEnd: int
     scratchStart: int
     stageBytes: int
 
 
-class View(TypedDict):
+class BufferView(TypedDict):
     """Bytes of the shared buffer. The last dimension is contiguous. `blocks` selects along the first."""
 
     offset: int
@@ -64,15 +64,15 @@ class View(TypedDict):
 
 class RankView(TypedDict):
     rank: int
-    view: View
+    view: BufferView
 
 
-class Copy(TypedDict):
+class BufferCopy(TypedDict):
     source: RankView
     targets: list[RankView]
 
 
-class Stage(TypedDict):
+class MoveStage(TypedDict):
     """Runs one list of copies, whose offsets count from `source` and `target`."""
 
     copies: int
@@ -81,20 +81,20 @@ class Stage(TypedDict):
     poisonBytes: int
 
 
-class Move(TypedDict):
-    copies: list[list[Copy]]
-    stages: list[Stage]
+class MovePlan(TypedDict):
+    copies: list[list[BufferCopy]]
+    stages: list[MoveStage]
     zeros: list[RankView]
 
 
-class Blocks(TypedDict):
+class RequestBlocks(TypedDict):
     """The KV of a request's first `tokens` tokens."""
 
     blocks: list[int]
     tokens: int
 
 
-class Reservation(TypedDict):
+class BlockReservation(TypedDict):
     """For each data-parallel rank, how many blocks a move has filled and how many requests will come for them."""
 
     move: int
@@ -106,5 +106,5 @@ class TransferParams(TypedDict):
     """A request's `kv_transfer_params`."""
 
     key: str
-    reservation: Reservation
-    moved: NotRequired[Blocks]
+    reservation: BlockReservation
+    moved: NotRequired[RequestBlocks]

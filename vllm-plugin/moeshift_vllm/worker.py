@@ -16,7 +16,7 @@ from . import UnsupportedError, logger
 from .connector import ReshardConnector
 from .loader import SharedExpertsLoader, Slot, placement
 from .mover import SCRATCH_PARTS, Mover
-from .protocol import Description, ExpertTensor, KvCache
+from .protocol import RankDescription, ExpertTensor, KvDescription
 
 Replies = list[dict[str, object]]
 
@@ -81,7 +81,7 @@ def _connector() -> ReshardConnector:
     return cast(ReshardConnector, get_kv_transfer_group())
 
 
-def _describe(worker: Worker) -> Description:
+def _describe(worker: Worker) -> RankDescription:
     buffer, slots = placement().buffer, placement().slots
     layer, caches = slots[0].layer, _connector().caches
     held = range(layer.global_num_experts) if layer.expert_map is None else (layer.expert_map >= 0).nonzero()
@@ -90,11 +90,11 @@ def _describe(worker: Worker) -> Description:
         raise UnsupportedError(f"the attention back end has a KV cache of an unknown shape, {list(first.shape)}")
     if not buffer.kv_start <= buffer.offset_of(first) < buffer.kv_end:
         raise UnsupportedError("vLLM allocated the KV cache outside the shared buffer")
-    return Description(
+    return RankDescription(
         handle=buffer.handle,
         experts=[int(held[0]), int(held[-1]) + 1],
         tensors=[_describe_slot(slot) for slot in slots],
-        kv=KvCache(
+        kv=KvDescription(
             offsets=[buffer.offset_of(cache) for cache in caches],
             shape=list(first.shape),
             strides=list(first.stride()),

@@ -10,31 +10,31 @@ import type { DriverContext } from "./server/server.js";
 
 /** The layouts that the engine can run this model in, why it cannot run the others, and what else it lacks. */
 export function supportedLayouts(
-  dialect: EngineAdapter,
-  site: DriverConfig,
+  adapter: EngineAdapter,
+  config: DriverConfig,
 ): { offered: Layout[]; limitations: string[] } {
-  const obstacles = layouts.flatMap((layout) => layoutObstacle(dialect, site, layout) ?? []);
+  const obstacles = layouts.flatMap((layout) => layoutObstacle(adapter, config, layout) ?? []);
   return {
-    offered: layouts.filter((layout) => !dialect.layoutObstacle(layout, site)),
-    limitations: [...obstacles, ...dialect.caveats(site)],
+    offered: layouts.filter((layout) => !adapter.layoutObstacle(layout, config)),
+    limitations: [...obstacles, ...adapter.caveats(config)],
   };
 }
 
-export function layoutObstacle(dialect: EngineAdapter, site: DriverConfig, layout: Layout): string | undefined {
-  const obstacle = dialect.layoutObstacle(layout, site);
-  return obstacle && `${dialect.title} cannot serve ${layout}: ${obstacle}`;
+export function layoutObstacle(adapter: EngineAdapter, config: DriverConfig, layout: Layout): string | undefined {
+  const obstacle = adapter.layoutObstacle(layout, config);
+  return obstacle && `${adapter.title} cannot serve ${layout}: ${obstacle}`;
 }
 
 /** Why this node cannot switch by `sleep`. */
 export function sleepObstacle(
-  dialect: EngineAdapter,
-  site: DriverConfig,
+  adapter: EngineAdapter,
+  config: DriverConfig,
   nodes: number,
   hostBytes: number,
 ): string | undefined {
-  if (!dialect.canSleep(site)) return `${dialect.title} cannot sleep on this kind of device`;
-  const { shape } = site.model;
-  const needed = shape ? sleepHostBytes(platformOf(site, shape), nodes) : roughHostBytes(site, nodes);
+  if (!adapter.canSleep(config)) return `${adapter.title} cannot sleep on this kind of device`;
+  const { shape } = config.model;
+  const needed = shape ? sleepHostBytes(platformOf(config, shape), nodes) : roughHostBytes(config, nodes);
   if (needed <= hostBytes) return undefined;
   const gigabytes = (bytes: number): string => `${Number((bytes / 1e9).toPrecision(3))} GB`;
   return `switching by sleep needs ${gigabytes(needed)} of host memory, and the pod has ${gigabytes(hostBytes)}`;
@@ -51,11 +51,11 @@ function roughHostBytes({ model, devices }: DriverConfig, nodes: number): number
 /** Why a request cannot be served as it asks. */
 export function samplingObstacle(
   sampling: SamplingParams,
-  dialect: EngineAdapter,
-  site: DriverConfig,
+  adapter: EngineAdapter,
+  config: DriverConfig,
 ): string | undefined {
-  if (sampling.logprobsMode === "raw" || isUnprocessed(sampling)) return dialect.samplingObstacle(sampling, site);
-  return `${dialect.title} fixes its logprobs at start-up, to those before temperature; leave logprobs_mode at "raw"`;
+  if (sampling.logprobsMode === "raw" || isUnprocessed(sampling)) return adapter.samplingObstacle(sampling, config);
+  return `${adapter.title} fixes its logprobs at start-up, to those before temperature; leave logprobs_mode at "raw"`;
 }
 
 function isUnprocessed(sampling: SamplingParams): boolean {
@@ -70,8 +70,8 @@ function isUnprocessed(sampling: SamplingParams): boolean {
 const pluginFlags = /^--(load.format|kv.transfer.config|worker.extension.cls)($|[=.])/;
 
 /** Why this node cannot switch by `reshard`, as far as is known before vLLM starts. The plugin checks the rest. */
-export function reshardObstacle(dialect: EngineAdapter, site: DriverConfig, nodes: number): string | undefined {
-  const { model, settings, devices } = site;
+export function reshardObstacle(adapter: EngineAdapter, config: DriverConfig, nodes: number): string | undefined {
+  const { model, settings, devices } = config;
   if (settings.platform === "other") return "the plugin runs only on NVIDIA GPUs, AMD GPUs and CPUs";
   if (!reshardedTypes.includes(model.type ?? "")) {
     return `the plugin knows the model types ${reshardedTypes.join(", ")}, and this one is ${model.type ?? "not named"}`;
@@ -80,12 +80,12 @@ export function reshardObstacle(dialect: EngineAdapter, site: DriverConfig, node
   const taken = [settings.args, ...Object.values(settings.layoutArgs)].flat().find((arg) => pluginFlags.test(arg));
   if (taken) return `the plugin needs ${taken.split(/[=.]/)[0]} for itself`;
   try {
-    reshardKvBytes(site, nodes);
+    reshardKvBytes(config, nodes);
   } catch (error) {
     return messageOf(error);
   }
-  const tp = model.shape && deploy({ ...platformOf(site, model.shape), switchStrategy: "reshard" }, "tp", nodes);
-  return layoutObstacle(dialect, site, "tp") ?? layoutObstacle(dialect, site, "ep") ?? (tp && splitProblem(tp));
+  const tp = model.shape && deploy({ ...platformOf(config, model.shape), switchStrategy: "reshard" }, "tp", nodes);
+  return layoutObstacle(adapter, config, "tp") ?? layoutObstacle(adapter, config, "ep") ?? (tp && splitProblem(tp));
 }
 
 /** How a node starts its servers, which decides the strategies that it can switch by. */
@@ -93,25 +93,25 @@ export interface StartMode {
   sleeps: boolean;
   /** `ep` and `tp` start as a pair that shares its experts. */
   reshards: boolean;
-  /** Why this is less than the service's strategy asks for, in sentences for a condition. */
+  /** The reasons why the service's own strategy is not available, as sentences for a condition. */
   obstacles: string[];
 }
 
 /** `reshard` falls back on `sleep`. `reshardFailure` is why a pair has just failed to start, if one has. */
 export function startModeOf(
-  { adapter: dialect, config: site, hostBytes }: DriverContext,
+  { adapter, config, hostBytes }: DriverContext,
   nodes: number,
   reshardFailure?: string,
 ): StartMode {
-  const { strategy = "sleep" } = site.settings;
+  const { strategy = "sleep" } = config.settings;
   const obstacles: string[] = [];
   if (strategy === "reshard") {
-    const obstacle = reshardFailure ?? reshardObstacle(dialect, site, nodes);
+    const obstacle = reshardFailure ?? reshardObstacle(adapter, config, nodes);
     if (!obstacle) return { sleeps: false, reshards: true, obstacles };
-    obstacles.push(`${dialect.title} cannot switch by reshard: ${obstacle}`);
+    obstacles.push(`${adapter.title} cannot switch by reshard: ${obstacle}`);
   } else if (strategy !== "sleep") {
     return { sleeps: false, reshards: false, obstacles };
   }
-  const obstacle = sleepObstacle(dialect, site, nodes, hostBytes);
+  const obstacle = sleepObstacle(adapter, config, nodes, hostBytes);
   return { sleeps: !obstacle, reshards: false, obstacles: obstacles.concat(obstacle ?? []) };
 }

@@ -7,11 +7,11 @@ import { SafetensorsFile } from "../../model/loader/safetensors.js";
 import { initialWeights, type WeightsRef } from "../../protocol/controls.js";
 import { InputError } from "../../support/errors.js";
 
-/** Weights as an outside engine gets them: from a folder, which it reads again at every start and refresh. */
+/** A folder of weights. vLLM and SGLang read it again at every start and reload. */
 export interface CheckpointFolder {
   serial: number;
   path: string;
-  /** The folder's shards when it was first named. A trainer may since have written the next step over them. */
+  /** The names, sizes and times of its files when it was first named. A trainer may have overwritten them since. */
   stamp: string;
   tensors: TensorIndex | undefined;
 }
@@ -45,7 +45,7 @@ export function inspectCheckpoint(
   return { serial, path: folder, stamp: JSON.stringify(shards), tensors: readTensorIndex(files) };
 }
 
-/** An engine that reloads from a part of a checkpoint keeps its old weights for the rest. */
+/** Throws if an update lacks files or tensors, for which an engine would silently keep its old weights. */
 export async function checkComplete({ path, tensors }: CheckpointFolder, served: CheckpointFolder): Promise<void> {
   const present = weightFileStats(path).map(({ name }) => name);
   if (present.length === 0) throw new InputError(`${path} has no .safetensors files`);

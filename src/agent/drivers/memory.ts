@@ -25,9 +25,9 @@ export function platformOf({ settings, devices }: DriverConfig, shape: ModelShap
 }
 
 /** Under `reshard`, the KV cache of `tp` in the buffer that the two servers share on a device. */
-export function reshardKvBytes(site: DriverConfig, nodes: number): number {
-  const { deviceBytes, platform } = site.settings;
-  const tp = deploy({ ...platformOf(site, shapeAt(site)), switchStrategy: "reshard" }, "tp", nodes);
+export function reshardKvBytes(config: DriverConfig, nodes: number): number {
+  const { deviceBytes, platform } = config.settings;
+  const tp = deploy({ ...platformOf(config, shapeAt(config)), switchStrategy: "reshard" }, "tp", nodes);
   if (deviceBytes === undefined) {
     if (platform === "cpu") return cpuKvBytes;
     throw new Error("reshard needs to know the size of a device; set the pool's memoryPerDevice");

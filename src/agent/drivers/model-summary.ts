@@ -9,7 +9,7 @@ import { InputError } from "../../support/errors.js";
 import { decodeText, unreadable } from "../../support/text.js";
 import { weightFileStats } from "./checkpoint.js";
 
-/** The little that a driver must know of a model. Whether the architecture runs is for the engine to say. */
+/** What a driver needs from config.json. Whether the architecture runs at all is for the engine to say. */
 export interface ModelSummary {
   /** The config's `model_type`. */
   type: string | undefined;

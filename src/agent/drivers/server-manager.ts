@@ -14,7 +14,7 @@ import { PeerLost, type SyncRound } from "./sync-rounds.js";
 const probeBatches = [1, 4, 16, 64, 256];
 const largestCpuBatch = 16;
 
-/** The servers on this node's devices: at most one that is awake, and one that sleeps or is paused. */
+/** Starts, wakes and stops the servers on this node. At most one is awake, and at most one sleeps or is paused. */
 export class ServerManager {
   mode: StartMode = { sleeps: false, reshards: false, obstacles: [] };
   /** This node's share of the KV cache, in each layout that has run. */
@@ -25,9 +25,9 @@ export class ServerManager {
   private lastPair: ServerPair | undefined;
 
   constructor(
-    private readonly host: DriverContext,
-    private readonly experience: EngineStats,
-    /** What a server must hold before it serves. */
+    private readonly context: DriverContext,
+    private readonly stats: EngineStats,
+    /** The weights that a server must hold before it serves. */
     public weights: CheckpointFolder,
   ) {}
 
@@ -50,7 +50,7 @@ export class ServerManager {
     const { lastPair } = this;
     if (!lastPair || this.pair || !this.alive().includes(lastPair.active)) return this.mode.obstacles;
     const cause = messageOf(lastPair.standby.ended.reason);
-    return [`${this.host.adapter.title} cannot switch by reshard until both layouts start again: ${cause}`];
+    return [`${this.context.adapter.title} cannot switch by reshard until both layouts start again: ${cause}`];
   }
 
   startsPair({ layout }: Arrangement): boolean {
@@ -59,41 +59,41 @@ export class ServerManager {
 
   /** The nodes that must start `to` together. */
   membersOf(to: Arrangement): Member[] {
-    return this.startsPair(to) ? to.members : EngineServer.membersOf(this.host, to);
+    return this.startsPair(to) ? to.members : EngineServer.membersOf(this.context, to);
   }
 
-  /** Has `to` serve on devices that no other layout is awake on: by waking it if it is there, or else from cold. */
+  /** Returns a server that serves `to`, by waking one or by starting one. No other layout may be awake. */
   async bringUp(to: Arrangement, round: SyncRound): Promise<EngineServer> {
-    const obstacle = layoutObstacle(this.host.adapter, this.host.config, to.layout);
+    const obstacle = layoutObstacle(this.context.adapter, this.context.config, to.layout);
     if (obstacle) throw new InputError(obstacle);
     const server = this.startsPair(to)
       ? await this.startPair(to, round)
       : ((await this.reuse(to, round)) ?? (await this.start(to, round)));
-    this.experience.served(to.layout);
+    this.stats.served(to.layout);
     return server;
   }
 
-  /** Has the server of `arrangement` hold `weights`: by a verified reload if it can, or else by a new start. */
+  /** Gives the serving layout the current `weights`, by a verified reload if possible, and otherwise by a restart. */
   async reloadWeights(server: EngineServer, arrangement: Arrangement, round: SyncRound): Promise<EngineServer> {
     if (!this.startsPair(arrangement)) {
       return (await this.activate(server, round)) ? server : this.start(arrangement, round);
     }
     const outcome = await reloadPair(
-      this.host,
+      this.context,
       this.pair,
       this.weights,
-      this.experience.lastReload(server.layout),
+      this.stats.lastReload(server.layout),
       round,
     );
-    return this.experience.reloaded(server.layout, outcome) ? server : this.startPair(arrangement, round);
+    return this.stats.reloaded(server.layout, outcome) ? server : this.startPair(arrangement, round);
   }
 
-  /** Runs `work`. If it fails, what it started of `layout` is stopped, and the policy is told to keep off that. */
+  /** Runs `work`. If it fails, this stops the server of `layout`, and the policy avoids that layout for a while. */
   async attempt<T>(layout: Layout, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
     try {
       return await work();
     } catch (error) {
-      if (!signal.aborted && !(error instanceof PeerLost)) this.experience.failed(layout, messageOf(error));
+      if (!signal.aborted && !(error instanceof PeerLost)) this.stats.failed(layout, messageOf(error));
       await this.stop((server) => server.layout === layout && server.state !== "asleep" && server.state !== "paused");
       throw error;
     }
@@ -101,60 +101,65 @@ export class ServerManager {
 
   /** Times decode steps at several batch sizes, so that the policy can compare the layouts before any traffic. */
   async probe(server: EngineServer, { layout, members }: Arrangement, round: SyncRound): Promise<void> {
-    const { config: site, clock } = this.host;
-    const grid = { layout, nodes: members.length };
-    const batches = probeBatches.filter((batch) => site.settings.platform !== "cpu" || batch <= largestCpuBatch);
+    const { config, clock } = this.context;
+    const parallel = { layout, nodes: members.length };
+    const batches = probeBatches.filter((batch) => config.settings.platform !== "cpu" || batch <= largestCpuBatch);
     await server.call("run its probes", round, async (_, client, signal) => {
       if (server.capacity.maxSequenceTokens < 2 * probeContextTokens) return;
       for (const batch of batches) {
         const stepMs = await probeStepMs(client, batch, clock, signal);
-        this.experience.timings.probed(grid, batch * copiesInStep(server, grid.nodes), probeContextTokens, stepMs);
+        this.stats.timings.probed(parallel, batch * copiesInStep(server, parallel.nodes), probeContextTokens, stepMs);
       }
     });
   }
 
   sleep(server: EngineServer, round: SyncRound): Promise<void> {
-    return this.experience.time("sleep", server.layout, () => server.sleep(round));
+    return this.stats.time("sleep", server.layout, () => server.sleep(round));
   }
 
-  async stop(doomed: (server: EngineServer) => boolean = () => true): Promise<void> {
+  async stop(shouldStop: (server: EngineServer) => boolean = () => true): Promise<void> {
     const stop = async (server: EngineServer): Promise<void> => {
       server.state = "changing";
       await server.process.stop();
       if (this.running.get(server.layout) === server) this.running.delete(server.layout);
     };
-    await Promise.all([...this.running.values()].filter(doomed).map(stop));
+    await Promise.all([...this.running.values()].filter(shouldStop).map(stop));
+  }
+
+  /** Nothing waits for this. A `load` that needs the devices stops the same servers, and does wait. */
+  stopInBackground(shouldStop?: (server: EngineServer) => boolean): void {
+    this.stop(shouldStop).catch((error) => this.context.log.warn(messageOf(error)));
   }
 
   private alive(): EngineServer[] {
     return [...this.running.values()].filter(({ ended, state }) => !ended.aborted && state !== "changing");
   }
 
-  /** A server that spans nodes is of use only if all of them still have it, in one state. */
+  /** Wakes an existing server. One that spans nodes is reused only if every node has it in the same state. */
   private async reuse(to: Arrangement, round: SyncRound): Promise<EngineServer | undefined> {
-    const members = EngineServer.membersOf(this.host, to);
+    const members = EngineServer.membersOf(this.context, to);
     const server = this.alive().find((one) => one.layout === to.layout && isDeepStrictEqual(one.members, members));
     const states = await round.allGather(`${to.layout} state`, server?.state, members);
     if (!server || states.some((state) => state !== server.state)) return undefined;
-    const rouse = (): Promise<boolean> => this.activate(server, round);
-    const holdsWeights = await (server.state === "asleep" ? this.experience.time("wake", to.layout, rouse) : rouse());
+    const activate = (): Promise<boolean> => this.activate(server, round);
+    const holdsWeights = await (server.state === "asleep" ? this.stats.time("wake", to.layout, activate) : activate());
     return holdsWeights ? server : undefined;
   }
 
-  /** False if the server cannot be trusted to read `weights`, and must be started again with them. */
+  /** Returns false if the server cannot be trusted to reload `weights`, and must be restarted with them. */
   private async activate(server: EngineServer, round: SyncRound): Promise<boolean> {
-    const proof = this.experience.lastReload(server.layout);
-    if (proof === "unfaithful" && server.weights.serial !== this.weights.serial) return false;
-    const outcome = await server.activate(this.weights, proof === "reloaded", round);
-    return outcome === undefined || this.experience.reloaded(server.layout, outcome);
+    const lastReload = this.stats.lastReload(server.layout);
+    if (lastReload === "corrupted" && server.weights.serial !== this.weights.serial) return false;
+    const outcome = await server.activate(this.weights, lastReload === "reloaded", round);
+    return outcome === undefined || this.stats.reloaded(server.layout, outcome);
   }
 
   private async startPair(to: Arrangement, round: SyncRound): Promise<EngineServer> {
-    const { host, experience } = this;
+    const { context, stats } = this;
     const start = (): Promise<ServerPair> =>
-      startPair(host, experience, to, (one, options) => this.launch(one, options, round), round);
+      startPair(context, stats, to, (one, options) => this.launch(one, options, round), round);
     await this.stop();
-    this.lastPair = await experience.time("start", to.layout, start).catch(async (error) => {
+    this.lastPair = await stats.time("start", to.layout, start).catch(async (error) => {
       await this.stop();
       throw error;
     });
@@ -163,12 +168,12 @@ export class ServerManager {
 
   private async start(to: Arrangement, round: SyncRound): Promise<EngineServer> {
     await this.stop(({ layout }) => layout === to.layout);
-    return this.experience.time("start", to.layout, () => this.launch(to, {}, round));
+    return this.stats.time("start", to.layout, () => this.launch(to, {}, round));
   }
 
   private async launch(to: Arrangement, options: Partial<SpawnOptions>, round: SyncRound): Promise<EngineServer> {
     const server = await EngineServer.spawn(
-      this.host,
+      this.context,
       to,
       { weights: this.weights, sleeps: this.mode.sleeps, ...options },
       round,

@@ -3,24 +3,27 @@ import type { StepTiming, SwitchTiming } from "../../protocol/reports.js";
 import { type Layout, layouts, type Strategy } from "../../protocol/unit.js";
 import type { Clock } from "../../support/clock.js";
 import type { ReloadOutcome } from "./server/verified-reload.js";
+import type { SyncRound } from "./sync-rounds.js";
 
-/** The parts of a switch. `resume` is the wait for a replayed sequence's next token, which needs a new prefill. */
+/**
+ * The timed parts of a switch. `resume` is the wait for a replayed sequence's next token, which needs a new prefill.
+ */
 type SwitchPart = "start" | "stop" | "sleep" | "wake" | "resume" | "reshard";
 
 /** What one agent tells another, so that a unit does not forget what it has measured when its pods change. */
-export interface SharedStats {
+interface SharedStats {
   parts: [key: string, ms: number][];
   probes: StepTiming[];
   failures: [Layout, { reason: string; untilMs: number }][];
 }
 
-/** How long the policy keeps off a layout that failed. A person may ask for it at any time. */
+/** How long the policy avoids a layout that has failed. A LayoutSwitch may still ask for it. */
 const avoidMs = 3_600_000;
 
-/** The vLLM blog of 2025-10-26 has 59 GB of weights leave an A100 in 5.9 s. */
+/** The speed of a sleep until one is measured. In the vLLM blog of 2025-10-26, 59 GB leave an A100 in 5.9 s. */
 const hostBytesPerMs = 10e6;
 
-/** What this node has learnt of its engine: how long steps and switches take, and which layouts fail. */
+/** What this node has measured of its engine: how long steps and switches take, and which layouts fail. */
 export class EngineStats {
   readonly timings = new Timings();
   private readonly reloads = new Map<Layout, ReloadOutcome>();
@@ -39,24 +42,27 @@ export class EngineStats {
     return new Map(recent.map(([layout, { reason }]) => [layout, reason]));
   }
 
-  /** Layouts in which a reload has left other weights than a start does. */
+  /** The layouts in which a reload has given other weights than a fresh start. */
   get corruptedByReload(): Layout[] {
-    return layouts.filter((layout) => this.lastReload(layout) === "unfaithful");
+    return layouts.filter((layout) => this.lastReload(layout) === "corrupted");
   }
 
-  get shared(): SharedStats {
-    const probes = this.timings.steps.filter(({ source }) => source === "probe");
-    return { parts: [...this.parts], probes, failures: [...this.failures] };
+  /** Exchanges measurements with the other agents of a round, so that a new pod learns what its peers know. */
+  async share(round: SyncRound): Promise<void> {
+    const own: SharedStats = { parts: [...this.parts], probes: this.probes, failures: [...this.failures] };
+    for (const { parts, probes, failures } of await round.allGather("lessons", own)) {
+      for (const [key, ms] of parts) if (!this.parts.has(key)) this.parts.set(key, ms);
+      for (const probe of probes) this.timings.probed(probe, probe.batch, probe.contextTokens, probe.stepMs);
+      for (const [layout, failure] of failures) this.failures.set(layout, failure);
+    }
   }
 
-  merge({ parts, probes, failures }: SharedStats): void {
-    for (const [key, ms] of parts) if (!this.parts.has(key)) this.parts.set(key, ms);
-    for (const probe of probes) this.timings.probed(probe, probe.batch, probe.contextTokens, probe.stepMs);
-    for (const [layout, failure] of failures) this.failures.set(layout, failure);
+  private get probes(): StepTiming[] {
+    return this.timings.steps.filter(({ source }) => source === "probe");
   }
 
   hasProbed(layout: Layout): boolean {
-    return this.shared.probes.some((probe) => probe.layout === layout);
+    return this.probes.some((probe) => probe.layout === layout);
   }
 
   failed(layout: Layout, reason: string): void {
@@ -68,12 +74,12 @@ export class EngineStats {
   }
 
   lastReload(layout: Layout): ReloadOutcome {
-    return this.reloads.get(layout) ?? "untested";
+    return this.reloads.get(layout) ?? "unverified";
   }
 
   /** Returns whether the server now holds the new weights. */
   reloaded(layout: Layout, outcome: ReloadOutcome): boolean {
-    if (outcome !== "untested") this.reloads.set(layout, outcome);
+    if (outcome !== "unverified") this.reloads.set(layout, outcome);
     return outcome === "reloaded";
   }
 
@@ -88,7 +94,7 @@ export class EngineStats {
     return result;
   }
 
-  /** What a switch would cost now, from the last measurement of each part. `warm`: the other layout is asleep. */
+  /** Estimates a switch from the last measurement of each part. `warm` says that the target layout is asleep. */
   switchTiming(from: Layout, to: Layout, strategy: Strategy, warm: boolean): SwitchTiming {
     const sleepMs = (layout: Layout): number =>
       this.ms("sleep", layout) ?? this.weightBytes / this.devices / hostBytesPerMs;

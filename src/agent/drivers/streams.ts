@@ -16,9 +16,9 @@ export interface SampleStream {
   generation: GenerationRequest;
   sample: number;
   output: number[];
-  /** This server has made a token of it, so its prefill is done. */
+  /** Whether this server has generated a token for it, so that its prefill is done. */
   decoding: boolean;
-  /** Names its present request to the reshard plugin. */
+  /** Identifies its current HTTP request to the reshard plugin. */
   key: string;
   /** Settles when its connection to the engine has ended. It is set once that has brought a token. */
   reply?: Promise<void>;
@@ -30,7 +30,7 @@ interface StreamsOptions {
   listener: Pick<EngineListener, "tokens" | "refused">;
   clock: Clock;
   log: Logger;
-  /** A sample that came with output has made its next token, `ms` after it came. */
+  /** Is called when a replayed sample generates its first new token, `ms` after it arrived. */
   resumed?(ms: number): void;
   /** A sample's reply broke off, and the sample was dropped. */
   lost?(error: unknown): void;
@@ -44,7 +44,7 @@ const lastReplyMs = 5000;
 
 /** The samples in flight, with one HTTP request each. The engine's prefix cache lets them share a prompt. */
 export class SampleStreams {
-  /** When a token last came, or work after a time without any. */
+  /** When the last token came, or the first request after an idle time. It is used to detect a hung engine. */
   progressAtMs = 0;
   size = 0;
   private readonly open = new Map<GenerationId, Set<SampleStream>>();
@@ -85,8 +85,8 @@ export class SampleStreams {
   }
 
   /**
-   * After the pause, reads the replies that have begun to their ends, and closes the rest. The engine may be far ahead
-   * of its HTTP server, and it keeps no blocks of a request that it has finished.
+   * After a pause, reads the replies that have begun to their ends, and closes the others. The engine may be far ahead
+   * of its HTTP server, and it keeps no blocks for a request that it has finished.
    */
   async disconnect(): Promise<void> {
     const replies = Promise.all(this.all.map(({ reply }) => reply));
@@ -139,7 +139,9 @@ export class SampleStreams {
     });
   }
 
-  /** Only the request says when a sample ends. If the engine stops at a token of its own choice, it is asked again. */
+  /**
+   * Streams one sample. If the engine stops at a token that is not among the request's stop tokens, it is asked again.
+   */
   private async run(
     stream: SampleStream,
     client: EngineClient,
@@ -184,7 +186,8 @@ export class SampleStreams {
       this.refuse([stream.generation.id], busy, error.message);
       return;
     }
-    // Left for the gateway to find lost. It counts losses, so a request that kills every engine is not retried for ever.
+    // The gateway notices the missing sample and replays it. It counts such losses, so a request that crashes every
+    // engine is not retried for ever.
     this.options.log.debug({ id: stream.generation.id, sample: stream.sample }, `lost a sample: ${messageOf(error)}`);
     this.options.lost?.(error);
     this.close(stream);

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { agentPod, externalSettings } from "../../../controllers/pods/agent.js";
 import type { ServerLaunch } from "../../../src/agent/drivers/adapters/adapter.js";
-import { engineAdapters } from "../../../src/agent/drivers/adapters/index.js";
 import { samplingObstacle, sleepObstacle, supportedLayouts } from "../../../src/agent/drivers/capabilities.js";
+import { adapters } from "../../../src/agent/drivers/driver.js";
 import { readModelSummary } from "../../../src/agent/drivers/model-summary.js";
 import { commandLine } from "../../../src/agent/drivers/server/command-line.js";
 import { quantityValue } from "../../../src/api/fields.js";
@@ -15,16 +15,16 @@ import { platform } from "../../controllers/world.js";
 import { blockFp8, deepseekV3, deepseekV32, qwen235b } from "../../planner/models.js";
 import { scratchFolder } from "../../support/fixtures.js";
 import { examples } from "./examples.js";
-import { factsOf, launchOf } from "./launches.js";
+import { launchOf, summaryOf } from "./launches.js";
 import { sampling } from "./unit.js";
 
-const { vllm, sglang } = engineAdapters;
+const { vllm, sglang } = adapters;
 const dense = { model: { heads: 64, kvHeads: 8, experts: 0, weightBytes: 1 } };
 const ask = { tokenIds: [1], resumedAt: 0, sample: 0, sampling, priority: 0 };
 
 function line(settings: Partial<ExternalSettings>, changes: Partial<ServerLaunch> = {}) {
   const launch = launchOf(settings, changes);
-  return commandLine(engineAdapters[launch.settings.name], launch, {}).argv.join(" ");
+  return commandLine(adapters[launch.settings.name], launch, {}).argv.join(" ");
 }
 
 describe("a command line", () => {
@@ -62,7 +62,7 @@ describe("SGLang's command line", () => {
   const sglangLine = (config: object, settings: Partial<ExternalSettings>, changes: Partial<ServerLaunch> = {}) => {
     const { argv, env } = commandLine(
       sglang,
-      launchOf({ name: "sglang", ...settings }, { model: factsOf(config), ...changes }),
+      launchOf({ name: "sglang", ...settings }, { model: summaryOf(config), ...changes }),
       {},
     );
     return [...Object.entries(env).map((pair) => pair.join("=")), ...argv].join(" ");
@@ -110,8 +110,8 @@ describe("what an engine cannot do", () => {
     ["sglang", "60 experts", { ...qwen235b, num_experts: 60 }, 8, ["tp", "cp"]],
     ["sglang", "Nemotron-H", { ...qwen235b, model_type: "nemotron_h" }, 8, ["ep", "tp"]],
   ])("is not offered: %s with %s", (name, _, config, devices, offered) => {
-    const site = launchOf({ name, strategy: "reshard" }, { model: factsOf(config), devices });
-    expect(supportedLayouts(engineAdapters[name], site).offered).toEqual(offered);
+    const launch = launchOf({ name, strategy: "reshard" }, { model: summaryOf(config), devices });
+    expect(supportedLayouts(adapters[name], launch).offered).toEqual(offered);
   });
 
   it("includes sleep for Qwen3-235B in 1000Gi, since attention is repeated and pinned blocks are rounded up", () => {
@@ -130,16 +130,16 @@ describe("what an engine cannot do", () => {
   });
 
   it("is said of each layout, of sleep, and of seeds", () => {
-    const site = launchOf({ name: "vllm" }, { devices: 6 });
-    expect(supportedLayouts(vllm, site).offered).toEqual(["ep"]);
-    expect(supportedLayouts(vllm, site).limitations[0]).toBe(
+    const launch = launchOf({ name: "vllm" }, { devices: 6 });
+    expect(supportedLayouts(vllm, launch).offered).toEqual(["ep"]);
+    expect(supportedLayouts(vllm, launch).limitations[0]).toBe(
       "vLLM cannot serve tp: 64 attention heads cannot be split over 6 devices",
     );
-    const unread = { ...site, model: { ...site.model, shape: undefined } };
+    const unread = { ...launch, model: { ...launch.model, shape: undefined } };
     expect(sleepObstacle(vllm, unread, 2, 500e9)).toBe(
       "switching by sleep needs 829 GB of host memory, and the pod has 500 GB",
     );
-    const dense = { ...site, model: { ...unread.model, experts: 0, weightBytes: 85e9 } };
+    const dense = { ...launch, model: { ...unread.model, experts: 0, weightBytes: 85e9 } };
     expect(sleepObstacle(vllm, dense, 2, 500e9)).toContain("needs 700 GB");
     expect(sleepObstacle(sglang, launchOf({ name: "sglang", platform: "rocm" }), 2, 2e12)).toMatch(/cannot sleep/);
     expect(supportedLayouts(sglang, launchOf({ name: "sglang" })).limitations).toEqual([
@@ -148,16 +148,16 @@ describe("what an engine cannot do", () => {
   });
 
   it("is kept from an engine that would die of it", () => {
-    const site = launchOf({ name: "sglang", args: ["--enable-deterministic-inference"] });
-    expect(samplingObstacle({ ...sampling, minP: 0.1 }, sglang, site)).toMatch(/cannot apply min_p/);
+    const launch = launchOf({ name: "sglang", args: ["--enable-deterministic-inference"] });
+    expect(samplingObstacle({ ...sampling, minP: 0.1 }, sglang, launch)).toMatch(/cannot apply min_p/);
   });
 });
 
 describe("a request", () => {
   it("has noise of its own for each sample and, on vLLM, for each continuation", () => {
     const asks = [ask, ask, { ...ask, sample: 1 }, { ...ask, resumedAt: 5 }];
-    const distinct = (name: keyof typeof engineAdapters) =>
-      new Set(asks.map((one) => JSON.stringify(engineAdapters[name].request(one)))).size;
+    const distinct = (name: keyof typeof adapters) =>
+      new Set(asks.map((one) => JSON.stringify(adapters[name].request(one)))).size;
     expect([distinct("vllm"), distinct("sglang")]).toEqual([3, 2]);
   });
 
@@ -227,13 +227,13 @@ describe("the stock image", () => {
 describe.each(examples)("the example $file", ({ pool, service, config }) => {
   it("fits its devices in ep and tp, and its pod's memory if it sleeps", () => {
     const { spec } = service;
-    const model = factsOf(config);
+    const model = summaryOf(config);
     const outline = { ...spec, ...pool.spec, shape: model.shape, layout: "auto" as const, tiers: [] };
     expect(assessService(outline)).toMatchObject({ layouts: ["ep", "tp"], warnings: [] });
     if (spec.switchStrategy) return;
-    const site = launchOf(externalSettings(spec.engine, spec, pool), { model, devices: pool.spec.devicesPerNode });
+    const launch = launchOf(externalSettings(spec.engine, spec, pool), { model, devices: pool.spec.devicesPerNode });
     const hostBytes = quantityValue(spec.podTemplate.spec.containers[0].resources.limits.memory);
-    expect(sleepObstacle(engineAdapters[spec.engine], site, spec.nodesPerUnit, hostBytes)).toBeUndefined();
+    expect(sleepObstacle(adapters[spec.engine], launch, spec.nodesPerUnit, hostBytes)).toBeUndefined();
   });
 
   it("makes a pod of one container that keeps its GPUs and its command", () => {

@@ -5,7 +5,7 @@ import { type ExternalSettings, externalSettingsSchema } from "../../../src/prot
 import { qwen235b } from "../../planner/models.js";
 
 /** What a driver would read of a checkpoint with this config. */
-export function factsOf(config: object, weightBytes = 1): ModelSummary {
+export function summaryOf(config: object, weightBytes = 1): ModelSummary {
   const shape = shapeOf(config, "config.json");
   const [{ heads, kvHeads }] = shape.mixers;
   return { type: shape.type, heads, kvHeads, experts: shape.experts?.count ?? 0, weightBytes, shape };
@@ -15,7 +15,7 @@ export function factsOf(config: object, weightBytes = 1): ModelSummary {
 export function launchOf(settings: Partial<ExternalSettings>, changes: Partial<ServerLaunch> = {}): ServerLaunch {
   return {
     settings: externalSettingsSchema.parse(settings),
-    model: factsOf(qwen235b, 470e9),
+    model: summaryOf(qwen235b, 470e9),
     devices: 8,
     podIp: "127.0.0.1",
     layout: "ep",

@@ -30,15 +30,15 @@ describe("the buffer that two servers share under reshard", () => {
   it("is 1 GiB of KV for a small model on CPUs of unstated size", () => {
     const model = readModelSummary(fixtureFolder("mixtral"));
     expect(model.type).toBe("mixtral");
-    const site = launchOf({ name: "vllm", platform: "cpu" }, { model, devices: 2 });
-    expect(reshardKvBytes(site, 1)).toBe(GiB);
+    const launch = launchOf({ name: "vllm", platform: "cpu" }, { model, devices: 2 });
+    expect(reshardKvBytes(launch, 1)).toBe(GiB);
   });
 
   it("is refused with the reason", () => {
     expect(() => on(80 * GiB)).toThrow(/ep and tp need 11.\d GiB more than a device's 80 GiB/);
     expect(() => on()).toThrow(/set the pool's memoryPerDevice/);
-    const site = launchOf({ name: "vllm" });
-    expect(() => reshardKvBytes({ ...site, model: { ...site.model, shape: undefined } }, 1)).toThrow(
+    const launch = launchOf({ name: "vllm" });
+    expect(() => reshardKvBytes({ ...launch, model: { ...launch.model, shape: undefined } }, 1)).toThrow(
       /cannot work out the model's memory, since .*config.json/,
     );
   });

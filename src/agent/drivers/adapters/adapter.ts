@@ -6,7 +6,7 @@ import type { ModelSummary } from "../model-summary.js";
 import type { PluginSettings, TransferParams } from "../reshard/protocol.js";
 import type { PrometheusPage } from "./prometheus.js";
 
-/** What is fixed for the life of an agent. */
+/** The settings that are fixed for the life of an agent. */
 export interface DriverConfig {
   settings: ExternalSettings;
   /** The folder of the service's spec. */
@@ -17,12 +17,12 @@ export interface DriverConfig {
   podIp: string;
 }
 
-/** One node's process of one server. */
+/** The settings for starting one server process on this node. */
 export interface ServerLaunch extends DriverConfig {
   layout: Layout;
   /** `modelPath`, until an update names another folder. */
   weightsPath: string;
-  /** Of the HTTP server, on loopback. */
+  /** The port of the HTTP server, on loopback. */
   port: number;
   /** The nodes that the server spans, this one's place among them, and where their ranks meet. */
   nodes: number;
@@ -48,19 +48,19 @@ export interface ControlApi {
 
 export interface ServerCapacity {
   maxSequenceTokens: number;
-  /** Of all the server's ranks. */
+  /** The tokens that the KV caches of all the server's ranks hold together. */
   kvTokens: number;
 }
 
 export interface ServerLoad {
   waiting: number;
   kvFraction: number;
-  /** Totals since the start, of the gaps between a sequence's tokens. */
+  /** The sum and the count of inter-token latencies since the start. */
   gapSeconds: number;
   gaps: number;
 }
 
-/** One sample, from where it stands. `maxTokens` and `minTokens` count only what is still to come. */
+/** A request for the rest of one sample. `maxTokens` and `minTokens` count only what is still to come. */
 export interface SampleRequest {
   tokenIds: number[];
   /** How many of `tokenIds` are the sample's own earlier output. */
@@ -82,7 +82,7 @@ export interface EngineRequest {
 /** New tokens only, with logprobs taken before temperature. */
 export type TokenChunk = Pick<SampleUpdate, "tokenIds" | "logprobs" | "topLogprobs">;
 
-/** The engine answered, and said no. */
+/** The engine answered with an HTTP error status. */
 export class EngineHttpError extends Error {
   override readonly name: string = "Rejection";
 
@@ -100,33 +100,36 @@ export function unlessMissing(error: unknown): undefined {
   throw error;
 }
 
-/** Everything in which vLLM and SGLang differ. */
+/**
+ * Everything in which vLLM and SGLang differ: flags, routes, request bodies and metrics. Another engine with an HTTP
+ * server needs one of these, listed in `adapters` in driver.ts.
+ */
 export interface EngineAdapter {
   readonly title: string;
   /** Why the engine cannot run this model in this layout, if it cannot. */
-  layoutObstacle(layout: Layout, site: DriverConfig): string | undefined;
+  layoutObstacle(layout: Layout, config: DriverConfig): string | undefined;
   /** Whether one server spans the unit's nodes. Otherwise each node runs its own. */
-  spansNodes(layout: Layout, site: DriverConfig): boolean;
-  canSleep(site: DriverConfig): boolean;
-  /** What requests may ask for and not get, as sentences for a condition. */
-  caveats(site: DriverConfig): string[];
+  spansNodes(layout: Layout, config: DriverConfig): boolean;
+  canSleep(config: DriverConfig): boolean;
+  /** Features that requests may ask for and will not get, as sentences for a condition. */
+  caveats(config: DriverConfig): string[];
   invocation(launch: ServerLaunch, environment: Environment): ServerInvocation;
 
   capacity(control: ControlApi): Promise<ServerCapacity>;
   readLoad(metrics: PrometheusPage, nodes: number): ServerLoad;
-  /** Neither may be repeated, since a second call can end the server. */
+  /** `sleep` and `wake` must not be retried, since a second call can crash the server. */
   sleep(control: ControlApi): Promise<void>;
   wake(control: ControlApi): Promise<void>;
   /** Reads another checkpoint into an idle server, and drops its prefix cache. */
   reload(control: ControlApi, modelPath: string): Promise<void>;
-  /** Of all ranks' weights. It is undefined if this release of the engine has no route for that. */
+  /** A checksum of all ranks' weights. It is undefined if this release of the engine has no route for that. */
   checksum(control: ControlApi): Promise<string | undefined>;
 
   /** Why the engine cannot sample in this way, if it cannot. */
-  samplingObstacle(sampling: SamplingParams, site: DriverConfig): string | undefined;
-  request(ask: SampleRequest): EngineRequest;
+  samplingObstacle(sampling: SamplingParams, config: DriverConfig): string | undefined;
+  request(request: SampleRequest): EngineRequest;
   /** Turns the events of one reply into chunks. */
-  reader(ask: SampleRequest): (event: unknown) => TokenChunk;
+  reader(request: SampleRequest): (event: unknown) => TokenChunk;
 }
 
 export function toFlags(values: Record<string, string | number | boolean | undefined>): string[] {

@@ -10,18 +10,18 @@ export function deriveSeed(...parts: number[]): number {
 }
 
 /** Both engines give a rank whole heads, and copy a KV head when there are fewer than ranks. */
-export function slicingObstacle(site: DriverConfig): string | undefined {
-  const { model, devices } = site;
+export function slicingObstacle(config: DriverConfig): string | undefined {
+  const { model, devices } = config;
   const { heads, kvHeads } = model;
   if (heads % devices !== 0) return `${heads} attention heads cannot be split over ${devices} devices`;
   if (kvHeads % devices !== 0 && devices % kvHeads !== 0) {
     return `${kvHeads} KV heads cannot be split over ${devices} devices`;
   }
-  return feedForwardObstacle(site, "tp");
+  return feedForwardObstacle(config, "tp");
 }
 
 /** Why the engine would refuse to cut the feed-forward weights over one node. A strategy's own limits do not count. */
-export function feedForwardObstacle(site: DriverConfig, layout: "ep" | "tp"): string | undefined {
-  const { shape } = site.model;
-  return shape && feedForwardProblem(deploy({ ...platformOf(site, shape), switchStrategy: undefined }, layout, 1));
+export function feedForwardObstacle(config: DriverConfig, layout: "ep" | "tp"): string | undefined {
+  const { shape } = config.model;
+  return shape && feedForwardProblem(deploy({ ...platformOf(config, shape), switchStrategy: undefined }, layout, 1));
 }

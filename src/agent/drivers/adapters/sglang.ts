@@ -25,7 +25,7 @@ import { meanSeries, type PrometheusPage, type PrometheusSeries, sumSeries } fro
 
 /** Families that SGLang refuses to run in `cp`. */
 const withoutCp = /^(nemotron_h|longcat_flash|hy_v4)/;
-/** In `cp`, families with a sparse indexer must deal tokens to ranks in turn. */
+/** In `cp`, families with a sparse indexer must give tokens to the ranks round-robin. */
 const interleaved = /^(deepseek_v32|deepseek_v4|glm_moe_dsa|glm5_next)/;
 
 const seededFlag = "--enable-deterministic-inference";
@@ -99,9 +99,9 @@ function dispatchDefaults(launch: ServerLaunch): ServerInvocation["defaults"] {
   const limit = dispatchLimit(args);
   if (!limit) return { args: [], env: {} };
   const batch = Math.max(limit, flagNumber(args, "cuda-graph-max-bs-decode", "sglang") ?? 0);
-  const lanes = launch.layout === "ep" ? ranksOf(launch) : 1;
+  const schedulers = launch.layout === "ep" ? ranksOf(launch) : 1;
   return {
-    args: toFlags({ "max-running-requests": batch * lanes }),
+    args: toFlags({ "max-running-requests": batch * schedulers }),
     env: batch > limit ? { SGLANG_DEEPEP_NUM_MAX_DISPATCH_TOKENS_PER_RANK: String(batch) } : {},
   };
 }
@@ -132,15 +132,15 @@ async function quiesce(control: ControlApi): Promise<void> {
 export const sglang: EngineAdapter = {
   title: "SGLang",
 
-  layoutObstacle(layout: Layout, site: DriverConfig): string | undefined {
-    if (layout === "tp") return slicingObstacle(site);
-    if (layout === "ep") return feedForwardObstacle(site, "ep");
-    const { settings, devices, model } = site;
+  layoutObstacle(layout: Layout, config: DriverConfig): string | undefined {
+    if (layout === "tp") return slicingObstacle(config);
+    if (layout === "ep") return feedForwardObstacle(config, "ep");
+    const { settings, devices, model } = config;
     if (settings.platform !== "cuda" || devices === 1)
       return "its context parallelism needs several NVIDIA GPUs on a node";
     if (withoutCp.test(model.type ?? "")) return `its context parallelism does not support ${model.type}`;
-    if (interleaves(site) && devices > 8) return "its context parallelism for sparse attention takes at most 8 GPUs";
-    return feedForwardObstacle(site, "tp");
+    if (interleaves(config) && devices > 8) return "its context parallelism for sparse attention takes at most 8 GPUs";
+    return feedForwardObstacle(config, "tp");
   },
 
   // Replicas of a dense model cannot span nodes.
@@ -148,7 +148,8 @@ export const sglang: EngineAdapter = {
 
   canSleep: ({ settings }: DriverConfig): boolean => settings.platform === "cuda",
 
-  caveats: (site: DriverConfig): string[] => (obeysSeeds(site) ? [] : [`SGLang ignores seeds without ${seededFlag}`]),
+  caveats: (config: DriverConfig): string[] =>
+    obeysSeeds(config) ? [] : [`SGLang ignores seeds without ${seededFlag}`],
 
   invocation(launch: ServerLaunch): ServerInvocation {
     const { sleeps } = launch;
@@ -228,9 +229,9 @@ export const sglang: EngineAdapter = {
     return reply && z.object({ per_engine_checksum: z.string() }).parse(JSON.parse(reply)).per_engine_checksum;
   },
 
-  samplingObstacle({ minP }: SamplingParams, site: DriverConfig): string | undefined {
+  samplingObstacle({ minP }: SamplingParams, config: DriverConfig): string | undefined {
     // Its sampler asserts this, and takes the server down with it.
-    return obeysSeeds(site) && minP > 0 ? `SGLang cannot apply min_p under ${seededFlag}` : undefined;
+    return obeysSeeds(config) && minP > 0 ? `SGLang cannot apply min_p under ${seededFlag}` : undefined;
   },
 
   request: ({ tokenIds, sample, sampling, priority }: SampleRequest): { path: string; body: object } => ({

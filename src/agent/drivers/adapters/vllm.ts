@@ -124,13 +124,13 @@ function likeliest(byToken: Record<string, number>, count: number): [number, num
 export const vllm: EngineAdapter = {
   title: "vLLM",
 
-  layoutObstacle(layout: Layout, site: DriverConfig): string | undefined {
+  layoutObstacle(layout: Layout, config: DriverConfig): string | undefined {
     if (layout === "ep") return undefined;
-    const obstacle = slicingObstacle(site);
+    const obstacle = slicingObstacle(config);
     if (obstacle || layout === "tp") return obstacle;
-    if (site.settings.platform === "cpu") return "its context parallelism needs GPUs";
-    if (contextRanks(site) > 1) return undefined;
-    return `its context parallelism needs more devices on a node (${site.devices}) than KV heads (${site.model.kvHeads})`;
+    if (config.settings.platform === "cpu") return "its context parallelism needs GPUs";
+    if (contextRanks(config) > 1) return undefined;
+    return `its context parallelism needs more devices on a node (${config.devices}) than KV heads (${config.model.kvHeads})`;
   },
 
   spansNodes: (layout: Layout): boolean => layout === "ep",

@@ -13,8 +13,8 @@ interface MigratedSamples {
 }
 
 /**
- * Passes paused samples between a unit's agents, since the first takes all requests in `ep` and each takes its own in
- * `tp`. If a message is lost, no agent lists its samples any more, and their gateway replays them.
+ * Passes paused samples between a unit's agents. In `ep` the first agent holds all requests, and in `tp` each holds its
+ * own. If a message is lost, no agent lists its samples any more, and their gateway replays them.
  */
 export class SampleMigration {
   constructor(

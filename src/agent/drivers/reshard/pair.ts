@@ -13,10 +13,10 @@ import { bytesReceived, planMove } from "./plan.js";
 import { PluginClient } from "./plugin-client.js";
 import type { MovedKv, PluginSettings, RankDescription, RequestBlocks, ReshardLayout } from "./protocol.js";
 
-export type ReshardFigures = Omit<SwitchStats, "prepareMs" | "pauseMs">;
+export type ReshardStats = Omit<SwitchStats, "prepareMs" | "pauseMs">;
 
 export interface ReshardResult {
-  figures: ReshardFigures;
+  moved: ReshardStats;
   /** The samples that go on at this agent with their KV, each with the rank of `ep` that sent or received it. */
   epRanks: Map<SampleStream, number>;
 }
@@ -30,8 +30,8 @@ export type StartServer = (
 
 interface Side {
   server: EngineServer;
-  geometry: BufferMap;
-  /** Of each rank's experts, as vLLM's own loader arranged them when the server started. */
+  buffers: BufferMap;
+  /** The checksums of each rank's experts, as vLLM's own loader arranged them when the server started. */
   checksums: string[][];
 }
 
@@ -44,19 +44,19 @@ export class ServerPair {
   private moves = 0;
 
   private constructor(
-    private readonly host: DriverContext,
+    private readonly context: DriverContext,
     readonly members: Member[],
     private readonly sides: Record<ReshardLayout, Side>,
   ) {}
 
   /** Each server loads the whole checkpoint, the second one over the experts of the first. `ep` is left serving. */
   static async start(
-    host: DriverContext,
+    context: DriverContext,
     members: Member[],
     start: StartServer,
     round: SyncRound,
   ): Promise<ServerPair> {
-    const { devices } = host.config;
+    const { devices } = context.config;
     const settings = { nodes: members.length, devices };
     const inspect = (server: EngineServer): Promise<[RankDescription[], string[][]]> =>
       server.call("describe its memory", round, async (control) => {
@@ -76,9 +76,9 @@ export class ServerPair {
     const ep = new BufferMap("ep", all, devices);
     tp.checkSlices(ep);
 
-    const pair = new ServerPair(host, members, {
-      tp: { server: tpServer, geometry: tp, checksums: tpChecksums },
-      ep: { server: epServer, geometry: ep, checksums: epChecksums },
+    const pair = new ServerPair(context, members, {
+      tp: { server: tpServer, buffers: tp, checksums: tpChecksums },
+      ep: { server: epServer, buffers: ep, checksums: epChecksums },
     });
     await pair.resume(round);
     pair.reserve(
@@ -107,22 +107,22 @@ export class ServerPair {
    * `verify` is for the weights that the servers started with. It poisons what has moved, and checks the result.
    */
   async switch(streams: SampleStreams, round: SyncRound, verify = false): Promise<ReshardResult> {
-    const { migration: handover, config: site, self } = this.host;
+    const { migration, config, self } = this.context;
     const [from, to] = [this.sides[this.layout], this.sides[this.other]];
     const node = this.members.findIndex(({ instance }) => instance === self.instance);
     const move = ++this.moves;
-    const stopReceiving = handover.receive(move, streams);
+    const stopReceiving = migration.receive(move, streams);
     try {
       const own = await this.pause(streams, node, round);
       const samples = (await round.allGather("paused samples", own)).flat();
-      const kv = assignSamples(samples, from.geometry, to.geometry);
-      const plan = planMove(from.geometry, to.geometry, kv, verify || poisons(this.host));
+      const kv = assignSamples(samples, from.buffers, to.buffers);
+      const plan = planMove(from.buffers, to.buffers, kv, verify || poisons(this.context));
 
       const assignments = new Map(kv.assignments.map((assignment) => [assignment.key, assignment]));
       const frontOf = ({ key }: SampleStream): number =>
         to === this.sides.ep ? 0 : (assignments.get(key)?.pool ?? node);
       for (const [front, leaving] of groupBy(streams.all, frontOf)) {
-        if (front !== node) handover.send(move, at(this.members, front), leaving, streams);
+        if (front !== node) migration.send(move, at(this.members, front), leaving, streams);
       }
 
       await this.callInSwitch(this.sides.ep.server, "move its experts and KV", round, (control) =>
@@ -139,15 +139,15 @@ export class ServerPair {
         if (kv) epRanks.set(stream, to === this.sides.ep ? pool : (sourcePools.get(stream.key) ?? 0));
       }
       this.continue(streams, kv, assignments, node);
-      const figures = {
-        ...bytesReceived(plan, node, site.devices),
+      const moved = {
+        ...bytesReceived(plan, node, config.devices),
         requestsMoved: own.length,
         tokensRecomputed: sumOf(
           own,
           ({ key, computedTokens }) => computedTokens - (assignments.get(key)?.kv?.tokens ?? 0),
         ),
       };
-      return { figures, epRanks };
+      return { moved, epRanks };
     } finally {
       stopReceiving();
     }
@@ -160,12 +160,12 @@ export class ServerPair {
     round: SyncRound,
     work: (control: ControlApi) => Promise<void>,
   ): Promise<void> {
-    return server.call(what, round, work, this.host.config.settings.stallTimeoutMs);
+    return server.call(what, round, work, this.context.config.settings.stallTimeoutMs);
   }
 
   /** Stops the server that serves, and lists this agent's samples with their blocks. */
   private async pause(streams: SampleStreams, node: number, round: SyncRound): Promise<PausedSample[]> {
-    const { server, geometry } = this.sides[this.layout];
+    const { server, buffers } = this.sides[this.layout];
     let aborted: Record<string, RequestBlocks>[] = [];
     streams.expectPause();
     await this.callInSwitch(server, "pause", round, async (control) => {
@@ -178,7 +178,7 @@ export class ServerPair {
       const rank = aborted.findIndex((byKey) => key in byKey);
       const held = aborted[rank]?.[key];
       const length = generation.promptTokenIds.length + output.length;
-      const kv = held && usablePart(held, length, geometry.blockTokens);
+      const kv = held && usablePart(held, length, buffers.blockTokens);
       return {
         key,
         priority: generation.priority,
@@ -223,7 +223,10 @@ export class ServerPair {
   }
 }
 
-/** The new server computes the sample's last token itself, and the old one may have been some tokens ahead. */
+/**
+ * The blocks that a sample can take along. The new server computes its last token again, and the old server may have
+ * been some tokens ahead of the agent.
+ */
 function usablePart({ blocks, tokens }: RequestBlocks, length: number, blockTokens: number): RequestBlocks | undefined {
   const usable = Math.min(tokens, length - 1);
   // A sliding window at an earlier position would need a block that the server has let go.

@@ -100,11 +100,11 @@ interface Side {
 }
 
 /** The rows of this tensor are experts, and its columns their inner width. */
-function expertSide(geometry: BufferMap, tensor: ExpertTensor): Side {
+function expertSide(buffers: BufferMap, tensor: ExpertTensor): Side {
   const { groups, inner, unit } = tensor;
-  const boxOf = (rank: number): Box => ({ rows: geometry.expertsOf(rank), cols: geometry.innerOf(rank, tensor) });
+  const boxOf = (rank: number): Box => ({ rows: buffers.expertsOf(rank), cols: buffers.innerOf(rank, tensor) });
   return {
-    shards: geometry.ranks.map((rank) => ({ rank, box: boxOf(rank) })),
+    shards: buffers.ranks.map((rank) => ({ rank, box: boxOf(rank) })),
     viewOf(rank, { rows, cols }) {
       const held = boxOf(rank);
       return {
@@ -117,12 +117,12 @@ function expertSide(geometry: BufferMap, tensor: ExpertTensor): Side {
 }
 
 /** The rows of this tensor are KV heads, and its one column is a run of blocks. */
-function kvSide(geometry: BufferMap, pool: number, run: { offset: number; count: number; blocks?: number[] }): Side {
-  const { shape, strides } = geometry.kv;
+function kvSide(buffers: BufferMap, pool: number, run: { offset: number; count: number; blocks?: number[] }): Side {
+  const { shape, strides } = buffers.kv;
   return {
-    shards: geometry.ranksOf(pool).map((rank) => ({ rank, box: { rows: geometry.headsOf(rank), cols: [0, 1] } })),
+    shards: buffers.ranksOf(pool).map((rank) => ({ rank, box: { rows: buffers.headsOf(rank), cols: [0, 1] } })),
     viewOf: (rank, { rows }) => ({
-      offset: run.offset + (rows[0] - geometry.headsOf(rank)[0]) * strides[1],
+      offset: run.offset + (rows[0] - buffers.headsOf(rank)[0]) * strides[1],
       shape: [run.count, lengthOf(rows), shape[2], shape[3]],
       strides,
       blocks: run.blocks,
@@ -144,8 +144,8 @@ function copiesBetween(source: Side, target: Side, devices: number): BufferCopy[
 }
 
 /** Attention kernels read past a sequence's end and mask the result, which does not hide a NaN. */
-function emptyBlocks(geometry: BufferMap, filledBlocks: number[]): RankView[] {
-  const { offsets, shape, strides } = geometry.kv;
+function emptyBlocks(buffers: BufferMap, filledBlocks: number[]): RankView[] {
+  const { offsets, shape, strides } = buffers.kv;
   const blocks = (layerOffset: number, first: number, count: number): BufferView => ({
     offset: layerOffset + first * strides[0],
     shape: [count, ...shape.slice(1)],
@@ -157,7 +157,7 @@ function emptyBlocks(geometry: BufferMap, filledBlocks: number[]): RankView[] {
       blocks(offset, filled + 1, shape[0] - 1 - filled),
     ]);
     const nonEmpty = views.filter((view) => view.shape[0] !== 0);
-    return geometry.ranksOf(pool).flatMap((rank) => nonEmpty.map((view) => ({ rank, view })));
+    return buffers.ranksOf(pool).flatMap((rank) => nonEmpty.map((view) => ({ rank, view })));
   });
 }
 

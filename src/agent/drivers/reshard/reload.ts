@@ -13,27 +13,30 @@ export async function switchIdle({ clock, log }: DriverContext, pair: ServerPair
   await pair.switch(new SampleStreams({ listener, clock, log }), round);
 }
 
-/** Gives both layouts `weights`. `proof` is the outcome of this node's last reload. A pair that has lost a server is absent. */
+/**
+ * Gives both layouts `weights`. `lastReload` is the outcome of this node's last reload, and `pair` is absent if one of its
+ * servers has ended.
+ */
 export async function reloadPair(
-  host: DriverContext,
+  context: DriverContext,
   pair: ServerPair | undefined,
   weights: CheckpointFolder,
-  proof: ReloadOutcome,
+  lastReload: ReloadOutcome,
   round: SyncRound,
 ): Promise<ReloadOutcome> {
-  const proofs = await round.allGather("reload proof", pair ? proof : "no pair");
-  if (proofs.includes("unfaithful")) return "unfaithful";
-  if (!pair || proofs.includes("no pair")) return "untested";
-  const proven = proofs.every((one) => one === "reloaded");
-  const outcome = await reloadVerified(reloadableOf(host, pair, round), pair.active.weights, weights, proven);
+  const outcomes = await round.allGather("last reload", pair ? lastReload : "no pair");
+  if (outcomes.includes("corrupted")) return "corrupted";
+  if (!pair || outcomes.includes("no pair")) return "unverified";
+  const proven = outcomes.every((one) => one === "reloaded");
+  const outcome = await reloadVerified(reloadableOf(context, pair, round), pair.active.weights, weights, proven);
   pair.active.weights = pair.standby.weights = weights;
   return outcome;
 }
 
 /** Every result is the same on all nodes, so that all of them take the same steps. */
-function reloadableOf(host: DriverContext, pair: ServerPair, round: SyncRound): Reloadable {
+function reloadableOf(context: DriverContext, pair: ServerPair, round: SyncRound): Reloadable {
   const predictAfterSwitch = async (): Promise<TopTokens[][]> => {
-    await switchIdle(host, pair, round);
+    await switchIdle(context, pair, round);
     return round.allGather("predictions", await pair.active.predict(round));
   };
   return {
@@ -44,13 +47,13 @@ function reloadableOf(host: DriverContext, pair: ServerPair, round: SyncRound): 
       );
       // The ep server spans the nodes, so it must wait for the tp server of every node.
       await round.allGather("standby reloaded", undefined);
-      await pair.active.call("read the weights", round, (control) => host.adapter.reload(control, path));
+      await pair.active.call("read the weights", round, (control) => context.adapter.reload(control, path));
       await round.allGather("reloaded", undefined);
     },
     // Switching first also clears the KV cache of what the standby has written.
     predict: async () => [...(await predictAfterSwitch()), ...(await predictAfterSwitch())],
     async checksums() {
-      const own = await pair.active.call("sum its weights", round, (control) => host.adapter.checksum(control));
+      const own = await pair.active.call("sum its weights", round, (control) => context.adapter.checksum(control));
       return round.allGather("checksums", own);
     },
     isIntact: async (checkpoint) => (await round.allGather("intact", isUnchanged(checkpoint))).every(Boolean),

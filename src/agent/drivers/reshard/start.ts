@@ -26,27 +26,27 @@ import { switchIdle } from "./reload.js";
 
 type LaunchServer = (to: Arrangement, options: Partial<SpawnOptions>) => Promise<EngineServer>;
 
-/** Starts both layouts, proves that they switch rightly, times a switch for the policy, and leaves `to` serving. */
+/** Starts both layouts, tests that they switch correctly, times a switch for the policy, and leaves `to` serving. */
 export async function startPair(
-  host: DriverContext,
-  experience: EngineStats,
+  context: DriverContext,
+  stats: EngineStats,
   to: Arrangement,
   launch: LaunchServer,
   round: SyncRound,
 ): Promise<ServerPair> {
-  const kvBytes = reshardKvBytes(host.config, to.members.length);
+  const kvBytes = reshardKvBytes(context.config, to.members.length);
   const start: StartServer = (layout, settings, owner) =>
     launch({ ...to, layout }, { reshard: { settings, kvBytes }, owner });
-  const pair = await ServerPair.start(host, to.members, start, round);
-  await selfTest(host, pair, round);
-  do await experience.time("reshard", pair.standby.layout, () => switchIdle(host, pair, round));
+  const pair = await ServerPair.start(context, to.members, start, round);
+  await selfTest(context, pair, round);
+  do await stats.time("reshard", pair.standby.layout, () => switchIdle(context, pair, round));
   while (pair.layout !== to.layout);
   return pair;
 }
 
 const pollMs = 10;
 
-/** Enough that a probe is still running when its server pauses. */
+/** Probes generate this many tokens, so that they are still running when their server pauses. */
 const probeTokens = 512;
 
 /** A rank fails the test if this many of its probes are wrong, and none is right. */
@@ -57,13 +57,13 @@ const probesPerRank = 3;
  * must be bit for bit what vLLM's own loader made of the checkpoint. Requests that took their KV along must predict
  * what they predict when they are prefilled afresh.
  */
-export async function selfTest(host: DriverContext, pair: ServerPair, round: SyncRound): Promise<void> {
-  await testSwitch(host, pair, round);
-  await testSwitch(host, pair, round);
+export async function selfTest(context: DriverContext, pair: ServerPair, round: SyncRound): Promise<void> {
+  await testSwitch(context, pair, round);
+  await testSwitch(context, pair, round);
 }
 
 async function testSwitch(
-  { self, config: site, clock, log }: DriverContext,
+  { self, config, clock, log }: DriverContext,
   pair: ServerPair,
   round: SyncRound,
 ): Promise<void> {
@@ -86,7 +86,7 @@ async function testSwitch(
   try {
     await pair.active.call("start its probes", round, (_, client, signal) => {
       const room = Math.min(pair.active.capacity.maxSequenceTokens, pair.standby.capacity.maxSequenceTokens);
-      const count = Math.max(promptCount, probesPerRank * site.devices * pair.active.members.length);
+      const count = Math.max(promptCount, probesPerRank * config.devices * pair.active.members.length);
       for (const [index, promptTokenIds] of predictionPrompts(room, count).entries()) {
         const id: GenerationId = `${self.instance}:${index}`;
         const sampling = { ...predictionSampling, maxTokens: Math.min(probeTokens, room - promptTokenIds.length) };

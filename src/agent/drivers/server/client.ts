@@ -12,7 +12,7 @@ import {
 } from "../adapters/adapter.js";
 import type { BlockReservation } from "../reshard/protocol.js";
 
-/** The shapes in which the two engines, and FastAPI under them, give a reason. */
+/** The formats of the error bodies of the two engines, and of FastAPI under them. */
 const errorSchema = z.union([
   z
     .object({ error: z.object({ message: z.string(), code: z.int().optional().catch(undefined) }) })
@@ -26,11 +26,11 @@ const errorSchema = z.union([
  * and a request may wait longer than that for its turn.
  */
 export class EngineClient {
-  /** Under `reshard`, the blocks that the last move has filled. Any request may be the first to arrive after it. */
+  /** Under `reshard`, the blocks that the last move has filled. Every request carries this, as any may arrive first. */
   reservation: BlockReservation | undefined;
 
   constructor(
-    private readonly dialect: EngineAdapter,
+    private readonly adapter: EngineAdapter,
     readonly port: number,
   ) {}
 
@@ -42,9 +42,9 @@ export class EngineClient {
   }
 
   /** Leaving the loop, or aborting, closes the connection, which both engines take as the request's end. */
-  async *generate(ask: SampleRequest, signal: AbortSignal): AsyncGenerator<TokenChunk> {
-    const read = this.dialect.reader(ask);
-    const response = await this.send("POST", this.dialect.request(ask), signal);
+  async *generate(sample: SampleRequest, signal: AbortSignal): AsyncGenerator<TokenChunk> {
+    const read = this.adapter.reader(sample);
+    const response = await this.send("POST", this.adapter.request(sample), signal);
     try {
       for await (const event of readServerSentEvents(response)) {
         const error = event instanceof Object && "error" in event && errorSchema.safeParse(event).data;
@@ -64,7 +64,7 @@ export class EngineClient {
     signal: AbortSignal,
   ): Promise<IncomingMessage> {
     const headers = body && { "content-type": "application/json", ...own };
-    // A connection of its own: one that is kept alive can be closed by the server just as it is reused.
+    // Each call has its own connection, because the server may close a kept-alive one just as it is reused.
     const options = { host: "127.0.0.1", port: this.port, method, path, headers, signal, agent: false };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       request(options, resolve)

@@ -8,10 +8,10 @@ export interface CommandLine {
 }
 
 /** Both engines take the last value of a repeated flag, so the order of the parts is their precedence. */
-export function commandLine(dialect: EngineAdapter, launch: ServerLaunch, environment: Environment): CommandLine {
-  const { command, defaults, required } = dialect.invocation(launch, environment);
+export function commandLine(adapter: EngineAdapter, launch: ServerLaunch, environment: Environment): CommandLine {
+  const { command, defaults, required } = adapter.invocation(launch, environment);
   const { args, layoutArgs } = launch.settings;
-  // An engine may run a checkpoint's own code, which has no business with the agent's credentials.
+  // An engine may run a checkpoint's own code, so it does not inherit the agent's credentials.
   const inherited = Object.entries(environment).filter(([name]) => !name.startsWith("MOESHIFT_"));
   return {
     argv: [...command, ...defaults.args, ...args, ...(layoutArgs[launch.layout] ?? []), ...required.args],
@@ -29,7 +29,7 @@ const secretName = /(^|_)(TOKEN|KEY|SECRET|PASSWORD)(_|$)/i;
 /** Shorter values are switches and counts, as in `VLLM_MAX_TOKEN_LEN`, and would match any text. */
 const minSecretLength = 8;
 
-/** An engine's log reaches ours and the service's status, so what it prints of its credentials is replaced by name. */
+/** An engine's log reaches the agent's log and the service's status, so secrets in it are replaced by their names. */
 export function secretRedactor(env: Environment): (line: string) => string {
   const secrets = Object.entries(env).flatMap(([name, value = ""]) =>
     secretName.test(name) && value.trim().length >= minSecretLength ? [{ name, value: value.trim() }] : [],

@@ -23,7 +23,7 @@ export class HealthMonitor {
   private readonly stopping = new AbortController();
 
   constructor(
-    private readonly host: DriverContext,
+    private readonly context: DriverContext,
     private readonly server: EngineServer,
     private readonly streams: SampleStreams,
     private readonly observer: Observer,
@@ -39,14 +39,14 @@ export class HealthMonitor {
   }
 
   private async watch(signal: AbortSignal): Promise<void> {
-    const { clock, config: site } = this.host;
+    const { clock, config } = this.context;
     const { client, process } = this.server;
     for (let misses = 0; ; ) {
       await sleep(clock, pollMs, signal);
       if (!client) continue;
-      // A rank that has lost a peer waits in a collective for ever, while the health route still says yes.
+      // A rank that has lost a peer hangs in a collective, while the health route still answers 200.
       const silentMs = this.streams.size > 0 ? clock.now() - this.streams.progressAtMs : 0;
-      if (silentMs > site.settings.stallTimeoutMs)
+      if (silentMs > config.settings.stallTimeoutMs)
         throw new Error(process.explain(`made no token for ${Math.round(silentMs / 1000)} s`));
       try {
         await withDeadline(this.poll(client, signal), replyMs, "its reply", clock);
@@ -62,13 +62,13 @@ export class HealthMonitor {
     const control = client.control(signal);
     await control.get("/health");
     const before = this.load;
-    const load = this.host.adapter.readLoad(
+    const load = this.context.adapter.readLoad(
       new PrometheusPage(await control.get("/metrics")),
       this.server.members.length,
     );
     this.load = load;
     if (!before || load.gaps <= before.gaps) return;
-    this.server.process.seenWell();
+    this.server.process.markHealthy();
     this.observer.stepped((1000 * (load.gapSeconds - before.gapSeconds)) / (load.gaps - before.gaps));
   }
 }

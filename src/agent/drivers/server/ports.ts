@@ -3,7 +3,7 @@ import { createServer } from "node:net";
 import { range } from "../../../support/collections.js";
 import { listen } from "../../../support/http.js";
 
-/** The HTTP port, the rendezvous, the 13 above it that SGLang derives, and the lock. */
+/** A block has the HTTP port, the rendezvous port, 13 ports that SGLang derives from that, and a lock. */
 const blockSize = 16;
 const attempts = 50;
 
@@ -13,8 +13,8 @@ export interface PortBlock {
 }
 
 /**
- * Minutes pass before an engine listens. So its ports lie below the ephemeral range, where no outgoing connection
- * takes them, and the block's last port is held as a lock, or an agent could come to talk to another agent's engine.
+ * Reserves ports for an engine, which takes minutes to listen on them. They lie below the ephemeral range, so that no
+ * outgoing connection takes them. The last one is held as a lock against other agents on the same host.
  */
 export async function reservePorts(host: string): Promise<PortBlock> {
   for (let attempt = 0; attempt < attempts; attempt++) {

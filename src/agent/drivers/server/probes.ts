@@ -23,7 +23,9 @@ function probeRequest(sample: number, prompt: number, maxTokens: number): Sample
   };
 }
 
-/** A prefill and a decode step. An engine can report good health and still die of its first request. */
+/**
+ * Runs one prefill and one decode step, because an engine can report good health and still crash on its first request.
+ */
 export async function firstTokens(client: EngineClient, signal: AbortSignal): Promise<void> {
   let tokens = 0;
   for await (const { tokenIds } of client.generate(probeRequest(1, 2, 2), signal)) tokens += tokenIds.length;
@@ -40,7 +42,7 @@ export async function probeStepMs(
   const time = async (sample: number): Promise<number> => {
     let tokens = 0;
     let half = { tokens, atMs: clock.now() };
-    // A signal of its own, since Node warns of more than ten listeners on one.
+    // Each request has its own signal, since Node warns about more than ten listeners on one.
     for await (const chunk of client.generate(
       probeRequest(sample, promptTokens, outputTokens),
       AbortSignal.any([signal]),
@@ -67,8 +69,6 @@ export const predictionSampling: SamplingParams = {
   topLogprobs: 5,
 };
 
-/** Every vocabulary has this many tokens. */
-const predictionVocabulary = 256;
 export const promptCount = 9;
 const predictionPromptTokens = 56;
 const period = 23;
@@ -80,7 +80,7 @@ const toleranceNats = 0.25;
 export function predictionPrompts(maxSequenceTokens: number, count = promptCount): number[][] {
   const length = Math.min(predictionPromptTokens, Math.ceil(maxSequenceTokens / 2));
   return range(count).map((prompt) =>
-    range(length).map((position) => (17 * prompt + (31 + 2 * prompt) * (position % period)) % predictionVocabulary),
+    range(length).map((position) => (17 * prompt + (31 + 2 * prompt) * (position % period)) % commonTokens),
   );
 }
 
@@ -88,9 +88,9 @@ export function predictionPrompts(maxSequenceTokens: number, count = promptCount
 export async function nextTokens(client: EngineClient, prompts: number[][], signal: AbortSignal): Promise<TopTokens[]> {
   const predictions: TopTokens[] = [];
   for (const tokenIds of prompts) {
-    const ask = { tokenIds, resumedAt: 0, sample: 0, sampling: predictionSampling, priority: 0 };
+    const request = { tokenIds, resumedAt: 0, sample: 0, sampling: predictionSampling, priority: 0 };
     let prediction: TopTokens | undefined;
-    for await (const { tokenIds: drawn, logprobs, topLogprobs } of client.generate(ask, signal)) {
+    for await (const { tokenIds: drawn, logprobs, topLogprobs } of client.generate(request, signal)) {
       prediction ??= [[at(drawn, 0), at(logprobs, 0)], ...(topLogprobs?.[0] ?? [])];
     }
     if (!prediction) throw new Error("a probe got no token");

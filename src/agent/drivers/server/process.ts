@@ -9,7 +9,8 @@ import { type CommandLine, secretRedactor } from "./command-line.js";
  * Runs the engine beside a watcher that kills the whole process group when standard input closes. So no worker
  * keeps a GPU after its parent, or after an agent that was killed outright.
  */
-const tether = 'exec 3<&0; (trap "" TERM; read _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-';
+const supervisorScript =
+  'exec 3<&0; (trap "" TERM; read _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-';
 
 const graceMs = 10_000;
 const releaseMs = 30_000;
@@ -38,7 +39,7 @@ export class EngineProcess {
   ) {
     const ending = new AbortController();
     this.ended = ending.signal;
-    this.child = spawn("/bin/sh", ["-c", tether, "sh", ...argv], { env, detached: true });
+    this.child = spawn("/bin/sh", ["-c", supervisorScript, "sh", ...argv], { env, detached: true });
     this.child.stdin.on("error", () => undefined);
     const conceal = secretRedactor(env);
     for (const input of [this.child.stdout, this.child.stderr]) {
@@ -57,15 +58,15 @@ export class EngineProcess {
     });
   }
 
-  /** What happened, with the log's last lines. Those are often about the clean-up, so its first exception is added. */
+  /** Builds an error message from the end of the log. That is often about clean-up, so the first exception is added. */
   explain(what: string): string {
     const cause = this.firstException && !this.lines.includes(this.firstException) ? [this.firstException, "…"] : [];
     const lines = [...cause, ...this.lines];
     return lines.length > 0 ? `${this.title} ${what}. Its log ends:\n${lines.join("\n")}` : `${this.title} ${what}`;
   }
 
-  /** An exception that the engine has outlived is not what it will die of. */
-  seenWell(): void {
+  /** Forgets the first exception, since the engine has survived it. */
+  markHealthy(): void {
     this.firstException = undefined;
   }
 

@@ -28,7 +28,7 @@ export interface DriverContext {
   log: Logger;
 }
 
-/** After a failed call, nobody knows what the server has done of it. It stays `changing`, and can only be stopped. */
+/** After a failed call the server's state is unknown. It stays `changing`, and can only be stopped. */
 export type ServerState = "changing" | "awake" | "asleep" | "paused";
 
 export interface SpawnOptions extends Pick<ServerLaunch, "sleeps" | "reshard"> {
@@ -38,19 +38,19 @@ export interface SpawnOptions extends Pick<ServerLaunch, "sleeps" | "reshard"> {
 }
 
 const healthPollMs = 250;
-/** A call that fails is usually the first sign of a death, whose log says more. */
-const lastWordsMs = 10_000;
+/** A failed call is usually the first sign of a crash, so it waits this long for the exit, whose log explains more. */
+const exitWaitMs = 10_000;
 
 /**
- * This node's process of the server for one layout. When the server spans nodes, only the first has routes; there,
- * every node makes the same calls, and the others wait for the first.
+ * One `vllm serve` or `sglang serve` process on this node. A server that spans nodes has its HTTP routes only on the
+ * first. Every node's agent makes the same calls on this object, and the others wait for the first one's result.
  */
 export class EngineServer {
   state: ServerState = "changing";
   capacity: ServerCapacity = { maxSequenceTokens: 0, kvTokens: 0 };
 
   private constructor(
-    private readonly host: DriverContext,
+    private readonly context: DriverContext,
     readonly layout: Layout,
     /** The nodes that it spans. */
     readonly members: Member[],
@@ -63,76 +63,76 @@ export class EngineServer {
   ) {}
 
   static membersOf(
-    { adapter: dialect, config: site, self }: DriverContext,
+    { adapter, config, self }: DriverContext,
     { layout, members }: Omit<Arrangement, "epoch">,
   ): Member[] {
-    return dialect.spansNodes(layout, site) ? members : [self];
+    return adapter.spansNodes(layout, config) ? members : [self];
   }
 
   /** Starts the process. It serves after `ready`. */
   static async spawn(
-    host: DriverContext,
+    context: DriverContext,
     to: Arrangement,
     options: SpawnOptions,
     round: SyncRound,
   ): Promise<EngineServer> {
     const { weights, owner, sleeps, reshard } = options;
-    const { adapter: dialect, config: site, self, log } = host;
+    const { adapter, config, self, log } = context;
     const { layout } = to;
-    const members = EngineServer.membersOf(host, to);
+    const members = EngineServer.membersOf(context, to);
     const nodeRank = members.findIndex(({ instance }) => instance === self.instance);
-    const { first: port, release } = await reservePorts(site.podIp);
+    const { first: port, release } = await reservePorts(config.podIp);
     const addresses = await round
-      .allGather(`${layout} address`, { host: site.podIp, port: port + 1 }, members)
+      .allGather(`${layout} address`, { host: config.podIp, port: port + 1 }, members)
       .catch((error) => {
         release();
         throw error;
       });
     const place = { nodes: members.length, nodeRank, rendezvous: at(addresses, 0) };
     const line = commandLine(
-      dialect,
-      { ...site, ...place, layout, weightsPath: weights.path, port, sleeps, reshard },
-      host.environment,
+      adapter,
+      { ...config, ...place, layout, weightsPath: weights.path, port, sleeps, reshard },
+      context.environment,
     );
-    log.info({ layout, argv: line.argv }, `starting ${dialect.title}`);
-    const process = new EngineProcess(`${dialect.title} in ${layout}`, line, (text) => log.info({ layout }, text));
+    log.info({ layout, argv: line.argv }, `starting ${adapter.title}`);
+    const process = new EngineProcess(`${adapter.title} in ${layout}`, line, (text) => log.info({ layout }, text));
     process.ended.addEventListener("abort", release);
-    const client = nodeRank === 0 ? new EngineClient(dialect, port) : undefined;
+    const client = nodeRank === 0 ? new EngineClient(adapter, port) : undefined;
     const ended = owner ? AbortSignal.any([process.ended, owner.ended]) : process.ended;
-    return new EngineServer(host, layout, members, weights, process, ended, client);
+    return new EngineServer(context, layout, members, weights, process, ended, client);
   }
 
   async ready(round: SyncRound): Promise<void> {
-    const { adapter: dialect, clock } = this.host;
+    const { adapter, clock } = this.context;
     const capacity = await this.call("start", round, async (control, client, signal) => {
       while ((await control.get("/health").catch(() => undefined)) === undefined)
         await sleep(clock, healthPollMs, signal);
       await firstTokens(client, signal);
-      return dialect.capacity(control);
+      return adapter.capacity(control);
     });
     this.capacity = capacity;
     this.state = "awake";
   }
 
   async sleep(round: SyncRound): Promise<void> {
-    await this.call("go to sleep", round, (control) => this.host.adapter.sleep(control));
+    await this.call("go to sleep", round, (control) => this.context.adapter.sleep(control));
     this.state = "asleep";
   }
 
   /**
-   * Makes it serve `weights`, whatever it missed while it slept, and sees it make a token. Returns the outcome of the
-   * reload, if one was needed. `proven` says that reloads are known to be faithful.
+   * Wakes the server if it sleeps, reloads it if its weights are not `weights`, and checks that it generates. Returns
+   * the outcome of the reload, if one was needed. `proven` says that an earlier reload has been verified.
    */
   async activate(weights: CheckpointFolder, proven: boolean, round: SyncRound): Promise<ReloadOutcome | undefined> {
-    const { adapter: dialect } = this.host;
+    const { adapter } = this.context;
     const asleep = this.state === "asleep";
     const outcome = await this.call(asleep ? "wake" : "serve again", round, async (control, client, signal) => {
-      if (asleep) await dialect.wake(control);
+      if (asleep) await adapter.wake(control);
       if (weights.serial === this.weights.serial) return void (await firstTokens(client, signal));
       const reloadable: Reloadable = {
-        reload: (path) => dialect.reload(control, path),
+        reload: (path) => adapter.reload(control, path),
         predict: async () => [await this.predictions(client, signal)],
-        checksums: () => dialect.checksum(control),
+        checksums: () => adapter.checksum(control),
         isIntact: async (checkpoint) => isUnchanged(checkpoint),
       };
       return reloadVerified(reloadable, this.weights, weights, proven);
@@ -151,17 +151,17 @@ export class EngineServer {
     what: string,
     round: SyncRound,
     work: (control: ControlApi, client: EngineClient, signal: AbortSignal) => Promise<T>,
-    timeoutMs = this.host.config.settings.startTimeoutMs,
+    timeoutMs = this.context.config.settings.startTimeoutMs,
   ): Promise<T> {
     const { client, process } = this;
-    const { clock } = this.host;
+    const { clock } = this.context;
     const over = new AbortController();
     const signal = AbortSignal.any([round.signal, this.ended, over.signal]);
     const attempt = async (): Promise<T | undefined> => {
       try {
         return client && (await withDeadline(work(client.control(signal), client, signal), timeoutMs, "it", clock));
       } catch (error) {
-        await sleep(clock, lastWordsMs, signal);
+        await sleep(clock, exitWaitMs, signal);
         throw new Error(process.explain(`did not ${what}: ${messageOf(error)}`));
       }
     };
@@ -172,7 +172,7 @@ export class EngineServer {
         round.allGather(`${this.layout} ${what}`, await attempt(), this.members),
         this.ended,
       );
-      process.seenWell();
+      process.markHealthy();
       this.state = before;
       return results[0] as T;
     } finally {

@@ -8,17 +8,17 @@ export interface Reloadable {
   reload(path: string): Promise<void>;
   /** What each server predicts for the same prompts. */
   predict(): Promise<TopTokens[][]>;
-  /** Of all weights, if the engine has a route for that. */
+  /** Checksums of all weights, if the engine has a route for that. */
   checksums(): Promise<unknown>;
   /** Whether a checkpoint's files are still as they were, on every node that reads them. */
   isIntact(checkpoint: CheckpointFolder): Promise<boolean>;
 }
 
 /**
- * `unfaithful` means that a reload has been seen to leave other weights than a start does, and `untested` that there
- * was no way to find out. In both cases the server does not hold the new weights, and must be started with them.
+ * `corrupted` means that a reload has been seen to give other weights than a fresh start, and `unverified` that there
+ * was no way to check. In both cases the server does not hold the new weights, and must be restarted with them.
  */
-export type ReloadOutcome = "reloaded" | "unfaithful" | "untested";
+export type ReloadOutcome = "reloaded" | "corrupted" | "unverified";
 
 /**
  * Gives a running engine other weights, and checks the result, since engines report success for reloads that went
@@ -31,13 +31,13 @@ export async function reloadVerified(
   wanted: CheckpointFolder,
   proven: boolean,
 ): Promise<ReloadOutcome> {
-  if (!proven && !(await target.isIntact(served))) return "untested";
+  if (!proven && !(await target.isIntact(served))) return "unverified";
   const before = at(await target.predict(), 0);
   if (!proven) {
     const checksums = await target.checksums();
     await target.reload(served.path);
     const unchanged = (await target.predict()).every((again) => predictionsAgree(before, again));
-    if (!unchanged || !isDeepStrictEqual(checksums, await target.checksums())) return "unfaithful";
+    if (!unchanged || !isDeepStrictEqual(checksums, await target.checksums())) return "corrupted";
   }
   await target.reload(wanted.path);
   const after = await target.predict();
