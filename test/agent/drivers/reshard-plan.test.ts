@@ -27,7 +27,7 @@ const [hidden, sliceWidth, blockTokens, content] = [3, 2, 2, 2];
 const poison = "poison";
 
 /** What the plugin describes for a unit, with cells in place of bytes. */
-function geometryOf(unit: Unit, layout: ReshardLayout) {
+function bufferMapOf(unit: Unit, layout: ReshardLayout) {
   const { nodes, devices, experts, layers, kvHeads, tokensFirst } = unit;
   const ranks = nodes * devices;
   const most = Math.ceil(experts / ranks);
@@ -69,23 +69,23 @@ function addressesOf({ offset, shape, strides, blocks }: BufferView, base = 0) {
 }
 
 /** Each cell of a rank's experts, with the name of the number that belongs there. */
-function expertCellsOf(geometry: BufferMap, rank: number) {
-  const [first, end] = geometry.expertsOf(rank);
-  return geometry.tensors.flatMap((tensor, index) => {
+function expertCellsOf(buffers: BufferMap, rank: number) {
+  const [first, end] = buffers.expertsOf(rank);
+  return buffers.tensors.flatMap((tensor, index) => {
     const { offset, groups, inner, unit } = tensor;
     return range((end - first) * groups * inner * unit).map((cell): [number, string] => {
       const [row, column] = [
         Math.floor(cell / (inner * unit)),
-        (cell % (inner * unit)) + geometry.innerOf(rank, tensor)[0] * unit,
+        (cell % (inner * unit)) + buffers.innerOf(rank, tensor)[0] * unit,
       ];
       return [offset + cell, `tensor ${index} row ${first * groups + row} column ${column}`];
     });
   });
 }
 
-function kvCellsOf(geometry: BufferMap, rank: number, block: number, name: string) {
-  const { offsets, shape, strides } = geometry.kv;
-  const firstCell = geometry.headsOf(rank)[0] * blockTokens * content;
+function kvCellsOf(buffers: BufferMap, rank: number, block: number, name: string) {
+  const { offsets, shape, strides } = buffers.kv;
+  const firstCell = buffers.headsOf(rank)[0] * blockTokens * content;
   return offsets.flatMap((offset, layer) =>
     addressesOf({ offset, shape, strides, blocks: [block] }).map((address, cell): [number, string] => [
       address,
@@ -94,16 +94,16 @@ function kvCellsOf(geometry: BufferMap, rank: number, block: number, name: strin
   );
 }
 
-const poolOf = (geometry: BufferMap, rank: number) =>
-  geometry.pools.findIndex((pool) => geometry.ranksOf(pool).includes(rank));
+const poolOf = (buffers: BufferMap, rank: number) =>
+  buffers.pools.findIndex((pool) => buffers.ranksOf(pool).includes(rank));
 
 /** A rank's shared buffer, in which every cell has a name of its own. */
-function memoryOf(geometry: BufferMap, rank: number) {
-  const cells = Array<string>(Math.max(...geometry.kv.offsets) + geometry.kvLayerBytes).fill(poison);
-  const kv = range(geometry.kv.shape[0]).flatMap((block) =>
-    kvCellsOf(geometry, rank, block, `${poolOf(geometry, rank)}/${block}`),
+function memoryOf(buffers: BufferMap, rank: number) {
+  const cells = Array<string>(Math.max(...buffers.kv.offsets) + buffers.kvLayerBytes).fill(poison);
+  const kv = range(buffers.kv.shape[0]).flatMap((block) =>
+    kvCellsOf(buffers, rank, block, `${poolOf(buffers, rank)}/${block}`),
   );
-  for (const [at, name] of [...expertCellsOf(geometry, rank), ...kv]) cells[at] = name;
+  for (const [at, name] of [...expertCellsOf(buffers, rank), ...kv]) cells[at] = name;
   return cells;
 }
 
@@ -159,7 +159,7 @@ describe("a move between vLLM's layouts", () => {
     ["tp", "ep"],
   ] as const)("from %s to %s puts every expert and block in its place, for any shape", (source, target) => {
     const property = fc.property(units, requests, (unit, drawn) => {
-      const [from, to] = [geometryOf(unit, source), geometryOf(unit, target)];
+      const [from, to] = [bufferMapOf(unit, source), bufferMapOf(unit, target)];
       const samples = drawn.map(([pool, blocks], index) =>
         sample(`s${index}`, pool % from.pools.length, [
           ...new Set(blocks.map((block) => 1 + (block % from.usableBlocks))),
@@ -195,7 +195,7 @@ describe("a move between vLLM's layouts", () => {
   it("brings a node only the experts that it lacks, as ParaSMoE's all-gather does", () => {
     const property = fc.property(units, (drawn) => {
       const unit = { ...drawn, experts: 2 * drawn.nodes * drawn.devices };
-      const [ep, tp] = [geometryOf(unit, "ep"), geometryOf(unit, "tp")];
+      const [ep, tp] = [bufferMapOf(unit, "ep"), bufferMapOf(unit, "tp")];
       const all = 3 * unit.layers * unit.experts * sliceWidth * unit.devices * hidden;
       const between = (from: BufferMap, to: BufferMap) =>
         bytesReceived(planMove(from, to, assignSamples([], from, to), false), 0, unit.devices).weightBytesBetweenNodes;
@@ -213,7 +213,7 @@ describe("a move between vLLM's layouts", () => {
       sample("other node", 2, [1, 2, 3], 1),
       sample("last", 3, [1, 2, 3, 4, 5], 2),
     ];
-    const { assignments, filledBlocks } = assignSamples(samples, geometryOf(two, "ep"), geometryOf(two, "tp"));
+    const { assignments, filledBlocks } = assignSamples(samples, bufferMapOf(two, "ep"), bufferMapOf(two, "tp"));
     expect(Object.fromEntries(assignments.map(({ key, pool, kv }) => [key, kv && [pool, kv.blocks]]))).toEqual({
       long: [0, [1, 2, 3, 4]],
       sibling: [0, [1, 2, 3, 5]],
@@ -228,19 +228,21 @@ describe("a move between vLLM's layouts", () => {
   it("moves no block that a sliding window has left", () => {
     const { assignments, runs } = assignSamples(
       [sample("a", 0, [0, 0, 5, 3])],
-      geometryOf(two, "ep"),
-      geometryOf(two, "tp"),
+      bufferMapOf(two, "ep"),
+      bufferMapOf(two, "tp"),
     );
     expect(assignments[0].kv?.blocks).toEqual([0, 0, 1, 2]);
     expect(runs).toEqual([{ fromPool: 0, toPool: 0, blocks: [5, 3], firstBlock: 1 }]);
   });
 
   it("is refused when the layouts do not hold the same bytes", () => {
-    const [ep, tp] = [geometryOf(two, "ep"), geometryOf(two, "tp")];
+    const [ep, tp] = [bufferMapOf(two, "ep"), bufferMapOf(two, "tp")];
     expect(() => tp.checkSlices(ep)).not.toThrow();
     // Each block holds both layers.
-    tp.kv.offsets[1] = tp.kv.offsets[0] + tp.kv.strides[0];
-    tp.kv.strides[0] *= 2;
+    for (const { kv } of [ep, tp]) {
+      kv.offsets[1] = kv.offsets[0] + kv.strides[0];
+      kv.strides[0] *= 2;
+    }
     expect(() => planMove(tp, ep, assignSamples([], tp, ep), false)).toThrow("not laid out layer by layer");
     tp.kv.shape[2] = 4;
     expect(() => tp.checkSlices(ep)).toThrow("blocks of 2 × 2 bytes in ep, and auto with 2 layers and blocks of 4 × 2");
