@@ -1,11 +1,11 @@
 import Table from "cli-table3";
 import type { Split } from "../src/rl/train/plan.js";
-import type { BlockShape, OperatorName, TrainingHardware } from "../src/rl/train/planning/primepar/operators.js";
+import type { BlockShape, ClusterSpec, OperatorName } from "../src/rl/train/planning/primepar/operators.js";
 import { type BlockPlan, fullSpace, searchBlock } from "../src/rl/train/planning/primepar/search.js";
 import { minBy, range } from "../src/support/collections.js";
 
 /** The paper's cluster: nodes of four V100s, with 300 GB/s NVLink, and 100 GB/s of InfiniBand to a node. */
-const machine: TrainingHardware = {
+const machine: ClusterSpec = {
   flops: 125e12,
   memoryBytesPerSecond: 900e9,
   linkBytesPerSecond: 300e9,

@@ -8,7 +8,7 @@ import { readManifests } from "../../src/cli/manifest/manifest.js";
 import { connectBus } from "../../src/distributed/bus/bus.js";
 import { renderPage } from "../../src/planner/report/html.js";
 import { servicePrefix, subjectToken } from "../../src/protocol/subjects.js";
-import { createRewardFunction } from "../../src/rl/train/job/reward.js";
+import { createReward } from "../../src/rl/train/job/reward.js";
 import { resource, run, start, writeManifest } from "../cli/support.js";
 import { holds, openGateway, openService, service } from "../gateway/harness.js";
 import { eventually } from "../support/eventually.js";
@@ -101,7 +101,7 @@ describe("a secret", () => {
       () => readManifests([manifest({ stringData: secret })]),
       () => readManifests([manifest({ data: { key: `${secret}!` } })]),
       () => connectBus({ url: `http://user:${secret}@127.0.0.1:1` }),
-      async () => createRewardFunction({ http }, { token: `${secret}\n${secret}` }),
+      async () => createReward({ http }, { token: `${secret}\n${secret}` }),
     ];
     for (const refusal of refusals) {
       await expect(refusal()).rejects.toMatchObject({

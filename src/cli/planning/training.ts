@@ -7,7 +7,7 @@ import type { Partition, TrainingPlan } from "../../rl/train/plan.js";
 import type { PiperPipeline } from "../../rl/train/planning/piper/problem.js";
 import { parsePiperProfile } from "../../rl/train/planning/piper/profile.js";
 import { planPipeline } from "../../rl/train/planning/piper/search.js";
-import { searchTrainingPlan, trainingHardwareOf } from "../../rl/train/planning/plan-training.js";
+import { clusterSpecOf, searchTrainingPlan } from "../../rl/train/planning/plan-training.js";
 import { describePartition } from "../../rl/train/planning/primepar/partitions.js";
 import { at, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
@@ -70,7 +70,7 @@ function planConfig(json: unknown, path: string, options: PlanTrainingFlags): Ou
   const { devices, accelerator: name = "cpu", microbatches: microBatches = 32, sequenceTokens = 2048 } = options;
   if (!devices) throw new InputError("a config.json does not say how many devices there are; give --devices");
   const accelerator = /^cpu$/i.test(name) ? typicalCpu : acceleratorNamed(name);
-  const machine = trainingHardwareOf(accelerator, options.devicesPerNode ?? accelerator.devicesPerNode);
+  const machine = clusterSpecOf(accelerator, options.devicesPerNode ?? accelerator.devicesPerNode);
   if (options.bandwidth) machine.networkBytesPerSecond = options.bandwidth;
   const workload = {
     sequenceTokens,

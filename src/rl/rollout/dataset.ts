@@ -1,4 +1,4 @@
-import { createHash } from "node:crypto";
+import { createHash, type Hash } from "node:crypto";
 import type { RolloutConfig } from "../../protocol/rollout.js";
 import { range } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
@@ -16,7 +16,9 @@ export interface DatasetPrompt extends DatasetRow {
 
 /** A job's prompts. The files may not fit in memory, so each pass reads them again and checks each row's checksum. */
 export class PromptDataset {
-  /** The job's digest, which every line of its output carries. */
+  /**
+   * The job's digest. Jobs that generate the same samples share it, whatever their names and wherever their files are.
+   */
   job = "";
   samples = 0;
   /** One more than the highest sample index. */
@@ -30,17 +32,17 @@ export class PromptDataset {
   /** Reads every row once, so that a malformed one is found before any work is done. */
   static async open(config: RolloutConfig): Promise<PromptDataset> {
     const dataset = new PromptDataset(config);
-    const digest = new JobDigest(config);
+    const hash = hashSettings(config);
     for await (const row of dataset.rows()) {
       const { samples, maxTokens } = dataset.promptOf(row, dataset.prompts);
-      digest.add(row);
+      hash.update(digestTextOf(row));
       if (row.carried) dataset.carriedPrompts += 1;
       dataset.checksums.push(checksumOf(row));
       dataset.samples += samples.size;
       dataset.samplesPerPrompt = Math.max(dataset.samplesPerPrompt, 1 + Math.max(...samples.keys()));
       dataset.budgetTokens += samples.size * maxTokens;
     }
-    dataset.job = digest.finish();
+    dataset.job = hash.digest("hex").slice(0, 16);
     return dataset;
   }
 
@@ -83,27 +85,18 @@ function checksumOf({ where: _, ...content }: DatasetRow): number {
   return createHash("sha256").update(JSON.stringify(content)).digest().readInt32BE();
 }
 
-/**
- * Identifies a job by the samples that it generates, whatever its name and wherever its files are. Output files carry
- * the digest, so its computation must never change.
- */
-class JobDigest {
-  private readonly hash = createHash("sha256");
+/** Starts a job's digest with its settings. Output files carry the digest, so its computation must never change. */
+function hashSettings({ service, samplesPerPrompt, sampling, stopAfterFraction }: RolloutConfig): Hash {
+  const { maxTokens, temperature, topP, topK, minP, seed, stop = [], ignoreEos } = sampling;
+  const settings = [service.name, samplesPerPrompt, maxTokens, temperature, topP, topK, minP, seed, stop, ignoreEos];
+  // A job that went on past its fraction would repeat samples that the next job has taken over.
+  if (stopAfterFraction !== undefined) settings.push(stopAfterFraction);
+  return createHash("sha256").update(JSON.stringify(settings));
+}
 
-  constructor({ service, samplesPerPrompt, sampling, stopAfterFraction }: RolloutConfig) {
-    const { maxTokens, temperature, topP, topK, minP, seed, stop = [], ignoreEos } = sampling;
-    const settings = [service.name, samplesPerPrompt, maxTokens, temperature, topP, topK, minP, seed, stop, ignoreEos];
-    // A job that went on past its fraction would repeat samples that the next job has taken over.
-    this.hash.update(JSON.stringify(stopAfterFraction === undefined ? settings : [...settings, stopAfterFraction]));
-  }
-
-  add({ input, maxTokens, carried }: DatasetRow): void {
-    this.hash.update(JSON.stringify(carried ? [input, maxTokens, carried] : [input, maxTokens], sortKeys));
-  }
-
-  finish(): string {
-    return this.hash.digest("hex").slice(0, 16);
-  }
+/** What a row adds to the job's digest. */
+function digestTextOf({ input, maxTokens, carried }: DatasetRow): string {
+  return JSON.stringify(carried ? [input, maxTokens, carried] : [input, maxTokens], sortKeys);
 }
 
 /**

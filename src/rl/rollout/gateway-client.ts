@@ -36,6 +36,8 @@ export interface ChoiceChunk {
   weight_version?: string;
 }
 
+type StreamEvent = { choices?: ChoiceChunk[]; error?: { status: number; message: string } };
+
 const tokenizedSchema = z.object({ tokens: z.array(z.int()), max_model_len: z.int() });
 
 /**
@@ -57,25 +59,20 @@ export class GatewayClient {
   }
 
   async tokenize(input: PromptInput): Promise<z.output<typeof tokenizedSchema>> {
-    return tokenizedSchema.parse(JSON.parse(await readAll(await this.post("/tokenize", input, {}))));
+    return tokenizedSchema.parse(JSON.parse(await readAll(await this.post("/tokenize", input))));
   }
 
   /** Streams a completion, and resolves when the stream ends. */
   async complete(body: object, idempotencyKey: string, read: (choice: ChoiceChunk) => void): Promise<void> {
-    const response = await this.post(
-      "/v1/completions",
-      { ...body, stream: true },
-      { "Idempotency-Key": idempotencyKey },
-    );
+    const headers = { "Idempotency-Key": idempotencyKey };
+    const response = await this.post("/v1/completions", { ...body, stream: true }, headers);
     let rest = "";
     for await (const text of response.setEncoding("utf8")) {
       const lines = (rest + text).split("\n");
       rest = lines.pop() ?? "";
       for (const line of lines) {
         if (!line.startsWith("data: {")) continue;
-        const event: { choices?: ChoiceChunk[]; error?: { status: number; message: string } } = JSON.parse(
-          line.slice(6),
-        );
+        const event: StreamEvent = JSON.parse(line.slice(6));
         if (event.error) throw new GatewayError(event.error.status, event.error.message);
         for (const choice of event.choices ?? []) read(choice);
       }
@@ -92,12 +89,7 @@ export class GatewayClient {
     this.agent.destroy();
   };
 
-  private async post(
-    path: string,
-    body: object,
-    extra: Record<string, string>,
-    timeoutMs = idleTimeoutMs,
-  ): Promise<IncomingMessage> {
+  private async post(path: string, body: object, extra = {}, timeoutMs = idleTimeoutMs): Promise<IncomingMessage> {
     this.signal.throwIfAborted();
     const headers = {
       "Content-Type": "application/json",
@@ -186,7 +178,7 @@ export async function tokenizeRow(
 
 const syncPatienceMs = 600_000;
 
-export interface SyncWeightsOptions {
+interface SyncWeightsOptions {
   gatewayUrl: string;
   /** A control key, if the service has keys. */
   apiKey?: string;

@@ -97,6 +97,8 @@ export class SampleGenerator {
   }
 }
 
+export type FinishedSample = Omit<SampleRecord, "prompt_index" | "sample_index" | "prompt_token_ids">;
+
 /** Collects the chunks of one sample, and records which version of the weights generated each token. */
 export class PartialSample {
   private readonly tokenIds: number[] = [];
@@ -128,7 +130,7 @@ export class PartialSample {
     this.text += text;
   }
 
-  finish(reason: string): Omit<SampleRecord, "prompt_index" | "sample_index" | "prompt_token_ids"> {
+  finish(reason: string): FinishedSample {
     return {
       token_ids: this.tokenIds,
       logprobs: this.logprobs,

@@ -102,8 +102,8 @@ export class RolloutRunner {
       output.close();
     }
     // The output is on disk by now, so a crash cannot leave a sample in neither file.
-    if (carryPath && !(hasCarryFile && wasDone))
-      await writeUnfinished(carryPath, dataset.job, this.unfinished(dataset, output));
+    if (!carryPath || (hasCarryFile && wasDone)) return;
+    await writeUnfinished(carryPath, dataset.job, this.unfinished(dataset, output));
   }
 
   private async generate(dataset: PromptDataset, output: OutputFile): Promise<void> {

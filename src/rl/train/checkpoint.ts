@@ -58,9 +58,8 @@ interface SaveOptions extends CheckpointMetadata {
 export async function saveCheckpoint(
   stateDict: ShardedStateDict,
   world: ProcessGroup,
-  options: SaveOptions,
+  { folder, baseModel, updates, job }: SaveOptions,
 ): Promise<void> {
-  const { folder, baseModel, updates, job } = options;
   if (world.rank > 0) {
     // The other ranks only send their shards.
     for (const kind of ["weights", ...stateNames] as const) {
@@ -69,14 +68,16 @@ export async function saveCheckpoint(
     return;
   }
   const temp = join(dirname(folder), tempFolderPrefix + randomUUID());
+  const writeModel = async (to: string, kind: StateKind, files: string[]): Promise<void> => {
+    await mkdir(to, { recursive: true });
+    for (const name of files) await writeFile(join(to, name), await readFile(join(baseModel, name)), { flush: true });
+    await writeSafetensors(join(to, "model.safetensors"), tensorsOf(stateDict, kind, world));
+    await syncFolder(to);
+  };
   try {
-    const modelFiles = (await readdir(baseModel)).filter(
-      (name) => modelFilePattern.test(name) && name !== metadataFile,
-    );
-    await writeModel(temp, baseModel, modelFiles, tensorsOf(stateDict, "weights", world));
-    for (const name of stateNames) {
-      await writeModel(stateFolder(temp, name), baseModel, ["config.json"], tensorsOf(stateDict, name, world));
-    }
+    const files = (await readdir(baseModel)).filter((name) => modelFilePattern.test(name) && name !== metadataFile);
+    await writeModel(temp, "weights", files);
+    for (const name of stateNames) await writeModel(stateFolder(temp, name), name, ["config.json"]);
     const metadata = JSON.stringify({ version: checkpointVersion, updates, job });
     await writeFile(join(temp, metadataFile), `${metadata}\n`, { flush: true });
     await syncFolder(temp);
@@ -87,26 +88,13 @@ export async function saveCheckpoint(
   }
 }
 
-async function writeModel(
-  folder: string,
-  baseModel: string,
-  modelFiles: string[],
-  tensors: TensorSource[],
-): Promise<void> {
-  await mkdir(folder, { recursive: true });
-  for (const name of modelFiles)
-    await writeFile(join(folder, name), await readFile(join(baseModel, name)), { flush: true });
-  await writeSafetensors(join(folder, "model.safetensors"), tensors);
-  await syncFolder(folder);
-}
-
 /** The tensors, under the names that the family's published checkpoints use. They must be read in order. */
 function tensorsOf(stateDict: ShardedStateDict, kind: StateKind, world: ProcessGroup): TensorSource[] {
   const gathered = gather(stateDict, kind, world);
-  return groupByLayer(stateDict.tensors)
+  return groupByLayer(stateDict.model.tensors)
     .flat()
     .map((tensor) => {
-      const [{ name, shape }] = storageLocationsOf(stateDict.config, tensor);
+      const [{ name, shape }] = storageLocationsOf(stateDict.model.config, tensor);
       async function* chunks(): AsyncGenerator<Uint8Array> {
         const { data } = (await gathered.next()).value as Matrix;
         yield new Uint8Array(data.buffer);
@@ -119,7 +107,7 @@ function tensorsOf(stateDict: ShardedStateDict, kind: StateKind, world: ProcessG
 async function* gather(stateDict: ShardedStateDict, kind: StateKind, world: ProcessGroup): AsyncGenerator<Matrix> {
   const from = await stateDict.placement(kind, world);
   const source = stateDict.store(kind);
-  for (const tensors of groupByLayer(stateDict.tensors)) {
+  for (const tensors of groupByLayer(stateDict.model.tensors)) {
     const to: Placement = new Map(tensors.map((tensor) => [tensor.name, [{ rank: 0, box: wholeBoxOf(tensor) }]]));
     const wholes = new Map<string, Matrix>();
     for (const { name, rows, columns } of world.rank === 0 ? tensors : []) {
@@ -128,7 +116,7 @@ async function* gather(stateDict: ShardedStateDict, kind: StateKind, world: Proc
     const views = (tensor: string, box: Box): Matrix[] => [sliceBox(wholes.get(tensor) as Matrix, box)];
     const stages = [planTransfers(from, to, { devices: 1 })];
     const { signal } = new AbortController();
-    await reshard({ link: world, kernels: stateDict.kernels, source, target: { views }, stages, signal });
+    await reshard({ link: world, kernels: stateDict.context.kernels, source, target: { views }, stages, signal });
     yield* wholes.values();
   }
 }

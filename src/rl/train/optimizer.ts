@@ -38,7 +38,7 @@ export interface ParameterState extends Record<StateName, Rows> {
 export class AdamA {
   readonly states = new Map<Parameter, ParameterState>();
   /** How many replicas accumulate their own gradients into a full copy of the moments: M in the paper's section 3.3. */
-  private readonly momentCopies: number;
+  private readonly copies: number;
 
   constructor(
     private readonly context: LayerContext,
@@ -46,7 +46,7 @@ export class AdamA {
     parameters: readonly Parameter[],
     private readonly settings: AdamSettings,
   ) {
-    this.momentCopies = settings.sharded ? 1 : dpGroup.size;
+    this.copies = settings.sharded ? 1 : dpGroup.size;
     for (const parameter of parameters) {
       const rows = this.rowsOf(parameter.values, dpGroup.rank);
       const zeros = (): Rows => newMatrix("f32", lengthOf(rows), parameter.values.cols);
@@ -58,7 +58,7 @@ export class AdamA {
   decayMoments(): void {
     for (const { first, second } of this.states.values()) {
       this.scale(first, this.settings.beta1);
-      this.scale(second, this.settings.beta2 * this.momentCopies);
+      this.scale(second, this.settings.beta2 * this.copies);
     }
   }
 
@@ -67,15 +67,10 @@ export class AdamA {
     const { kernels, gradients } = this.context;
     const { beta1, beta2 } = this.settings;
     const state = this.states.get(parameter) as ParameterState;
-    // The paper's g is a term of one replica's mean, which is `momentCopies` times a term of the mean over all.
+    // The paper's g is a term of one replica's mean, which is `copies` times a term of the mean over all.
     const accumulate = ({ data }: Rows): void =>
-      kernels.foldMoments(
-        data,
-        (1 - beta1) * this.momentCopies,
-        (1 - beta2) * this.momentCopies ** 2,
-        momentsOf(state),
-      );
-    if (this.momentCopies === this.dpGroup.size) return accumulate(gradient);
+      kernels.foldMoments(data, (1 - beta1) * this.copies, (1 - beta2) * this.copies ** 2, momentsOf(state));
+    if (this.copies === this.dpGroup.size) return accumulate(gradient);
 
     const terms = range(this.dpGroup.size).map(() => gradients.allocate(lengthOf(state.rows), gradient.cols));
     await this.dpGroup.allToAll(
@@ -98,16 +93,16 @@ export class AdamA {
     const correction = Math.sqrt(1 - beta2 ** stepNumber);
     const stepSize = (learningRate * correction) / (1 - beta1 ** stepNumber);
     for (const [parameter, state] of this.states) {
-      if (this.momentCopies > 1) {
+      if (this.copies > 1) {
         await this.dpGroup.allReduce(state.first.data);
         await this.dpGroup.allReduce(state.second.data);
-        this.scale(state.first, 1 / this.momentCopies);
-        this.scale(state.second, 1 / this.momentCopies ** 2);
+        this.scale(state.first, 1 / this.copies);
+        this.scale(state.second, 1 / this.copies ** 2);
       }
       const keep = 1 - learningRate * weightDecay;
       this.context.kernels.adamStep(state.master.data, momentsOf(state), stepSize, epsilon * correction, keep);
       copyToModel(parameter, state);
-      if (this.momentCopies === this.dpGroup.size) continue;
+      if (this.copies === this.dpGroup.size) continue;
       await this.dpGroup.allGather(rowsBetween(parameter.values, ...state.rows).data, this.shardsOf(parameter.values));
     }
   }

@@ -1,7 +1,6 @@
 import { type Box, lengthOf, type Span } from "../../distributed/reshard/placement.js";
 import { intersectSpans } from "../../distributed/tiles.js";
 import { type Rows, sliceRows } from "../../kernels/index.js";
-import { sumOf } from "../../support/collections.js";
 
 /** A box of one of the checkpoint's tensors. */
 export interface ParameterSlice {
@@ -18,10 +17,6 @@ export interface Parameter {
    * The matrix is contiguous. PrimePar's ring swaps it for other ranks' blocks, and restores it by the end of a step.
    */
   values: Rows;
-}
-
-export function heightOf(slices: readonly ParameterSlice[]): number {
-  return sumOf(slices, ({ box }) => lengthOf(box.rows));
 }
 
 /** The slices within some rows of a parameter, each with its view of `matrix`, which holds just those rows. */

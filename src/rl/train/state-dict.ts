@@ -2,17 +2,8 @@ import type { ProcessGroup } from "../../distributed/collective/types.js";
 import type { Placement, Shard } from "../../distributed/reshard/placement.js";
 import type { ShardStore } from "../../distributed/reshard/reshard.js";
 import { sliceTile } from "../../distributed/tiles.js";
-import {
-  type FloatType,
-  type Kernels,
-  type Matrix,
-  newMatrix,
-  type Rows,
-  sliceRows,
-  viewMatrix,
-} from "../../kernels/index.js";
-import type { ModelConfig } from "../../model/config.js";
-import type { Checkpoint, CheckpointTensor } from "../../model/loader/checkpoint.js";
+import { type FloatType, type Matrix, newMatrix, type Rows, sliceRows, viewMatrix } from "../../kernels/index.js";
+import type { Checkpoint } from "../../model/loader/checkpoint.js";
 import { at, groupBy } from "../../support/collections.js";
 import type { LayerContext } from "./layers/context.js";
 import type { ParameterState, StateName } from "./optimizer.js";
@@ -25,19 +16,11 @@ export type StateKind = "weights" | StateName;
  * Checkpoints and weight sync read it. It is valid only between steps.
  */
 export class ShardedStateDict {
-  readonly config: ModelConfig;
-  readonly kernels: Kernels;
-  readonly tensors: CheckpointTensor[];
-
   constructor(
-    private readonly context: LayerContext,
-    private readonly model: Pick<Checkpoint, "tensor" | "tensors">,
+    readonly context: LayerContext,
+    readonly model: Pick<Checkpoint, "config" | "tensor" | "tensors">,
     private readonly states: ReadonlyMap<Parameter, ParameterState>,
-  ) {
-    this.config = context.config;
-    this.kernels = context.kernels;
-    this.tensors = model.tensors;
-  }
+  ) {}
 
   dtypeOf(kind: StateKind, tensor: string): FloatType {
     return kind === "weights" ? this.model.tensor(tensor).dtype : "f32";
@@ -46,9 +29,7 @@ export class ShardedStateDict {
   read(kind: StateKind, source: Checkpoint): void {
     for (const { tensor, box, view } of this.slicesOf(kind)) {
       const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
-      this.convertInto(view, source.tensor(tensor).dtype, (stored) =>
-        source.read(tensor, stored.data, { rows, columns }),
-      );
+      this.fill(view, source.tensor(tensor).dtype, (stored) => source.read(tensor, stored.data, { rows, columns }));
     }
   }
 
@@ -56,9 +37,8 @@ export class ShardedStateDict {
   copyMasterToModel(parameter: Parameter, { rows, master }: ParameterState): void {
     const targets = slicesIn(parameter, sliceRows(parameter.values, ...rows), rows);
     for (const [index, { tensor, view }] of slicesIn(parameter, master, rows).entries()) {
-      this.convertInto(at(targets, index).view, this.dtypeOf("weights", tensor), (stored) =>
-        this.kernels.copy(view, stored),
-      );
+      const dtype = this.dtypeOf("weights", tensor);
+      this.fill(at(targets, index).view, dtype, (stored) => this.context.kernels.copy(view, stored));
     }
   }
 
@@ -73,7 +53,7 @@ export class ShardedStateDict {
         const dtype = this.dtypeOf(kind, tensor);
         if (dtype === "f32") return [view];
         const stored = newMatrix(dtype, view.rows, view.cols);
-        this.kernels.copy(view, stored);
+        this.context.kernels.copy(view, stored);
         return [stored];
       },
     };
@@ -81,9 +61,8 @@ export class ShardedStateDict {
 
   /** Gathers which shards each rank of the trainer holds. */
   async placement(kind: StateKind, world: ProcessGroup): Promise<Placement> {
-    const held = await world.allGatherJson(
-      this.slicesOf(kind).map(({ tensor, box }): ParameterSlice => ({ tensor, box })),
-    );
+    const own = this.slicesOf(kind).map(({ tensor, box }): ParameterSlice => ({ tensor, box }));
+    const held = await world.allGatherJson(own);
     const shards = held.flatMap((slices, rank) => slices.map((slice) => ({ ...slice, rank })));
     const byTensor = [...groupBy(shards, ({ tensor }) => tensor)];
     return new Map(byTensor.map(([tensor, all]) => [tensor, all.map(({ rank, box }): Shard => ({ rank, box }))]));
@@ -95,11 +74,11 @@ export class ShardedStateDict {
   }
 
   /** Fills `target` with what `write` puts into a temporary matrix of type `dtype`. */
-  private convertInto(target: Rows, dtype: FloatType, write: (stored: Matrix) => void): void {
+  private fill(target: Rows, dtype: FloatType, write: (stored: Matrix) => void): void {
     const buffer = this.context.weights.allocate(target.rows, target.cols);
     const stored = viewMatrix(dtype, buffer.data.buffer, 0, target.rows, target.cols);
     write(stored);
-    this.kernels.copy(stored, target);
+    this.context.kernels.copy(stored, target);
     this.context.weights.release(buffer);
   }
 }

@@ -3,7 +3,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { json } from "node:stream/consumers";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { createRewardFunction } from "../../../src/rl/train/job/reward.js";
+import { createReward } from "../../../src/rl/train/job/reward.js";
 import { grpoAdvantages, promptOrder } from "../../../src/rl/train/job/rollout-collector.js";
 import { type Clock, systemClock } from "../../../src/support/clock.js";
 import { range } from "../../../src/support/collections.js";
@@ -24,12 +24,12 @@ async function endpoint(...replies: [status: number, body: string][]) {
   await once(server.listen(0, "127.0.0.1"), "listening");
   onTestFinished(() => void server.close());
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/score`;
-  return { requests, reward: createRewardFunction({ http: { url, timeout: "60s" } }, options) };
+  return { requests, reward: createReward({ http: { url, timeout: "60s" } }, options) };
 }
 
 describe("rewards", () => {
   it("match exactly, apart from white space around the sample", async () => {
-    const reward = createRewardFunction({ exactMatch: { field: "answer" } }, options);
+    const reward = createReward({ exactMatch: { field: "answer" } }, options);
     expect(await reward.score(row, samples(" 42\n", "420", ""))).toEqual([1, 0, 0]);
     expect(() => reward.check({ ...row, columns: {} })).toThrow(
       'sums.jsonl line 3: "answer", which the reward compares with, is missing',
@@ -39,12 +39,10 @@ describe("rewards", () => {
   it("take a pattern's last match, and compare its group with a field if one is named", async () => {
     const texts = samples("#### 41, no: #### 42", "#### 42, no: #### 41", "42");
     expect(
-      await createRewardFunction({ pattern: { regex: "#### (\\d+)", field: "answer" } }, options).score(row, texts),
+      await createReward({ pattern: { regex: "#### (\\d+)", field: "answer" } }, options).score(row, texts),
     ).toEqual([1, 0, 0]);
-    expect(await createRewardFunction({ pattern: { regex: "####" } }, options).score(row, texts)).toEqual([1, 1, 0]);
-    expect(() => createRewardFunction({ pattern: { regex: "(" } }, options)).toThrow(
-      "reward.pattern.regex is not valid",
-    );
+    expect(await createReward({ pattern: { regex: "####" } }, options).score(row, texts)).toEqual([1, 1, 0]);
+    expect(() => createReward({ pattern: { regex: "(" } }, options)).toThrow("reward.pattern.regex is not valid");
   });
 
   it("come from an endpoint, which is asked again after a passing fault", async () => {

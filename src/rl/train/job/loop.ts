@@ -1,23 +1,25 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { historyLength, type TrainerConfig } from "../../../api/training-job.js";
+import type { ProcessGroup } from "../../../distributed/collective/types.js";
 import { loadModelConfig } from "../../../model/parse-config.js";
 import type { TrainingProgress } from "../../../protocol/training.js";
 import type { Clock } from "../../../support/clock.js";
 import { at, sumOf } from "../../../support/collections.js";
-import type { SyncWeightsOptions } from "../../rollout/gateway-client.js";
+import { syncWeights } from "../../rollout/gateway-client.js";
 import { splitIntoMicroBatches } from "../micro-batch.js";
 import type { TrainingPlan } from "../plan.js";
 import { planForTrainer } from "../planning/plan-training.js";
 import { CheckpointStore, checkpointName } from "./checkpoint-store.js";
 import { average, type RolloutCollector, type ScoredSample } from "./rollout-collector.js";
-import type { TrainerCommand } from "./worker-group.js";
+import { runOnWorkers } from "./worker-group.js";
 
 interface TrainingLoopOptions {
-  collector: Pick<RolloutCollector, "collect">;
-  runOnWorkers<Answer>(command: TrainerCommand): Promise<Answer>;
-  syncWeights(weights: Pick<SyncWeightsOptions, "version" | "offer" | "modelPath">): Promise<void>;
+  collector: RolloutCollector;
+  workers: ProcessGroup;
+  apiKey?: string;
   clock: Clock;
+  signal: AbortSignal;
 }
 
 /** The GRPO loop. Each step is a rollout, its rewards, one policy update and a weight sync to the service. */
@@ -72,7 +74,7 @@ export class TrainingLoop {
       sequenceTokens: spec.sampling.maxTokens,
       shardOptimizer: spec.optimizer.sharded,
     });
-    await this.options.runOnWorkers({ type: "open", plan, folder, resume: saved !== undefined });
+    await runOnWorkers(this.options.workers, { type: "open", plan, folder, resume: saved !== undefined });
     const { step = 0, history = [] } = saved ?? {};
     this.progress = { attempt: job.attempt, step, history, checkpoint, plan: describe(plan) };
     return this.progress;
@@ -111,7 +113,7 @@ export class TrainingLoop {
       temperature: sampling.temperature,
       tokens: sumOf(samples, ({ tokenIds }) => tokenIds.length),
     };
-    const trained = await this.options.runOnWorkers<number[]>({ type: "update", update });
+    const trained = await runOnWorkers<number[]>(this.options.workers, { type: "update", update });
     const sampled = batches.flat().flatMap(({ logprobs }) => logprobs);
     return sampled.reduce((gap, logprob, index) => Math.max(gap, Math.abs(logprob - at(trained, index))), 0);
   }
@@ -120,19 +122,18 @@ export class TrainingLoop {
     const { step, history } = progress;
     progress.activity = "checkpoint";
     const folder = join(this.store.path, checkpointName(step));
-    await this.options.runOnWorkers({ type: "save", folder, job: { name: this.config.job.name, step, history } });
+    const job = { name: this.config.job.name, step, history };
+    await runOnWorkers(this.options.workers, { type: "save", folder, job });
     progress.checkpoint = checkpointName(step);
   }
 
   private async syncWeights(progress: TrainingProgress): Promise<void> {
     const offer = randomUUID();
     progress.activity = "sync";
-    await this.options.runOnWorkers({ type: "offer", name: offer });
-    await this.options.syncWeights({
-      version: this.versionOf(progress),
-      offer,
-      modelPath: this.servedFolderOf(progress),
-    });
+    await runOnWorkers(this.options.workers, { type: "offer", name: offer });
+    const { apiKey, signal } = this.options;
+    const weights = { version: this.versionOf(progress), offer, modelPath: this.servedFolderOf(progress) };
+    await syncWeights({ ...weights, gatewayUrl: this.config.gatewayUrl, apiKey, signal });
   }
 
   /** Where the service's agents can read the present weights, if anywhere. */

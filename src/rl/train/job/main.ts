@@ -15,10 +15,9 @@ import { range } from "../../../support/collections.js";
 import { messageOf } from "../../../support/errors.js";
 import { createLogger, type Logger } from "../../../support/log.js";
 import { shutdownSignal } from "../../../support/process.js";
-import { syncWeights } from "../../rollout/gateway-client.js";
 import { confineJobToClaims } from "./checkpoint-store.js";
 import { TrainingLoop } from "./loop.js";
-import { createRewardFunction } from "./reward.js";
+import { createReward } from "./reward.js";
 import { RolloutCollector } from "./rollout-collector.js";
 import { joinWorkerGroup, runOnWorkers, type TrainerPodContext } from "./worker-group.js";
 
@@ -40,7 +39,7 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
     secret: environment[envVars.unitSecret],
   };
   const exit = await Promise.race([
-    train(context, environment, log, signal),
+    train(context, () => runController(context, environment, log, signal)),
     once(signal, "abort").then(() => Promise.reject(signal.reason)),
   ]).catch(failed);
 
@@ -54,21 +53,14 @@ export async function runTrainerPod(environment: Environment): Promise<never> {
   process.exit(exit.failure ? 1 : 0);
 }
 
-async function train(
-  context: TrainerPodContext,
-  environment: Environment,
-  log: Logger,
-  signal: AbortSignal,
-): Promise<TrainerExit> {
+async function train(context: TrainerPodContext, control: () => Promise<TrainerExit>): Promise<TrainerExit> {
   const { config } = context;
   await confineJobToClaims(config);
   const script = createRequire(import.meta.url).resolve("#dist/src/rl/train/job/worker.js");
   const threads = range(config.devices).map((device) => new Worker(script, { workerData: { context, device } }));
   // `once` rejects with a worker's uncaught error.
   const workersExited = Promise.all(threads.map((worker) => once(worker, "exit")));
-  const steps =
-    config.node === 0 ? runController(context, environment, log, signal) : { outcome: "succeeded" as const };
-  const [exit] = await Promise.all([steps, workersExited]);
+  const [exit] = await Promise.all([config.node === 0 ? control() : { outcome: "succeeded" as const }, workersExited]);
   return exit;
 }
 
@@ -80,17 +72,12 @@ async function runController(
   signal: AbortSignal,
 ): Promise<TrainerExit> {
   const { config } = context;
-  const { gatewayUrl, job } = config;
+  const { job } = config;
   const apiKey = readKeys(environment, gatewayEnvVars.controlKeys)[0];
-  const reward = createRewardFunction(config.spec.reward, { token: environment[rewardTokenEnvVar], clock, signal });
+  const reward = createReward(config.spec.reward, { token: environment[rewardTokenEnvVar], clock, signal });
   const collector = await RolloutCollector.open(config, { reward, apiKey, clock, signal });
   const { communicator, workers } = await joinWorkerGroup(context, config.devices, log);
-  const loop = new TrainingLoop(config, {
-    collector,
-    runOnWorkers: (command) => runOnWorkers(workers, command),
-    syncWeights: (weights) => syncWeights({ ...weights, gatewayUrl, apiKey, signal }),
-    clock,
-  });
+  const loop = new TrainingLoop(config, { collector, workers, apiKey, clock, signal });
 
   const bus = await connectBus(context.nats, { name: "trainer", log });
   const subjects = trainingSubjects(config.service, job.uid);

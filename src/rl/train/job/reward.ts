@@ -30,10 +30,7 @@ const patternTimeoutMs = 10_000;
 const httpTries = 5;
 
 /** Builds the job's reward: an exact match, a regular expression or a call to an HTTP endpoint. */
-export function createRewardFunction(
-  { exactMatch, pattern, http }: RewardSpec,
-  options: RewardOptions,
-): RewardFunction {
+export function createReward({ exactMatch, pattern, http }: RewardSpec, options: RewardOptions): RewardFunction {
   // `fetch` would quote such a token in its error.
   if (!/^[ -~]*$/.test(options.token?.trim() ?? "")) {
     throw new InputError("reward.http.tokenSecret must hold one line of plain ASCII");

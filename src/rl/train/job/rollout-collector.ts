@@ -4,7 +4,7 @@ import type { Clock } from "../../../support/clock.js";
 import { at, range, sumOf } from "../../../support/collections.js";
 import { promptSeed } from "../../rollout/dataset.js";
 import { GatewayClient, Retrier, tokenizeRow } from "../../rollout/gateway-client.js";
-import { PartialSample } from "../../rollout/generator.js";
+import { type FinishedSample, PartialSample } from "../../rollout/generator.js";
 import { type PromptRow, readPrompts } from "../../rollout/prompts.js";
 import type { TrainingSample } from "../micro-batch.js";
 import type { RewardFunction } from "./reward.js";
@@ -74,11 +74,7 @@ export class RolloutCollector {
     });
   }
 
-  private async generate(
-    draw: number,
-    prompt: number[],
-    maxNewTokens: number,
-  ): Promise<ReturnType<PartialSample["finish"]>[]> {
+  private async generate(draw: number, prompt: number[], maxNewTokens: number): Promise<FinishedSample[]> {
     const { service, job, spec } = this.config;
     const request = {
       model: service.name,

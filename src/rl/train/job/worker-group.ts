@@ -36,7 +36,7 @@ function addressOf({ job }: TrainerConfig, node: number, device: number): RankAd
   return { instance: `trainer-${job.attempt}-${node}`, device };
 }
 
-export function rankAddresses(config: TrainerConfig): RankAddress[] {
+export function trainerRanks(config: TrainerConfig): RankAddress[] {
   return range(config.nodes).flatMap((node) => range(config.devices).map((device) => addressOf(config, node, device)));
 }
 
@@ -53,11 +53,9 @@ export async function joinWorkerGroup(
   const subject = trainingSubjects(config.service, config.job.uid).ranks;
   const network = config.nodes > 1 ? { nats, subject, direct: secret ? { host, secret } : undefined } : undefined;
   const communicator = await openCommunicator({ address: addressOf(config, config.node, device), pod, network, log });
-  const ranks = [addressOf(config, 0, config.devices), ...rankAddresses(config)];
-  return {
-    communicator,
-    workers: communicator.newGroup({ epoch: 1, name: "orders", ranks, timeoutMs: workerTimeoutMs }),
-  };
+  const ranks = [addressOf(config, 0, config.devices), ...trainerRanks(config)];
+  const workers = communicator.newGroup({ epoch: 1, name: "orders", ranks, timeoutMs: workerTimeoutMs });
+  return { communicator, workers };
 }
 
 /** Runs a command on every rank, and resolves with the first rank's answer once all have answered. */

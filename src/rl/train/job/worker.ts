@@ -5,9 +5,9 @@ import { worldSizeOf } from "../plan.js";
 import { Trainer } from "../trainer.js";
 import {
   joinWorkerGroup,
-  rankAddresses,
   type TrainerCommand,
   type TrainerPodContext,
+  trainerRanks,
   workerTimeoutMs,
 } from "./worker-group.js";
 
@@ -29,26 +29,17 @@ async function execute(command: TrainerCommand): Promise<unknown> {
     offer = undefined;
   }
   if (command.type === "open" && rank < worldSizeOf(command.plan)) {
-    const ranks = rankAddresses(config).slice(0, worldSizeOf(command.plan));
-    trainer = await Trainer.open({
-      ...command,
-      communicator,
-      ranks,
-      epoch: 1,
-      timeoutMs: workerTimeoutMs,
-      optimizer: config.spec.optimizer,
-    });
+    const ranks = trainerRanks(config).slice(0, worldSizeOf(command.plan));
+    const { optimizer } = config.spec;
+    trainer = await Trainer.open({ ...command, communicator, ranks, epoch: 1, timeoutMs: workerTimeoutMs, optimizer });
   }
   if (!trainer) return undefined;
   if (command.type === "save") await trainer.save(command.folder, config.modelPath, command.job);
   if (command.type === "offer") {
     const { stateDict, parallel } = trainer;
-    const shards = {
-      placement: await stateDict.placement("weights", parallel.world),
-      store: stateDict.store("weights"),
-    };
-    const source = { name: command.name, rank, kernels: stateDict.kernels, service: config.service };
-    offer = await offerWeights({ ...shards, ...source, nats, host, log });
+    const placement = await stateDict.placement("weights", parallel.world);
+    const shards = { placement, store: stateDict.store("weights"), kernels: stateDict.context.kernels };
+    offer = await offerWeights({ ...shards, name: command.name, rank, service: config.service, nats, host, log });
   }
   if (command.type !== "update") return undefined;
   const { logprobs } = await trainer.trainStep(command.update);

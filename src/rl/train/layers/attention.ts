@@ -36,12 +36,7 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
       return { rows: [mine[0]?.[0] ?? 0, mine.at(-1)?.[1] ?? 0], cols: [first * headDim, end * headDim] };
     });
   /** Applies the QK norm, if there is one, and RoPE. The gradient of a rotation is the opposite rotation. */
-  const rotate = (
-    x: Rows,
-    norm: NormForward | undefined,
-    positions: Int32Array,
-    pass: LayerPass,
-  ): [Rows, BackwardFn] => {
+  const rotate = (x: Rows, positions: Int32Array, pass: LayerPass, norm?: NormForward): [Rows, BackwardFn] => {
     const normalised = norm?.(x, pass);
     const heads = normalised?.normed ?? x;
     kernels.rotary(heads, headDim, positions, frequencies, 1);
@@ -55,17 +50,17 @@ export function buildAttention(context: LayerContext, layer: number, partitions:
 
   return async (x, pass) => {
     const { batch } = pass;
-    const [residual, expertRows] = [context.residualTiling(batch), denseRows(batch.ids.length)];
+    const [residual, groups] = [context.residualTiling(batch), denseRows(batch.ids.length)];
     const [queryTiling, kvTiling] = [tiling(batch, "query"), tiling(batch, "kv")];
     const { rows } = at(queryTiling, tpGroup.rank);
     const positions = batch.positions.subarray(...rows);
     const sequences = sequencesOf(batch, tpGroup.rank).map(([first, end]): Span => [first - rows[0], end - rows[0]]);
 
-    const projected = await qkv.forward(x, residual, [queryTiling, kvTiling, kvTiling], expertRows, pass);
-    const [queries, unrotateQueries] = rotate(at(projected.outputs, 0), queryNorm, positions, pass);
-    const [keys, unrotateKeys] = rotate(at(projected.outputs, 1), keyNorm, positions, pass);
+    const projected = await qkv.forward(x, residual, [queryTiling, kvTiling, kvTiling], groups, pass);
+    const [queries, unrotateQueries] = rotate(at(projected.outputs, 0), positions, pass, queryNorm);
+    const [keys, unrotateKeys] = rotate(at(projected.outputs, 1), positions, pass, keyNorm);
     const core = coreAttention(context, [queries, keys, at(projected.outputs, 2)], positions, sequences, pass);
-    const result = await output.forward(core.out, queryTiling, [residual], expertRows, pass);
+    const result = await output.forward(core.out, queryTiling, [residual], groups, pass);
     return {
       out: at(result.outputs, 0),
       async backward(dOut: Rows): Promise<Rows> {

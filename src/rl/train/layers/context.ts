@@ -6,10 +6,10 @@ import type { TrainingKernels } from "../../../kernels/load.js";
 import type { ModelConfig } from "../../../model/config.js";
 import type { Checkpoint } from "../../../model/loader/checkpoint.js";
 import { type TensorRole, type TensorSpec, tensorName } from "../../../model/tensor-specs.js";
-import { at, range } from "../../../support/collections.js";
+import { at, range, sumOf } from "../../../support/collections.js";
 import { BufferPool, type BufferScope } from "../buffer-pool.js";
 import type { MicroBatch } from "../micro-batch.js";
-import { heightOf, type Parameter, type ParameterSlice } from "../parameter.js";
+import type { Parameter, ParameterSlice } from "../parameter.js";
 
 /** Receives a parameter's gradient, and must release it to the `gradients` pool. */
 export type GradientSink = (parameter: Parameter, gradient: Rows) => Promise<void>;
@@ -55,11 +55,9 @@ export class LayerContext {
 
   /** Registers a parameter. Its values are loaded later, together with all the others. */
   newParameter(slices: ParameterSlice[], replicatedOn: number[]): Parameter {
-    const parameter = {
-      slices,
-      replicatedOn,
-      values: this.weights.allocate(heightOf(slices), lengthOf(at(slices, 0).box.cols)),
-    };
+    const rows = sumOf(slices, ({ box }) => lengthOf(box.rows));
+    const values = this.weights.allocate(rows, lengthOf(at(slices, 0).box.cols));
+    const parameter = { slices, replicatedOn, values };
     this.parameters.push(parameter);
     return parameter;
   }
@@ -67,10 +65,8 @@ export class LayerContext {
   /** A small tensor that every rank holds whole. */
   replicatedParameter(role: TensorRole, layer?: number): Parameter {
     const { name, rows, columns } = this.tensor(role, layer);
-    return this.newParameter(
-      [{ tensor: name, box: { rows: [0, rows], cols: [0, columns] } }],
-      range(this.tpGroup.size),
-    );
+    const whole: ParameterSlice = { tensor: name, box: { rows: [0, rows], cols: [0, columns] } };
+    return this.newParameter([whole], range(this.tpGroup.size));
   }
 
   zeroGradient({ values }: Parameter): Rows {

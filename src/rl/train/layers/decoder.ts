@@ -1,5 +1,6 @@
 import type { Rows } from "../../../kernels/index.js";
 import { moeAt } from "../../../model/config.js";
+import type { TensorRole } from "../../../model/tensor-specs.js";
 import { BufferScope } from "../buffer-pool.js";
 import { type LayerPlan, megatronPartitions } from "../plan.js";
 import { buildAttention } from "./attention.js";
@@ -17,14 +18,11 @@ export function buildDecoderLayer(context: LayerContext, layer: number, plan: La
   const { activations, kernels } = context;
   const partitions = plan.partitions ?? megatronPartitions(context.tpGroup.size);
   const moe = moeAt(context.config, layer);
-  const attention = withResidual(
-    context,
-    buildRmsNorm(context, "attentionNorm", layer),
-    buildAttention(context, layer, partitions),
-  );
+  const norm = (role: TensorRole): NormForward => buildRmsNorm(context, role, layer);
+  const attention = withResidual(context, norm("attentionNorm"), buildAttention(context, layer, partitions));
   const mlp = withResidual(
     context,
-    buildRmsNorm(context, "feedForwardNorm", layer),
+    norm("feedForwardNorm"),
     moe ? buildMoe(context, layer, moe, partitions) : buildDenseMlp(context, layer, partitions),
   );
   const forward = async (hidden: Rows, pass: LayerPass): Promise<BackwardFn[]> => [

@@ -94,14 +94,8 @@ export class LmHeadWithLoss {
     const picked = scope.allocate(...shapeOfBox(at(tiling(hidden.cols), tpGroup.rank)));
     kernels.gather(hidden, rows, picked);
     const normalised = this.norm(picked, pass);
-    const expertRows = denseRows(batch.outputs.length);
-    const projected = await this.linear.forward(
-      normalised.normed,
-      tiling(hidden.cols),
-      [tiling(config.vocabSize)],
-      expertRows,
-      pass,
-    );
+    const [from, to] = [tiling(hidden.cols), tiling(config.vocabSize)];
+    const projected = await this.linear.forward(normalised.normed, from, [to], denseRows(batch.outputs.length), pass);
     const logits = at(projected.outputs, 0);
     const targets = batch.targets.subarray(...mine);
     const argmax = new Int32Array(1);
@@ -117,10 +111,8 @@ export class LmHeadWithLoss {
     for (const [row, target] of targets.entries()) {
       logits.data[row * logits.stride + target] = at(logits.data, row * logits.stride + target) - 1;
     }
-    kernels.scaleRows(
-      logits,
-      batch.weights.subarray(...mine).map((weight) => weight / temperature),
-    );
+    const scales = batch.weights.subarray(...mine).map((weight) => weight / temperature);
+    kernels.scaleRows(logits, scales);
     const d = await projected.backward([logits]);
     await normalised.backward(d);
     hidden.data.fill(0);

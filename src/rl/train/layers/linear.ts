@@ -32,10 +32,7 @@ export class ParallelLinear {
   private readonly parts: TensorSpec[];
   private readonly matmul: PartitionedMatmul;
 
-  /**
-   * `tensors` is indexed [expert][part]. `tied` is an existing parameter with the same slices, to use instead of a new
-   * one.
-   */
+  /** `tensors` is indexed [expert][part]. `tied` is an existing parameter with the same slices, to share. */
   constructor(
     private readonly context: LayerContext,
     partition: Partition,
@@ -61,27 +58,18 @@ export class ParallelLinear {
   }
 
   /** `x` must not change until the backward pass. */
-  async forward(
-    x: Rows,
-    from: Tiling,
-    to: Tiling[],
-    expertRows: ExpertRows[],
-    { scope, onGradient }: LayerPass,
-  ): Promise<LinearOutput> {
+  async forward(x: Rows, from: Tiling, to: Tiling[], groups: ExpertRows[], pass: LayerPass): Promise<LinearOutput> {
+    const { scope, onGradient } = pass;
     const { tpGroup, tiles } = this.context;
-    const rows = totalRows(expertRows);
-    const inputTiling = (timeStep: TimeStep): Tiling =>
-      this.tiling(rows, "inputs", at(this.parts, 0).columns, timeStep);
-    const redistribute = async (tile: Rows, source: Tiling, target: Tiling): Promise<Rows> =>
-      tpGroup.size === 1
-        ? tile
-        : tiles.redistribute(tile, source, target, scope.zeros(...shapeOfBox(at(target, tpGroup.rank))));
+    const rows = totalRows(groups);
+    const inputTiling = (time: TimeStep): Tiling => this.tiling(rows, "inputs", at(this.parts, 0).columns, time);
+    const redistribute = async (tile: Rows, source: Tiling, target: Tiling): Promise<Rows> => {
+      if (tpGroup.size === 1) return tile;
+      return tiles.redistribute(tile, source, target, scope.zeros(...shapeOfBox(at(target, tpGroup.rank))));
+    };
 
-    const { output, savedInput } = await this.matmul.forward(
-      await redistribute(x, from, inputTiling(firstStep)),
-      expertRows,
-      scope,
-    );
+    const input = await redistribute(x, from, inputTiling(firstStep));
+    const { output, savedInput } = await this.matmul.forward(input, groups, scope);
     const outputs: Rows[] = [];
     for (const [part, tile] of this.partsOf(output).entries()) {
       outputs.push(await redistribute(tile, this.outputTiling(part, rows), at(to, part)));
@@ -93,7 +81,7 @@ export class ParallelLinear {
       for (const [part, tile] of this.partsOf(dOutput).entries()) {
         await tiles.redistribute(at(dOutputs, part), at(to, part), this.outputTiling(part, rows), tile);
       }
-      const { dInput, dWeight } = await this.matmul.backward(savedInput, dOutput, expertRows, scope);
+      const { dInput, dWeight } = await this.matmul.backward(savedInput, dOutput, groups, scope);
       await onGradient(this.parameter, dWeight);
       return redistribute(dInput, inputTiling({ phase: "backward", step: 0 }), from);
     };
@@ -110,9 +98,9 @@ export class ParallelLinear {
     });
   }
 
-  private tiling(rows: number, across: "inputs" | "outputs", cols: number, timeStep: TimeStep): Tiling {
+  private tiling(rows: number, across: "inputs" | "outputs", cols: number, time: TimeStep): Tiling {
     return this.indexer.ranks.map((rank) => {
-      const index = this.indexer.of(rank, timeStep);
+      const index = this.indexer.of(rank, time);
       return { rows: this.indexer.span("tokens", rows, index), cols: this.indexer.span(across, cols, index) };
     });
   }

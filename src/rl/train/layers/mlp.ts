@@ -11,7 +11,7 @@ import { denseRows, type ExpertRows, totalRows } from "./partitioned-matmul.js";
 export type GatedWeights = [gate: TensorSpec, up: TensorSpec, down: TensorSpec];
 
 /** The input and the output are both laid out by `tiling`. */
-type GatedMlp = (x: Rows, tiling: Tiling, expertRows: ExpertRows[], pass: LayerPass) => ReturnType<ResidualBranch>;
+type GatedMlp = (x: Rows, tiling: Tiling, groups: ExpertRows[], pass: LayerPass) => ReturnType<ResidualBranch>;
 
 /** SwiGLU, down(silu(gate(x)) ⊙ up(x)), with each range of rows going through its own expert. */
 export function buildGatedMlp(context: LayerContext, partitions: LayerPartitions, experts: GatedWeights[]): GatedMlp {
@@ -20,13 +20,13 @@ export function buildGatedMlp(context: LayerContext, partitions: LayerPartitions
   const downWeights = experts.map(([, , down]) => [down]);
   const gateUp = new ParallelLinear(context, partitions.gateUp, gateUpWeights);
   const down = new ParallelLinear(context, partitions.down, downWeights);
-  return async (x, tiling, expertRows, pass) => {
-    const inner = reduceScatterTiling(gateUp.outputTiling(0, totalRows(expertRows)));
-    const gateUpOutput = await gateUp.forward(x, tiling, [inner, inner], expertRows, pass);
+  return async (x, tiling, groups, pass) => {
+    const inner = reduceScatterTiling(gateUp.outputTiling(0, totalRows(groups)));
+    const gateUpOutput = await gateUp.forward(x, tiling, [inner, inner], groups, pass);
     const [gates, ups] = [at(gateUpOutput.outputs, 0), at(gateUpOutput.outputs, 1)];
     const activated = pass.scope.allocate(gates.rows, gates.cols);
     kernels.swiglu(gates, ups, activated);
-    const downOutput = await down.forward(activated, inner, [tiling], expertRows, pass);
+    const downOutput = await down.forward(activated, inner, [tiling], groups, pass);
     return {
       out: at(downOutput.outputs, 0),
       async backward(dOut: Rows): Promise<Rows> {

@@ -53,21 +53,20 @@ export class PartitionIndexer {
     }
   }
 
-  of(rank: number, timeStep: TimeStep = firstStep): SliceIndex {
-    this.cache[timeStep.phase][timeStep.step] ??= this.ranks.map((one) => this.derive(one, timeStep));
-    return at(at(this.cache[timeStep.phase], timeStep.step), rank);
+  of(rank: number, time: TimeStep = firstStep): SliceIndex {
+    this.cache[time.phase][time.step] ??= this.ranks.map((one) => this.derive(one, time));
+    return at(at(this.cache[time.phase], time.step), rank);
   }
 
-  private derive(rank: number, timeStep: TimeStep): SliceIndex {
+  private derive(rank: number, time: TimeStep): SliceIndex {
     const index = { tokens: 0, inputs: 0, outputs: 0 };
     for (const [{ by, ways }, digit] of this.digitsOf(rank)) {
       if (by !== "ring") {
         index[by] = index[by] * ways + digit;
         continue;
       }
-      const rotated = ringSliceIndex(evenBits(digit >> 1), evenBits(digit), ways, timeStep);
-      for (const dimension of dimensions)
-        index[dimension] = index[dimension] * ways + ((rotated[dimension] + ways) % ways);
+      const rotated = ringSliceIndex(evenBits(digit >> 1), evenBits(digit), ways, time);
+      for (const axis of dimensions) index[axis] = index[axis] * ways + ((rotated[axis] + ways) % ways);
     }
     return index;
   }
@@ -94,7 +93,7 @@ export class PartitionIndexer {
   }
 }
 
-/** The rows that go through one expert's weights. A dense operator has a single range, with expert 0. */
+/** One group of a grouped GEMM: the rows that go through one expert. A dense operator has one group, of expert 0. */
 export interface ExpertRows {
   expert: number;
   rows: Span;
@@ -137,17 +136,16 @@ export class PartitionedMatmul {
   /** Consumes `input`, which came from `scope`. Returns this rank's block of O, and the block of I to save. */
   async forward(
     input: Rows,
-    expertRows: readonly ExpertRows[],
+    groups: ExpertRows[],
     scope: BufferAllocator,
   ): Promise<{ output: Rows; savedInput: Rows }> {
     await this.shiftWeight(firstStep);
-    const output = scope.allocate(...this.shapeAt("output", firstStep, expertRows));
+    const output = scope.allocate(...this.shapeAt("output", firstStep, groups));
     let block = input;
     for (const [now, next] of this.stepsOf("forward")) {
       const [x, weight] = [block, this.parameter.values];
-      const arriving =
-        next && Promise.all([this.shift("input", x, now, next, expertRows, scope), this.shiftWeight(next)]);
-      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
+      const arriving = next && Promise.all([this.shift("input", x, now, next, groups, scope), this.shiftWeight(next)]);
+      for (const { rows, expert } of this.localRowsAt(now, groups)) {
         const sum = sliceRows(output, ...rows);
         this.context.kernels.matmul(sliceRows(x, ...rows), this.expertOf(weight, expert), sum, now.step > 0);
       }
@@ -160,51 +158,45 @@ export class PartitionedMatmul {
   async backward(
     savedInput: Rows,
     dOutput: Rows,
-    expertRows: readonly ExpertRows[],
+    groups: ExpertRows[],
     scope: BufferAllocator,
   ): Promise<{ dInput: Rows; dWeight: Rows }> {
     const first: TimeStep = { phase: "backward", step: 0 };
     // Straight after a forward pass this moves nothing, but in a pipeline another backward pass may have come between.
     await this.shiftWeight(first);
-    const dInput = scope.zeros(...this.shapeAt("input", first, expertRows));
+    const dInput = scope.zeros(...this.shapeAt("input", first, groups));
     let block = dOutput;
     for (const [now, next] of this.stepsOf("backward")) {
       const [d, weight] = [block, this.parameter.values];
       const arriving = Promise.all([
-        this.shift("output", d, now, next ?? now, expertRows, scope),
+        this.shift("output", d, now, next ?? now, groups, scope),
         this.shiftWeight(next ?? firstStep),
       ]);
-      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
+      for (const { rows, expert } of this.localRowsAt(now, groups)) {
         const sum = sliceRows(dInput, ...rows);
         this.context.kernels.addProduct(sliceRows(d, ...rows), false, this.expertOf(weight, expert), sum);
       }
       [block] = await arriving;
     }
-    return { dInput, dWeight: await this.gradient(savedInput, block, expertRows, scope) };
+    return { dInput, dWeight: await this.gradient(savedInput, block, groups, scope) };
   }
 
-  private async gradient(
-    savedInput: Rows,
-    dOutput: Rows,
-    expertRows: readonly ExpertRows[],
-    scope: BufferAllocator,
-  ): Promise<Rows> {
+  private async gradient(savedInput: Rows, dOutput: Rows, groups: ExpertRows[], scope: BufferAllocator): Promise<Rows> {
     const { kernels, gradients } = this.context;
     const first: TimeStep = { phase: "gradient", step: 0 };
     let [x, d] = [savedInput, dOutput];
-    let dWeight = gradients.zeros(...this.shapeAt("weight", first, expertRows));
+    let dWeight = gradients.zeros(...this.shapeAt("weight", first, groups));
     for (const [now, next] of this.stepsOf("gradient")) {
       const arriving =
         next &&
         Promise.all([
-          this.shift("input", x, now, next, expertRows, scope),
-          this.shift("output", d, now, next, expertRows, scope),
+          this.shift("input", x, now, next, groups, scope),
+          this.shift("output", d, now, next, groups, scope),
         ]);
       // The sum of the earlier steps goes to its owner while the owner computes the last term.
-      const earlier =
-        !next && now.step > 0 ? this.shift("weight", dWeight, first, now, expertRows, gradients) : undefined;
-      if (earlier) dWeight = gradients.zeros(...this.shapeAt("weight", now, expertRows));
-      for (const { rows, expert } of this.localRowsAt(now, expertRows)) {
+      const earlier = !next && now.step > 0 ? this.shift("weight", dWeight, first, now, groups, gradients) : undefined;
+      if (earlier) dWeight = gradients.zeros(...this.shapeAt("weight", now, groups));
+      for (const { rows, expert } of this.localRowsAt(now, groups)) {
         kernels.addProduct(sliceRows(d, ...rows), true, sliceRows(x, ...rows), this.expertOf(dWeight, expert));
       }
       if (arriving) [x, d] = await arriving;
@@ -228,7 +220,7 @@ export class PartitionedMatmul {
     block: Rows,
     from: TimeStep,
     to: TimeStep,
-    expertRows: readonly ExpertRows[],
+    groups: ExpertRows[],
     allocator: BufferAllocator,
   ): Promise<Rows> {
     const { tpGroup } = this.context;
@@ -237,47 +229,33 @@ export class PartitionedMatmul {
       return dimensionsOf[operand].every((dimension) => held[dimension] === wanted[dimension]);
     };
     if (passes(tpGroup.rank, tpGroup.rank)) return block;
-    const sender = at(
-      this.ring.filter((peer) => passes(peer, tpGroup.rank)),
-      0,
-    );
-    const receiver = at(
-      this.ring.filter((peer) => passes(tpGroup.rank, peer)),
-      0,
-    );
-    const next = allocator.allocate(...this.shapeAt(operand, to, expertRows));
+    const sender = this.ring.find((peer) => passes(peer, tpGroup.rank)) as number;
+    const receiver = this.ring.find((peer) => passes(tpGroup.rank, peer)) as number;
+    const next = allocator.allocate(...this.shapeAt(operand, to, groups));
     await Promise.all([tpGroup.receive(sender, next.data), tpGroup.send(receiver, block.data)]);
     allocator.release(block);
     return next;
   }
 
   private stepsOf(phase: MatmulPhase): [now: TimeStep, next?: TimeStep][] {
-    const moments = Array.from({ length: this.indexer.steps }, (_, step): TimeStep => ({ phase, step }));
-    return moments.map((now, step) => [now, moments[step + 1]]);
+    const steps = Array.from({ length: this.indexer.steps }, (_, step): TimeStep => ({ phase, step }));
+    return steps.map((now, step) => [now, steps[step + 1]]);
   }
 
-  private indexAt(timeStep: TimeStep): SliceIndex {
-    return this.indexer.of(this.context.tpGroup.rank, timeStep);
-  }
-
-  private shapeAt(
-    operand: Operand,
-    timeStep: TimeStep,
-    expertRows: readonly ExpertRows[],
-  ): [rows: number, cols: number] {
-    const index = this.indexAt(timeStep);
+  private shapeAt(operand: Operand, time: TimeStep, groups: ExpertRows[]): [rows: number, cols: number] {
+    const index = this.indexer.of(this.context.tpGroup.rank, time);
     const length = (dimension: MatmulDimension, size: number): number =>
       lengthOf(this.indexer.span(dimension, size, index));
-    const [tokens, inputs] = [length("tokens", totalRows(expertRows)), length("inputs", at(this.parts, 0).columns)];
+    const [tokens, inputs] = [length("tokens", totalRows(groups)), length("inputs", at(this.parts, 0).columns)];
     const outputs = sumOf(this.parts, ({ rows }) => length("outputs", rows));
     if (operand === "weight") return [this.experts * outputs, inputs];
     return [tokens, operand === "input" ? inputs : outputs];
   }
 
-  /** The experts' ranges within this rank's rows, counted from the first of those. */
-  private localRowsAt(timeStep: TimeStep, expertRows: readonly ExpertRows[]): ExpertRows[] {
-    const mine = this.indexer.span("tokens", totalRows(expertRows), this.indexAt(timeStep));
-    return expertRows.flatMap(({ expert, rows }): ExpertRows[] => {
+  /** The groups within this rank's rows, counted from the first of those rows. */
+  private localRowsAt(time: TimeStep, groups: ExpertRows[]): ExpertRows[] {
+    const mine = this.indexer.span("tokens", totalRows(groups), this.indexer.of(this.context.tpGroup.rank, time));
+    return groups.flatMap(({ expert, rows }): ExpertRows[] => {
       const [first, end] = intersectSpans(rows, mine);
       return first < end ? [{ expert, rows: [first - mine[0], end - mine[0]] }] : [];
     });
@@ -289,8 +267,8 @@ export class PartitionedMatmul {
   }
 }
 
-export function totalRows(expertRows: readonly ExpertRows[]): number {
-  return expertRows.at(-1)?.rows[1] ?? 0;
+export function totalRows(groups: ExpertRows[]): number {
+  return groups.at(-1)?.rows[1] ?? 0;
 }
 
 export function denseRows(rows: number): ExpertRows[] {

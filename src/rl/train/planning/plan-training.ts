@@ -5,19 +5,19 @@ import { InputError } from "../../../support/errors.js";
 import type { LayerPlan, TrainingPlan } from "../plan.js";
 import type { LayerOption, PiperLayer, PiperPipeline } from "./piper/problem.js";
 import { planPipeline } from "./piper/search.js";
-import type { BlockShape, OperatorCost, TrainingHardware } from "./primepar/operators.js";
+import type { BlockShape, ClusterSpec, OperatorCost } from "./primepar/operators.js";
 import { type BlockPlan, fullSpace, type SearchSpace, searchBlock } from "./primepar/search.js";
 
 const maxTensorDegree = 32;
 
-interface TrainingWorkload {
+interface Workload {
   microBatchTokens: number;
   sequenceTokens: number;
   /** A stage's replicas divide the optimizer's state among them. */
   shardOptimizer: boolean;
 }
 
-interface TrainingPlanOptions extends TrainingWorkload {
+interface TrainingPlanOptions extends Workload {
   nodes: number;
   devicesPerNode: number;
   memoryBytesPerDevice?: number | undefined;
@@ -25,7 +25,7 @@ interface TrainingPlanOptions extends TrainingWorkload {
 }
 
 /** The trainer computes in float32, and on a GPU mixed precision would be used. Both keep 12 bytes of optimizer state. */
-export function trainingHardwareOf(accelerator: Accelerator, devicesPerNode: number): TrainingHardware {
+export function clusterSpecOf(accelerator: Accelerator, devicesPerNode: number): ClusterSpec {
   const isCpu = accelerator.family === "cpu";
   const elementBytes = isCpu ? 4 : 2;
   return {
@@ -45,12 +45,11 @@ export function trainingHardwareOf(accelerator: Accelerator, devicesPerNode: num
 export function searchTrainingPlan(
   config: ModelConfig,
   options: Omit<TrainingPlanOptions, "nodes" | "devicesPerNode"> & { devices: number },
-  hardware: TrainingHardware,
+  cluster: ClusterSpec,
 ): { pipeline: PiperPipeline; plan: TrainingPlan } | undefined {
   const { devices, microBatches, memoryBytesPerDevice = Number.MAX_SAFE_INTEGER } = options;
-  const { layers, plans, scratchBytes } = modelLayers(config, options, hardware, devices);
-  const bytesPerSecond =
-    devices > hardware.devicesPerNode ? hardware.networkBytesPerSecond : hardware.linkBytesPerSecond;
+  const { layers, plans, scratchBytes } = modelLayers(config, options, cluster, devices);
+  const bytesPerSecond = devices > cluster.devicesPerNode ? cluster.networkBytesPerSecond : cluster.linkBytesPerSecond;
   const memoryBytes = memoryBytesPerDevice - scratchBytes;
   const pipeline = planPipeline(layers, { devices, microBatches, memoryBytes, bytesPerSecond });
   const stages = pipeline?.stages.map(({ layers: chosen, dataDegree, tensorDegree }) => ({
@@ -64,11 +63,7 @@ export function searchTrainingPlan(
 /** The plan for the built-in trainer, whose ranks are CPU cores. */
 export function planForTrainer(config: ModelConfig, options: TrainingPlanOptions): TrainingPlan {
   const devices = options.nodes * options.devicesPerNode;
-  const found = searchTrainingPlan(
-    config,
-    { ...options, devices },
-    trainingHardwareOf(typicalCpu, options.devicesPerNode),
-  );
+  const found = searchTrainingPlan(config, { ...options, devices }, clusterSpecOf(typicalCpu, options.devicesPerNode));
   if (found) return found.plan;
   throw new InputError(
     `no training plan fits ${devices} devices of ${options.memoryBytesPerDevice} bytes; ` +
@@ -86,13 +81,8 @@ interface ModelLayers {
 }
 
 /** Piper's input for a model, with each layer's options found by PrimePar's search. */
-function modelLayers(
-  config: ModelConfig,
-  workload: TrainingWorkload,
-  hardware: TrainingHardware,
-  devices: number,
-): ModelLayers {
-  const { devicesPerNode, elementBytes, stateBytes } = hardware;
+function modelLayers(config: ModelConfig, workload: Workload, cluster: ClusterSpec, devices: number): ModelLayers {
+  const { devicesPerNode, elementBytes, stateBytes } = cluster;
   const degrees = range(Math.min(devices, maxTensorDegree) + 1).filter(
     (degree) => devicesPerNode % degree === 0 || (degree > 0 && degree % devicesPerNode === 0 && isPowerOfTwo(degree)),
   );
@@ -110,7 +100,7 @@ function modelLayers(
   const plans = new Map<LayerOption, LayerPlan>();
   let scratchBytes = 0;
   const decoderOptions = (shape: BlockShape): PiperLayer["options"] => {
-    const byDegree = degrees.map((degree) => ({ degree, blocks: blockPlans(shape, hardware, degree) }));
+    const byDegree = degrees.map((degree) => ({ degree, blocks: blockPlans(shape, cluster, degree) }));
     const [whole] = byDegree[0]?.blocks ?? [];
     if (whole) scratchBytes = Math.max(scratchBytes, whole.parameters * elementBytes + whole.stashBytes);
     const optionsAt = (degree: number, block: BlockPlan): LayerOption[] => {
@@ -127,7 +117,7 @@ function modelLayers(
   const vocabularyOptions = (flops: number, stashBytes: number): PiperLayer["options"] => {
     const option = (degree: number): LayerOption =>
       optionOf("vanilla", {
-        seconds: flops / degree / hardware.flops + (2 * streamBytes * (1 - 1 / degree)) / hardware.linkBytesPerSecond,
+        seconds: flops / degree / cluster.flops + (2 * streamBytes * (1 - 1 / degree)) / cluster.linkBytesPerSecond,
         parameters: (config.vocabSize * config.hiddenSize) / degree,
         stashBytes: stashBytes / degree,
       });
@@ -142,11 +132,8 @@ function modelLayers(
     return options;
   });
   const logits = workload.microBatchTokens * config.vocabSize;
-  const chain = [
-    vocabularyOptions(0, 0),
-    ...decoders,
-    vocabularyOptions(6 * logits * config.hiddenSize, logits * elementBytes),
-  ];
+  const head = vocabularyOptions(6 * logits * config.hiddenSize, logits * elementBytes);
+  const chain = [vocabularyOptions(0, 0), ...decoders, head];
   const edgeTo = (index: number): Map<number, number> => new Map(chain[index] ? [[index, streamBytes]] : []);
   const layers = chain.map((options, index) => ({
     options,
@@ -157,22 +144,18 @@ function modelLayers(
 }
 
 /** The fastest partition, and one that gives up some time for memory. The trainer cuts norms and sums by tokens. */
-function blockPlans(shape: BlockShape, hardware: TrainingHardware, ranks: number): BlockPlan[] {
+function blockPlans(shape: BlockShape, cluster: ClusterSpec, ranks: number): BlockPlan[] {
   const all = fullSpace(ranks);
   const space: SearchSpace = (name, operator) =>
     operator.kind === "elementwise" ? [[{ by: "tokens", ways: ranks }]] : all(name, operator);
-  const fastest = searchBlock(shape, hardware, space);
+  const fastest = searchBlock(shape, cluster, space);
   if (!fastest) return [];
-  const bytes = ({ parameters, stashBytes }: BlockPlan): number => parameters * hardware.stateBytes + stashBytes;
-  const lean = searchBlock(shape, hardware, space, (10 * fastest.seconds) / bytes(fastest));
+  const bytes = ({ parameters, stashBytes }: BlockPlan): number => parameters * cluster.stateBytes + stashBytes;
+  const lean = searchBlock(shape, cluster, space, (10 * fastest.seconds) / bytes(fastest));
   return lean && bytes(lean) < bytes(fastest) ? [fastest, lean] : [fastest];
 }
 
-function blockShape(
-  config: ModelConfig,
-  { microBatchTokens, sequenceTokens }: TrainingWorkload,
-  routed: boolean,
-): BlockShape {
+function blockShape(config: ModelConfig, { microBatchTokens, sequenceTokens }: Workload, routed: boolean): BlockShape {
   const { hiddenSize: hidden, heads, kvHeads, headDim } = config;
   const moe = routed ? config.moe : undefined;
   const sequences = Math.max(1, Math.round(microBatchTokens / sequenceTokens));

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import type { Partition } from "../../../../src/rl/train/plan.js";
-import { edgeSeconds, operandTilingsOf } from "../../../../src/rl/train/planning/primepar/edge-cost.js";
+import { edgeSeconds, operandsOf } from "../../../../src/rl/train/planning/primepar/edge-cost.js";
 import { halves, type OperatorName, operatorCost } from "../../../../src/rl/train/planning/primepar/operators.js";
 import { operandTileOf, partitionsOf } from "../../../../src/rl/train/planning/primepar/partitions.js";
 import {
@@ -73,7 +73,7 @@ describe("the cost model", () => {
 
   it("charges an edge for what a rank lacks, and more when that is on another node", () => {
     const tilings = (by: "tokens" | "inputs" | "outputs", perNode: number) =>
-      operandTilingsOf(linear, [{ by, ways: 2 }], perNode);
+      operandsOf(linear, [{ by, ways: 2 }], perNode);
     expect(edgeSeconds(tilings("outputs", 2), tilings("inputs", 2), 1000, machine)).toBe(0);
     // A quarter of 2,000 bytes, forward and again backward.
     expect(edgeSeconds(tilings("outputs", 2), tilings("tokens", 2), 1000, machine)).toBeCloseTo(1000 / 1e8, 12);

@@ -114,9 +114,7 @@ class SuffixExtender {
   }
 
   private keep(suffix: PipelineSuffix): void {
-    const unbeaten = this.front.filter(
-      ({ devices, replicas }) => devices < suffix.devices || replicas < suffix.replicas,
-    );
+    const unbeaten = this.front.filter((other) => other.devices < suffix.devices || other.replicas < suffix.replicas);
     this.front.splice(0, this.front.length, ...unbeaten, suffix);
   }
 }

@@ -123,10 +123,7 @@ interface CostedOption {
 
 /** The layers' options at one tensor degree, as they cost within a stage. */
 export class LayerCosts {
-  /**
-   * The price of memory in the latest knapsack. It is a good guess, since the next query is mostly about a similar
-   * stage.
-   */
+  /** The price of memory in the latest knapsack, which is a good guess for the next, mostly similar, stage. */
   secondsPerByte = 0;
   /**
    * The options of layers with no edge that leaves the stage. Most layers are such, so all stages share these lists.

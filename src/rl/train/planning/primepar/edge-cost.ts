@@ -1,13 +1,13 @@
 import { at, range } from "../../../../support/collections.js";
 import { type Partition, ranksOfPartition } from "../../plan.js";
-import type { BlockOperator, TrainingHardware } from "./operators.js";
-import { type Operand, type OperandTile, operandTileOf } from "./partitions.js";
+import type { BlockOperator, ClusterSpec } from "./operators.js";
+import { type Operand, operandTileOf, type Rect } from "./partitions.js";
 
 /**
  * Where an operand is. `own` has each rank's tile, and `inNode` the bounding box of the tiles on that rank's node, as
  * four numbers for each rank. Each side of a tensor is scaled to the number of ranks, so all corners are integers.
  */
-interface OperandTiling {
+interface RankTiles {
   own: Int32Array;
   inNode: Int32Array;
   /** The sum of the tiles' areas. */
@@ -15,15 +15,11 @@ interface OperandTiling {
 }
 
 /** Where an operator's operands are under one partition, which is all that its neighbours need to know. */
-export type OperandTilings = Record<Operand, OperandTiling>;
+export type Operands = Record<Operand, RankTiles>;
 
-export function operandTilingsOf(
-  { kind }: BlockOperator,
-  partition: Partition,
-  devicesPerNode: number,
-): OperandTilings {
+export function operandsOf({ kind }: BlockOperator, partition: Partition, devicesPerNode: number): Operands {
   const ranks = range(ranksOfPartition(partition));
-  const tilingOf = (operand: Operand): OperandTiling => {
+  const tilingOf = (operand: Operand): RankTiles => {
     const features = kind === "linear" && operand !== "output" ? "inputs" : "outputs";
     const tiles = ranks.map((rank) => operandTileOf(partition, rank, operand, features));
     const [own, inNode] = [new Int32Array(4 * ranks.length), new Int32Array(4 * ranks.length)];
@@ -41,36 +37,25 @@ export function operandTilingsOf(
 }
 
 /** Equation 9 of PrimePar, forward and backward: the time to bring each rank what it lacks of a tensor. */
-export function edgeSeconds(
-  producer: OperandTilings,
-  consumer: OperandTilings,
-  elements: number,
-  hardware: TrainingHardware,
-): number {
-  const bytes = elements * hardware.elementBytes;
+export function edgeSeconds(producer: Operands, consumer: Operands, elements: number, cluster: ClusterSpec): number {
+  const bytes = elements * cluster.elementBytes;
   const { output } = producer;
   const { input, inputGradient } = consumer;
   const kept = overlap(input.own, output.own);
   const keptBack = inputGradient === input ? kept : overlap(inputGradient.own, output.own);
   return (
-    fetchSeconds(output, input, kept, bytes, hardware) + fetchSeconds(inputGradient, output, keptBack, bytes, hardware)
+    fetchSeconds(output, input, kept, bytes, cluster) + fetchSeconds(inputGradient, output, keptBack, bytes, cluster)
   );
 }
 
 /** `inRank` is the area that ranks want and already hold. */
-function fetchSeconds(
-  held: OperandTiling,
-  wanted: OperandTiling,
-  inRank: number,
-  bytes: number,
-  hardware: TrainingHardware,
-): number {
+function fetchSeconds(held: RankTiles, wanted: RankTiles, inRank: number, bytes: number, cluster: ClusterSpec): number {
   if (inRank === wanted.area) return 0;
   const onNode = overlap(wanted.own, held.inNode);
   const perByte =
-    (onNode - inRank) / hardware.linkBytesPerSecond + (wanted.area - onNode) / hardware.networkBytesPerSecond;
+    (onNode - inRank) / cluster.linkBytesPerSecond + (wanted.area - onNode) / cluster.networkBytesPerSecond;
   const ranks = wanted.own.length / 4;
-  return hardware.latencySeconds + (bytes * perByte) / (ranks * ranks * ranks);
+  return cluster.latencySeconds + (bytes * perByte) / (ranks * ranks * ranks);
 }
 
 /** The area that each tile of one list shares with its counterpart in the other, summed. The search's inner loop. */
@@ -91,6 +76,6 @@ function positive(value: number): number {
   return value & ~(value >> 31);
 }
 
-function boundingTile(a: OperandTile, b: OperandTile): OperandTile {
+function boundingTile(a: Rect, b: Rect): Rect {
   return [Math.min(a[0], b[0]), Math.max(a[1], b[1]), Math.min(a[2], b[2]), Math.max(a[3], b[3])];
 }

@@ -51,7 +51,7 @@ export function operatorsOf(shape: BlockShape): Record<OperatorName, { operator:
 }
 
 /** The rates and sizes that the cost model needs. */
-export interface TrainingHardware {
+export interface ClusterSpec {
   flops: number;
   memoryBytesPerSecond: number;
   linkBytesPerSecond: number;
@@ -85,15 +85,15 @@ export interface OperatorCost {
 export function operatorCost(
   operator: BlockOperator,
   partition: Partition,
-  hardware: TrainingHardware,
+  cluster: ClusterSpec,
 ): OperatorCost | undefined {
-  if (operator.kind === "linear") return linearCost(operator, partition, hardware);
+  if (operator.kind === "linear") return linearCost(operator, partition, cluster);
   const [tokenWays, featureWays] = [waysOf(partition, "tokens"), waysOf(partition, "outputs")];
   if (operator.kind === "elementwise") {
-    const bytes = (operator.rows / tokenWays) * (operator.width / featureWays) * hardware.elementBytes;
+    const bytes = (operator.rows / tokenWays) * (operator.width / featureWays) * cluster.elementBytes;
     // A norm that is cut by features exchanges its sums of squares.
-    const exchange = operator.stashes && featureWays > 1 ? hardware.latencySeconds : 0;
-    const forwardSeconds = (3 * bytes) / hardware.memoryBytesPerSecond + exchange;
+    const exchange = operator.stashes && featureWays > 1 ? cluster.latencySeconds : 0;
+    const forwardSeconds = (3 * bytes) / cluster.memoryBytesPerSecond + exchange;
     return { seconds: 2 * forwardSeconds, forwardSeconds, parameters: 0, stashBytes: operator.stashes ? bytes : 0 };
   }
   const { sequences, sequenceTokens, heads, kvHeads, headDim } = operator;
@@ -101,28 +101,28 @@ export function operatorCost(
   const tokens = Math.ceil(sequences / tokenWays) * sequenceTokens;
   const ownKvHeads = Math.ceil(kvHeads / featureWays);
   const ownHeads = (ownKvHeads * heads) / kvHeads;
-  const forwardSeconds = (2 * tokens * sequenceTokens * ownHeads * headDim) / hardware.flops;
-  const stashBytes = tokens * (ownHeads + 2 * ownKvHeads) * headDim * hardware.elementBytes;
+  const forwardSeconds = (2 * tokens * sequenceTokens * ownHeads * headDim) / cluster.flops;
+  const stashBytes = tokens * (ownHeads + 2 * ownKvHeads) * headDim * cluster.elementBytes;
   return { seconds: 3.5 * forwardSeconds, forwardSeconds, parameters: 0, stashBytes };
 }
 
 function linearCost(
   linear: Extract<BlockOperator, { kind: "linear" }>,
   partition: Partition,
-  hardware: TrainingHardware,
+  cluster: ClusterSpec,
 ): OperatorCost | undefined {
   const steps = waysOf(partition, "ring");
   const part = (size: number, kind: Split["by"]): number => size / waysOf(partition, kind) / steps;
   const [m, n, k] = [part(linear.rows, "tokens"), part(linear.inputs, "inputs"), part(linear.outputs, "outputs")];
   if (Math.min(m, n, k) < 1) return undefined;
   const parameters = linear.matrices * n * k;
-  const [input, weight, output] = [m * n, parameters, m * k].map((count) => count * hardware.elementBytes) as Triple;
+  const [input, weight, output] = [m * n, parameters, m * k].map((count) => count * cluster.elementBytes) as Triple;
 
   const stepFlops = (2 * linear.rows * linear.inputs * linear.outputs) / ranksOfPartition(partition) / steps;
-  const compute = stepFlops / hardware.flops + (input + weight + output) / hardware.memoryBytesPerSecond;
+  const compute = stepFlops / cluster.flops + (input + weight + output) / cluster.memoryBytesPerSecond;
   const send = (bytes: number, kind: Split["by"]): number => {
-    const far = crossesNodes(partition, kind, hardware.devicesPerNode);
-    return hardware.latencySeconds + bytes / (far ? hardware.networkBytesPerSecond : hardware.linkBytesPerSecond);
+    const far = crossesNodes(partition, kind, cluster.devicesPerNode);
+    return cluster.latencySeconds + bytes / (far ? cluster.networkBytesPerSecond : cluster.linkBytesPerSecond);
   };
   /** The ring's transfers, by Table 1 of the paper, hide behind the products. */
   const phase = (eachStep: number, lastStep: number): number => {

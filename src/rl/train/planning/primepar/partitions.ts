@@ -27,7 +27,7 @@ export function crossesNodes(partition: Partition, kind: Split["by"], devicesPer
 }
 
 /** A part of a [tokens, features] tensor, each of whose sides is as long as there are ranks. */
-export type OperandTile = readonly [top: number, bottom: number, left: number, right: number];
+export type Rect = readonly [top: number, bottom: number, left: number, right: number];
 
 /** The output's gradient has the same tiling as the output, so it is not listed. */
 export type Operand = "input" | "inputGradient" | "output";
@@ -36,12 +36,7 @@ export type Operand = "input" | "inputGradient" | "output";
  * What `rank` holds of an operand at the operator's edge: Algorithm 1, at the first step of the forward pass for the
  * input, and in the backward pass for its gradient. `features` is the kind of split that cuts the operand's columns.
  */
-export function operandTileOf(
-  partition: Partition,
-  rank: number,
-  operand: Operand,
-  features: Split["by"],
-): OperandTile {
+export function operandTileOf(partition: Partition, rank: number, operand: Operand, features: Split["by"]): Rect {
   const ranks = ranksOfPartition(partition);
   let [top, height, left, width] = [0, ranks, 0, ranks];
   let stride = ranks;

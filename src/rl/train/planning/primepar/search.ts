@@ -1,15 +1,15 @@
 import { at, range, sumOf } from "../../../../support/collections.js";
 import type { Partition } from "../../plan.js";
-import { edgeSeconds, type OperandTilings, operandTilingsOf } from "./edge-cost.js";
+import { edgeSeconds, type Operands, operandsOf } from "./edge-cost.js";
 import {
   type BlockOperator,
   type BlockShape,
+  type ClusterSpec,
   halves,
   type OperatorCost,
   type OperatorName,
   operatorCost,
   operatorsOf,
-  type TrainingHardware,
 } from "./operators.js";
 import { partitionsOf } from "./partitions.js";
 
@@ -52,18 +52,18 @@ export function fullSpace(ranks: number): SearchSpace {
  */
 export function searchBlock(
   shape: BlockShape,
-  hardware: TrainingHardware,
+  cluster: ClusterSpec,
   space: SearchSpace,
   secondsPerByte = 0,
 ): BlockPlan | undefined {
   const operators = operatorsOf(shape);
   const names = halves.flat();
   const memoryCost = ({ parameters, stashBytes }: OperatorCost): number =>
-    secondsPerByte * (parameters * hardware.stateBytes + stashBytes);
+    secondsPerByte * (parameters * cluster.stateBytes + stashBytes);
   const candidates = names.map((name) =>
     space(name, operators[name].operator)
       .flatMap((partition): Candidate[] => {
-        const cost = operatorCost(operators[name].operator, partition, hardware);
+        const cost = operatorCost(operators[name].operator, partition, cluster);
         return cost ? [{ partition, cost, price: cost.seconds + memoryCost(cost) }] : [];
       })
       .sort((a, b) => a.price - b.price),
@@ -71,7 +71,7 @@ export function searchBlock(
   if (candidates.some(({ length }) => length === 0)) return undefined;
 
   const search = (keep: (states: Candidate[]) => Candidate[]): ReturnType<typeof searchSegments> =>
-    searchSegments(segmentsOf(candidates.map(keep), shape, hardware));
+    searchSegments(segmentsOf(candidates.map(keep), shape, cluster));
   let best = search((states) => states.slice(0, shortlist));
   if (candidates.some(({ length }) => length > shortlist)) {
     // No edge costs less than nothing, so a state that is dearer than its operator's cheapest by more than this loses.
@@ -92,37 +92,28 @@ export function searchBlock(
 }
 
 /** `states` has a list for each operator, in the order of `halves`. */
-function segmentsOf(states: Candidate[][], shape: BlockShape, hardware: TrainingHardware): OperatorSegment[] {
+function segmentsOf(states: Candidate[][], shape: BlockShape, cluster: ClusterSpec): OperatorSegment[] {
   const operators = operatorsOf(shape);
   const names = halves.flat();
   const tilings = names.map((name, index) =>
-    at(states, index).map(({ partition }) =>
-      operandTilingsOf(operators[name].operator, partition, hardware.devicesPerNode),
-    ),
+    at(states, index).map(({ partition }) => operandsOf(operators[name].operator, partition, cluster.devicesPerNode)),
   );
   const before = (name: OperatorName): number => (names.indexOf(name) || names.length) - 1;
-  const table = (from: number, to: OperatorName): CostTable =>
-    edgeTable(at(tilings, from), at(tilings, names.indexOf(to)), operators[to].reads, hardware);
+  const table = (from: number, to: OperatorName): CostTable => {
+    const [consumers, elements] = [at(tilings, names.indexOf(to)), operators[to].reads];
+    return at(tilings, from).map((producer) => {
+      const row = new Float64Array(consumers.length);
+      for (let state = 0; state < row.length; state++) {
+        row[state] = edgeSeconds(producer, consumers[state] as Operands, elements, cluster);
+      }
+      return row;
+    });
+  };
   return halves.map((half) => ({
     nodes: half.map((name) => at(states, names.indexOf(name)).map(({ price }) => price)),
     edges: half.map((name) => table(before(name), name)),
     skip: table(before(half[0]), at(half, half.length - 1)),
   }));
-}
-
-function edgeTable(
-  producers: OperandTilings[],
-  consumers: OperandTilings[],
-  elements: number,
-  hardware: TrainingHardware,
-): CostTable {
-  return producers.map((producer) => {
-    const row = new Float64Array(consumers.length);
-    for (let state = 0; state < row.length; state++) {
-      row[state] = edgeSeconds(producer, consumers[state] as OperandTilings, elements, hardware);
-    }
-    return row;
-  });
 }
 
 /** `costs[p][q]` is for state p of one operator and state q of another. */
@@ -140,9 +131,7 @@ interface OperatorSegment {
   skip: CostTable;
 }
 
-/**
- * A run of operators. For each pair of states of its first and last, it has the least cost and the states that give it.
- */
+/** A run of operators, with the least cost and the best states for each pair of states of its first and last. */
 interface SubModel {
   costs: CostTable;
   states(first: number, last: number): number[];
@@ -160,7 +149,7 @@ export function searchSegments(segments: OperatorSegment[]): { cost: number; sta
   return { cost, states: block.states(ends, ends) };
 }
 
-/** Equations 11 and 12. */
+/** Equations 11 and 12: the best states within one segment, with its skip edge added. */
 function subModelOf({ nodes, edges, skip }: OperatorSegment): SubModel {
   const steps = edges.map((edge, index): SubModel => {
     const node = at(nodes, index);
