@@ -42,15 +42,15 @@ export async function run(args: string[]): Promise<void> {
         console.error(`${elapsed()} s, ${++healed}: ${fault} while ${moment}; healed in ${seconds.toFixed(1)} s`),
     }),
   );
-  const { strikes, memory, ...counts } = outcome;
-  console.log(`${strikes.length} faults in ${elapsed()} s, and every check held.`, counts);
-  printCoverage(strikes);
+  const { injections, memory, ...counts } = outcome;
+  console.log(`${injections.length} faults in ${elapsed()} s, and every check held.`, counts);
+  printCoverage(injections);
   printMemory(memory);
 }
 
-function printCoverage(strikes: Outcome["strikes"]): void {
+function printCoverage(injections: Outcome["injections"]): void {
   const rows = faultNames.flatMap((name) => {
-    const own = strikes.filter(({ fault }) => fault === name);
+    const own = injections.filter(({ fault }) => fault === name);
     if (own.length === 0) return [];
     const seconds = own.map(({ healedSeconds }) => healedSeconds);
     const hits = moments.map((one) => [one, own.filter(({ moment }) => moment === one).length]);

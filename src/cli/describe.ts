@@ -9,7 +9,7 @@ export function describeChange({ spec, status }: LayoutSwitch): string {
   return `${from}→ ${spec.to}${spec.nodes ? ` on ${formatCount(spec.nodes, "node")}` : ""}`;
 }
 
-/** How a finished switch went. */
+/** Says in one line how a finished switch went. */
 export function describeSwitch(request: LayoutSwitch): string {
   const { spec, status } = request;
   const subject = `${spec.service} unit ${spec.unit}`;

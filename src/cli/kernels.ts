@@ -5,7 +5,7 @@ import { loadAddon } from "../kernels/native.js";
 import { InputError } from "../support/errors.js";
 import { packagePath } from "../support/process.js";
 
-/** What is slower, if the native kernels are missing. npm hides the warning that the install script gave. */
+/** A warning if the native kernels are missing. The install script gives one too, but npm hides its output. */
 export function kernelWarning(): string | undefined {
   const { failure } = loadAddon();
   if (!failure) return undefined;
@@ -15,6 +15,7 @@ export function kernelWarning(): string | undefined {
   );
 }
 
+/** Runs `moeshift kernels`. */
 export function buildKernels(): void {
   // The image has the kernels without their sources.
   const script = packagePath("native/build.mjs");

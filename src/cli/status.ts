@@ -19,11 +19,22 @@ export interface StatusOptions extends TargetOptions {
   watch?: boolean;
 }
 
-/** How a watch shows the present state, or the last one with the reason that there is no newer. */
+/** Shows the present state or, with `trouble`, the last known state and why it could not be refreshed. */
 type Show = (overview: Overview, trouble?: string) => void;
 
-const pollMs = 1000;
+interface Overview {
+  pools: GPUPool[];
+  services: MoEService[];
+  /** Oldest first. */
+  switches: LayoutSwitch[];
+  jobs: RolloutJob[];
+  trainingJobs: TrainingJob[];
+}
 
+const pollMs = 1000;
+const recentSwitches = 10;
+
+/** Runs `moeshift status`. */
 export async function status(options: StatusOptions): Promise<void> {
   const client = await connect(options);
   const next = (): Promise<Overview> => read(client, options);
@@ -38,7 +49,7 @@ export async function status(options: StatusOptions): Promise<void> {
   }
 }
 
-/** It outlasts a server that is away, as during a restart, but not one that refuses it. */
+/** Polls until Ctrl-C. It goes on while the server is unreachable, as during a restart, but ends if access is refused. */
 async function watch(first: Overview, next: () => Promise<Overview>, show: Show): Promise<never> {
   shutdownSignal().addEventListener("abort", () => process.exit(0));
   for (let overview = first, trouble: string | undefined; ; ) {
@@ -86,19 +97,8 @@ async function read(client: Client, scope: { allNamespaces?: boolean }): Promise
   return { pools, services, switches, jobs, trainingJobs };
 }
 
-const recentSwitches = 10;
-
-export interface Overview {
-  pools: GPUPool[];
-  services: MoEService[];
-  /** Oldest first. */
-  switches: LayoutSwitch[];
-  jobs: RolloutJob[];
-  trainingJobs: TrainingJob[];
-}
-
 /** Each object as its name, the spec's fields that say what it is about, and its status. */
-export function overviewJson({ pools, services, switches, jobs, trainingJobs }: Overview): object {
+function overviewJson({ pools, services, switches, jobs, trainingJobs }: Overview): object {
   const key = ({ name, namespace }: ObjectKey): ObjectKey => ({ name, namespace });
   return {
     pools: pools.map(({ metadata, spec, status }) => ({ ...key(metadata), accelerator: spec.accelerator, ...status })),
@@ -124,7 +124,7 @@ export function overviewJson({ pools, services, switches, jobs, trainingJobs }: 
   };
 }
 
-export function overviewText({ pools, services, switches, jobs, trainingJobs }: Overview, nowMs: number): string {
+function overviewText({ pools, services, switches, jobs, trainingJobs }: Overview, nowMs: number): string {
   const mixed = new Set([...services, ...jobs].map(({ metadata }) => metadata.namespace)).size > 1;
   const name = (key: ObjectKey): string => (mixed ? keyString(key) : key.name);
   const tables = [
@@ -191,7 +191,7 @@ const chars = Object.fromEntries(
   [...borders, "left", "left-mid", "mid", "mid-mid", "right", "right-mid", "middle"].map((part) => [part, ""]),
 );
 
-/** Laid out as kubectl does. A column with nothing in it is left out. */
+/** Lays out a table as kubectl does. A column with nothing in it is left out. */
 function table<Row>(rows: Row[], columns: Record<string, (row: Row) => string | number | undefined>): string {
   const shown = Object.entries(columns).filter(([, cell]) => rows.some((row) => cell(row) !== undefined));
   if (shown.length === 0) return "";
@@ -201,7 +201,7 @@ function table<Row>(rows: Row[], columns: Record<string, (row: Row) => string | 
   return laidOut.toString().replace(/ +$/gm, "");
 }
 
-/** One line with nothing for a terminal to obey, since anyone who may create a switch writes its reason. */
+/** Removes control characters, since anyone who may create a switch writes its reason. */
 function plain(text: string): string {
   return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]+/gu, " ");
 }

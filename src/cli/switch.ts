@@ -14,10 +14,11 @@ import type { TargetOptions } from "./options.js";
 export type SwitchOptions = TargetOptions & Omit<LayoutSwitchSpec, "service">;
 
 /** The operator fails a switch at its deadline, or a little later if it is committing. */
-const patienceMs = 90_000;
+const graceMs = 90_000;
 /** A wait that is shorter than this is not worth a line. */
 const quietMs = 2000;
 
+/** Runs `moeshift switch`. */
 export async function switchUnit(service: string, options: SwitchOptions): Promise<void> {
   const client = await connect(options);
   const finished = await requestSwitch(client, await findService(client, service), options);
@@ -37,7 +38,7 @@ export async function requestSwitch(
   const checked = checkSchema(layoutSwitchDefinition.spec, { service, unit, to, nodes, strategy, timeout, reason });
   if ("problems" in checked) throw new InputError(`--${describeFieldError(at(checked.problems, 0))}`);
   await client.create({ apiVersion, kind: "LayoutSwitch", metadata, spec: checked.value });
-  return follow(client, metadata, durationMs(timeout) + patienceMs);
+  return follow(client, metadata, durationMs(timeout) + graceMs);
 }
 
 export async function findService(client: Client, service: string): Promise<MoEService> {
@@ -52,16 +53,16 @@ export async function findService(client: Client, service: string): Promise<MoES
 
 async function follow(client: Client, key: ObjectKey, timeoutMs: number): Promise<LayoutSwitch> {
   const startedMs = Date.now();
-  let told = "";
-  const tellUntilFinished = (request: LayoutSwitch): boolean => {
+  let printed = "";
+  const printUntilFinished = (request: LayoutSwitch): boolean => {
     if (isFinished(request)) return true;
-    const news = request.status?.message ?? request.status?.phase ?? "waiting for the operator";
-    if (news === told || Date.now() - startedMs < quietMs) return false;
-    console.error(`${key.name}: ${news}`);
-    told = news;
+    const progress = request.status?.message ?? request.status?.phase ?? "waiting for the operator";
+    if (progress === printed || Date.now() - startedMs < quietMs) return false;
+    console.error(`${key.name}: ${progress}`);
+    printed = progress;
     return false;
   };
-  return client.waitFor("LayoutSwitch", key, tellUntilFinished, { timeoutMs }).catch((error) => {
+  return client.waitFor("LayoutSwitch", key, printUntilFinished, { timeoutMs }).catch((error) => {
     if (error instanceof DeadlineError) throw new InputError(`${key.name} has not finished; is the operator running?`);
     throw error;
   });

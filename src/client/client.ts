@@ -5,6 +5,8 @@ import { RestClient, resourcePath, restMappingOf, StatusError } from "../kube/re
 import { sleep, systemClock } from "../support/clock.js";
 import { codeOf, DeadlineError, InputError, messageOf } from "../support/errors.js";
 
+const requestTimeoutMs = 30_000;
+
 export interface ConnectOptions {
   /** A gateway of `moeshift up`. Without it, the kubeconfig or the pod's service account. */
   server?: string | undefined;
@@ -21,13 +23,14 @@ export interface WaitOptions {
   signal?: AbortSignal | undefined;
 }
 
+/** Reads, creates and deletes moeshift's resources. */
 export interface Client {
   /** Absent only in local mode. `list` then covers every namespace, and the other calls mean `default`. */
   readonly namespace: string | undefined;
   list<K extends ResourceKind>(kind: K, options?: { allNamespaces?: boolean }): Promise<Resources[K][]>;
   get<K extends ResourceKind>(kind: K, name: Name): Promise<Resources[K] | undefined>;
   create<K extends ResourceKind>(manifest: Manifest<K> & { kind: K }): Promise<Resources[K]>;
-  /** One that has already gone is no error. */
+  /** Deleting an object that has already gone is no error. */
   delete(kind: ResourceKind, name: Name): Promise<void>;
   /** Reads the object until `holds` is true of it. Rejects if it does not exist, or with a `DeadlineError`. */
   waitFor<K extends ResourceKind>(
@@ -38,17 +41,34 @@ export interface Client {
   ): Promise<Resources[K]>;
 }
 
+/** A call that the server refused, or that never reached it. */
+export class RequestError extends InputError {
+  override readonly name: string = "RequestError";
+
+  constructor(
+    message: string,
+    /** The HTTP status of a refusal, such as 409 for a name that is taken. */
+    readonly status?: number,
+  ) {
+    super(message);
+  }
+}
+
+/** Calls the API server of a cluster or of local mode, which have the same paths. Its failures are `RequestError`s. */
+type ApiCall = (method: "GET" | "POST" | "DELETE", path: string, body?: object) => Promise<unknown>;
+
+/** Connects to the API server of a cluster, or of local mode. */
 export async function connect({ server, context, namespace }: ConnectOptions = {}): Promise<Client> {
   if (server !== undefined) return clientOver(localApi(server), namespace || undefined);
   const cluster = await clusterApi(context);
-  return clientOver(cluster.transport, namespace || cluster.namespace);
+  return clientOver(cluster.call, namespace || cluster.namespace);
 }
 
 function clientOver(call: ApiCall, namespace: string | undefined): Client {
   const keyOf = (name: Name): Exclude<Name, string> => (typeof name === "object" ? name : { name });
-  const homeOf = (name: Name): string => keyOf(name).namespace ?? namespace ?? "default";
+  const namespaceOf = (name: Name): string => keyOf(name).namespace ?? namespace ?? "default";
   const callOn = (method: "GET" | "DELETE", kind: ResourceKind, name: Name): Promise<unknown> =>
-    call(method, pathTo(kind, homeOf(name), checked(keyOf(name).name))).catch((error) => {
+    call(method, pathTo(kind, namespaceOf(name), validName(keyOf(name).name))).catch((error) => {
       if (!(error instanceof RequestError && error.status === 404)) throw error;
     });
   const get: Client["get"] = async (kind, name) => (await callOn("GET", kind, name)) as Resources[typeof kind];
@@ -60,7 +80,7 @@ function clientOver(call: ApiCall, namespace: string | undefined): Client {
       return (answer as { items: Resources[typeof kind][] }).items;
     },
     async create(manifest) {
-      const path = pathTo(manifest.kind, homeOf(manifest.metadata));
+      const path = pathTo(manifest.kind, namespaceOf(manifest.metadata));
       return (await call("POST", path, manifest)) as Resources[typeof manifest.kind];
     },
     delete: async (kind, name) => void (await callOn("DELETE", kind, name)),
@@ -83,28 +103,23 @@ function pathTo(kind: ResourceKind, namespace: string | undefined, name?: string
   if (!isResourceKind(kind))
     throw new InputError(`the kind must be one of ${Object.keys(resourceDefinitions).join(", ")}`);
   const type = restMappingOf(kind);
-  return resourcePath(type, type.namespaced && namespace !== undefined ? checked(namespace) : undefined, name);
+  return resourcePath(type, type.namespaced && namespace !== undefined ? validName(namespace) : undefined, name);
 }
 
 /** An empty name would address the whole collection, and a `delete` would then take all of it. */
-function checked(name: string): string {
+function validName(name: string): string {
   if (nameSchema.safeParse(name).success) return name;
   throw new InputError(`${JSON.stringify(name)} is not the name of a Kubernetes object`);
 }
 
-/** A local mode or a cluster, which answer on the same paths. Failures are `RequestError`s. */
-export type ApiCall = (method: "GET" | "POST" | "DELETE", path: string, body?: object) => Promise<unknown>;
-
-const requestTimeoutMs = 30_000;
-
-export async function clusterApi(context?: string): Promise<{ transport: ApiCall; namespace: string }> {
+async function clusterApi(context?: string): Promise<{ call: ApiCall; namespace: string }> {
   // The Kubernetes library is slow to load, and local mode does without it.
   const { currentNamespace, loadKubeConfig } = await import("../kube/kubeconfig.js");
   const config = loadKubeConfig();
   if (context && !config.getContextObject(context)) throw new InputError(`the kubeconfig has no context ${context}`);
   if (context) config.setCurrentContext(context);
   const api = new RestClient(config, "moeshift-cli");
-  const transport: ApiCall = async (method, path, body) => {
+  const call: ApiCall = async (method, path, body) => {
     try {
       if (method === "GET") return await api.get(path);
       return await (method === "POST" ? api.create(path, body) : api.delete(path));
@@ -116,10 +131,10 @@ export async function clusterApi(context?: string): Promise<{ transport: ApiCall
       throw new RequestError(messageOf(error), status);
     }
   };
-  return { transport, namespace: currentNamespace(config) };
+  return { call, namespace: currentNamespace(config) };
 }
 
-export function localApi(server: string): ApiCall {
+function localApi(server: string): ApiCall {
   const base = /^https?:\/\//.test(server) ? server : `http://${server}`;
   if (!URL.canParse(base))
     throw new InputError(`the server must be a URL such as http://127.0.0.1:8000, not "${server}"`);
@@ -135,17 +150,4 @@ export function localApi(server: string): ApiCall {
     if (isRecord(answer) && answer.kind === "Status") throw new RequestError(String(answer.message), response.status);
     throw new RequestError(`${server} is not a gateway of \`moeshift up\` (HTTP ${response.status})`);
   };
-}
-
-/** A call that the server refused, or that never reached it. */
-export class RequestError extends InputError {
-  override readonly name: string = "RequestError";
-
-  constructor(
-    message: string,
-    /** The HTTP status of a refusal, such as 409 for a name that is taken. */
-    readonly status?: number,
-  ) {
-    super(message);
-  }
 }

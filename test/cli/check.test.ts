@@ -29,46 +29,46 @@ describe("streams that crossed a switch", () => {
     return result;
   }
 
-  /** Sixteen streams that cross at unequal positions, and from there on have the error of their lane. */
-  function judge(seed: number, rounding: number, errorOf: (lane: number) => number) {
-    const lanes = range(16).map((lane) => {
-      const [prompt, crossedAt] = [`${seed} ${lane}`, 1 + 2 * lane];
+  /** Sixteen streams that cross at unequal positions, and from there on have the error of their stream. */
+  function judge(seed: number, rounding: number, errorOf: (stream: number) => number) {
+    const streams = range(16).map((stream) => {
+      const [prompt, crossedAt] = [`${seed} ${stream}`, 1 + 2 * stream];
       const reference = complete(prompt, () => ({ ep: rounding }));
       const undisturbed = complete(prompt, () => ({ tp: rounding }));
       const crossed = complete(prompt, (at) =>
-        at < crossedAt ? { ep: rounding } : { tp: rounding, kv: errorOf(lane) },
+        at < crossedAt ? { ep: rounding } : { tp: rounding, kv: errorOf(stream) },
       );
       return {
         noise: compareStreams(undisturbed, reference),
-        witness: { ...compareStreams(crossed, reference), crossedAt },
+        switched: { ...compareStreams(crossed, reference), crossedAt },
       };
     });
-    const witnesses = lanes.map(({ witness }) => witness);
-    const parted = witnesses.filter(({ deviations }) => deviations.length < 40).length;
-    return { ...judgeSwitchedStreams(witnesses, noiseOf(lanes.map(({ noise }) => noise))), parted };
+    const switchedStreams = streams.map(({ switched }) => switched);
+    const diverged = switchedStreams.filter(({ deviations }) => deviations.length < 40).length;
+    return { ...judgeSwitchedStreams(switchedStreams, noiseOf(streams.map(({ noise }) => noise))), diverged };
   }
 
   it.each(range(4))("agree although near-ties part most of them (seed %i)", (seed) => {
     const result = judge(seed, 0.2, () => 0);
     expect(result).toMatchObject({ agrees: true, compared: 16 });
-    expect(result.parted).toBeGreaterThan(8);
+    expect(result.diverged).toBeGreaterThan(8);
   });
 
-  it.each<[string, number, (lane: number) => number]>([
+  it.each<[string, number, (stream: number) => number]>([
     ["all are a little wrong, in float32", 0, () => 0.4],
     ["all are wrong, in narrow floats", 0.1, () => 1],
-    ["one is far off, in narrow floats", 0.1, (lane) => (lane === 5 ? 20 : 0)],
+    ["one is far off, in narrow floats", 0.1, (stream) => (stream === 5 ? 20 : 0)],
   ])("differ when %s", (_, rounding, errorOf) => {
     expect(judge(0, rounding, errorOf).agrees).toBe(false);
   });
 
   it("agree when only one is a little off, as after a near-tie between experts", () => {
-    expect(judge(0, 0.1, (lane) => (lane === 5 ? 0.8 : 0))).toMatchObject({ agrees: true, differing: 1 });
+    expect(judge(0, 0.1, (stream) => (stream === 5 ? 0.8 : 0))).toMatchObject({ agrees: true, differing: 1 });
   });
 
-  it("are not compared once a near-tie has parted them", () => {
-    const witness = { deviations: [0, 0, 0.05], partedSharply: false, crossedAt: 3 };
-    expect(judgeSwitchedStreams([witness], 0)).toMatchObject({ crossed: 1, compared: 0 });
+  it("are not compared once a near-tie has diverged them", () => {
+    const switched = { deviations: [0, 0, 0.05], divergedSharply: false, crossedAt: 3 };
+    expect(judgeSwitchedStreams([switched], 0)).toMatchObject({ crossed: 1, compared: 0 });
   });
 });
 

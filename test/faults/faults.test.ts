@@ -21,7 +21,7 @@ it("keeps every promise through each kind of fault, and in each phase of a switc
   const log = (line: string) => lines.push(line);
   const sizes = { faults: faultNames.length, switches: 0 };
   const outcome = await runFaults({ folder: scratchFolder(), seed: 1, ...sizes, signal, log });
-  expect(new Set(outcome.strikes.map(({ moment }) => moment))).toEqual(new Set(moments));
+  expect(new Set(outcome.injections.map(({ moment }) => moment))).toEqual(new Set(moments));
   expect(outcome.rollouts.samples).toBeGreaterThan(0);
   expect(outcome.checked.tokens).toBeGreaterThan(0);
 }, 900_000);

@@ -18,7 +18,7 @@ async function halfApplied(other: object) {
 
 it("goes ahead with an update that every agent has applied, and says so to agents and the operator", async () => {
   const { agents, request, reports } = await halfApplied({ weights });
-  expect(request.job.attempt).toBeDefined();
+  expect(request.group.attempt).toBeDefined();
   expect(agents.flatMap(({ received }) => received)).toMatchObject([{ unconfirmedSerial: 1 }]);
   expect(reports.at(-1)?.unconfirmedSerial).toBe(1);
 });
@@ -26,11 +26,11 @@ it("goes ahead with an update that every agent has applied, and says so to agent
 it.each([{ phase: "failed" }, { update: { epoch: 1, attempt: 1, serial: 1, phase: "applying" } }])(
   "holds requests while an agent is in %j, since the update may yet be undone",
   async (state) => {
-    expect((await halfApplied(state)).request.job.attempt).toBeUndefined();
+    expect((await halfApplied(state)).request.group.attempt).toBeUndefined();
   },
 );
 
 it("never goes ahead with an update that has failed", async () => {
   const { request } = await halfApplied({ weights, controls: { revision: 2, weights: initialWeights } });
-  expect(request.job.attempt).toBeUndefined();
+  expect(request.group.attempt).toBeUndefined();
 });

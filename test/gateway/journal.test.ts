@@ -29,8 +29,8 @@ afterAll(async () => {
 
 async function storedTokens() {
   const entries = await Promise.all((await redis.keys("*")).map((key) => redis.hgetall(key)));
-  const pieces = entries.flatMap(Object.entries).filter(([field]) => field.includes("@"));
-  return pieces.flatMap(([, piece]) => JSON.parse(piece).tokenIds).length;
+  const chunks = entries.flatMap(Object.entries).filter(([field]) => field.includes("@"));
+  return chunks.flatMap(([, chunk]) => JSON.parse(chunk).tokenIds).length;
 }
 const stores = (tokens: number) => eventually(async () => expect(await storedTokens()).toBe(tokens));
 const empties = () => eventually(async () => expect(await redis.keys("*")).toEqual([]));

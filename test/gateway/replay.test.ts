@@ -168,9 +168,9 @@ it("asks an agent that gives work back no more than once per report", async () =
 });
 
 it("makes up for a lost cancel with its next lease", async () => {
-  const { bus, dispatcher, first, request, pass } = await underWay();
+  const { bus, router, first, request, pass } = await underWay();
   bus.loses = (_, message) => (message as { type?: string }).type === "cancel";
-  dispatcher.cancel(request.job);
+  router.cancel(request.group);
   await pass();
   expect(first.sequences).toHaveLength(2);
   await pass(1000);

@@ -14,11 +14,11 @@ import { MemoryBus } from "../support/memory-bus.js";
 
 const service = { namespace: "team", name: "demo" };
 
-/** A dispatcher with no HTTP around it, in time that moves by hand. */
+/** A router with no HTTP around it, in time that moves by hand. */
 export function openRouter(settings: Partial<GatewayConfigInput> = {}) {
   const [bus, clock] = [new MemoryBus(), new ManualClock()];
   const config = gatewayConfigSchema.parse({ service, modelPath: "", ...settings });
-  const dispatcher = new RequestRouter({ config, bus, clock, log: silentLogger, metrics: new GatewayMetrics() });
+  const router = new RequestRouter({ config, bus, clock, log: silentLogger, metrics: new GatewayMetrics() });
   const reports: GatewayReport[] = [];
   bus.subscribe(new Subjects(service).gatewayReports, (report) => reports.push(report));
   let seeds = 0;
@@ -27,14 +27,14 @@ export function openRouter(settings: Partial<GatewayConfigInput> = {}) {
   const submit = ({ n = 1, maxTokens = 8, tier = 0, prompt = [1, 2] } = {}) => {
     const seed = ++seeds;
     const tokens: number[][] = range(n).map(() => []);
-    const samples = tokens.map((read, index) => new SampleBuffer(index, (piece) => read.push(...piece.tokenIds) >= 0));
+    const samples = tokens.map((read, index) => new SampleBuffer(index, (chunk) => read.push(...chunk.tokenIds) >= 0));
     const sampling = { seed, maxTokens, stopTokenIds: [], topLogprobs: 0 } as unknown as SamplingParams;
     const errors: HttpError[] = [];
-    const job = new SequenceGroup({ promptTokenIds: prompt, sampling, openEnded: false, tier }, samples, (e) =>
+    const group = new SequenceGroup({ promptTokenIds: prompt, sampling, openEnded: false, tier }, samples, (e) =>
       errors.push(e),
     );
-    dispatcher.submit(job);
-    return { job, tokens, errors, undisturbed: range(n).map((index) => fakeTokens(seed, index, maxTokens)) };
+    router.submit(group);
+    return { group, tokens, errors, undisturbed: range(n).map((index) => fakeTokens(seed, index, maxTokens)) };
   };
-  return { bus, clock, dispatcher, reports, agent, submit, pass: (ms = 0) => clock.advance(ms) };
+  return { bus, clock, router, reports, agent, submit, pass: (ms = 0) => clock.advance(ms) };
 }

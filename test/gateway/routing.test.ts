@@ -99,12 +99,12 @@ describe("holding", () => {
 describe("tiers", () => {
   it("lets urgent work past a full agent and a full queue, and sends the rest as room comes", async () => {
     const limits = { sequencesPerAgent: 2, queuedSequences: 2 };
-    const { agent, dispatcher, submit, pass, reports } = openRouter({ tiers, limits });
+    const { agent, router, submit, pass, reports } = openRouter({ tiers, limits });
     const only = agent();
     await pass(250);
     for (const _ of range(4)) submit(batch);
-    expect(() => dispatcher.admit(1, 1)).toThrow('2 sequences already wait in tier "batch"');
-    dispatcher.admit(0, 1);
+    expect(() => router.admit(1, 1)).toThrow('2 sequences already wait in tier "batch"');
+    router.admit(0, 1);
     submit(urgent);
     await pass();
     expect(reports.at(-1)?.tiers.map(({ active }) => active)).toEqual([{ 0: 1 }, { 0: 2 }]);

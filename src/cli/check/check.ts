@@ -24,9 +24,12 @@ export interface CheckOptions extends TargetOptions {
 }
 
 /** How long a check that is ending waits for the service's last state. */
-const lastLookMs = 5000;
+const finalReadMs = 5000;
 
-/** Streams in the present layout, in another, and in the first again, with each switch under load. True if all went well. */
+/**
+ * Runs `moeshift check`. It streams in the present layout, in another, and in the first again, and makes each switch
+ * under load. Returns whether the check passed.
+ */
 export async function checkService(name: string, options: CheckOptions): Promise<boolean> {
   const { unit, to, strategy, streams, tokens } = options;
   const record: CheckRecord = {
@@ -48,7 +51,7 @@ export async function checkService(name: string, options: CheckOptions): Promise
     record.cutShort = messageOf(error);
     if (client && record.service && options.report) {
       const before = record.service;
-      record.service = await withDeadline(findService(client, name), lastLookMs, name).catch(() => before);
+      record.service = await withDeadline(findService(client, name), finalReadMs, name).catch(() => before);
     }
     save();
     if (!interrupted.aborted) throw error;
@@ -81,7 +84,7 @@ async function measure(client: Client, url: string, record: CheckRecord, save: (
   const fault = faultAmong(baseline);
   if (fault) throw new InputError(`${url} does not serve ${name}: ${fault}`);
   layouts.push(measureLayout(from, baseline, baseline));
-  for (const leg of [
+  for (const direction of [
     { from, to },
     { from: to, to: from },
   ]) {
@@ -89,7 +92,7 @@ async function measure(client: Client, url: string, record: CheckRecord, save: (
     const noise = Math.max(...layouts.map(({ logprobDeviation }) => logprobDeviation));
     const layout = await measureSwitchUnderLoad(
       { client, service, unit, strategy, traffic, baseline },
-      leg,
+      direction,
       noise,
       (result) => {
         switches.push(result);

@@ -13,11 +13,11 @@ export interface GreedyOutput {
 export interface StreamComparison {
   /** At each of those positions, the mean change in the logprobs of the likeliest tokens. */
   deviations: number[];
-  /** They parted at a token that the other did not even list among its likeliest, which no near-tie explains. */
-  partedSharply: boolean;
+  /** They diverged at a token that the other did not even list among its likeliest, which no near-tie explains. */
+  divergedSharply: boolean;
 }
 
-/** A stream that ran beside a switch, held against the undisturbed one of its prompt. */
+/** A stream that ran during a switch, compared with the undisturbed one of the same prompt. */
 export interface SwitchedStream extends StreamComparison {
   /** The position of its first token from the new layout, if it crossed. */
   crossedAt?: number;
@@ -26,7 +26,7 @@ export interface SwitchedStream extends StreamComparison {
 export interface SwitchedStreamsResult {
   /** Streams that had tokens from both layouts. */
   crossed: number;
-  /** Those that could be judged. One that a near-tie had parted from its reference before the switch cannot. */
+  /** Those that could be compared. One that had diverged at a near-tie before the switch cannot be. */
   compared: number;
   differing: number;
   /** The largest mean change in logprobs of any of them, and the most that rounding explains. */
@@ -47,14 +47,14 @@ export const maxNoise = 0.5;
 
 export function compareStreams(one: GreedyOutput, reference: GreedyOutput): StreamComparison {
   const length = Math.min(one.tokenIds.length, reference.tokenIds.length);
-  const parting = range(length).find((position) => one.tokenIds[position] !== reference.tokenIds[position]);
-  const deviations = range(parting === undefined ? length : parting + 1).map((position) =>
+  const divergence = range(length).find((position) => one.tokenIds[position] !== reference.tokenIds[position]);
+  const deviations = range(divergence === undefined ? length : divergence + 1).map((position) =>
     deviation(one.topLogprobs[position] ?? {}, reference.topLogprobs[position] ?? {}),
   );
   const lists = (a: GreedyOutput, b: GreedyOutput, position: number): boolean =>
     `token_id:${b.tokenIds[position]}` in (a.topLogprobs[position] ?? {});
   const isNearTie = (position: number): boolean => lists(one, reference, position) && lists(reference, one, position);
-  return { deviations, partedSharply: parting !== undefined && !isNearTie(parting) };
+  return { deviations, divergedSharply: divergence !== undefined && !isNearTie(divergence) };
 }
 
 /** The mean deviation of the median stream. Between undisturbed streams it measures rounding. */
@@ -63,22 +63,22 @@ export function noiseOf(comparisons: StreamComparison[]): number {
 }
 
 /**
- * Judges the tokens that came just after a switch against the `noise` of undisturbed streams. In narrow floats a
+ * Judges the tokens that came just after a switch against the `noise` of undisturbed streams. In low precision a
  * near-tie between two experts moves one stream's logprobs now and then, so a small excess needs several streams.
  */
-export function judgeSwitchedStreams(witnesses: SwitchedStream[], noise: number): SwitchedStreamsResult {
+export function judgeSwitchedStreams(streams: SwitchedStream[], noise: number): SwitchedStreamsResult {
   const tolerance = Math.max(minTolerance, tolerancePerNoise * Math.min(noise, maxNoise));
-  const judged = witnesses.flatMap(({ deviations, partedSharply, crossedAt }) => {
+  const judged = streams.flatMap(({ deviations, divergedSharply, crossedAt }) => {
     const after = crossedAt === undefined ? [] : deviations.slice(crossedAt, crossedAt + windowTokens);
-    // The place of a crossing is inferred from times, so a sharp parting counts wherever it is.
-    if (partedSharply) return { size: Math.max(mean(after), deviations.at(-1) ?? 0), differs: true };
+    // The place of a crossing is inferred from times, so a sharp divergence counts wherever it is.
+    if (divergedSharply) return { size: Math.max(mean(after), deviations.at(-1) ?? 0), differs: true };
     return after.length > 0 ? { size: mean(after), differs: mean(after) > tolerance } : [];
   });
   const differing = judged.filter(({ differs }) => differs).length;
   const logprobDeviation = judged.reduce((most, { size }) => Math.max(most, size), 0);
   const many = 4 * differing > judged.length && differing >= Math.min(2, judged.length);
   return {
-    crossed: witnesses.filter(({ crossedAt }) => crossedAt !== undefined).length,
+    crossed: streams.filter(({ crossedAt }) => crossedAt !== undefined).length,
     ...{ compared: judged.length, differing, logprobDeviation, tolerance },
     agrees: !many && logprobDeviation <= grossTolerances * tolerance,
   };

@@ -21,7 +21,7 @@ export interface StreamResult extends GreedyOutput {
   perTokenMs: number;
   /** The longest wait for a token, the first included. */
   longestGapMs: number;
-  /** The longest wait between two tokens that overlaps the work of `under`, and the position of the token that ended it. */
+  /** The longest wait between two tokens that overlaps the work of `underLoad`, and the position of the token that ended it. */
   stall: { ms: number; position: number };
   /** Why it did not bring exactly the tokens asked for. */
   fault?: string;
@@ -45,42 +45,54 @@ const subjects = [
 ];
 const likeliestTokens = 5;
 
-/** One greedy stream for each of the same prompts, all at once. */
+const choiceSchema = z.object({
+  token_ids: z.array(z.int()).default([]),
+  logprobs: z
+    .object({ token_logprobs: z.array(z.number()), top_logprobs: z.array(z.record(z.string(), z.number())).nullish() })
+    .nullish(),
+});
+
+const eventSchema = z.object({
+  choices: z.array(choiceSchema).default([]),
+  error: z.object({ message: z.string() }).optional(),
+});
+
+/** Runs one greedy stream for each prompt, all at once. The prompts are the same at every call. */
 export function streamAll(options: StreamLoad): Promise<StreamResult[]> {
   return Promise.all(range(options.streams).map((index) => stream(options, index)));
 }
 
 /**
- * Starts `work` once every stream flows, and keeps them going, again and again, for as long as it takes. A lane has
- * what `keep` made of each stream of one prompt.
+ * Starts `work` once every stream has a token, and repeats each prompt for as long as the work takes. `byPrompt` has
+ * what `keep` made of each stream.
  */
 export async function underLoad<T, Kept>(
   options: StreamLoad,
   work: () => Promise<T>,
   keep: (one: StreamResult, index: number) => Kept,
-): Promise<{ result: T; lanes: Kept[][] }> {
+): Promise<{ result: T; byPrompt: Kept[][] }> {
   const working: Interval = { startMs: Infinity, endMs: Infinity };
-  const repeat = async (index: number, flows: () => void): Promise<Kept[]> => {
-    const lane: Kept[] = [];
-    // The first streams have unequal lengths, so that a switch finds the lanes at unequal positions, some of them early.
+  const repeat = async (index: number, started: () => void): Promise<Kept[]> => {
+    const kept: Kept[] = [];
+    // The first streams have unequal lengths, so that a switch finds the streams at unequal positions, some of them early.
     let tokens = Math.max(2, Math.ceil((options.tokens * (index + 1)) / options.streams));
     for (; working.endMs === Infinity; tokens = options.tokens) {
-      const one = await stream({ ...options, tokens }, index, flows, working);
-      lane.push(keep(one, index));
+      const one = await stream({ ...options, tokens }, index, started, working);
+      kept.push(keep(one, index));
       if (one.fault) break;
     }
-    return lane;
+    return kept;
   };
-  const lanes: Promise<Kept[]>[] = [];
+  const byPrompt: Promise<Kept[]>[] = [];
   const begin = (index: number): Promise<void> =>
-    new Promise((flows) => lanes.push(repeat(index, flows).finally(flows)));
+    new Promise((started) => byPrompt.push(repeat(index, started).finally(started)));
   await Promise.all(range(options.streams).map(begin));
   working.startMs = performance.now();
   const result = await work().finally(() => {
     working.endMs = performance.now();
-    return Promise.all(lanes);
+    return Promise.all(byPrompt);
   });
-  return { result, lanes: await Promise.all(lanes) };
+  return { result, byPrompt: await Promise.all(byPrompt) };
 }
 
 /** The share of tokens that come before each stream's first difference. */
@@ -89,16 +101,11 @@ export function agreement(these: StreamResult[], those: StreamResult[]): number 
     const differs = tokenIds.findIndex((token, position) => token !== those[index]?.tokenIds[position]);
     return differs < 0 ? tokenIds.length : differs;
   });
-  return (
-    sumOf(agreed, Number) /
-    Math.max(
-      1,
-      sumOf(these, ({ tokenIds }) => tokenIds.length),
-    )
-  );
+  const tokens = sumOf(these, ({ tokenIds }) => tokenIds.length);
+  return sumOf(agreed, Number) / Math.max(1, tokens);
 }
 
-/** A near-tie parts a stream somewhere. Only wrong weights part most of them at their first token. */
+/** A near-tie makes a stream diverge somewhere. Only wrong weights make most of them diverge at their first token. */
 export function startsDifferently(these: StreamResult[], those: StreamResult[]): boolean {
   return 2 * these.filter(({ tokenIds }, index) => tokenIds[0] !== those[index]?.tokenIds[0]).length > these.length;
 }
@@ -155,19 +162,7 @@ async function stream(
   return { ...result, perTokenMs: (lastMs - startedMs - result.firstTokenMs) / (tokens - 1) };
 }
 
-const choiceSchema = z.object({
-  token_ids: z.array(z.int()).default([]),
-  logprobs: z
-    .object({ token_logprobs: z.array(z.number()), top_logprobs: z.array(z.record(z.string(), z.number())).nullish() })
-    .nullish(),
-});
-
-const eventSchema = z.object({
-  choices: z.array(choiceSchema).default([]),
-  error: z.object({ message: z.string() }).optional(),
-});
-
-export interface CompletionCall {
+interface CompletionCall {
   url: string;
   apiKey?: string;
   body: object;

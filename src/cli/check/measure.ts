@@ -24,13 +24,13 @@ import {
 import type { CheckedLayout, CheckedSwitch } from "./report.js";
 
 /** What every measurement of one check shares. */
-export interface CheckContext {
+interface CheckContext {
   client: Client;
   service: MoEService;
   unit: number;
   strategy?: Strategy;
   traffic: StreamLoad;
-  /** The streams from before any switch, which all later ones are held against. */
+  /** The streams from before any switch, which all later ones are compared with. */
   baseline: StreamResult[];
 }
 
@@ -53,7 +53,7 @@ export function measureLayout(layout: Layout, streams: StreamResult[], baseline:
   const faults = [
     broken && `a stream broke: ${broken}`,
     startsDifferently(streams, baseline) && "most streams begin with other tokens than before",
-    2 * comparisons.filter(({ partedSharply }) => partedSharply).length > streams.length &&
+    2 * comparisons.filter(({ divergedSharply }) => divergedSharply).length > streams.length &&
       "most streams part from the first ones where no near-tie explains it",
     logprobDeviation > maxNoise && `logprobs differ from the first ones by ${logprobDeviation.toFixed(2)} on average`,
   ];
@@ -70,28 +70,28 @@ export function measureLayout(layout: Layout, streams: StreamResult[], baseline:
 /** Switches under load and, if that succeeds, streams in the new layout. `noise` is the most that was seen so far. */
 export async function measureSwitchUnderLoad(
   context: CheckContext,
-  leg: Direction,
+  direction: Direction,
   noise: number,
   onSwitched: (result: CheckedSwitch) => void,
 ): Promise<CheckedLayout | undefined> {
   const { client, service, unit, strategy, traffic, baseline } = context;
   const timeout = `${Math.ceil(traffic.timeoutMs / 1000)}s`;
-  const { result: request, lanes } = await underLoad(
+  const { result: request, byPrompt } = await underLoad(
     traffic,
-    () => requestSwitch(client, service, { unit, to: leg.to, strategy, timeout, reason: "moeshift check" }),
+    () => requestSwitch(client, service, { unit, to: direction.to, strategy, timeout, reason: "moeshift check" }),
     (one, index): Observed => {
       const { longestGapMs, stall, fault } = one;
       return { longestGapMs, stall, fault, ...compareStreams(one, at(baseline, index)) };
     },
   );
-  const result = summarize(context, leg, request.status, lanes.flat());
+  const result = summarize(context, direction, request.status, byPrompt.flat());
   onSwitched(result);
   if (!result.succeeded) return undefined;
 
   // The tolerance depends on how far the new layout's rounding is from the old one's, so that is measured first.
-  const layout = measureLayout(leg.to, await streamAll(traffic), baseline);
-  const witnesses = lanes.flatMap((lane) => switchedStreamsOf(lane, result.pauseMs ?? 0));
-  result.crossing = judgeSwitchedStreams(witnesses, Math.max(noise, layout.logprobDeviation));
+  const layout = measureLayout(direction.to, await streamAll(traffic), baseline);
+  const switched = byPrompt.flatMap((ofPrompt) => switchedStreamsOf(ofPrompt, result.pauseMs ?? 0));
+  result.crossing = judgeSwitchedStreams(switched, Math.max(noise, layout.logprobDeviation));
   result.fault = joined(result.fault, crossingFault(result));
   return layout;
 }
@@ -126,12 +126,12 @@ function joined(...faults: (string | undefined)[]): string | undefined {
 }
 
 /** Of one prompt's streams, the one that crossed has the longest stall, and that is about as long as the pause. */
-function switchedStreamsOf(lane: Observed[], pauseMs: number): SwitchedStream[] {
-  const stalled = minBy(lane, ({ stall }) => -stall.ms);
-  return lane.map((one) => {
-    const { deviations, partedSharply, stall } = one;
+function switchedStreamsOf(ofPrompt: Observed[], pauseMs: number): SwitchedStream[] {
+  const stalled = minBy(ofPrompt, ({ stall }) => -stall.ms);
+  return ofPrompt.map((one) => {
+    const { deviations, divergedSharply, stall } = one;
     const crossed = one === stalled && stall.position > 0 && stall.ms >= pauseMs / 2;
-    return { deviations, partedSharply, crossedAt: crossed ? stall.position : undefined };
+    return { deviations, divergedSharply, crossedAt: crossed ? stall.position : undefined };
   });
 }
 

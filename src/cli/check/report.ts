@@ -11,14 +11,14 @@ import { describeSwitchCost } from "../describe.js";
 import type { SwitchedStreamsResult } from "./compare.js";
 import { redactSpec, redactText } from "./redact.js";
 
-/** Times are medians over the streams. */
+/** What was measured in one layout. Times are medians over the streams. */
 export interface CheckedLayout {
   layout: Layout;
   firstTokenMs: number;
   perTokenMs: number;
-  /** The share of greedy tokens that match the first layout's. In narrow floats a near-tie can part two streams. */
+  /** The share of greedy tokens that match the first layout's. In low precision, streams can diverge at a near-tie. */
   sameTokens: number;
-  /** The mean change in the likeliest tokens' logprobs from the first layout's, while the streams had not parted. */
+  /** The mean change in the likeliest tokens' logprobs from the first layout's, while the streams had not diverged. */
   logprobDeviation: number;
   fault?: string;
 }
@@ -44,7 +44,7 @@ export interface CheckedSwitch {
   fault?: string;
 }
 
-export interface Measurements {
+interface Measurements {
   /** In the order of the check, so each switch leaves the layout of the same index. */
   layouts: CheckedLayout[];
   switches: CheckedSwitch[];
@@ -57,6 +57,17 @@ export interface CheckReport extends Measurements {
   limitations?: string;
   /** Each reason why it failed. */
   findings: string[];
+}
+
+/** All that a check has learnt so far. */
+export interface CheckRecord extends Measurements {
+  name: string;
+  startedAt: Date;
+  settings: { unit: number; to?: Layout; strategy?: Strategy; streams: number; tokens: number };
+  service?: MoEService;
+  pool?: GPUPool;
+  /** Why it did not reach its end. */
+  cutShort?: string;
 }
 
 function layoutLine(result: CheckedLayout, index: number): string {
@@ -86,7 +97,7 @@ function crossingLine({ crossed, compared, differing, logprobDeviation, toleranc
   return `${formatCount(crossed, "stream")} crossed; ${differing} of ${compared} compared differ${compared > 0 ? `; ${logprobs}` : ""}`;
 }
 
-export function measurementLines({ layouts, switches }: Measurements): string[] {
+function measurementLines({ layouts, switches }: Measurements): string[] {
   return layouts.flatMap((layout, index) => {
     const leaving = switches[index];
     return [layoutLine(layout, index), ...(leaving ? switchLines(leaving) : [])];
@@ -107,17 +118,6 @@ export function printReport(report: CheckReport): void {
   console.log(`${service} on ${engine} ${passed ? "passed" : "failed"}.`);
 }
 
-/** All that a check has learnt so far. */
-export interface CheckRecord extends Measurements {
-  name: string;
-  startedAt: Date;
-  settings: { unit: number; to?: Layout; strategy?: Strategy; streams: number; tokens: number };
-  service?: MoEService;
-  pool?: GPUPool;
-  /** Why it did not reach its end. */
-  cutShort?: string;
-}
-
 export function writeReport(path: string, record: CheckRecord): void {
   const text = markdownOf(record);
   try {
@@ -128,7 +128,7 @@ export function writeReport(path: string, record: CheckRecord): void {
 }
 
 /** Text from the service goes only in code blocks, where Markdown leaves it as it is. */
-export function markdownOf(record: CheckRecord): string {
+function markdownOf(record: CheckRecord): string {
   const { name, startedAt, settings, service, pool, layouts, switches, cutShort } = record;
   const { shown, hidden = [] } = service ? redactSpec(service.spec) : {};
   const conceal = (text: string): string => redactText(text, [...hidden, process.env.MOESHIFT_API_KEY ?? ""]);

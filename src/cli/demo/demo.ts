@@ -19,7 +19,9 @@ export interface DemoOptions {
 }
 
 const manifests = { builtin: "rollout.yaml", vllm: "rollout-vllm.yaml" };
+const shownQuestions = [6, 7, 24, 27].map((start) => `Collatz ${start}:`);
 
+/** Runs `moeshift demo`: the quick start's rollout in local mode, with its answers checked. */
 export async function demo(options: DemoOptions): Promise<void> {
   const { engine, serve, port, isolated } = options;
   if (engine === "vllm" && !isolated) {
@@ -60,8 +62,6 @@ async function runQuickStart({ engine, serve, port = 0, isolated }: DemoOptions)
     },
   });
 }
-
-const shownQuestions = [6, 7, 24, 27].map((start) => `Collatz ${start}:`);
 
 /** Checks the samples against the known answers, and shows a few. */
 export function gradeSamples(problemsPath: string, samplesPath: string): { lines: string[]; allRight: boolean } {

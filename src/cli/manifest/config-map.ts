@@ -6,7 +6,7 @@ import { metadataSchema } from "../../api/validation.js";
 
 const keySchema = z.string().regex(/^(?!\.\.?$)[-.\w]+$/, "a key has letters, digits, -, _ and . only");
 
-/** Prompts that a job refers to. */
+/** A ConfigMap, which may hold the prompts of a job. */
 export const configMapSchema = z.strictObject({
   apiVersion: z.literal("v1"),
   kind: z.literal("ConfigMap"),

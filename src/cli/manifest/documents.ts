@@ -8,7 +8,7 @@ import { readText } from "../../support/text.js";
 const maxBytes = 2 ** 20;
 const maxDepth = 64;
 
-/** One object of a manifest, and the means to blame a part of it. */
+/** One object of a manifest, with a function that locates an error in it. */
 export interface SourceObject {
   file: string;
   value: unknown;
@@ -42,7 +42,7 @@ export async function readObjects(file: string): Promise<SourceObject[]> {
   );
 }
 
-/** What a copy from a web page leaves on the line of a syntax error, and the parser's message would not name. */
+/** Explains a syntax error that comes from pasting a web page, which the parser's own message would not. */
 function pasteFault(text: string, offset: number): string | undefined {
   const [line = ""] = text.slice(text.lastIndexOf("\n", offset) + 1).split("\n", 1);
   if (line.startsWith("```")) return "remove the Markdown fence";

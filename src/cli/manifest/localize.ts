@@ -89,7 +89,7 @@ function localTraining(draft: Desired<"TrainingJob">, scope: Scope): Desired {
   return { ...draft, spec };
 }
 
-/** What one object can refer to. A `field` is a path within its spec. */
+/** Resolves the names and paths that one object refers to. A `field` is a path within its spec. */
 class Scope {
   constructor(
     private readonly entry: ManifestEntry,

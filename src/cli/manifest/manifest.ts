@@ -12,7 +12,7 @@ export interface ManifestEntry extends Omit<SourceObject, "value"> {
   draft: Desired | ConfigMap;
 }
 
-/** The usual message would quote the value. */
+/** Zod's own message would quote the value, which is a secret. */
 const mapping = "must be a mapping of keys to values";
 
 /** Keys and tokens that a service refers to. */
@@ -40,7 +40,7 @@ export async function readManifests(files: string[]): Promise<ManifestEntry[]> {
   return entries;
 }
 
-/** Goes on past a fault, to the next field, object or file, so that all can be mended at once. */
+/** Goes on past a fault, to the next field, object or file, so that all can be fixed at once. */
 export async function checkManifests(files: string[]): Promise<{ entries: ManifestEntry[]; faults: InputError[] }> {
   const entries = new Map<string, ManifestEntry>();
   const faults: InputError[] = [];

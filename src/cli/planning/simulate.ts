@@ -38,6 +38,7 @@ export interface SimulateFlags extends PlatformFlags, GoalFlags, TimeOptions {
 /** For a trace with arrival times and no goal given. A batch that arrives at once has none. */
 const servingGoal = { timeToFirstTokenMs: 2000, timePerTokenMs: 50 };
 
+/** Runs `moeshift simulate`, which replays a trace under the policy and under each fixed layout. */
 export async function runSimulate(options: SimulateFlags): Promise<void> {
   const request = await requestOf(options);
   const comparison = simulate(request);

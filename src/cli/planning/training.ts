@@ -33,6 +33,7 @@ interface Outcome {
   plan?: TrainingPlan;
 }
 
+/** Runs `moeshift plan-training`, from a Piper profile or from a model's config.json. */
 export async function runPlanTraining(options: PlanTrainingFlags): Promise<void> {
   const { json, path } = await readConfigJson(options.profile);
   const isConfig = isRecord(json) && "model_type" in json;

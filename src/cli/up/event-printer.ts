@@ -20,8 +20,9 @@ import {
 import type { Terminal } from "./terminal.js";
 
 const waitNoticeMs = 20_000;
+const barWidth = 20;
 
-/** Tells the user of `moeshift up` what happens, from the resources' statuses. */
+/** Watches the resources of `moeshift up`, and prints a line for each change that matters to its user. */
 export class EventPrinter {
   private readonly startedMs = Date.now();
   private readonly seenReady = new Set<string>();
@@ -29,19 +30,19 @@ export class EventPrinter {
 
   constructor(
     private readonly cluster: MemoryCluster,
-    private readonly screen: Terminal,
-    private readonly offersView = true,
+    private readonly terminal: Terminal,
+    private readonly showsViewUrl = true,
   ) {
-    cluster.watch("MoEService", (current, previous) => current && this.service(current, previous));
-    cluster.watch("LayoutSwitch", (current, previous) => current && this.layoutSwitch(current, previous));
-    cluster.watch("RolloutJob", (current, previous) => current && this.job(current, previous));
+    cluster.watch("MoEService", (current, previous) => current && this.onService(current, previous));
+    cluster.watch("LayoutSwitch", (current, previous) => current && this.onSwitch(current, previous));
+    cluster.watch("RolloutJob", (current, previous) => current && this.onRolloutJob(current, previous));
     cluster.watch("TrainingJob", (current, previous) => {
-      for (const line of current ? trainingLines(current, previous) : []) screen.print(line);
+      for (const line of current ? trainingLines(current, previous) : []) terminal.print(line);
     });
     cluster.onEvent(({ metadata }, { reason, message }) => {
-      if (/^(Recommended|Scale)/.test(reason)) screen.print(`${metadata.name}: ${reason}: ${message}`);
+      if (/^(Recommended|Scale)/.test(reason)) terminal.print(`${metadata.name}: ${reason}: ${message}`);
     });
-    setInterval(() => this.explainWaits(), waitNoticeMs).unref();
+    setInterval(() => this.printWaits(), waitNoticeMs).unref();
   }
 
   summary(): string {
@@ -55,92 +56,89 @@ export class EventPrinter {
     return `Summary: ${work} in ${formatDuration(Date.now() - this.startedMs)}`;
   }
 
-  private explainWaits(): void {
+  private printWaits(): void {
     for (const service of this.cluster.list("MoEService")) {
       const ready = conditionOf(service, "Ready");
-      if (ready?.status === "False") this.screen.print(`${service.metadata.name} is not ready yet: ${ready.message}`);
+      if (ready?.status === "False") this.terminal.print(`${service.metadata.name} is not ready yet: ${ready.message}`);
     }
   }
 
-  private service(service: MoEService, previous: MoEService | undefined): void {
+  private onService(service: MoEService, previous: MoEService | undefined): void {
     const { metadata, status } = service;
     const { name, uid } = metadata;
     if (!previous) {
-      this.introduce(service);
+      this.printStart(service);
       return;
     }
-    this.extraUnits(service, previous);
+    this.printExtraUnits(service, previous);
     const limited = conditionOf(service, "Limited")?.message;
-    if (limited && limited !== conditionOf(previous, "Limited")?.message) this.screen.print(`${name}: ${limited}`);
+    if (limited && limited !== conditionOf(previous, "Limited")?.message) this.terminal.print(`${name}: ${limited}`);
     const ready = conditionOf(service, "Ready");
     if (!ready || ready.status === conditionOf(previous, "Ready")?.status) return;
     if (ready.status === "True") {
       const again = this.seenReady.has(uid) ? " again" : "";
-      this.screen.print(
+      this.terminal.print(
         `${name} is ready${again}${status?.layouts ? ` in ${status.layouts}` : ""} at ${status?.endpoint}`,
       );
-      if (!again && this.offersView) this.screen.print(`Live view: ${status?.endpoint}/view/`);
+      if (!again && this.showsViewUrl) this.terminal.print(`Live view: ${status?.endpoint}/view/`);
       this.seenReady.add(uid);
     } else if (this.seenReady.has(uid) && (service.spec.units.min > 0 || ready.reason !== "NotEnoughNodes")) {
-      this.screen.print(`${name} is recovering: ${ready.message}`);
+      this.terminal.print(`${name} is recovering: ${ready.message}`);
     }
   }
 
-  private introduce({ metadata: { name }, spec }: MoEService): void {
+  private printStart({ metadata: { name }, spec }: MoEService): void {
     const devices = this.cluster.get("GPUPool", { name: spec.pool })?.spec.devicesPerNode;
     const shape = `${formatCount(spec.nodesPerUnit, "node")}${devices ? ` × ${formatCount(devices, "device")}` : ""}`;
     const { min, max = min } = spec.units;
     const units = `${min < max ? `${min} to ` : ""}${formatCount(max, "unit")}`;
-    this.screen.print(`Starting ${name}: ${units} of ${shape}, layout ${spec.layout}`);
-    if (max === 0) this.screen.print(`${name} will serve nothing: raise units.min, or set units.max`);
-    else if (min === 0) this.screen.print(`${name} starts a unit when a request comes`);
+    this.terminal.print(`Starting ${name}: ${units} of ${shape}, layout ${spec.layout}`);
+    if (max === 0) this.terminal.print(`${name} will serve nothing: raise units.min, or set units.max`);
+    else if (min === 0) this.terminal.print(`${name} starts a unit when a request comes`);
   }
 
   /** `Ready` says nothing of the units above the minimum, which come and go with demand. */
-  private extraUnits({ metadata, spec, status }: MoEService, previous: MoEService): void {
-    const say = (index: number, news: string): void => {
-      if (index >= spec.units.min) this.screen.print(`${metadata.name} unit ${index} ${news}`);
+  private printExtraUnits({ metadata, spec, status }: MoEService, previous: MoEService): void {
+    const print = (index: number, text: string): void => {
+      if (index >= spec.units.min) this.terminal.print(`${metadata.name} unit ${index} ${text}`);
     };
     const earlier = new Map(previous.status?.units.map((unit) => [unit.index, unit]));
     for (const unit of status?.units ?? []) {
       const before = earlier.get(unit.index);
       earlier.delete(unit.index);
-      if (isUp(unit) && !(before && isUp(before))) say(unit.index, `serves in ${unit.layout}`);
-      if (unit.phase === "Pending" && unit.message !== before?.message) say(unit.index, `waits: ${unit.message}`);
+      if (isUp(unit) && !(before && isUp(before))) print(unit.index, `serves in ${unit.layout}`);
+      if (unit.phase === "Pending" && unit.message !== before?.message) print(unit.index, `waits: ${unit.message}`);
     }
-    for (const index of earlier.keys()) say(index, "has stopped");
+    for (const index of earlier.keys()) print(index, "has stopped");
   }
 
-  private layoutSwitch(request: LayoutSwitch, previous: LayoutSwitch | undefined): void {
+  private onSwitch(request: LayoutSwitch, previous: LayoutSwitch | undefined): void {
     const { spec, status } = request;
     if (status?.phase === previous?.status?.phase) return;
     if (status?.phase === "Preparing") {
-      this.screen.print(`Switching ${spec.service} unit ${spec.unit} ${describeChange(request)}: ${status.reason}`);
+      this.terminal.print(`Switching ${spec.service} unit ${spec.unit} ${describeChange(request)}: ${status.reason}`);
     }
-    if (isFinished(request)) this.screen.print(describeSwitch(request));
+    if (isFinished(request)) this.terminal.print(describeSwitch(request));
     if (status) this.switched.add(status);
   }
 
-  private job(job: RolloutJob, previous: RolloutJob | undefined): void {
+  private onRolloutJob(job: RolloutJob, previous: RolloutJob | undefined): void {
     const { metadata, spec, status } = job;
     const { name } = metadata;
     if (!status) return;
-    if (status.restarts !== previous?.status?.restarts) this.screen.print(`${name} restarts: ${status.message}`);
+    if (status.restarts !== previous?.status?.restarts) this.terminal.print(`${name} restarts: ${status.message}`);
     if (status.phase === "Running" && status.samplesTotal) {
-      this.screen.progress(name, (status.samplesDone ?? 0) / status.samplesTotal, describeProgress(status));
+      this.terminal.progress(name, (status.samplesDone ?? 0) / status.samplesTotal, describeProgress(status));
     }
-    if (isFinished(job)) this.screen.endProgress(name);
+    if (isFinished(job)) this.terminal.endProgress(name);
     if (status.phase !== "Succeeded") return;
-    const near = relative("", spec.output.path);
-    const file = near.startsWith("..") ? spec.output.path : near;
-    this.screen.print(
-      `${name} finished in ${formatDuration((status.seconds ?? 0) * 1000)}: ${describeProgress(status)}, in ${file}`,
-    );
+    const took = formatDuration((status.seconds ?? 0) * 1000);
+    this.terminal.print(`${name} finished in ${took}: ${describeProgress(status)}, in ${shortPath(spec.output.path)}`);
   }
 }
 
 /** Adds up the switches of a run as they succeed, since only the latest stay as resources. */
-export class SwitchTotals {
+class SwitchTotals {
   private switches = 0;
   private readonly strategies = new Set<Strategy>();
   private readonly total: SwitchCostFields = {};
@@ -162,13 +160,8 @@ export class SwitchTotals {
   }
 }
 
-const barWidth = 20;
-
-/** What a change to a TrainingJob means to the user of `moeshift up`, line by line. */
-export function trainingLines(
-  { metadata: { name }, spec, status }: TrainingJob,
-  previous: TrainingJob | undefined,
-): string[] {
+/** The lines to print for a change to a TrainingJob. */
+function trainingLines({ metadata: { name }, spec, status }: TrainingJob, previous: TrainingJob | undefined): string[] {
   const before = previous?.status;
   if (!status) return [];
   const lines: string[] = [];
@@ -183,8 +176,7 @@ export function trainingLines(
   }
   if (status.phase === "Succeeded" && before?.phase !== "Succeeded") {
     const folder = resolve(spec.checkpoints.path, status.checkpoint ?? "");
-    const near = relative("", folder);
-    lines.push(`${name} finished: ${trend(status.history ?? [])}, in ${near.startsWith("..") ? folder : near}`);
+    lines.push(`${name} finished: ${trend(status.history ?? [])}, in ${shortPath(folder)}`);
   }
   return lines;
 }
@@ -200,4 +192,10 @@ function trend(history: StepRecord[]): string {
   const size = Math.ceil(history.length / 4);
   const mean = (records: StepRecord[]): string => (sumOf(records, ({ reward }) => reward) / size).toFixed(3);
   return `reward ${mean(history.slice(0, size))} → ${mean(history.slice(-size))} (means of ${formatCount(size, "step")})`;
+}
+
+/** A path relative to the working folder if it lies within it, and otherwise as it is. */
+function shortPath(path: string): string {
+  const within = relative("", path);
+  return within.startsWith("..") ? path : within;
 }

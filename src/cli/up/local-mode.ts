@@ -82,7 +82,7 @@ async function gatewayPorts(drafts: Desired[], first: number): Promise<Map<strin
   }
 }
 
-interface Surroundings {
+interface LocalPlatformOptions {
   ports: Map<string, number>;
   folder: string;
   nats: NatsAccess;
@@ -90,7 +90,8 @@ interface Surroundings {
   localApiUrl: string;
 }
 
-function localPlatform({ ports, folder, nats, redis, localApiUrl }: Surroundings): Platform {
+/** Tells the controllers how pods run here: as child processes on loopback, with no images or volumes. */
+function localPlatform({ ports, folder, nats, redis, localApiUrl }: LocalPlatformOptions): Platform {
   const credentials = {
     [envVars.natsUrl]: nats.url,
     ...(nats.token && { [envVars.natsToken]: nats.token }),

@@ -3,7 +3,7 @@ import { MultiBar, Presets, type SingleBar } from "cli-progress";
 /** Where there is no bar to redraw, progress is a line this often. */
 const lineIntervalMs = 5000;
 
-/** Lines of news, above progress bars on a terminal, and between lines of progress elsewhere. */
+/** Prints lines and progress. On a TTY, progress is a bar below the lines; elsewhere it is a line now and then. */
 export class Terminal {
   private multiBar: MultiBar | undefined;
   private readonly bars = new Map<string, SingleBar>();

@@ -18,6 +18,9 @@ import { EventPrinter } from "./event-printer.js";
 import { startLocalMode } from "./local-mode.js";
 import { Terminal } from "./terminal.js";
 
+/** A start may fail for a passing cause, so a service that has never served gets this many tries. */
+const maxStartFailures = 3;
+
 export interface UpOptions {
   filename: string[];
   port: number;
@@ -38,6 +41,7 @@ export async function up({ filename, ...options }: UpOptions): Promise<void> {
   await runLocally(localize(await readManifests(filename)), options);
 }
 
+/** Runs resources in local mode, and prints their progress, until they are done or the user interrupts. */
 export async function runLocally(
   drafts: Desired[],
   { exitWhenDone, verbose, conclusion, unreachable, ...options }: RunOptions,
@@ -48,13 +52,13 @@ export async function runLocally(
   const warning = computes && kernelWarning();
   if (warning) console.error(`warning: ${warning}`);
   const cluster = new MemoryCluster(systemClock);
-  const screen = new Terminal(process.stdout);
-  const narrator = new EventPrinter(cluster, screen, !unreachable);
+  const terminal = new Terminal(process.stdout);
+  const printer = new EventPrinter(cluster, terminal, !unreachable);
   const { done, failed } = watchOutcome(cluster, drafts);
   const interrupted = once(shutdownSignal(), "abort");
   const concluded = done.then(() => {
-    for (const line of conclusion?.() ?? []) screen.print(line);
-    if (!exitWhenDone) screen.print("Serving until Ctrl-C");
+    for (const line of conclusion?.() ?? []) terminal.print(line);
+    if (!exitWhenDone) terminal.print("Serving until Ctrl-C");
   });
   const ended = Promise.race([failed, interrupted, exitWhenDone ? concluded : concluded.then(() => interrupted)]);
   // It is awaited only once everything has started.
@@ -68,23 +72,20 @@ export async function runLocally(
   try {
     await ended;
   } finally {
-    screen.close();
+    terminal.close();
     await stop();
   }
-  screen.print(narrator.summary());
+  terminal.print(printer.summary());
   const unfinished = [...cluster.list("RolloutJob"), ...cluster.list("TrainingJob")].filter((job) => !isFinished(job));
-  for (const { metadata } of unfinished) screen.print(`${metadata.name} is unfinished; the same command finishes it`);
+  for (const { metadata } of unfinished) terminal.print(`${metadata.name} is unfinished; the same command finishes it`);
   if (unfinished.length > 0) process.exitCode = interruptedCode;
 }
 
-/** Loads that may fail for a passing cause before a service that never served is given up on. */
-const maxStartFailures = 3;
-
 /**
  * Resolves when the manifest's services are ready and its jobs and switches have succeeded. `failed` rejects at any
- * time, with what no retry would mend. Once a service has served, its pods may crash and recover.
+ * time, with a failure that no retry would fix. Once a service has served, its pods may crash and recover.
  */
-export function watchOutcome(cluster: KubeClient, drafts: Desired[]): { done: Promise<void>; failed: Promise<never> } {
+function watchOutcome(cluster: KubeClient, drafts: Desired[]): { done: Promise<void>; failed: Promise<never> } {
   const served = new Set<string>();
   const kinds = ["MoEService", "RolloutJob", "TrainingJob", "LayoutSwitch"] as const;
   const failed = new Promise<never>((_, reject) => {

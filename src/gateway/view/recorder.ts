@@ -14,7 +14,7 @@ import {
 } from "./state.js";
 import { outlineOf, unitPanelsOf } from "./units.js";
 
-/** A process that has said nothing for this long is taken off the page. */
+/** A process that has not reported for this long is taken off the page. */
 const silenceMs = 3000;
 const maxRanks = 1024;
 
@@ -27,7 +27,7 @@ export class ViewRecorder {
   private readonly cleanups: (() => void)[];
   private model?: ModelOutline;
   private digest?: ServiceSummary;
-  private lookedMs = Number.NEGATIVE_INFINITY;
+  private polledMs = Number.NEGATIVE_INFINITY;
   /** The operator's last answer or, if later, when somebody began to look. It is asked only while they do. */
   private answeredMs = 0;
 
@@ -57,15 +57,15 @@ export class ViewRecorder {
     bus.publish(this.subjects.summaryRequests, {});
   }
 
-  /** Also asks the operator for the digest that the next call will show. */
+  /** Answers a poll of the page. It also asks the operator for the digest that the next call will show. */
   state(sinceMs: number): ViewState {
     const nowMs = this.clock.now();
-    if (nowMs - this.lookedMs > silenceMs / 2) this.answeredMs = nowMs;
-    this.lookedMs = nowMs;
+    if (nowMs - this.polledMs > silenceMs / 2) this.answeredMs = nowMs;
+    this.polledMs = nowMs;
     const silent = this.bus.connected ? (nowMs - this.answeredMs > silenceMs ? "operator" : undefined) : "nats";
     this.bus.publish(this.subjects.summaryRequests, {});
     const { model, digest } = this;
-    const all = unitPanelsOf(this.living(this.agents), model, digest);
+    const all = unitPanelsOf(this.liveReports(this.agents), model, digest);
     let drawnRanks = 0;
     const units = all.filter(({ nodes }) => {
       const hasRoom = drawnRanks < maxRanks;
@@ -82,18 +82,19 @@ export class ViewRecorder {
   }
 
   private record(): void {
-    const [agents, gateways] = [this.living(this.agents), this.living(this.gateways)];
+    const [agents, gateways] = [this.liveReports(this.agents), this.liveReports(this.gateways)];
     // Without NATS the load is unknown, which is not the same as none.
     if (this.bus.connected) this.samples.push(loadPointOf(this.clock.now(), this.config.tiers, agents, gateways));
     if (this.samples.length > historyMs / pointIntervalMs) this.samples.shift();
   }
 
-  private living<Report>(heard: Map<string, { report: Report; atMs: number }>): Report[] {
+  private liveReports<Report>(heard: Map<string, { report: Report; atMs: number }>): Report[] {
     for (const [instance, { atMs }] of heard) if (this.clock.now() - atMs > silenceMs) heard.delete(instance);
     return [...heard.values()].map(({ report }) => report);
   }
 }
 
+/** Sums up the reports of one moment, as a point of the page's charts. */
 export function loadPointOf(
   atMs: number,
   tiers: TierGoals[],
@@ -120,7 +121,7 @@ function activeIn({ active }: TierLoad): number {
   return sumOf(Object.values(active), (sequences) => sequences);
 }
 
-/** Over gateways, each by its share of the traffic. */
+/** The mean over gateways, each weighted by its share of the traffic. */
 function meanOf(
   loads: TierLoad[],
   field: "timeToFirstTokenMs" | "timePerTokenMs",

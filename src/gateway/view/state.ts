@@ -10,14 +10,14 @@ export interface ViewState {
   nowMs: number;
   tiers: TierGoals[];
   model?: ModelOutline;
-  /** The last that the operator sent. */
+  /** The last summary that the operator sent. */
   digest?: ServiceSummary;
-  /** What this gateway cannot hear at present. */
+  /** What this gateway cannot reach at present. */
   silent?: "nats" | "operator";
   units: UnitPanel[];
   /** Units past the page's limit on ranks. */
   unitsLeftOut: number;
-  /** Those after the time that the page asked for. */
+  /** The points after the time that the page asked for. */
   samples: LoadPoint[];
 }
 
@@ -63,12 +63,12 @@ export interface RankShard {
   heads: readonly [start: number, end: number];
 }
 
-/** The whole service at one moment. */
+/** The whole service's load and latency at one moment. */
 export interface LoadPoint {
   atMs: number;
   /** Sequences, by the layout of their unit. */
   running: Partial<Record<Layout, number>>;
-  /** At agents and at gateways. */
+  /** Sequences that wait, at agents and at gateways. */
   waiting: number;
   /** Means over the last few seconds, in the order of `tiers`. Null where a tier had no tokens. */
   timeToFirstTokenMs: (number | null)[];

@@ -7,7 +7,7 @@ import { groupBy, minBy, range } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import type { ModelOutline, NodePanel, RankShard, UnitPanel } from "./state.js";
 
-/** Read as the planner does, which also knows the families that only vLLM and SGLang run. */
+/** Reads a model's sizes with the planner's reader, which also knows the families that only vLLM and SGLang run. */
 export function outlineOf(config: unknown): ModelOutline | undefined {
   try {
     const { type, experts, mixers } = shapeOf(config, "config.json");
@@ -19,14 +19,16 @@ export function outlineOf(config: unknown): ModelOutline | undefined {
   }
 }
 
-export function rankShardOf(model: ModelOutline, grid: ParallelConfig, rank: number, engine?: string): RankShard {
-  const ways = tpSizeOf(grid);
+/** The experts and attention heads that a rank holds. */
+export function rankShardOf(model: ModelOutline, parallel: ParallelConfig, rank: number, engine?: string): RankShard {
+  const tpSize = tpSizeOf(parallel);
   const expertsOf = engine === "vllm" ? vllmExperts : evenPart;
   return {
     rank,
-    experts: grid.layout === "ep" ? expertsOf(model.experts, grid.nodes * grid.devices, rank) : [0, model.experts],
-    slice: [rank % ways, ways],
-    heads: headsOf(model, grid, rank).query,
+    experts:
+      parallel.layout === "ep" ? expertsOf(model.experts, parallel.nodes * parallel.devices, rank) : [0, model.experts],
+    slice: [rank % tpSize, tpSize],
+    heads: headsOf(model, parallel, rank).query,
   };
 }
 
@@ -60,14 +62,14 @@ function nodePanelOf(
 ): NodePanel {
   const { node: slot, host, instance, phase, arrangement, signals, capabilities } = report;
   const view = { slot, host, activity: activityOf(report), sequences: signals.running, ranks: [] };
-  const seat = arrangement?.members.findIndex((member) => member.instance === instance) ?? -1;
-  if (phase !== "serving" || !arrangement || seat < 0) return view;
+  const nodeIndex = arrangement?.members.findIndex((member) => member.instance === instance) ?? -1;
+  if (phase !== "serving" || !arrangement || nodeIndex < 0) return view;
   const { layout, members } = arrangement;
   const capacity = signals.kvTokenCapacity[layout];
-  const grid = { layout, nodes: members.length, devices: digest?.devicesPerNode ?? 0 };
+  const parallel = { layout, nodes: members.length, devices: digest?.devicesPerNode ?? 0 };
   const shardOn = (device: number): RankShard[] =>
-    model ? [rankShardOf(model, grid, seat * grid.devices + device, digest?.engine)] : [];
-  const ranks = range(grid.devices).flatMap(shardOn);
+    model ? [rankShardOf(model, parallel, nodeIndex * parallel.devices + device, digest?.engine)] : [];
+  const ranks = range(parallel.devices).flatMap(shardOn);
   // Its ranks work too, but another node counts their sequences and their KV.
   if (capabilities.fronts === 0) return { ...view, sequences: undefined, ranks };
   return { ...view, kvUsed: capacity ? Math.min(1, signals.kvTokensUsed / capacity) : undefined, ranks };

@@ -7,8 +7,8 @@ export class AgentWatcher {
   failedAtMs = 0;
   private readonly latest = new Map<number, AgentReport>();
 
-  constructor(private readonly site: Installation) {
-    site.bus.subscribe(new Subjects(service).agentReports("*"), (report) => {
+  constructor(private readonly installation: Installation) {
+    installation.bus.subscribe(new Subjects(service).agentReports("*"), (report) => {
       this.latest.set(report.node, report);
       if (report.phase === "failed") this.failedAtMs = performance.now();
     });
@@ -16,6 +16,6 @@ export class AgentWatcher {
 
   /** The last report from each slot that has a process. */
   get agents(): AgentReport[] {
-    return [...this.latest.values()].filter(({ node }) => this.site.find(`agent ${node}`));
+    return [...this.latest.values()].filter(({ node }) => this.installation.find(`agent ${node}`));
   }
 }

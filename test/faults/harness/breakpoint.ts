@@ -1,9 +1,9 @@
 // A phase of a tiny model's switch is over in milliseconds, too soon to aim at from outside. So an armed agent stops
-// itself within the phase, and the harness strikes while it stands still.
+// itself within the phase, and the harness injects its fault while it stands still.
 import { Agent } from "../../../src/agent/agent.js";
 import { type Moment, momentsOf } from "./moments.js";
 
-/** Nothing ends these but the operator's hearing of them, so the agent stops before it has said so. */
+/** These end only when the operator hears of them, so the agent stops before it has reported them. */
 const untold: string[] = ["committed", "applied"];
 /** The order that ends these has not been acted on when it shows in a report. */
 const waiting: string[] = ["prepared", "staged"];

@@ -16,24 +16,28 @@ export class Changes {
   private lastVersion = 0;
 
   constructor(
-    private readonly site: Installation,
-    private readonly judge: OutputChecker,
-    private readonly dice: SeededRandom,
+    private readonly installation: Installation,
+    private readonly checker: OutputChecker,
+    private readonly random: SeededRandom,
     /** The folders of even and of odd versions. */
     private readonly models: string[],
     private readonly signal: AbortSignal,
   ) {
-    this.client = new GatewayClient(site.url, undefined, signal);
+    this.client = new GatewayClient(installation.url, undefined, signal);
   }
 
   /** To another layout, by either strategy. Resolves to whether it succeeded. */
   async switch(nodes?: number): Promise<boolean> {
-    const { site, dice, switches } = this;
-    const from = site.unit;
-    const to = dice.pick(layouts.filter((layout) => layout !== from?.layout));
-    const spec = { service: service.name, to, nodes, strategy: dice.pick(["overlapped", "inPlace"]) };
-    const { metadata } = await site.create("LayoutSwitch", `switch-${switches.succeeded + switches.failed}`, spec);
-    const ended = () => [site.cluster.get("LayoutSwitch", metadata)].find((one) => one && isFinished(one));
+    const { installation, random, switches } = this;
+    const from = installation.unit;
+    const to = random.pick(layouts.filter((layout) => layout !== from?.layout));
+    const spec = { service: service.name, to, nodes, strategy: random.pick(["overlapped", "inPlace"]) };
+    const { metadata } = await installation.create(
+      "LayoutSwitch",
+      `switch-${switches.succeeded + switches.failed}`,
+      spec,
+    );
+    const ended = () => [installation.cluster.get("LayoutSwitch", metadata)].find((one) => one && isFinished(one));
     const { status } = await until(`${metadata.name} to end`, ended, this.signal);
     const succeeded = status?.phase === "Succeeded";
     switches[succeeded ? "succeeded" : "failed"] += 1;
@@ -41,31 +45,31 @@ export class Changes {
     const epoch = status.plan?.to.epoch ?? 0;
     assert(epoch > 0, `${metadata.name} had nothing to do`);
     switches.resizes += Number(status.plan?.to.members.length !== status.plan?.from.members.length);
-    await until("the service to show the switch", () => (site.unit?.target?.epoch ?? 0) >= epoch, this.signal);
+    await until("the service to show the switch", () => (installation.unit?.target?.epoch ?? 0) >= epoch, this.signal);
     return true;
   }
 
   /** To the weights that do not serve now. */
   async update(): Promise<void> {
-    const { site, judge, updates } = this;
-    const controls = () => site.cluster.get("MoEService", service)?.status?.controls;
+    const { installation, checker, updates } = this;
+    const controls = () => installation.cluster.get("MoEService", service)?.status?.controls;
     const serving = Number(controls()?.weights?.version ?? 0);
     this.lastVersion += 1 + ((this.lastVersion + serving) % 2);
     const version = this.lastVersion;
-    const gateway = site.find("gateway");
+    const gateway = installation.find("gateway");
     try {
       await this.client.updateWeights(
         { model_path: at(this.models, version % 2), weight_version: version },
         patienceMs,
       );
-      judge.version = version;
+      checker.version = version;
       updates.succeeded += 1;
     } catch (error) {
       const refused = error instanceof GatewayError && error.message.includes("the service keeps weights");
       const timedOut = error instanceof GatewayError && error.message.includes("the operator did not answer");
       if (!refused && !timedOut && gateway?.alive) throw error;
-      site.log(`update ${version}: ${error}`);
-      if (refused) judge.refuse(version);
+      installation.log(`update ${version}: ${error}`);
+      if (refused) checker.refuse(version);
       updates[refused ? "failed" : "unanswered"] += 1;
     }
   }

@@ -5,7 +5,7 @@ import type { PodProcess } from "./pod-process.js";
 
 /** What a fault is given. A tripped agent stands still until the fault first waits. */
 export interface FaultContext {
-  site: Installation;
+  installation: Installation;
   /** The agent to harm, if any is. */
   agent: PodProcess;
   /** If no such process runs just now, the fault is tried again. */
@@ -24,50 +24,51 @@ export type FaultName = keyof typeof faults;
 /** Each does its harm before it releases the agent, and has undone it when it resolves. */
 export const faults = {
   "kill an agent": ({ agent, release }) => kill(agent, release),
-  "freeze an agent": (scene) => freeze(scene.agent, scene),
-  "freeze an agent until it is given up": ({ site, agent, release, until, ms }) =>
+  "freeze an agent": (context) => freeze(context.agent, context),
+  "freeze an agent until it is given up": ({ installation, agent, release, until, ms }) =>
     freezeUntil(agent, release, async () => {
-      const given = () => site.unit?.message?.startsWith("waiting for the agent");
+      const given = () => installation.unit?.message?.startsWith("waiting for the agent");
       const name = agent.role.replace(" ", ` ${service.name}/0/`);
       await Promise.all([until("the operator to miss the agent", given), delay(ms)]);
-      await until("NATS to drop the agent", async () => !(await site.natsClients()).includes(name));
+      await until("NATS to drop the agent", async () => !(await installation.natsClients()).includes(name));
     }),
-  "cut the direct streams": ({ site, release }) => {
-    for (const one of site.agents) one.order({ type: "cut" });
+  "cut the direct streams": ({ installation, release }) => {
+    for (const one of installation.agents) one.order({ type: "cut" });
     return release();
   },
   "kill the gateway": ({ find, release }) => kill(find("gateway"), release),
-  "freeze the gateway": (scene) => freeze(scene.find("gateway"), scene),
+  "freeze the gateway": (context) => freeze(context.find("gateway"), context),
   "kill the rollout runner": ({ find, release }) => kill(find("rollout"), release),
-  "kill the operator": async ({ site, find, release, servesOn }) => {
+  "kill the operator": async ({ installation, find, release, servesOn }) => {
     const operator = find("operator");
     if (!operator) return release();
     operator.kill();
-    await site.cluster.delete(operator.pod);
+    await installation.cluster.delete(operator.pod);
     await release().then(servesOn);
-    await site.startOperator();
+    await installation.startOperator();
   },
   "freeze the operator": ({ find, release, servesOn }) => freezeUntil(find("operator"), release, servesOn),
-  "stop the API server": async ({ site, release, servesOn }) => {
-    site.api.stop();
+  "stop the API server": async ({ installation, release, servesOn }) => {
+    installation.api.stop();
     await release().then(servesOn);
-    await site.api.start();
+    await installation.api.start();
   },
-  "kill NATS": async ({ site, release, until, ms }) => {
-    await site.nats.stop().then(release);
-    for (const one of site.processes.filter(({ alive, port }) => alive && port)) {
+  "kill NATS": async ({ installation, release, until, ms }) => {
+    await installation.nats.stop().then(release);
+    for (const one of installation.processes.filter(({ alive, port }) => alive && port)) {
       await until(`the ${one.role} to say that it is not ready`, async () => !(await one.isReady()));
     }
     await delay(ms);
-    await site.nats.restart();
+    await installation.nats.restart();
   },
-  "freeze NATS": ({ site, release, ms }) => freezeUntil(controlOf(site.nats), release, () => delay(ms)),
-  "kill Redis": async ({ site, release, servesOn }) => {
-    await site.redis.stop().then(release).then(servesOn);
-    await site.redis.restart();
+  "freeze NATS": ({ installation, release, ms }) => freezeUntil(controlOf(installation.nats), release, () => delay(ms)),
+  "kill Redis": async ({ installation, release, servesOn }) => {
+    await installation.redis.stop().then(release).then(servesOn);
+    await installation.redis.restart();
   },
-  "freeze Redis": ({ site, release, servesOn }) => freezeUntil(controlOf(site.redis), release, servesOn),
-} satisfies Record<string, (scene: FaultContext) => Promise<void>>;
+  "freeze Redis": ({ installation, release, servesOn }) =>
+    freezeUntil(controlOf(installation.redis), release, servesOn),
+} satisfies Record<string, (context: FaultContext) => Promise<void>>;
 
 type Freezable = Pick<PodProcess, "freeze" | "thaw">;
 

@@ -23,31 +23,31 @@ const running = ({ processes }: Installation): string[] =>
   processes.flatMap((one) => (one.ended ? [] : one.role)).sort();
 
 /** With no traffic, the unit is in one layout and nothing is held for anybody. */
-export function checkIdle(site: Installation, watch: AgentWatcher): Promise<void> {
+export function checkIdle(installation: Installation, watch: AgentWatcher): Promise<void> {
   return settles(async () => {
-    const { target } = site.unit ?? {};
-    const weights = site.cluster.get("MoEService", service)?.status?.controls?.weights?.version;
+    const { target } = installation.unit ?? {};
+    const weights = installation.cluster.get("MoEService", service)?.status?.controls?.weights?.version;
     const idle = { phase: "serving", arrangement: target, weights, sequences: 0, kvTokensUsed: 0 };
     const found = watch.agents.map(({ phase, arrangement, weights, signals: { running, waiting, kvTokensUsed } }) => {
       return { phase, arrangement, weights: weights?.version, sequences: running + waiting, kvTokensUsed };
     });
     assert.deepEqual(found, Array(nodes).fill(idle));
-    assert.deepEqual(running(site), ["agent 0", "agent 1", "gateway", "operator"]);
-    assert.equal(site.cluster.list("Pod").length, running(site).length, "a pod is left over");
-    assert.deepEqual(await site.redisClient.keys("*"), []);
+    assert.deepEqual(running(installation), ["agent 0", "agent 1", "gateway", "operator"]);
+    assert.equal(installation.cluster.list("Pod").length, running(installation).length, "a pod is left over");
+    assert.deepEqual(await installation.redisClient.keys("*"), []);
   });
 }
 
 /** Once the service is deleted, only the operator and its pool remain. */
-export async function checkDeletion(site: Installation): Promise<void> {
-  for (const stored of site.cluster.list("MoEService")) await site.cluster.delete(stored);
+export async function checkDeletion(installation: Installation): Promise<void> {
+  for (const stored of installation.cluster.list("MoEService")) await installation.cluster.delete(stored);
   await settles(async () => {
-    const objects = watchedKinds.filter((kind) => kind !== "Node").flatMap((kind) => site.cluster.list(kind));
+    const objects = watchedKinds.filter((kind) => kind !== "Node").flatMap((kind) => installation.cluster.list(kind));
     assert.deepEqual(objects.map(({ kind, metadata }) => `${kind} ${metadata.name}`).sort(), [
       "GPUPool local",
       "Pod operator",
     ]);
-    assert.deepEqual(running(site), ["operator"]);
-    assert.deepEqual(await site.redisClient.acl("USERS"), ["default"]);
+    assert.deepEqual(running(installation), ["operator"]);
+    assert.deepEqual(await installation.redisClient.acl("USERS"), ["default"]);
   });
 }

@@ -20,9 +20,9 @@ export class MemoryLog {
   readonly lives = new Map<PodProcess, MemorySample[]>();
   private round = 0;
 
-  async measure(site: Installation, progress: Pick<MemorySample, "faults" | "switches">): Promise<void> {
+  async measure(installation: Installation, progress: Pick<MemorySample, "faults" | "switches">): Promise<void> {
     const round = ++this.round;
-    for (const one of site.processes.filter(({ alive, role }) => alive && role !== "rollout")) {
+    for (const one of installation.processes.filter(({ alive, role }) => alive && role !== "rollout")) {
       const threads: Measured[] = [];
       const hear = (news: Measured): void => void (news.round === round && threads.push(news));
       one.news.on("measured", hear);

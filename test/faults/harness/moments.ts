@@ -3,7 +3,7 @@ import type { AgentReport } from "../../../src/protocol/reports.js";
 export const switchMoments = ["preparing", "prepared", "committing", "committed"] as const;
 export const updateMoments = ["staging", "staged", "applying", "applied"] as const;
 
-/** When a fault strikes: between changes, while a unit loads, or in a phase of a switch or of a weight update. */
+/** When a fault is injected: between changes, while a unit loads, or in a phase of a switch or of a weight update. */
 export const moments = ["serving", "loading", ...switchMoments, ...updateMoments] as const;
 export type Moment = (typeof moments)[number];
 

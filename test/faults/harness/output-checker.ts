@@ -10,7 +10,7 @@ export interface Answer extends Tokens {
   versions: number[];
 }
 
-/** Holds every sample against the undisturbed run. Even versions are one set of weights, and odd ones another. */
+/** Compares every sample with the undisturbed run. Even versions are one set of weights, and odd ones another. */
 export class OutputChecker {
   readonly counts = { tokens: 0, acrossUpdates: 0, nearTies: 0 };
   /** The last version whose update has been answered with success. */

@@ -44,11 +44,11 @@ function obey(order: ProbeOrder): void {
 }
 
 if (isMainThread) {
-  const tripwire = process.argv.at(-1) === "agent" ? await import("./breakpoint.js") : undefined;
+  const breakpoint = process.argv.at(-1) === "agent" ? await import("./breakpoint.js") : undefined;
   threads.onmessage = ({ data }) => tell(data as ProbeNews);
   process.on("message", (order: ProbeOrder) => {
     if (order.type === "ping") return tell({ type: "pong" });
-    if (order.type === "arm") return tripwire?.arm(order, (late) => tell({ type: "tripped", late }));
+    if (order.type === "arm") return breakpoint?.arm(order, (late) => tell({ type: "tripped", late }));
     threads.postMessage({ order });
     return obey(order);
   });

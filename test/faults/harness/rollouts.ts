@@ -20,26 +20,26 @@ export class Rollouts {
   readonly counts = { jobs: 0, samples: 0, restarts: 0 };
 
   constructor(
-    private readonly site: Installation,
-    private readonly judge: OutputChecker,
+    private readonly installation: Installation,
+    private readonly checker: OutputChecker,
     private readonly signal: AbortSignal,
   ) {}
 
   async run(goesOn: () => boolean): Promise<void> {
-    const { site, counts } = this;
-    const path = join(site.machine.folder, "prompts.jsonl");
-    const output = { path: join(site.machine.folder, "samples.jsonl") };
+    const { installation, counts } = this;
+    const path = join(installation.machine.folder, "prompts.jsonl");
+    const output = { path: join(installation.machine.folder, "samples.jsonl") };
     writeFileSync(path, rows.map((prompt) => `${JSON.stringify({ prompt })}\n`).join(""));
     const spec = { service: service.name, prompts: { path }, output, samplesPerPrompt, sampling, concurrency: 4 };
     while (goesOn()) {
-      const oldest = this.judge.version;
+      const oldest = this.checker.version;
       const job = await this.finished(
-        await site.create("RolloutJob", `job-${counts.jobs}`, { ...spec, deadline: "10m" }),
+        await installation.create("RolloutJob", `job-${counts.jobs}`, { ...spec, deadline: "10m" }),
       );
       assert.equal(job.status?.phase, "Succeeded", `${job.metadata.name} failed: ${job.status?.message}`);
       await this.check(readFileSync(output.path, "utf8"), oldest);
       rmSync(output.path);
-      await site.cluster.delete(job);
+      await installation.cluster.delete(job);
       counts.jobs += 1;
       counts.restarts += job.status?.restarts ?? 0;
     }
@@ -48,7 +48,7 @@ export class Rollouts {
   private async finished({ metadata }: RolloutJob): Promise<RolloutJob> {
     for (;;) {
       await delay(50, undefined, { signal: this.signal });
-      const job = this.site.cluster.get("RolloutJob", metadata);
+      const job = this.installation.cluster.get("RolloutJob", metadata);
       if (job && isFinished(job)) return job;
     }
   }
@@ -70,7 +70,7 @@ export class Rollouts {
       const versionAt = (index: number): string =>
         record.weight_versions?.findLast(({ offset }) => offset <= index)?.version ?? record.weight_version;
       const versions = tokenIds.map((_, index) => Number(versionAt(index)));
-      await this.judge.check(question, { tokenIds, logprobs, versions }, oldest);
+      await this.checker.check(question, { tokenIds, logprobs, versions }, oldest);
       this.counts.samples += 1;
     }
   }

@@ -39,11 +39,11 @@ export interface RunOptions {
   signal?: AbortSignal;
   /** Gets every process's log, and the harness's own. */
   log(line: string): void;
-  onHealed?(strike: Injection, seconds: number): void;
+  onHealed?(injection: Injection, seconds: number): void;
 }
 
 export interface Outcome {
-  strikes: (Injection & { healedSeconds: number })[];
+  injections: (Injection & { healedSeconds: number })[];
   streams: Streams["counts"];
   rollouts: Rollouts["counts"];
   checked: OutputChecker["counts"];
@@ -53,81 +53,81 @@ export interface Outcome {
   memory: MemoryLog["lives"];
 }
 
-/** Strikes a busy service again and again. It rejects at the first broken promise, and leaves no process behind. */
+/** Injects faults into a busy service again and again. It rejects at the first broken promise, and leaves no process behind. */
 export async function runFaults(options: RunOptions): Promise<Outcome> {
   const models = ["even", "odd"].map((name) => join(options.folder, name));
   for (const model of models) cpSync(fixture, model, { recursive: true });
   nudgeWeights(at(models, 1));
   const references = await Promise.all(models.map(startReference));
-  const site = await Installation.start(options.folder, options.log);
+  const installation = await Installation.start(options.folder, options.log);
   const stop = new AbortController();
   setMaxListeners(0, stop.signal);
   options.signal?.addEventListener("abort", () => stop.abort(options.signal?.reason));
   try {
-    await site.install(at(models, 0));
-    return await exercise(site, new OutputChecker(references), models, options, stop.signal);
+    await installation.install(at(models, 0));
+    return await exercise(installation, new OutputChecker(references), models, options, stop.signal);
   } finally {
     stop.abort();
-    await Promise.all([site.stop(), ...references.map((reference) => reference.close())]);
+    await Promise.all([installation.stop(), ...references.map((reference) => reference.close())]);
   }
 }
 
 async function exercise(
-  site: Installation,
-  judge: OutputChecker,
+  installation: Installation,
+  checker: OutputChecker,
   models: string[],
   options: RunOptions,
   signal: AbortSignal,
 ): Promise<Outcome> {
   const plan = planInjections(new SeededRandom(options.seed), options.faults, options.outageMs);
-  const dice = new SeededRandom(-options.seed);
-  const [watch, memory] = [new AgentWatcher(site), new MemoryLog()];
-  const [streams, rollouts] = [new Streams(site, judge, signal), new Rollouts(site, judge, signal)];
-  const changes = new Changes(site, judge, dice, models, signal);
-  const striker = new FaultInjector({ site, watch, changes, streams, dice, signal });
+  const random = new SeededRandom(-options.seed);
+  const [watch, memory] = [new AgentWatcher(installation), new MemoryLog()];
+  const [streams, rollouts] = [new Streams(installation, checker, signal), new Rollouts(installation, checker, signal)];
+  const changes = new Changes(installation, checker, random, models, signal);
+  const injector = new FaultInjector({ installation, watch, changes, streams, random, signal });
   const { switches, updates } = changes;
-  const strikes: Outcome["strikes"] = [];
+  const injections: Outcome["injections"] = [];
   const { budgetMs = Infinity } = options;
   const startedMs = performance.now();
   let current: Injection | undefined;
-  let striking = true;
+  let injecting = true;
 
-  const strikeEach = async (part: Injection[], switchCount: number, untilMs: number): Promise<void> => {
+  const injectEach = async (part: Injection[], switchCount: number, untilMs: number): Promise<void> => {
     const before = switches.succeeded;
-    for (const [index, strike] of part.entries()) {
+    for (const [index, injection] of part.entries()) {
       if (performance.now() - startedMs > untilMs) return;
-      current = strike;
-      const healedSeconds = await striker.inject(strike);
-      const faults = strikes.push({ ...strike, healedSeconds });
-      options.onHealed?.(strike, healedSeconds);
+      current = injection;
+      const healedSeconds = await injector.inject(injection);
+      const faults = injections.push({ ...injection, healedSeconds });
+      options.onHealed?.(injection, healedSeconds);
       while (switches.succeeded - before < (switchCount * (index + 1)) / part.length) {
         await until("a switch to succeed", () => changes.switch(), signal);
       }
       if (switchCount > 0 && faults % faultsPerMeasurement === 0) {
-        await memory.measure(site, { faults, switches: switches.succeeded });
+        await memory.measure(installation, { faults, switches: switches.succeeded });
       }
     }
   };
-  const strikeAll = async (): Promise<void> => {
+  const injectAll = async (): Promise<void> => {
     await until("the first answer", () => streams.counts.finished > 0, signal);
     // Growing memory shows only in a process that lives, so most switches come after the last kill.
-    const gentle = plan.filter((strike) => !endsProcess(strike));
-    await strikeEach(plan.filter(endsProcess), 0, budgetMs / 2);
-    await strikeEach(gentle, options.switches, budgetMs);
-    striking = false;
+    const gentle = plan.filter((injection) => !endsProcess(injection));
+    await injectEach(plan.filter(endsProcess), 0, budgetMs / 2);
+    await injectEach(gentle, options.switches, budgetMs);
+    injecting = false;
   };
-  const goesOn = (): boolean => striking;
+  const goesOn = (): boolean => injecting;
   const traffic = [rollouts.run(goesOn), ...range(clients).map((client) => streams.runClient(3 * client, goesOn))];
-  await Promise.all([strikeAll(), ...traffic]).catch((cause: unknown) => {
+  await Promise.all([injectAll(), ...traffic]).catch((cause: unknown) => {
     const when = current ? `after "${current.fault}" while ${current.moment}` : "before any fault";
     throw new Error(`${when}: ${messageOf(cause)}`, { cause });
   });
 
-  await checkIdle(site, watch);
-  await checkDeletion(site);
-  const crashed = site.processes.filter(({ failed }) => failed);
+  await checkIdle(installation, watch);
+  await checkDeletion(installation);
+  const crashed = installation.processes.filter(({ failed }) => failed);
   assert.equal(crashed.map(({ role }) => role).join(), "", "a process crashed that nobody had killed");
-  const counts = { streams: streams.counts, rollouts: rollouts.counts, checked: judge.counts };
-  const directStreamsCut = sumOf(site.processes, ({ streamsCut }) => streamsCut);
-  return { strikes, ...counts, switches, updates, directStreamsCut, memory: memory.lives };
+  const counts = { streams: streams.counts, rollouts: rollouts.counts, checked: checker.counts };
+  const directStreamsCut = sumOf(installation.processes, ({ streamsCut }) => streamsCut);
+  return { injections, ...counts, switches, updates, directStreamsCut, memory: memory.lives };
 }

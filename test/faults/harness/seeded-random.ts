@@ -1,7 +1,7 @@
 import { promptSeed } from "../../../src/rl/rollout/dataset.js";
 import { at } from "../../../src/support/collections.js";
 
-/** The same seed gives the same throws. */
+/** The same seed gives the same numbers. */
 export class SeededRandom {
   private draws = 0;
 

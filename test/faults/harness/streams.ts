@@ -23,21 +23,21 @@ export class Streams {
   private readonly client: GatewayClient;
 
   constructor(
-    private readonly site: Installation,
-    private readonly judge: OutputChecker,
+    private readonly installation: Installation,
+    private readonly checker: OutputChecker,
     private readonly signal: AbortSignal,
   ) {
-    this.client = new GatewayClient(site.url, undefined, signal);
+    this.client = new GatewayClient(installation.url, undefined, signal);
   }
 
   async runClient(first: number, goesOn: () => boolean): Promise<void> {
     for (let turn = first; goesOn(); turn++) {
       const seed = turn % prompts.length;
       const questions = range(1 + (seed % 2)).map((sample) => ({ prompt: at(prompts, seed), seed, sample, maxTokens }));
-      const [sentMs, oldest] = [performance.now(), this.judge.version];
+      const [sentMs, oldest] = [performance.now(), this.checker.version];
       const answers = await this.ask(questions);
       this.lastServedSentMs = Math.max(this.lastServedSentMs, sentMs);
-      for (const question of questions) await this.judge.check(question, at(answers, question.sample), oldest);
+      for (const question of questions) await this.checker.check(question, at(answers, question.sample), oldest);
       this.counts.finished += 1;
       await delay(restMs);
     }
@@ -48,7 +48,7 @@ export class Streams {
     const key = randomUUID();
     for (;;) {
       const listening = () =>
-        this.site.processes.findLast(({ role, alive, port }) => role === "gateway" && alive && port);
+        this.installation.processes.findLast(({ role, alive, port }) => role === "gateway" && alive && port);
       const gateway = await until("a gateway", listening, this.signal);
       try {
         return await withDeadline(this.stream(questions, key), patienceMs, "a stream");

@@ -23,10 +23,10 @@ it.each(parallelLayouts)("the shards that the view draws in %s are those that th
     [3, 1],
     [3, 4],
   ]) {
-    const grid = { layout, nodes, devices, nodeIndexes: range(nodes) };
-    const placement = weightPlacement(config, grid, tensors);
+    const parallel = { layout, nodes, devices, nodeIndexes: range(nodes) };
+    const placement = weightPlacement(config, parallel, tensors);
     for (const rank of range(nodes * devices)) {
-      const { experts, slice, heads } = rankShardOf(model, grid, rank);
+      const { experts, slice, heads } = rankShardOf(model, parallel, rank);
       const boxOf = ({ name }) => placement.get(name).find((shard) => shard.rank === rank)?.box;
       const held = tensors.filter((tensor) => tensor.role === "expertUp" && boxOf(tensor));
       expect(held.map(({ expert }) => expert)).toEqual(range(experts[1]).slice(experts[0]));

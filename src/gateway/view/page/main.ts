@@ -1,6 +1,10 @@
+import { formatCount } from "../../../support/format.js";
 import { historyMs, type LoadPoint, pointIntervalMs, type ViewState } from "../state.js";
-import { byId, write } from "./dom.js";
-import { render } from "./render.js";
+import { byId, facts, list, write } from "./dom.js";
+import { rolloutWidget, trainingWidget } from "./jobs.js";
+import { unitWidget } from "./shards.js";
+import { switchWidget } from "./switches.js";
+import { batchWidget, tierWidget, timelineOf } from "./timeline.js";
 
 const timeoutMs = 5000;
 const retryMs = 2000;
@@ -16,12 +20,50 @@ let key = "";
 let state: ViewState | undefined;
 let samples: LoadPoint[] = [];
 
+const units = list(byId("units"), ({ index }) => index, unitWidget);
+const tiers = list(byId("tiers"), ({ tier }) => tier.name, tierWidget);
+const switches = list(byId("switches"), ({ name }) => name, switchWidget);
+const rollouts = list(byId("rollouts"), ({ name }) => name, rolloutWidget);
+const trainings = list(byId("trainings"), ({ name }) => name, trainingWidget);
+const batch = batchWidget();
+byId("load").append(batch.element);
+
+function render(state: ViewState, samples: LoadPoint[], windowMs: number): void {
+  const { model, digest, unitsLeftOut } = state;
+  renderHeader(state);
+  units.show(state.units.map((unit) => ({ ...unit, model, engine: digest?.engine })));
+  write(
+    byId("left-out"),
+    unitsLeftOut > 0 ? `And ${formatCount(unitsLeftOut, "more unit")}, which the charts include.` : "",
+  );
+  const timeline = timelineOf(samples, digest?.switches ?? [], state.nowMs, windowMs);
+  batch.show(timeline);
+  tiers.show(state.tiers.map((tier, index) => ({ tier, index, timeline })));
+  switches.show(digest?.switches ?? []);
+  byId("jobs").hidden = !digest?.rollouts.length && !digest?.trainings.length;
+  rollouts.show(digest?.rollouts ?? []);
+  trainings.show(digest?.trainings ?? []);
+}
+
+function renderHeader({ service, model, digest }: ViewState): void {
+  document.title = `${service.name} · moeshift`;
+  write(byId("name"), service.name);
+  write(byId("state"), digest?.state ?? "", digest?.ready ? "good" : "quiet");
+  const about = facts(
+    `namespace ${service.namespace}`,
+    model?.type,
+    digest && `${digest.engine} engine${digest.accelerator ? ` on ${digest.accelerator}` : ""}`,
+    digest && `layout ${digest.layout}`,
+  );
+  write(byId("about"), about);
+}
+
 function draw(): void {
   const minutes = Number(document.querySelector<HTMLInputElement>("#window :checked")?.value);
   if (state) render(state, samples, minutes * 60_000);
 }
 
-function tell(trouble: keyof typeof notices | undefined): void {
+function showNotice(trouble: keyof typeof notices | undefined): void {
   write(byId("notice"), trouble ? notices[trouble] : "");
   byId("main").dataset.stale = `${trouble === "gateway" || trouble === "nats"}`;
 }
@@ -41,7 +83,7 @@ async function fetchState(): Promise<ViewState | "locked" | "unreachable"> {
 
 function askForKey(): Promise<string> {
   const [form, input] = [byId("login"), byId("key") as HTMLInputElement];
-  tell(key ? "key" : undefined);
+  showNotice(key ? "key" : undefined);
   byId("main").hidden = byId("window").hidden = true;
   form.hidden = false;
   input.focus();
@@ -62,7 +104,7 @@ function accept(next: ViewState): void {
   samples = continues ? [...samples, ...next.samples].filter(({ atMs }) => atMs > next.nowMs - historyMs) : [];
   state = next;
   byId("main").hidden = byId("window").hidden = false;
-  tell(next.silent);
+  showNotice(next.silent);
   draw();
 }
 
@@ -75,7 +117,7 @@ for (;;) {
     key = await askForKey();
     continue;
   }
-  if (answer === "unreachable") tell("gateway");
+  if (answer === "unreachable") showNotice("gateway");
   else accept(answer);
   await new Promise((resolve) => setTimeout(resolve, answer === "unreachable" ? retryMs : pointIntervalMs));
   // A tab that nobody sees gets no frames, and so asks nothing until it is shown again.
