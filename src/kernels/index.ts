@@ -1,14 +1,4 @@
-export type {
-  AttentionCall,
-  AttentionSegment,
-  Expert,
-  ExpertWork,
-  KernelProgram,
-  Kernels,
-  KvPages,
-  PartialAttention,
-  TopKOutput,
-} from "./kernels.js";
+export type * from "./kernels.js";
 export { availableKernels, loadKernels } from "./load.js";
 export * from "./matrix.js";
 export { allocateArena, measureMemoryBandwidth } from "./memory.js";

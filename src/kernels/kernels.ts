@@ -102,7 +102,7 @@ export interface Kernels {
   matmul(x: Rows, weight: Matrix, out: Rows, accumulate?: boolean): void;
   /** For each expert in turn: out[rows[i]] += weights[i] · down(silu(gate(x[rows[i]])) ⊙ up(x[rows[i]])). */
   feedForward(x: Rows, experts: readonly ExpertWork[], out: Rows): void;
-  /** A fused MoE: `feedForward` for every expert that was chosen, in the order of their ids. The list must never change. */
+  /** A fused MoE: `feedForward` for each chosen expert, in the order of their ids. `experts` must never change. */
   mixture(x: Rows, experts: readonly Expert[], choices: TopKOutput, out: Rows): void;
   /**
    * Softmax over each row, then its `topK` largest, likeliest first and the lower index on a tie, into `ids` and

@@ -3,10 +3,25 @@ import { type Logger, silentLogger } from "../../support/log.js";
 import { Network, type NetworkOptions } from "../transport/network.js";
 import type { PodMemory } from "../transport/pod-memory.js";
 import { ShmTransports } from "../transport/shm.js";
-import { peerName } from "../transport/transport.js";
+import { peerName, type RankAddress } from "../transport/transport.js";
 import { Multiplexer } from "./multiplexer.js";
+import type { ProcessGroup, ProcessGroupOptions } from "./process-group.js";
 import { ShmCommunicator } from "./shm-communicator.js";
-import type { Communicator, RankAddress } from "./types.js";
+
+/**
+ * One rank's connections to all other ranks, which its process groups share. Only the thread that opened it uses it.
+ */
+export interface Communicator {
+  readonly address: RankAddress;
+  /** The fast path for small all-reduces within the pod. It is absent if the pod has one rank. */
+  readonly shm?: ShmCommunicator | undefined;
+  /** Unlike torch's `new_group` it does not wait for the other members. What they send before this call is kept. */
+  newGroup(options: ProcessGroupOptions): ProcessGroup;
+  /** Closes the groups of every epoch before `epoch`, and soon frees all that those epochs held. */
+  retireBefore(epoch: number): void;
+  /** Gives sent messages a moment to arrive, then tells the peers that this rank has gone. */
+  close(): Promise<void>;
+}
 
 export interface CommunicatorOptions {
   address: RankAddress;

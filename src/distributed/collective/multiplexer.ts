@@ -1,9 +1,15 @@
 import { createHash } from "node:crypto";
 import { type Frame, isCounter, type MessageId, type TrafficClass } from "../transport/frame.js";
-import { type PayloadDestination, peerName, type Transport, type TransportListener } from "../transport/transport.js";
+import {
+  type PayloadDestination,
+  peerName,
+  type RankAddress,
+  type Transport,
+  type TransportListener,
+} from "../transport/transport.js";
 import { PeerChannel } from "./channel.js";
-import { ChannelGroup } from "./process-group.js";
-import type { ProcessGroup, ProcessGroupOptions, RankAddress } from "./types.js";
+import { ChannelGroup } from "./channel-group.js";
+import type { ProcessGroup, ProcessGroupOptions } from "./process-group.js";
 
 /** Gives the best transport to a peer at this moment. */
 type TransportSelector = (peer: string, trafficClass: TrafficClass) => Transport;

@@ -1,111 +1,132 @@
-import { setMaxListeners } from "node:events";
-import { type Payload, ScatterList } from "../transport/bytes.js";
-import { isCounter, type MessageId } from "../transport/frame.js";
-import { MissingRankError } from "../transport/transport.js";
-import { allGather, allReduce, allToAll, broadcast, reduceScatter, type Scratch } from "./algorithms.js";
-import type { GroupCounters, PeerChannel } from "./channel.js";
-import { PeerFault, type PendingOperation, type PendingReceive, type PendingSend } from "./queues.js";
-import type { PeerTraffic, ProcessGroup, ProcessGroupOptions, RankAddress, WaitLimits } from "./types.js";
+import { at, range, sumOf } from "../../support/collections.js";
+import { bytesOf, copyBytes, type Payload } from "../transport/bytes.js";
+import type { RankAddress, TransportName } from "../transport/transport.js";
+import { eagerLimitBytes } from "./queues.js";
 
+/** What ends an operation that does not complete. */
+export interface WaitLimits {
+  /** How long it may go without progress before it throws a `MissingRankError`. The default is 60 s. */
+  timeoutMs?: number;
+  /** Aborts it with the signal's reason. From then on its buffers are neither read nor written. */
+  signal?: AbortSignal;
+}
+
+/** Here `timeoutMs` is the default for all of the group's operations, and `signal` aborts all of them. */
+export interface ProcessGroupOptions extends WaitLimits {
+  epoch: number;
+  /** Keeps the group's messages apart from those of other groups. A rank can use a name once in an epoch. */
+  name: string;
+  /** The members in rank order, this one included. Every member must pass the same list. */
+  ranks: readonly RankAddress[];
+  /** Uses the bulk traffic class, which has its own streams and windows, so that steps never queue behind it. */
+  bulk?: boolean;
+}
+
+/** Payload bytes handed to one transport for one peer. */
+export interface PeerTraffic {
+  peer: RankAddress;
+  transport: TransportName;
+  bytes: number;
+  /** Sent once more, after a loss or a change of transport. */
+  resentBytes: number;
+}
+
+/**
+ * Ordered messages between two different ranks. The n-th send to a rank in a step matches that rank's n-th
+ * receive, counted in the order of the calls, so many may be under way at once.
+ */
+export interface PointToPoint {
+  readonly rank: number;
+  readonly size: number;
+  /**
+   * Resolves when `data` may be changed again. A large message waits for its receive, so two ranks that swap
+   * data must each start their receive before they await their send.
+   */
+  send(to: number, data: Payload, wait?: WaitLimits): Promise<void>;
+  /**
+   * With `into`, the message is written at its start, and the result is the filled part (of the first piece, if
+   * there are several). Otherwise the result is new memory, aligned for any typed array.
+   */
+  receive(from: number, into?: Payload, wait?: WaitLimits): Promise<Uint8Array>;
+}
+
+/** One buffer for each rank. */
 type Parts = readonly ArrayBufferView[];
-type Direction = "send" | "receive";
 
-interface Peer {
-  rank: number;
-  address: RankAddress;
-  channel: PeerChannel;
-  counters: GroupCounters;
-  /** Messages so far in this step. */
-  messages: Record<Direction, number>;
-}
-
-/** A pending send or receive. It times out when the group's frames to and from its peer stop moving. */
-interface Wait {
-  direction: Direction;
-  counters: GroupCounters;
-  framesSeen: number;
-  idleMs: number;
-  timeoutMs: number;
-  cancel(error: unknown): void;
-}
-
-const defaultTimeoutMs = 60_000;
 const nothing = new Uint8Array(0);
 
 /**
- * A process group over one channel to each peer. It numbers sends and receives, and times them out. The collectives are
- * built from those, in algorithms.ts.
+ * Ranks that run collectives together in one epoch, as in torch.distributed. All of them call the same operations in
+ * the same order, and await each before the next, so concurrent work needs a group of its own. After an operation
+ * fails, the group is unusable until its ranks begin a later step. The collectives are written here once, over `send`
+ * and `receive`.
  */
-export class ChannelGroup implements ProcessGroup {
-  readonly size: number;
-  step = 0;
+export abstract class ProcessGroup implements PointToPoint {
+  abstract readonly rank: number;
+  abstract readonly size: number;
+  /** Receives the other ranks' terms of a sum. It only grows. */
+  protected scratch = new Float32Array(0);
+
+  abstract send(to: number, data: Payload, wait?: WaitLimits): Promise<void>;
+  abstract receive(from: number, into?: Payload, wait?: WaitLimits): Promise<Uint8Array>;
+  /** Messages of earlier steps become stale, and receives of them fail. A group starts in step 0. */
+  abstract beginStep(step: number): void;
+  /** What this rank has put on the wire for this group. */
+  abstract traffic(): PeerTraffic[];
+  /** Fails the group's pending operations and drops what arrives later. Resolved sends are still delivered. */
+  abstract close(): void;
+  protected abstract cancelWaits(reason: unknown): void;
+
   /**
-   * Why the group has ended, once it has. A plain close keeps no error, because an error's stack would keep alive
-   * whoever closed the group, and through that every earlier epoch.
+   * Sums in place, in rank order, so every rank ends with the same bits at any size. A small all-reduce is one-shot:
+   * every rank gets every other's values. A large one is a reduce-scatter and an all-gather, which move fewer bytes.
    */
-  ended: { reason: unknown } | undefined;
-  private readonly peers = new Map<number, Peer>();
-  private readonly waits = new Set<Wait>();
-  private scratchMemory = new Float32Array(0);
-  private readonly abort = (): void => this.end(this.options.signal?.reason);
-
-  constructor(
-    private readonly id: number,
-    readonly options: ProcessGroupOptions,
-    readonly rank: number,
-    channelTo: (address: RankAddress) => PeerChannel,
-  ) {
-    this.size = options.ranks.length;
-    for (const [other, address] of options.ranks.entries()) {
-      if (other === rank) continue;
-      const channel = channelTo(address);
-      const messages = { send: 0, receive: 0 };
-      this.peers.set(other, { rank: other, address, channel, counters: channel.countersFor(id), messages });
+  async allReduce(values: Float32Array, wait?: WaitLimits): Promise<void> {
+    if (values.byteLength * (this.size - 1) <= eagerLimitBytes) {
+      return this.exchangeAndSum(new Array<Float32Array>(this.size).fill(values), wait).catch(this.fail);
     }
-    if (options.signal?.aborted) this.abort();
-    else listenFor(options.signal, this.abort);
+    const shares = sharesOf(values, this.size);
+    await this.exchangeAndSum(shares, wait).catch(this.fail);
+    await this.allGather(at(shares, this.rank), shares, wait);
   }
 
-  send(to: number, data: Payload, options?: WaitLimits): Promise<void> {
-    return this.transfer<void>("send", to, options, (channel, { id, resolve, reject }, wait) => {
-      const send: PendingSend = { id, resolve, reject, data: new ScatterList(data) };
-      wait.cancel = (error): void => channel.cancelSend(send, error);
-      channel.send(send);
-    });
+  /** Sums this rank's share in place and returns it. Shares have `counts` values each, or are even. */
+  async reduceScatter(values: Float32Array, counts?: readonly number[], wait?: WaitLimits): Promise<Float32Array> {
+    try {
+      const shares = sharesOf(values, this.size, counts);
+      await this.exchangeAndSum(shares, wait);
+      return at(shares, this.rank);
+    } catch (error) {
+      return this.fail(error);
+    }
   }
 
-  receive(from: number, into?: Payload, options?: WaitLimits): Promise<Uint8Array> {
-    return this.transfer<Uint8Array>("receive", from, options, (channel, { id, resolve, reject }, wait) => {
-      const receive: PendingReceive = { id, resolve, reject, into: into && new ScatterList(into), size: undefined };
-      wait.cancel = (error): void => channel.cancelReceive(receive, error);
-      channel.receive(receive);
-    });
-  }
-
-  allReduce(values: Float32Array, wait?: WaitLimits): Promise<void> {
-    return allReduce(this, values, this.scratch, wait).catch(this.fail);
-  }
-
-  reduceScatter(values: Float32Array, counts?: readonly number[], wait?: WaitLimits): Promise<Float32Array> {
-    return reduceScatter(this, values, counts, this.scratch, wait).catch(this.fail);
-  }
-
+  /** Returns every rank's part, in rank order. Their sizes may differ. */
   allGather(part: ArrayBufferView, into?: Parts, wait?: WaitLimits): Promise<Uint8Array[]> {
-    return allGather(this, part, into, wait).catch(this.fail);
+    return this.allToAll(new Array<ArrayBufferView>(this.size).fill(part), into, wait);
   }
 
+  /** Sends `parts[r]` to rank r and returns what each sent here. Without `into`, a rank's own part is not copied. */
   allToAll(parts: Parts, into?: Parts, wait?: WaitLimits): Promise<Uint8Array[]> {
-    return allToAll(this, parts, into, wait).catch(this.fail);
+    return this.exchange(parts, into, wait).catch(this.fail);
   }
 
-  broadcast(root: number, data: ArrayBufferView, wait?: WaitLimits): Promise<void> {
-    return broadcast(this, root, data, wait).catch(this.fail);
+  /** Fills `data` on every rank with that of `root`. */
+  async broadcast(root: number, data: ArrayBufferView, wait?: WaitLimits): Promise<void> {
+    try {
+      if (this.rank !== root) return expectFilled(await this.receive(root, data, wait), data, root);
+      const others = range(this.size).filter((rank) => rank !== root);
+      await Promise.all(others.map((to) => this.send(to, data, wait)));
+    } catch (error) {
+      this.fail(error);
+    }
   }
 
   async barrier(wait?: WaitLimits): Promise<void> {
     await this.allGather(nothing, undefined, wait);
   }
 
+  /** The `Json` operations send values, as torch.distributed's `*_object` functions do. */
   sendJson(to: number, value: unknown, wait?: WaitLimits): Promise<void> {
     return this.send(to, encode(value), wait);
   }
@@ -115,10 +136,10 @@ export class ChannelGroup implements ProcessGroup {
   }
 
   async allGatherJson<T>(value: T, wait?: WaitLimits): Promise<T[]> {
-    const parts = await this.allGather(encode(value), undefined, wait);
-    return parts.map((part) => decode<T>(part));
+    return (await this.allGather(encode(value), undefined, wait)).map((part) => decode<T>(part));
   }
 
+  /** Only the `value` of `root` counts. */
   async broadcastJson<T>(root: number, value: T | undefined, wait?: WaitLimits): Promise<T> {
     if (this.rank !== root) return this.receiveJson(root, wait);
     const bytes = encode(value);
@@ -126,117 +147,83 @@ export class ChannelGroup implements ProcessGroup {
     return decode(bytes);
   }
 
-  beginStep(step: number): void {
-    if (step === this.step) return;
-    if (!isCounter(step) || step < this.step) throw new RangeError(`step ${step} cannot follow step ${this.step}`);
-    this.step = step;
-    for (const wait of this.waits) {
-      if (wait.direction === "receive") wait.cancel(new Error(`${this.title} has moved on to step ${step}`));
-    }
-    for (const peer of this.peers.values()) {
-      peer.messages = { send: 0, receive: 0 };
-      peer.channel.dropStale();
-    }
-  }
-
-  traffic(): PeerTraffic[] {
-    return [...this.peers.values()].flatMap(({ address, counters }) =>
-      [...counters.sent].map(([transport, sent]) => ({ peer: address, transport, ...sent })),
-    );
-  }
-
-  tick(elapsedMs: number): void {
-    for (const wait of this.waits) {
-      // A tick messages only if the wait was there for all of it.
-      wait.idleMs = wait.framesSeen === wait.counters.frames ? wait.idleMs + elapsedMs : 0;
-      wait.framesSeen = wait.counters.frames;
-      if (wait.idleMs >= wait.timeoutMs) wait.cancel(new PeerFault(`nothing came for ${wait.timeoutMs / 1000} s`));
-    }
-  }
-
-  close(): void {
-    this.end();
-  }
-
-  private end(reason?: unknown): void {
-    if (this.ended) return;
-    this.ended = { reason };
-    this.options.signal?.removeEventListener("abort", this.abort);
-    this.scratchMemory = new Float32Array(0);
-    this.cancelWaits(this.endError());
-    for (const { channel } of this.peers.values()) channel.dropStale();
-  }
-
-  private readonly scratch: Scratch = (length) => {
-    const { length: present } = this.scratchMemory;
-    if (present < length) this.scratchMemory = new Float32Array(Math.max(length, 2 * present));
-    return this.scratchMemory;
-  };
-
   /** When one transfer of a collective fails, the others must stop using the caller's memory too. */
   private readonly fail = (error: unknown): never => {
     this.cancelWaits(error);
     throw error;
   };
 
-  private cancelWaits(reason: unknown): void {
-    for (const wait of this.waits) wait.cancel(reason);
+  /** Every pair of ranks exchanges directly, so there is one round, and each byte crosses once. */
+  private async exchange(parts: Parts, into: Parts | undefined, wait?: WaitLimits): Promise<Uint8Array[]> {
+    const { rank, size } = this;
+    for (const { length } of [parts, into ?? parts]) {
+      if (length !== size) throw new RangeError(`a group of ${size} ranks needs ${size} parts, not ${length}`);
+    }
+    const results = new Array<Uint8Array>(size).fill(keepOwn(bytesOf(at(parts, rank)), into?.[rank]));
+    const transfers: Promise<unknown>[] = [];
+    // Each rank starts with its right-hand neighbour, so that they do not all send to rank 0 at once.
+    for (let distance = 1; distance < size; distance++) {
+      const to = (rank + distance) % size;
+      const from = (rank + size - distance) % size;
+      transfers.push(
+        this.send(to, at(parts, to), wait),
+        this.receive(from, into?.[from], wait).then((bytes) => {
+          results[from] = bytes;
+        }),
+      );
+    }
+    await Promise.all(transfers);
+    return results;
   }
 
-  private endError(): unknown {
-    return this.ended?.reason ?? new Error(`${this.title} is closed`);
-  }
-
-  private get title(): string {
-    return `group "${this.options.name}" of epoch ${this.options.epoch}`;
-  }
-
-  private transfer<Result>(
-    direction: Direction,
-    rank: number,
-    { signal, timeoutMs = this.options.timeoutMs ?? defaultTimeoutMs }: WaitLimits = {},
-    start: (channel: PeerChannel, transfer: PendingOperation<Result>, wait: Wait) => void,
-  ): Promise<Result> {
-    return new Promise((resolve, reject) => {
-      if (this.ended) throw this.endError();
-      signal?.throwIfAborted();
-      const peer = this.peers.get(rank);
-      if (!peer) throw new RangeError(`rank ${this.rank} of ${this.size} in ${this.title} has no peer ${rank}`);
-      const id: MessageId = { groupId: this.id, step: this.step, index: peer.messages[direction]++ };
-      const wait: Wait = { direction, counters: peer.counters, framesSeen: -1, idleMs: 0, timeoutMs, cancel: reject };
-      const abort = (): void => wait.cancel(signal?.reason);
-      const forget = (): void => {
-        this.waits.delete(wait);
-        signal?.removeEventListener("abort", abort);
-      };
-      this.waits.add(wait);
-      listenFor(signal, abort);
-      const transfer: PendingOperation<Result> = {
-        id,
-        resolve: (result) => {
-          forget();
-          resolve(result);
-        },
-        reject: (error) => {
-          forget();
-          reject(error instanceof PeerFault ? this.missing(peer, id.step, error) : error);
-        },
-      };
-      start(peer.channel, transfer, wait);
+  /** Sends `parts[r]` to rank r, and sums what arrives into this rank's own part, as ((x₀ + x₁) + x₂) + …. */
+  private async exchangeAndSum(parts: Float32Array[], wait?: WaitLimits): Promise<void> {
+    const own = at(parts, this.rank);
+    const needed = own.length * (this.size - 1);
+    if (this.scratch.length < needed) this.scratch = new Float32Array(Math.max(needed, 2 * this.scratch.length));
+    const terms = parts.map((_, rank) => {
+      const slot = rank < this.rank ? rank : rank - 1;
+      return rank === this.rank ? own : this.scratch.subarray(slot * own.length, (slot + 1) * own.length);
     });
-  }
-
-  private missing({ rank, address }: Peer, step: number, { message }: PeerFault): MissingRankError {
-    const who = `rank ${rank} (device ${address.device} of agent ${address.instance})`;
-    return new MissingRankError(`${who} is missing from step ${step} in ${this.title}: ${message}`, address);
+    const received = await this.exchange(parts, terms, wait);
+    for (const [rank, bytes] of received.entries()) expectFilled(bytes, own, rank);
+    let sum = at(terms, 0);
+    for (let rank = 1; rank < this.size; rank++) sum = add(sum, at(terms, rank), rank < this.rank ? sum : own);
   }
 }
 
-/** One signal may well cover hundreds of waits, which Node would otherwise report as a leak. */
-function listenFor(signal: AbortSignal | undefined, abort: () => void): void {
-  if (!signal) return;
-  setMaxListeners(0, signal);
-  signal.addEventListener("abort", abort);
+function add(left: Float32Array, right: Float32Array, sum: Float32Array): Float32Array {
+  for (let index = 0; index < sum.length; index++) sum[index] = (left[index] as number) + (right[index] as number);
+  return sum;
+}
+
+function sharesOf(values: Float32Array, size: number, given?: readonly number[]): Float32Array[] {
+  const counts = given ?? range(size).map((rank) => Math.floor((values.length + size - 1 - rank) / size));
+  if (counts.length !== size || sumOf(counts, Math.abs) !== values.length) {
+    throw new RangeError(`shares of ${counts.join(", ")} do not divide ${values.length} values among ${size} ranks`);
+  }
+  let start = 0;
+  return counts.map((count) => {
+    start += count;
+    return values.subarray(start - count, start);
+  });
+}
+
+function keepOwn(own: Uint8Array, into: ArrayBufferView | undefined): Uint8Array {
+  if (!into) return own;
+  if (own.length > into.byteLength) {
+    throw new RangeError(`a message of ${own.length} bytes does not fit in ${into.byteLength}`);
+  }
+  const target = new Uint8Array(into.buffer, into.byteOffset, own.length);
+  if (target.buffer !== own.buffer) copyBytes(own, target, 0);
+  else if (target.byteOffset !== own.byteOffset) target.set(own);
+  return target;
+}
+
+function expectFilled(bytes: Uint8Array, expected: ArrayBufferView, from: number): void {
+  if (bytes.length !== expected.byteLength) {
+    throw new RangeError(`rank ${from} sent ${bytes.length} bytes where ${expected.byteLength} were expected`);
+  }
 }
 
 /** `undefined`, which JSON lacks, is the empty message. */

@@ -35,7 +35,7 @@ export interface TransferPacing {
 /** The views whose contents travel together, in order. */
 export type TensorMessage = Matrix[];
 
-/** Sends and receives lists of matrix views, in messages of a bounded size. Both ends must `pack` lists of the same shapes. */
+/** Sends lists of matrix views in messages of a bounded size. Both ends must `pack` lists of the same shapes. */
 export class TensorTransfer {
   private readonly messageBytes: number;
   private readonly spareBuffers: ArrayBuffer[] = [];

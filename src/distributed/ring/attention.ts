@@ -1,14 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import {
-  type AttentionCall,
-  type AttentionSegment,
-  asRows,
-  type Kernels,
-  type KvPages,
-  type PartialAttention,
-  type Rows,
-  sliceRows,
-} from "../../kernels/index.js";
+import type { AttentionCall, AttentionSegment, Kernels, KvPages, PartialAttention } from "../../kernels/kernels.js";
+import { asRows, type Rows, sliceRows } from "../../kernels/matrix.js";
 import type { Workspace } from "../../kernels/workspace.js";
 import { at, range, sumOf } from "../../support/collections.js";
 import type { ProcessGroup } from "../collective/types.js";

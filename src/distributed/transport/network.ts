@@ -163,14 +163,8 @@ class RemotePeer {
     const { ticket } = outgoing;
     const identity: StreamIdentity = { secret: direct.secret, sender: self, receiver: this.name, trafficClass };
     direct.server.expect(ticket, identity, (socket) => this.adopt(trafficClass, outgoing, socket));
-    nats.notify(this.name, {
-      type: "invite",
-      lane: trafficClass,
-      host: direct.host,
-      port: direct.server.port,
-      ticket,
-      answer,
-    });
+    const { host, server } = direct;
+    nats.notify(this.name, { type: "invite", lane: trafficClass, host, port: server.port, ticket, answer });
     outgoing.inviteInMs = outgoing.backOffMs;
     outgoing.backOffMs = Math.min(2 * outgoing.backOffMs, maxBackOffMs);
   }
