@@ -1,5 +1,5 @@
 import { range } from "../support/collections.js";
-import { type MlaConfig, type ModelConfig, type MoeConfig, moeAt } from "./config.js";
+import { type MlaConfig, type ModelConfig, moeAt } from "./config.js";
 
 /** The module of each role in a Transformers model. A layer's modules are under `model.layers.N.`. */
 const modules = {
@@ -127,37 +127,21 @@ function latentProjections({ hiddenSize, heads, qkvBias }: ModelConfig, latent: 
 
 function feedForward(config: ModelConfig, layer: number): TensorSpec[] {
   const { hiddenSize, denseWidth } = config;
+  const swiglu = (kind: "dense" | "expert" | "shared", width: number, expert?: number): TensorSpec[] => [
+    spec(`${kind}Gate`, width, hiddenSize, layer, expert),
+    spec(`${kind}Up`, width, hiddenSize, layer, expert),
+    spec(`${kind}Down`, hiddenSize, width, layer, expert),
+  ];
   const norm = spec("feedForwardNorm", 1, hiddenSize, layer);
   const moe = moeAt(config, layer);
-  if (!moe) {
-    return [
-      norm,
-      spec("denseGate", denseWidth, hiddenSize, layer),
-      spec("denseUp", denseWidth, hiddenSize, layer),
-      spec("denseDown", hiddenSize, denseWidth, layer),
-    ];
-  }
-  const experts = range(moe.experts).flatMap((expert) => [
-    spec("expertGate", moe.expertWidth, hiddenSize, layer, expert),
-    spec("expertUp", moe.expertWidth, hiddenSize, layer, expert),
-    spec("expertDown", hiddenSize, moe.expertWidth, layer, expert),
-  ]);
-  return [norm, spec("router", moe.experts, hiddenSize, layer), ...experts, ...besideExperts(config, moe, layer)];
-}
-
-function besideExperts(
-  { hiddenSize }: ModelConfig,
-  { experts, grouped, shared }: MoeConfig,
-  layer: number,
-): TensorSpec[] {
-  const specs = grouped ? [spec("routerBias", 1, experts, layer)] : [];
-  if (!shared) return specs;
+  if (!moe) return [norm, ...swiglu("dense", denseWidth)];
   return [
-    ...specs,
-    spec("sharedGate", shared.width, hiddenSize, layer),
-    spec("sharedUp", shared.width, hiddenSize, layer),
-    spec("sharedDown", hiddenSize, shared.width, layer),
-    ...(shared.gated ? [spec("sharedRouter", 1, hiddenSize, layer)] : []),
+    norm,
+    spec("router", moe.experts, hiddenSize, layer),
+    ...range(moe.experts).flatMap((expert) => swiglu("expert", moe.expertWidth, expert)),
+    ...(moe.grouped ? [spec("routerBias", 1, moe.experts, layer)] : []),
+    ...(moe.shared ? swiglu("shared", moe.shared.width) : []),
+    ...(moe.shared?.gated ? [spec("sharedRouter", 1, hiddenSize, layer)] : []),
   ];
 }
 

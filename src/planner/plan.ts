@@ -4,8 +4,7 @@ import { InputError } from "../support/errors.js";
 import { deploy, type ModelDeployment, type PlannedLayout, type ServingPlatform } from "./cost/deployment.js";
 import { splitProblem } from "./cost/divisibility.js";
 import { sequenceCapacity } from "./cost/memory.js";
-import type { TierGoal } from "./cost/serving.js";
-import { type ClientLoad, maxSequencesPerRank } from "./cost/serving.js";
+import { type ClientLoad, maxSequencesPerRank, type TierGoal } from "./cost/serving.js";
 import { stepMs } from "./cost/step.js";
 import { switchMs } from "./cost/switching.js";
 import { decodeWork } from "./cost/work.js";
@@ -140,11 +139,11 @@ function sweep(deployment: ModelDeployment, { inputTokens, outputTokens }: PlanR
   const batches = new Set(range(Math.floor(2 * Math.log2(most)) + 1).map((step) => Math.round(2 ** (step / 2))));
   return [...batches.add(Math.floor(most))].map((batch) => {
     const concurrency = batch * replicas;
-    const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimateDeployment(deployment, {
-      concurrency,
-      inputTokens,
-      outputTokens,
-    });
+    const load = { concurrency, inputTokens, outputTokens };
+    const { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu } = estimateDeployment(
+      deployment,
+      load,
+    );
     const figures = { ttftMs, tpotMs, outputTokensPerSecond, gpuHoursPerMillionTokens, mfu };
     return { layout, nodes, devicesPerNode, slicing, attentionBy, concurrency, ...figures };
   });

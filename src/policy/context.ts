@@ -1,7 +1,7 @@
 import { type EngineSignals, reportIntervalMs, type TierLoad } from "../protocol/reports.js";
 import type { Layout } from "../protocol/unit.js";
 import { sumOf } from "../support/collections.js";
-import type { PolicyHistory, PolicySettings, ServiceState, UnitState } from "./types.js";
+import type { PolicyHistory, PolicySettings, ServiceState, SwitchAction, UnitState } from "./types.js";
 import { UnitCosts } from "./unit-costs.js";
 
 /** A condition must be seen in more than one report before it is believed. */
@@ -124,4 +124,13 @@ export function fitsInKvCache(unit: LiveUnit, layout: Layout, nodes = unit.nodes
   const room = unit.costs.kvTokens(layout, nodes);
   if (room === undefined) return nodes >= unit.nodes;
   return room >= Math.min(kvTokensNeeded(unit), unit.costs.kvTokens(unit.layout) ?? Number.POSITIVE_INFINITY);
+}
+
+/** The action that switches a unit to a layout. It keeps its node count unless `nodes` is given. */
+export function switchTo(
+  unit: LiveUnit,
+  to: Layout,
+  { cause, nodes = unit.nodes, ...why }: Pick<SwitchAction, "cause" | "reason" | "numbers"> & { nodes?: number },
+): SwitchAction {
+  return { type: "switch", cause, unit: unit.unit, to, nodes, ...why };
 }

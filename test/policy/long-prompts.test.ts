@@ -46,7 +46,7 @@ describe("a prompt that would miss its first-token goal", () => {
 describe("a request that is too long for one node", () => {
   const held = (tokens: number) => [tier("batch", 0, { queued: 1, heldForCpTokens: tokens })];
 
-  it("turns only the least loaded unit, which stays in cp while the sequence needs it", () => {
+  it("switches only the least loaded unit, which stays in cp while the sequence needs it", () => {
     const world = service([9, 2, 5]);
     world.tiers = held(15_000);
     expect(world.run(20_000)).toMatchObject([{ cause: "LongPrompt", unit: 1, to: "cp", atMs: 0 }]);

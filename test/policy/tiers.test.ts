@@ -14,21 +14,21 @@ function busy(goalMs = 25) {
 }
 
 describe("urgent traffic", () => {
-  it("turns the least loaded unit within two reports", () => {
+  it("switches the least loaded unit within two reports", () => {
     const { world, urgent } = busy();
     urgent(10);
     expect(world.run(500)).toMatchObject([{ cause: "UrgentTraffic", unit: 1, to: "tp", numbers: { goalMs: 25 } }]);
     expect(world.run(60_000)).toEqual([]);
   });
 
-  it("turns just enough units", () => {
+  it("switches just enough units", () => {
     const { world, urgent } = busy();
     // A unit in tp steps 80 sequences in 25 ms.
     urgent(150);
     expect(world.run(60_000).map((action) => action.unit)).toEqual([1, 2]);
   });
 
-  it("turns none when ep meets the goal", () => {
+  it("switches none when ep meets the goal", () => {
     const { world, urgent } = busy(60);
     urgent(10);
     expect(world.run(60_000)).toEqual([]);
@@ -41,7 +41,7 @@ describe("urgent traffic", () => {
     expect(world.run(60_000)).toEqual([]);
   });
 
-  it("turns the unit back a cool-down after the burst, and not in its gaps", () => {
+  it("switches the unit back a cool-down after the burst, and not in its gaps", () => {
     const { world, urgent } = busy();
     expect(world.run(60_000, (ms) => urgent(ms % 6000 < 2000 ? 0 : 10))).toHaveLength(1);
     world.units[1].signals = signals(0);

@@ -82,12 +82,8 @@ async function fetchAll(files: HubFile[], options: DownloadOptions): Promise<voi
     for (let next = waiting.shift(); next; next = waiting.shift()) {
       const file = next;
       const path = staged(file);
-      await withRetries(
-        file.name,
-        () => fetchFile(options, file, path),
-        options,
-        () => fileSize(path),
-      );
+      const progress = (): number => fileSize(path);
+      await withRetries(file.name, () => fetchFile(options, file, path), options, progress);
       options.log.info({ bytes: file.size }, `downloaded ${file.name}`);
     }
   };

@@ -66,17 +66,12 @@ export class SafetensorsFile {
       const source = `the header of ${path}`;
       const { __metadata__, ...entries } = parseWithSchema(parseJson(header.toString(), source), headerSchema, source);
       this.metadata = __metadata__ ?? {};
+      const dataStart = lengthBytes + header.length;
       this.entries = Object.entries(entries).map(([name, { dtype, shape, data_offsets: offsets }]) => {
-        return {
-          name,
-          dtype,
-          shape,
-          position: lengthBytes + header.length + offsets[0],
-          bytes: offsets[1] - offsets[0],
-        };
+        return { name, dtype, shape, position: dataStart + offsets[0], bytes: offsets[1] - offsets[0] };
       });
       this.tensors = anyType ? [] : this.entries.map((entry) => this.tensorOf(entry));
-      this.checkCoverage(lengthBytes + header.length, fileBytes);
+      this.checkCoverage(dataStart, fileBytes);
     } catch (error) {
       this.close();
       throw error instanceof InputError ? error : unreadable(path, error);

@@ -15,8 +15,9 @@ export interface WeightOptions {
 
 type Elements = Float32Array | Uint16Array;
 
+/** The standard deviation of the random part of a logit. */
 const logitSpread = 2;
-/** With the gains below, the layers together add about half of the embedding's variance of 1, at any depth. */
+/** The RMS at the final norm. At any depth, the layers together add about half of the embedding's variance of 1. */
 const residualRms = 1.2;
 const chunkElements = 2 ** 19;
 /** A weight is one of this many evenly spaced values, so that drawing it is a look-up in the first-level cache. */
@@ -46,7 +47,7 @@ export function randomTensors(config: ModelConfig, options: WeightOptions, signa
       const chunk = buffer.subarray(0, rows * spec.columns);
       state = draw(chunk, levels, state);
       for (let row = 0; longTailed && row < rows; row++) {
-        const values = steeredRow(config, spec, first + row, { logitSpread, residualRms });
+        const values = steeredRow(config, spec, first + row);
         if (values.length > 0) chunk.set(values.map(encode), row * spec.columns);
       }
       yield new Uint8Array(chunk.buffer, 0, chunk.byteLength);
@@ -103,15 +104,8 @@ const chances = [
 
 type Kind = keyof (typeof chances)[number];
 
-interface Scales {
-  /** The standard deviation of the random part of a logit. */
-  logitSpread: number;
-  /** The root mean square of the residual stream at the final norm. */
-  residualRms: number;
-}
-
 /** The values that replace the start of one random row. */
-function steeredRow(config: ModelConfig, spec: TensorSpec, row: number, scales: Scales): number[] {
+function steeredRow(config: ModelConfig, spec: TensorSpec, row: number): number[] {
   const zeros = (count: number): number[] => new Array<number>(count).fill(0);
   switch (spec.role) {
     case "embedding":
@@ -121,10 +115,10 @@ function steeredRow(config: ModelConfig, spec: TensorSpec, row: number, scales: 
     case "expertDown":
       return row < chances.length ? zeros(spec.columns) : [];
     case "finalNorm":
-      return chances.map(() => scales.residualRms);
+      return chances.map(() => residualRms);
     case "head": {
       const kind = kindOf(config, row);
-      const logits = chances.map((chance) => Math.log(chance[kind] * tokenWeights(config, scales)[kind]));
+      const logits = chances.map((chance) => Math.log(chance[kind] * tokenWeights(config)[kind]));
       return kind === "end" ? [...logits, ...zeros(spec.columns - logits.length)] : logits;
     }
     default:
@@ -142,7 +136,7 @@ function kindOf({ vocabSize }: ModelConfig, id: number): Kind {
  * One token's share of its kind's chance, relative to a word's. The end token's logit has no random part, so it gets
  * that part's mean weight, e^(σ²/2).
  */
-function tokenWeights({ vocabSize }: ModelConfig, { logitSpread }: Scales): Record<Kind, number> {
+function tokenWeights({ vocabSize }: ModelConfig): Record<Kind, number> {
   const words = Math.max(1, (vocabSize - firstWordId) / 2);
   return { end: words * Math.exp(logitSpread ** 2 / 2), answering: 1, reasoning: 1, other: words / firstWordId };
 }

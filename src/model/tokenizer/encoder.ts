@@ -1,4 +1,4 @@
-import { Tokenizer as Library } from "@huggingface/tokenizers";
+import { Tokenizer as Encoder } from "@huggingface/tokenizers";
 import { z } from "zod";
 
 export const preTokenizerSchema = z.looseObject({
@@ -12,33 +12,16 @@ export const preTokenizerSchema = z.looseObject({
 
 type Step = z.infer<typeof preTokenizerSchema>;
 
-export interface Encoder {
-  size: number;
-  encode(text: string, addSpecialTokens: boolean): number[];
-  idOf(piece: string): number | undefined;
-  pieceOf(id: number): string | undefined;
-}
-
 /** The pattern that a ByteLevel step splits by. */
 const gpt2Words = String.raw`'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+`;
 const prefixSpace = { type: "Replace", pattern: { Regex: String.raw`(?=[\s\S]) ?([\s\S]*)` }, content: " $1" };
 const punctuation = String.raw`[\p{P}\x21-\x2F\x3A-\x40\x5B-\x60\x7B-\x7E]`;
 
-/** `definition` is the content of a tokenizer.json. */
+/** Sets up Hugging Face's tokenizer from the content of a tokenizer.json. It is used only to encode. */
 export function createEncoder(definition: { pre_tokenizer?: Step | null }): Encoder {
   const steps = definition.pre_tokenizer ? restate(definition.pre_tokenizer) : [];
   const pipeline = { pre_tokenizer: { type: "Sequence", pretokenizers: steps }, decoder: null };
-  const library = new Library({ normalizer: null, post_processor: null, ...definition, ...pipeline }, {});
-  return {
-    size: library.model?.vocab.length ?? 0,
-    encode(text, addSpecialTokens) {
-      // JSON can carry half of a surrogate pair, which is no character.
-      const wellFormed = text.replace(/\p{Surrogate}/gu, "\uFFFD");
-      return library.encode(wellFormed, { add_special_tokens: addSpecialTokens }).ids;
-    },
-    idOf: (piece) => library.token_to_id(piece),
-    pieceOf: (id) => library.id_to_token(id),
-  };
+  return new Encoder({ normalizer: null, post_processor: null, ...definition, ...pipeline }, {});
 }
 
 /**

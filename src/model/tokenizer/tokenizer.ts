@@ -1,11 +1,12 @@
 import { isUtf8 } from "node:buffer";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import type { Tokenizer as Encoder } from "@huggingface/tokenizers";
 import { z } from "zod";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readModelJson, readOptionalModelJson } from "../loader/folder.js";
 import { type DecodedToken, Detokenizer, decoderSchema, type PieceDecoder, pieceDecoderOf } from "./detokenizer.js";
-import { createEncoder, type Encoder, preTokenizerSchema } from "./encoder.js";
+import { createEncoder, preTokenizerSchema } from "./encoder.js";
 
 const addedTokenSchema = z.looseObject({ content: z.string(), special: z.boolean().optional() });
 
@@ -45,20 +46,13 @@ export async function loadTokenizerConfig(folder: string): Promise<TokenizerConf
   };
 }
 
+const maxTokenId = 2 ** 24;
+
 const definitionSchema = z.looseObject({
   model: z.looseObject({}),
   decoder: decoderSchema.nullish(),
   pre_tokenizer: preTokenizerSchema.nullish(),
-  added_tokens: z
-    .array(
-      addedTokenSchema.extend({
-        id: z
-          .int()
-          .min(0)
-          .max(2 ** 24),
-      }),
-    )
-    .default([]),
+  added_tokens: z.array(addedTokenSchema.extend({ id: z.int().min(0).max(maxTokenId) })).default([]),
 });
 
 export interface DecodeOptions {
@@ -102,12 +96,14 @@ export class Tokenizer {
 
   /** One more than the highest token id. */
   get size(): number {
-    return this.encoder.size;
+    return this.encoder.model?.vocab.length ?? 0;
   }
 
   /** `addSpecialTokens` adds what the model expects around plain text, such as BOS. A chat template writes its own. */
   encode(text: string, { addSpecialTokens = true }: { addSpecialTokens?: boolean } = {}): number[] {
-    return this.encoder.encode(text, addSpecialTokens);
+    // JSON can carry half of a surrogate pair, which is no character.
+    const wellFormed = text.replace(/\p{Surrogate}/gu, "\uFFFD");
+    return this.encoder.encode(wellFormed, { add_special_tokens: addSpecialTokens }).ids;
   }
 
   decode(ids: readonly number[], options: DecodeOptions = {}): string {
@@ -125,7 +121,7 @@ export class Tokenizer {
 
   /** The id of a piece of the vocabulary, such as `<|im_end|>`. */
   idOf(piece: string): number | undefined {
-    return this.encoder.idOf(piece);
+    return this.encoder.token_to_id(piece);
   }
 
   /** What a token adds to a text, which may be part of a character. An id beyond the vocabulary adds nothing. */
@@ -141,7 +137,7 @@ export class Tokenizer {
   private decodeToken(id: number): DecodedToken {
     let token = this.known.get(id);
     if (!token) {
-      const piece = this.encoder.pieceOf(id);
+      const piece = this.encoder.id_to_token(id);
       if (piece === undefined) return nothing;
       const bytes = this.pieceDecoder.bytesOf(piece);
       token = { bytes, text: lossyUtf8.decode(bytes), whole: isUtf8(bytes) };

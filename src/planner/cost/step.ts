@@ -13,36 +13,21 @@ const productsPerBlock = 2;
 /** Attention kernels work on tiles of at least this many query heads, however few a rank holds. */
 const headTile = 16;
 
-/** Where a step's time goes on its busiest device, in seconds. */
-interface StepParts {
-  dense: number;
-  experts: number;
-  attention: number;
-  communication: number;
-  overhead: number;
-}
-
 /** The time of one replica's step. `busyReplicas`, the number at work, matters only where ranks share CPU cores. */
 export function stepMs(deployment: ModelDeployment, work: BatchWork, busyReplicas = 1): number {
-  const { dense, experts, attention, communication, overhead } = stepParts(deployment, work);
-  const { accelerator, efficiency, ranks } = deployment;
+  const { accelerator, efficiency, ranks, layout } = deployment;
+  const rankWork = busiestRankWork(deployment, work);
+  // These are seconds on the busiest device.
+  const dense = denseSeconds(deployment, rankWork);
+  const experts = expertSeconds(deployment, batchTokens(layout === "cp" ? rankWork : work));
+  const attention = attentionSeconds(deployment, layout === "cp" ? work : rankWork);
+  const communication = communicationSeconds(deployment, work, rankWork);
+  const overhead = (kernelCount(deployment) * efficiency.kernelUs + rankWork.decodes * efficiency.sequenceUs) / 1e6;
   const timeSharing = Math.max(1, (ranks * busyReplicas) / (accelerator.sharedCores ?? Number.POSITIVE_INFINITY));
   const device = (dense + experts + attention + communication + overhead) * timeSharing;
   // With a prompt in the step the host launches kernels one by one, and the device cannot run ahead of it.
   const host = work.prompts > 0 ? (kernelCount(deployment) * efficiency.eagerKernelUs) / 1e6 : 0;
   return 1000 * overlappedTime(device, host);
-}
-
-function stepParts(deployment: ModelDeployment, work: BatchWork): StepParts {
-  const { efficiency } = deployment;
-  const rankWork = busiestRankWork(deployment, work);
-  return {
-    dense: denseSeconds(deployment, rankWork),
-    experts: expertSeconds(deployment, batchTokens(deployment.layout === "cp" ? rankWork : work)),
-    attention: attentionSeconds(deployment, deployment.layout === "cp" ? work : rankWork),
-    communication: communicationSeconds(deployment, work, rankWork),
-    overhead: (kernelCount(deployment) * efficiency.kernelUs + rankWork.decodes * efficiency.sequenceUs) / 1e6,
-  };
 }
 
 /** In `ep` a whole sequence lives on one rank, and all wait for the busiest. In `cp` every prompt is cut evenly. */

@@ -1,6 +1,6 @@
 import { minBy, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
-import type { LiveUnit, PolicyContext } from "../context.js";
+import { type LiveUnit, type PolicyContext, switchTo } from "../context.js";
 import type { SwitchAction, UnitDecision } from "../types.js";
 
 type Explanation = Pick<SwitchAction, "reason" | "numbers">;
@@ -39,7 +39,7 @@ function enterCp(context: PolicyContext, unit: LiveUnit, heldTokens: number): Un
   const why = heldTokens > 0 ? tooLong(unit, heldTokens) : tooSlow(context, unit);
   if (!why || unit.nodes === 1) return undefined;
   if (unit.cooling) return `it is cooling down after its last switch, though ${why.reason}`;
-  return { type: "switch", cause: "LongPrompt", unit: unit.unit, to: "cp", nodes: unit.nodes, ...why };
+  return switchTo(unit, "cp", { cause: "LongPrompt", ...why });
 }
 
 function tooLong(unit: LiveUnit, tokens: number): Explanation {
@@ -93,13 +93,9 @@ function leaveCp(context: PolicyContext, unit: LiveUnit, heldTokens: number): Un
   const gainsMs = inTpMs * (1 - context.settings.minGain) - inCpMs;
   if (gainsMs > costs.switchMs("cp", "tp").pauseMs) return "it is kept in cp until a long prompt is prefilled";
   if (unit.cooling) return "it is cooling down after its last switch";
-  return {
-    type: "switch",
+  return switchTo(unit, "tp", {
     cause: "LongPromptEnded",
-    unit: unit.unit,
-    to: "tp",
-    nodes: unit.nodes,
     reason: "no long prompt is left to prefill, and every sequence fits on one node, where it decodes faster",
     numbers: { tokens, nodeTokens },
-  };
+  });
 }

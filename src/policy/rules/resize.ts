@@ -1,7 +1,7 @@
 import type { Layout } from "../../protocol/unit.js";
 import { minBy } from "../../support/collections.js";
 import { rounded, roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
-import { confirmMs, fitsInKvCache, kvTokensNeeded, type LiveUnit, type PolicyContext } from "../context.js";
+import { confirmMs, fitsInKvCache, kvTokensNeeded, type LiveUnit, type PolicyContext, switchTo } from "../context.js";
 import type { SwitchAction } from "../types.js";
 import { missedGoal, slowdownIn, toleratedSlowdown } from "./headroom.js";
 
@@ -51,7 +51,7 @@ function grow(context: PolicyContext, unit: LiveUnit, layouts: Layout[]): Switch
   if (!reason || context.heldMs(`unit ${unit.unit} needs more nodes`) < confirmMs) return undefined;
   const timed = Number.isFinite(stepMsBefore + stepMsAfter) ? { stepMsBefore, stepMsAfter } : undefined;
   const numbers = roundedAll({ batch: demand, kvTokens: signals.kvTokensUsed, ...timed });
-  return { type: "switch", cause: "Grow", unit: unit.unit, to, nodes, reason, numbers };
+  return switchTo(unit, to, { cause: "Grow", nodes, reason, numbers });
 }
 
 function shrink(context: PolicyContext, unit: LiveUnit, layouts: Layout[]): SwitchAction | undefined {
@@ -81,15 +81,12 @@ function shrink(context: PolicyContext, unit: LiveUnit, layouts: Layout[]): Swit
   const workMs = unit.remainingTokens * (costs.stepMs(unit.layout, demand, unit.meanContextTokens) ?? 0);
   const switchMs = costs.switchMs(unit.layout, best.layout).totalMs;
   if (draining && workMs < 2 * switchMs) return undefined;
-  return {
-    type: "switch",
+  return switchTo(unit, best.layout, {
     cause: "Shrink",
-    unit: unit.unit,
-    to: best.layout,
     nodes: best.nodes,
     reason: `${roundedCount(best.nodes, "node")} can run its ${roundedCount(signals.running, "sequence")}, at ${rounded(best.slowdown)} times the time per token`,
     numbers: roundedAll({ batch: demand, kvTokens: signals.kvTokensUsed, slowdown: best.slowdown, workMs, switchMs }),
-  };
+  });
 }
 
 /** The slowdown of a shrunk unit against its full size, so that several small shrinks cannot add up to a large one. */

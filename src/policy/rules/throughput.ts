@@ -1,6 +1,6 @@
 import type { Layout } from "../../protocol/unit.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
-import { confirmMs, fitsInKvCache, type LiveUnit, type PolicyContext } from "../context.js";
+import { confirmMs, fitsInKvCache, type LiveUnit, type PolicyContext, switchTo } from "../context.js";
 import type { AutoLayout, UnitDecision } from "../types.js";
 
 /** A KV cache this full is what keeps waiting sequences out. */
@@ -57,12 +57,8 @@ function weigh(
   const switchMs = costs.switchMs(from, to).totalMs + (to === "ep" ? costs.switchMs(to, from).totalMs : 0);
   const balance = `saves about ${roundedDuration(savingMs)} and costs ${roundedDuration(switchMs)}`;
   if (savingMs <= switchMs) return `too little work remains: a switch ${balance}`;
-  return {
-    type: "switch",
+  return switchTo(unit, to, {
     cause: "Throughput",
-    unit: unit.unit,
-    to,
-    nodes: unit.nodes,
     reason: `${text}; switching ${balance}`,
     numbers: roundedAll({
       batch: now.batch,
@@ -73,7 +69,7 @@ function weigh(
       savingMs,
       switchMs,
     }),
-  };
+  });
 }
 
 /** How many of `sequences` a layout would run at once, and how fast. */

@@ -1,7 +1,7 @@
 import { reportIntervalMs } from "../../protocol/reports.js";
 import { minBy, range, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
-import { fitsInKvCache, type LiveUnit, openSequences, type PolicyContext } from "../context.js";
+import { fitsInKvCache, type LiveUnit, openSequences, type PolicyContext, switchTo } from "../context.js";
 import type { UnitDecision } from "../types.js";
 
 /** The traffic of the tiers that have a goal for the time per token. */
@@ -109,17 +109,14 @@ function reserveUnits(
   });
   for (const { unit, stepMsAfter, pauseMs } of candidates.slice(0, count - inTp.length)) {
     context.next.reserved = [...context.next.reserved, unit.unit];
-    decisions.set(unit.unit, {
-      type: "switch",
+    const action = switchTo(unit, "tp", {
       cause: "UrgentTraffic",
-      unit: unit.unit,
-      to: "tp",
-      nodes: unit.nodes,
       reason:
         `tier ${tier} misses its ${roundedDuration(goalMs)} per token: a step takes ${roundedDuration(stepMsBefore)}, and ` +
         `${roundedDuration(stepMsAfter)} with ${roundedCount(count, "unit")} in tp`,
       numbers: roundedAll({ urgentSequences: sequences, goalMs, stepMsBefore, stepMsAfter, pauseMs, tpUnits: count }),
     });
+    decisions.set(unit.unit, action);
   }
 }
 
@@ -144,15 +141,12 @@ function releaseUnit(
   context.next.reserved = context.next.reserved.filter((index) => index !== unit.unit);
   const stillUrgent = urgent !== undefined && kept === 0;
   if (stillUrgent || stepMsAfter >= stepMsBefore || !fitsInKvCache(unit, "ep")) return;
-  decisions.set(unit.unit, {
-    type: "switch",
+  const action = switchTo(unit, "ep", {
     cause: "UrgentTrafficEnded",
-    unit: unit.unit,
-    to: "ep",
-    nodes: unit.nodes,
     reason:
       `urgent traffic has not needed it for ${roundedDuration(spareMs)}; with ${roundedCount(Math.ceil(batch), "sequence")} ` +
       `a step takes ${roundedDuration(stepMsBefore)} in tp and ${roundedDuration(stepMsAfter)} in ep`,
     numbers: roundedAll({ batch, spareMs, stepMsBefore, stepMsAfter }),
   });
+  decisions.set(unit.unit, action);
 }

@@ -41,7 +41,7 @@ describe("a simulated rollout on vLLM", () => {
     expect(reshard.auto.seconds).toBeLessThan(Math.min(sleep.auto.seconds, sleep.ep.seconds));
   });
 
-  it("cannot gather a unit onto fewer nodes by reshard", () => {
+  it("cannot shrink a unit onto fewer nodes by reshard", () => {
     const { auto } = runs(
       longTail,
       {},
@@ -74,7 +74,7 @@ describe("the simulator", () => {
     expect(auto.seconds).toBeLessThan(Math.min(ep.seconds, tp.seconds));
   });
 
-  it("saves GPU-hours by gathering the tail", () => {
+  it("saves GPU-hours by shrinking a unit for the tail", () => {
     const [whole, gathered] = [2, 1].map((minNodes) => runs(longTail, {}, { minNodes, compare: [] }).auto);
     expect(gathered.actions).toContainEqual(expect.objectContaining({ cause: "Shrink", nodes: 1 }));
     expect(gathered.gpuHours).toBeLessThan(0.9 * whole.gpuHours);
