@@ -6,30 +6,30 @@ import { hashOf } from "../shared/names.js";
 import { type ConditionUpdate, writeStatus } from "../shared/status.js";
 
 /** A pool's status lists every holder, so a burst of claims is written once. */
-const gatherMs = 200;
+const debounceMs = 200;
 
 export function gpuPoolReconciler(context: ControllerContext): Reconciler {
-  const { cluster, clock, ledger } = context;
+  const { client, clock, allocator } = context;
   // An operator that watches another namespace counts differently. Answering only our own changes avoids a duel.
   const written = new Map<string, string>();
   return {
     kind: "GPUPool",
-    watches(wake) {
+    watches(enqueue) {
       let cancel: (() => void) | undefined;
-      const wakeAll = (): void => {
+      const enqueueAll = (): void => {
         cancel = undefined;
-        for (const { metadata } of cluster.list("GPUPool")) wake(metadata);
+        for (const { metadata } of client.list("GPUPool")) enqueue(metadata);
       };
-      const unlisten = ledger.onChange(() => {
-        cancel ??= clock.after(gatherMs, wakeAll);
+      const unlisten = allocator.onChange(() => {
+        cancel ??= clock.after(debounceMs, enqueueAll);
       });
       return [unlisten, () => cancel?.()];
     },
     async reconcile(key) {
-      const pool = cluster.get("GPUPool", key);
+      const pool = client.get("GPUPool", key);
       if (!pool) return void written.delete(key.name);
-      const holders = ledger.holdersOf(pool);
-      const freeNodes = ledger.free(pool).length;
+      const holders = allocator.holdersOf(pool);
+      const freeNodes = allocator.free(pool).length;
       const nodes = freeNodes + sumOf(holders, (holder) => holder.nodes.length);
       const { devicesPerNode } = pool.spec;
       const counts = { nodes, freeNodes, devices: nodes * devicesPerNode, freeDevices: freeNodes * devicesPerNode };
@@ -43,9 +43,9 @@ export function gpuPoolReconciler(context: ControllerContext): Reconciler {
 }
 
 function readiness({ spec }: GPUPool, nodes: number): ConditionUpdate {
-  if (nodes > 0) return { type: "Ready", holds: true, reason: "NodesFound", message: "the pool has nodes" };
+  if (nodes > 0) return { type: "Ready", isTrue: true, reason: "NodesFound", message: "the pool has nodes" };
   const wanted = `${spec.devicesPerNode} ${deviceResourceOf(spec)}`;
   const message =
     spec.maxNodes === 0 ? "maxNodes is 0" : `no schedulable node matches the selector and tolerations with ${wanted}`;
-  return { type: "Ready", holds: false, reason: "NoNodes", message };
+  return { type: "Ready", isTrue: false, reason: "NoNodes", message };
 }

@@ -10,42 +10,42 @@ import { InputError } from "../../src/support/errors.js";
 import { serviceTiers } from "../pods/gateway.js";
 import type { ControllerContext } from "../shared/context.js";
 import { type ConditionUpdate, keepCondition } from "../shared/status.js";
-import type { Obstacle } from "./status.js";
+import type { NotReadyReason } from "./status.js";
 
-const misfit = "DoesNotFit";
+const doesNotFit = "DoesNotFit";
 const goalsAtRisk = "GoalsAtRisk";
 
 /** An entry lasts as long as its report, and is made again when the service or its pool changes. */
-const remembered = new WeakMap<ModelReport, { key: string; assessment: Assessment }>();
+const cache = new WeakMap<ModelReport, { key: string; assessment: Assessment }>();
 
 /** What the cost model makes of a service, once a gateway has shown the model's config. */
-export function assess({ cluster, reports }: ControllerContext, service: MoEService): Assessment | undefined {
-  const model = reports.of(service.metadata)?.model;
-  const pool = cluster.get("GPUPool", { name: service.spec.pool });
+export function assess({ client, channels }: ControllerContext, service: MoEService): Assessment | undefined {
+  const model = channels.of(service.metadata)?.model;
+  const pool = client.get("GPUPool", { name: service.spec.pool });
   if (!model || !pool) return undefined;
   const key = [service.metadata.generation, pool.metadata.uid, pool.metadata.generation].join();
-  const known = remembered.get(model);
-  const assessment = known?.key === key ? known.assessment : assessAnew(model, service, pool);
-  remembered.set(model, { key, assessment });
+  const known = cache.get(model);
+  const assessment = known?.key === key ? known.assessment : runCostModel(model, service, pool);
+  cache.set(model, { key, assessment });
   return assessment;
 }
 
 /** Why a service should hold no nodes. A unit that serves has proved the cost model wrong, and is left alone. */
-export function misfitOf(service: MoEService, assessment: Assessment | undefined): Obstacle | undefined {
+export function whyItDoesNotFit(service: MoEService, assessment: Assessment | undefined): NotReadyReason | undefined {
   if (service.status?.readyReplicas) return undefined;
-  if (assessment) return assessment.refusal ? { reason: misfit, message: assessment.refusal } : undefined;
+  if (assessment) return assessment.refusal ? { reason: doesNotFit, message: assessment.refusal } : undefined;
   const ready = conditionOf(service, "Ready");
-  const stands = ready?.reason === misfit && ready.observedGeneration === service.metadata.generation;
-  return stands ? { reason: misfit, message: ready.message } : undefined;
+  const stands = ready?.reason === doesNotFit && ready.observedGeneration === service.metadata.generation;
+  return stands ? { reason: doesNotFit, message: ready.message } : undefined;
 }
 
-export function warningFindings(service: MoEService, assessment: Assessment | undefined): ConditionUpdate[] {
+export function goalConditions(service: MoEService, assessment: Assessment | undefined): ConditionUpdate[] {
   if (!assessment) return keepCondition(service, goalsAtRisk);
   const message = assessment.warnings.join("; ");
-  return message ? [{ type: goalsAtRisk, holds: true, reason: "CostModel", message }] : [];
+  return message ? [{ type: goalsAtRisk, isTrue: true, reason: "CostModel", message }] : [];
 }
 
-function assessAnew({ config }: ModelReport, { spec }: MoEService, { spec: pool }: GPUPool): Assessment {
+function runCostModel({ config }: ModelReport, { spec }: MoEService, { spec: pool }: GPUPool): Assessment {
   const amount = (size: string | undefined): number | undefined => (size ? quantityValue(size) : undefined);
   try {
     const assessment = assessService({

@@ -1,29 +1,33 @@
 import { randomBytes } from "node:crypto";
+import { longestOutageMs } from "../../src/api/external-engine.js";
 import { isRecord } from "../../src/api/fields.js";
-import { conditionOf } from "../../src/api/meta.js";
+import type { GPUPool } from "../../src/api/gpu-pool.js";
+import { type LayoutSwitchSpec, layoutSwitchDefinition } from "../../src/api/layout-switch.js";
+import { apiVersion, conditionOf } from "../../src/api/meta.js";
 import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import { RejectedError } from "../../src/kube/client.js";
 import { type Desired, isOwnedBy, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
 import { range } from "../../src/support/collections.js";
-import { unitSecretKey } from "../pods/agent.js";
+import { agentPod, unitSecretKey } from "../pods/agent.js";
 import { gatewayDeployment } from "../pods/gateway.js";
 import type { ControllerContext } from "../shared/context.js";
-import { annotations, childLabels, labels, secretName } from "../shared/names.js";
+import { agentName, annotations, childLabels, labels, secretName, switchName } from "../shared/names.js";
+import { nodeFault } from "../shared/node-allocator.js";
 
 export const childKinds = ["Secret", "Deployment", "Service", "PodDisruptionBudget"] as const;
 type Child = Desired<(typeof childKinds)[number]>;
 
 /** What the agents' pods need before they can start. */
 export async function applySecret(context: ControllerContext, service: MoEService, unitCount: number): Promise<void> {
-  const draft = await secret(context, service, unitCount);
-  const stored = context.cluster.get("Secret", draft.metadata)?.data ?? {};
-  const withdrawn = Object.values(envVars).some((key) => stored[key] && !draft.data?.[key]);
-  await applyChild(context, service, draft, withdrawn);
+  const desired = await secret(context, service, unitCount);
+  const stored = context.client.get("Secret", desired.metadata)?.data ?? {};
+  const withdrawn = Object.values(envVars).some((key) => stored[key] && !desired.data?.[key]);
+  await applyChild(context, service, desired, withdrawn);
 }
 
 /** The gateway, its Service and the disruption budget. */
-export async function applyFront(context: ControllerContext, service: MoEService): Promise<void> {
+export async function applyGatewayAndBudget(context: ControllerContext, service: MoEService): Promise<void> {
   const { platform } = context;
   const agents = service.status?.units.flatMap(heldNodes).length ?? 0;
   await applyChild(context, service, gatewayDeployment(platform, service));
@@ -31,35 +35,57 @@ export async function applyFront(context: ControllerContext, service: MoEService
   await applyChild(context, service, disruptionBudget(service, agents));
 }
 
+/** Gives every node in the stored status its agent pod, and deletes all others. */
+export async function syncAgentPods(context: ControllerContext, service: MoEService, pool: GPUPool): Promise<void> {
+  const { client, platform, pods } = context;
+  const places = new Map(
+    (service.status?.units ?? []).flatMap(({ index: unit, nodes, spareNodes = [] }) =>
+      [...nodes.entries(), ...spareNodes.entries()].map(
+        ([slot, node]) => [agentName(service.metadata, { unit, slot, node }), { unit, slot, node }] as const,
+      ),
+    ),
+  );
+  for (const pod of pods.of(service.metadata)) {
+    const { name, deletionTimestamp, labels: podLabels } = pod.metadata;
+    if (podLabels?.[labels.component] !== "agent") continue;
+    const wanted = places.delete(name) && isOwnedBy(pod, service);
+    if (!wanted && !deletionTimestamp) await client.delete(pod);
+  }
+  for (const place of places.values()) {
+    const fault = nodeFault(pool.spec, client.get("Node", { name: place.node }));
+    if (!fault) await client.create(agentPod(platform, service, pool, place));
+  }
+}
+
 /** What is as it should be gets no write. */
 async function applyChild(
-  { cluster }: ControllerContext,
+  { client }: ControllerContext,
   service: MoEService,
-  draft: Child,
+  desired: Child,
   differs = false,
 ): Promise<void> {
-  const current = cluster.get(draft.kind, draft.metadata);
+  const current = client.get(desired.kind, desired.metadata);
   if (current && !isOwnedBy(current, service)) {
-    throw new RejectedError(`${draft.kind} ${draft.metadata.name} exists, and belongs to something else`);
+    throw new RejectedError(`${desired.kind} ${desired.metadata.name} exists, and belongs to something else`);
   }
-  if (differs || !current || !covers(current, essence(draft))) await cluster.apply(draft);
+  if (differs || !current || !contains(current, comparedFields(desired))) await client.apply(desired);
 }
 
 /** A Deployment is judged by its revision, so that a new operator image alone restarts no gateway. */
-function essence(draft: Child): object {
-  if (draft.kind !== "Deployment") return draft;
-  const revision = draft.metadata.annotations?.[annotations.revision];
-  return { metadata: { annotations: { [annotations.revision]: revision } }, spec: { replicas: draft.spec.replicas } };
+function comparedFields(desired: Child): object {
+  if (desired.kind !== "Deployment") return desired;
+  const revision = desired.metadata.annotations?.[annotations.revision];
+  return { metadata: { annotations: { [annotations.revision]: revision } }, spec: { replicas: desired.spec.replicas } };
 }
 
 /** Whether `actual` has all that is `wanted`. The server may have added defaults. */
-function covers(actual: unknown, wanted: unknown): boolean {
+function contains(actual: unknown, wanted: unknown): boolean {
   if (Array.isArray(wanted)) {
-    return Array.isArray(actual) && wanted.every((item, index) => covers(actual[index], item));
+    return Array.isArray(actual) && wanted.every((item, index) => contains(actual[index], item));
   }
   // The server leaves out a field that is false.
   if (!isRecord(wanted)) return wanted === undefined || (actual ?? false) === wanted;
-  return isRecord(actual) && Object.entries(wanted).every(([field, value]) => covers(actual[field], value));
+  return isRecord(actual) && Object.entries(wanted).every(([field, value]) => contains(actual[field], value));
 }
 
 function childMeta(service: MoEService, name: string): Child["metadata"] {
@@ -73,14 +99,14 @@ function childMeta(service: MoEService, name: string): Child["metadata"] {
 }
 
 async function secret(
-  { cluster, platform }: ControllerContext,
+  { client, platform }: ControllerContext,
   service: MoEService,
   units: number,
 ): Promise<Desired<"Secret">> {
   const metadata = childMeta(service, secretName(service.metadata));
   const recode = (values: Record<string, string>, from: BufferEncoding, to: BufferEncoding): Record<string, string> =>
     Object.fromEntries(Object.entries(values).map(([key, value]) => [key, Buffer.from(value, from).toString(to)]));
-  const current = recode(cluster.get("Secret", metadata)?.data ?? {}, "base64", "utf8");
+  const current = recode(client.get("Secret", metadata)?.data ?? {}, "base64", "utf8");
   const values = { ...(await platform.credentials(service, current)) };
   for (const key of range(units).map(unitSecretKey)) values[key] = current[key] ?? randomBytes(32).toString("hex");
   return { apiVersion: "v1", kind: "Secret", metadata, data: recode(values, "utf8", "base64") };
@@ -112,5 +138,31 @@ function disruptionBudget(service: MoEService, agents: number): Desired<"PodDisr
       minAvailable: Math.max(0, agents - 1),
       unhealthyPodEvictionPolicy: "AlwaysAllow",
     },
+  };
+}
+
+/** What the policy, or a change of the spec, asks a LayoutSwitch to do. */
+export interface SwitchRequest extends Pick<LayoutSwitchSpec, "unit" | "to" | "nodes"> {
+  /** One word, for a label. */
+  cause: string;
+  reason: string;
+  numbers?: Record<string, number>;
+}
+
+export function desiredSwitch(service: MoEService, request: SwitchRequest): Desired<"LayoutSwitch"> {
+  const { unit, to, nodes, cause, reason, numbers } = request;
+  const { name, namespace } = service.metadata;
+  const timeout = service.spec.engine === "builtin" ? undefined : `${Math.ceil(longestOutageMs(service.spec) / 1000)}s`;
+  return {
+    apiVersion,
+    kind: "LayoutSwitch",
+    metadata: {
+      name: switchName(name, to),
+      namespace,
+      labels: { [labels.service]: name, [labels.cause]: cause },
+      annotations: numbers && { [annotations.numbers]: JSON.stringify(numbers) },
+      ownerReferences: ownerReferencesTo(service),
+    },
+    spec: layoutSwitchDefinition.spec.parse({ service: name, unit, to, nodes, reason, timeout }),
   };
 }

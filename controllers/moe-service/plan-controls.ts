@@ -1,6 +1,5 @@
 import { longestOutageMs } from "../../src/api/external-engine.js";
-import type { MoEService } from "../../src/api/moe-service.js";
-import type { ControlsStatus } from "../../src/api/service-controls.js";
+import type { ControlsStatus, MoEService } from "../../src/api/moe-service.js";
 import { type ControlOutcome, type ControlRequest, initialWeights } from "../../src/protocol/controls.js";
 import { hashOf } from "../shared/names.js";
 import { agentsOf, allServe, UnitWeights } from "../shared/observed-unit.js";
@@ -34,27 +33,36 @@ export function planControls(
     controls = change(endUpdate(controls, { error: "spec.model was changed" }), { model, weights: undefined });
   }
   if (controls.update && unconfirmed.includes(controls.update.weights.serial)) controls = confirm(controls);
-  controls = judgeUpdate(controls, planned, nowMs, spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec));
+  controls = finishUpdateIfDone(
+    controls,
+    planned,
+    nowMs,
+    spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec),
+  );
   // One at a time, so that no outcome is pushed out before it has been stored.
   const next = requests.find(
     ({ id, change: { type } }) =>
       !controls.outcomes.some((outcome) => outcome.id === id) && !(type === "update" && controls.update),
   );
-  if (next) controls = take(controls, next, nowMs);
-  steer(controls, planned, nowMs);
+  if (next) controls = acceptRequest(controls, next, nowMs);
+  planWeightCommands(controls, planned, nowMs);
   return controls;
 }
 
-function take(controls: ControlsStatus, { id, change: wanted }: ControlRequest, nowMs: number): ControlsStatus {
+function acceptRequest(
+  controls: ControlsStatus,
+  { id, change: wanted }: ControlRequest,
+  nowMs: number,
+): ControlsStatus {
   if (wanted.type !== "update") {
-    return settle(change(controls, { paused: wanted.type === "pause" ? wanted.mode : undefined }), { id });
+    return withOutcome(change(controls, { paused: wanted.type === "pause" ? wanted.mode : undefined }), { id });
   }
   const serial = controls.lastSerial + 1;
   const weights = { serial, version: wanted.version ?? String(serial), path: wanted.path, offer: wanted.offer };
   return change(controls, { lastSerial: serial, update: { id, weights, startedAt: timestamp(nowMs) } });
 }
 
-function judgeUpdate(
+function finishUpdateIfDone(
   controls: ControlsStatus,
   planned: PlannedUnit[],
   nowMs: number,
@@ -63,7 +71,7 @@ function judgeUpdate(
   if (!controls.update) return controls;
   const { weights, startedAt } = controls.update;
   const failed = planned
-    .flatMap(({ view }) => agentsOf(view.slots))
+    .flatMap(({ observed }) => agentsOf(observed.slots))
     .filter(({ update }) => update?.serial === weights.serial && update.failure);
   const worst = failed.find(({ update }) => update?.failure?.permanent) ?? failed[0];
   if (worst?.update?.failure) {
@@ -73,13 +81,13 @@ function judgeUpdate(
   const up = unitsUp(planned);
   if (up.length > 0 && up.every(({ state }) => state.holds(weights))) return confirm(controls);
   // An operator that has just started cannot know yet how far the update came without it.
-  const unheard = up.some(({ entry }) => entry.view.slots.some((slot) => slot.unheard));
-  if (unheard || nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
+  const awaitingReport = up.some(({ entry }) => entry.observed.slots.some((slot) => slot.awaitingReport));
+  if (awaitingReport || nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
   const cause = up.length > 0 ? "the units did not take the weights" : "no unit served";
   return endUpdate(controls, { error: `${cause} within ${timeoutMs / 1000} s` });
 }
 
-function steer(
+function planWeightCommands(
   { update, weights: present = initialWeights }: ControlsStatus,
   planned: PlannedUnit[],
   nowMs: number,
@@ -88,12 +96,12 @@ function steer(
   const up = unitsUp(planned);
   const apply = !update || up.every(({ state }) => state.hasStaged(weights));
   for (const { entry, state } of up) {
-    const { unit, view } = entry;
-    if (unit.phase !== "Serving" || !unit.target || !allServe(view, unit.target)) continue;
+    const { unit, observed } = entry;
+    if (unit.phase !== "Serving" || !unit.target || !allServe(observed, unit.target)) continue;
     const failure = state.failure(weights);
     // Tries come in the first second of each period, so nothing has to be remembered between them.
     const command = state.next(weights, { apply, begin: !failure || nowMs % retryMs < 1100 });
-    if (command) entry.steps.push({ type: "send", command });
+    if (command) entry.actions.push({ type: "send", command });
     if (update || state.holds(weights)) continue;
     const cause = failure ? `: ${failure.message}` : "";
     entry.stale = true;
@@ -103,8 +111,8 @@ function steer(
 
 function unitsUp(planned: PlannedUnit[]): { entry: PlannedUnit; state: UnitWeights }[] {
   return planned.flatMap((entry) => {
-    const { unit, view, removed } = entry;
-    return isUp(unit) && unit.target && !removed ? [{ entry, state: new UnitWeights(view, unit.target) }] : [];
+    const { unit, observed, removed } = entry;
+    return isUp(unit) && unit.target && !removed ? [{ entry, state: new UnitWeights(observed, unit.target) }] : [];
   });
 }
 
@@ -119,9 +127,9 @@ function confirm(controls: ControlsStatus): ControlsStatus {
 
 function endUpdate(controls: ControlsStatus, outcome: Omit<ControlOutcome, "id">): ControlsStatus {
   const { update } = controls;
-  return update ? settle(change(controls, { update: undefined }), { id: update.id, ...outcome }) : controls;
+  return update ? withOutcome(change(controls, { update: undefined }), { id: update.id, ...outcome }) : controls;
 }
 
-function settle(controls: ControlsStatus, outcome: ControlOutcome): ControlsStatus {
+function withOutcome(controls: ControlsStatus, outcome: ControlOutcome): ControlsStatus {
   return { ...controls, outcomes: [...controls.outcomes, outcome].slice(-keptOutcomes) };
 }

@@ -3,31 +3,33 @@ import { hasEnded, podProblem, schedulingFailure } from "../../src/kube/pod-stat
 import { agentsOf, memberOf, type Slot } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import {
-  following,
   isUp,
-  recovering,
   type UnitAction,
   type UnitPlan,
   type UnitPlanInput,
   warning,
+  withRecoveryCounted,
+  withSpecApplied,
 } from "./unit-plan.js";
 
 /** Long enough for a former holder's pods to have left the node. */
-const schedulingPatienceMs = 90_000;
+const schedulingTimeoutMs = 90_000;
+/** Gateways continue what is left after this from their journals. */
+const drainTimeoutMs = 30_000;
 
 /** Takes and gives back nodes. A unit that serves nothing holds all of its nodes or none. */
-export function planNodes(stored: UnitStatus, situation: UnitPlanInput): UnitPlan | undefined {
-  const { spec, view } = situation;
-  const agents = agentsOf(view.slots);
-  if (stored.target && view.slots.some(({ unheard }) => unheard)) return undefined;
+export function planNodes(stored: UnitStatus, input: UnitPlanInput): UnitPlan | undefined {
+  const { spec, observed } = input;
+  const agents = agentsOf(observed.slots);
+  if (stored.target && observed.slots.some(({ awaitingReport }) => awaitingReport)) return undefined;
   if (agents.some((agent) => agent.switch?.phase === "committing")) return undefined;
 
   const idle = !agents.some(({ phase }) => phase === "serving" || phase === "loading");
-  const unit = idle ? following(stored, spec) : stored;
-  const wanted = idle ? unit.size : Math.max(unit.size, view.queue[0]?.spec.nodes ?? 0);
+  const unit = idle ? withSpecApplied(stored, spec) : stored;
+  const wanted = idle ? unit.size : Math.max(unit.size, observed.queue[0]?.spec.nodes ?? 0);
   const isKept = (node: string, slot: number): boolean => {
-    const { agent, unheard } = view.slots[slot] ?? {};
-    return agent !== undefined || unheard === true || !situation.nodeFault(node);
+    const { agent, awaitingReport } = observed.slots[slot] ?? {};
+    return agent !== undefined || awaitingReport === true || !input.nodeFault(node);
   };
   const kept = Array.from({ length: wanted }, (_, slot) => {
     const node = unit.nodes[slot];
@@ -35,75 +37,75 @@ export function planNodes(stored: UnitStatus, situation: UnitPlanInput): UnitPla
   });
   const missing = kept.filter((node) => node === undefined).length;
   if (missing === 0 && wanted === unit.nodes.length) {
-    return unit.size === stored.size ? leaveCrowdedNode(stored, situation) : { unit, steps: [] };
+    return unit.size === stored.size ? moveUnschedulablePod(stored, input) : { unit, actions: [] };
   }
 
-  const free = missing > 0 ? [...situation.freeNodes()] : [];
+  const free = missing > 0 ? [...input.freeNodes()] : [];
   if (free.length >= missing) {
     const nodes = kept.flatMap((node) => node ?? free.shift() ?? []);
-    return { unit: idle ? { ...unit, nodes, phase: "Starting", message: undefined } : { ...unit, nodes }, steps: [] };
+    return { unit: idle ? { ...unit, nodes, phase: "Starting", message: undefined } : { ...unit, nodes }, actions: [] };
   }
   if (!idle) return undefined;
   const message = `it needs ${wanted} of pool ${spec.pool}'s nodes, and ${free.length + wanted - missing} can be had`;
-  return { unit: { ...unit, phase: "Pending", nodes: [], target: undefined, message }, steps: [] };
+  return { unit: { ...unit, phase: "Pending", nodes: [], target: undefined, message }, actions: [] };
 }
 
 /** The ledger knows only our own pods. When others fill a node, the unit tries the free nodes in turn. */
-function leaveCrowdedNode(unit: UnitStatus, { view, nowMs, freeNodes }: UnitPlanInput): UnitPlan | undefined {
-  const stuck = view.slots.find(
+function moveUnschedulablePod(unit: UnitStatus, { observed, nowMs, freeNodes }: UnitPlanInput): UnitPlan | undefined {
+  const stuck = observed.slots.find(
     ({ pod }) =>
-      pod && schedulingFailure(pod) && nowMs - Date.parse(pod.metadata.creationTimestamp) > schedulingPatienceMs,
+      pod && schedulingFailure(pod) && nowMs - Date.parse(pod.metadata.creationTimestamp) > schedulingTimeoutMs,
   );
   if (!stuck) return undefined;
   const free = freeNodes();
   const next = free.find((node) => node > stuck.node) ?? free[0];
   if (!next) return undefined;
   const message = `unit ${unit.index}: its pod does not fit on ${stuck.node}, so it tries ${next}`;
-  return { unit: { ...unit, nodes: unit.nodes.with(stuck.index, next) }, steps: [warning("NodeChanged", message)] };
+  return { unit: { ...unit, nodes: unit.nodes.with(stuck.index, next) }, actions: [warning("NodeChanged", message)] };
 }
 
-/** Gateways continue what is left after this from their journals. */
-const drainTimeoutMs = 30_000;
-
 /** Takes down the pods that must go, after their requests have moved. Missing pods are made again elsewhere. */
-export function planReplacement(unit: UnitStatus, situation: UnitPlanInput): UnitPlan | undefined {
-  const { view, nowMs, surplus } = situation;
-  const doomed = findDoomed(unit, situation);
-  if (!doomed) return replaceEnded(unit, situation);
+export function planReplacement(unit: UnitStatus, input: UnitPlanInput): UnitPlan | undefined {
+  const { observed, nowMs, surplus } = input;
+  const toReplace = findSlotsToReplace(unit, input);
+  if (!toReplace) return replaceEnded(unit, input);
 
-  const { slots, why } = doomed;
+  const { slots, why } = toReplace;
   const agents = agentsOf(slots);
   const drainingSince = unit.drainingSince ?? timestamp(nowMs);
   const busy =
-    slots.some(({ unheard }) => unheard && unit.target) ||
+    slots.some(({ awaitingReport }) => awaitingReport && unit.target) ||
     agents.some(
       ({ phase, draining, signals }) => phase === "serving" && (!draining || signals.running + signals.waiting),
     );
   if (busy && nowMs - Date.parse(drainingSince) < drainTimeoutMs) {
     const drain: UnitAction = { type: "send", command: { type: "drain", members: agents.map(memberOf) } };
-    return { unit: { ...unit, phase: "Draining", message: why, drainingSince }, steps: [drain] };
+    return { unit: { ...unit, phase: "Draining", message: why, drainingSince }, actions: [drain] };
   }
-  const steps = slots.flatMap(({ pod }): UnitAction[] => (pod ? [{ type: "deletePod", pod }] : []));
-  steps.push({ type: "record", event: { type: "Normal", reason: "Drained", message: `unit ${unit.index}: ${why}` } });
-  const afresh = slots.length === view.slots.length && { target: undefined, failures: undefined };
-  const next: UnitStatus = { ...unit, ...afresh, phase: "Starting", message: why, drainingSince: undefined };
-  return { unit: next, steps, removed: surplus };
+  const actions = slots.flatMap(({ pod }): UnitAction[] => (pod ? [{ type: "deletePod", pod }] : []));
+  actions.push({ type: "record", event: { type: "Normal", reason: "Drained", message: `unit ${unit.index}: ${why}` } });
+  const reset = slots.length === observed.slots.length && { target: undefined, failures: undefined };
+  const next: UnitStatus = { ...unit, ...reset, phase: "Starting", message: why, drainingSince: undefined };
+  return { unit: next, actions, removed: surplus };
 }
 
-function findDoomed(unit: UnitStatus, situation: UnitPlanInput): { slots: Slot[]; why: string } | undefined {
-  const { view, spec, surplus, mayDisrupt } = situation;
-  if (surplus) return { slots: view.slots, why: "the service was scaled down" };
-  const present = view.slots.filter(({ pod }) => pod && !pod.metadata.deletionTimestamp);
+function findSlotsToReplace(unit: UnitStatus, input: UnitPlanInput): { slots: Slot[]; why: string } | undefined {
+  const { observed, spec, surplus, mayDisrupt } = input;
+  if (surplus) return { slots: observed.slots, why: "the service was scaled down" };
+  const present = observed.slots.filter(({ pod }) => pod && !pod.metadata.deletionTimestamp);
   if (mayDisrupt || !isUp(unit)) {
-    const outdated = present.filter((slot) => situation.isOutdated(slot));
+    const outdated = present.filter((slot) => input.isOutdated(slot));
     if (outdated.length > 0) return { slots: outdated, why: "its pods are being updated" };
-    const rigid = agentsOf(present).some(({ phase, capabilities }) => phase === "serving" && !capabilities.resizes);
-    if (rigid && following(unit, spec).size !== unit.size) return { slots: present, why: "nodesPerUnit changed" };
-    const moving = present.filter(({ node }) => situation.nodeFault(node));
+    const cannotResize = agentsOf(present).some(
+      ({ phase, capabilities }) => phase === "serving" && !capabilities.resizes,
+    );
+    if (cannotResize && withSpecApplied(unit, spec).size !== unit.size)
+      return { slots: present, why: "nodesPerUnit changed" };
+    const moving = present.filter(({ node }) => input.nodeFault(node));
     const [first] = moving;
     // With nowhere to go, a unit serves on where it is.
-    if (first && situation.freeNodes().length >= moving.length) {
-      return { slots: moving, why: `node ${first.node} ${situation.nodeFault(first.node)}` };
+    if (first && input.freeNodes().length >= moving.length) {
+      return { slots: moving, why: `node ${first.node} ${input.nodeFault(first.node)}` };
     }
   }
   // An agent never stops draining, even if the reason has passed.
@@ -112,13 +114,15 @@ function findDoomed(unit: UnitStatus, situation: UnitPlanInput): { slots: Slot[]
 }
 
 /** The kubelet restarts a container that crashes, but not a pod that it has evicted or rejected. */
-function replaceEnded(unit: UnitStatus, { view, nowMs }: UnitPlanInput): UnitPlan | undefined {
-  const pods = view.slots.flatMap(({ pod }) => (pod && hasEnded(pod) && !pod.metadata.deletionTimestamp ? pod : []));
-  const next = pods.length > 0 && recovering(unit, nowMs);
+function replaceEnded(unit: UnitStatus, { observed, nowMs }: UnitPlanInput): UnitPlan | undefined {
+  const pods = observed.slots.flatMap(({ pod }) =>
+    pod && hasEnded(pod) && !pod.metadata.deletionTimestamp ? pod : [],
+  );
+  const next = pods.length > 0 && withRecoveryCounted(unit, nowMs);
   if (!next) return undefined;
-  const steps = pods.flatMap((pod): UnitAction[] => [
+  const actions = pods.flatMap((pod): UnitAction[] => [
     warning("PodReplaced", podProblem(pod) ?? `pod ${pod.metadata.name} ended`),
     { type: "deletePod", pod },
   ]);
-  return { unit: next, steps };
+  return { unit: next, actions };
 }

@@ -12,7 +12,7 @@ import {
   agentsOf,
   allServe,
   finishedMs,
-  isUnderWay,
+  isInProgress,
   type ObservedUnit,
   observeUnit,
   type Slot,
@@ -20,10 +20,15 @@ import {
 } from "../shared/observed-unit.js";
 import { planNodes, planReplacement } from "./plan-nodes.js";
 import { planServing } from "./plan-serving.js";
-import { following, isBehind, isUp, type UnitPlan, type UnitPlanInput } from "./unit-plan.js";
+import { isBehindSpec, isUp, type UnitPlan, type UnitPlanInput, withSpecApplied } from "./unit-plan.js";
+
+/** The `cause` label of a switch that a changed spec asked for. */
+const specCause = "SpecChanged";
+/** How long after such a switch has failed it is tried again. */
+const specRetryMs = 60_000;
 
 export interface PlannedUnit extends UnitPlan {
-  view: ObservedUnit;
+  observed: ObservedUnit;
   /** Some of its pods were made for an earlier spec. */
   outdated: boolean;
   /** It holds other weights than the service's, and no update is under way. */
@@ -37,42 +42,42 @@ export function planService(
   pool: GPUPool,
   count: number,
 ): PlannedUnit[] {
-  const { cluster, clock, ledger, platform } = context;
+  const { client, clock, allocator, platform } = context;
   const stored = service.status?.units ?? [];
   const added = range(count).filter((index) => !stored.some((unit) => unit.index === index));
   const units = [...stored, ...added.map((index) => newUnit(service, index))].sort((a, b) => a.index - b.index);
   const revision = agentRevision(platform, service, pool);
   const isOutdated = ({ pod }: Slot): boolean => !!pod && pod.metadata.annotations?.[annotations.revision] !== revision;
   const planned = units.map((unit): PlannedUnit => {
-    const view = observeUnit(context, service, unit);
-    return { unit, steps: [], view, outdated: view.slots.some(isOutdated) };
+    const observed = observeUnit(context, service, unit);
+    return { unit, actions: [], observed, outdated: observed.slots.some(isOutdated) };
   });
   // A claim whose status write failed is dropped here, and made again below.
   const held = new Set(units.flatMap(heldNodes));
-  ledger.hold(service, [...held]);
+  allocator.assign(service, [...held]);
   for (const entry of planned) {
     const plan = planUnit(entry.unit, {
       spec: service.spec,
-      view: entry.view,
+      observed: entry.observed,
       nowMs: clock.now(),
       surplus: entry.unit.index >= count,
       mayDisrupt: !planned.some((other) => other !== entry && isBeingReplaced(other)),
       isOutdated,
-      nodeFault: (name) => nodeFault(pool.spec, cluster.get("Node", { name })),
-      freeNodes: () => ledger.free(pool),
+      nodeFault: (name) => nodeFault(pool.spec, client.get("Node", { name })),
+      freeNodes: () => allocator.free(pool),
     });
     Object.assign(entry, plan);
     // Nodes that are given up stay held until the status says so, in case that write fails.
     const before = held.size;
     for (const node of heldNodes(plan.unit)) held.add(node);
-    if (held.size > before) ledger.hold(service, [...held]);
+    if (held.size > before) allocator.assign(service, [...held]);
   }
   return planned;
 }
 
 /** A unit that was broken under the old spec, or that has no nodes, does not hold the others back. */
-function isBeingReplaced({ unit, outdated, steps }: PlannedUnit): boolean {
-  if (unit.phase === "Draining" || steps.some(({ type }) => type === "deletePod")) return true;
+function isBeingReplaced({ unit, outdated, actions }: PlannedUnit): boolean {
+  if (unit.phase === "Draining" || actions.some(({ type }) => type === "deletePod")) return true;
   return !isUp(unit) && unit.phase !== "Pending" && (!outdated || !unit.target);
 }
 
@@ -89,38 +94,31 @@ function newUnit({ spec, status }: MoEService, index: number): UnitStatus {
   };
 }
 
-const specCause = "SpecChanged";
-const specRetryMs = 60_000;
-
 /** The next step of one unit. Each stage has its say only when the ones before it are content. */
-export function planUnit(stored: UnitStatus, situation: UnitPlanInput): UnitPlan {
-  const { view } = situation;
-  const adopted = adopt({ ...stored, epoch: view.epoch }, view);
+function planUnit(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
+  const { observed } = input;
+  const adopted = adoptSwitchResult({ ...stored, epoch: observed.epoch }, observed);
   // After a surge the view is still of the nodes that were left.
-  if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, steps: [] };
-  const unit = { ...adopted, spareNodes: planSpares(adopted, situation) };
-  const surging = agentsOf(view.spares).some((agent) => agent.switch?.phase === "committing");
-  if (isUnderWay(view.queue[0]) || surging)
-    return { unit: { ...unit, phase: "Switching", message: undefined }, steps: [] };
-  return (
-    planReplacement(unit, situation) ??
-    planNodes(unit, situation) ??
-    followSpec(planServing(unit, situation), situation)
-  );
+  if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, actions: [] };
+  const unit = { ...adopted, spareNodes: planSpares(adopted, input) };
+  const surging = agentsOf(observed.spares).some((agent) => agent.switch?.phase === "committing");
+  if (isInProgress(observed.queue[0]) || surging)
+    return { unit: { ...unit, phase: "Switching", message: undefined }, actions: [] };
+  return planReplacement(unit, input) ?? planNodes(unit, input) ?? followSpec(planServing(unit, input), input);
 }
 
 /** Takes the outcome of a switch as the target: from its resource or, if that was deleted, from the agents. */
-function adopt(unit: UnitStatus, view: ObservedUnit): UnitStatus {
-  const switched = view.history.find(
+function adoptSwitchResult(unit: UnitStatus, observed: ObservedUnit): UnitStatus {
+  const switched = observed.history.find(
     ({ status }) => status?.phase === "Succeeded" && status.plan && isDeepStrictEqual(status.plan.from, unit.target),
   );
   const isServed = (seen: Arrangement | undefined): boolean =>
-    seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(view, seen);
+    seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(observed, seen);
   // A surge that is under way still needs the reports of the nodes that it leaves.
-  const spares = isUnderWay(view.queue[0]) ? [] : view.spares;
+  const spares = isInProgress(observed.queue[0]) ? [] : observed.spares;
   const target =
     switched?.status?.plan?.to ??
-    agentsOf([...view.slots, ...spares])
+    agentsOf([...observed.slots, ...spares])
       .map(({ arrangement }) => arrangement)
       .find(isServed);
   if (!target) return unit;
@@ -132,14 +130,14 @@ function adopt(unit: UnitStatus, view: ObservedUnit): UnitStatus {
 }
 
 /** A serving unit gets to a changed `layout` or `nodesPerUnit` by a switch, like any other. */
-function followSpec(plan: UnitPlan, { spec, view, nowMs }: UnitPlanInput): UnitPlan {
+function followSpec(plan: UnitPlan, { spec, observed, nowMs }: UnitPlanInput): UnitPlan {
   const { unit } = plan;
-  if (unit.phase !== "Serving" || !isBehind(unit, spec)) return plan;
-  const wanted = following(unit, spec);
+  if (unit.phase !== "Serving" || !isBehindSpec(unit, spec)) return plan;
+  const wanted = withSpecApplied(unit, spec);
   if (wanted.layout === unit.layout && wanted.size === unit.size) return { ...plan, unit: wanted };
-  if (view.queue.length > 0) return plan;
+  if (observed.queue.length > 0) return plan;
   const nodes = wanted.size === unit.size ? undefined : wanted.size;
-  const last = view.history.findLast(
+  const last = observed.history.findLast(
     ({ metadata, spec }) =>
       metadata.labels?.[labels.cause] === specCause && spec.to === wanted.layout && spec.nodes === nodes,
   );
@@ -147,23 +145,26 @@ function followSpec(plan: UnitPlan, { spec, view, nowMs }: UnitPlanInput): UnitP
     return { ...plan, unit: { ...unit, message: `${last.metadata.name} failed: ${last.status.message}` } };
   }
   const reason = nodes ? `nodesPerUnit changed to ${nodes}` : `layout changed to ${wanted.layout}`;
-  const wish = { unit: unit.index, to: wanted.layout, nodes, cause: specCause, reason: `the service's ${reason}` };
-  return { unit, steps: [...plan.steps, { type: "switch", wish }] };
+  const request = { unit: unit.index, to: wanted.layout, nodes, cause: specCause, reason: `the service's ${reason}` };
+  return { unit, actions: [...plan.actions, { type: "switch", request }] };
 }
 
 /** The spare nodes that a unit should hold: one for each of its own while a switch surges, and otherwise none. */
-export function planSpares(unit: UnitStatus, situation: UnitPlanInput): string[] | undefined {
-  const { spec, view } = situation;
-  const [next] = view.queue;
-  const committing = agentsOf([...view.slots, ...view.spares]).some((agent) => agent.switch?.phase === "committing");
-  if (isUnderWay(next) || committing || view.spares.some(({ unheard }) => unheard)) return unit.spareNodes;
+function planSpares(unit: UnitStatus, input: UnitPlanInput): string[] | undefined {
+  const { spec, observed } = input;
+  const [next] = observed.queue;
+  const committing = agentsOf([...observed.slots, ...observed.spares]).some(
+    (agent) => agent.switch?.phase === "committing",
+  );
+  if (isInProgress(next) || committing || observed.spares.some(({ awaitingReport }) => awaitingReport))
+    return unit.spareNodes;
   if (!next || unit.phase !== "Serving" || next.spec.to === unit.layout) return undefined;
 
-  const members = agentsOf(view.slots);
+  const members = agentsOf(observed.slots);
   if (!commonStrategies(members).includes("surge")) return undefined;
-  const kept = view.spares.map(({ node, agent }) => (agent || !situation.nodeFault(node) ? node : undefined));
-  const free = [...situation.freeNodes()];
-  const spares = view.slots.flatMap(({ index }) => kept[index] ?? free.shift() ?? []);
+  const kept = observed.spares.map(({ node, agent }) => (agent || !input.nodeFault(node) ? node : undefined));
+  const free = [...input.freeNodes()];
+  const spares = observed.slots.flatMap(({ index }) => kept[index] ?? free.shift() ?? []);
   const strategy = next.spec.strategy ?? defaultStrategy(spec, members, spares.length);
-  return strategy === "surge" && spares.length === view.slots.length ? spares : undefined;
+  return strategy === "surge" && spares.length === observed.slots.length ? spares : undefined;
 }

@@ -12,19 +12,27 @@ import {
   serves,
 } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
-import { following, recovering, type UnitAction, type UnitPlan, type UnitPlanInput, warning } from "./unit-plan.js";
+import {
+  type UnitAction,
+  type UnitPlan,
+  type UnitPlanInput,
+  warning,
+  withRecoveryCounted,
+  withSpecApplied,
+} from "./unit-plan.js";
 
 /** Closes the gap between the target and what the agents report, while no switch is under way. */
-export function planServing(stored: UnitStatus, situation: UnitPlanInput): UnitPlan {
-  const { view } = situation;
-  const slots = view.slots.slice(0, stored.size);
+export function planServing(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
+  const { observed } = input;
+  const slots = observed.slots.slice(0, stored.size);
   const absent = slots.filter(({ agent }) => !agent);
-  if (stored.target && absent.length > 0 && absent.every(({ unheard }) => unheard)) return { unit: stored, steps: [] };
+  if (stored.target && absent.length > 0 && absent.every(({ awaitingReport }) => awaitingReport))
+    return { unit: stored, actions: [] };
 
   const unit = { ...stored, drainingSince: undefined, message: undefined };
   const plan =
-    absent.length > 0 ? whileIncomplete(unit, absent, situation) : whileComplete(unit, agentsOf(slots), situation);
-  return { ...plan, steps: [...abortLeftovers(view), ...plan.steps] };
+    absent.length > 0 ? planWithAgentsMissing(unit, absent, input) : planWithAllAgents(unit, agentsOf(slots), input);
+  return { ...plan, actions: [...abortLeftovers(observed), ...plan.actions] };
 }
 
 /** A switch that failed or was deleted may have left agents prepared for it. */
@@ -34,40 +42,44 @@ function abortLeftovers({ slots }: ObservedUnit): UnitAction[] {
   return left?.switch && !committing ? [{ type: "send", command: { type: "abort", epoch: left.switch.epoch } }] : [];
 }
 
-function whileIncomplete(unit: UnitStatus, absent: Slot[], situation: UnitPlanInput): UnitPlan {
+function planWithAgentsMissing(unit: UnitStatus, absent: Slot[], input: UnitPlanInput): UnitPlan {
   const problems = absent.flatMap(({ node, pod }) => {
-    const fault = situation.nodeFault(node);
+    const fault = input.nodeFault(node);
     return (fault && `node ${node} ${fault}`) ?? (pod && podProblem(pod)) ?? [];
   });
   const message = problems[0] ?? `waiting for the agent on ${absent.map(({ node }) => node).join(", ")}`;
-  return { unit: { ...unit, phase: hasSurvivors(unit, situation.view) ? "Degraded" : "Starting", message }, steps: [] };
+  return {
+    unit: { ...unit, phase: hasSurvivors(unit, input.observed) ? "Degraded" : "Starting", message },
+    actions: [],
+  };
 }
 
 /** In `tp` each node serves on its own. */
-function hasSurvivors({ target }: UnitStatus, view: ObservedUnit): boolean {
-  return target?.layout === "tp" && target.members.some((member) => serves(reportOf(view, member), target));
+function hasSurvivors({ target }: UnitStatus, observed: ObservedUnit): boolean {
+  return target?.layout === "tp" && target.members.some((member) => serves(reportOf(observed, member), target));
 }
 
-function whileComplete(unit: UnitStatus, agents: AgentReport[], situation: UnitPlanInput): UnitPlan {
-  const { view, nowMs } = situation;
+function planWithAllAgents(unit: UnitStatus, agents: AgentReport[], input: UnitPlanInput): UnitPlan {
+  const { observed, nowMs } = input;
   const { target } = unit;
-  if (!target) return load({ ...unit, recoveredAt: timestamp(nowMs) }, agents, situation);
+  if (!target) return load({ ...unit, recoveredAt: timestamp(nowMs) }, agents, input);
 
-  if (needsProbes(unit, agents, situation)) return load(unit, agents, situation);
+  if (needsProbes(unit, agents, input)) return load(unit, agents, input);
 
-  const intact = target.members.length === agents.length && target.members.every((member) => reportOf(view, member));
-  const failure = intact ? gravestFailure(agents, target) : undefined;
-  const onCourse = intact && !failure ? whileOnCourse(unit, target, agents, situation) : undefined;
-  if (onCourse) return onCourse;
+  const intact =
+    target.members.length === agents.length && target.members.every((member) => reportOf(observed, member));
+  const failure = intact ? rootFailure(agents, target) : undefined;
+  const unbroken = intact && !failure ? planWithSameMembers(unit, target, agents, input) : undefined;
+  if (unbroken) return unbroken;
 
   const message = failure?.message ?? (intact ? "its agents are in different layouts" : "an agent was replaced");
-  const next = recovering(unit, nowMs, failure?.permanent && !isFixable(unit, situation));
+  const next = withRecoveryCounted(unit, nowMs, failure?.permanent && !isFixable(unit, input));
   if (next) {
-    const plan = load({ ...next, lastFailure: message }, agents, situation);
-    return { ...plan, steps: [warning("Reloading", `unit ${unit.index}: ${message}`), ...plan.steps] };
+    const plan = load({ ...next, lastFailure: message }, agents, input);
+    return { ...plan, actions: [warning("Reloading", `unit ${unit.index}: ${message}`), ...plan.actions] };
   }
-  const waiting = hasSurvivors(unit, view) ? "Degraded" : "Starting";
-  return { unit: { ...unit, phase: failure?.permanent ? "Failed" : waiting, message }, steps: [] };
+  const waiting = hasSurvivors(unit, observed) ? "Degraded" : "Starting";
+  return { unit: { ...unit, phase: failure?.permanent ? "Failed" : waiting, message }, actions: [] };
 }
 
 /** Only a load under `auto` times both layouts, and without those times the policy could never switch. */
@@ -77,26 +89,26 @@ function needsProbes({ followed, layout }: UnitStatus, agents: AgentReport[], { 
 }
 
 /** The plan for a unit that has all of its target's members, unless they have parted ways. */
-function whileOnCourse(
+function planWithSameMembers(
   unit: UnitStatus,
   target: Arrangement,
   agents: AgentReport[],
-  { view, spec }: UnitPlanInput,
+  { observed, spec }: UnitPlanInput,
 ): UnitPlan | undefined {
   const commit = agents.find((agent) => agent.switch?.phase === "committing")?.switch;
   if (commit) {
     // A commit whose LayoutSwitch was deleted may finish. One whose LayoutSwitch has failed is stuck.
-    const stuck = view.history.some(({ status }) => status?.plan?.to.epoch === commit.epoch);
-    return stuck ? undefined : { unit: { ...unit, phase: "Switching" }, steps: [] };
+    const stuck = observed.history.some(({ status }) => status?.plan?.to.epoch === commit.epoch);
+    return stuck ? undefined : { unit: { ...unit, phase: "Switching" }, actions: [] };
   }
-  if (allServe(view, target)) return { unit: { ...unit, phase: "Serving" }, steps: [] };
+  if (allServe(observed, target)) return { unit: { ...unit, phase: "Serving" }, actions: [] };
   if (!agents.every((agent) => agent.epoch < target.epoch || agent.arrangement?.epoch === target.epoch))
     return undefined;
-  return { unit: { ...unit, phase: "Loading" }, steps: [loadCommand(target, spec.layout === "auto")] };
+  return { unit: { ...unit, phase: "Loading" }, actions: [loadCommand(target, spec.layout === "auto")] };
 }
 
 /** One agent's bad shard makes the others fail too, so a permanent failure is the cause. */
-function gravestFailure(agents: AgentReport[], target: Arrangement): AgentReport["failure"] {
+function rootFailure(agents: AgentReport[], target: Arrangement): AgentReport["failure"] {
   const failures = agents.flatMap(({ phase, epoch, failure }) => {
     if (phase !== "failed" || !failure || epoch < target.epoch) return [];
     // What failed at a later epoch was a switch, which says nothing against loading the target.
@@ -107,11 +119,11 @@ function gravestFailure(agents: AgentReport[], target: Arrangement): AgentReport
 
 /** The spec now asks for another layout than the one that failed. */
 function isFixable(unit: UnitStatus, { spec }: UnitPlanInput): boolean {
-  return following(unit, spec).layout !== unit.layout;
+  return withSpecApplied(unit, spec).layout !== unit.layout;
 }
 
 function load(unit: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput): UnitPlan {
-  const wanted = following(unit, spec).layout;
+  const wanted = withSpecApplied(unit, spec).layout;
   const avoided = agents.flatMap(({ capabilities }) => capabilities.avoids ?? []);
   const offered = (agents[0]?.capabilities.layouts ?? []).filter((layout) => !avoided.includes(layout));
   const layout = spec.layout === "auto" && !offered.includes(wanted) ? (offered[0] ?? wanted) : wanted;
@@ -119,7 +131,7 @@ function load(unit: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput):
   const followed = { ...unit.followed, layout: spec.layout };
   return {
     unit: { ...unit, phase: "Loading", layout, followed, epoch: target.epoch, target },
-    steps: [loadCommand(target, spec.layout === "auto")],
+    actions: [loadCommand(target, spec.layout === "auto")],
   };
 }
 

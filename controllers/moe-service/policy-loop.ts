@@ -1,7 +1,7 @@
 import { durationMs } from "../../src/api/fields.js";
 import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
-import type { ObjectKey } from "../../src/kube/objects.js";
+import type { Enqueue } from "../../src/kube/manager.js";
 import { isRunning } from "../../src/kube/pod-status.js";
 import {
   decide,
@@ -22,13 +22,13 @@ import { roundedCount } from "../../src/support/format.js";
 import { defaultStrategy } from "../layout-switch/strategy.js";
 import { serviceTiers } from "../pods/gateway.js";
 import type { ControllerContext } from "../shared/context.js";
-import { desiredSwitch } from "../shared/names.js";
 import { agentsOf, finishedMs, observeUnit, switchesOf } from "../shared/observed-unit.js";
 import { type ConditionUpdate, keepCondition } from "../shared/status.js";
 import { assess } from "./assess.js";
-import { isBehind, isUp } from "./unit-plan.js";
+import { desiredSwitch } from "./children.js";
+import { isBehindSpec, isUp } from "./unit-plan.js";
 
-interface Memory {
+interface PolicyState {
   history: PolicyHistory;
   /** When the policy last asked for a switch of each unit, so that a dry run or a refused one cools down too. */
   askedAtMs: Map<number, number>;
@@ -39,22 +39,24 @@ interface Memory {
 
 /** Feeds each service's signals to the policy a few times a second, and carries out what it decides. */
 export class PolicyLoop {
-  private readonly memories = new Map<string, Memory>();
+  private readonly policyStates = new Map<string, PolicyState>();
 
   constructor(private readonly context: ControllerContext) {}
 
   /** `wake` is told when a service's unit count or signals call for a reconcile. */
-  start(wake: (service: ObjectKey) => void): (() => void)[] {
-    const { cluster, clock, log } = this.context;
+  start(enqueue: Enqueue): (() => void)[] {
+    const { client, clock, log } = this.context;
     const tick = (): void => {
-      for (const service of cluster.list("MoEService").filter(isPiloted)) {
-        this.consider(service, wake).catch((error) => log.warn({ service: service.metadata.name }, messageOf(error)));
+      for (const service of client.list("MoEService").filter(usesPolicy)) {
+        this.evaluate(service, enqueue).catch((error) =>
+          log.warn({ service: service.metadata.name }, messageOf(error)),
+        );
       }
     };
     return [
       every(clock, reportIntervalMs, tick),
-      cluster.watch("MoEService", (current, previous) => {
-        if (previous && !current) this.memories.delete(previous.metadata.uid);
+      client.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.policyStates.delete(previous.metadata.uid);
       }),
     ];
   }
@@ -62,75 +64,79 @@ export class PolicyLoop {
   /** How many units the service should have. */
   unitCount({ metadata, spec, status }: MoEService): number {
     const { min, max = min } = spec.units;
-    const wanted = this.memories.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
+    const wanted = this.policyStates.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
     return Math.min(Math.max(wanted, min), max);
   }
 
-  signalsFinding(service: MoEService): ConditionUpdate[] {
+  signalsCondition(service: MoEService): ConditionUpdate[] {
     const type = "SignalsFresh";
-    const hearing = this.context.reports.of(service.metadata)?.hearing;
-    const stale = isPiloted(service) && this.memories.get(service.metadata.uid)?.stale;
-    if (hearing === "disconnected") {
-      return [{ type, holds: false, reason: "BusDisconnected", message: "the operator cannot reach NATS" }];
+    const listenState = this.context.channels.of(service.metadata)?.listenState;
+    const stale = usesPolicy(service) && this.policyStates.get(service.metadata.uid)?.stale;
+    if (listenState === "disconnected") {
+      return [{ type, isTrue: false, reason: "BusDisconnected", message: "the operator cannot reach NATS" }];
     }
-    if (hearing === "warming" && stale !== false && service.status?.conditions) return keepCondition(service, type);
-    return hearing === "listening" && stale
-      ? [{ type, holds: false, reason: "StaleSignals", message: "reports are old or missing, so the size is held" }]
-      : [{ type, holds: true, reason: "Connected", message: "the operator hears the service's reports" }];
+    if (listenState === "warming" && stale !== false && service.status?.conditions) return keepCondition(service, type);
+    return listenState === "listening" && stale
+      ? [{ type, isTrue: false, reason: "StaleSignals", message: "reports are old or missing, so the size is held" }]
+      : [{ type, isTrue: true, reason: "Connected", message: "the operator hears the service's reports" }];
   }
 
-  private async consider(service: MoEService, wake: (service: ObjectKey) => void): Promise<void> {
+  private async evaluate(service: MoEService, enqueue: Enqueue): Promise<void> {
     const { uid } = service.metadata;
-    const memory: Memory = this.memories.get(uid) ?? { history: emptyHistory, askedAtMs: new Map(), busy: false };
-    this.memories.set(uid, memory);
-    const inbox = this.context.reports.of(service.metadata);
-    if (!inbox || memory.busy) return;
+    const policyState: PolicyState = this.policyStates.get(uid) ?? {
+      history: emptyHistory,
+      askedAtMs: new Map(),
+      busy: false,
+    };
+    this.policyStates.set(uid, policyState);
+    const channel = this.context.channels.of(service.metadata);
+    if (!channel || policyState.busy) return;
     const units = (service.status?.units ?? [])
       .filter(({ index }) => index < this.unitCount(service))
-      .map((unit) => knownUnit(this.context, service, unit, memory.askedAtMs.get(unit.index)));
+      .map((unit) => knownUnit(this.context, service, unit, policyState.askedAtMs.get(unit.index)));
     const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
-    const state = observe(this.context.clock.now(), units, inbox.agents, inbox.gateways);
+    const state = observe(this.context.clock.now(), units, channel.agents, channel.gateways);
     const { actions, history, ...decision } = decide(
       { ...state, units: state.units.map((unit) => withinPool(this.context, service, unit)), predictor },
       settingsOf(service, smallerSizes),
-      memory.history,
+      policyState.history,
     );
     const switches = service.spec.layout === "auto" && !service.spec.policy.dryRun;
-    if (switches && state.tiers?.some(({ heldForCpTokens }) => heldForCpTokens)) inbox.offerCp();
+    if (switches && state.tiers?.some(({ heldForCpTokens }) => heldForCpTokens)) channel.offerCp();
     // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
-    const silent = service.status?.units.some((unit) => hasFallenSilent(this.context, service, unit));
+    const silent = service.status?.units.some((unit) => hasSilentAgent(this.context, service, unit));
     const stale = decision.stale || silent === true;
-    if (stale !== memory.stale) wake(service.metadata);
-    Object.assign(memory, { history, stale, busy: true });
+    if (stale !== policyState.stale) enqueue(service.metadata);
+    Object.assign(policyState, { history, stale, busy: true });
     try {
       for (const action of actions.filter(({ type }) => !(stale && type === "scale")))
-        await this.carryOut(service, action, memory);
+        await this.applyDecision(service, action, policyState);
     } finally {
-      memory.busy = false;
+      policyState.busy = false;
     }
-    if (actions.length > 0) wake(service.metadata);
+    if (actions.length > 0) enqueue(service.metadata);
   }
 
-  private async carryOut(service: MoEService, action: PolicyAction, memory: Memory): Promise<void> {
-    const { cluster, clock } = this.context;
+  private async applyDecision(service: MoEService, action: PolicyAction, policyState: PolicyState): Promise<void> {
+    const { client, clock } = this.context;
     const { dryRun } = service.spec.policy;
     const what = action.type === "scale" ? roundedCount(action.units, "unit") : `unit ${action.unit} to ${action.to}`;
     const message = `${what}: ${action.reason}`;
-    cluster.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
+    client.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
     if (action.type === "scale") {
-      if (!dryRun) memory.units = action.units;
+      if (!dryRun) policyState.units = action.units;
       return;
     }
-    memory.askedAtMs.set(action.unit, clock.now());
+    policyState.askedAtMs.set(action.unit, clock.now());
     const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
-    if (!dryRun) await cluster.create(desiredSwitch(service, { ...action, nodes: resizes ? action.nodes : undefined }));
+    if (!dryRun) await client.create(desiredSwitch(service, { ...action, nodes: resizes ? action.nodes : undefined }));
   }
 }
 
 /** `askedAtMs` is when the policy last asked for a switch of this unit. */
-export function knownUnit(context: ControllerContext, service: MoEService, unit: UnitStatus, askedAtMs = 0): KnownUnit {
+function knownUnit(context: ControllerContext, service: MoEService, unit: UnitStatus, askedAtMs = 0): KnownUnit {
   const { queue, history } = switchesOf(context, service, unit);
-  const changing = queue.length > 0 || unit.phase === "Switching" || isBehind(unit, service.spec);
+  const changing = queue.length > 0 || unit.phase === "Switching" || isBehindSpec(unit, service.spec);
   // A new node may take minutes to start, and the other units should not wait for it.
   const awaitsNodes = queue[0]?.status?.phase === "Pending" && (queue[0].spec.nodes ?? 0) > unit.size;
   return {
@@ -139,51 +145,51 @@ export function knownUnit(context: ControllerContext, service: MoEService, unit:
     nodes: unit.size,
     strategy: nextStrategy(context, service, unit),
     phase: isUp(unit) && !awaitsNodes ? (changing ? "changing" : "serving") : "pending",
-    changedAtMs: Math.max(askedAtMs, restedMs(history)) || undefined,
+    changedAtMs: Math.max(askedAtMs, cooldownStartMs(history)) || undefined,
   };
 }
 
 /** When the cool-down starts. Each failure in a row puts it off further, so a layout that fails is not hammered. */
-function restedMs(history: LayoutSwitch[]): number {
+function cooldownStartMs(history: LayoutSwitch[]): number {
   const last = history.at(-1);
   const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
   return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
 }
 
 /** A unit's choices, less those that its pool makes pointless. */
-export function withinPool({ cluster, ledger }: ControllerContext, { spec }: MoEService, unit: UnitState): UnitState {
-  const pool = cluster.get("GPUPool", { name: spec.pool });
+function withinPool({ client, allocator }: ControllerContext, { spec }: MoEService, unit: UnitState): UnitState {
+  const pool = client.get("GPUPool", { name: spec.pool });
   if (!pool) return unit;
   // On one rank all layouts are the same, and only noise would tell them apart.
   const layouts = spec.nodesPerUnit * pool.spec.devicesPerNode === 1 ? [unit.layout] : unit.layouts;
   // A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again.
   const missing = spec.nodesPerUnit - unit.nodes;
-  return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || ledger.free(pool).length >= missing) };
+  return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || allocator.free(pool).length >= missing) };
 }
 
-export function hasFallenSilent(context: ControllerContext, service: MoEService, unit: UnitStatus): boolean {
+function hasSilentAgent(context: ControllerContext, service: MoEService, unit: UnitStatus): boolean {
   if (isUp(unit) || !unit.target) return false;
   return observeUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
 }
 
 /** An outside engine's strategies differ in cost by minutes, so the policy must weigh the one that would be used. */
 function nextStrategy(context: ControllerContext, service: MoEService, unit: UnitStatus): Strategy | undefined {
-  const pool = service.spec.engine !== "builtin" && context.cluster.get("GPUPool", { name: service.spec.pool });
+  const pool = service.spec.engine !== "builtin" && context.client.get("GPUPool", { name: service.spec.pool });
   if (!pool) return undefined;
   return defaultStrategy(
     service.spec,
     agentsOf(observeUnit(context, service, unit).slots),
-    context.ledger.free(pool).length,
+    context.allocator.free(pool).length,
   );
 }
 
-export function isPiloted({ metadata, spec }: MoEService): boolean {
+function usesPolicy({ metadata, spec }: MoEService): boolean {
   const { layout, units, nodesPerUnit, minNodesPerUnit = nodesPerUnit } = spec;
   const hasChoices = layout === "auto" || (units.max ?? 0) > units.min || minNodesPerUnit < nodesPerUnit;
   return hasChoices && !metadata.deletionTimestamp;
 }
 
-export function settingsOf({ spec }: MoEService, smallerSizes: number[]): PolicySettings {
+function settingsOf({ spec }: MoEService, smallerSizes: number[]): PolicySettings {
   const { cooldown, minGain, scaleDownDelay } = spec.policy;
   return {
     layout: spec.layout,

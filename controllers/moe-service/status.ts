@@ -7,9 +7,9 @@ import { gatewayName, labels } from "../shared/names.js";
 import { agentsOf } from "../shared/observed-unit.js";
 import { type ConditionUpdate, keepCondition, type StatusFields } from "../shared/status.js";
 import type { PlannedUnit } from "./plan-service.js";
-import { isBehind, isUp } from "./unit-plan.js";
+import { isBehindSpec, isUp } from "./unit-plan.js";
 
-export type Obstacle = Pick<ConditionUpdate, "reason" | "message">;
+export type NotReadyReason = Pick<ConditionUpdate, "reason" | "message">;
 
 function takesRequests(unit: UnitStatus): boolean {
   return isUp(unit) || unit.phase === "Degraded";
@@ -45,27 +45,27 @@ export function serviceConditions(
   context: ControllerContext,
   service: MoEService,
   planned: PlannedUnit[],
-  refusal?: Obstacle,
+  rejection?: NotReadyReason,
 ): ConditionUpdate[] {
   const { metadata, spec } = service;
   const kept = planned.filter(({ removed }) => !removed);
-  const gateway = context.cluster.get("Deployment", { namespace: metadata.namespace, name: gatewayName(metadata) });
-  const obstacle = refusal ?? unitObstacle(service, kept) ?? gatewayObstacle(context, service, gateway);
+  const gateway = context.client.get("Deployment", { namespace: metadata.namespace, name: gatewayName(metadata) });
+  const notReady = rejection ?? whyUnitsAreNotReady(service, kept) ?? whyGatewayIsNotReady(context, service, gateway);
   const wakes = spec.units.min === 0 && spec.units.max !== undefined;
   const available = !!gateway?.status?.readyReplicas && (wakes || kept.some(({ unit }) => takesRequests(unit)));
   const serving = { reason: "Serving", message: "the service takes requests" };
   const idle = { reason: "ScaledToZero", message: "the service has no units" };
   return [
-    { type: "Ready", holds: !obstacle, ...(obstacle ?? (kept.length > 0 ? serving : idle)) },
-    { type: "Available", holds: available, ...(available ? serving : (obstacle ?? idle)) },
+    { type: "Ready", isTrue: !notReady, ...(notReady ?? (kept.length > 0 ? serving : idle)) },
+    { type: "Available", isTrue: available, ...(available ? serving : (notReady ?? idle)) },
     ...limitations(service, kept),
   ];
 }
 
 const reasons: Partial<Record<UnitStatus["phase"], string>> = { Pending: "NotEnoughNodes", Failed: "LoadFailed" };
 
-function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | undefined {
-  const describe = ({ index, message }: UnitStatus, reason: string, otherwise: string): Obstacle => ({
+function whyUnitsAreNotReady({ spec }: MoEService, planned: PlannedUnit[]): NotReadyReason | undefined {
+  const describe = ({ index, message }: UnitStatus, reason: string, otherwise: string): NotReadyReason => ({
     reason,
     message: `unit ${index}: ${message ?? otherwise}`,
   });
@@ -77,11 +77,15 @@ function unitObstacle({ spec }: MoEService, planned: PlannedUnit[]): Obstacle | 
   if (worst) return describe(worst, reasons[worst.phase] ?? worst.phase, worst.phase.toLowerCase());
   const stale = planned.find((entry) => entry.stale);
   if (stale) return describe(stale.unit, "StaleWeights", "it lacks the service's weights");
-  const old = planned.find(({ unit, outdated }) => outdated || isBehind(unit, spec));
+  const old = planned.find(({ unit, outdated }) => outdated || isBehindSpec(unit, spec));
   return old && describe(old.unit, "Updating", "it does not run the present spec yet");
 }
 
-function gatewayObstacle({ pods }: ControllerContext, service: MoEService, gateway?: Deployment): Obstacle | undefined {
+function whyGatewayIsNotReady(
+  { pods }: ControllerContext,
+  service: MoEService,
+  gateway?: Deployment,
+): NotReadyReason | undefined {
   if (service.spec.units.min === 0 && service.spec.units.max === undefined) return undefined;
   const { observedGeneration, replicas, updatedReplicas, readyReplicas } = gateway?.status ?? {};
   if (readyReplicas && updatedReplicas === replicas && observedGeneration === gateway?.metadata.generation) {
@@ -96,8 +100,8 @@ function gatewayObstacle({ pods }: ControllerContext, service: MoEService, gatew
 }
 
 function limitations(service: MoEService, planned: PlannedUnit[]): ConditionUpdate[] {
-  const agents = planned.flatMap(({ view }) => agentsOf(view.slots));
+  const agents = planned.flatMap(({ observed }) => agentsOf(observed.slots));
   if (agents.length === 0) return keepCondition(service, "Limited");
   const message = [...new Set(agents.flatMap(({ capabilities }) => capabilities.limitations))].sort().join("; ");
-  return message ? [{ type: "Limited", holds: true, reason: "EngineLimits", message }] : [];
+  return message ? [{ type: "Limited", isTrue: true, reason: "EngineLimits", message }] : [];
 }

@@ -3,14 +3,14 @@ import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import type { KubeEvent } from "../../src/kube/client.js";
 import type { Pod } from "../../src/kube/objects.js";
 import type { UnitCommand } from "../../src/protocol/unit.js";
-import type { SwitchRequest } from "../shared/names.js";
 import type { ObservedUnit, Slot } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
+import type { SwitchRequest } from "./children.js";
 
 /** What a unit's planner is given. */
 export interface UnitPlanInput {
   spec: MoEServiceSpec;
-  view: ObservedUnit;
+  observed: ObservedUnit;
   nowMs: number;
   /** The service has more units than it should, and this is one of them. */
   surplus: boolean;
@@ -25,13 +25,13 @@ export interface UnitPlanInput {
 export type UnitAction =
   | { type: "send"; command: UnitCommand }
   | { type: "deletePod"; pod: Pod }
-  | { type: "switch"; wish: SwitchRequest }
+  | { type: "switch"; request: SwitchRequest }
   | { type: "record"; event: KubeEvent };
 
 /** A unit's next status, and what to do once that is stored. Its pods follow from `unit.nodes`. */
 export interface UnitPlan {
   unit: UnitStatus;
-  steps: UnitAction[];
+  actions: UnitAction[];
   /** The unit is gone, and `unit` is its last state. */
   removed?: boolean;
 }
@@ -40,12 +40,12 @@ export function isUp({ phase }: UnitStatus): boolean {
   return phase === "Serving" || phase === "Switching";
 }
 
-export function isBehind({ followed }: UnitStatus, spec: MoEServiceSpec): boolean {
+export function isBehindSpec({ followed }: UnitStatus, spec: MoEServiceSpec): boolean {
   return followed.layout !== spec.layout || followed.nodesPerUnit !== spec.nodesPerUnit;
 }
 
 /** The unit as it is once it has followed every change of the spec. */
-export function following(unit: UnitStatus, { layout, nodesPerUnit }: MoEServiceSpec): UnitStatus {
+export function withSpecApplied(unit: UnitStatus, { layout, nodesPerUnit }: MoEServiceSpec): UnitStatus {
   return {
     ...unit,
     layout: layout === "auto" || layout === unit.followed.layout ? unit.layout : layout,
@@ -56,12 +56,12 @@ export function following(unit: UnitStatus, { layout, nodesPerUnit }: MoEService
 
 const longestBackoffMs = 300_000;
 /** A unit that has gone this long without a recovery starts its count again. */
-const forgiveMs = 2 * longestBackoffMs;
+const backoffResetMs = 2 * longestBackoffMs;
 
 /** The unit with one more recovery counted, or nothing while it must still wait. */
-export function recovering(unit: UnitStatus, nowMs: number, permanent = false): UnitStatus | undefined {
-  const sinceMs = unit.recoveredAt ? nowMs - Date.parse(unit.recoveredAt) : forgiveMs;
-  const failures = sinceMs < forgiveMs ? (unit.failures ?? 0) : 0;
+export function withRecoveryCounted(unit: UnitStatus, nowMs: number, permanent = false): UnitStatus | undefined {
+  const sinceMs = unit.recoveredAt ? nowMs - Date.parse(unit.recoveredAt) : backoffResetMs;
+  const failures = sinceMs < backoffResetMs ? (unit.failures ?? 0) : 0;
   const waitMs = permanent ? longestBackoffMs : Math.min(1000 * 2 ** failures, longestBackoffMs);
   return sinceMs < waitMs ? undefined : { ...unit, failures: failures + 1, recoveredAt: timestamp(nowMs) };
 }

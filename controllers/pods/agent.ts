@@ -4,7 +4,7 @@ import { durationMs, quantityValue } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
-import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
+import type { Desired } from "../../src/kube/objects.js";
 import { findAccelerator } from "../../src/planner/accelerators.js";
 import type { AgentConfigInput } from "../../src/protocol/agent-config.js";
 import {
@@ -16,23 +16,36 @@ import {
 import { envVars } from "../../src/protocol/environment.js";
 import { at } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
-import { agentName, annotations, childLabels, hashOf, labels, refOf, secretName } from "../shared/names.js";
+import {
+  type AgentPlace,
+  agentName,
+  annotations,
+  childLabels,
+  hashOf,
+  labels,
+  refOf,
+  secretName,
+} from "../shared/names.js";
 import {
   basePodSpec,
-  httpParts,
+  commonEnv,
   modelVolume,
   moeshiftContainer,
-  roleVariables,
-  secretVariable,
+  ownedPod,
+  portAndProbes,
+  secretEnv,
   volumeOf,
   withOverrides,
 } from "./template.js";
 
-export interface AgentPlace {
-  unit: number;
-  slot: number;
-  node: string;
-}
+const platforms: Record<string, ExternalSettings["platform"]> = {
+  cpu: "cpu",
+  "amd.com/gpu": "rocm",
+  "nvidia.com/gpu": "cuda",
+};
+
+const agentMount = { name: "moeshift", mountPath: "/opt/moeshift" };
+const homeMount = { name: "engine-home", mountPath: "/home/engine" };
 
 export function unitSecretKey(unit: number): string {
   return `unit-${unit}`;
@@ -43,14 +56,15 @@ export function agentRevision({ servers }: Platform, { spec }: MoEService, pool:
   const { model, engine, env, image, builtin, podTemplate } = spec;
   const { devicesPerNode, memoryPerDevice, tolerations } = pool.spec;
   const devices = { devicesPerNode, memoryPerDevice, tolerations, resource: deviceResourceOf(pool.spec) };
-  const outside = engine === "builtin" ? undefined : externalSettings(engine, spec, pool);
-  return hashOf({ outside, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
+  const external = engine === "builtin" ? undefined : externalSettings(engine, spec, pool);
+  // The field names are hashed too, so renaming one would replace every agent at the next upgrade.
+  return hashOf({ outside: external, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
 }
 
 export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Desired<"Pod"> {
   const { metadata, spec } = service;
   const { unit, slot, node } = place;
-  const model = modelVolume(platform, spec.model, "weights");
+  const model = modelVolume(platform, spec.model, "weights", spec.env);
   const config: AgentConfigInput = {
     service: refOf(metadata),
     unit,
@@ -65,15 +79,15 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
   };
   const resource = deviceResourceOf(pool.spec);
   const devices = { [resource]: String(pool.spec.devicesPerNode) };
-  const userVariables = (spec.env ?? []) as V1EnvVar[];
+  const userEnv = (spec.env ?? []) as V1EnvVar[];
   const container: V1Container = {
     ...moeshiftContainer(platform, "agent", ["agent"]),
     ...(spec.image && { image: spec.image }),
-    ...httpParts(platform.agentPort),
+    ...portAndProbes(platform.agentPort),
     env: [
-      ...userVariables,
-      ...roleVariables(metadata, config),
-      ...secretVariable(envVars.unitSecret, { name: secretName(metadata), key: unitSecretKey(unit) }),
+      ...userEnv,
+      ...commonEnv(metadata, config),
+      ...secretEnv(envVars.unitSecret, { name: secretName(metadata), key: unitSecretKey(unit) }),
     ],
     // A CPU limit would throttle one rank in mid-step, and the others with it.
     resources: { requests: devices, limits: resource === "cpu" ? undefined : devices },
@@ -85,33 +99,18 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
         labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
         annotations: { [annotations.revision]: agentRevision(platform, service, pool), [annotations.node]: node },
       },
-      spec: inEngineImage(platform, spec, pool, {
+      spec: inExternalEngineImage(platform, spec, pool, {
         ...basePodSpec(platform),
         affinity: onNode(node),
         tolerations: pool.spec.tolerations,
-        // A download goes through the same proxy or mirror as the engine.
-        initContainers: model.initContainers?.map((init) => ({
-          ...init,
-          env: [...userVariables, ...(init.env ?? [])],
-        })),
+        initContainers: model.initContainers,
         containers: [container],
         volumes: [...model.volumes, { name: "shm", emptyDir: { medium: "Memory" } }],
       }),
     },
     spec.podTemplate,
   );
-  const name = agentName(metadata, unit, slot, node);
-  return {
-    apiVersion: "v1",
-    kind: "Pod",
-    metadata: {
-      ...template.metadata,
-      name,
-      namespace: metadata.namespace,
-      ownerReferences: ownerReferencesTo(service),
-    },
-    spec: template.spec,
-  };
+  return ownedPod(service, agentName(metadata, place), template);
 }
 
 function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["engine"] {
@@ -131,15 +130,6 @@ export function onNode(node: string): V1Affinity {
   const nodeSelectorTerms = [{ matchFields: [{ key: "metadata.name", operator: "In", values: [node] }] }];
   return { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } } };
 }
-
-const platforms: Record<string, ExternalSettings["platform"]> = {
-  cpu: "cpu",
-  "amd.com/gpu": "rocm",
-  "nvidia.com/gpu": "cuda",
-};
-
-const agentMount = { name: "moeshift", mountPath: "/opt/moeshift" };
-const homeMount = { name: "engine-home", mountPath: "/home/engine" };
 
 export function externalSettings(
   name: ExternalSettings["name"],
@@ -164,7 +154,7 @@ function platformOf({ spec }: GPUPool): ExternalSettings["platform"] {
 }
 
 /** Each engine publishes an image for each kind of device. */
-function stockImage(engine: ExternalSettings["name"], pool: GPUPool): string {
+function officialImage(engine: ExternalSettings["name"], pool: GPUPool): string {
   const platform = platformOf(pool);
   if (engine === "vllm") {
     const name = { cuda: "vllm-openai", rocm: "vllm-openai-rocm", cpu: "vllm-openai-cpu", other: "vllm-tpu" }[platform];
@@ -179,7 +169,7 @@ function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): num
 }
 
 /** Moves the agent into the engine's own image, where an init container puts it. Local mode has no images. */
-export function inEngineImage(
+function inExternalEngineImage(
   platform: Platform,
   { engine, image }: MoEServiceSpec,
   pool: GPUPool,
@@ -204,7 +194,7 @@ export function inEngineImage(
     containers: [
       {
         ...agent,
-        image: image ?? stockImage(engine, pool),
+        image: image ?? officialImage(engine, pool),
         imagePullPolicy: undefined,
         command: installedCommand(agentMount.mountPath),
         env: [...user, ...(agent.env ?? [])],

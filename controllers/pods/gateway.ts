@@ -1,4 +1,4 @@
-import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
+import type { V1Container } from "@kubernetes/client-node";
 import { longestOutageMs } from "../../src/api/external-engine.js";
 import { durationMs } from "../../src/api/fields.js";
 import type { MoEService } from "../../src/api/moe-service.js";
@@ -12,12 +12,12 @@ import type { Platform } from "../platform.js";
 import { annotations, childLabels, gatewayName, hashOf, refOf } from "../shared/names.js";
 import {
   basePodSpec,
-  credentialVariables,
-  httpParts,
+  commonEnv,
+  credentialEnv,
   modelVolume,
   moeshiftContainer,
-  roleVariables,
-  secretVariable,
+  portAndProbes,
+  secretEnv,
   withOverrides,
 } from "./template.js";
 
@@ -40,7 +40,7 @@ function contextLengthOf({ engine, engineArgs = [], layoutArgs }: MoEServiceSpec
 export function gatewayDeployment(platform: Platform, service: MoEService): Desired<"Deployment"> {
   const { metadata, spec } = service;
   const { port, localApiUrl } = platform.gateway(service);
-  const model = modelVolume(platform, spec.model, "tokenizer");
+  const model = modelVolume(platform, spec.model, "tokenizer", spec.env);
   const scalesToZero = spec.units.min === 0 && spec.units.max !== undefined;
   const config: GatewayConfigInput = {
     service: refOf(metadata),
@@ -60,19 +60,18 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Desi
     ...moeshiftContainer(platform, "gateway", ["gateway"]),
     // A model that is a path in the agents' image has its tokenizer there too.
     ...(model.volumes.length === 0 && spec.engine === "builtin" && spec.image && { image: spec.image }),
-    ...httpParts(port),
+    ...portAndProbes(port),
     env: [
-      ...roleVariables(metadata, config),
-      ...credentialVariables(metadata, [envVars.redisUrl, envVars.redisCa]),
-      ...secretVariable(gatewayEnvVars.apiKeys, spec.gateway.apiKeysSecret),
-      ...secretVariable(gatewayEnvVars.controlKeys, spec.gateway.controlKeySecret),
+      ...commonEnv(metadata, config),
+      ...credentialEnv(metadata, [envVars.redisUrl, envVars.redisCa]),
+      ...secretEnv(gatewayEnvVars.apiKeys, spec.gateway.apiKeysSecret),
+      ...secretEnv(gatewayEnvVars.controlKeys, spec.gateway.controlKeySecret),
     ],
     // An idle gateway ends soon after SIGTERM, so that waits until the Service has stopped sending it requests.
     lifecycle: { preStop: { exec: { command: ["sleep", "5"] } } },
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: model.mounts,
   };
-  const downloadVariables = (model.initContainers ? (spec.env ?? []) : []) as V1EnvVar[];
   const matchLabels = childLabels(metadata, "gateway");
   const template = withOverrides(
     {
@@ -80,23 +79,21 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Desi
       spec: {
         ...basePodSpec(platform),
         terminationGracePeriodSeconds: 40,
-        initContainers: model.initContainers?.map((init) => ({
-          ...init,
-          env: [...downloadVariables, ...(init.env ?? [])],
-        })),
+        initContainers: model.initContainers,
         containers: [container],
         volumes: model.volumes,
       },
     },
     spec.gateway.podTemplate,
   );
+  // Gateways are restarted when this changes, so what goes into it must stay the same from one release to the next.
   const revision = hashOf([
     spec.model,
     spec.tiers,
     spec.gateway,
     spec.image,
     scalesToZero,
-    downloadVariables,
+    model.initContainers ? (spec.env ?? []) : [],
     port,
     config.limits,
     platform.servers,

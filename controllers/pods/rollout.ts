@@ -1,12 +1,20 @@
 import { posix } from "node:path";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
-import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
+import type { Desired } from "../../src/kube/objects.js";
 import { gatewayEnvVars } from "../../src/protocol/gateway-config.js";
 import type { RolloutConfigInput } from "../../src/protocol/rollout.js";
 import type { Platform } from "../platform.js";
 import { childLabels, labels, refOf } from "../shared/names.js";
-import { basePodSpec, moeshiftContainer, roleVariables, secretVariable, withOverrides } from "./template.js";
+import {
+  basePodSpec,
+  claimVolumes,
+  commonEnv,
+  moeshiftContainer,
+  ownedPod,
+  secretEnv,
+  withOverrides,
+} from "./template.js";
 
 const configMapPath = "/etc/prompts";
 
@@ -16,10 +24,7 @@ export function runnerName({ metadata, status }: RolloutJob): string {
 
 export function runnerPod(platform: Platform, job: RolloutJob, service: MoEService): Desired<"Pod"> {
   const { prompts, carryOver, output, stopAfterFraction, samplesPerPrompt, sampling, tier, concurrency } = job.spec;
-  // One claim gets one volume: the kubelet cannot mount it under two names.
-  const claims = [...new Set([prompts, carryOver, output].flatMap((file) => file?.claimName ?? []))];
-  const mounted = ({ path = "", claimName }: { path?: string; claimName?: string }): string =>
-    claimName ? posix.join("/mnt", claimName, path) : path;
+  const claims = claimVolumes("/mnt", [prompts, carryOver, output], output);
   const { configMap } = prompts ?? {};
   const terminationMessagePath = platform.terminationMessagePath?.(job) ?? "/dev/termination-log";
   const config: RolloutConfigInput = {
@@ -27,16 +32,16 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
     jobUid: job.metadata.uid,
     gatewayUrl: platform.gateway(service).url,
     prompts: prompts && {
-      path: configMap ? posix.join(configMapPath, configMap.key) : mounted(prompts),
+      path: configMap ? posix.join(configMapPath, configMap.key) : claims.pathOf(prompts),
       format: prompts.format,
       field: prompts.field,
       fieldIsJson: prompts.fieldIsJson,
       maxTokensField: prompts.maxTokensField,
     },
-    carryOver: carryOver && { path: mounted(carryOver) },
+    carryOver: carryOver && { path: claims.pathOf(carryOver) },
     stopAfterFraction,
-    output: { path: mounted(output) },
-    claimPaths: claims.map((claimName) => mounted({ claimName })),
+    output: { path: claims.pathOf(output) },
+    claimPaths: claims.mounts.map(({ mountPath }) => mountPath),
     samplesPerPrompt,
     sampling,
     tier,
@@ -47,16 +52,12 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
     ...moeshiftContainer(platform, "rollout", ["rollout"]),
     terminationMessagePath,
     env: [
-      ...roleVariables(service.metadata, config),
-      ...secretVariable(gatewayEnvVars.apiKeys, service.spec.gateway.apiKeysSecret),
+      ...commonEnv(service.metadata, config),
+      ...secretEnv(gatewayEnvVars.apiKeys, service.spec.gateway.apiKeysSecret),
     ],
     resources: { requests: { cpu: "100m", memory: "256Mi" } },
     volumeMounts: [
-      ...claims.map((claim, index) => ({
-        name: `data-${index}`,
-        mountPath: posix.join("/mnt", claim),
-        readOnly: claim !== output.claimName,
-      })),
+      ...claims.mounts,
       ...(configMap ? [{ name: "prompts", mountPath: configMapPath, readOnly: true }] : []),
     ],
   };
@@ -66,19 +67,10 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
       spec: {
         ...basePodSpec(platform),
         containers: [container],
-        volumes: [
-          ...claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
-          ...(configMap ? [{ name: "prompts", configMap: { name: configMap.name } }] : []),
-        ],
+        volumes: [...claims.volumes, ...(configMap ? [{ name: "prompts", configMap: { name: configMap.name } }] : [])],
       },
     },
     job.spec.podTemplate,
   );
-  const { namespace } = job.metadata;
-  return {
-    apiVersion: "v1",
-    kind: "Pod",
-    metadata: { ...template.metadata, name: runnerName(job), namespace, ownerReferences: ownerReferencesTo(job) },
-    spec: { ...template.spec, restartPolicy: "Never" },
-  };
+  return ownedPod(job, runnerName(job), { ...template, spec: { ...template.spec, restartPolicy: "Never" } });
 }

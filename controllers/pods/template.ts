@@ -2,13 +2,20 @@ import { posix } from "node:path";
 import type { V1Container, V1EnvVar, V1PodSpec, V1Probe, V1Volume, V1VolumeMount } from "@kubernetes/client-node";
 import { z } from "zod";
 import { isRecord } from "../../src/api/fields.js";
-import type { ModelSource } from "../../src/api/model-source.js";
-import type { ObjectKey, PodTemplate } from "../../src/kube/objects.js";
+import type { ModelSource } from "../../src/api/moe-service-spec.js";
+import {
+  type Desired,
+  type KubeObject,
+  type ObjectKey,
+  ownerReferencesTo,
+  type PodTemplate,
+} from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
 import type { Platform } from "../platform.js";
 import { secretName } from "../shared/names.js";
 
 const imageUser = 65532;
+const modelMountPath = "/mnt/model";
 
 /** A container that runs `moeshift ARGS` at the restricted Pod Security level. */
 export function moeshiftContainer(platform: Platform, name: string, args: string[]): V1Container {
@@ -38,12 +45,12 @@ export function basePodSpec(platform: Platform): Omit<V1PodSpec, "containers"> {
   };
 }
 
-export function secretVariable(name: string, from: { name: string; key: string } | undefined): V1EnvVar[] {
+export function secretEnv(name: string, from: { name: string; key: string } | undefined): V1EnvVar[] {
   return from ? [{ name, valueFrom: { secretKeyRef: from } }] : [];
 }
 
 /** Those of the named variables that the service's Secret holds. */
-export function credentialVariables(service: ObjectKey, names: string[]): V1EnvVar[] {
+export function credentialEnv(service: ObjectKey, names: string[]): V1EnvVar[] {
   return names.map((name) => ({
     name,
     valueFrom: { secretKeyRef: { name: secretName(service), key: name, optional: true } },
@@ -51,18 +58,18 @@ export function credentialVariables(service: ObjectKey, names: string[]): V1EnvV
 }
 
 /** What every role needs: its settings, its address and a way to NATS. */
-export function roleVariables(service: ObjectKey, config: object): V1EnvVar[] {
+export function commonEnv(service: ObjectKey, config: object): V1EnvVar[] {
   const { natsUrl, natsToken, natsCredentials, natsCa } = envVars;
   return [
     // Kubernetes would expand a `$(NAME)` in the value.
     { name: envVars.config, value: JSON.stringify(config).replaceAll("$", "\\u0024") },
     { name: envVars.podIp, valueFrom: { fieldRef: { fieldPath: "status.podIP" } } },
-    ...credentialVariables(service, [natsUrl, natsToken, natsCredentials, natsCa]),
+    ...credentialEnv(service, [natsUrl, natsToken, natsCredentials, natsCa]),
   ];
 }
 
 /** The port and probes of a role that serves HTTP. With port 0 there is no address to probe. */
-export function httpParts(port: number): Partial<V1Container> {
+export function portAndProbes(port: number): Partial<V1Container> {
   if (port === 0) return {};
   const probe = (path: string, periodSeconds: number, failureThreshold: number): V1Probe => ({
     httpGet: { path, port },
@@ -89,6 +96,12 @@ export function withOverrides(template: PodTemplate, overrides: object = {}): Po
   };
 }
 
+/** A pod that `owner` controls. */
+export function ownedPod(owner: KubeObject, name: string, { metadata, spec }: PodTemplate): Desired<"Pod"> {
+  const identity = { name, namespace: owner.metadata.namespace, ownerReferences: ownerReferencesTo(owner) };
+  return { apiVersion: "v1", kind: "Pod", metadata: { ...metadata, ...identity }, spec };
+}
+
 /** Objects merge by field, and lists of named things by name. Anything else is replaced. */
 function merge(base: unknown, override: unknown): unknown {
   if (isRecord(base) && isRecord(override)) {
@@ -106,8 +119,6 @@ function isNamedList(value: unknown): value is { name: string }[] {
   return Array.isArray(value) && value.every((item) => isRecord(item) && typeof item.name === "string");
 }
 
-const mountPath = "/mnt/model";
-
 interface ModelVolume {
   /** The model's folder, as the container sees it. */
   path: string;
@@ -119,22 +130,28 @@ interface ModelVolume {
 }
 
 /** What a pod needs in order to see the model, or only its tokenizer and configuration. */
-export function modelVolume(platform: Platform, model: ModelSource, needs: "weights" | "tokenizer"): ModelVolume {
+export function modelVolume(
+  platform: Platform,
+  model: ModelSource,
+  needs: "weights" | "tokenizer",
+  userEnv: object[] = [],
+): ModelVolume {
   const { path = "", claimName, hub } = model;
-  const mount = { name: "model", mountPath };
+  const mount = { name: "model", mountPath: modelMountPath };
   const mounts = [{ ...mount, readOnly: true }];
   if (claimName) {
     const volumes = [{ name: mount.name, persistentVolumeClaim: { claimName, readOnly: true } }];
-    return { path: posix.join(mountPath, path), claimPaths: [mountPath], volumes, mounts };
+    return { path: posix.join(modelMountPath, path), claimPaths: [modelMountPath], volumes, mounts };
   }
   if (!hub) return { path, volumes: [], mounts: [] };
-  const args = ["download", hub.repository, "--revision", hub.revision, "--to", mountPath];
+  const args = ["download", hub.repository, "--revision", hub.revision, "--to", modelMountPath];
   const download: V1Container = {
     ...moeshiftContainer(platform, "download", needs === "tokenizer" ? [...args, "--tokenizer-only"] : args),
-    env: secretVariable("HF_TOKEN", hub.tokenSecret),
+    // The service's variables send the download through the same proxy or mirror as the engine.
+    env: [...(userEnv as V1EnvVar[]), ...secretEnv("HF_TOKEN", hub.tokenSecret)],
     volumeMounts: [mount],
   };
-  return { path: mountPath, volumes: [{ name: mount.name, emptyDir: {} }], mounts, initContainers: [download] };
+  return { path: modelMountPath, volumes: [{ name: mount.name, emptyDir: {} }], mounts, initContainers: [download] };
 }
 
 const mountsSchema = z.object({
@@ -150,4 +167,27 @@ export function volumeOf({ path, mounts }: ModelVolume, podTemplate: unknown): s
     .map((mount) => mount.mountPath)
     .filter((folder) => posix.relative(folder, path).split("/")[0] !== "..");
   return holders.sort((a, b) => b.length - a.length)[0] ?? path;
+}
+
+interface ClaimVolumes {
+  /** Where the container sees a file. */
+  pathOf(file: ClaimFile): string;
+  volumes: V1Volume[];
+  mounts: V1VolumeMount[];
+}
+
+type ClaimFile = { path?: string; claimName?: string };
+
+/** Mounts the claims of a job's files under `root`, each once: the kubelet cannot mount a claim under two names. */
+export function claimVolumes(root: string, files: (ClaimFile | undefined)[], writable: ClaimFile): ClaimVolumes {
+  const claims = [...new Set(files.flatMap((file) => file?.claimName ?? []))];
+  return {
+    pathOf: ({ path = "", claimName }) => (claimName ? posix.join(root, claimName, path) : path),
+    volumes: claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
+    mounts: claims.map((claimName, index) => ({
+      name: `data-${index}`,
+      mountPath: posix.join(root, claimName),
+      readOnly: claimName !== writable.claimName,
+    })),
+  };
 }

@@ -1,10 +1,9 @@
-import { posix } from "node:path";
-import type { V1Container, V1EnvVar } from "@kubernetes/client-node";
+import type { V1Container } from "@kubernetes/client-node";
 import { quantityValue } from "../../src/api/fields.js";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { rewardTokenEnvVar, type TrainerConfig, type TrainingJob } from "../../src/api/training-job.js";
-import { type Desired, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
+import { type Desired, managedBy } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
 import { gatewayEnvVars } from "../../src/protocol/gateway-config.js";
 import { at } from "../../src/support/collections.js";
@@ -13,10 +12,12 @@ import { labels, refOf, secretName } from "../shared/names.js";
 import { onNode, unitSecretKey } from "./agent.js";
 import {
   basePodSpec,
+  claimVolumes,
+  commonEnv,
   modelVolume,
   moeshiftContainer,
-  roleVariables,
-  secretVariable,
+  ownedPod,
+  secretEnv,
   withOverrides,
 } from "./template.js";
 
@@ -25,7 +26,7 @@ export function trainerName({ metadata }: TrainingJob, attempt: number, node: nu
 }
 
 /** The pods of one attempt. */
-export interface Gang {
+interface Gang {
   service: MoEService;
   pool: GPUPool;
   attempt: number;
@@ -37,53 +38,41 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
   const { podTemplate, ...spec } = job.spec;
   const { prompts, checkpoints } = spec;
   const { model } = service.spec;
-  // One claim gets one volume, so a model on a claim is mounted as the other claims are.
-  const claims = [
-    ...new Set([prompts.claimName, checkpoints.claimName, model.claimName].flatMap((claim) => claim ?? [])),
-  ];
-  const mounted = ({ path = "", claimName }: { path?: string; claimName?: string }): string =>
-    claimName ? posix.join("/mnt/claims", claimName, path) : path;
-  const download = model.hub && modelVolume(platform, model, "weights");
-  const lastWords = platform.terminationMessagePath?.(job);
+  const claims = claimVolumes("/mnt/claims", [prompts, checkpoints, model], checkpoints);
+  const download = model.hub && modelVolume(platform, model, "weights", service.spec.env);
+  const messagePath = platform.terminationMessagePath?.(job);
   const { memoryPerDevice, devicesPerNode, tolerations } = pool.spec;
   const config: TrainerConfig = {
     service: refOf(service.metadata),
     job: { name: job.metadata.name, uid: job.metadata.uid, attempt },
     spec: {
       ...spec,
-      prompts: { ...prompts, path: mounted(prompts) },
-      checkpoints: { ...checkpoints, path: mounted(checkpoints) },
+      prompts: { ...prompts, path: claims.pathOf(prompts) },
+      checkpoints: { ...checkpoints, path: claims.pathOf(checkpoints) },
     },
     node,
     nodes: nodes.length,
     devices: devicesPerNode,
     memoryBytesPerDevice: memoryPerDevice ? quantityValue(memoryPerDevice) : undefined,
-    modelPath: download?.path ?? mounted(model),
+    modelPath: download?.path ?? claims.pathOf(model),
     servedModelPath: modelVolume(platform, model, "weights").path,
     servedCheckpointsPath: servedPath(platform, job, service),
-    claimPaths: claims.map((claimName) => mounted({ claimName })),
+    claimPaths: claims.mounts.map(({ mountPath }) => mountPath),
     gatewayUrl: platform.gateway(service).url,
-    terminationMessagePath: lastWords ? `${lastWords}-${attempt}-${node}` : "/dev/termination-log",
+    terminationMessagePath: messagePath ? `${messagePath}-${attempt}-${node}` : "/dev/termination-log",
   };
   const unitSecret = { name: secretName(service.metadata), key: unitSecretKey(0), optional: true };
   const container: V1Container = {
     ...moeshiftContainer(platform, "trainer", ["trainer"]),
     terminationMessagePath: config.terminationMessagePath,
     env: [
-      ...roleVariables(service.metadata, config),
+      ...commonEnv(service.metadata, config),
       { name: envVars.unitSecret, valueFrom: { secretKeyRef: unitSecret } },
-      ...secretVariable(gatewayEnvVars.controlKeys, service.spec.gateway.controlKeySecret),
-      ...secretVariable(rewardTokenEnvVar, spec.reward.http?.tokenSecret),
+      ...secretEnv(gatewayEnvVars.controlKeys, service.spec.gateway.controlKeySecret),
+      ...secretEnv(rewardTokenEnvVar, spec.reward.http?.tokenSecret),
     ],
     resources: { requests: { cpu: String(devicesPerNode) } },
-    volumeMounts: [
-      ...(download?.mounts ?? []),
-      ...claims.map((claimName, index) => ({
-        name: `data-${index}`,
-        mountPath: mounted({ claimName }),
-        readOnly: claimName !== checkpoints.claimName,
-      })),
-    ],
+    volumeMounts: [...(download?.mounts ?? []), ...claims.mounts],
   };
   const template = withOverrides(
     {
@@ -92,32 +81,17 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
         ...basePodSpec(platform),
         affinity: onNode(at(nodes, node)),
         tolerations,
-        // A download goes through the same proxy or mirror as the service's.
-        initContainers: download?.initContainers?.map((init) => ({
-          ...init,
-          env: [...((service.spec.env ?? []) as V1EnvVar[]), ...(init.env ?? [])],
-        })),
+        initContainers: download?.initContainers,
         containers: [container],
-        volumes: [
-          ...(download?.volumes ?? []),
-          ...claims.map((claimName, index) => ({ name: `data-${index}`, persistentVolumeClaim: { claimName } })),
-        ],
+        volumes: [...(download?.volumes ?? []), ...claims.volumes],
       },
     },
     podTemplate,
   );
-  const { namespace } = job.metadata;
-  return {
-    apiVersion: "v1",
-    kind: "Pod",
-    metadata: {
-      ...template.metadata,
-      name: trainerName(job, attempt, node),
-      namespace,
-      ownerReferences: ownerReferencesTo(job),
-    },
+  return ownedPod(job, trainerName(job, attempt, node), {
+    ...template,
     spec: { ...template.spec, restartPolicy: "Never" },
-  };
+  });
 }
 
 /** Agents see the checkpoints if those are on the model's claim, or, in local mode, on the one machine. */

@@ -1,15 +1,16 @@
-import { durationMs, isRecord } from "../../src/api/fields.js";
+import { durationMs } from "../../src/api/fields.js";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
 import type { Pod } from "../../src/kube/objects.js";
-import { hasEnded, isOverdue, mainContainerStatus, podProblem } from "../../src/kube/pod-status.js";
+import { hasEnded, isOverdue, podProblem } from "../../src/kube/pod-status.js";
 import type { RolloutProgress } from "../../src/protocol/rollout.js";
+import { retryTime, terminationMessage, unknownTierMessage } from "../shared/jobs.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"RolloutJob">;
 
-export interface ObservedRolloutJob {
+interface ObservedRolloutJob {
   service?: MoEService;
   pod?: Pod;
   /** A pod that has the runner's name. It may be a deleted job's runner, and still write to the same file. */
@@ -27,10 +28,10 @@ interface RolloutJobPlan {
   stop?: boolean;
 }
 
-export function planRolloutJob(job: RolloutJob, situation: ObservedRolloutJob): RolloutJobPlan {
-  const { pod, foreign, nowMs } = situation;
-  const lastWords = pod && hasEnded(pod) ? terminationMessage(pod) : undefined;
-  const progress = lastWords ?? situation.progress;
+export function planRolloutJob(job: RolloutJob, observed: ObservedRolloutJob): RolloutJobPlan {
+  const { pod, foreign, nowMs } = observed;
+  const finalProgress = terminationMessage<RolloutProgress>(pod, "samplesDone");
+  const progress = finalProgress ?? observed.progress;
   const status: JobStatus = { phase: "Pending", ...job.status, ...counts(progress) };
   if (pod?.status?.phase === "Succeeded") return { status: finish(status, "Succeeded", undefined, nowMs) };
   const { suspend, deadline } = job.spec;
@@ -48,9 +49,9 @@ export function planRolloutJob(job: RolloutJob, situation: ObservedRolloutJob): 
   if (deadline && nowMs - Date.parse(status.resumedAt ?? job.metadata.creationTimestamp) > durationMs(deadline)) {
     return { status: finish(status, "Failed", `it passed its deadline of ${deadline}`, nowMs), stop: true };
   }
-  if (pod && hasEnded(pod)) return { status: afterFailure(job, status, pod, lastWords, nowMs) };
+  if (pod && hasEnded(pod)) return { status: afterFailure(job, status, pod, finalProgress, nowMs) };
   if (foreign) return { status: { ...status, message: `waiting for pod ${foreign.metadata.name} to go` } };
-  return whileActive(job, status, situation);
+  return whileActive(job, status, observed);
 }
 
 function whileActive(job: RolloutJob, status: JobStatus, { service, pod, nowMs }: ObservedRolloutJob): RolloutJobPlan {
@@ -61,12 +62,10 @@ function whileActive(job: RolloutJob, status: JobStatus, { service, pod, nowMs }
   }
   if (status.retryAt && Date.parse(status.retryAt) > nowMs) return { status };
 
-  const { service: name, tier } = job.spec;
+  const name = job.spec.service;
   if (!service) return { status: { ...status, message: `there is no service ${name}` } };
-  const tiers = service.spec.tiers?.map((one) => one.name) ?? ["default"];
-  if (tier && !tiers.includes(tier)) {
-    return { status: finish(status, "Failed", `service ${name} has no tier ${tier}, only ${tiers.join(", ")}`, nowMs) };
-  }
+  const unknownTier = unknownTierMessage(job, service);
+  if (unknownTier) return { status: finish(status, "Failed", unknownTier, nowMs) };
   const start = conditionOf(service, "Available")?.status === "True";
   return { status: start ? status : { ...status, message: `waiting for service ${name}` }, start };
 }
@@ -75,15 +74,14 @@ function afterFailure(
   job: RolloutJob,
   status: JobStatus,
   pod: Pod,
-  lastWords: RolloutProgress | undefined,
+  finalProgress: RolloutProgress | undefined,
   nowMs: number,
 ): JobStatus {
-  const message = lastWords?.failure?.message ?? podProblem(pod);
+  const message = finalProgress?.failure?.message ?? podProblem(pod);
   const restarts = status.restarts ?? 0;
-  if (lastWords?.failure?.permanent || restarts >= job.spec.backoffLimit)
+  if (finalProgress?.failure?.permanent || restarts >= job.spec.backoffLimit)
     return finish(status, "Failed", message, nowMs);
-  const retryAt = timestamp(nowMs + Math.min(1000 * 2 ** restarts, 300_000));
-  return { ...status, message, restarts: restarts + 1, retryAt };
+  return { ...status, message, restarts: restarts + 1, retryAt: retryTime(restarts, nowMs) };
 }
 
 function finish(status: JobStatus, phase: JobStatus["phase"], message: string | undefined, nowMs: number): JobStatus {
@@ -94,14 +92,4 @@ function counts(progress: RolloutProgress | undefined): Partial<JobStatus> {
   if (!progress) return {};
   const { prompts, samplesTotal, samplesDone, tokens, seconds, secondsLeft } = progress;
   return { prompts, samplesTotal, samplesDone, tokens, secondsLeft, seconds: Math.round(seconds * 100) / 100 };
-}
-
-/** A runner that crashed leaves the end of its log instead. */
-function terminationMessage(pod: Pod): RolloutProgress | undefined {
-  try {
-    const message: unknown = JSON.parse(mainContainerStatus(pod)?.state?.terminated?.message ?? "");
-    return isRecord(message) && "samplesDone" in message ? (message as unknown as RolloutProgress) : undefined;
-  } catch {
-    return undefined;
-  }
 }

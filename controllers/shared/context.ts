@@ -1,53 +1,25 @@
-import { Indexer, type KubeClient } from "../../src/kube/client.js";
-import { keyString } from "../../src/kube/objects.js";
+import type { Indexer } from "../../src/kube/client.js";
+import type { ManagerOptions } from "../../src/kube/manager.js";
 import type { Bus } from "../../src/protocol/bus.js";
-import { KeyedMutex } from "../../src/support/async.js";
-import type { Clock } from "../../src/support/clock.js";
-import type { Logger } from "../../src/support/log.js";
+import type { KeyedMutex } from "../../src/support/async.js";
 import type { Platform } from "../platform.js";
-import { serviceOfChild } from "./names.js";
-import { NodeAllocator } from "./node-allocator.js";
-import { ServiceChannels } from "./service-channel.js";
+import type { NodeAllocator } from "./node-allocator.js";
+import type { ServiceChannels } from "./service-channel.js";
 
-interface Outside {
-  cluster: KubeClient;
+/** What the controllers are given by the process that runs them. */
+export interface ControllerOptions extends ManagerOptions {
   bus: Bus;
-  clock: Clock;
-  log: Logger;
   platform: Platform;
 }
 
-/** What controllers share. All of it can be rebuilt from the cluster and the agents' next reports. */
-export interface ControllerContext extends Outside {
-  reports: ServiceChannels;
-  ledger: NodeAllocator;
-  /** Agent and gateway pods, by service. */
+/** The state that the reconcilers share. All of it can be rebuilt from the cluster and the agents' next reports. */
+export interface ControllerContext extends ControllerOptions {
+  channels: ServiceChannels;
+  allocator: NodeAllocator;
+  /** Agent, gateway and rollout pods, by service. */
   pods: Indexer<"Pod">;
-  /** By service. */
+  /** LayoutSwitches, by service. */
   switches: Indexer<"LayoutSwitch">;
-  /** By service. Its controller and its switches' both hand out epochs, so they take turns. */
-  turns: KeyedMutex;
-}
-
-export function createContext({ cluster, bus, clock, log, platform }: Outside): {
-  context: ControllerContext;
-  close(): void;
-} {
-  const parts = {
-    reports: new ServiceChannels(cluster, bus, clock),
-    ledger: new NodeAllocator(cluster),
-    pods: new Indexer(cluster, "Pod", (pod) => {
-      const service = serviceOfChild(pod);
-      return service && keyString(service);
-    }),
-    switches: new Indexer(cluster, "LayoutSwitch", ({ metadata, spec }) =>
-      keyString({ namespace: metadata.namespace, name: spec.service }),
-    ),
-  };
-  return {
-    context: { cluster, bus, clock, log, platform, turns: new KeyedMutex(), ...parts },
-    close(): void {
-      for (const part of Object.values(parts)) part.close();
-    },
-  };
+  /** A service's reconciler and those of its switches both assign epochs, so only one of them runs at a time. */
+  serviceLock: KeyedMutex;
 }

@@ -1,10 +1,7 @@
 import { createHash, randomBytes } from "node:crypto";
-import { longestOutageMs } from "../../src/api/external-engine.js";
 import { isRecord } from "../../src/api/fields.js";
-import { type LayoutSwitchSpec, layoutSwitchDefinition } from "../../src/api/layout-switch.js";
-import { apiVersion, group } from "../../src/api/meta.js";
-import type { MoEService } from "../../src/api/moe-service.js";
-import { type Desired, type KubeObject, managedBy, type ObjectKey, ownerReferencesTo } from "../../src/kube/objects.js";
+import { group } from "../../src/api/meta.js";
+import { type KubeObject, managedBy, type ObjectKey } from "../../src/kube/objects.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
 
 export const labels = {
@@ -37,10 +34,20 @@ export function childLabels(service: ObjectKey, component: "agent" | "gateway" |
   return { ...managedBy, [labels.component]: component, [labels.service]: service.name };
 }
 
-export function serviceOfChild({ metadata }: KubeObject): ObjectKey | undefined {
-  const name = metadata.labels?.[labels.service];
-  return name === undefined ? undefined : { namespace: metadata.namespace, name };
+/** The service that a LayoutSwitch or a job names. */
+export function serviceOf({ metadata, spec }: { metadata: ObjectKey; spec: { service: string } }): ServiceRef {
+  return refOf({ namespace: metadata.namespace, name: spec.service });
 }
+
+/** Maps an object to the one in its namespace that `label` names. */
+export function namedByLabel(label: string): (object: KubeObject) => ObjectKey | undefined {
+  return ({ metadata }) => {
+    const name = metadata.labels?.[label];
+    return name ? { namespace: metadata.namespace, name } : undefined;
+  };
+}
+
+export const serviceOfChild = namedByLabel(labels.service);
 
 export function secretName(service: ObjectKey): string {
   return `${service.name}-moeshift`;
@@ -50,9 +57,20 @@ export function gatewayName(service: ObjectKey): string {
   return `${service.name}-gateway`;
 }
 
+/** Where an agent pod runs: its unit, its node index there, and the name of the Kubernetes node. */
+export interface AgentPlace {
+  unit: number;
+  slot: number;
+  node: string;
+}
+
 /** The node is part of the name, so that a pod stuck on a dead node does not hold up its replacement. */
-export function agentName(service: ObjectKey, unit: number, slot: number, node: string): string {
+export function agentName(service: ObjectKey, { unit, slot, node }: AgentPlace): string {
   return `${service.name}-agent-${unit}-${slot}-${hashOf(node).slice(0, 5)}`;
+}
+
+export function switchName(service: string, to: string): string {
+  return `${service}-to-${to}-${randomBytes(3).toString("hex")}`;
 }
 
 /** The same for equal values, whatever the order of their fields. */
@@ -61,33 +79,4 @@ export function hashOf(value: unknown): string {
     isRecord(part) ? Object.fromEntries(Object.entries(part).sort(([a], [b]) => (a < b ? -1 : 1))) : part,
   );
   return createHash("sha256").update(text).digest("hex").slice(0, 16);
-}
-
-export interface SwitchRequest extends Pick<LayoutSwitchSpec, "unit" | "to" | "nodes"> {
-  /** One word, for a label. */
-  cause: string;
-  reason: string;
-  numbers?: Record<string, number>;
-}
-
-export function switchName(service: string, to: string): string {
-  return `${service}-to-${to}-${randomBytes(3).toString("hex")}`;
-}
-
-export function desiredSwitch(service: MoEService, wish: SwitchRequest): Desired<"LayoutSwitch"> {
-  const { unit, to, nodes, cause, reason, numbers } = wish;
-  const { name, namespace } = service.metadata;
-  const timeout = service.spec.engine === "builtin" ? undefined : `${Math.ceil(longestOutageMs(service.spec) / 1000)}s`;
-  return {
-    apiVersion,
-    kind: "LayoutSwitch",
-    metadata: {
-      name: switchName(name, to),
-      namespace,
-      labels: { [labels.service]: name, [labels.cause]: cause },
-      annotations: numbers && { [annotations.numbers]: JSON.stringify(numbers) },
-      ownerReferences: ownerReferencesTo(service),
-    },
-    spec: layoutSwitchDefinition.spec.parse({ service: name, unit, to, nodes, reason, timeout }),
-  };
 }

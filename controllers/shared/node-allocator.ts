@@ -7,7 +7,7 @@ import type { KubeClient } from "../../src/kube/client.js";
 import { hasLabels, keyString, type Node, type ObjectKey } from "../../src/kube/objects.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
 import { sumOf } from "../../src/support/collections.js";
-import { refOf } from "./names.js";
+import { refOf, serviceOf } from "./names.js";
 
 interface Claim {
   service: ServiceRef;
@@ -18,7 +18,7 @@ interface Claim {
 }
 
 /** `node` is the one that changed, if one did. */
-type LedgerListener = (node?: string) => void;
+type AllocationListener = (node?: string) => void;
 
 /**
  * Who holds which node. Statuses are the record; this adds the claims whose status is still being
@@ -28,21 +28,21 @@ export class NodeAllocator {
   private readonly claims = new Map<string, Claim>();
   private readonly holders = new Map<string, Claim>();
   private usable = new WeakMap<GPUPool["spec"], string[]>();
-  private readonly listeners = new Set<LedgerListener>();
+  private readonly listeners = new Set<AllocationListener>();
   private readonly cleanups: (() => void)[];
 
-  constructor(private readonly cluster: KubeClient) {
-    for (const service of cluster.list("MoEService")) {
-      this.hold(service, service.status?.units.flatMap(heldNodes) ?? []);
+  constructor(private readonly client: KubeClient) {
+    for (const service of client.list("MoEService")) {
+      this.assign(service, service.status?.units.flatMap(heldNodes) ?? []);
     }
-    for (const job of cluster.list("TrainingJob")) this.holdForJob(job, job.status?.pool, job.status?.nodes ?? []);
+    for (const job of client.list("TrainingJob")) this.assignToJob(job, job.status?.pool, job.status?.nodes ?? []);
     this.cleanups = [
-      cluster.watch("TrainingJob", (current, previous) => {
-        if (previous && !current) this.holdForJob(previous, undefined, []);
+      client.watch("TrainingJob", (current, previous) => {
+        if (previous && !current) this.assignToJob(previous, undefined, []);
       }),
-      cluster.watch("Node", (current, previous) => this.nodeChanged(current, previous)),
-      cluster.watch("MoEService", (current, previous) => {
-        if (previous && !current) this.hold(previous, []);
+      client.watch("Node", (current, previous) => this.nodeChanged(current, previous)),
+      client.watch("MoEService", (current, previous) => {
+        if (previous && !current) this.assign(previous, []);
       }),
     ];
   }
@@ -56,17 +56,17 @@ export class NodeAllocator {
   }
 
   /** Makes these all the nodes that the service holds. */
-  hold({ metadata, spec }: MoEService, nodes: string[]): void {
+  assign({ metadata, spec }: MoEService, nodes: string[]): void {
     this.record(
       keyString(metadata),
       nodes.length > 0 ? { service: refOf(metadata), pool: spec.pool, nodes } : undefined,
     );
   }
 
-  holdForJob({ metadata, spec }: TrainingJob, pool: string | undefined, nodes: string[]): void {
-    const service = refOf({ ...metadata, name: spec.service });
-    const claim = pool && nodes.length > 0 ? { service, trainingJob: metadata.name, pool, nodes } : undefined;
-    this.record(`${keyString(metadata)} job`, claim);
+  assignToJob(job: TrainingJob, pool: string | undefined, nodes: string[]): void {
+    const claim =
+      pool && nodes.length > 0 ? { service: serviceOf(job), trainingJob: job.metadata.name, pool, nodes } : undefined;
+    this.record(`${keyString(job.metadata)} job`, claim);
   }
 
   holderOf(node: string): ObjectKey | undefined {
@@ -87,7 +87,7 @@ export class NodeAllocator {
       .filter(({ nodes }) => nodes.length > 0);
   }
 
-  onChange(listener: LedgerListener): () => void {
+  onChange(listener: AllocationListener): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
   }
@@ -115,7 +115,7 @@ export class NodeAllocator {
   private usableNodes({ spec }: GPUPool): string[] {
     const names =
       this.usable.get(spec) ??
-      this.cluster
+      this.client
         .list("Node")
         .filter((node) => !nodeFault(spec, node))
         .map(({ metadata }) => metadata.name)
@@ -125,7 +125,7 @@ export class NodeAllocator {
   }
 
   private nodeChanged(current: Node | undefined, previous: Node | undefined): void {
-    const pools = this.cluster.list("GPUPool");
+    const pools = this.client.list("GPUPool");
     if (pools.every(({ spec }) => nodeFault(spec, current) === nodeFault(spec, previous))) return;
     this.usable = new WeakMap();
     for (const listener of this.listeners) listener((current ?? previous)?.metadata.name);

@@ -1,7 +1,6 @@
 import type { LayoutSwitch } from "../../src/api/layout-switch.js";
 import { isFinished } from "../../src/api/meta.js";
-import type { MoEService, UnitStatus } from "../../src/api/moe-service.js";
-import type { ControlsStatus } from "../../src/api/service-controls.js";
+import type { ControlsStatus, MoEService, UnitStatus } from "../../src/api/moe-service.js";
 import { isOwnedBy, type Pod } from "../../src/kube/objects.js";
 import { isRunning } from "../../src/kube/pod-status.js";
 import { initialWeights, type WeightsRef, type WeightUpdateProgress } from "../../src/protocol/controls.js";
@@ -10,7 +9,7 @@ import type { Arrangement, Member, UnitCommand } from "../../src/protocol/unit.j
 import { minBy } from "../../src/support/collections.js";
 import type { ControllerContext } from "./context.js";
 import { agentName } from "./names.js";
-import { comesFrom } from "./service-channel.js";
+import { isReportOf } from "./service-channel.js";
 
 export interface Slot {
   index: number;
@@ -19,7 +18,7 @@ export interface Slot {
   /** The latest report of the pod's process, if that is alive. */
   agent?: AgentReport;
   /** The pod runs and has not reported, but the operator has not listened for long enough to call it lost. */
-  unheard: boolean;
+  awaitingReport: boolean;
 }
 
 /** All that is observed of a unit. Planners see nothing else. */
@@ -36,17 +35,16 @@ export interface ObservedUnit {
 }
 
 export function observeUnit(context: ControllerContext, service: MoEService, unit: UnitStatus): ObservedUnit {
-  const inbox = context.reports.of(service.metadata);
-  const reports = (inbox?.agents ?? []).map(({ report }) => report).filter((report) => report.unit === unit.index);
+  const channel = context.channels.of(service.metadata);
+  const reports = (channel?.agents ?? []).map(({ report }) => report).filter((report) => report.unit === unit.index);
   const slotOn = (node: string, index: number): Slot => {
-    const name = agentName(service.metadata, unit.index, index, node);
-    const found = context.cluster.get("Pod", { namespace: service.metadata.namespace, name });
+    const place = { unit: unit.index, slot: index, node };
+    const name = agentName(service.metadata, place);
+    const found = context.client.get("Pod", { namespace: service.metadata.namespace, name });
     const pod = found && isOwnedBy(found, service) ? found : undefined;
     const running = pod !== undefined && isRunning(pod);
-    const agent = running
-      ? reports.findLast((report) => comesFrom(report, { unit: unit.index, slot: index, node }))
-      : undefined;
-    return { index, node, pod, agent, unheard: running && !agent && inbox?.hearing !== "listening" };
+    const agent = running ? reports.findLast((report) => isReportOf(report, place)) : undefined;
+    return { index, node, pod, agent, awaitingReport: running && !agent && channel?.listenState !== "listening" };
   };
   const slots = unit.nodes.map(slotOn);
   const spares = (unit.spareNodes ?? []).map(slotOn);
@@ -68,12 +66,12 @@ export function switchesOf(
 ): Pick<ObservedUnit, "queue" | "history"> {
   const switches = context.switches.of(service.metadata).filter(({ spec }) => spec.unit === unit.index);
   return {
-    queue: switches.filter((one) => !isFinished(one)).sort(byTurn),
+    queue: switches.filter((one) => !isFinished(one)).sort(inQueueOrder),
     history: switches.filter(isFinished).sort((a, b) => finishedMs(a) - finishedMs(b)),
   };
 }
 
-export function isUnderWay(one: LayoutSwitch | undefined): boolean {
+export function isInProgress(one: LayoutSwitch | undefined): boolean {
   return one?.status?.phase === "Preparing" || one?.status?.phase === "Committing";
 }
 
@@ -81,9 +79,9 @@ export function finishedMs({ status, metadata }: LayoutSwitch): number {
   return Date.parse(status?.finishedAt ?? metadata.creationTimestamp);
 }
 
-function byTurn(a: LayoutSwitch, b: LayoutSwitch): number {
+function inQueueOrder(a: LayoutSwitch, b: LayoutSwitch): number {
   return (
-    Number(isUnderWay(b)) - Number(isUnderWay(a)) ||
+    Number(isInProgress(b)) - Number(isInProgress(a)) ||
     Date.parse(a.metadata.creationTimestamp) - Date.parse(b.metadata.creationTimestamp) ||
     a.metadata.name.localeCompare(b.metadata.name)
   );
@@ -106,8 +104,8 @@ export function serves(agent: AgentReport | undefined, { epoch }: Arrangement): 
   return agent?.phase === "serving" && agent.arrangement?.epoch === epoch;
 }
 
-export function allServe(view: ObservedUnit, arrangement: Arrangement): boolean {
-  return arrangement.members.every((member) => serves(reportOf(view, member), arrangement));
+export function allServe(observed: ObservedUnit, arrangement: Arrangement): boolean {
+  return arrangement.members.every((member) => serves(reportOf(observed, member), arrangement));
 }
 
 /** Where the members of a unit stand with their weights. */
@@ -118,10 +116,10 @@ export class UnitWeights {
   private readonly parts: (WeightUpdateProgress | undefined)[];
 
   constructor(
-    view: ObservedUnit,
+    observed: ObservedUnit,
     private readonly target: Arrangement,
   ) {
-    this.agents = target.members.map((member) => reportOf(view, member));
+    this.agents = target.members.map((member) => reportOf(observed, member));
     const updates = this.agents.map((agent) => (agent?.update?.epoch === target.epoch ? agent.update : undefined));
     this.latest = minBy(updates, (update) => -(update?.attempt ?? 0));
     this.parts = updates.map((update) => (update?.attempt === this.latest?.attempt ? update : undefined));
@@ -163,12 +161,12 @@ export class UnitWeights {
 }
 
 /** What a switch must wait for, so that all its members hold the same weights from start to end. */
-export function weightsAwaited(
+export function weightsWaitMessage(
   controls: ControlsStatus | undefined,
-  view: ObservedUnit,
+  observed: ObservedUnit,
   target: Arrangement,
 ): string | undefined {
   const weights = controls?.update?.weights ?? controls?.weights ?? initialWeights;
-  const settled = !controls?.update && new UnitWeights(view, target).holds(weights);
+  const settled = !controls?.update && new UnitWeights(observed, target).holds(weights);
   return settled ? undefined : `waiting for the update to weights ${weights.version}`;
 }

@@ -13,32 +13,28 @@ import {
 import { type ServiceRef, Subjects } from "../../src/protocol/subjects.js";
 import type { UnitCommand } from "../../src/protocol/unit.js";
 import { type Clock, every } from "../../src/support/clock.js";
-import { ControlChannel } from "./control-channel.js";
-import { annotations, labels, refOf, serviceOfChild } from "./names.js";
+import { ControlChannel, controlsOf } from "./control-channel.js";
+import { type AgentPlace, annotations, labels, refOf, serviceOfChild } from "./names.js";
+import { serveSummaries } from "./summary.js";
 
 interface Entry extends ReceivedReport<AgentReport> {
   /** Its pod has been replaced, so whatever it still says is not about the slot. */
   retired: boolean;
   /** The parts of the report that a reconcile acts on. */
-  gist: string;
-}
-
-interface Place {
-  unit: number;
-  slot: number;
-  node?: string;
+  fingerprint: string;
 }
 
 /** A pod that an earlier operator made says nothing of its node. */
-export function comesFrom(report: AgentReport, { unit, slot, node }: Place): boolean {
+export function isReportOf(report: AgentReport, { unit, slot, node }: AgentPlace): boolean {
   return report.unit === unit && report.node === slot && (!report.host || !node || report.host === node);
 }
 
 /** `warming`: the operator has not listened for long enough for silence to mean anything. */
-export type Hearing = "disconnected" | "warming" | "listening";
+type ListenState = "disconnected" | "warming" | "listening";
 
 /** One service's line to its agents and gateways: their latest reports in, commands out. */
 export class ServiceChannel {
+  readonly controls: ControlChannel;
   /** By instance, oldest first. */
   private readonly agentEntries = new Map<string, Entry>();
   private readonly gatewayEntries = new Map<string, ReceivedReport<GatewayReport>>();
@@ -46,18 +42,22 @@ export class ServiceChannel {
   private readonly cleanups: (() => void)[];
   private modelReport: ModelReport | undefined;
   private sinceMs: number;
-  private reviewed: Hearing = "warming";
+  private lastState: ListenState = "warming";
 
   constructor(
-    service: ServiceRef,
+    private readonly service: ServiceRef,
+    private readonly client: KubeClient,
     private readonly bus: Bus,
     private readonly clock: Clock,
     private readonly changed: () => void,
   ) {
     this.sinceMs = clock.now();
     this.subjects = new Subjects(service);
+    this.controls = new ControlChannel(this.subjects, bus, clock, changed);
     this.cleanups = [
-      bus.subscribe(this.subjects.agentReports("*"), (report) => this.hear(report)),
+      this.controls.close,
+      serveSummaries(client, bus, clock, service),
+      bus.subscribe(this.subjects.agentReports("*"), (report) => this.receive(report)),
       bus.subscribe(this.subjects.gatewayReports, (report) => {
         this.gatewayEntries.set(report.instance, { report, atMs: clock.now() });
       }),
@@ -69,7 +69,7 @@ export class ServiceChannel {
     ];
   }
 
-  get hearing(): Hearing {
+  get listenState(): ListenState {
     if (!this.bus.connected) return "disconnected";
     return this.clock.now() - this.sinceMs > reportStaleMs ? "listening" : "warming";
   }
@@ -87,8 +87,11 @@ export class ServiceChannel {
     return this.modelReport;
   }
 
+  /** `load` and `prepare` carry the stored controls, since an agent must know which weights the service serves. */
   send(unit: number, command: UnitCommand): void {
-    this.bus.publish(this.subjects.commands(unit), command);
+    const loadsWeights = command.type === "load" || command.type === "prepare";
+    const stored = loadsWeights && this.client.get("MoEService", this.service)?.status?.controls;
+    this.bus.publish(this.subjects.commands(unit), stored ? { ...command, controls: controlsOf(stored) } : command);
   }
 
   /** Tells the gateways to go on holding the requests that only `cp` has room for. */
@@ -97,17 +100,17 @@ export class ServiceChannel {
   }
 
   /** The slot has a new pod. */
-  retire(place: Place): void {
+  retire(place: AgentPlace): void {
     for (const entry of this.inSlot(place)) entry.retired = true;
   }
 
   /** The slot's process has ended. A pod's status lags, so an agent that reports again is believed. */
-  forget(place: Place): void {
+  forget(place: AgentPlace): void {
     for (const { report, retired } of this.inSlot(place)) if (!retired) this.agentEntries.delete(report.instance);
   }
 
   /** Drops old reports. After an interruption that is all of them, and the count of silence starts again. */
-  review(interrupted: boolean): void {
+  expire(interrupted: boolean): void {
     const now = this.clock.now();
     if (interrupted) this.sinceMs = now;
     const known = this.agentEntries.size;
@@ -117,26 +120,40 @@ export class ServiceChannel {
     for (const [instance, { atMs }] of this.gatewayEntries) {
       if (now - atMs > reportStaleMs) this.gatewayEntries.delete(instance);
     }
-    if (this.agentEntries.size < known || this.hearing !== this.reviewed) this.changed();
-    this.reviewed = this.hearing;
+    if (this.agentEntries.size < known || this.listenState !== this.lastState) this.changed();
+    this.lastState = this.listenState;
+    this.controls.resync(this.agents, this.gateways);
   }
 
   close(): void {
     for (const cleanup of this.cleanups) cleanup();
   }
 
-  private inSlot(place: Place): Entry[] {
-    return [...this.agentEntries.values()].filter(({ report }) => comesFrom(report, place));
+  private inSlot(place: AgentPlace): Entry[] {
+    return [...this.agentEntries.values()].filter(({ report }) => isReportOf(report, place));
   }
 
-  private hear(report: AgentReport): void {
+  private receive(report: AgentReport): void {
     const { phase, epoch, draining, signals, capabilities } = report;
     const drained = draining && signals.running + signals.waiting === 0;
     const update = [report.update?.attempt, report.update?.phase];
-    const gist = [phase, epoch, update, report.switch?.phase, draining, drained, ...capabilities.limitations].join();
+    const fingerprint = [
+      phase,
+      epoch,
+      update,
+      report.switch?.phase,
+      draining,
+      drained,
+      ...capabilities.limitations,
+    ].join();
     const before = this.agentEntries.get(report.instance);
-    this.agentEntries.set(report.instance, { report, atMs: this.clock.now(), retired: before?.retired ?? false, gist });
-    if (gist !== before?.gist) this.changed();
+    this.agentEntries.set(report.instance, {
+      report,
+      atMs: this.clock.now(),
+      retired: before?.retired ?? false,
+      fingerprint,
+    });
+    if (fingerprint !== before?.fingerprint) this.changed();
   }
 }
 
@@ -145,35 +162,30 @@ const stallMs = 2000;
 
 /** Keeps an inbox for every service, and tells when something in one calls for a reconcile. */
 export class ServiceChannels {
-  private readonly inboxes = new Map<string, ServiceChannel>();
-  private readonly lines = new Map<string, ControlChannel>();
+  private readonly channels = new Map<string, ServiceChannel>();
   private readonly listeners = new Set<(service: ObjectKey) => void>();
   private readonly cleanups: (() => void)[];
   private tickedMs: number;
 
   constructor(
-    cluster: KubeClient,
+    private readonly client: KubeClient,
     private readonly bus: Bus,
     private readonly clock: Clock,
   ) {
     this.tickedMs = clock.now();
-    for (const { metadata } of cluster.list("MoEService")) this.open(metadata);
+    for (const { metadata } of client.list("MoEService")) this.open(metadata);
     this.cleanups = [
       every(clock, reportIntervalMs, () => this.tick()),
-      cluster.watch("Pod", (current, previous) => this.podChanged(current, previous)),
-      cluster.watch("MoEService", (current, previous) => {
+      client.watch("Pod", (current, previous) => this.podChanged(current, previous)),
+      client.watch("MoEService", (current, previous) => {
         if (current && !previous) this.open(current.metadata);
-        if (previous && !current) this.shut(keyString(previous.metadata));
+        if (previous && !current) this.remove(keyString(previous.metadata));
       }),
     ];
   }
 
   of(service: ObjectKey): ServiceChannel | undefined {
-    return this.inboxes.get(keyString(service));
-  }
-
-  controlsOf(service: ObjectKey): ControlChannel | undefined {
-    return this.lines.get(keyString(service));
+    return this.channels.get(keyString(service));
   }
 
   onChange(listener: (service: ObjectKey) => void): () => void {
@@ -183,7 +195,7 @@ export class ServiceChannels {
 
   close(): void {
     for (const cleanup of this.cleanups) cleanup();
-    for (const key of this.inboxes.keys()) this.shut(key);
+    for (const key of this.channels.keys()) this.remove(key);
   }
 
   private open(service: ObjectKey): void {
@@ -191,32 +203,30 @@ export class ServiceChannels {
     const changed = (): void => {
       for (const listener of this.listeners) listener(ref);
     };
-    this.inboxes.set(keyString(service), new ServiceChannel(ref, this.bus, this.clock, changed));
-    this.lines.set(keyString(service), new ControlChannel(new Subjects(ref), this.bus, this.clock, changed));
+    this.channels.set(keyString(service), new ServiceChannel(ref, this.client, this.bus, this.clock, changed));
   }
 
-  private shut(key: string): void {
-    this.inboxes.get(key)?.close();
-    this.inboxes.delete(key);
-    this.lines.get(key)?.close();
-    this.lines.delete(key);
+  private remove(key: string): void {
+    this.channels.get(key)?.close();
+    this.channels.delete(key);
   }
 
   private tick(): void {
     const now = this.clock.now();
     const interrupted = !this.bus.connected || now - this.tickedMs > stallMs;
     this.tickedMs = now;
-    for (const [key, inbox] of this.inboxes) {
-      inbox.review(interrupted);
-      this.lines.get(key)?.review(inbox);
-    }
+    for (const channel of this.channels.values()) channel.expire(interrupted);
   }
 
   private podChanged(current: Pod | undefined, previous: Pod | undefined): void {
     const service = current && serviceOfChild(current);
     const { [labels.unit]: unit, [labels.slot]: slot } = current?.metadata.labels ?? {};
     if (!current || !service || slot === undefined) return;
-    const place = { unit: Number(unit), slot: Number(slot), node: current.metadata.annotations?.[annotations.node] };
+    const place = {
+      unit: Number(unit),
+      slot: Number(slot),
+      node: current.metadata.annotations?.[annotations.node] ?? "",
+    };
     if (!previous) this.of(service)?.retire(place);
     else if (isRunning(previous) && !isRunning(current)) this.of(service)?.forget(place);
   }

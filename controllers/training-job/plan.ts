@@ -1,11 +1,11 @@
-import { isRecord } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import { conditionOf } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { historyLength, type TrainingJob } from "../../src/api/training-job.js";
 import type { Pod } from "../../src/kube/objects.js";
-import { hasEnded, mainContainerStatus, podProblem } from "../../src/kube/pod-status.js";
+import { hasEnded, podProblem } from "../../src/kube/pod-status.js";
 import type { TrainerExit, TrainingProgress } from "../../src/protocol/training.js";
+import { retryTime, terminationMessage, unknownTierMessage } from "../shared/jobs.js";
 import { type StatusFields, timestamp } from "../shared/status.js";
 
 type JobStatus = StatusFields<"TrainingJob">;
@@ -27,16 +27,16 @@ export interface ObservedTrainingJob {
   nowMs: number;
 }
 
-export interface TrainingJobPlan {
+interface TrainingJobPlan {
   status: JobStatus;
   /** `start` makes the pods that the gang lacks. `pause` asks it to end after its step, for one of another size. */
   action?: "start" | "pause";
 }
 
-export function planTrainingJob(job: TrainingJob, situation: ObservedTrainingJob): TrainingJobPlan {
-  const { gang, nowMs } = situation;
-  const exits = gang.map((pod) => (pod && hasEnded(pod) ? lastWords(pod) : undefined));
-  const reported = withProgress({ phase: "Pending", attempt: 0, ...job.status }, situation.progress);
+export function planTrainingJob(job: TrainingJob, observed: ObservedTrainingJob): TrainingJobPlan {
+  const { gang, nowMs } = observed;
+  const exits = gang.map((pod) => terminationMessage<TrainerExit>(pod, "outcome"));
+  const reported = withProgress({ phase: "Pending", attempt: 0, ...job.status }, observed.progress);
   const status = withProgress(reported, exits[0]?.progress);
   if (exits[0]?.outcome === "succeeded") return { status: finish(status, "Succeeded", undefined, nowMs) };
   if (exits[0]?.outcome === "paused") return { status: nextAttempt(status) };
@@ -52,10 +52,10 @@ export function planTrainingJob(job: TrainingJob, situation: ObservedTrainingJob
     const message = cause?.message ?? (gang[lost] && podProblem(gang[lost])) ?? `trainer pod ${lost} has gone`;
     return { status: afterFailure(job, status, message, cause?.permanent ?? false, nowMs) };
   }
-  if (gang.length === 0) return admit(job, status, situation);
+  if (gang.length === 0) return admit(job, status, observed);
   if (!gang.every((pod) => pod !== undefined)) return { status, action: "start" };
 
-  const nodes = wantedNodes(job, status, situation);
+  const nodes = wantedNodes(job, status, observed);
   const resize = nodes.length > 0 && nodes.join() !== status.nodes?.slice(0, gang.length).join();
   // Nodes to be given up stay held until their pods have ended.
   const held = [...new Set([...(status.nodes?.slice(0, gang.length) ?? []), ...nodes])];
@@ -64,46 +64,39 @@ export function planTrainingJob(job: TrainingJob, situation: ObservedTrainingJob
 }
 
 /** The nodes that it holds and those that are free, up to the most that it may take. None if they are too few. */
-function wantedNodes({ spec }: TrainingJob, { nodes = [] }: JobStatus, situation: ObservedTrainingJob): string[] {
+function wantedNodes({ spec }: TrainingJob, { nodes = [] }: JobStatus, observed: ObservedTrainingJob): string[] {
   const { min, max = min } = spec.nodes;
-  const usable = [...nodes.filter((node) => !situation.faultyNodes.includes(node)), ...situation.freeNodes];
-  return usable.length < min ? [] : usable.slice(0, situation.poolIsShort ? min : max);
+  const usable = [...nodes.filter((node) => !observed.faultyNodes.includes(node)), ...observed.freeNodes];
+  return usable.length < min ? [] : usable.slice(0, observed.poolIsShort ? min : max);
 }
 
-function admit(job: TrainingJob, status: JobStatus, situation: ObservedTrainingJob): TrainingJobPlan {
-  const { service, pool, leftovers, nowMs } = situation;
+function admit(job: TrainingJob, status: JobStatus, observed: ObservedTrainingJob): TrainingJobPlan {
+  const { service, pool, leftovers, nowMs } = observed;
   const wait = (message: string): TrainingJobPlan => ({ status: { ...status, nodes: undefined, message } });
   if (leftovers || (status.retryAt && Date.parse(status.retryAt) > nowMs)) return { status };
   if (!service) return wait(`there is no service ${job.spec.service}`);
   if (!pool) return wait(`there is no pool ${job.spec.pool ?? service.spec.pool}`);
-  const refusal = refusalOf(job, service, pool) ?? syncObstacle(job, service, situation);
-  if (refusal) return { status: finish(status, "Failed", refusal, nowMs) };
+  const problem =
+    unknownTierMessage(job, service) ??
+    whyUnsupported(job, service, pool) ??
+    whyWeightsCannotSync(job, service, observed);
+  if (problem) return { status: finish(status, "Failed", problem, nowMs) };
   // A service that scales to zero is ready but not available.
   if (!["Available", "Ready"].some((type) => conditionOf(service, type)?.status === "True")) {
     return wait(`waiting for service ${job.spec.service}`);
   }
-  const nodes = wantedNodes(job, status, situation);
+  const nodes = wantedNodes(job, status, observed);
   if (nodes.length === 0) {
     return wait(
-      `waiting for nodes: it needs ${job.spec.nodes.min}, and pool ${pool.metadata.name} has ${situation.freeNodes.length} free`,
+      `waiting for nodes: it needs ${job.spec.nodes.min}, and pool ${pool.metadata.name} has ${observed.freeNodes.length} free`,
     );
   }
   const startedAt = status.startedAt ?? timestamp(nowMs);
-  const started = {
-    pool: pool.metadata.name,
-    nodes,
-    pods: nodes.length,
-    startedAt,
-    retryAt: undefined,
-    message: undefined,
-  };
-  return { status: { ...status, ...started }, action: "start" };
+  const started = { pool: pool.metadata.name, nodes, pods: nodes.length, startedAt };
+  return { status: { ...status, ...started, retryAt: undefined, message: undefined }, action: "start" };
 }
 
-function refusalOf({ spec }: TrainingJob, service: MoEService, pool: GPUPool): string | undefined {
-  const tiers = service.spec.tiers?.map(({ name }) => name) ?? ["default"];
-  if (spec.tier && !tiers.includes(spec.tier))
-    return `service ${spec.service} has no tier ${spec.tier}, only ${tiers.join(", ")}`;
+function whyUnsupported({ spec }: TrainingJob, service: MoEService, pool: GPUPool): string | undefined {
   if (deviceResourceOf(pool.spec) !== "cpu") {
     return `the trainer computes on CPUs, and pool ${pool.metadata.name} has ${pool.spec.accelerator}; set spec.pool to a cpu pool`;
   }
@@ -114,7 +107,7 @@ function refusalOf({ spec }: TrainingJob, service: MoEService, pool: GPUPool): s
 }
 
 /** Such a job would fail at its first sync, after the work of a whole step. */
-function syncObstacle(
+function whyWeightsCannotSync(
   { spec }: TrainingJob,
   { spec: served }: MoEService,
   { agentsSeeCheckpoints }: ObservedTrainingJob,
@@ -134,7 +127,7 @@ function afterFailure(
 ): JobStatus {
   const { failures = 0, restarts = 0 } = status;
   if (permanent || failures >= job.spec.backoffLimit) return finish(status, "Failed", message, nowMs);
-  const retryAt = timestamp(nowMs + Math.min(1000 * 2 ** failures, 300_000));
+  const retryAt = retryTime(failures, nowMs);
   return { ...nextAttempt(status), message, retryAt, failures: failures + 1, restarts: restarts + 1 };
 }
 
@@ -164,14 +157,4 @@ function withProgress(status: JobStatus, progress: TrainingProgress | undefined)
   );
   const failures = checkpoint === status.checkpoint ? status.failures : undefined;
   return { ...status, step, activity, checkpoint, plan, history, failures, reward: history.at(-1)?.reward };
-}
-
-/** A pod that crashed leaves the end of its log instead. */
-function lastWords(pod: Pod): TrainerExit | undefined {
-  try {
-    const message: unknown = JSON.parse(mainContainerStatus(pod)?.state?.terminated?.message ?? "");
-    return isRecord(message) && "outcome" in message ? (message as unknown as TrainerExit) : undefined;
-  } catch {
-    return undefined;
-  }
 }

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { controlOutcomeSchema, pauseModes, weightsRefSchema } from "../protocol/controls.js";
 import { layouts } from "../protocol/unit.js";
 import { arrangementSchema, countSchema, timeSchema } from "./fields.js";
 import {
@@ -10,7 +11,6 @@ import {
   shortNameRule,
 } from "./meta.js";
 import { type MoEServiceSpec, serviceSpecSchema } from "./moe-service-spec.js";
-import { controlsStatusSchema } from "./service-controls.js";
 
 const unitSchema = z.object({
   index: countSchema.describe("The unit's number, which a LayoutSwitch names."),
@@ -35,6 +35,25 @@ const unitSchema = z.object({
   recoveredAt: timeSchema.optional().describe("When the last load or recovery began."),
   drainingSince: timeSchema.optional().describe("When its requests began to move elsewhere."),
 });
+
+const controlsStatusSchema = z.object({
+  revision: countSchema.describe("Grows with every change of `paused`, `weights` or `update`."),
+  paused: z.enum(pauseModes).optional().describe("Set while new requests are held. In `wait`, running ones finish."),
+  weights: weightsRefSchema.optional().describe("The weights that serve, if not those of `spec.model`."),
+  model: z.string().describe("A digest of `spec.model`. When that changes, `weights` are dropped."),
+  lastSerial: countSchema.describe("The highest serial handed out."),
+  update: z
+    .object({
+      id: z.string().describe("The request's id."),
+      weights: weightsRefSchema.describe("The weights that it brings."),
+      startedAt: timeSchema.describe("When it began."),
+    })
+    .optional()
+    .describe("The weight update that is under way. Switches wait for it."),
+  outcomes: z.array(controlOutcomeSchema).describe("How the last few requests ended."),
+});
+
+export type ControlsStatus = z.output<typeof controlsStatusSchema>;
 
 const statusSchema = z.object({
   ...commonStatusFields,

@@ -25,7 +25,7 @@ export interface CachedClientOptions {
 }
 
 interface Cache<K extends Kind> {
-  reflector: Informer<ObjectsByKind[K]>;
+  informer: Informer<ObjectsByKind[K]>;
   listeners: Set<WatchHandler<K>>;
 }
 
@@ -39,26 +39,26 @@ export class CachedClient implements KubeClient {
   private readonly caches: { [K in Kind]: Cache<K> };
 
   constructor(
-    private readonly api: RestClient,
+    private readonly rest: RestClient,
     private readonly options: CachedClientOptions,
   ) {
-    this.events = new EventRecorder(api, options.clock, options.log);
+    this.events = new EventRecorder(rest, options.clock, options.log);
     this.caches = Object.fromEntries(watchedKinds.map((kind) => [kind, this.cacheOf(kind)])) as typeof this.caches;
   }
 
   /** Watches until `signal` aborts. Resolves when every cache is full, or when it aborts. */
   async start(signal: AbortSignal): Promise<void> {
     setMaxListeners(0, signal);
-    const reflectors = Object.values(this.caches).map(({ reflector }) => reflector);
-    await Promise.all(reflectors.map((reflector) => Promise.race([reflector.synced, reflector.run(signal)])));
+    const informers = Object.values(this.caches).map(({ informer }) => informer);
+    await Promise.all(informers.map((informer) => Promise.race([informer.synced, informer.run(signal)])));
   }
 
   get<K extends Kind>(kind: K, { name, namespace }: ObjectKey): ObjectsByKind[K] | undefined {
-    return this.caches[kind].reflector.get(name, restMappingOf(kind).namespaced ? namespace : undefined);
+    return this.caches[kind].informer.get(name, restMappingOf(kind).namespaced ? namespace : undefined);
   }
 
   list<K extends Kind>(kind: K): ObjectsByKind[K][] {
-    return this.caches[kind].reflector.list();
+    return this.caches[kind].informer.list();
   }
 
   watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void {
@@ -67,58 +67,58 @@ export class CachedClient implements KubeClient {
     return () => listeners.delete(listener);
   }
 
-  create<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
+  create<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]> {
     return this.write(
-      draft.kind,
-      this.api.create(resourcePath(restMappingOf(draft.kind), draft.metadata.namespace), draft),
+      desired.kind,
+      this.rest.create(resourcePath(restMappingOf(desired.kind), desired.metadata.namespace), desired),
     );
   }
 
-  async apply<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
-    const { kind, metadata } = draft;
+  async apply<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]> {
+    const { kind, metadata } = desired;
     // A forced apply would take over a user's object of the same name, and delete it along with its new owner.
     if (restMappingOf(kind).shared && !this.get(kind, metadata)) {
-      const existing = await this.api.find<KubeObject>(pathTo(draft));
+      const existing = await this.rest.find<KubeObject>(pathTo(desired));
       if (existing && !hasLabels(existing, managedBy)) {
         throw new RejectedError(
           `the ${kind} ${metadata.name} already exists and is not moeshift's; rename one of the two`,
         );
       }
     }
-    return this.write(kind, this.api.apply(pathTo(draft), draft));
+    return this.write(kind, this.rest.apply(pathTo(desired), desired));
   }
 
   updateStatus<K extends ResourceKind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]> {
-    return this.write<K>(object.kind, this.api.replace(`${pathTo(object)}/status`, object));
+    return this.write<K>(object.kind, this.rest.replace(`${pathTo(object)}/status`, object));
   }
 
   async setFinalizers(object: KubeObject, finalizers: string[]): Promise<void> {
     const metadata = { finalizers, resourceVersion: object.metadata.resourceVersion };
-    await this.write(object.kind, this.api.merge(pathTo(object), { metadata }));
-    if (object.metadata.deletionTimestamp && finalizers.length === 0) this.reflectorOf(object.kind).forget(object);
+    await this.write(object.kind, this.rest.merge(pathTo(object), { metadata }));
+    if (object.metadata.deletionTimestamp && finalizers.length === 0) this.informerOf(object.kind).forget(object);
   }
 
   async delete(object: KubeObject): Promise<void> {
     const options = { propagationPolicy: "Background", preconditions: { uid: object.metadata.uid } };
-    const answer = await this.api.delete<KubeObject>(pathTo(object), options).catch((error: unknown) => {
-      if (!hasStatus(error, 404) && !hasStatus(error, 409)) throw portError(error);
+    const answer = await this.rest.delete<KubeObject>(pathTo(object), options).catch((error: unknown) => {
+      if (!hasStatus(error, 404) && !hasStatus(error, 409)) throw clientError(error);
     });
-    const reflector = this.reflectorOf(object.kind);
-    if (answer && isLingering(answer.metadata)) reflector.observe(answer);
-    else reflector.forget(object);
+    const informer = this.informerOf(object.kind);
+    if (answer && isLingering(answer.metadata)) informer.observe(answer);
+    else informer.forget(object);
   }
 
   record(about: KubeObject, event: KubeEvent): void {
     this.events.record(about, event);
   }
 
-  private reflectorOf<K extends Kind>(kind: K): Informer<ObjectsByKind[K]> {
-    return this.caches[kind].reflector;
+  private informerOf<K extends Kind>(kind: K): Informer<ObjectsByKind[K]> {
+    return this.caches[kind].informer;
   }
 
   private async write<K extends Kind>(kind: K, request: Promise<ObjectsByKind[K]>): Promise<ObjectsByKind[K]> {
-    const written = await request.catch((error: unknown) => Promise.reject(portError(error)));
-    if (!restMappingOf(kind).shared || hasLabels(written, managedBy)) this.reflectorOf(kind).observe(written);
+    const written = await request.catch((error: unknown) => Promise.reject(clientError(error)));
+    if (!restMappingOf(kind).shared || hasLabels(written, managedBy)) this.informerOf(kind).observe(written);
     return written;
   }
 
@@ -126,7 +126,7 @@ export class CachedClient implements KubeClient {
     const { namespace, onWatchFailure, clock, log } = this.options;
     const type = restMappingOf(kind);
     const listeners = new Set<WatchHandler<K>>();
-    const reflector = new Informer<ObjectsByKind[K]>(this.api, {
+    const informer = new Informer<ObjectsByKind[K]>(this.rest, {
       path: resourcePath(type, type.namespaced ? namespace : undefined),
       selectors: type.shared ? { labelSelector } : {},
       trim,
@@ -137,7 +137,7 @@ export class CachedClient implements KubeClient {
       clock,
       log,
     });
-    return { reflector, listeners };
+    return { informer, listeners };
   }
 }
 
@@ -155,7 +155,7 @@ function isLingering(metadata: { finalizers?: string[]; deletionGracePeriodSecon
   return Boolean(metadata.finalizers?.length || metadata.deletionGracePeriodSeconds);
 }
 
-function portError(error: unknown): unknown {
+function clientError(error: unknown): unknown {
   if (!(error instanceof StatusError)) return error;
   if (error.status === 404 || error.status === 409) return new ConflictError(error.message);
   // Server-side apply answers an unknown or mistyped field with status 500.

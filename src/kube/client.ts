@@ -27,9 +27,9 @@ export interface KubeClient {
   watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void;
 
   /** Rejects with `Conflict` if the name is taken. */
-  create<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]>;
+  create<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]>;
   /** Creates or updates, by forced server-side apply under one field manager. */
-  apply<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]>;
+  apply<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]>;
   /** Replaces the status. Rejects with `Conflict` if the object has changed or gone since it was read. */
   updateStatus<K extends ResourceKind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]>;
   /** Rejects with `Conflict` like `updateStatus`. */
@@ -42,44 +42,51 @@ export interface KubeClient {
 
 /** A write that lost a race. Read again and retry. */
 export class ConflictError extends Error {
-  override readonly name: string = "Conflict";
+  override readonly name: string = "ConflictError";
 }
 
 /** A write that validation, admission, quota or RBAC turned down. Its message is for the resource's status. */
 export class RejectedError extends Error {
-  override readonly name: string = "Refused";
+  override readonly name: string = "RejectedError";
 }
 
-/** The objects of one kind, by the object that they belong to, so that a reconcile never scans the cluster. */
+/** Calls `enqueue` with the key that a changed object maps to, like controller-runtime's `EnqueueRequestsFromMapFunc`. */
+export function watchMapped<K extends Kind>(
+  client: KubeClient,
+  kind: K,
+  keyOf: (object: ObjectsByKind[K]) => ObjectKey | undefined,
+  enqueue: (key: ObjectKey) => void,
+): () => void {
+  return client.watch(kind, (current, previous) => {
+    const object = current ?? previous;
+    const key = object && keyOf(object);
+    if (key) enqueue(key);
+  });
+}
+
+/** Indexes the objects of one kind by the object that they belong to, so that a reconcile need not list them all. */
 export class Indexer<K extends Kind> {
   private readonly groups = new Map<string, Map<string, ObjectsByKind[K]>>();
   readonly close: () => void;
 
-  constructor(
-    cluster: KubeClient,
-    kind: K,
-    private readonly groupOf: (object: ObjectsByKind[K]) => string | undefined,
-  ) {
-    for (const object of cluster.list(kind)) this.add(object);
-    this.close = cluster.watch(kind, (current, previous) => {
-      if (previous) this.remove(previous);
-      if (current) this.add(current);
+  constructor(client: KubeClient, kind: K, parentOf: (object: ObjectsByKind[K]) => ObjectKey | undefined) {
+    const update = (object: ObjectsByKind[K], exists: boolean): void => {
+      const parent = parentOf(object);
+      if (!parent) return;
+      const group = this.groups.get(keyString(parent)) ?? new Map<string, ObjectsByKind[K]>();
+      if (exists) group.set(object.metadata.uid, object);
+      else group.delete(object.metadata.uid);
+      if (group.size > 0) this.groups.set(keyString(parent), group);
+      else this.groups.delete(keyString(parent));
+    };
+    for (const object of client.list(kind)) update(object, true);
+    this.close = client.watch(kind, (current, previous) => {
+      if (previous) update(previous, false);
+      if (current) update(current, true);
     });
   }
 
-  of(key: ObjectKey): ObjectsByKind[K][] {
-    return [...(this.groups.get(keyString(key))?.values() ?? [])];
-  }
-
-  private add(object: ObjectsByKind[K]): void {
-    const key = this.groupOf(object);
-    if (key !== undefined) this.groups.set(key, (this.groups.get(key) ?? new Map()).set(object.metadata.uid, object));
-  }
-
-  private remove(object: ObjectsByKind[K]): void {
-    const key = this.groupOf(object) ?? "";
-    const group = this.groups.get(key);
-    group?.delete(object.metadata.uid);
-    if (group?.size === 0) this.groups.delete(key);
+  of(parent: ObjectKey): ObjectsByKind[K][] {
+    return [...(this.groups.get(keyString(parent))?.values() ?? [])];
   }
 }

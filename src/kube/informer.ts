@@ -33,7 +33,7 @@ export interface InformerOptions<Item> {
 /** The server is asked to end each watch after this long, so a longer silence means a dead connection. */
 const watchSeconds = 45;
 const silenceMs = (watchSeconds + 15) * 1000;
-const pauseMs = { least: 250, most: 15_000 };
+const backoffMs = { least: 250, most: 15_000 };
 
 const keyOf = (name: string, namespace = ""): string => `${namespace}/${name}`;
 const versionOf = (item: StoredObject): bigint => BigInt(item.metadata.resourceVersion ?? 0);
@@ -96,7 +96,7 @@ export class Informer<Item extends StoredObject> {
         this.options.onFailure?.();
         log.warn({ path, cause: messageOf(error) }, "watch interrupted");
       }
-      await sleep(clock, Math.min(pauseMs.least * 2 ** failures, pauseMs.most), signal).catch(() => {});
+      await sleep(clock, Math.min(backoffMs.least * 2 ** failures, backoffMs.most), signal).catch(() => {});
     }
   }
 
@@ -116,7 +116,7 @@ export class Informer<Item extends StoredObject> {
   private async watch(signal: AbortSignal): Promise<void> {
     const { clock, path, selectors } = this.options;
     const connection = new AbortController();
-    const hangUp = (): void => connection.abort(new Error(`nothing was heard for ${silenceMs / 1000} s`));
+    const disconnect = (): void => connection.abort(new Error(`nothing was heard for ${silenceMs / 1000} s`));
     const query = {
       ...selectors,
       watch: true,
@@ -124,13 +124,13 @@ export class Informer<Item extends StoredObject> {
       resourceVersion: `${this.version}`,
       timeoutSeconds: watchSeconds,
     };
-    let cancelTimer = clock.after(silenceMs, hangUp);
-    signal.addEventListener("abort", hangUp);
+    let cancelTimer = clock.after(silenceMs, disconnect);
+    signal.addEventListener("abort", disconnect);
     try {
       signal.throwIfAborted();
       for await (const event of this.api.lines<WatchEvent<Item>>(path, query, connection.signal)) {
         cancelTimer();
-        cancelTimer = clock.after(silenceMs, hangUp);
+        cancelTimer = clock.after(silenceMs, disconnect);
         if (event.type === "ERROR") throw new StatusError(event.object.code, event.object.message);
         if (event.type === "DELETED") this.remove(event.object);
         else if (event.type !== "BOOKMARK") this.store(event.object);
@@ -140,7 +140,7 @@ export class Informer<Item extends StoredObject> {
       throw connection.signal.reason ?? error;
     } finally {
       cancelTimer();
-      signal.removeEventListener("abort", hangUp);
+      signal.removeEventListener("abort", disconnect);
     }
   }
 
@@ -156,7 +156,7 @@ export class Informer<Item extends StoredObject> {
     const item = this.options.trim?.(whole) ?? whole;
     const before = this.items.get(key);
     this.items.set(key, item);
-    this.announce(before, item);
+    this.notify(before, item);
   }
 
   private remove({ metadata }: Item): void {
@@ -164,10 +164,10 @@ export class Informer<Item extends StoredObject> {
     const known = this.get(metadata.name, metadata.namespace);
     if (!known || known.metadata.uid !== metadata.uid) return;
     this.items.delete(keyOf(metadata.name, metadata.namespace));
-    this.announce(known, undefined);
+    this.notify(known, undefined);
   }
 
-  private announce(before: Item | undefined, after: Item | undefined): void {
+  private notify(before: Item | undefined, after: Item | undefined): void {
     try {
       this.options.onChange(before, after);
     } catch (error) {

@@ -12,6 +12,29 @@ export interface ResourceType {
   plural: string;
 }
 
+interface RestMapping extends ResourceType {
+  namespaced: boolean;
+  /** The cluster has others of this kind, and only those with the `managedBy` label are ours. */
+  shared: boolean;
+}
+
+const builtIn = {
+  Node: { apiVersion: "v1", plural: "nodes", namespaced: false, shared: false },
+  Pod: { apiVersion: "v1", plural: "pods", namespaced: true, shared: true },
+  Service: { apiVersion: "v1", plural: "services", namespaced: true, shared: true },
+  Secret: { apiVersion: "v1", plural: "secrets", namespaced: true, shared: true },
+  Deployment: { apiVersion: "apps/v1", plural: "deployments", namespaced: true, shared: true },
+  PodDisruptionBudget: { apiVersion: "policy/v1", plural: "poddisruptionbudgets", namespaced: true, shared: true },
+};
+
+export const watchedKinds = [...Object.keys(resourceDefinitions), ...Object.keys(builtIn)] as Kind[];
+
+export function restMappingOf(kind: Kind): RestMapping {
+  if (!isResourceKind(kind)) return builtIn[kind];
+  const { plural, scope } = resourceDefinitions[kind];
+  return { apiVersion, plural, namespaced: scope === "Namespaced", shared: false };
+}
+
 /** The URL path of a collection, an object or an object's subresource. */
 export function resourcePath(type: ResourceType, namespace?: string, name?: string, subresource?: string): string {
   const root = type.apiVersion.includes("/") ? "apis" : "api";
@@ -157,27 +180,4 @@ function explanation(body: string): string {
   } catch {
     return body.trim().slice(0, 200);
   }
-}
-
-export interface RestMapping extends ResourceType {
-  namespaced: boolean;
-  /** The cluster has others of this kind, and only those with the `managedBy` label are ours. */
-  shared: boolean;
-}
-
-const builtIn = {
-  Node: { apiVersion: "v1", plural: "nodes", namespaced: false, shared: false },
-  Pod: { apiVersion: "v1", plural: "pods", namespaced: true, shared: true },
-  Service: { apiVersion: "v1", plural: "services", namespaced: true, shared: true },
-  Secret: { apiVersion: "v1", plural: "secrets", namespaced: true, shared: true },
-  Deployment: { apiVersion: "apps/v1", plural: "deployments", namespaced: true, shared: true },
-  PodDisruptionBudget: { apiVersion: "policy/v1", plural: "poddisruptionbudgets", namespaced: true, shared: true },
-};
-
-export const watchedKinds = [...Object.keys(resourceDefinitions), ...Object.keys(builtIn)] as Kind[];
-
-export function restMappingOf(kind: Kind): RestMapping {
-  if (!isResourceKind(kind)) return builtIn[kind];
-  const { plural, scope } = resourceDefinitions[kind];
-  return { apiVersion, plural, namespaced: scope === "Namespaced", shared: false };
 }

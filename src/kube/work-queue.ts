@@ -1,8 +1,5 @@
 import type { Clock } from "../support/clock.js";
 
-/** Does the work of one key, and answers with the milliseconds until it wants another turn, if it does. */
-export type ProcessKey = (key: string) => Promise<number | undefined>;
-
 const firstRetryMs = 20;
 const longestRetryMs = 60_000;
 
@@ -15,7 +12,8 @@ export class WorkQueue {
   private stopped = false;
 
   constructor(
-    private readonly work: ProcessKey,
+    /** Resolves with the milliseconds after which to requeue the key, if it should be. */
+    private readonly work: (key: string) => Promise<number | undefined>,
     private readonly clock: Clock,
     private readonly concurrency = 8,
   ) {}
@@ -46,7 +44,7 @@ export class WorkQueue {
       this.waiting.delete(key);
       this.running.set(
         key,
-        this.turn(key).finally(() => {
+        this.processKey(key).finally(() => {
           this.running.delete(key);
           this.dispatch();
         }),
@@ -54,7 +52,7 @@ export class WorkQueue {
     }
   }
 
-  private async turn(key: string): Promise<void> {
+  private async processKey(key: string): Promise<void> {
     this.timers.get(key)?.();
     this.timers.delete(key);
     let delayMs: number | undefined;

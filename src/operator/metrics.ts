@@ -1,13 +1,13 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
 import { serviceTiers } from "../../controllers/pods/gateway.js";
-import type { LayoutSwitch, LayoutSwitchStatus } from "../api/layout-switch.js";
+import { serviceOf } from "../../controllers/shared/names.js";
 import { conditionOf, isFinished } from "../api/meta.js";
 import type { KubeClient } from "../kube/client.js";
 import type { ObjectKey, ObjectsByKind } from "../kube/objects.js";
 import { layouts, strategies } from "../protocol/unit.js";
 
 /** What the gauges read at each scrape. */
-export interface OperatorState {
+interface OperatorState {
   isLeader(): boolean;
   queueDepths(): Record<string, number>;
   connections(): Record<string, boolean>;
@@ -87,7 +87,7 @@ function labelsOf({ namespace = "default" }: ObjectKey, moeservice: string): Lab
 }
 
 /** The resources as metrics. Only the leader has them in its caches, so each series comes from one replica. */
-export function registerResourceMetrics(registry: Registry, cluster: KubeClient): void {
+export function registerResourceMetrics(registry: Registry, client: KubeClient): void {
   const gauge = <K extends "MoEService" | "RolloutJob" | "TrainingJob">(
     kind: K,
     [name, help, ...labelNames]: [string, string, ...string[]],
@@ -97,7 +97,7 @@ export function registerResourceMetrics(registry: Registry, cluster: KubeClient)
       ...{ name, help, labelNames: [...serviceLabels, ...labelNames], registers: [registry] },
       collect(): void {
         this.reset();
-        for (const object of cluster.list(kind)) {
+        for (const object of client.list(kind)) {
           const { metadata, spec } = object;
           const own = labelsOf(metadata, "service" in spec ? spec.service : metadata.name);
           for (const [labels, value] of read(object)) if (value !== undefined) this.set({ ...own, ...labels }, value);
@@ -126,17 +126,13 @@ export function registerResourceMetrics(registry: Registry, cluster: KubeClient)
   gauge("TrainingJob", ["moeshift_training_reward", "The latest step's mean reward.", "trainingjob"], (job) => [
     [{ trainingjob: job.metadata.name }, job.status?.reward],
   ]);
-  countSwitches(registry, cluster);
-  countSwitchCosts(registry, cluster);
+  countSwitches(registry, client);
 }
 
-function countSwitches(registry: Registry, cluster: KubeClient): void {
-  const switches = new Counter({
-    name: "moeshift_service_switches_total",
-    help: "LayoutSwitches that have finished.",
-    labelNames: [...serviceLabels, "to", "result"],
-    registers: [registry],
-  });
+function countSwitches(registry: Registry, client: KubeClient): void {
+  const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
+    new Counter({ name, help, labelNames: [...serviceLabels, ...labelNames], registers: [registry] });
+  const switches = counter("moeshift_service_switches_total", "LayoutSwitches that have finished.", "to", "result");
   const pauses = new Histogram({
     name: "moeshift_service_switch_pause_seconds",
     help: "How long switches stopped the tokens.",
@@ -144,57 +140,40 @@ function countSwitches(registry: Registry, cluster: KubeClient): void {
     buckets: [0.01, 0.1, 1, 10, 100, 1000],
     registers: [registry],
   });
-  const outcomes = layouts.flatMap((to) => ["succeeded", "failed"].map((result) => ({ to, result })));
-  onServiceAddedOrRemoved(cluster, (labels, exists) => {
-    for (const outcome of outcomes) {
-      if (exists) switches.inc({ ...labels, ...outcome }, 0);
-      else switches.remove({ ...labels, ...outcome });
-    }
-    if (exists) pauses.zero(labels);
-    else pauses.remove(labels);
-  });
-  onFinishedSwitch(cluster, ({ spec, status }, labels) => {
-    switches.inc({ ...labels, to: spec.to, result: status?.phase === "Succeeded" ? "succeeded" : "failed" });
-    if (status?.plan && status.pauseMs !== undefined) pauses.observe(labels, status.pauseMs / 1000);
-  });
-}
-
-function countSwitchCosts(registry: Registry, cluster: KubeClient): void {
-  const counter = (name: string, help: string, amountOf: (status: LayoutSwitchStatus) => number | undefined): void => {
-    const total = new Counter({ name, help, labelNames: [...serviceLabels, "strategy"], registers: [registry] });
-    onServiceAddedOrRemoved(cluster, (labels, exists) => {
-      for (const strategy of strategies) {
-        if (exists) total.inc({ ...labels, strategy }, 0);
-        else total.remove({ ...labels, strategy });
-      }
-    });
-    onFinishedSwitch(cluster, ({ status }, labels) => {
-      if (status?.phase !== "Succeeded" || !status.plan) return;
-      total.inc({ ...labels, strategy: status.plan.strategy }, amountOf(status) ?? 0);
-    });
-  };
-  counter("moeshift_service_strategy_switches_total", "Switches that succeeded, by strategy.", () => 1);
-  counter("moeshift_service_switch_moved_bytes_total", "Weights and KV that they moved.", (one) => one.bytesMoved);
-  counter(
+  const byStrategy = (name: string, help: string): Counter => counter(name, help, "strategy");
+  const succeeded = byStrategy("moeshift_service_strategy_switches_total", "Switches that succeeded, by strategy.");
+  const movedBytes = byStrategy("moeshift_service_switch_moved_bytes_total", "Weights and KV that they moved.");
+  const recomputedTokens = byStrategy(
     "moeshift_service_switch_recomputed_tokens_total",
     "Tokens that were prefilled again because of them.",
-    (one) => one.tokensRecomputed,
   );
-}
 
-/** Series start at zero with their service, or `increase` would miss each one's first switch. */
-function onServiceAddedOrRemoved(cluster: KubeClient, listener: (labels: Labels, exists: boolean) => void): void {
-  cluster.watch("MoEService", (current, previous) => {
+  // Series start at zero with their service, or `increase` would miss each one's first switch.
+  client.watch("MoEService", (current, previous) => {
     const { metadata } = current ?? previous ?? {};
-    if (metadata && !(current && previous)) listener(labelsOf(metadata, metadata.name), current !== undefined);
+    if (!metadata || (current && previous)) return;
+    const labels = labelsOf(metadata, metadata.name);
+    const addOrRemove = (metric: Counter, more: Labels): void =>
+      current ? metric.inc({ ...labels, ...more }, 0) : metric.remove({ ...labels, ...more });
+    for (const to of layouts) for (const result of ["succeeded", "failed"]) addOrRemove(switches, { to, result });
+    for (const metric of [succeeded, movedBytes, recomputedTokens]) {
+      for (const strategy of strategies) addOrRemove(metric, { strategy });
+    }
+    if (current) pauses.zero(labels);
+    else pauses.remove(labels);
   });
-}
 
-function onFinishedSwitch(cluster: KubeClient, listener: (request: LayoutSwitch, labels: Labels) => void): void {
-  cluster.watch("LayoutSwitch", (current, previous) => {
-    if (!current || !previous || !isFinished(current) || isFinished(previous)) return;
-    const { metadata, spec } = current;
-    if (cluster.get("MoEService", { namespace: metadata.namespace, name: spec.service }))
-      listener(current, labelsOf(metadata, spec.service));
+  client.watch("LayoutSwitch", (current, previous) => {
+    if (!current?.status || !previous || !isFinished(current) || isFinished(previous)) return;
+    if (!client.get("MoEService", serviceOf(current))) return;
+    const { phase, plan, pauseMs, bytesMoved = 0, tokensRecomputed = 0 } = current.status;
+    const labels = labelsOf(current.metadata, current.spec.service);
+    switches.inc({ ...labels, to: current.spec.to, result: phase === "Succeeded" ? "succeeded" : "failed" });
+    if (plan && pauseMs !== undefined) pauses.observe(labels, pauseMs / 1000);
+    if (!plan || phase !== "Succeeded") return;
+    const withStrategy = { ...labels, strategy: plan.strategy };
+    succeeded.inc(withStrategy);
+    movedBytes.inc(withStrategy, bytesMoved);
+    recomputedTokens.inc(withStrategy, tokensRecomputed);
   });
 }

@@ -22,17 +22,18 @@ import { OperatorMetrics, registerResourceMetrics } from "./metrics.js";
 import { KubernetesPlatform } from "./platform.js";
 import type { OperatorSettings } from "./settings.js";
 
-const upkeepMs = 30_000;
+const resyncMs = 30_000;
 const stopTimeoutMs = 20_000;
+const crdType = { apiVersion: "apiextensions.k8s.io/v1", plural: "customresourcedefinitions" };
 
 /** One replica. The one that holds the Lease runs the controllers. */
 export class Operator {
-  private readonly cluster: CachedClient;
-  private readonly election: LeaderElector;
+  private readonly client: CachedClient;
+  private readonly elector: LeaderElector;
   private readonly platform: KubernetesPlatform;
   private readonly metrics: OperatorMetrics;
   private reachedApi = false;
-  private term?: { bus: Bus; manager: Manager };
+  private leadership?: { bus: Bus; manager: Manager };
 
   constructor(
     private readonly api: RestClient,
@@ -42,7 +43,7 @@ export class Operator {
     const { namespace, watchNamespace, lease } = settings;
     const identity = `${hostname()}_${randomUUID()}`;
     this.platform = new KubernetesPlatform(settings, log);
-    this.election = new LeaderElector(api, {
+    this.elector = new LeaderElector(api, {
       namespace,
       name: lease.name,
       leaseSeconds: lease.seconds,
@@ -51,16 +52,16 @@ export class Operator {
       log,
     });
     this.metrics = new OperatorMetrics({
-      isLeader: () => this.election.isLeader,
-      queueDepths: () => this.term?.manager.depth() ?? {},
+      isLeader: () => this.elector.isLeader,
+      queueDepths: () => this.leadership?.manager.depth() ?? {},
       connections: () => ({
-        ...(this.term && { nats: this.term.bus.connected }),
+        ...(this.leadership && { nats: this.leadership.bus.connected }),
         ...(this.platform.redisUsers && { redis: this.platform.redisUsers.connected }),
       }),
     });
     const onWatchFailure = (kind: string): void => this.metrics.watchFailures.inc({ kind });
-    this.cluster = new CachedClient(api, { namespace: watchNamespace, onWatchFailure, clock, log });
-    registerResourceMetrics(this.metrics.registry, this.cluster);
+    this.client = new CachedClient(api, { namespace: watchNamespace, onWatchFailure, clock, log });
+    registerResourceMetrics(this.metrics.registry, this.client);
   }
 
   /** Resolves once `signal` has stopped it. Rejects if it loses the Lease, and the process must then end at once. */
@@ -68,39 +69,39 @@ export class Operator {
     await this.serveProbes(host);
     this.repeat("check the CRDs", () => this.checkCrds());
     this.log.info("standing by");
-    await this.election.acquire(signal).catch(() => {});
-    if (!this.election.isLeader) return;
+    await this.elector.acquire(signal).catch(() => {});
+    if (!this.elector.isLeader) return;
 
-    const led = new AbortController();
-    await Promise.all([this.election.hold(led.signal), this.lead(signal).finally(() => led.abort())]);
-    await this.election.release().catch((error) => this.log.warn({ cause: messageOf(error) }, "the lease must expire"));
+    const doneLeading = new AbortController();
+    await Promise.all([this.elector.hold(doneLeading.signal), this.lead(signal).finally(() => doneLeading.abort())]);
+    await this.elector.release().catch((error) => this.log.warn({ cause: messageOf(error) }, "the lease must expire"));
   }
 
   private get isReady(): boolean {
-    return this.election.isLeader ? this.term !== undefined : this.reachedApi;
+    return this.elector.isLeader ? this.leadership !== undefined : this.reachedApi;
   }
 
   private async lead(signal: AbortSignal): Promise<void> {
-    const { cluster, platform, log } = this;
+    const { client, platform, log } = this;
     log.info("leading");
     const stopPublishing = this.repeat("configure NATS", () => this.publishNatsAccounts());
     // Caches are filled only now. What cut off the last leader may have left a standby's watches behind as well.
-    await cluster.start(signal);
+    await client.start(signal);
     if (signal.aborted) return;
     const bus = new LazyBus(() => connectBus(platform.natsAccess(), { name: "operator", log }), log);
     const manager = startControllers({
-      cluster,
+      client,
       bus,
       clock,
       log,
       platform,
       onReconcile: (outcome) => this.metrics.reconciled(outcome),
     });
-    this.term = { bus, manager };
+    this.leadership = { bus, manager };
     await once(signal, "abort");
     stopPublishing();
     await withDeadline(
-      manager.stop().then(() => cluster.events.flush()),
+      manager.stop().then(() => client.events.flush()),
       stopTimeoutMs,
       "the last reconciles",
     );
@@ -121,7 +122,7 @@ export class Operator {
     const attempt = (): void =>
       void work().catch((error) => this.log.error({ cause: messageOf(error) }, `cannot ${purpose}`));
     attempt();
-    return every(clock, upkeepMs, attempt);
+    return every(clock, resyncMs, attempt);
   }
 
   private async checkCrds(): Promise<void> {
@@ -141,13 +142,11 @@ export class Operator {
   }
 }
 
-const crds = { apiVersion: "apiextensions.k8s.io/v1", plural: "customresourcedefinitions" };
-
 /** The CRDs that are missing or from another release. The API server drops the fields that an old one lacks. */
-export async function staleCrds(api: Pick<RestClient, "find">): Promise<string[]> {
+async function staleCrds(api: Pick<RestClient, "find">): Promise<string[]> {
   const stale: string[] = [];
   for (const { metadata } of Object.values(resourceDefinitions).map(crdOf)) {
-    const installed = await api.find<Crd>(resourcePath(crds, undefined, metadata.name));
+    const installed = await api.find<Crd>(resourcePath(crdType, undefined, metadata.name));
     const digest = installed?.metadata.annotations?.[digestAnnotation];
     if (digest !== metadata.annotations?.[digestAnnotation]) stale.push(metadata.name);
   }

@@ -63,6 +63,12 @@ export interface ControlNotice {
 export type AbortMessage =
   { type: "abort"; id: string; requestIds: string[] } | { type: "aborted"; id: string; gateway: string; count: number };
 
+export interface FailureReport {
+  message: string;
+  /** Whether a retry with the same input and settings would fail too. */
+  permanent: boolean;
+}
+
 /** One try at giving a unit other weights. Attempts count from 1 within the epoch that the unit serves. */
 export interface WeightUpdateAttempt {
   epoch: number;
@@ -72,5 +78,5 @@ export interface WeightUpdateAttempt {
 export interface WeightUpdateProgress extends WeightUpdateAttempt {
   serial: number;
   phase: "staging" | "staged" | "applying" | "applied" | "discarded" | "failed";
-  failure?: { message: string; permanent: boolean };
+  failure?: FailureReport;
 }

@@ -36,6 +36,24 @@ export interface SamplingParams {
   logprobsMode: "raw" | "processed";
 }
 
+/** One token from the model's own distribution. Probes start from this. */
+export const defaultSamplingParams: SamplingParams = {
+  maxTokens: 1,
+  minTokens: 0,
+  temperature: 1,
+  topP: 1,
+  topK: 0,
+  minP: 0,
+  presencePenalty: 0,
+  frequencyPenalty: 0,
+  repetitionPenalty: 1,
+  logitBias: [],
+  seed: 0,
+  stopTokenIds: [],
+  topLogprobs: 0,
+  logprobsMode: "raw",
+};
+
 /** Samples of one prompt, which share its prefill. */
 export interface GenerationRequest {
   id: GenerationId;
@@ -98,21 +116,3 @@ export type GatewayNotice =
   | { type: "cancel"; id: GenerationId; sample?: number }
   /** Everything that the gateway still wants. Agents drop the rest, which makes up for a lost `cancel`. */
   | { type: "lease"; gateway: string; ids: GenerationId[] };
-
-/** One token from the model's own distribution. Probes start from this. */
-export const defaultSamplingParams: SamplingParams = {
-  maxTokens: 1,
-  minTokens: 0,
-  temperature: 1,
-  topP: 1,
-  topK: 0,
-  minP: 0,
-  presencePenalty: 0,
-  frequencyPenalty: 0,
-  repetitionPenalty: 1,
-  logitBias: [],
-  seed: 0,
-  stopTokenIds: [],
-  topLogprobs: 0,
-  logprobsMode: "raw",
-};

@@ -1,4 +1,4 @@
-import type { ServiceControls, WeightsRef, WeightUpdateProgress } from "./controls.js";
+import type { FailureReport, ServiceControls, WeightsRef, WeightUpdateProgress } from "./controls.js";
 import type { Arrangement, Layout, Member, Strategy } from "./unit.js";
 
 /** Agents and gateways report this often, and at once when their state changes. */
@@ -143,8 +143,7 @@ export interface AgentReport extends Member {
   update?: WeightUpdateProgress;
   /** As last heard, for a gateway that starts while the operator is away. */
   controls?: ServiceControls;
-  /** Why it failed. `permanent` means that the same checkpoint and settings would fail again. */
-  failure?: { message: string; permanent: boolean };
+  failure?: FailureReport;
   capabilities: EngineCapabilities;
   signals: EngineSignals;
 }

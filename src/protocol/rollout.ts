@@ -1,20 +1,7 @@
 import { z } from "zod";
+import type { FailureReport } from "./controls.js";
 import { claimPathsSchema, serviceRefSchema } from "./environment.js";
-/** A rollout runner publishes this as it goes, and leaves the last one as its termination message. */
-export interface RolloutProgress {
-  phase: "running" | "succeeded" | "failed";
-  prompts: number;
-  samplesTotal: number;
-  /** Samples in the output file, those from before a restart included. */
-  samplesDone: number;
-  /** Output tokens of those samples, and of the ones in flight. */
-  tokens: number;
-  seconds: number;
-  /** An estimate, absent while no tokens come. */
-  secondsLeft?: number;
-  /** Why it failed. `permanent` means that the same input would fail again. */
-  failure?: { message: string; permanent: boolean };
-}
+import { type ServiceRef, type Subject, servicePrefix, subjectToken } from "./subjects.js";
 
 export const promptFormats = ["jsonl", "csv"] as const;
 
@@ -75,3 +62,22 @@ export function unfinishedPathOf(outputPath: string): string {
 export type PromptSource = z.output<typeof rolloutPromptsSchema>;
 export type RolloutConfig = z.output<typeof rolloutConfigSchema>;
 export type RolloutConfigInput = z.input<typeof rolloutConfigSchema>;
+
+/** A rollout runner publishes this as it goes, and leaves the last one as its termination message. */
+export interface RolloutProgress {
+  phase: "running" | "succeeded" | "failed";
+  prompts: number;
+  samplesTotal: number;
+  /** Samples in the output file, those from before a restart included. */
+  samplesDone: number;
+  /** Output tokens of those samples, and of the ones in flight. */
+  tokens: number;
+  seconds: number;
+  /** An estimate, absent while no tokens come. */
+  secondsLeft?: number;
+  failure?: FailureReport;
+}
+
+export function rolloutProgressSubject(service: ServiceRef, jobUid: string): Subject<RolloutProgress> {
+  return `${servicePrefix(service)}.rollout.${subjectToken(jobUid)}.progress`;
+}

@@ -1,7 +1,6 @@
 import type { AbortMessage, ControlNotice, ControlRequest } from "./controls.js";
 import type { AgentOutput, GatewayNotice, GenerationRequest } from "./generation.js";
 import type { AgentReport, GatewayReport, ModelReport } from "./reports.js";
-import type { RolloutProgress } from "./rollout.js";
 import type { ServiceSummary } from "./summary.js";
 import type { UnitCommand } from "./unit.js";
 
@@ -98,9 +97,5 @@ export class Subjects {
 
   get summaries(): Subject<ServiceSummary> {
     return `${this.prefix}.digest.answers`;
-  }
-
-  rolloutProgress(jobUid: string): Subject<RolloutProgress> {
-    return `${this.prefix}.rollout.${subjectToken(jobUid)}.progress`;
   }
 }

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import type { FailureReport } from "./controls.js";
 import { type ServiceRef, type Subject, servicePrefix, subjectToken } from "./subjects.js";
 
 export const stepRecordSchema = z.object({
@@ -28,8 +29,7 @@ export interface TrainerExit {
   outcome: "succeeded" | "paused" | "failed";
   /** Only from the first pod. */
   progress?: TrainingProgress;
-  /** `permanent` means that the same input would fail again. */
-  failure?: { message: string; permanent: boolean };
+  failure?: FailureReport;
 }
 
 interface TrainingSubjects {

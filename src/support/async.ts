@@ -21,15 +21,15 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise
 
 /** Runs the work of each key one piece after another. */
 export class KeyedMutex {
-  private readonly last = new Map<string, Promise<unknown>>();
+  private readonly tails = new Map<string, Promise<unknown>>();
 
   async runExclusive<T>(key: string, work: () => Promise<T>): Promise<T> {
-    const turn = (this.last.get(key) ?? Promise.resolve()).then(work, work);
-    this.last.set(key, turn);
+    const result = (this.tails.get(key) ?? Promise.resolve()).then(work, work);
+    this.tails.set(key, result);
     try {
-      return await turn;
+      return await result;
     } finally {
-      if (this.last.get(key) === turn) this.last.delete(key);
+      if (this.tails.get(key) === result) this.tails.delete(key);
     }
   }
 }

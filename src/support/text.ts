@@ -4,6 +4,12 @@ import { codeOf, InputError, messageOf } from "./errors.js";
 
 const MiB = 2 ** 20;
 
+/** A line without its ending. The first line of a file is number 1. */
+export interface Line {
+  number: number;
+  text: string;
+}
+
 type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
 /** The whole file, with every line ending as `\n`. */
@@ -85,12 +91,6 @@ const carriageReturn = 0x0d;
 /** Enough of a file to tell its encoding. */
 const sniffedBytes = 256;
 
-/** A line without its ending. The first line of a file is number 1. */
-export interface Line {
-  number: number;
-  text: string;
-}
-
 type Encoding = "utf-8" | "utf-16le" | "utf-16be";
 
 /** With no byte-order mark, UTF-16 shows by the zero half of each ASCII character; other text has no zero byte. */
@@ -110,7 +110,7 @@ function encodingOf(head: Buffer, source: string): Encoding {
 }
 
 /** Cuts bytes into lines before decoding them, so that an error knows its line. */
-export class LineSplitter {
+class LineSplitter {
   private encoding: Encoding | undefined;
   /** Bytes not yet searched for a line ending: the start of the file, or half of a UTF-16 unit. */
   private unseen: Buffer = Buffer.alloc(0);

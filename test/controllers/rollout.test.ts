@@ -1,6 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { type RolloutProgress, rolloutConfigSchema } from "../../src/protocol/rollout.js";
-import { Subjects } from "../../src/protocol/subjects.js";
+import { type RolloutProgress, rolloutConfigSchema, rolloutProgressSubject } from "../../src/protocol/rollout.js";
 import { range } from "../../src/support/collections.js";
 import { configOf } from "./fake-pods.js";
 import { World } from "./world.js";
@@ -56,7 +55,8 @@ describe("a rollout job", () => {
 
   it("shows progress about once a second, however often it hears of it", async () => {
     const world = await running();
-    const subject = new Subjects({ namespace: "default", name: "demo" }).rolloutProgress(
+    const subject = rolloutProgressSubject(
+      { namespace: "default", name: "demo" },
       world.get("RolloutJob", "job").metadata.uid,
     );
     world.writes.length = 0;

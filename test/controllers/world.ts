@@ -80,7 +80,7 @@ export class World {
     }
     const bus = linkTo(this.bus, () => this.operatorConnected);
     this.manager = startControllers({
-      cluster,
+      client: cluster,
       bus,
       clock: this.clock,
       log: silentLogger,

@@ -20,11 +20,11 @@ async function openPair(config: object = {}) {
   const { bus } = first;
   const second = await openGateway({ bus, config });
   const resource = { spec: { model: {} }, status: {} } as Required<MoEService>;
-  const line = new ControlChannel(subjects, bus, systemClock, () => {
-    resource.status.controls = planControls(resource, line.requests, [], 0);
-    line.tell(resource.status.controls);
+  const channel = new ControlChannel(subjects, bus, systemClock, () => {
+    resource.status.controls = planControls(resource, channel.requests, [], 0);
+    channel.announce(resource.status.controls);
   });
-  onTestFinished(line.close);
+  onTestFinished(channel.close);
   const complete = (more: object = {}) =>
     json(
       second.post("/v1/completions", { prompt: "hi", seed: 7, max_tokens: 4, return_token_ids: true, ...more }),

@@ -27,7 +27,7 @@ async function setUp(items = [pod("a", 1)], failingLists = 0) {
   const clock = new ManualClock();
   const changes: string[] = [];
   const show = (item) => (item ? `${item.metadata.uid}@${item.metadata.resourceVersion}` : "none");
-  const reflector = new Informer(api, {
+  const informer = new Informer(api, {
     path: "/pods",
     onChange(before, after) {
       changes.push(`${show(before)} to ${show(after)}`);
@@ -37,7 +37,7 @@ async function setUp(items = [pod("a", 1)], failingLists = 0) {
     log: silentLogger,
   });
   const stopped = new AbortController();
-  void reflector.run(stopped.signal);
+  void informer.run(stopped.signal);
   onTestFinished(() => stopped.abort());
   /** Lets time pass until the server has had `count` watches, and gives the last. */
   const watch = (count: number) =>
@@ -50,12 +50,12 @@ async function setUp(items = [pod("a", 1)], failingLists = 0) {
     server.watches.at(-1)?.response.write(`${JSON.stringify({ type, object })}\n`);
   const seen = (change: string) => eventually(() => expect(changes).toContain(change));
   await watch(1);
-  return { server, clock, changes, reflector, watch, send, seen };
+  return { server, clock, changes, informer, watch, send, seen };
 }
 
 it("lists every page, even after failures, and then watches from the list's version", async () => {
-  const { reflector, watch } = await setUp([pod("a", 1), pod("b", 2)], 2);
-  expect(reflector.list()).toMatchObject([{ kind: "Pod", ...pod("a", 1) }, pod("b", 2)]);
+  const { informer, watch } = await setUp([pod("a", 1), pod("b", 2)], 2);
+  expect(informer.list()).toMatchObject([{ kind: "Pod", ...pod("a", 1) }, pod("b", 2)]);
   expect((await watch(1)).from).toBe("5");
 });
 
@@ -99,14 +99,14 @@ it("goes on when a handler throws", async () => {
 });
 
 it("never lets a late event undo a write", async () => {
-  const { reflector, changes, send, seen } = await setUp([pod("a", 1), pod("b", 2)]);
-  reflector.observe(pod("a", 8));
-  reflector.forget(pod("b", 2));
+  const { informer, changes, send, seen } = await setUp([pod("a", 1), pod("b", 2)]);
+  informer.observe(pod("a", 8));
+  informer.forget(pod("b", 2));
   send("MODIFIED", pod("a", 6));
   send("MODIFIED", pod("b", 7));
   send("DELETED", pod("b", 9));
   send("DELETED", pod("a", 10));
   await seen("a@8 to none");
-  reflector.observe(pod("a", 8));
+  informer.observe(pod("a", 8));
   expect(changes.slice(2)).toEqual(["a@1 to a@8", "b@2 to none", "a@8 to none"]);
 });

@@ -12,6 +12,28 @@ export interface Crd {
   spec: object;
 }
 
+/** The part of OpenAPI v3 that a CRD may use. */
+export interface StructuralSchema {
+  type?: string;
+  description?: string;
+  default?: unknown;
+  enum?: unknown[];
+  format?: string;
+  minimum?: number;
+  maximum?: number;
+  exclusiveMinimum?: boolean;
+  exclusiveMaximum?: boolean;
+  minLength?: number;
+  maxLength?: number;
+  pattern?: string;
+  required?: string[];
+  properties?: Record<string, StructuralSchema>;
+  additionalProperties?: StructuralSchema | boolean;
+  items?: StructuralSchema;
+  "x-kubernetes-preserve-unknown-fields"?: boolean;
+  "x-kubernetes-validations"?: { rule: string; message: string }[];
+}
+
 export function schemaOf({ kind, description, spec, status, rootRules }: ResourceDefinition): StructuralSchema {
   return {
     description,
@@ -61,28 +83,6 @@ export function crdOf(definition: ResourceDefinition): Crd {
     metadata: { name: `${plural}.${group}`, annotations: { [digestAnnotation]: `sha256-${digest}` } },
     spec,
   };
-}
-
-/** The part of OpenAPI v3 that a CRD may use. */
-export interface StructuralSchema {
-  type?: string;
-  description?: string;
-  default?: unknown;
-  enum?: unknown[];
-  format?: string;
-  minimum?: number;
-  maximum?: number;
-  exclusiveMinimum?: boolean;
-  exclusiveMaximum?: boolean;
-  minLength?: number;
-  maxLength?: number;
-  pattern?: string;
-  required?: string[];
-  properties?: Record<string, StructuralSchema>;
-  additionalProperties?: StructuralSchema | boolean;
-  items?: StructuralSchema;
-  "x-kubernetes-preserve-unknown-fields"?: boolean;
-  "x-kubernetes-validations"?: { rule: string; message: string }[];
 }
 
 const unsupported = ["anyOf", "oneOf", "allOf", "$ref", "nullable"];

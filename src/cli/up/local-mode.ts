@@ -61,7 +61,7 @@ export async function startLocalMode(
     const platform = localPlatform({ ports, folder, nats, redis: options.redis, localApiUrl });
     for (const draft of drafts)
       await (draft.kind === "GPUPool" ? createPoolWithNodes(cluster, draft) : cluster.create(draft));
-    cleanups.push(startControllers({ cluster, bus, clock: systemClock, log, platform }).stop);
+    cleanups.push(startControllers({ client: cluster, bus, clock: systemClock, log, platform }).stop);
     return stop;
   } catch (error) {
     await stop();

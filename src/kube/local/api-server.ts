@@ -34,12 +34,12 @@ export function createApiServer(cluster: KubeClient): Express {
     async (request, response) => {
       const checked = checkSchema(resourceSchema("LayoutSwitch"), request.body);
       if ("problems" in checked) return fail(response, 422, checked.problems.map(describeFieldError).join("; "));
-      const draft = checked.value as Desired<"LayoutSwitch">;
+      const desired = checked.value as Desired<"LayoutSwitch">;
       const namespace = request.params.namespace;
-      if (!cluster.get("MoEService", { namespace, name: draft.spec.service })) {
-        return fail(response, 422, `there is no service ${draft.spec.service} in namespace ${namespace}`);
+      if (!cluster.get("MoEService", { namespace, name: desired.spec.service })) {
+        return fail(response, 422, `there is no service ${desired.spec.service} in namespace ${namespace}`);
       }
-      response.status(201).json(await cluster.create({ ...draft, metadata: { ...draft.metadata, namespace } }));
+      response.status(201).json(await cluster.create({ ...desired, metadata: { ...desired.metadata, namespace } }));
     },
   );
   app.use((request, response) => {

@@ -9,11 +9,15 @@ import { at } from "../../support/collections.js";
 import { type ContainerStatus, keyString, type Pod, type PodStatus } from "../objects.js";
 import type { MemoryCluster } from "./memory-cluster.js";
 
+const keptLines = 20;
+
+const graceMs = 3000;
+
 const probeMs = 100;
 /** A process that lasted this long restarts at once. */
 const steadyMs = 60_000;
 
-export interface LocalKubeletOptions {
+interface LocalKubeletOptions {
   /** Called at every start and restart. */
   onProcess?(pod: Pod, process: ChildProcess): void;
   longestBackoffMs?: number;
@@ -108,28 +112,21 @@ async function untilReady({ readinessProbe }: V1Container, signal: AbortSignal):
   signal.throwIfAborted();
 }
 
-export interface ContainerExit {
+interface ContainerExit {
   exitCode: number;
   /** The termination message or, failing that, the end of the log. */
   message: string;
 }
 
-export interface RunningContainer {
+interface RunningContainer {
   process: ChildProcess;
   exited: Promise<ContainerExit>;
   /** Asks it to end, and kills it if it does not. */
   stop(): void;
 }
 
-const keptLines = 20;
-const graceMs = 3000;
-
 /** Runs a container's command as a child process. */
-export function runContainer(
-  container: V1Container,
-  env: Environment,
-  onLine: (line: string) => void,
-): RunningContainer {
+function runContainer(container: V1Container, env: Environment, onLine: (line: string) => void): RunningContainer {
   const [command = "", ...args] = [...(container.command ?? []), ...(container.args ?? [])];
   // In a process group of its own, Ctrl-C reaches only `up`, which ends its pods in order. If `up` is killed
   // instead, the IPC channel closes, and they end on that.

@@ -50,24 +50,24 @@ export class MemoryCluster implements KubeClient {
     this.changes.emit("Event", about, event);
   }
 
-  async create<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
-    if (this.get(draft.kind, draft.metadata))
-      throw new ConflictError(`${draft.kind} ${draft.metadata.name} already exists`);
-    return this.apply(draft);
+  async create<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]> {
+    if (this.get(desired.kind, desired.metadata))
+      throw new ConflictError(`${desired.kind} ${desired.metadata.name} already exists`);
+    return this.apply(desired);
   }
 
-  async apply<K extends Kind>(draft: Desired<K>): Promise<ObjectsByKind[K]> {
-    const stored: KubeObject | undefined = this.get(draft.kind, draft.metadata);
-    const [spec, oldSpec] = [specOf(draft), specOf(stored)];
+  async apply<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]> {
+    const stored: KubeObject | undefined = this.get(desired.kind, desired.metadata);
+    const [spec, oldSpec] = [specOf(desired), specOf(stored)];
     const transitions = stored && isResourceKind(stored.kind) ? resourceDefinitions[stored.kind].transitions : [];
     const broken = transitions.find(({ holds }) => !holds(spec, oldSpec));
     if (broken) throw new RejectedError(broken.message);
     const metadata = {
       ...(stored?.metadata ?? { uid: randomUUID(), creationTimestamp: this.timestamp() }),
-      ...draft.metadata,
+      ...desired.metadata,
       generation: (stored?.metadata.generation ?? 0) + Number(!isDeepStrictEqual(spec, oldSpec)),
     };
-    return this.store({ ...stored, ...draft, metadata } as KubeObject) as ObjectsByKind[K];
+    return this.store({ ...stored, ...desired, metadata } as KubeObject) as ObjectsByKind[K];
   }
 
   /** Also for the kinds whose status a kubelet or a built-in controller would write. */

@@ -3,8 +3,7 @@ import { connectBus } from "../../distributed/bus/bus.js";
 import { type Environment, readConfig, readNatsAccess } from "../../protocol/environment.js";
 import { gatewayEnvVars, readKeys } from "../../protocol/gateway-config.js";
 import { reportIntervalMs } from "../../protocol/reports.js";
-import { rolloutConfigSchema } from "../../protocol/rollout.js";
-import { Subjects } from "../../protocol/subjects.js";
+import { rolloutConfigSchema, rolloutProgressSubject } from "../../protocol/rollout.js";
 import { withDeadline } from "../../support/async.js";
 import { every, systemClock } from "../../support/clock.js";
 import { messageOf } from "../../support/errors.js";
@@ -25,7 +24,7 @@ export async function runRolloutPod(environment: Environment): Promise<void> {
   stop.addEventListener("abort", () => runner.abort(stop.reason));
 
   const bus = await connectBus(readNatsAccess(environment), { name: "rollout", log });
-  const subject = new Subjects(config.service).rolloutProgress(config.jobUid);
+  const subject = rolloutProgressSubject(config.service, config.jobUid);
   const stopReporting = every(systemClock, reportIntervalMs, () => bus.publish(subject, runner.progress));
   const result = await runner.run();
   stopReporting();

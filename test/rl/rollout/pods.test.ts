@@ -3,8 +3,7 @@ import { join } from "node:path";
 import { Redis } from "ioredis";
 import { afterAll, beforeAll, expect, it, onTestFinished } from "vitest";
 import { connectBus } from "../../../src/distributed/bus/bus.js";
-import type { RolloutProgress } from "../../../src/protocol/rollout.js";
-import { Subjects } from "../../../src/protocol/subjects.js";
+import { type RolloutProgress, rolloutProgressSubject } from "../../../src/protocol/rollout.js";
 import { promptSeed } from "../../../src/rl/rollout/dataset.js";
 import { systemClock } from "../../../src/support/clock.js";
 import { range } from "../../../src/support/collections.js";
@@ -33,7 +32,7 @@ it("a rollout outlives a killed gateway, a NATS restart and a killed runner", as
     await bus.close();
   });
   let progress: RolloutProgress | undefined;
-  bus.subscribe(new Subjects(service).rolloutProgress("job-1"), (message) => {
+  bus.subscribe(rolloutProgressSubject(service, "job-1"), (message) => {
     progress = message;
   });
   const gatewayConfig = { service, modelPath: modelFolder(), port: await freePort() };
