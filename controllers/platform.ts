@@ -5,18 +5,18 @@ import type { TrainingJob } from "../src/api/training-job.js";
 
 /** What differs between a Kubernetes cluster and local mode, apart from where objects are kept. */
 export interface Platform {
-  /** The image of every role. */
+  /** The image of every pod that runs moeshift. */
   image: Pick<V1Container, "image" | "imagePullPolicy"> & { pullSecrets?: string[] };
-  /** Runs the `moeshift` command in that image. A pod's `args` name the role. */
+  /** The `moeshift` command in that image. A pod's `args` name the subcommand. */
   command: string[];
   /** The port of an agent's probes and metrics. 0 lets the system pick. */
   agentPort: number;
-  /** Where pods have no volumes: the folder that a weight update may read from. */
+  /** In local mode, where pods have no volumes, this is the folder that a weight update may read from. */
   volumePath?: string;
-  /** Where `credentials` lead, without the logins. A pod reads that only as it starts, so a change replaces it. */
+  /** The addresses in `credentials`, without logins. Pods read those only at start, so a change replaces the pods. */
   servers?: { nats: string; redis?: string };
   gateway(service: MoEService): GatewayAddress;
-  /** Where a runner leaves its last words, if not in the usual /dev/termination-log. */
+  /** Where a job's pod writes its termination message, if not to the usual /dev/termination-log. */
   terminationMessagePath?(job: RolloutJob | TrainingJob): string;
   /**
    * The variables by which the service's pods reach NATS and Redis. They are kept in the service's Secret, and come
@@ -28,7 +28,7 @@ export interface Platform {
 }
 
 export interface GatewayAddress {
-  /** What the gateway listens on, and its Service exposes. */
+  /** The port that the gateway listens on, and that its Service exposes. */
   port: number;
   url: string;
   /** In local mode, the server to which the gateway passes the requests of `moeshift status` and `switch`. */

@@ -5,12 +5,14 @@ import type { ControllerContext } from "../shared/context.js";
 import { hashOf } from "../shared/names.js";
 import { type ConditionUpdate, writeStatus } from "../shared/status.js";
 
-/** A pool's status lists every holder, so a burst of claims is written once. */
+/** A pool's status lists every holder, so a burst of allocations is collected for this long and written once. */
 const debounceMs = 200;
 
+/** Publishes in each pool's status how many nodes it has, and who holds them. */
 export function gpuPoolReconciler(context: ControllerContext): Reconciler {
   const { client, clock, allocator } = context;
-  // An operator that watches another namespace counts differently. Answering only our own changes avoids a duel.
+  // Operators that watch different namespaces count differently. Each writes only when its own count changes, so that
+  // they do not overwrite each other for ever.
   const written = new Map<string, string>();
   return {
     kind: "GPUPool",

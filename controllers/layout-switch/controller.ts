@@ -10,32 +10,31 @@ import type { Member, SwitchPlan, UnitCommand } from "../../src/protocol/unit.js
 import { sumOf } from "../../src/support/collections.js";
 import type { ControllerContext } from "../shared/context.js";
 import { serviceOf } from "../shared/names.js";
-import {
-  agentsOf,
-  allServe,
-  finishedMs,
-  memberOf,
-  type ObservedUnit,
-  observeUnit,
-  reportOf,
-  weightsWaitMessage,
-} from "../shared/observed-unit.js";
+import { agentsOf, finishedMs, memberOf, ObservedUnit, weightsWaitMessage } from "../shared/observed-unit.js";
 import { type StatusFields, timestamp, writeRunStatus } from "../shared/status.js";
 import { chooseStrategy } from "./strategy.js";
 
-/** How often a command is said again, and a deadline looked at. */
+/** How often an unfinished switch is requeued, to resend its command and check its deadline. */
 const resendMs = 500;
-/** A switch that is applied together with its service may arrive first. */
+/** How long a switch waits for its service, since the two may be applied together and arrive in either order. */
 const serviceGraceMs = 10_000;
-/** A commit cannot be taken back, so it gets this long past the deadline before the unit is reloaded instead. */
+/** A commit cannot be undone, so it gets this long past the deadline before the unit is reloaded instead. */
 const commitGraceMs = 60_000;
 
-/** The changes to a switch's status, and what to tell the unit once they are stored. */
+/** The changes to a switch's status, and the command to send to the unit once they are stored. */
 type SwitchStep = StatusFields<"LayoutSwitch"> & { command?: UnitCommand };
 
 const wait = (message: string): SwitchStep => ({ phase: "Pending", message });
 const fail = (message: string): SwitchStep => ({ phase: "Failed", message });
 
+/**
+ * Runs each LayoutSwitch as a two-phase commit among its unit's agents.
+ *
+ * Every reconcile calls `nextStep`, which decides from the status and the agents' latest reports, and `executeStep`,
+ * which stores the decision and sends the command. `whilePending` makes the plan, `whilePreparing` sends `prepare`
+ * until every agent is ready, and `whileCommitting` sends `commit` until every agent has switched. A failure sends
+ * `abort`. The MoEService reconciler then adopts the new layout, or reloads a unit that a failure left divided.
+ */
 export function layoutSwitchReconciler(context: ControllerContext): Reconciler {
   const { client, channels, switches, serviceLock } = context;
   return {
@@ -77,7 +76,7 @@ function nextStep(context: ControllerContext, layoutSwitch: LayoutSwitch): Switc
     const mayCome = !service || service.status?.observedGeneration !== service.metadata.generation;
     return early && mayCome ? wait(message) : fail(message);
   }
-  const observed = observeUnit(context, service, unit);
+  const observed = new ObservedUnit(context, service, unit);
   if (status?.plan) return whileInProgress(layoutSwitch, status.plan, observed, now);
   if (now > deadlineMs(layoutSwitch)) return fail(`timed out ${status?.message ?? "before it began"}`);
   const awaited = unit.target && weightsWaitMessage(service.status?.controls, observed, unit.target);
@@ -86,7 +85,7 @@ function nextStep(context: ControllerContext, layoutSwitch: LayoutSwitch): Switc
   return whilePending(layoutSwitch, service.spec, unit, observed, pool ? allocator.free(pool).length : 0);
 }
 
-/** The next step of a pending switch: wait for its turn and its unit, be refused, or get a plan. */
+/** A pending switch waits for earlier switches and for its unit to serve. Then it fails, or gets a plan. */
 function whilePending(
   layoutSwitch: LayoutSwitch,
   service: MoEServiceSpec,
@@ -99,7 +98,7 @@ function whilePending(
   if (first && first.metadata.uid !== metadata.uid) return wait(`waiting for ${first.metadata.name}`);
   if (unit.phase === "Failed") return fail(`unit ${unit.index} has failed: ${unit.message}`);
   const from = unit.target;
-  if (!from || unit.phase !== "Serving" || !allServe(observed, from))
+  if (!from || unit.phase !== "Serving" || !observed.allServe(from))
     return wait(`waiting for unit ${unit.index} to serve`);
 
   const size = spec.nodes ?? unit.size;
@@ -134,14 +133,15 @@ function whyUnsupported({ to }: LayoutSwitchSpec, members: AgentReport[], resize
   return undefined;
 }
 
+/** An agent that serves before the switch, after it, or both. */
 interface Participant extends Member {
   agent?: AgentReport;
   lost: boolean;
-  /** Where it stands in this switch, if it has heard of it. */
+  /** The agent's phase in this switch, once it has received the plan. */
   phase?: SwitchPhase;
 }
 
-/** The next step of a switch that is preparing or committing. */
+/** Collects where each agent stands in a switch that has a plan, and aborts the switch if it fails. */
 function whileInProgress(
   layoutSwitch: LayoutSwitch,
   plan: SwitchPlan,
@@ -151,7 +151,7 @@ function whileInProgress(
   const { epoch } = plan.to;
   const members = [...plan.to.members, ...plan.from.members.filter((member) => leaves(member, plan))];
   const participants = members.map((member): Participant => {
-    const agent = reportOf(observed, member);
+    const agent = observed.reportOf(member);
     const phase = agent?.switch?.epoch === epoch ? agent.switch.phase : undefined;
     const awaitingReport = observed.slots[member.node]?.awaitingReport || observed.spares[member.node]?.awaitingReport;
     return { ...member, agent, phase, lost: !agent && !awaitingReport };
@@ -220,12 +220,12 @@ function sumStats(participants: Participant[]): Partial<SwitchStep> {
     weightBytesWithinNodes: sum("weightBytesWithinNode"),
     kvBytes: sum("kvBytes"),
     requestsMoved: sum("requestsMoved"),
-    // Agents of an older release do not count them, which is not the same as none.
+    // Agents of an older release do not report this, which is not the same as zero.
     tokensRecomputed: stats.some((one) => one.tokensRecomputed !== undefined) ? sum("tokensRecomputed") : undefined,
   };
 }
 
-/** The status is stored before the unit is told, so that a restarted operator knows of everything that was said. */
+/** Stores the status before it sends the command, so that a restarted operator knows of every command that was sent. */
 async function executeStep(
   context: ControllerContext,
   layoutSwitch: LayoutSwitch,

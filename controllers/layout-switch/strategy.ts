@@ -5,10 +5,10 @@ import type { Layout, Strategy } from "../../src/protocol/unit.js";
 
 type Pinned = Pick<MoEServiceSpec, "switchStrategy">;
 
-/** How the limitation begins in which an agent says why it does not offer `reshard`. */
+/** An agent explains why it does not offer `reshard` in a limitation that starts with these words. */
 const noReshard = "vLLM cannot switch by reshard";
 
-/** Those that every member allows, best first. One node with no layout asleep makes `sleep` a cold start for all. */
+/** The strategies that all agents allow, best first. If one has no sleeping engine, `sleep` is a cold start for all. */
 export function commonStrategies(members: AgentReport[]): Strategy[] {
   const wakes = ({ capabilities }: AgentReport): boolean =>
     capabilities.strategies.find((strategy) => strategy !== "reshard") === "sleep";
@@ -17,9 +17,9 @@ export function commonStrategies(members: AgentReport[]): Strategy[] {
 }
 
 /**
- * For a switch that names none: the service's, or else the best that the engine and the pool's spare nodes allow.
- * A service that is pinned to `reshard` also takes the best of the others when it cannot have that.
- * Whether the answer is `surge` does not depend on `to`, so spare nodes can be planned without it.
+ * The strategy of a switch that names none: the service's, or else the best that the engine and the pool's spare nodes
+ * allow. A service that is pinned to `reshard` also falls back on that best when `reshard` is not possible. Whether the
+ * answer is `surge` does not depend on `to`, so spare nodes can be planned without it.
  */
 export function defaultStrategy(
   service: Pinned,
@@ -33,7 +33,7 @@ export function defaultStrategy(
   return commonStrategies(members).find((strategy) => strategy !== "reshard" && (strategy !== "surge" || maySurge));
 }
 
-/** The strategy that a switch goes by, with the reason if that is not the service's `reshard`, or why it has none. */
+/** Chooses a switch's strategy, or says why none works. `fallbackReason` says why a pinned `reshard` is not used. */
 export function chooseStrategy(
   request: Pick<LayoutSwitchSpec, "strategy" | "to">,
   service: Pinned,
@@ -50,7 +50,7 @@ export function chooseStrategy(
   return { refusal: `the engine cannot switch by ${strategy}; it allows ${allowed.join(" or ") || "no strategy"}` };
 }
 
-/** Why these members cannot go by `reshard` from their present layout to `to`. */
+/** Why these agents cannot switch by `reshard` from their current layout to `to`, if they cannot. */
 function reshardObstacle({ switchStrategy }: Pinned, members: AgentReport[], to?: Layout): string | undefined {
   if (switchStrategy !== "reshard") return "reshard needs a service with `engine: vllm` and `switchStrategy: reshard`";
   if (!allOffer(members, "reshard")) {

@@ -15,10 +15,10 @@ import type { NotReadyReason } from "./status.js";
 const doesNotFit = "DoesNotFit";
 const goalsAtRisk = "GoalsAtRisk";
 
-/** An entry lasts as long as its report, and is made again when the service or its pool changes. */
+/** An assessment is kept as long as its model report, and is made again when the service or its pool changes. */
 const cache = new WeakMap<ModelReport, { key: string; assessment: Assessment }>();
 
-/** What the cost model makes of a service, once a gateway has shown the model's config. */
+/** Asks the cost model whether a service fits and meets its goals, once a gateway has reported the model's config. */
 export function assess({ client, channels }: ControllerContext, service: MoEService): Assessment | undefined {
   const model = channels.of(service.metadata)?.model;
   const pool = client.get("GPUPool", { name: service.spec.pool });
@@ -30,7 +30,7 @@ export function assess({ client, channels }: ControllerContext, service: MoEServ
   return assessment;
 }
 
-/** Why a service should hold no nodes. A unit that serves has proved the cost model wrong, and is left alone. */
+/** A service that does not fit gets no nodes, unless it already serves and so has proved the cost model wrong. */
 export function whyItDoesNotFit(service: MoEService, assessment: Assessment | undefined): NotReadyReason | undefined {
   if (service.status?.readyReplicas) return undefined;
   if (assessment) return assessment.refusal ? { reason: doesNotFit, message: assessment.refusal } : undefined;
@@ -60,7 +60,7 @@ function runCostModel({ config }: ModelReport, { spec }: MoEService, { spec: poo
       tiers: serviceTiers(spec),
     });
     if (spec.engine !== "builtin") return assessment;
-    // The built-in engine runs on the nodes' CPUs and times itself. On a CPU pool it also knows its own memory best.
+    // The built-in engine runs on CPUs and measures its own step times. On a CPU pool it also checks its own memory.
     const onCpus = /^cpu$/i.test(pool.accelerator);
     return { ...assessment, predictor: undefined, ...(onCpus && { refusal: undefined, warnings: [] }) };
   } catch (error) {

@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
-import { longestOutageMs } from "../../src/api/external-engine.js";
 import { isRecord } from "../../src/api/fields.js";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { type LayoutSwitchSpec, layoutSwitchDefinition } from "../../src/api/layout-switch.js";
 import { apiVersion, conditionOf } from "../../src/api/meta.js";
 import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
+import { longestOutageMs } from "../../src/api/moe-service-spec.js";
 import { RejectedError } from "../../src/kube/client.js";
 import { type Desired, isOwnedBy, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
@@ -18,15 +18,20 @@ import { nodeFault } from "../shared/node-allocator.js";
 export const childKinds = ["Secret", "Deployment", "Service", "PodDisruptionBudget"] as const;
 type Child = Desired<(typeof childKinds)[number]>;
 
-/** What the agents' pods need before they can start. */
+/** Applies the Secret with the service's credentials and each unit's secret, which pods need before they can start. */
 export async function applySecret(context: ControllerContext, service: MoEService, unitCount: number): Promise<void> {
-  const desired = await secret(context, service, unitCount);
-  const stored = context.client.get("Secret", desired.metadata)?.data ?? {};
-  const withdrawn = Object.values(envVars).some((key) => stored[key] && !desired.data?.[key]);
-  await applyChild(context, service, desired, withdrawn);
+  const metadata = childMeta(service, secretName(service.metadata));
+  const recode = (values: Record<string, string>, from: BufferEncoding, to: BufferEncoding): Record<string, string> =>
+    Object.fromEntries(Object.entries(values).map(([key, value]) => [key, Buffer.from(value, from).toString(to)]));
+  const current = recode(context.client.get("Secret", metadata)?.data ?? {}, "base64", "utf8");
+  const values = { ...(await context.platform.credentials(service, current)) };
+  for (const key of range(unitCount).map(unitSecretKey)) values[key] = current[key] ?? randomBytes(32).toString("hex");
+  const withdrawn = Object.values(envVars).some((key) => current[key] && !values[key]);
+  const data = recode(values, "utf8", "base64");
+  await applyChild(context, service, { apiVersion: "v1", kind: "Secret", metadata, data }, withdrawn);
 }
 
-/** The gateway, its Service and the disruption budget. */
+/** Applies the gateway's Deployment and Service, and the agents' PodDisruptionBudget. */
 export async function applyGatewayAndBudget(context: ControllerContext, service: MoEService): Promise<void> {
   const { platform } = context;
   const agents = service.status?.units.flatMap(heldNodes).length ?? 0;
@@ -57,7 +62,7 @@ export async function syncAgentPods(context: ControllerContext, service: MoEServ
   }
 }
 
-/** What is as it should be gets no write. */
+/** Applies a child object, unless it already matches. */
 async function applyChild(
   { client }: ControllerContext,
   service: MoEService,
@@ -71,14 +76,14 @@ async function applyChild(
   if (differs || !current || !contains(current, comparedFields(desired))) await client.apply(desired);
 }
 
-/** A Deployment is judged by its revision, so that a new operator image alone restarts no gateway. */
+/** A Deployment is compared by revision and replicas, so that a new operator image alone restarts no gateway. */
 function comparedFields(desired: Child): object {
   if (desired.kind !== "Deployment") return desired;
   const revision = desired.metadata.annotations?.[annotations.revision];
   return { metadata: { annotations: { [annotations.revision]: revision } }, spec: { replicas: desired.spec.replicas } };
 }
 
-/** Whether `actual` has all that is `wanted`. The server may have added defaults. */
+/** Whether `actual` has every field of `wanted`. It may have more, since the API server adds defaults. */
 function contains(actual: unknown, wanted: unknown): boolean {
   if (Array.isArray(wanted)) {
     return Array.isArray(actual) && wanted.every((item, index) => contains(actual[index], item));
@@ -98,20 +103,6 @@ function childMeta(service: MoEService, name: string): Child["metadata"] {
   };
 }
 
-async function secret(
-  { client, platform }: ControllerContext,
-  service: MoEService,
-  units: number,
-): Promise<Desired<"Secret">> {
-  const metadata = childMeta(service, secretName(service.metadata));
-  const recode = (values: Record<string, string>, from: BufferEncoding, to: BufferEncoding): Record<string, string> =>
-    Object.fromEntries(Object.entries(values).map(([key, value]) => [key, Buffer.from(value, from).toString(to)]));
-  const current = recode(client.get("Secret", metadata)?.data ?? {}, "base64", "utf8");
-  const values = { ...(await platform.credentials(service, current)) };
-  for (const key of range(units).map(unitSecretKey)) values[key] = current[key] ?? randomBytes(32).toString("hex");
-  return { apiVersion: "v1", kind: "Secret", metadata, data: recode(values, "utf8", "base64") };
-}
-
 function gatewayService(service: MoEService, port: number): Desired<"Service"> {
   const selector = childLabels(service.metadata, "gateway");
   return {
@@ -127,7 +118,7 @@ function gatewayService(service: MoEService, port: number): Desired<"Service"> {
   };
 }
 
-/** One agent at a time may be evicted. Only a whole `minAvailable` works for pods that are not one to a replica. */
+/** Lets one agent be evicted at a time. Only an integer `minAvailable` works when pods are not one per replica. */
 function disruptionBudget(service: MoEService, agents: number): Desired<"PodDisruptionBudget"> {
   return {
     apiVersion: "policy/v1",
@@ -143,7 +134,7 @@ function disruptionBudget(service: MoEService, agents: number): Desired<"PodDisr
 
 /** What the policy, or a change of the spec, asks a LayoutSwitch to do. */
 export interface SwitchRequest extends Pick<LayoutSwitchSpec, "unit" | "to" | "nodes"> {
-  /** One word, for a label. */
+  /** One word, which becomes the `cause` label. */
   cause: string;
   reason: string;
   numbers?: Record<string, number>;

@@ -2,7 +2,7 @@ import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { conditionOf, group, isFinished } from "../../src/api/meta.js";
 import { heldNodes, type MoEService } from "../../src/api/moe-service.js";
 import { RejectedError, watchMapped } from "../../src/kube/client.js";
-import type { Enqueue, Reconciler } from "../../src/kube/manager.js";
+import type { Enqueue, Reconciler, Requeue } from "../../src/kube/manager.js";
 import { keyString, type ObjectKey } from "../../src/kube/objects.js";
 import { withDeadline } from "../../src/support/async.js";
 import { messageOf } from "../../src/support/errors.js";
@@ -17,13 +17,14 @@ import { PolicyLoop } from "./policy-loop.js";
 import { type NotReadyReason, serviceConditions, serviceStatus } from "./status.js";
 import { isBehindSpec, type UnitPlan } from "./unit-plan.js";
 
-/** How often a command is said again, and a back-off looked at. */
+/** How often a service that is still changing is requeued, to resend commands and check back-offs. */
 const resendMs = 1000;
-/** For what waits on others: a refused write, or free nodes. */
+/** How often a service is requeued while a write is rejected, or while a unit waits for free nodes. */
 const blockedMs = 15_000;
 const finalizer = `${group}/release`;
 const releaseTimeoutMs = 10_000;
 
+/** Brings each MoEService's pods and agents to its spec: syncs its children, plans, writes the status and acts. */
 export function moeServiceReconciler(context: ControllerContext): Reconciler {
   const policyLoop = new PolicyLoop(context);
   return {
@@ -51,11 +52,7 @@ function watchRelated({ client, allocator, channels }: ControllerContext, enqueu
   ];
 }
 
-async function reconcile(
-  context: ControllerContext,
-  policyLoop: PolicyLoop,
-  key: ObjectKey,
-): Promise<number | undefined> {
+async function reconcile(context: ControllerContext, policyLoop: PolicyLoop, key: ObjectKey): Promise<Requeue> {
   const { client, clock, allocator, channels } = context;
   const service = client.get("MoEService", key);
   if (!service) return undefined;
@@ -69,8 +66,8 @@ async function reconcile(
   const pool = client.get("GPUPool", { name: service.spec.pool });
   if (!pool) return void (await reportMissingPool(context, service, count));
 
-  // Children follow the stored status, and the steps of a new one wait until it is stored: no node is used before
-  // it is on record as held, and no epoch before it is on record as spent.
+  // Children are made from the stored status, and a plan's actions run only after its status is written. So no node is
+  // used before it is recorded as held, and no epoch before it is recorded as used.
   const rejection = service.status && (await syncChildren(context, service, pool, count));
   const planned = planService(context, service, pool, count);
   const channel = channels.of(key);
@@ -104,7 +101,7 @@ async function syncChildren(
 ): Promise<NotReadyReason | undefined> {
   try {
     await applySecret(context, service, Math.max(count, ...(service.status?.units ?? []).map((u) => u.index + 1)));
-    // A refused gateway template must not keep a lost agent from being replaced.
+    // A rejected gateway template must not keep a lost agent from being replaced.
     await applyGatewayAndBudget(context, service).finally(() => syncAgentPods(context, service, pool));
     return undefined;
   } catch (error) {
@@ -116,7 +113,7 @@ async function syncChildren(
   }
 }
 
-/** Whatever runs is left running. */
+/** Only the status changes. Pods that are running are left alone. */
 async function reportMissingPool(context: ControllerContext, service: MoEService, count: number): Promise<void> {
   const units = (service.status?.units ?? []).map((unit) => ({ unit }));
   const message = `there is no GPUPool named ${service.spec.pool}`;
@@ -140,7 +137,7 @@ async function executeActions(context: ControllerContext, service: MoEService, p
   }
 }
 
-/** Lets a deleted service go within a bounded time. What it owns is left to the garbage collector. */
+/** Cleans up after a deleted service, within a bounded time. The objects that it owns are garbage-collected. */
 async function finalize(context: ControllerContext, service: MoEService): Promise<void> {
   const { client, clock, log, platform, switches } = context;
   if (!service.metadata.finalizers?.includes(finalizer)) return;

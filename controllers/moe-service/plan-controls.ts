@@ -1,8 +1,8 @@
-import { longestOutageMs } from "../../src/api/external-engine.js";
 import type { ControlsStatus, MoEService } from "../../src/api/moe-service.js";
+import { longestOutageMs } from "../../src/api/moe-service-spec.js";
 import { type ControlOutcome, type ControlRequest, initialWeights } from "../../src/protocol/controls.js";
 import { hashOf } from "../shared/names.js";
-import { agentsOf, allServe, UnitWeights } from "../shared/observed-unit.js";
+import { agentsOf, UnitWeights } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import type { PlannedUnit } from "./plan-service.js";
 import { isUp } from "./unit-plan.js";
@@ -13,11 +13,11 @@ const builtinUpdateMs = 600_000;
 const retryMs = 10_000;
 
 /**
- * The service's next controls. It adds to each unit's steps what brings it to the right weights.
+ * Returns the service's next pause and weight state, and adds the commands of a weight update to each unit's actions.
  *
- * An update is staged on every unit that is up, then applied on all, and only then becomes `weights`. Agents make no
- * token from any others, so if it fails anywhere, nobody has seen it, and the units that took it go back.
- * `unconfirmed` are the serials that gateways went ahead with, having seen every agent apply them.
+ * An update is staged on every unit that is up, then applied on all, and only then becomes `weights`. Agents generate
+ * no token from any other weights, so if it fails anywhere, no client has seen it, and the units that applied it go
+ * back. `unconfirmed` are the serials that gateways already use, having seen every agent apply them.
  */
 export function planControls(
   { spec, status }: MoEService,
@@ -39,7 +39,7 @@ export function planControls(
     nowMs,
     spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec),
   );
-  // One at a time, so that no outcome is pushed out before it has been stored.
+  // One request is accepted per reconcile, so that no outcome drops off the list before it has been stored.
   const next = requests.find(
     ({ id, change: { type } }) =>
       !controls.outcomes.some((outcome) => outcome.id === id) && !(type === "update" && controls.update),
@@ -80,7 +80,7 @@ function finishUpdateIfDone(
   }
   const up = unitsUp(planned);
   if (up.length > 0 && up.every(({ state }) => state.holds(weights))) return confirm(controls);
-  // An operator that has just started cannot know yet how far the update came without it.
+  // An operator that has just started does not know yet how far the update got without it.
   const awaitingReport = up.some(({ entry }) => entry.observed.slots.some((slot) => slot.awaitingReport));
   if (awaitingReport || nowMs - Date.parse(startedAt) <= timeoutMs) return controls;
   const cause = up.length > 0 ? "the units did not take the weights" : "no unit served";
@@ -97,9 +97,9 @@ function planWeightCommands(
   const apply = !update || up.every(({ state }) => state.hasStaged(weights));
   for (const { entry, state } of up) {
     const { unit, observed } = entry;
-    if (unit.phase !== "Serving" || !unit.target || !allServe(observed, unit.target)) continue;
+    if (unit.phase !== "Serving" || !unit.target || !observed.allServe(unit.target)) continue;
     const failure = state.failure(weights);
-    // Tries come in the first second of each period, so nothing has to be remembered between them.
+    // Retries happen in the first second of each period, so no state has to be kept between them.
     const command = state.next(weights, { apply, begin: !failure || nowMs % retryMs < 1100 });
     if (command) entry.actions.push({ type: "send", command });
     if (update || state.holds(weights)) continue;

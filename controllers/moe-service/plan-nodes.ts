@@ -12,12 +12,12 @@ import {
   withSpecApplied,
 } from "./unit-plan.js";
 
-/** Long enough for a former holder's pods to have left the node. */
+/** How long a pod may be unschedulable. The pods of the node's previous holder have left by then. */
 const schedulingTimeoutMs = 90_000;
-/** Gateways continue what is left after this from their journals. */
+/** How long agents may drain. Gateways replay the requests that remain from their journals. */
 const drainTimeoutMs = 30_000;
 
-/** Takes and gives back nodes. A unit that serves nothing holds all of its nodes or none. */
+/** Allocates and frees a unit's nodes. A unit that is not serving holds all of its nodes or none (gang scheduling). */
 export function planNodes(stored: UnitStatus, input: UnitPlanInput): UnitPlan | undefined {
   const { spec, observed } = input;
   const agents = agentsOf(observed.slots);
@@ -50,7 +50,7 @@ export function planNodes(stored: UnitStatus, input: UnitPlanInput): UnitPlan | 
   return { unit: { ...unit, phase: "Pending", nodes: [], target: undefined, message }, actions: [] };
 }
 
-/** The ledger knows only our own pods. When others fill a node, the unit tries the free nodes in turn. */
+/** The allocator knows only our pods. When other workloads fill a node, the unit tries the free nodes in turn. */
 function moveUnschedulablePod(unit: UnitStatus, { observed, nowMs, freeNodes }: UnitPlanInput): UnitPlan | undefined {
   const stuck = observed.slots.find(
     ({ pod }) =>
@@ -64,7 +64,7 @@ function moveUnschedulablePod(unit: UnitStatus, { observed, nowMs, freeNodes }: 
   return { unit: { ...unit, nodes: unit.nodes.with(stuck.index, next) }, actions: [warning("NodeChanged", message)] };
 }
 
-/** Takes down the pods that must go, after their requests have moved. Missing pods are made again elsewhere. */
+/** Drains and then deletes the pods that are outdated, surplus or on a faulty node. `syncAgentPods` makes new ones. */
 export function planReplacement(unit: UnitStatus, input: UnitPlanInput): UnitPlan | undefined {
   const { observed, nowMs, surplus } = input;
   const toReplace = findSlotsToReplace(unit, input);
@@ -103,7 +103,7 @@ function findSlotsToReplace(unit: UnitStatus, input: UnitPlanInput): { slots: Sl
       return { slots: present, why: "nodesPerUnit changed" };
     const moving = present.filter(({ node }) => input.nodeFault(node));
     const [first] = moving;
-    // With nowhere to go, a unit serves on where it is.
+    // If there are no free nodes to move to, the unit keeps serving where it is.
     if (first && input.freeNodes().length >= moving.length) {
       return { slots: moving, why: `node ${first.node} ${input.nodeFault(first.node)}` };
     }

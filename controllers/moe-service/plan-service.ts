@@ -8,16 +8,7 @@ import { agentRevision } from "../pods/agent.js";
 import type { ControllerContext } from "../shared/context.js";
 import { annotations, labels } from "../shared/names.js";
 import { nodeFault } from "../shared/node-allocator.js";
-import {
-  agentsOf,
-  allServe,
-  finishedMs,
-  isInProgress,
-  type ObservedUnit,
-  observeUnit,
-  type Slot,
-  serves,
-} from "../shared/observed-unit.js";
+import { agentsOf, finishedMs, isInProgress, ObservedUnit, type Slot, serves } from "../shared/observed-unit.js";
 import { planNodes, planReplacement } from "./plan-nodes.js";
 import { planServing } from "./plan-serving.js";
 import { isBehindSpec, isUp, type UnitPlan, type UnitPlanInput, withSpecApplied } from "./unit-plan.js";
@@ -29,13 +20,13 @@ const specRetryMs = 60_000;
 
 export interface PlannedUnit extends UnitPlan {
   observed: ObservedUnit;
-  /** Some of its pods were made for an earlier spec. */
+  /** Whether some of its pods were made for an earlier spec. */
   outdated: boolean;
-  /** It holds other weights than the service's, and no update is under way. */
+  /** Whether it holds other weights than the service's while no update is in progress. */
   stale?: boolean;
 }
 
-/** Plans every unit and claims their nodes. It never waits, so no other service can claim in between. */
+/** Plans every unit and allocates its nodes. It is synchronous, so no other service can allocate in between. */
 export function planService(
   context: ControllerContext,
   service: MoEService,
@@ -49,10 +40,10 @@ export function planService(
   const revision = agentRevision(platform, service, pool);
   const isOutdated = ({ pod }: Slot): boolean => !!pod && pod.metadata.annotations?.[annotations.revision] !== revision;
   const planned = units.map((unit): PlannedUnit => {
-    const observed = observeUnit(context, service, unit);
+    const observed = new ObservedUnit(context, service, unit);
     return { unit, actions: [], observed, outdated: observed.slots.some(isOutdated) };
   });
-  // A claim whose status write failed is dropped here, and made again below.
+  // An allocation whose status write failed is dropped here, and made again below.
   const held = new Set(units.flatMap(heldNodes));
   allocator.assign(service, [...held]);
   for (const entry of planned) {
@@ -75,7 +66,7 @@ export function planService(
   return planned;
 }
 
-/** A unit that was broken under the old spec, or that has no nodes, does not hold the others back. */
+/** Units are replaced one at a time. One that broke under the old spec, or has no nodes, blocks no other. */
 function isBeingReplaced({ unit, outdated, actions }: PlannedUnit): boolean {
   if (unit.phase === "Draining" || actions.some(({ type }) => type === "deletePod")) return true;
   return !isUp(unit) && unit.phase !== "Pending" && (!outdated || !unit.target);
@@ -94,11 +85,11 @@ function newUnit({ spec, status }: MoEService, index: number): UnitStatus {
   };
 }
 
-/** The next step of one unit. Each stage has its say only when the ones before it are content. */
+/** Plans one unit. Each planner runs only if those before it have nothing to do, and none runs during a switch. */
 function planUnit(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
   const { observed } = input;
   const adopted = adoptSwitchResult({ ...stored, epoch: observed.epoch }, observed);
-  // After a surge the view is still of the nodes that were left.
+  // Right after a surge, `observed` still describes the old nodes, so planning waits for the next reconcile.
   if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, actions: [] };
   const unit = { ...adopted, spareNodes: planSpares(adopted, input) };
   const surging = agentsOf(observed.spares).some((agent) => agent.switch?.phase === "committing");
@@ -107,14 +98,14 @@ function planUnit(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
   return planReplacement(unit, input) ?? planNodes(unit, input) ?? followSpec(planServing(unit, input), input);
 }
 
-/** Takes the outcome of a switch as the target: from its resource or, if that was deleted, from the agents. */
+/** Makes a finished switch's result the unit's target, from the LayoutSwitch or, if that was deleted, from reports. */
 function adoptSwitchResult(unit: UnitStatus, observed: ObservedUnit): UnitStatus {
   const switched = observed.history.find(
     ({ status }) => status?.phase === "Succeeded" && status.plan && isDeepStrictEqual(status.plan.from, unit.target),
   );
   const isServed = (seen: Arrangement | undefined): boolean =>
-    seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && allServe(observed, seen);
-  // A surge that is under way still needs the reports of the nodes that it leaves.
+    seen !== undefined && seen.epoch > (unit.target?.epoch ?? unit.epoch) && observed.allServe(seen);
+  // A surge that is in progress still needs the reports of the nodes that it leaves.
   const spares = isInProgress(observed.queue[0]) ? [] : observed.spares;
   const target =
     switched?.status?.plan?.to ??
@@ -129,7 +120,7 @@ function adoptSwitchResult(unit: UnitStatus, observed: ObservedUnit): UnitStatus
   return { ...unit, ...moved, target, layout: target.layout, size: target.members.length };
 }
 
-/** A serving unit gets to a changed `layout` or `nodesPerUnit` by a switch, like any other. */
+/** Creates a LayoutSwitch when the `layout` or `nodesPerUnit` of a serving unit has changed in the spec. */
 function followSpec(plan: UnitPlan, { spec, observed, nowMs }: UnitPlanInput): UnitPlan {
   const { unit } = plan;
   if (unit.phase !== "Serving" || !isBehindSpec(unit, spec)) return plan;

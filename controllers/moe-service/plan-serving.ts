@@ -2,15 +2,7 @@ import type { UnitStatus } from "../../src/api/moe-service.js";
 import { podProblem } from "../../src/kube/pod-status.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
-import {
-  agentsOf,
-  allServe,
-  memberOf,
-  type ObservedUnit,
-  reportOf,
-  type Slot,
-  serves,
-} from "../shared/observed-unit.js";
+import { agentsOf, memberOf, type ObservedUnit, type Slot, serves } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import {
   type UnitAction,
@@ -21,7 +13,7 @@ import {
   withSpecApplied,
 } from "./unit-plan.js";
 
-/** Closes the gap between the target and what the agents report, while no switch is under way. */
+/** Loads or reloads a unit until its agents report that they serve its target. No switch is in progress here. */
 export function planServing(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
   const { observed } = input;
   const slots = observed.slots.slice(0, stored.size);
@@ -54,9 +46,9 @@ function planWithAgentsMissing(unit: UnitStatus, absent: Slot[], input: UnitPlan
   };
 }
 
-/** In `tp` each node serves on its own. */
+/** Whether some agents still serve. That is possible only in `tp`, where each node is a replica of its own. */
 function hasSurvivors({ target }: UnitStatus, observed: ObservedUnit): boolean {
-  return target?.layout === "tp" && target.members.some((member) => serves(reportOf(observed, member), target));
+  return target?.layout === "tp" && target.members.some((member) => serves(observed.reportOf(member), target));
 }
 
 function planWithAllAgents(unit: UnitStatus, agents: AgentReport[], input: UnitPlanInput): UnitPlan {
@@ -66,8 +58,7 @@ function planWithAllAgents(unit: UnitStatus, agents: AgentReport[], input: UnitP
 
   if (needsProbes(unit, agents, input)) return load(unit, agents, input);
 
-  const intact =
-    target.members.length === agents.length && target.members.every((member) => reportOf(observed, member));
+  const intact = target.members.length === agents.length && target.members.every((member) => observed.reportOf(member));
   const failure = intact ? rootFailure(agents, target) : undefined;
   const unbroken = intact && !failure ? planWithSameMembers(unit, target, agents, input) : undefined;
   if (unbroken) return unbroken;
@@ -88,7 +79,7 @@ function needsProbes({ followed, layout }: UnitStatus, agents: AgentReport[], { 
   return !agents.some(({ signals }) => signals.steps.some((step) => step.source === "probe" && step.layout !== layout));
 }
 
-/** The plan for a unit that has all of its target's members, unless they have parted ways. */
+/** Plans a unit that has all of its target's members. Returns nothing if they have diverged and need a reload. */
 function planWithSameMembers(
   unit: UnitStatus,
   target: Arrangement,
@@ -101,23 +92,23 @@ function planWithSameMembers(
     const stuck = observed.history.some(({ status }) => status?.plan?.to.epoch === commit.epoch);
     return stuck ? undefined : { unit: { ...unit, phase: "Switching" }, actions: [] };
   }
-  if (allServe(observed, target)) return { unit: { ...unit, phase: "Serving" }, actions: [] };
+  if (observed.allServe(target)) return { unit: { ...unit, phase: "Serving" }, actions: [] };
   if (!agents.every((agent) => agent.epoch < target.epoch || agent.arrangement?.epoch === target.epoch))
     return undefined;
   return { unit: { ...unit, phase: "Loading" }, actions: [loadCommand(target, spec.layout === "auto")] };
 }
 
-/** One agent's bad shard makes the others fail too, so a permanent failure is the cause. */
+/** The failure to report. One agent's bad shard makes the others fail too, so a permanent failure is the cause. */
 function rootFailure(agents: AgentReport[], target: Arrangement): AgentReport["failure"] {
   const failures = agents.flatMap(({ phase, epoch, failure }) => {
     if (phase !== "failed" || !failure || epoch < target.epoch) return [];
-    // What failed at a later epoch was a switch, which says nothing against loading the target.
+    // A failure at a later epoch was a switch's, which does not mean that loading the target would fail.
     return { ...failure, permanent: failure.permanent && epoch === target.epoch };
   });
   return failures.find(({ permanent }) => permanent) ?? failures[0];
 }
 
-/** The spec now asks for another layout than the one that failed. */
+/** Whether the spec now asks for another layout than the one that failed. */
 function isFixable(unit: UnitStatus, { spec }: UnitPlanInput): boolean {
   return withSpecApplied(unit, spec).layout !== unit.layout;
 }

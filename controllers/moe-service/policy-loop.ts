@@ -15,20 +15,20 @@ import {
   type UnitState,
 } from "../../src/policy/index.js";
 import { reportIntervalMs } from "../../src/protocol/reports.js";
-import type { Strategy } from "../../src/protocol/unit.js";
 import { every } from "../../src/support/clock.js";
 import { messageOf } from "../../src/support/errors.js";
 import { roundedCount } from "../../src/support/format.js";
 import { defaultStrategy } from "../layout-switch/strategy.js";
 import { serviceTiers } from "../pods/gateway.js";
 import type { ControllerContext } from "../shared/context.js";
-import { agentsOf, finishedMs, observeUnit, switchesOf } from "../shared/observed-unit.js";
+import { agentsOf, finishedMs, ObservedUnit, switchesOf } from "../shared/observed-unit.js";
 import { type ConditionUpdate, keepCondition } from "../shared/status.js";
 import { assess } from "./assess.js";
 import { desiredSwitch } from "./children.js";
 import { isBehindSpec, isUp } from "./unit-plan.js";
 
-interface PolicyState {
+/** What the loop remembers of one service between ticks. */
+interface PolicyMemo {
   history: PolicyHistory;
   /** When the policy last asked for a switch of each unit, so that a dry run or a refused one cools down too. */
   askedAtMs: Map<number, number>;
@@ -37,13 +37,13 @@ interface PolicyState {
   busy: boolean;
 }
 
-/** Feeds each service's signals to the policy a few times a second, and carries out what it decides. */
+/** Feeds each service's load signals to the policy a few times a second, and carries out its decisions. */
 export class PolicyLoop {
-  private readonly policyStates = new Map<string, PolicyState>();
+  private readonly memos = new Map<string, PolicyMemo>();
 
   constructor(private readonly context: ControllerContext) {}
 
-  /** `wake` is told when a service's unit count or signals call for a reconcile. */
+  /** Starts the loop. It enqueues a service when its unit count or the freshness of its signals changes. */
   start(enqueue: Enqueue): (() => void)[] {
     const { client, clock, log } = this.context;
     const tick = (): void => {
@@ -56,7 +56,7 @@ export class PolicyLoop {
     return [
       every(clock, reportIntervalMs, tick),
       client.watch("MoEService", (current, previous) => {
-        if (previous && !current) this.policyStates.delete(previous.metadata.uid);
+        if (previous && !current) this.memos.delete(previous.metadata.uid);
       }),
     ];
   }
@@ -64,14 +64,14 @@ export class PolicyLoop {
   /** How many units the service should have. */
   unitCount({ metadata, spec, status }: MoEService): number {
     const { min, max = min } = spec.units;
-    const wanted = this.policyStates.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
+    const wanted = this.memos.get(metadata.uid)?.units ?? status?.desiredReplicas ?? min;
     return Math.min(Math.max(wanted, min), max);
   }
 
   signalsCondition(service: MoEService): ConditionUpdate[] {
     const type = "SignalsFresh";
     const listenState = this.context.channels.of(service.metadata)?.listenState;
-    const stale = usesPolicy(service) && this.policyStates.get(service.metadata.uid)?.stale;
+    const stale = usesPolicy(service) && this.memos.get(service.metadata.uid)?.stale;
     if (listenState === "disconnected") {
       return [{ type, isTrue: false, reason: "BusDisconnected", message: "the operator cannot reach NATS" }];
     }
@@ -83,51 +83,51 @@ export class PolicyLoop {
 
   private async evaluate(service: MoEService, enqueue: Enqueue): Promise<void> {
     const { uid } = service.metadata;
-    const policyState: PolicyState = this.policyStates.get(uid) ?? {
+    const memo: PolicyMemo = this.memos.get(uid) ?? {
       history: emptyHistory,
       askedAtMs: new Map(),
       busy: false,
     };
-    this.policyStates.set(uid, policyState);
+    this.memos.set(uid, memo);
     const channel = this.context.channels.of(service.metadata);
-    if (!channel || policyState.busy) return;
+    if (!channel || memo.busy) return;
     const units = (service.status?.units ?? [])
       .filter(({ index }) => index < this.unitCount(service))
-      .map((unit) => knownUnit(this.context, service, unit, policyState.askedAtMs.get(unit.index)));
+      .map((unit) => knownUnit(this.context, service, unit, memo.askedAtMs.get(unit.index)));
     const { predictor, smallerSizes = [] } = assess(this.context, service) ?? {};
     const state = observe(this.context.clock.now(), units, channel.agents, channel.gateways);
     const { actions, history, ...decision } = decide(
       { ...state, units: state.units.map((unit) => withinPool(this.context, service, unit)), predictor },
       settingsOf(service, smallerSizes),
-      policyState.history,
+      memo.history,
     );
     const switches = service.spec.layout === "auto" && !service.spec.policy.dryRun;
     if (switches && state.tiers?.some(({ heldForCpTokens }) => heldForCpTokens)) channel.offerCp();
     // A unit whose agents fall silent stops counting as serving, so the policy alone would not miss its load.
     const silent = service.status?.units.some((unit) => hasSilentAgent(this.context, service, unit));
     const stale = decision.stale || silent === true;
-    if (stale !== policyState.stale) enqueue(service.metadata);
-    Object.assign(policyState, { history, stale, busy: true });
+    if (stale !== memo.stale) enqueue(service.metadata);
+    Object.assign(memo, { history, stale, busy: true });
     try {
       for (const action of actions.filter(({ type }) => !(stale && type === "scale")))
-        await this.applyDecision(service, action, policyState);
+        await this.applyDecision(service, action, memo);
     } finally {
-      policyState.busy = false;
+      memo.busy = false;
     }
     if (actions.length > 0) enqueue(service.metadata);
   }
 
-  private async applyDecision(service: MoEService, action: PolicyAction, policyState: PolicyState): Promise<void> {
+  private async applyDecision(service: MoEService, action: PolicyAction, memo: PolicyMemo): Promise<void> {
     const { client, clock } = this.context;
     const { dryRun } = service.spec.policy;
     const what = action.type === "scale" ? roundedCount(action.units, "unit") : `unit ${action.unit} to ${action.to}`;
     const message = `${what}: ${action.reason}`;
     client.record(service, { type: "Normal", reason: dryRun ? "Recommended" : action.cause, message });
     if (action.type === "scale") {
-      if (!dryRun) policyState.units = action.units;
+      if (!dryRun) memo.units = action.units;
       return;
     }
-    policyState.askedAtMs.set(action.unit, clock.now());
+    memo.askedAtMs.set(action.unit, clock.now());
     const resizes = service.status?.units.find(({ index }) => index === action.unit)?.size !== action.nodes;
     if (!dryRun) await client.create(desiredSwitch(service, { ...action, nodes: resizes ? action.nodes : undefined }));
   }
@@ -139,48 +139,40 @@ function knownUnit(context: ControllerContext, service: MoEService, unit: UnitSt
   const changing = queue.length > 0 || unit.phase === "Switching" || isBehindSpec(unit, service.spec);
   // A new node may take minutes to start, and the other units should not wait for it.
   const awaitsNodes = queue[0]?.status?.phase === "Pending" && (queue[0].spec.nodes ?? 0) > unit.size;
+  // The strategies of vLLM and SGLang differ in cost by minutes, so the policy must weigh the one that would be used.
+  const pool = service.spec.engine !== "builtin" && context.client.get("GPUPool", { name: service.spec.pool });
+  const agents = pool ? agentsOf(new ObservedUnit(context, service, unit).slots) : [];
   return {
     unit: unit.index,
     layout: unit.layout,
     nodes: unit.size,
-    strategy: nextStrategy(context, service, unit),
+    strategy: pool ? defaultStrategy(service.spec, agents, context.allocator.free(pool).length) : undefined,
     phase: isUp(unit) && !awaitsNodes ? (changing ? "changing" : "serving") : "pending",
     changedAtMs: Math.max(askedAtMs, cooldownStartMs(history)) || undefined,
   };
 }
 
-/** When the cool-down starts. Each failure in a row puts it off further, so a layout that fails is not hammered. */
+/** When the cool-down starts. Each failed switch in a row delays it further, so a failing layout is retried slowly. */
 function cooldownStartMs(history: LayoutSwitch[]): number {
   const last = history.at(-1);
   const failures = history.length - 1 - history.findLastIndex(({ status }) => status?.phase === "Succeeded");
   return last ? finishedMs(last) + Math.min(10_000 * (2 ** failures - 1), 3_600_000) : 0;
 }
 
-/** A unit's choices, less those that its pool makes pointless. */
+/** Removes the layouts and resizes that are pointless or impossible in the unit's pool. */
 function withinPool({ client, allocator }: ControllerContext, { spec }: MoEService, unit: UnitState): UnitState {
   const pool = client.get("GPUPool", { name: spec.pool });
   if (!pool) return unit;
   // On one rank all layouts are the same, and only noise would tell them apart.
   const layouts = spec.nodesPerUnit * pool.spec.devicesPerNode === 1 ? [unit.layout] : unit.layouts;
-  // A gathered unit whose nodes have gone to others keeps its size, rather than fail to grow again and again.
+  // A shrunken unit whose nodes were taken by others keeps its size, rather than fail to grow again and again.
   const missing = spec.nodesPerUnit - unit.nodes;
   return { ...unit, layouts, resizes: unit.resizes && (missing <= 0 || allocator.free(pool).length >= missing) };
 }
 
 function hasSilentAgent(context: ControllerContext, service: MoEService, unit: UnitStatus): boolean {
   if (isUp(unit) || !unit.target) return false;
-  return observeUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
-}
-
-/** An outside engine's strategies differ in cost by minutes, so the policy must weigh the one that would be used. */
-function nextStrategy(context: ControllerContext, service: MoEService, unit: UnitStatus): Strategy | undefined {
-  const pool = service.spec.engine !== "builtin" && context.client.get("GPUPool", { name: service.spec.pool });
-  if (!pool) return undefined;
-  return defaultStrategy(
-    service.spec,
-    agentsOf(observeUnit(context, service, unit).slots),
-    context.allocator.free(pool).length,
-  );
+  return new ObservedUnit(context, service, unit).slots.some(({ pod, agent }) => pod && isRunning(pod) && !agent);
 }
 
 function usesPolicy({ metadata, spec }: MoEService): boolean {

@@ -40,7 +40,7 @@ export function serviceStatus(
   };
 }
 
-/** `Available`: a request can be served. `Ready`: all that the present spec asks for serves. */
+/** `Available` means that a request can be served. `Ready` means that all that the current spec asks for is serving. */
 export function serviceConditions(
   context: ControllerContext,
   service: MoEService,

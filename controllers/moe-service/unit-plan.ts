@@ -7,14 +7,14 @@ import type { ObservedUnit, Slot } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import type { SwitchRequest } from "./children.js";
 
-/** What a unit's planner is given. */
+/** The input of the functions that plan one unit. */
 export interface UnitPlanInput {
   spec: MoEServiceSpec;
   observed: ObservedUnit;
   nowMs: number;
-  /** The service has more units than it should, and this is one of them. */
+  /** Whether the service has more units than it should, and this is one of the extra ones. */
   surplus: boolean;
-  /** No other unit is being replaced, so this one may be taken down. */
+  /** Whether this unit may be taken down, because no other is being replaced. */
   mayDisrupt: boolean;
   isOutdated(slot: Slot): boolean;
   nodeFault(node: string): string | undefined;
@@ -28,11 +28,11 @@ export type UnitAction =
   | { type: "switch"; request: SwitchRequest }
   | { type: "record"; event: KubeEvent };
 
-/** A unit's next status, and what to do once that is stored. Its pods follow from `unit.nodes`. */
+/** A unit's next status, and the actions to take once that is stored. Its pods follow from `unit.nodes`. */
 export interface UnitPlan {
   unit: UnitStatus;
   actions: UnitAction[];
-  /** The unit is gone, and `unit` is its last state. */
+  /** If this is set, the unit is removed, and `unit` is its last state. */
   removed?: boolean;
 }
 
@@ -44,7 +44,7 @@ export function isBehindSpec({ followed }: UnitStatus, spec: MoEServiceSpec): bo
   return followed.layout !== spec.layout || followed.nodesPerUnit !== spec.nodesPerUnit;
 }
 
-/** The unit as it is once it has followed every change of the spec. */
+/** The unit with the spec's changes of layout and size applied. A manual switch stays if the spec has not changed. */
 export function withSpecApplied(unit: UnitStatus, { layout, nodesPerUnit }: MoEServiceSpec): UnitStatus {
   return {
     ...unit,
@@ -58,7 +58,7 @@ const longestBackoffMs = 300_000;
 /** A unit that has gone this long without a recovery starts its count again. */
 const backoffResetMs = 2 * longestBackoffMs;
 
-/** The unit with one more recovery counted, or nothing while it must still wait. */
+/** The unit with one more recovery counted, or nothing while its back-off lasts. */
 export function withRecoveryCounted(unit: UnitStatus, nowMs: number, permanent = false): UnitStatus | undefined {
   const sinceMs = unit.recoveredAt ? nowMs - Date.parse(unit.recoveredAt) : backoffResetMs;
   const failures = sinceMs < backoffResetMs ? (unit.failures ?? 0) : 0;

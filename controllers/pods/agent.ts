@@ -1,9 +1,8 @@
 import type { V1Affinity, V1Container, V1EnvVar, V1PodSpec } from "@kubernetes/client-node";
-import { startTimeoutMs } from "../../src/api/external-engine.js";
 import { durationMs, quantityValue } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import { type MoEServiceSpec, startTimeoutMs } from "../../src/api/moe-service-spec.js";
 import type { Desired } from "../../src/kube/objects.js";
 import { findAccelerator } from "../../src/planner/accelerators.js";
 import type { AgentConfigInput } from "../../src/protocol/agent-config.js";
@@ -51,7 +50,7 @@ export function unitSecretKey(unit: number): string {
   return `unit-${unit}`;
 }
 
-/** Agent pods are replaced when this changes. */
+/** The hash of all that configures an agent pod. Agent pods are replaced when it changes. */
 export function agentRevision({ servers }: Platform, { spec }: MoEService, pool: GPUPool): string {
   const { model, engine, env, image, builtin, podTemplate } = spec;
   const { devicesPerNode, memoryPerDevice, tolerations } = pool.spec;
@@ -61,6 +60,7 @@ export function agentRevision({ servers }: Platform, { spec }: MoEService, pool:
   return hashOf({ outside: external, model, engine, env, image, builtin, podTemplate, devices, nats: servers?.nats });
 }
 
+/** The pod of one agent, pinned to its node. Its settings are passed as JSON in an environment variable. */
 export function agentPod(platform: Platform, service: MoEService, pool: GPUPool, place: AgentPlace): Desired<"Pod"> {
   const { metadata, spec } = service;
   const { unit, slot, node } = place;
@@ -125,7 +125,7 @@ function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["
   };
 }
 
-/** Unlike `nodeName`, this leaves the scheduler to check taints, volumes and free devices. */
+/** Pins a pod to a node. Unlike `nodeName`, this still lets the scheduler check taints, volumes and free devices. */
 export function onNode(node: string): V1Affinity {
   const nodeSelectorTerms = [{ matchFields: [{ key: "metadata.name", operator: "In", values: [node] }] }];
   return { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } } };
@@ -147,7 +147,7 @@ export function externalSettings(
   };
 }
 
-/** A pool may count its devices under any name, so it is first of all the accelerator that says what they are. */
+/** A pool may count its devices under any resource name, so the platform is taken mainly from the accelerator. */
 function platformOf({ spec }: GPUPool): ExternalSettings["platform"] {
   if (/^(amd|radeon|instinct)/i.test(spec.accelerator) || spec.deviceResource?.startsWith("amd.com/")) return "rocm";
   return platforms[deviceResourceOf({ ...spec, deviceResource: undefined })] ?? "other";
@@ -168,7 +168,7 @@ function deviceBytesOf({ spec: { memoryPerDevice, accelerator } }: GPUPool): num
   return memoryPerDevice ? quantityValue(memoryPerDevice) : findAccelerator(accelerator)?.memoryBytes;
 }
 
-/** Moves the agent into the engine's own image, where an init container puts it. Local mode has no images. */
+/** Runs the agent in the image of vLLM or SGLang, into which an init container copies it. Local mode has no images. */
 function inExternalEngineImage(
   platform: Platform,
   { engine, image }: MoEServiceSpec,
@@ -181,7 +181,7 @@ function inExternalEngineImage(
     volumeMounts: [agentMount],
   };
   const agent = at(pod.containers, 0);
-  // The pod's user is not in the image's /etc/passwd, and the engines need a name and a home for their compiled kernels.
+  // The pod's user is not in the image's /etc/passwd, and the engines need a name and a home for compiled kernels.
   const user = [
     { name: "HOME", value: homeMount.mountPath },
     { name: "USER", value: "moeshift" },

@@ -1,8 +1,7 @@
 import type { V1Container } from "@kubernetes/client-node";
-import { longestOutageMs } from "../../src/api/external-engine.js";
 import { durationMs } from "../../src/api/fields.js";
 import type { MoEService } from "../../src/api/moe-service.js";
-import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
+import { longestOutageMs, type MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
 import { contextLengthIn } from "../../src/planner/engine-args.js";
 import { envVars } from "../../src/protocol/environment.js";

@@ -49,7 +49,7 @@ export function secretEnv(name: string, from: { name: string; key: string } | un
   return from ? [{ name, valueFrom: { secretKeyRef: from } }] : [];
 }
 
-/** Those of the named variables that the service's Secret holds. */
+/** Passes on those of the named variables that the service's Secret holds. */
 export function credentialEnv(service: ObjectKey, names: string[]): V1EnvVar[] {
   return names.map((name) => ({
     name,
@@ -57,7 +57,7 @@ export function credentialEnv(service: ObjectKey, names: string[]): V1EnvVar[] {
   }));
 }
 
-/** What every role needs: its settings, its address and a way to NATS. */
+/** The variables that every moeshift pod needs: its settings, its own address and its NATS credentials. */
 export function commonEnv(service: ObjectKey, config: object): V1EnvVar[] {
   const { natsUrl, natsToken, natsCredentials, natsCa } = envVars;
   return [
@@ -68,7 +68,7 @@ export function commonEnv(service: ObjectKey, config: object): V1EnvVar[] {
   ];
 }
 
-/** The port and probes of a role that serves HTTP. With port 0 there is no address to probe. */
+/** The port and probes of a container that serves HTTP. With port 0 there is no address to probe. */
 export function portAndProbes(port: number): Partial<V1Container> {
   if (port === 0) return {};
   const probe = (path: string, periodSeconds: number, failureThreshold: number): V1Probe => ({
@@ -84,7 +84,7 @@ export function portAndProbes(port: number): Partial<V1Container> {
   };
 }
 
-/** Lays a user's template over ours. Our labels win, since controllers and selectors find pods by them. */
+/** Merges a user's pod template into ours. Our labels win, since controllers and selectors find pods by them. */
 export function withOverrides(template: PodTemplate, overrides: object = {}): PodTemplate {
   const { metadata, spec } = merge(template, overrides) as PodTemplate;
   return {
@@ -129,7 +129,7 @@ interface ModelVolume {
   initContainers?: V1Container[];
 }
 
-/** What a pod needs in order to see the model, or only its tokenizer and configuration. */
+/** The volumes and init container by which a pod sees the model, or only its tokenizer and configuration. */
 export function modelVolume(
   platform: Platform,
   model: ModelSource,
@@ -160,7 +160,7 @@ const mountsSchema = z.object({
   }),
 });
 
-/** The innermost mount that holds the model, be it one of `podTemplate`. A model in the image has only its own folder. */
+/** The innermost mount that holds the model, counting those of `podTemplate`. Without one, the model's own folder. */
 export function volumeOf({ path, mounts }: ModelVolume, podTemplate: unknown): string {
   const added = mountsSchema.safeParse(podTemplate).data?.spec.containers.flatMap(({ volumeMounts }) => volumeMounts);
   const holders = [...mounts, ...(added ?? [])]

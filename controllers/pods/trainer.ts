@@ -94,7 +94,7 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
   });
 }
 
-/** Agents see the checkpoints if those are on the model's claim, or, in local mode, on the one machine. */
+/** The checkpoints' path as agents see it. They see it only on the model's claim, or in local mode. */
 export function servedPath(
   platform: Platform,
   { spec: { checkpoints } }: TrainingJob,

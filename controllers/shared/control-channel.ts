@@ -13,7 +13,7 @@ import type { AgentReport, GatewayReport } from "../../src/protocol/reports.js";
 import type { Subjects } from "../../src/protocol/subjects.js";
 import type { Clock } from "../../src/support/clock.js";
 
-/** A request that is not said again for this long has lost its client. */
+/** A request that is not resent for this long has lost its client. */
 const requestExpiryMs = 6 * controlResendMs;
 const maxRequests = 1024;
 
@@ -21,7 +21,7 @@ export function controlsOf({ revision, paused, weights = initialWeights, update 
   return { revision, paused, weights, incomingSerial: update?.weights.serial };
 }
 
-/** Takes the requests of one service's control routes, and tells its pods what came of them. */
+/** Receives one service's pause, resume and weight update requests, and announces their outcomes to its pods. */
 export class ControlChannel {
   readonly close: () => void;
   private readonly received = new Map<string, { request: ControlRequest; atMs: number; settled: boolean }>();
@@ -34,7 +34,7 @@ export class ControlChannel {
     changed: () => void,
   ) {
     this.close = bus.subscribe(subjects.controlRequests, (message) => {
-      // This ends up in the status, and comes from a pod.
+      // The request is validated, because it comes from a pod and ends up in the status.
       const request = controlRequestSchema.safeParse(message).data;
       const before = request && this.received.get(request.id);
       if (!request || (!before && this.received.size >= maxRequests)) return;
@@ -44,12 +44,12 @@ export class ControlChannel {
     });
   }
 
-  /** Oldest first. */
+  /** The requests that have no outcome yet, oldest first. */
   get requests(): ControlRequest[] {
     return [...this.received.values()].filter(({ settled }) => !settled).map(({ request }) => request);
   }
 
-  /** Call it once `stored` is in the status. */
+  /** Publishes the controls if they have changed. Call it only after they are stored in the status. */
   announce(stored: ControlsStatus | undefined): void {
     if (!stored) return;
     for (const { id } of stored.outcomes) {

@@ -24,7 +24,7 @@ interface Feed<Progress> {
   close(): void;
 }
 
-/** Listens to the runners of unfinished jobs. */
+/** Subscribes to the progress reports of unfinished jobs. */
 export class ProgressFeeds<Progress> {
   private readonly feeds = new Map<string, Feed<Progress>>();
   private readonly unwatch: () => void;
@@ -39,7 +39,7 @@ export class ProgressFeeds<Progress> {
     });
   }
 
-  /** The job's newest progress, unless some was handed out only just now. */
+  /** The job's newest progress, at most once per `progressIntervalMs`. */
   take(job: Job): Progress | undefined {
     const feed = this.feeds.get(job.metadata.uid) ?? this.open(job);
     if (!feed.latest || this.context.clock.now() - feed.takenAtMs < progressIntervalMs * 0.9) return undefined;

@@ -11,14 +11,14 @@ export const labels = {
   slot: `${group}/slot`,
   job: `${group}/job`,
   trainingJob: `${group}/training-job`,
-  /** On a LayoutSwitch that a controller made. */
+  /** Why the operator created a LayoutSwitch. */
   cause: `${group}/cause`,
 } as const;
 
 export const annotations = {
-  /** A digest of what the user asked of a pod. The operator's own version is no part of it. */
+  /** A hash of the pod's settings. The operator's own version is not part of it, so an upgrade restarts no pod. */
   revision: `${group}/revision`,
-  /** A digest of the NATS and Redis addresses. They are in a Secret, whose change alone would not roll a Deployment. */
+  /** A hash of the NATS and Redis addresses. They are in a Secret, whose change alone would not roll a Deployment. */
   servers: `${group}/servers`,
   /** The node that an agent pod is meant for. */
   node: `${group}/node`,
@@ -73,7 +73,7 @@ export function switchName(service: string, to: string): string {
   return `${service}-to-${to}-${randomBytes(3).toString("hex")}`;
 }
 
-/** The same for equal values, whatever the order of their fields. */
+/** A short hash that is the same for equal values, whatever the order of their fields. */
 export function hashOf(value: unknown): string {
   const text = JSON.stringify(value, (_, part: unknown) =>
     isRecord(part) ? Object.fromEntries(Object.entries(part).sort(([a], [b]) => (a < b ? -1 : 1))) : part,

@@ -17,12 +17,12 @@ interface Claim {
   nodes: string[];
 }
 
-/** `node` is the one that changed, if one did. */
+/** `node` is given when the change was to that Node, and not to an allocation. */
 type AllocationListener = (node?: string) => void;
 
 /**
- * Who holds which node. Statuses are the record; this adds the claims whose status is still being
- * written. Looking and claiming take no `await`, so two services never get the same node, or half a unit each.
+ * Tracks which service or job holds which node. The statuses are the record, and this adds the allocations still being
+ * written. It is synchronous, so two services never get the same node, or half a unit each.
  */
 export class NodeAllocator {
   private readonly claims = new Map<string, Claim>();
@@ -134,7 +134,7 @@ export class NodeAllocator {
 
 type Taint = NonNullable<Node["spec"]["taints"]>[number];
 
-/** Why a node should not run an agent of the pool, to follow its name in a sentence. */
+/** Why a node should not run the pool's pods, as words that follow its name in a message, such as "is cordoned". */
 export function nodeFault(pool: GPUPoolSpec, node: Node | undefined): string | undefined {
   if (!node || node.metadata.deletionTimestamp) return "is gone";
   if (!hasLabels(node, pool.nodeSelector)) return "does not match the pool's nodeSelector";

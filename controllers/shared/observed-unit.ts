@@ -11,64 +11,66 @@ import type { ControllerContext } from "./context.js";
 import { agentName } from "./names.js";
 import { isReportOf } from "./service-channel.js";
 
+/** One node index of a unit, with the node, pod and agent that fill it. */
 export interface Slot {
   index: number;
   node: string;
   pod?: Pod;
   /** The latest report of the pod's process, if that is alive. */
   agent?: AgentReport;
-  /** The pod runs and has not reported, but the operator has not listened for long enough to call it lost. */
+  /** Whether the pod runs without reporting, and the operator has not listened for long enough to call it lost. */
   awaitingReport: boolean;
 }
 
-/** All that is observed of a unit. Planners see nothing else. */
-export interface ObservedUnit {
-  slots: Slot[];
-  /** The pods that take over the slots in a surge. */
-  spares: Slot[];
-  /** Unfinished switches, in the order of their turns. */
-  queue: LayoutSwitch[];
+/** A snapshot of a unit's pods, agent reports and LayoutSwitches. It is all that the planners see of the unit. */
+export class ObservedUnit {
+  readonly slots: Slot[];
+  /** The pods that replace `slots` when a `surge` succeeds. */
+  readonly spares: Slot[];
+  /** Unfinished switches, in the order in which they run. */
+  readonly queue: LayoutSwitch[];
   /** Finished switches, oldest first. */
-  history: LayoutSwitch[];
-  /** The highest epoch that anyone is known to have used. */
-  epoch: number;
-}
+  readonly history: LayoutSwitch[];
+  /** The highest epoch that the status, a switch or an agent is known to have used. */
+  readonly epoch: number;
 
-export function observeUnit(context: ControllerContext, service: MoEService, unit: UnitStatus): ObservedUnit {
-  const channel = context.channels.of(service.metadata);
-  const reports = (channel?.agents ?? []).map(({ report }) => report).filter((report) => report.unit === unit.index);
-  const slotOn = (node: string, index: number): Slot => {
-    const place = { unit: unit.index, slot: index, node };
-    const name = agentName(service.metadata, place);
-    const found = context.client.get("Pod", { namespace: service.metadata.namespace, name });
-    const pod = found && isOwnedBy(found, service) ? found : undefined;
-    const running = pod !== undefined && isRunning(pod);
-    const agent = running ? reports.findLast((report) => isReportOf(report, place)) : undefined;
-    return { index, node, pod, agent, awaitingReport: running && !agent && channel?.listenState !== "listening" };
-  };
-  const slots = unit.nodes.map(slotOn);
-  const spares = (unit.spareNodes ?? []).map(slotOn);
-  const { queue, history } = switchesOf(context, service, unit);
-  const epochs = [...queue, ...history].map(({ status }) => status?.plan?.to.epoch ?? 0);
-  return {
-    slots,
-    spares,
-    queue,
-    history,
-    epoch: Math.max(unit.epoch, ...epochs, ...reports.map(({ epoch }) => epoch)),
-  };
+  constructor(context: ControllerContext, service: MoEService, unit: UnitStatus) {
+    const channel = context.channels.of(service.metadata);
+    const reports = (channel?.agents ?? []).map(({ report }) => report).filter((report) => report.unit === unit.index);
+    const slotOn = (node: string, index: number): Slot => {
+      const place = { unit: unit.index, slot: index, node };
+      const name = agentName(service.metadata, place);
+      const found = context.client.get("Pod", { namespace: service.metadata.namespace, name });
+      const pod = found && isOwnedBy(found, service) ? found : undefined;
+      const running = pod !== undefined && isRunning(pod);
+      const agent = running ? reports.findLast((report) => isReportOf(report, place)) : undefined;
+      return { index, node, pod, agent, awaitingReport: running && !agent && channel?.listenState !== "listening" };
+    };
+    this.slots = unit.nodes.map(slotOn);
+    this.spares = (unit.spareNodes ?? []).map(slotOn);
+    ({ queue: this.queue, history: this.history } = switchesOf(context, service, unit));
+    const epochs = [...this.queue, ...this.history].map(({ status }) => status?.plan?.to.epoch ?? 0);
+    this.epoch = Math.max(unit.epoch, ...epochs, ...reports.map(({ epoch }) => epoch));
+  }
+
+  /** The member's latest report, unless the member is lost or another process has taken its slot. */
+  reportOf({ node, instance }: Member): AgentReport | undefined {
+    return [this.slots[node]?.agent, this.spares[node]?.agent].find((agent) => agent?.instance === instance);
+  }
+
+  allServe(arrangement: Arrangement): boolean {
+    return arrangement.members.every((member) => serves(this.reportOf(member), arrangement));
+  }
 }
 
 export function switchesOf(
-  context: ControllerContext,
+  { switches }: ControllerContext,
   service: MoEService,
   unit: UnitStatus,
 ): Pick<ObservedUnit, "queue" | "history"> {
-  const switches = context.switches.of(service.metadata).filter(({ spec }) => spec.unit === unit.index);
-  return {
-    queue: switches.filter((one) => !isFinished(one)).sort(inQueueOrder),
-    history: switches.filter(isFinished).sort((a, b) => finishedMs(a) - finishedMs(b)),
-  };
+  const own = switches.of(service.metadata).filter(({ spec }) => spec.unit === unit.index);
+  const history = own.filter(isFinished).sort((a, b) => finishedMs(a) - finishedMs(b));
+  return { queue: own.filter((one) => !isFinished(one)).sort(inQueueOrder), history };
 }
 
 export function isInProgress(one: LayoutSwitch | undefined): boolean {
@@ -95,31 +97,22 @@ export function memberOf({ node, instance }: Member): Member {
   return { node, instance };
 }
 
-/** The member's report, unless it is lost or another process has its slot. */
-export function reportOf({ slots, spares }: ObservedUnit, { node, instance }: Member): AgentReport | undefined {
-  return [slots[node]?.agent, spares[node]?.agent].find((agent) => agent?.instance === instance);
-}
-
 export function serves(agent: AgentReport | undefined, { epoch }: Arrangement): boolean {
   return agent?.phase === "serving" && agent.arrangement?.epoch === epoch;
 }
 
-export function allServe(observed: ObservedUnit, arrangement: Arrangement): boolean {
-  return arrangement.members.every((member) => serves(reportOf(observed, member), arrangement));
-}
-
-/** Where the members of a unit stand with their weights. */
+/** Tracks how far a unit's agents are in a weight update, and picks the next command. */
 export class UnitWeights {
   private readonly agents: (AgentReport | undefined)[];
   private readonly latest: WeightUpdateProgress | undefined;
-  /** Each member's part in the latest attempt, if it has heard of that. */
+  /** Each agent's progress in the latest attempt, if it has received that. */
   private readonly parts: (WeightUpdateProgress | undefined)[];
 
   constructor(
     observed: ObservedUnit,
     private readonly target: Arrangement,
   ) {
-    this.agents = target.members.map((member) => reportOf(observed, member));
+    this.agents = target.members.map((member) => observed.reportOf(member));
     const updates = this.agents.map((agent) => (agent?.update?.epoch === target.epoch ? agent.update : undefined));
     this.latest = minBy(updates, (update) => -(update?.attempt ?? 0));
     this.parts = updates.map((update) => (update?.attempt === this.latest?.attempt ? update : undefined));
@@ -160,7 +153,7 @@ export class UnitWeights {
   }
 }
 
-/** What a switch must wait for, so that all its members hold the same weights from start to end. */
+/** Says which weight update a switch must wait for, since its agents must hold the same weights from start to end. */
 export function weightsWaitMessage(
   controls: ControlsStatus | undefined,
   observed: ObservedUnit,

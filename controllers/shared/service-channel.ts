@@ -18,24 +18,24 @@ import { type AgentPlace, annotations, labels, refOf, serviceOfChild } from "./n
 import { serveSummaries } from "./summary.js";
 
 interface Entry extends ReceivedReport<AgentReport> {
-  /** Its pod has been replaced, so whatever it still says is not about the slot. */
+  /** Whether the agent's pod has been replaced. Any later report from it is ignored. */
   retired: boolean;
   /** The parts of the report that a reconcile acts on. */
   fingerprint: string;
 }
 
-/** A pod that an earlier operator made says nothing of its node. */
+/** Whether a report comes from the agent in this place. Pods made by an older operator do not report their host. */
 export function isReportOf(report: AgentReport, { unit, slot, node }: AgentPlace): boolean {
   return report.unit === unit && report.node === slot && (!report.host || !node || report.host === node);
 }
 
-/** `warming`: the operator has not listened for long enough for silence to mean anything. */
+/** While it is `warming`, the operator has not listened for long enough to take a silent agent for lost. */
 type ListenState = "disconnected" | "warming" | "listening";
 
-/** One service's line to its agents and gateways: their latest reports in, commands out. */
-export class ServiceChannel {
+/** The operator's NATS traffic with one service. It caches the pods' latest reports, and sends commands to agents. */
+class ServiceChannel {
   readonly controls: ControlChannel;
-  /** By instance, oldest first. */
+  /** The latest report of each agent process, oldest process first. */
   private readonly agentEntries = new Map<string, Entry>();
   private readonly gatewayEntries = new Map<string, ReceivedReport<GatewayReport>>();
   private readonly subjects: Subjects;
@@ -99,17 +99,17 @@ export class ServiceChannel {
     this.bus.publish(this.subjects.cpOffers, {});
   }
 
-  /** The slot has a new pod. */
+  /** Ignores the agents known in this place from now on, because it has a new pod. */
   retire(place: AgentPlace): void {
     for (const entry of this.inSlot(place)) entry.retired = true;
   }
 
-  /** The slot's process has ended. A pod's status lags, so an agent that reports again is believed. */
+  /** Drops the report of a process that has ended. A pod's status lags, so an agent that reports again is believed. */
   forget(place: AgentPlace): void {
     for (const { report, retired } of this.inSlot(place)) if (!retired) this.agentEntries.delete(report.instance);
   }
 
-  /** Drops old reports. After an interruption that is all of them, and the count of silence starts again. */
+  /** Drops stale reports. After an interruption it drops them all, and the channel is `warming` again. */
   expire(interrupted: boolean): void {
     const now = this.clock.now();
     if (interrupted) this.sinceMs = now;
@@ -160,7 +160,7 @@ export class ServiceChannel {
 /** A longer gap between ticks means that this process was held up, and reports may be waiting unread. */
 const stallMs = 2000;
 
-/** Keeps an inbox for every service, and tells when something in one calls for a reconcile. */
+/** Keeps a channel open for every service, and notifies listeners when a report calls for a reconcile. */
 export class ServiceChannels {
   private readonly channels = new Map<string, ServiceChannel>();
   private readonly listeners = new Set<(service: ObjectKey) => void>();

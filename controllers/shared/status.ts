@@ -20,7 +20,7 @@ export function timestamp(ms: number): string {
   return new Date(ms).toISOString();
 }
 
-/** The one writer of statuses. It writes nothing if nothing changed, and moves a transition time only on a flip. */
+/** Every status is written here. It skips no-ops, and moves a transition time only when its condition flips. */
 export async function writeStatus<K extends ResourceKind>(
   { client, clock }: ControllerContext,
   object: ObjectsByKind[K] & { kind: K },
@@ -51,7 +51,7 @@ export async function writeRunStatus<K extends "LayoutSwitch" | "RolloutJob" | "
   if (isFinished({ status })) context.client.record(object, { type: isTrue ? "Normal" : "Warning", reason, message });
 }
 
-/** A condition as it stands, for when there is nothing new to judge it by. */
+/** Carries a condition over unchanged, for when there is nothing new to decide it by. */
 export function keepCondition(object: { status?: { conditions?: Condition[] } }, type: string): ConditionUpdate[] {
   const condition = conditionOf(object, type);
   return condition ? [{ ...condition, isTrue: condition.status === "True" }] : [];

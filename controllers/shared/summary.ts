@@ -8,7 +8,7 @@ import type { ServiceSummary, SwitchSummary } from "../../src/protocol/summary.j
 import type { Clock } from "../../src/support/clock.js";
 
 const kept = { switches: 50, rollouts: 8, trainings: 4 };
-/** However many gateways ask, a service costs no more than one digest this often. */
+/** A service is summarised at most this often, however many gateways ask. */
 const minIntervalMs = 200;
 
 /**

@@ -6,7 +6,7 @@ export interface ValidationRule<Self> {
   cel: string;
   holds(self: Self): boolean;
   message: string;
-  /** The child that the message is about. */
+  /** The field that the message is about. */
   field?: string;
 }
 
@@ -73,7 +73,7 @@ export const nameSchema = z
 
 export const pathSchema = z.string().min(1).max(4096);
 
-/** Links are checked by the pod that opens the path. */
+/** Rejects `..` in a path within a claim. Symbolic links are checked by the pod that opens the path. */
 export const staysInClaim: ValidationRule<{ path?: string; claimName?: string }> = {
   cel: "!has(self.claimName) || !has(self.path) || !self.path.matches('(^|/)[.][.](/|$)')",
   holds: ({ path = "", claimName }) => claimName === undefined || !path.split("/").includes(".."),
@@ -84,16 +84,20 @@ export const staysInClaim: ValidationRule<{ path?: string; claimName?: string }>
 export const timeSchema = z.string().meta({ format: "date-time" });
 
 export const countSchema = z.int().min(0);
+export const positiveSchema = z.int().min(1);
 
 export const secretKeySchema = z.strictObject({
-  name: nameSchema.describe("A Secret in the same namespace."),
-  key: z.string().min(1).max(253).describe("The key within it."),
+  name: nameSchema.describe("The name of a Secret in the same namespace."),
+  key: z.string().min(1).max(253).describe("The key in the Secret."),
 });
 
-/** Free-form, so that the CRD stays small; the API server checks the pod that results. */
-export const podTemplateSchema = z
-  .record(z.string(), z.unknown())
-  .meta({ "x-kubernetes-preserve-unknown-fields": true });
+export const freeFormSchema = z.record(z.string(), z.unknown()).meta({ "x-kubernetes-preserve-unknown-fields": true });
+
+/** A pod template is free-form, so that the CRD stays small. The API server validates the pod that results. */
+export function podTemplateField(container: string): z.ZodOptional<z.ZodRecord<z.ZodString, z.ZodUnknown>> {
+  const description = `A template to merge into the pod, whose main container is \`${container}\`. Lists merge by name.`;
+  return freeFormSchema.optional().describe(description);
+}
 
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -102,13 +106,13 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 export const maxNodesPerUnit = 256;
 
 export const arrangementSchema = z.object({
-  epoch: countSchema.describe("Grows with every attempted change of the unit."),
-  layout: z.enum(layouts).describe("How the model is spread over the ranks."),
+  epoch: countSchema.describe("The epoch, which grows with every attempted change of the unit."),
+  layout: z.enum(layouts).describe("The parallelism: expert (`ep`), tensor (`tp`) or context (`cp`)."),
   members: z
     .array(
       z.object({
-        node: countSchema.describe("The agent's slot in its unit."),
-        instance: z.string().describe("The agent's process, which is new at every start."),
+        node: countSchema.describe("The agent's node index in its unit."),
+        instance: z.string().describe("The id of the agent's process, which is new at every start."),
       }),
     )
     .describe("The agents, in rank order."),
@@ -119,15 +123,15 @@ export const fieldNameSchema = z.string().min(1).max(253);
 
 /** What the specs of RolloutJob and TrainingJob have in common. */
 export const jobFields = {
-  maxTokens: z.int().min(1).default(1024).describe("The most tokens in a sample."),
-  stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Texts that end a sample."),
-  tier: z.string().min(1).max(63).optional().describe("The service's tier to run in. The default is its last."),
+  maxTokens: positiveSchema.default(1024).describe("The most output tokens that a sample may have."),
+  stop: z.array(z.string().min(1).max(256)).max(16).optional().describe("Strings that end a sample."),
+  tier: z.string().min(1).max(63).optional().describe("The service's tier to use. The default is its last."),
 };
 
 /** The fields that the status of every job has. */
 export const jobStatusFields = {
-  message: z.string().optional().describe("What it waits for, or why it failed."),
-  retryAt: timeSchema.optional().describe("When it may start again after a failure."),
-  startedAt: timeSchema.optional().describe("When its first pod was made."),
+  message: z.string().optional().describe("What it is waiting for, or why it failed."),
+  retryAt: timeSchema.optional().describe("When the job may start again after a failure."),
+  startedAt: timeSchema.optional().describe("When the job's first pod was created."),
   finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
 };

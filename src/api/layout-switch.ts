@@ -7,6 +7,7 @@ import {
   durationSchema,
   maxNodesPerUnit,
   nameSchema,
+  positiveSchema,
   type TransitionRule,
   timeSchema,
   withRules,
@@ -14,16 +15,16 @@ import {
 import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition } from "./meta.js";
 
 const fields = z.strictObject({
-  service: nameSchema.describe("The MoEService, in the same namespace."),
-  unit: countSchema.max(999).default(0).describe("Which of its units."),
+  service: nameSchema.describe("The name of the MoEService, which must be in the same namespace."),
+  unit: countSchema.max(999).default(0).describe("The index of the unit to switch."),
   to: z.enum(layouts).describe("The layout to switch to."),
-  nodes: z.int().min(1).max(maxNodesPerUnit).optional().describe("The unit's node count afterwards, if it changes."),
+  nodes: positiveSchema.max(maxNodesPerUnit).optional().describe("The unit's new node count, if it changes."),
   strategy: z
     .enum(strategies)
     .optional()
-    .describe("How to switch. Without it, the service's, or the best that the engine allows."),
+    .describe("How to switch. The default is the service's `switchStrategy`, or else the best that the engine allows."),
   timeout: durationSchema.default("10m").describe("The switch fails unless it is done this long after its creation."),
-  reason: z.string().max(1024).optional().describe("Why, for those who read the status."),
+  reason: z.string().max(1024).optional().describe("Why the switch is requested. This is copied to the status."),
 });
 
 export type LayoutSwitchSpec = z.output<typeof fields>;
@@ -35,31 +36,29 @@ const transitions: TransitionRule<LayoutSwitchSpec>[] = [
 
 const statusSchema = z.object({
   ...commonStatusFields,
-  phase: z.enum(["Pending", "Preparing", "Committing", "Succeeded", "Failed"]).describe("How far it has come."),
-  message: z.string().optional().describe("What it waits for, or why it failed."),
-  reason: z.string().optional().describe("Why it was asked for."),
-  from: z.enum(layouts).optional().describe("The layout that the unit had."),
+  phase: z.enum(["Pending", "Preparing", "Committing", "Succeeded", "Failed"]).describe("The current phase."),
+  message: z.string().optional().describe("What it is waiting for, or why it failed."),
+  reason: z.string().optional().describe("Why the switch was requested."),
+  from: z.enum(layouts).optional().describe("The layout that the unit had before the switch."),
   plan: z
     .object({
-      from: arrangementSchema.describe("What served before."),
-      to: arrangementSchema.describe("What serves afterwards."),
-      strategy: z.enum(strategies).describe("How the engine gets there."),
+      from: arrangementSchema.describe("The unit's epoch, layout and agents before the switch."),
+      to: arrangementSchema.describe("The unit's epoch, layout and agents after the switch."),
+      strategy: z.enum(strategies).describe("The strategy that the engine switches by."),
     })
     .optional()
-    .describe("What the agents are told. A restarted operator carries on from it."),
-  fallbackReason: z.string().optional().describe("Why it goes by another strategy, on a service pinned to `reshard`."),
-  startedAt: timeSchema.optional().describe("When it began to prepare."),
+    .describe("The plan that is sent to the agents. A restarted operator resumes the switch from it."),
+  fallbackReason: z.string().optional().describe("Why the service's `switchStrategy: reshard` could not be used."),
+  startedAt: timeSchema.optional().describe("When the agents were first told to prepare."),
   finishedAt: timeSchema.optional().describe("When it succeeded or failed."),
-  seconds: z.number().optional().describe("From start to finish."),
-  pauseMs: z.number().optional().describe("The longest that any agent made no tokens."),
-  bytesMoved: countSchema.optional().describe("Weights and KV cache that ranks received."),
-  weightBytesBetweenNodes: countSchema.optional().describe("Weights that crossed from one node to another."),
-  weightBytesWithinNodes: countSchema.optional().describe("Weights that moved between the devices of a node."),
-  kvBytes: countSchema.optional().describe("KV cache that moved."),
-  requestsMoved: countSchema.optional().describe("Sequences that changed rank, or that the gateway replayed."),
-  tokensRecomputed: countSchema
-    .optional()
-    .describe("Tokens that are prefilled again because the switch dropped their KV."),
+  seconds: z.number().optional().describe("The time from `startedAt` to `finishedAt`."),
+  pauseMs: z.number().optional().describe("The longest time for which any agent generated no tokens."),
+  bytesMoved: countSchema.optional().describe("The bytes of weights and KV cache that ranks received in all."),
+  weightBytesBetweenNodes: countSchema.optional().describe("The bytes of weights that moved from one node to another."),
+  weightBytesWithinNodes: countSchema.optional().describe("The bytes of weights that moved within a node."),
+  kvBytes: countSchema.optional().describe("The bytes of KV cache that moved."),
+  requestsMoved: countSchema.optional().describe("How many sequences changed rank or were replayed by the gateway."),
+  tokensRecomputed: countSchema.optional().describe("How many tokens lost their KV and are prefilled again."),
 });
 
 export type LayoutSwitchStatus = z.output<typeof statusSchema>;
@@ -70,7 +69,7 @@ export const layoutSwitchDefinition: ResourceDefinition<LayoutSwitchSpec> = {
   plural: "layoutswitches",
   shortNames: ["lsw"],
   scope: "Namespaced",
-  description: "One change of a unit's layout or node count, made while its requests keep streaming.",
+  description: "A LayoutSwitch changes a unit's layout or node count while its requests keep streaming.",
   spec: withRules(fields, [], transitions),
   status: statusSchema,
   rootRules: [],

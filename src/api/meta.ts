@@ -13,7 +13,7 @@ export interface OwnerReference {
   controller?: boolean;
 }
 
-/** What the author of an object sets. */
+/** The metadata that the author of an object sets. */
 export interface DesiredMeta {
   name: string;
   namespace?: string;
@@ -42,10 +42,10 @@ export interface Resource<Kind extends string, Spec, Status> {
 
 const conditionSchema = z.object({
   type: z.string().describe("What the condition is about."),
-  status: z.enum(["True", "False", "Unknown"]).describe("Whether it holds."),
-  reason: z.string().describe("Why, as one word for programs."),
-  message: z.string().describe("Why, as a sentence for people."),
-  observedGeneration: countSchema.optional().describe("The generation that it was judged against."),
+  status: z.enum(["True", "False", "Unknown"]).describe("Whether the condition is true."),
+  reason: z.string().describe("The cause, as one CamelCase word for programs."),
+  message: z.string().describe("The cause, as a sentence for people."),
+  observedGeneration: countSchema.optional().describe("The generation of the spec that the condition describes."),
   lastTransitionTime: timeSchema.describe("When `status` last changed."),
 });
 
@@ -58,7 +58,7 @@ export const commonStatusFields = {
     .array(conditionSchema)
     .meta({ "x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"] })
     .optional()
-    .describe("The latest observations."),
+    .describe("The operator's latest observations, as standard Kubernetes conditions."),
 };
 
 export function conditionOf(
@@ -68,7 +68,7 @@ export function conditionOf(
   return resource.status?.conditions?.find((condition) => condition.type === type);
 }
 
-/** For the kinds that run to an end. */
+/** Whether a LayoutSwitch or a job has succeeded or failed. */
 export function isFinished({ status }: { status?: { phase: string } }): boolean {
   return status?.phase === "Succeeded" || status?.phase === "Failed";
 }
@@ -77,7 +77,7 @@ export interface PrinterColumn {
   name: string;
   type: "string" | "integer" | "number" | "date";
   jsonPath: string;
-  /** 1 shows only with `-o wide`. */
+  /** A column of priority 1 shows only with `-o wide`. */
   priority?: number;
 }
 
@@ -87,7 +87,7 @@ export function conditionColumn(name: string, type: string, field: "status" | "r
   return { name, type: "string", jsonPath: `.status.conditions[?(@.type=="${type}")].${field}` };
 }
 
-/** All that a CRD, and local mode's validation, are made from. */
+/** Describes one kind. Its CRD, its reference page and local mode's validation are all made from this. */
 export interface ResourceDefinition<Spec = unknown> {
   kind: string;
   plural: string;
@@ -99,13 +99,13 @@ export interface ResourceDefinition<Spec = unknown> {
   status: z.ZodType;
   /** Rules on the whole object: the root schema's `x-kubernetes-validations`. */
   rootRules: ValidationRule<{ metadata: { name: string } }>[];
-  /** For stores that do not run CEL. The JSON Schema of `spec` lists them already. */
+  /** The rules on updates, for local mode, which does not run CEL. The JSON Schema of `spec` lists them already. */
   transitions: TransitionRule<Spec>[];
   columns: PrinterColumn[];
   scale?: { specReplicasPath: string; statusReplicasPath: string; labelSelectorPath: string };
 }
 
-/** For kinds whose name becomes part of their children's names and labels, which hold 63 characters. */
+/** Limits a name that becomes part of its children's names and labels, which hold 63 characters. */
 export const shortNameRule: ValidationRule<{ metadata: { name: string } }> = {
   cel: "size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')",
   holds: ({ metadata }) => metadata.name.length <= 40 && /^[a-z][-a-z0-9]*$/.test(metadata.name),

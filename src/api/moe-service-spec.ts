@@ -1,14 +1,16 @@
 import { z } from "zod";
-import { externalStrategies, tuningFields } from "../protocol/engine-settings.js";
+import { defaultStartTimeoutMs, externalStrategies, reservedFlags, tuningFields } from "../protocol/engine-settings.js";
 import { layouts, strategies } from "../protocol/unit.js";
-import { externalEngineFields } from "./external-engine.js";
 import {
   countSchema,
+  durationMs,
   durationSchema,
+  freeFormSchema,
   maxNodesPerUnit,
   nameSchema,
   pathSchema,
-  podTemplateSchema,
+  podTemplateField,
+  positiveSchema,
   secretKeySchema,
   staysInClaim,
   withRules,
@@ -20,7 +22,7 @@ const hubSchema = z.strictObject({
     .max(200)
     .regex(/^[A-Za-z0-9][-\w.]*(\/[A-Za-z0-9][-\w.]*)?$/, "must be a repository such as Qwen/Qwen3-30B-A3B")
     .describe("The repository, such as Qwen/Qwen3-30B-A3B."),
-  revision: z.string().min(1).max(200).default("main").describe("A branch, tag or commit."),
+  revision: z.string().min(1).max(200).default("main").describe("The branch, tag or commit to download."),
   tokenSecret: secretKeySchema.optional().describe("The access token, for a gated or private repository."),
 });
 
@@ -28,7 +30,9 @@ const modelSourceSchema = withRules(
   z.strictObject({
     path: pathSchema
       .optional()
-      .describe("A Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest."),
+      .describe(
+        "The Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest.",
+      ),
     claimName: nameSchema.optional().describe("A PersistentVolumeClaim that holds the model. It is mounted read-only."),
     hub: hubSchema.optional().describe("A Hugging Face Hub repository that each pod downloads."),
   }),
@@ -46,8 +50,8 @@ export type ModelSource = z.output<typeof modelSourceSchema>;
 
 const unitsSchema = withRules(
   z.strictObject({
-    min: countSchema.max(1000).default(1).describe("Units that always run. `kubectl scale` sets this."),
-    max: z.int().min(1).max(1000).optional().describe("The most units that may run."),
+    min: countSchema.max(1000).default(1).describe("How many units always run. `kubectl scale` sets this."),
+    max: positiveSchema.max(1000).optional().describe("The most units that may run."),
   }),
   [
     {
@@ -64,9 +68,9 @@ const tierSchema = z.strictObject({
     .string()
     .max(63)
     .regex(/^[A-Za-z0-9][-\w]*$/, "must be letters, digits, '-' and '_'")
-    .describe("What a request gives as `service_tier`."),
-  timeToFirstToken: durationSchema.optional().describe("The goal for a request's first token."),
-  timePerToken: durationSchema.optional().describe("The goal for each later token."),
+    .describe("The name that a request gives as `service_tier`."),
+  timeToFirstToken: durationSchema.optional().describe("The goal for the time to a request's first token (TTFT)."),
+  timePerToken: durationSchema.optional().describe("The goal for the time per output token (TPOT)."),
 });
 
 const tiersSchema = withRules(z.array(tierSchema).min(1).max(8), [
@@ -80,12 +84,8 @@ const tiersSchema = withRules(z.array(tierSchema).min(1).max(8), [
 const variableSchema = withRules(
   z.strictObject({
     name: z.string().min(1).max(253).describe("The variable's name."),
-    value: z.string().optional().describe("Its value."),
-    valueFrom: z
-      .record(z.string(), z.unknown())
-      .meta({ "x-kubernetes-preserve-unknown-fields": true })
-      .optional()
-      .describe("Where its value comes from, as in a container."),
+    value: z.string().optional().describe("The variable's value."),
+    valueFrom: freeFormSchema.optional().describe("Where the value comes from, as in a container's `env`."),
   }),
   [
     {
@@ -96,82 +96,98 @@ const variableSchema = withRules(
   ],
 );
 
+const secretFlag = /^--(hf.token|(admin.)?api.key)(=|$)/;
+
+const argsSchema = withRules(z.array(z.string().max(4096)).max(256), [
+  {
+    cel: `self.all(arg, !(arg.split('=')[0] in [${reservedFlags.map((flag) => `'${flag}'`).join(", ")}]))`,
+    holds: (args) => args.every((arg) => !reservedFlags.includes(arg.split("=")[0] ?? "")),
+    message:
+      "moeshift sets the engine's model, host, port, API key, parallel sizes, ranks, scheduling policy and logprobs mode; leave those flags out",
+  },
+  {
+    cel: `self.all(arg, !arg.matches('${secretFlag.source}'))`,
+    holds: (args) => !args.some((arg) => secretFlag.test(arg)),
+    message: "arguments show in logs and process lists; give a token or key through env, from a Secret",
+  },
+]);
+
+/** The fields of a service that only vllm and sglang take. */
+const externalEngineFields = {
+  engineArgs: argsSchema.optional().describe("Extra arguments for the command line of vLLM or SGLang."),
+  layoutArgs: z
+    .strictObject({
+      ep: argsSchema.optional().describe("Extra arguments in the `ep` layout."),
+      tp: argsSchema.optional().describe("Extra arguments in the `tp` layout."),
+      cp: argsSchema.optional().describe("Extra arguments in the `cp` layout."),
+    })
+    .optional()
+    .describe("Extra arguments that apply in one layout only. They come after `engineArgs`."),
+  engineStartTimeout: durationSchema
+    .optional()
+    .describe("How long vLLM or SGLang may take from its start to its first token. The default is 30m."),
+};
+
 const builtinSchema = z.strictObject({
-  maxBatchTokens: z.int().min(1).optional().describe("Tokens, prefill and decode together, in one step."),
-  maxSequences: z.int().min(1).optional().describe("Sequences that one rank runs at a time."),
-  prefixCache: z
-    .boolean()
-    .optional()
-    .describe("Keeps KV for later prompts that start with the same tokens. On by default."),
-  ring: z
-    .enum(["auto", "passKv", "passQ"])
-    .optional()
-    .describe("What a prefill in `cp` passes round the ring. `auto`, the default, chooses for each batch."),
-  carrier: z
-    .enum(["direct", "nats"])
-    .optional()
-    .describe("`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."),
+  maxBatchTokens: positiveSchema.optional().describe("The most tokens in one step, prefill and decode together."),
+  maxSequences: positiveSchema.optional().describe("The most sequences that one rank runs at a time."),
   collectiveTimeout: durationSchema.optional().describe("How long a rank waits for another before it gives up."),
   ...z.object(tuningFields).partial().shape,
 });
 
 const policySchema = z.strictObject({
   cooldown: durationSchema.optional().describe("The least time between a unit's switch and the policy's next one."),
-  minGain: z.number().min(0).max(1).optional().describe("The fraction of a step that another layout must save."),
-  scaleDownDelay: durationSchema.optional().describe("How long demand must stay low before units are given back."),
-  dryRun: z.boolean().default(false).describe("Recommend switches in Events, and make none."),
+  minGain: z.number().min(0).max(1).optional().describe("The fraction of step time that a switch must save."),
+  scaleDownDelay: durationSchema.optional().describe("How long demand must stay low before units are removed."),
+  dryRun: z.boolean().default(false).describe("If true, the policy only records its decisions as Events."),
 });
 
 const gatewaySchema = z.strictObject({
-  replicas: z.int().min(1).max(100).default(1).describe("Gateway pods. Local mode always runs one."),
-  maxQueued: z
-    .int()
-    .min(1)
+  replicas: positiveSchema.max(100).default(1).describe("How many gateway pods run. Local mode always runs one."),
+  maxQueued: positiveSchema
     .optional()
-    .describe("Sequences of one tier that may wait at a gateway before requests get 429. The default is 16,384."),
-  apiKeysSecret: secretKeySchema.optional().describe("API keys, one to a line. Without it, requests need no key."),
-  controlKeySecret: secretKeySchema.optional().describe("The key for control routes."),
-  podTemplate: podTemplateSchema.optional().describe("Merged into the gateway's pods. Its container is `gateway`."),
+    .describe("How many sequences of one tier may wait at a gateway before requests get 429. The default is 16,384."),
+  apiKeysSecret: secretKeySchema.optional().describe("The API keys, one per line. If unset, no key is needed."),
+  controlKeySecret: secretKeySchema.optional().describe("The API key for the gateway's control routes."),
+  podTemplate: podTemplateField("gateway"),
 });
 
 export const serviceSpecSchema = withRules(
   z.strictObject({
     pool: nameSchema.describe("The GPUPool that the service takes nodes from."),
     model: modelSourceSchema.describe("Where the checkpoint is."),
-    engine: z.enum(["builtin", "vllm", "sglang"]).default("builtin").describe("What runs the model."),
+    engine: z.enum(["builtin", "vllm", "sglang"]).default("builtin").describe("The inference engine."),
     ...externalEngineFields,
-    env: z.array(variableSchema).max(256).optional().describe("Added to the environment of agents and their engine."),
+    env: z.array(variableSchema).max(256).optional().describe("Environment variables for the agents and their engine."),
     image: z
       .string()
       .min(1)
       .max(512)
       .optional()
-      .describe("The agents' image. The default is the operator's own, or the stock image of vllm or sglang."),
+      .describe("The agents' image. The default is the operator's own, or the official image of vLLM or SGLang."),
     builtin: builtinSchema.optional().describe("Settings of the built-in engine."),
-    nodesPerUnit: z.int().min(1).max(maxNodesPerUnit).default(1).describe("Nodes in a unit, with one agent on each."),
-    minNodesPerUnit: z
-      .int()
-      .min(1)
+    nodesPerUnit: positiveSchema.max(maxNodesPerUnit).default(1).describe("How many nodes, and so agents, a unit has."),
+    minNodesPerUnit: positiveSchema
       .optional()
-      .describe("With this, the policy gathers a unit's last sequences onto as few nodes as this, and frees the rest."),
+      .describe(
+        "If set, the policy may shrink a unit with few sequences left to this many nodes, and free the others.",
+      ),
     units: unitsSchema.prefault({}).describe("How many units serve. Each has a layout of its own."),
     layout: z
       .enum(["auto", ...layouts])
       .default("auto")
-      .describe("`auto` lets the policy choose. Units start in any other layout, and move when this field changes."),
-    tiers: tiersSchema.optional().describe("Classes of request, most urgent first. The last is the default."),
-    policy: policySchema.prefault({}).describe("How `layout: auto` behaves."),
+      .describe("`auto` lets the policy choose. Otherwise units start in this layout, and switch when it changes."),
+    tiers: tiersSchema.optional().describe("The priority classes, most urgent first. The last is the default."),
+    policy: policySchema.prefault({}).describe("Settings of the policy, which switches and scales the units."),
     switchStrategy: z
       .enum(strategies)
       .optional()
       .describe(
-        "How switches go that name no strategy. Without it, the best that the engine and the pool allow. `reshard` falls back on that best where it is not possible.",
+        "The strategy of switches that name none. The default is the best that the engine and the pool allow, which is also used where `reshard` is not possible.",
       ),
-    switchHistoryLimit: z.int().min(1).max(1000).default(20).describe("Finished LayoutSwitches to keep."),
-    gateway: gatewaySchema.prefault({}).describe("The service's HTTP front."),
-    podTemplate: podTemplateSchema
-      .optional()
-      .describe("Merged into the agents' pods; lists merge by name. The main container is `agent`."),
+    switchHistoryLimit: positiveSchema.max(1000).default(20).describe("How many finished LayoutSwitches are kept."),
+    gateway: gatewaySchema.prefault({}).describe("Settings of the gateway, which serves the HTTP API."),
+    podTemplate: podTemplateField("agent"),
   }),
   [
     {
@@ -217,3 +233,12 @@ export const serviceSpecSchema = withRules(
 );
 
 export type MoEServiceSpec = z.output<typeof serviceSpecSchema>;
+
+export function startTimeoutMs({ engineStartTimeout }: { engineStartTimeout?: string }): number {
+  return engineStartTimeout ? Math.max(1, Math.round(durationMs(engineStartTimeout))) : defaultStartTimeoutMs;
+}
+
+/** The longest that vLLM or SGLang may go without serving: a start that fails, and another of the old layout. */
+export function longestOutageMs(spec: { engineStartTimeout?: string }): number {
+  return 2 * startTimeoutMs(spec) + 120_000;
+}

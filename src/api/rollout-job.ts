@@ -10,7 +10,8 @@ import {
   jobStatusFields,
   nameSchema,
   pathSchema,
-  podTemplateSchema,
+  podTemplateField,
+  positiveSchema,
   staysInClaim,
   type TransitionRule,
   timeSchema,
@@ -21,16 +22,16 @@ import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition, 
 
 const samplingSchema = z.strictObject({
   maxTokens: jobFields.maxTokens,
-  temperature: z.number().min(0).max(2).default(1).describe("0 is greedy."),
-  topP: z.number().gt(0).max(1).optional().describe("Keep the likeliest tokens that add up to this probability."),
-  topK: countSchema.optional().describe("Keep this many of the likeliest tokens. 0 keeps all."),
-  minP: z.number().min(0).max(1).optional().describe("Drop tokens less likely than this fraction of the likeliest."),
-  seed: z.int().default(0).describe("Fixes the samples in any layout, near-ties aside."),
+  temperature: z.number().min(0).max(2).default(1).describe("The sampling temperature. 0 means greedy decoding."),
+  topP: z.number().gt(0).max(1).optional().describe("The cumulative probability of the tokens to sample from."),
+  topK: countSchema.optional().describe("Sampling keeps this many of the likeliest tokens. 0 keeps all."),
+  minP: z.number().min(0).max(1).optional().describe("The least probability of a token, relative to the likeliest."),
+  seed: z.int().default(0).describe("The random seed. Samples are the same in every layout, near-ties aside."),
   stop: jobFields.stop,
-  ignoreEos: z.boolean().optional().describe("Go on past the end-of-sequence token."),
+  ignoreEos: z.boolean().optional().describe("If true, generation continues past the end-of-sequence token."),
 });
 
-const filePath = pathSchema.describe("The file. In local mode, relative to the manifest.");
+const filePath = pathSchema.describe("The path of the file. In local mode it is relative to the manifest.");
 const fileSchema = withRules(z.strictObject({ path: filePath, claimName: claimNameField }), [staysInClaim]);
 
 const promptsSchema = withRules(
@@ -39,18 +40,18 @@ const promptsSchema = withRules(
     claimName: claimNameField,
     configMap: z
       .strictObject({
-        name: nameSchema.describe("A ConfigMap in the same namespace."),
+        name: nameSchema.describe("The name of a ConfigMap in the same namespace."),
         key: z
           .string()
           .max(253)
           .regex(/^\.?[-\w][-.\w]*$/, "must be a ConfigMap's key, such as prompts.jsonl")
-          .describe("The key within it, which counts as the file's name."),
+          .describe("The key in the ConfigMap, which counts as the file's name."),
       })
       .optional()
-      .describe("Holds the file, in place of `path`."),
-    format: z.enum(promptFormats).optional().describe("The default is `csv` for a .csv or .tsv file, else `jsonl`."),
+      .describe("A ConfigMap that holds the file, as an alternative to `path`."),
+    format: z.enum(promptFormats).optional().describe("The format. By default .csv and .tsv files are `csv`."),
     field: fieldNameSchema.default("prompt").describe("The field or column that holds the prompt."),
-    fieldIsJson: z.boolean().optional().describe("The prompt is JSON within a string: messages or token ids in CSV."),
+    fieldIsJson: z.boolean().optional().describe("If true, the field holds messages or token ids as JSON text."),
     maxTokensField: fieldNameSchema.optional().describe("A field that gives a row its own `maxTokens`."),
   }),
   [
@@ -64,29 +65,26 @@ const promptsSchema = withRules(
 );
 
 const fields = z.strictObject({
-  service: nameSchema.describe("The MoEService that generates, in the same namespace."),
+  service: nameSchema.describe("The MoEService that generates the samples. It must be in the same namespace."),
   prompts: promptsSchema.optional().describe("Where the prompts are."),
   carryOver: fileSchema
     .optional()
-    .describe("The `.unfinished.jsonl` file of an earlier job. Its samples go on from where they stopped."),
-  samplesPerPrompt: z.int().min(1).max(1024).default(1).describe("Samples to draw for each prompt."),
-  sampling: samplingSchema.prefault({}).describe("How tokens are drawn."),
-  output: fileSchema.describe("Gets one JSON line for each sample. A file that this job left unfinished is finished."),
+    .describe("The `.unfinished.jsonl` file of an earlier job. Its samples continue from where they stopped."),
+  samplesPerPrompt: positiveSchema.max(1024).default(1).describe("How many samples are drawn for each prompt."),
+  sampling: samplingSchema.prefault({}).describe("The sampling parameters."),
+  output: fileSchema.describe("The file that gets one JSON line per sample. The job resumes it after a restart."),
   stopAfterFraction: z
     .number()
     .gt(0)
     .max(1)
     .optional()
-    .describe("Succeed once this share of the samples is done, and keep the rest in a `.unfinished.jsonl` file."),
-  suspend: z
-    .boolean()
-    .optional()
-    .describe("Stops the runner. Finished samples stay, and it goes on when this is unset."),
-  deadline: durationSchema.optional().describe("Fail after this long, counted from creation or from the last resume."),
+    .describe("The job succeeds when this fraction of samples is done, and saves the rest as `.unfinished.jsonl`."),
+  suspend: z.boolean().optional().describe("If true, the runner stops until this is unset. Finished samples are kept."),
+  deadline: durationSchema.optional().describe("The job fails this long after its creation or its last resume."),
   tier: jobFields.tier,
-  concurrency: z.int().min(1).max(1_000_000).optional().describe("Samples in flight at a time."),
-  backoffLimit: countSchema.max(100).default(6).describe("Restarts of the runner before the job fails."),
-  podTemplate: podTemplateSchema.optional().describe("Merged into the runner's pod. Its container is `rollout`."),
+  concurrency: positiveSchema.max(1_000_000).optional().describe("The most samples that are in flight at a time."),
+  backoffLimit: countSchema.max(100).default(6).describe("How many times the runner restarts before the job fails."),
+  podTemplate: podTemplateField("rollout"),
 });
 
 export type RolloutJobSpec = z.output<typeof fields>;
@@ -118,16 +116,16 @@ const hasWork: ValidationRule<RolloutJobSpec> = {
 
 const statusSchema = z.object({
   ...commonStatusFields,
-  phase: z.enum(["Pending", "Running", "Suspended", "Succeeded", "Failed"]).describe("How far it has come."),
+  phase: z.enum(["Pending", "Running", "Suspended", "Succeeded", "Failed"]).describe("The current phase."),
   ...jobStatusFields,
-  prompts: countSchema.optional().describe("Prompts in the input."),
-  samplesTotal: countSchema.optional().describe("Samples to make."),
-  samplesDone: countSchema.optional().describe("Samples in the output file."),
-  tokens: countSchema.optional().describe("Output tokens so far."),
-  seconds: z.number().optional().describe("How long the runner has generated."),
-  secondsLeft: countSchema.optional().describe("An estimate, from the recent rate of tokens."),
+  prompts: countSchema.optional().describe("How many prompts the input has."),
+  samplesTotal: countSchema.optional().describe("How many samples the job has to generate."),
+  samplesDone: countSchema.optional().describe("How many samples are in the output file."),
+  tokens: countSchema.optional().describe("How many output tokens have been generated so far."),
+  seconds: z.number().optional().describe("How long the runner has been generating."),
+  secondsLeft: countSchema.optional().describe("The time left, estimated from the recent token rate."),
   resumedAt: timeSchema.optional().describe("When the last suspension ended."),
-  restarts: countSchema.optional().describe("Runner pods that were replaced."),
+  restarts: countSchema.optional().describe("How many runner pods were replaced."),
 });
 
 export type RolloutJobStatus = z.output<typeof statusSchema>;
@@ -138,7 +136,7 @@ export const rolloutJobDefinition: ResourceDefinition<RolloutJobSpec> = {
   plural: "rolloutjobs",
   shortNames: ["rj"],
   scope: "Namespaced",
-  description: "Samples a file of prompts from a service, and writes token ids and logprobs for a trainer.",
+  description: "A RolloutJob samples a file of prompts, and writes token ids and logprobs for a trainer.",
   spec: withRules(fields, [hasWork], transitions),
   status: statusSchema,
   rootRules: [shortNameRule],

@@ -11,7 +11,8 @@ import {
   jobStatusFields,
   nameSchema,
   pathSchema,
-  podTemplateSchema,
+  podTemplateField,
+  positiveSchema,
   secretKeySchema,
   staysInClaim,
   type TransitionRule,
@@ -19,7 +20,7 @@ import {
 } from "./fields.js";
 import { ageColumn, commonStatusFields, type Resource, type ResourceDefinition, shortNameRule } from "./meta.js";
 
-/** The steps that a status keeps. */
+/** How many steps the status keeps in its history. */
 export const historyLength = 200;
 
 const rewardSchema = withRules(
@@ -27,23 +28,23 @@ const rewardSchema = withRules(
     exactMatch: z
       .strictObject({ field: fieldNameSchema.default("answer").describe("The field that holds the answer.") })
       .optional()
-      .describe("1 if the sample is the answer, apart from white space around it, and 0 if not."),
+      .describe("The reward is 1 if the sample equals the answer, ignoring white space around it, and 0 otherwise."),
     pattern: z
       .strictObject({
         regex: z.string().min(1).max(1024).describe("A JavaScript regular expression, without slashes."),
         field: fieldNameSchema.optional().describe("A field that the last match, or its first group, must equal."),
       })
       .optional()
-      .describe("1 if the sample matches, and 0 if not."),
+      .describe("The reward is 1 if the sample matches a regular expression, and 0 otherwise."),
     http: z
       .strictObject({
         url: z
           .string()
           .max(2048)
           .regex(/^https?:\/\/[^\s/?#@]+([/?#]\S*)?$/, "must be an http or https URL with no password; use tokenSecret")
-          .describe("Where to POST."),
-        timeout: durationSchema.default("60s").describe("For one request."),
-        tokenSecret: secretKeySchema.optional().describe("Sent as a bearer token."),
+          .describe("The URL that the samples are posted to."),
+        timeout: durationSchema.default("60s").describe("The timeout of one request."),
+        tokenSecret: secretKeySchema.optional().describe("The Secret key that holds a bearer token for the endpoint."),
       })
       .optional()
       .describe("An endpoint that gets each prompt's samples, and answers with their rewards."),
@@ -59,29 +60,32 @@ const rewardSchema = withRules(
 
 const samplingSchema = z.strictObject({
   maxTokens: jobFields.maxTokens,
-  temperature: z.number().gt(0).max(2).default(1).describe("No token is ruled out, so that updates are on-policy."),
-  seed: z.int().default(0).describe("Fixes the samples and the order of the prompts."),
+  temperature: z
+    .number()
+    .gt(0)
+    .max(2)
+    .default(1)
+    .describe("The temperature. No token is cut, so updates are on-policy."),
+  seed: z.int().default(0).describe("The random seed of the samples and of the order of the prompts."),
   stop: jobFields.stop,
 });
 
 const optimizerSchema = z.strictObject({
-  learningRate: z.number().gt(0).max(1).default(1e-5).describe("Constant over the steps."),
+  learningRate: z.number().gt(0).max(1).default(1e-5).describe("The learning rate, which is the same in every step."),
   beta1: z.number().min(0).lt(1).default(0.9).describe("The decay of the first moment."),
   beta2: z.number().min(0).lt(1).default(0.999).describe("The decay of the second moment."),
-  epsilon: z.number().min(1e-20).default(1e-8).describe("Added to the root of the second moment."),
-  weightDecay: z.number().min(0).max(1).default(0).describe("Decoupled, as in AdamW."),
-  sharded: z.boolean().default(false).describe("Divide the state among replicas: less memory, more traffic."),
+  epsilon: z.number().min(1e-20).default(1e-8).describe("The term added to the root of the second moment."),
+  weightDecay: z.number().min(0).max(1).default(0).describe("The decoupled weight decay, as in AdamW."),
+  sharded: z.boolean().default(false).describe("If true, replicas shard the state, for less memory and more traffic."),
 });
 
 const nodesSchema = withRules(
   z.strictObject({
-    min: z.int().min(1).max(256).default(1).describe("The job waits until so many are free."),
-    max: z
-      .int()
-      .min(1)
+    min: positiveSchema.max(256).default(1).describe("The job waits until this many nodes are free."),
+    max: positiveSchema
       .max(256)
       .optional()
-      .describe("It takes nodes up to this as they come free. The default is `min`."),
+      .describe("The job grows to this many nodes as they become free. The default is `min`."),
   }),
   [
     {
@@ -94,39 +98,42 @@ const nodesSchema = withRules(
 );
 
 export const trainingFields = z.strictObject({
-  service: nameSchema.describe("The MoEService that generates, and whose model is trained."),
+  service: nameSchema.describe("The MoEService that generates the samples, and whose model is trained."),
   prompts: withRules(
     z.strictObject({
-      path: pathSchema.describe("The file. In local mode, relative to the manifest."),
+      path: pathSchema.describe("The path of the file. In local mode it is relative to the manifest."),
       claimName: claimNameField,
       field: fieldNameSchema.default("prompt").describe("The field that holds the prompt."),
     }),
     [staysInClaim],
   ).describe("Where the prompts are."),
   reward: rewardSchema.describe("How a sample is scored."),
-  steps: z.int().min(1).max(1_000_000).describe("Each is a rollout, its rewards, one update and a weight sync."),
-  promptsPerStep: z.int().min(1).max(4096).default(16).describe("Prompts are shuffled, and repeat when they run out."),
-  samplesPerPrompt: z.int().min(2).max(1024).default(8).describe("The group within which rewards are compared."),
-  sampling: samplingSchema.prefault({}).describe("How tokens are drawn."),
-  optimizer: optimizerSchema.prefault({}).describe("AdamA's settings."),
-  microBatchTokens: z.int().min(1).max(1_000_000).default(2048).describe("About how many tokens pass at a time."),
+  steps: positiveSchema.max(1_000_000).describe("How many steps of rollout, scoring, update and weight sync to run."),
+  promptsPerStep: positiveSchema
+    .max(4096)
+    .default(16)
+    .describe("How many prompts a step uses. Prompts are shuffled, and repeat when they run out."),
+  samplesPerPrompt: z.int().min(2).max(1024).default(8).describe("The size of the group that GRPO compares."),
+  sampling: samplingSchema.prefault({}).describe("The sampling parameters."),
+  optimizer: optimizerSchema.prefault({}).describe("Settings of the optimizer, AdamA."),
+  microBatchTokens: positiveSchema.max(1_000_000).default(2048).describe("The rough size of a micro-batch."),
   pool: nameSchema.optional().describe("The `cpu` GPUPool that the trainer runs in. The default is the service's."),
-  nodes: nodesSchema.prefault({}).describe("How many of the pool's nodes it takes."),
+  nodes: nodesSchema.prefault({}).describe("How many of the pool's nodes the job takes."),
   checkpoints: withRules(
     z.strictObject({
-      path: pathSchema.describe("A folder of this job's own. In local mode, relative to the manifest."),
+      path: pathSchema.describe("A folder that only this job uses. In local mode it is relative to the manifest."),
       claimName: claimNameField,
-      every: z.int().min(1).default(1).describe("Steps between checkpoints. The last step always has one."),
-      keep: z.int().min(1).default(2).describe("Older ones are deleted."),
+      every: positiveSchema.default(1).describe("The steps between checkpoints. The last step always has one."),
+      keep: positiveSchema.default(2).describe("How many checkpoints are kept. Older ones are deleted."),
     }),
     [staysInClaim],
-  ).describe("The job goes on from the newest checkpoint here."),
+  ).describe("Where checkpoints are saved. The job resumes from the newest one there."),
   tier: jobFields.tier,
   backoffLimit: countSchema
     .max(100)
     .default(6)
-    .describe("Restarts with no new checkpoint between them before the job fails."),
-  podTemplate: podTemplateSchema.optional().describe("Merged into each trainer pod. Its container is `trainer`."),
+    .describe("How many times the job restarts without reaching a new checkpoint before it fails."),
+  podTemplate: podTemplateField("trainer"),
 });
 
 export type TrainingJobSpec = z.output<typeof trainingFields>;
@@ -154,31 +161,32 @@ const transitions = fixedFields.map(
 
 const statusSchema = z.object({
   ...commonStatusFields,
-  phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("How far it has come."),
+  phase: z.enum(["Pending", "Running", "Succeeded", "Failed"]).describe("The current phase."),
   ...jobStatusFields,
-  activity: z.string().optional().describe("`rollout`, `update`, `checkpoint` or `sync`."),
-  step: countSchema.optional().describe("Steps done."),
-  reward: z.number().optional().describe("That of the latest step."),
+  activity: z.string().optional().describe("What the trainer is doing: `rollout`, `update`, `checkpoint` or `sync`."),
+  step: countSchema.optional().describe("How many steps are done."),
+  reward: z.number().optional().describe("The mean reward of the latest step."),
   history: z.array(stepRecordSchema).max(historyLength).optional().describe(`The latest ${historyLength} steps.`),
-  checkpoint: z.string().optional().describe("The newest one's folder, within `checkpoints.path`."),
-  plan: z.string().optional().describe("The stages that the planner chose."),
-  pool: z.string().optional().describe("The pool of `nodes`."),
+  checkpoint: z.string().optional().describe("The folder of the newest checkpoint, within `checkpoints.path`."),
+  plan: z.string().optional().describe("The pipeline stages that the planner chose."),
+  pool: z.string().optional().describe("The GPUPool that `nodes` belong to."),
   nodes: z.array(z.string()).optional().describe("The nodes that it holds."),
-  pods: countSchema.optional().describe("How many of those have a trainer pod. The rest join after this step."),
-  attempt: countSchema.optional().describe("Counts the sets of pods, which a failure or a new size replaces."),
-  restarts: countSchema.optional().describe("Sets of pods that failed."),
-  failures: countSchema.optional().describe("Those since the job last reached a new checkpoint."),
+  pods: countSchema.optional().describe("How many of `nodes` have a pod. The others join after the current step."),
+  attempt: countSchema
+    .optional()
+    .describe("The current attempt. A failure or a resize starts the next, with new pods."),
+  restarts: countSchema.optional().describe("How many attempts have failed."),
+  failures: countSchema.optional().describe("How many attempts have failed since the last new checkpoint."),
 });
 
-export type TrainingJobStatus = z.output<typeof statusSchema>;
-export type TrainingJob = Resource<"TrainingJob", TrainingJobSpec, TrainingJobStatus>;
+export type TrainingJob = Resource<"TrainingJob", TrainingJobSpec, z.output<typeof statusSchema>>;
 
 export const trainingJobDefinition: ResourceDefinition<TrainingJobSpec> = {
   kind: "TrainingJob",
   plural: "trainingjobs",
   shortNames: ["tj"],
   scope: "Namespaced",
-  description: "Trains a service's model by GRPO, and keeps the service on the newest weights.",
+  description: "A TrainingJob trains a service's model with GRPO, and keeps the service on the newest weights.",
   spec: withRules(trainingFields, [], transitions),
   status: statusSchema,
   rootRules: [shortNameRule],
@@ -199,15 +207,15 @@ export const rewardTokenEnvVar = "MOESHIFT_REWARD_TOKEN";
 export const trainerConfigSchema = z.object({
   service: serviceRefSchema,
   job: z.object({ name: z.string(), uid: z.string(), attempt: z.int().min(0) }),
-  /** With paths as this pod sees them. */
+  /** The job's spec, with paths as this pod sees them. */
   spec: trainingFields,
-  /** This pod's place among the job's. The first also runs the steps. */
+  /** This pod's node index in the job. Node 0 also runs the training loop. */
   node: z.int().min(0),
-  nodes: z.int().min(1),
-  devices: z.int().min(1),
+  nodes: positiveSchema,
+  devices: positiveSchema,
   memoryBytesPerDevice: z.number().optional(),
   modelPath: z.string(),
-  /** The model, and the folder of checkpoints if they can see it, as the service's agents do. */
+  /** The paths of the model and the checkpoints as the service's agents see them. They may not see the latter. */
   servedModelPath: z.string(),
   servedCheckpointsPath: z.string().optional(),
   claimPaths: claimPathsSchema,

@@ -52,7 +52,7 @@ export function resourceSchema(kind: ResourceKind): z.ZodType<{ metadata: z.outp
   );
 }
 
-/** The value with its defaults, or what is wrong with it, in a user's words. */
+/** Returns the value with its defaults, or what is wrong with it in plain words. */
 export function checkSchema<T>(schema: z.ZodType<T>, input: unknown): { value: T } | { problems: FieldError[] } {
   const parsed = schema.safeParse(withoutNulls(without(input, ["status"])), { error: describe });
   if (parsed.success) return { value: parsed.data };

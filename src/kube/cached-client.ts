@@ -1,4 +1,4 @@
-import { setMaxListeners } from "node:events";
+import { EventEmitter, setMaxListeners } from "node:events";
 import type { ResourceKind } from "../api/kinds.js";
 import type { Clock } from "../support/clock.js";
 import type { Logger } from "../support/log.js";
@@ -17,54 +17,50 @@ import {
 import { hasStatus, type RestClient, resourcePath, restMappingOf, StatusError, watchedKinds } from "./rest-client.js";
 
 export interface CachedClientOptions {
-  /** Without it, every namespace. */
+  /** The namespace to watch. By default all are watched. */
   namespace?: string;
   onWatchFailure?(kind: Kind): void;
   clock: Clock;
   log: Logger;
 }
 
-interface Cache<K extends Kind> {
-  informer: Informer<ObjectsByKind[K]>;
-  listeners: Set<WatchHandler<K>>;
-}
-
 const labelSelector = Object.entries(managedBy)
   .map((pair) => pair.join("="))
   .join();
 
-/** The cluster port on a Kubernetes API server. */
+/** Reads from one informer per kind and writes to the API server. Each write's response goes into the cache at once. */
 export class CachedClient implements KubeClient {
   readonly events: EventRecorder;
-  private readonly caches: { [K in Kind]: Cache<K> };
+  private readonly informers: { [K in Kind]: Informer<ObjectsByKind[K]> };
+  private readonly changes = new EventEmitter().setMaxListeners(0);
 
   constructor(
     private readonly rest: RestClient,
     private readonly options: CachedClientOptions,
   ) {
     this.events = new EventRecorder(rest, options.clock, options.log);
-    this.caches = Object.fromEntries(watchedKinds.map((kind) => [kind, this.cacheOf(kind)])) as typeof this.caches;
+    const informers = watchedKinds.map((kind) => [kind, this.createInformer(kind)]);
+    this.informers = Object.fromEntries(informers);
   }
 
-  /** Watches until `signal` aborts. Resolves when every cache is full, or when it aborts. */
+  /** Runs the informers until `signal` aborts. Resolves when all have synced, or when it aborts. */
   async start(signal: AbortSignal): Promise<void> {
     setMaxListeners(0, signal);
-    const informers = Object.values(this.caches).map(({ informer }) => informer);
+    const informers = Object.values(this.informers);
     await Promise.all(informers.map((informer) => Promise.race([informer.synced, informer.run(signal)])));
   }
 
   get<K extends Kind>(kind: K, { name, namespace }: ObjectKey): ObjectsByKind[K] | undefined {
-    return this.caches[kind].informer.get(name, restMappingOf(kind).namespaced ? namespace : undefined);
+    return this.informers[kind].get(name, restMappingOf(kind).namespaced ? namespace : undefined);
   }
 
   list<K extends Kind>(kind: K): ObjectsByKind[K][] {
-    return this.caches[kind].informer.list();
+    return this.informers[kind].list();
   }
 
   watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void {
-    const { listeners } = this.caches[kind];
-    listeners.add(listener);
-    return () => listeners.delete(listener);
+    this.changes.on(kind, listener);
+    return () => this.changes.off(kind, listener);
   }
 
   create<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]> {
@@ -113,7 +109,7 @@ export class CachedClient implements KubeClient {
   }
 
   private informerOf<K extends Kind>(kind: K): Informer<ObjectsByKind[K]> {
-    return this.caches[kind].informer;
+    return this.informers[kind];
   }
 
   private async write<K extends Kind>(kind: K, request: Promise<ObjectsByKind[K]>): Promise<ObjectsByKind[K]> {
@@ -122,22 +118,18 @@ export class CachedClient implements KubeClient {
     return written;
   }
 
-  private cacheOf<K extends Kind>(kind: K): Cache<K> {
+  private createInformer(kind: Kind): Informer<KubeObject> {
     const { namespace, onWatchFailure, clock, log } = this.options;
     const type = restMappingOf(kind);
-    const listeners = new Set<WatchHandler<K>>();
-    const informer = new Informer<ObjectsByKind[K]>(this.rest, {
+    return new Informer<KubeObject>(this.rest, {
       path: resourcePath(type, type.namespaced ? namespace : undefined),
       selectors: type.shared ? { labelSelector } : {},
       trim,
-      onChange(before, after): void {
-        for (const listener of listeners) listener(after, before);
-      },
+      onChange: (before, after) => this.changes.emit(kind, after, before),
       onFailure: () => onWatchFailure?.(kind),
       clock,
       log,
     });
-    return { informer, listeners };
   }
 }
 
@@ -145,7 +137,7 @@ function pathTo({ kind, metadata }: { kind: Kind; metadata: ObjectKey }): string
   return resourcePath(restMappingOf(kind), metadata.namespace, metadata.name);
 }
 
-/** Most of a Node is its list of images. */
+/** Keeps only the parts of a Node's status that are used, since most of it is the list of images. */
 function trim<Item extends KubeObject>(object: Item): Item {
   if (object.kind !== "Node") return object;
   return { ...object, status: { allocatable: object.status?.allocatable, conditions: object.status?.conditions } };

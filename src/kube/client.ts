@@ -1,7 +1,7 @@
 import type { ResourceKind } from "../api/kinds.js";
 import { type Desired, type Kind, type KubeObject, keyString, type ObjectKey, type ObjectsByKind } from "./objects.js";
 
-/** `previous` is absent for a new object, and `current` for one that has gone. When both are there, so is one UID. */
+/** `previous` is absent for a new object, and `current` for a deleted one. If both are given, they share a UID. */
 export type WatchHandler<K extends Kind> = (
   current: ObjectsByKind[K] | undefined,
   previous: ObjectsByKind[K] | undefined,
@@ -14,29 +14,30 @@ export interface KubeEvent {
 }
 
 /**
- * All that controllers know of a cluster. Kubernetes and local mode each implement it.
+ * The reconcilers' access to the cluster, like controller-runtime's client. `CachedClient` implements it on Kubernetes,
+ * and `MemoryCluster` in local mode.
  *
- * Reads come from a cache that is full before any controller starts, and what they return must not be changed.
- * Once a write has resolved, the cache shows it or something newer, and listeners have been told.
+ * Reads come from a cache that is synced before any reconciler starts, and what they return must not be mutated. Once a
+ * write has resolved, the cache shows it or something newer, and watch handlers have been called.
  */
 export interface KubeClient {
   get<K extends Kind>(kind: K, key: ObjectKey): ObjectsByKind[K] | undefined;
-  /** Every object of the kind, in no order. A controller that looks things up often keeps an index by `watch`. */
+  /** Every object of the kind, in no order. For frequent look-ups, use an `Indexer`. */
   list<K extends Kind>(kind: K): ObjectsByKind[K][];
-  /** Tells of later changes, after the cache has them. Returns a function that stops it. */
+  /** Calls the handler at every later change, after the cache has it. Returns a function that stops the watch. */
   watch<K extends Kind>(kind: K, listener: WatchHandler<K>): () => void;
 
-  /** Rejects with `Conflict` if the name is taken. */
+  /** Rejects with `ConflictError` if the name is taken. */
   create<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]>;
   /** Creates or updates, by forced server-side apply under one field manager. */
   apply<K extends Kind>(desired: Desired<K>): Promise<ObjectsByKind[K]>;
-  /** Replaces the status. Rejects with `Conflict` if the object has changed or gone since it was read. */
+  /** Replaces the status. Rejects with `ConflictError` if the object has changed or gone since it was read. */
   updateStatus<K extends ResourceKind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]>;
-  /** Rejects with `Conflict` like `updateStatus`. */
+  /** Rejects with `ConflictError`, as `updateStatus` does. */
   setFinalizers(object: KubeObject, finalizers: string[]): Promise<void>;
-  /** Deletes the object with this UID, and in the background what it owns. One that has gone is no error. */
+  /** Deletes the object with this UID, and in the background what it owns. It is no error if the object is gone. */
   delete(object: KubeObject): Promise<void>;
-  /** Best effort: it never throws or waits. */
+  /** Records an Event. This is best effort: it never throws or waits. */
   record(about: KubeObject, event: KubeEvent): void;
 }
 

@@ -23,7 +23,7 @@ export interface InformerOptions<Item> {
   selectors?: QueryParams;
   /** `before` is absent for a new object and `after` for a deleted one. The two always share a UID. */
   onChange(before: Item | undefined, after: Item | undefined): void;
-  /** Cuts an object down to what is worth keeping in memory. */
+  /** Strips an object before it is cached, like client-go's transform function. */
   trim?(item: Item): Item;
   onFailure?(): void;
   clock: Clock;
@@ -38,7 +38,7 @@ const backoffMs = { least: 250, most: 15_000 };
 const keyOf = (name: string, namespace = ""): string => `${namespace}/${name}`;
 const versionOf = (item: StoredObject): bigint => BigInt(item.metadata.resourceVersion ?? 0);
 
-/** Keeps a copy of one collection current, through silent connections, resets and expired versions. */
+/** Lists and watches one collection into a cache. It survives silent connections, resets and expired versions. */
 export class Informer<Item extends StoredObject> {
   /** Resolves once the first list is in. */
   readonly synced: Promise<void>;
@@ -66,7 +66,7 @@ export class Informer<Item extends StoredObject> {
     return [...this.items.values()];
   }
 
-  /** Takes in the answer to a write ahead of the watch, so that a writer always reads what it wrote. */
+  /** Caches the response to a write ahead of the watch, so that a writer always reads what it wrote. */
   observe(item: Item): void {
     if (versionOf(item) > this.version) this.store(item);
   }
@@ -105,7 +105,7 @@ export class Informer<Item extends StoredObject> {
     this.deleted.clear();
     const { items, version } = await listAll<Item>(this.api, this.options.path, this.options.selectors);
     const present = new Set(items.map(({ metadata }) => keyOf(metadata.name, metadata.namespace)));
-    // What was written while the list was on its way is newer than the list. All else yields to it.
+    // An object that was written while the list was in flight is newer than the list. Otherwise the list wins.
     const isOlder = (key: string): boolean => this.items.get(key) === knownBefore.get(key);
     for (const [key, item] of knownBefore) if (!present.has(key) && isOlder(key)) this.remove(item);
     for (const item of items) this.store(item, isOlder(keyOf(item.metadata.name, item.metadata.namespace)));

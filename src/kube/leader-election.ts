@@ -17,7 +17,7 @@ interface Lease {
 export interface LeaderElectorOptions {
   namespace: string;
   name: string;
-  /** Unique to this process: a restarted pod must not take its predecessor's term for its own. */
+  /** This is unique to the process: a restarted pod must not take its predecessor's lease for its own. */
   identity: string;
   leaseSeconds: number;
   clock: Clock;
@@ -30,8 +30,8 @@ const leases = { apiVersion: "coordination.k8s.io/v1", plural: "leases" };
 const microTime = (ms: number): string => new Date(ms).toISOString().replace("Z", "000Z");
 
 /**
- * One leader at a time, by a Lease. A rival measures the lease's age on its own clock, from when it last saw the
- * lease change, so the machines' clocks need not agree. A leader that cannot renew stops after two thirds of it.
+ * Elects one leader by a Lease. A standby measures the lease's age on its own clock, from when it last saw the lease
+ * change, so the machines' clocks need not agree. A leader that cannot renew stops after two thirds of the duration.
  */
 export class LeaderElector {
   private seen?: { version?: string; atMs: number };

@@ -5,15 +5,18 @@ import { ConflictError, type KubeClient, watchMapped } from "./client.js";
 import { type Kind, keyString, type ObjectKey } from "./objects.js";
 import { WorkQueue } from "./work-queue.js";
 
+/** The milliseconds after which to reconcile the same key again, if at all: controller-runtime's `RequeueAfter`. */
+export type Requeue = number | undefined;
 export type Enqueue = (key: ObjectKey) => void;
 
+/** The control loop of one kind. As in controller-runtime, it is given a key and reads the current state itself. */
 export interface Reconciler {
   /** Every object of this kind is reconciled at the start, and whenever it changes or goes. */
   kind: Kind;
-  /** Sets up what else calls for a reconcile. Returns the functions that undo it. */
+  /** Starts the watches on whatever else should cause a reconcile. Returns the functions that stop them. */
   watches(enqueue: Enqueue): (() => void)[];
-  /** Answers with the milliseconds until it wants to look again, if it does. If it throws, it is retried. */
-  reconcile(key: ObjectKey): Promise<number | undefined>;
+  /** If this throws, the key is retried with exponential back-off. */
+  reconcile(key: ObjectKey): Promise<Requeue>;
 }
 
 export interface ManagerOptions {
@@ -24,11 +27,12 @@ export interface ManagerOptions {
 }
 
 export interface Manager {
-  /** Keys that wait, by controller. */
+  /** The length of each reconciler's work queue. */
   depth(): Record<string, number>;
   stop(): Promise<void>;
 }
 
+/** Runs each reconciler on a work queue of its own, fed by its kind's changes and by its `watches`. */
 export function startManager(reconcilers: Reconciler[], options: ManagerOptions): Manager {
   const { client, clock } = options;
   const running = reconcilers.map((reconciler) => {
@@ -47,7 +51,7 @@ export function startManager(reconcilers: Reconciler[], options: ManagerOptions)
   };
 }
 
-async function reconcile(reconciler: Reconciler, key: string, options: ManagerOptions): Promise<number | undefined> {
+async function reconcile(reconciler: Reconciler, key: string, options: ManagerOptions): Promise<Requeue> {
   const { clock, log, onReconcile } = options;
   const slash = key.indexOf("/");
   const startedMs = clock.now();

@@ -2,7 +2,7 @@ import type { V1DeploymentStrategy, V1PodSpec, V1ServiceSpec, V1Taint } from "@k
 import type { Resources } from "../api/kinds.js";
 import type { DesiredMeta, ObjectMeta, OwnerReference, Resource } from "../api/meta.js";
 
-/** Every Pod, Deployment, Service, Secret and PodDisruptionBudget of ours has this label, and no others are cached. */
+/** Every Pod, Deployment, Service, Secret and PodDisruptionBudget of ours has this label. No others are cached. */
 export const managedBy = { "app.kubernetes.io/managed-by": "moeshift" } as const;
 
 export interface PodTemplate {
@@ -85,13 +85,13 @@ export interface ObjectsByKind extends Resources {
 export type Kind = keyof ObjectsByKind;
 export type KubeObject = ObjectsByKind[Kind];
 
-/** An object as its author writes it. */
+/** An object as it is sent to `create` or `apply`, without the fields that the server sets. */
 export type Desired<K extends Kind = Kind> = {
   [Each in K]: Omit<ObjectsByKind[Each], "kind" | "metadata" | "status"> & { kind: Each; metadata: DesiredMeta };
 }[K];
 
 export interface ObjectKey {
-  /** Absent for GPUPools and Nodes. */
+  /** This is absent for GPUPools and Nodes, which are cluster-scoped. */
   namespace?: string;
   name: string;
 }

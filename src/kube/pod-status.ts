@@ -6,7 +6,7 @@ export function hasEnded({ status }: Pod): boolean {
 
 const overdueMs = 60_000;
 
-/** Its grace period is long over. A pod on a dead node is never removed, and must not hold up its job. */
+/** Whether a deleted pod is long past its grace period. One on a dead node never goes, and must not block its job. */
 export function isOverdue({ metadata: { deletionTimestamp } }: Pod, nowMs: number): boolean {
   return deletionTimestamp !== undefined && nowMs > Date.parse(deletionTimestamp) + overdueMs;
 }

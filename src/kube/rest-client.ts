@@ -14,7 +14,7 @@ export interface ResourceType {
 
 interface RestMapping extends ResourceType {
   namespaced: boolean;
-  /** The cluster has others of this kind, and only those with the `managedBy` label are ours. */
+  /** Whether others create objects of this kind too, so that only those with the `managedBy` label are ours. */
   shared: boolean;
 }
 
@@ -42,7 +42,7 @@ export function resourcePath(type: ResourceType, namespace?: string, name?: stri
   return `/${root}/${type.apiVersion}/${steps.flatMap((step) => (step ? [encodeURIComponent(step)] : [])).join("/")}`;
 }
 
-/** The API server's refusal, with its HTTP status. */
+/** An error response from the API server, with its HTTP status. */
 export class StatusError extends Error {
   override readonly name: string = "ApiError";
 
@@ -70,8 +70,8 @@ interface Call {
 const requestTimeoutMs = 30_000;
 
 /**
- * JSON to and from the API server, under a kubeconfig's credentials. The library's generated calls are not used,
- * because they drop the fields that they do not know, as a user's pod template may have.
+ * Makes JSON requests to the API server with a kubeconfig's credentials. The library's generated calls are not used,
+ * because they drop the fields that they do not know, which a user's pod template may have.
  */
 export class RestClient {
   readonly server: string;

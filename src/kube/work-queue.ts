@@ -3,7 +3,7 @@ import type { Clock } from "../support/clock.js";
 const firstRetryMs = 20;
 const longestRetryMs = 60_000;
 
-/** Keys that wait are merged, a key is never worked on twice at once, and one whose work throws backs off. */
+/** Works as client-go's does: waiting keys are merged, no key is processed twice at once, and failures back off. */
 export class WorkQueue {
   private readonly waiting = new Set<string>();
   private readonly running = new Map<string, Promise<void>>();

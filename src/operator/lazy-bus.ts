@@ -9,7 +9,7 @@ interface Subscription {
   stop?: () => void;
 }
 
-/** A bus that is merely disconnected until its first connection, so that pods are made and deleted without NATS. */
+/** Connects in the background and counts as disconnected until then, so that pods are managed while NATS is down. */
 export class LazyBus implements Bus {
   private bus?: Bus;
   private readonly subscriptions = new Set<Subscription>();

@@ -45,18 +45,9 @@ export class OperatorMetrics {
         this.set(Number(state.isLeader()));
       },
     });
-    this.gaugeBy(
-      "controller",
-      "moeshift_operator_queue_depth",
-      "Objects that wait for a reconcile.",
-      state.queueDepths,
-    );
-    this.gaugeBy(
-      "server",
-      "moeshift_operator_connected",
-      "1 while this replica reaches the server.",
-      state.connections,
-    );
+    const { queueDepths, connections } = state;
+    this.gaugeBy("controller", "moeshift_operator_queue_depth", "Objects that wait for a reconcile.", queueDepths);
+    this.gaugeBy("server", "moeshift_operator_connected", "1 while this replica reaches the server.", connections);
   }
 
   reconciled({ controller, seconds, failed }: { controller: string; seconds: number; failed: boolean }): void {
@@ -86,7 +77,7 @@ function labelsOf({ namespace = "default" }: ObjectKey, moeservice: string): Lab
   return { namespace, moeservice };
 }
 
-/** The resources as metrics. Only the leader has them in its caches, so each series comes from one replica. */
+/** Exports the resources as metrics. Only the leader has them in its caches, so each series comes from one replica. */
 export function registerResourceMetrics(registry: Registry, client: KubeClient): void {
   const gauge = <K extends "MoEService" | "RolloutJob" | "TrainingJob">(
     kind: K,

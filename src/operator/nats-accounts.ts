@@ -3,7 +3,7 @@ import { Prefix } from "nkeys.js";
 import { Codec } from "nkeys.js/lib/codec.js";
 import { InputError } from "../support/errors.js";
 
-/** 32 secret bytes for one purpose. Every replica derives the same, so nothing has to be stored. */
+/** Derives 32 secret bytes for one purpose. Every replica derives the same, so nothing has to be stored. */
 export function deriveSecret(seed: string, purpose: string): Buffer {
   return createHmac("sha256", seed).update(purpose).digest();
 }

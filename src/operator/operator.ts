@@ -26,7 +26,7 @@ const resyncMs = 30_000;
 const stopTimeoutMs = 20_000;
 const crdType = { apiVersion: "apiextensions.k8s.io/v1", plural: "customresourcedefinitions" };
 
-/** One replica. The one that holds the Lease runs the controllers. */
+/** One replica of the operator. It serves probes and metrics, and runs the controllers while it holds the Lease. */
 export class Operator {
   private readonly client: CachedClient;
   private readonly elector: LeaderElector;
@@ -41,16 +41,10 @@ export class Operator {
     private readonly log: Logger,
   ) {
     const { namespace, watchNamespace, lease } = settings;
+    const { name, seconds: leaseSeconds } = lease;
     const identity = `${hostname()}_${randomUUID()}`;
     this.platform = new KubernetesPlatform(settings, log);
-    this.elector = new LeaderElector(api, {
-      namespace,
-      name: lease.name,
-      leaseSeconds: lease.seconds,
-      identity,
-      clock,
-      log,
-    });
+    this.elector = new LeaderElector(api, { namespace, name, leaseSeconds, identity, clock, log });
     this.metrics = new OperatorMetrics({
       isLeader: () => this.elector.isLeader,
       queueDepths: () => this.leadership?.manager.depth() ?? {},
@@ -85,7 +79,7 @@ export class Operator {
     const { client, platform, log } = this;
     log.info("leading");
     const stopPublishing = this.repeat("configure NATS", () => this.publishNatsAccounts());
-    // Caches are filled only now. What cut off the last leader may have left a standby's watches behind as well.
+    // Informers start only now, because whatever cut off the last leader may have left a standby's watches stale too.
     await client.start(signal);
     if (signal.aborted) return;
     const bus = new LazyBus(() => connectBus(platform.natsAccess(), { name: "operator", log }), log);

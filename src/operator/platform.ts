@@ -1,16 +1,15 @@
 import type { GatewayAddress, Platform } from "../../controllers/platform.js";
+import { refOf } from "../../controllers/shared/names.js";
 import type { MoEService } from "../api/moe-service.js";
 import type { NatsAccess } from "../protocol/bus.js";
 import { envVars } from "../protocol/environment.js";
-import { type ServiceRef, servicePrefix } from "../protocol/subjects.js";
+import { servicePrefix } from "../protocol/subjects.js";
 import type { Logger } from "../support/log.js";
 import { NatsAccount } from "./nats-accounts.js";
 import { RedisUsers } from "./redis-users.js";
 import type { OperatorSettings } from "./settings.js";
 
 const gatewayPort = 8000;
-
-const refOf = ({ metadata }: MoEService): ServiceRef => ({ namespace: metadata.namespace ?? "", name: metadata.name });
 
 /** A NATS URL may be a list, and may lack its scheme. */
 const withoutLogins = (urls: string): string => urls.replace(/[^,/]*@/g, "");
@@ -40,7 +39,7 @@ export class KubernetesPlatform implements Platform {
     else if (redis) log.warn("all services share one Redis user and can read each other's journals");
   }
 
-  /** The operator's own way into NATS. */
+  /** The operator's own NATS credentials. */
   natsAccess(): NatsAccess {
     const { url, ca, token, credentials } = this.settings.nats;
     if (!this.account) return { url, ca, token, credentials };
@@ -53,21 +52,21 @@ export class KubernetesPlatform implements Platform {
 
   async credentials(service: MoEService): Promise<Record<string, string>> {
     const { nats, redis } = this.settings;
-    const prefix = servicePrefix(refOf(service));
+    const prefix = servicePrefix(refOf(service.metadata));
     if (!this.issued.has(prefix)) this.issued.set(prefix, this.account?.credentials(prefix, `${prefix}.>`));
     const values = {
       [envVars.natsUrl]: nats.url,
       [envVars.natsCa]: nats.ca,
       [envVars.natsCredentials]: this.issued.get(prefix) ?? nats.credentials,
       [envVars.natsToken]: this.account ? undefined : nats.token,
-      [envVars.redisUrl]: this.redisUsers?.grant(refOf(service)) ?? redis?.url,
+      [envVars.redisUrl]: this.redisUsers?.grant(refOf(service.metadata)) ?? redis?.url,
       [envVars.redisCa]: redis?.ca,
     };
     return Object.fromEntries(Object.entries(values).flatMap(([name, value]) => (value ? [[name, value]] : [])));
   }
 
   async release(service: MoEService): Promise<void> {
-    this.issued.delete(servicePrefix(refOf(service)));
-    await this.redisUsers?.revoke(refOf(service));
+    this.issued.delete(servicePrefix(refOf(service.metadata)));
+    await this.redisUsers?.revoke(refOf(service.metadata));
   }
 }

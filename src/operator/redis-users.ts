@@ -12,7 +12,7 @@ const commands = `+@hash +@string +@list +@set +@sortedset +@stream +@transactio
 /** Keeps a Redis user for each service, who can touch only the keys under the service's prefix. */
 export class RedisUsers {
   private readonly redis: Redis;
-  /** By user name: whether the server is known to have it. */
+  /** For each user name, whether the server is known to have that user. */
   private readonly users = new Map<string, boolean>();
 
   constructor(
@@ -51,7 +51,7 @@ export class RedisUsers {
     return Object.assign(new URL(this.access.url), { username: name, password: this.password(name) }).href;
   }
 
-  /** The service's keys expire by themselves. */
+  /** Deletes the service's user. Its keys expire by themselves. */
   async revoke(service: ServiceRef): Promise<void> {
     const name = servicePrefix(service);
     this.users.delete(name);

@@ -4,7 +4,7 @@ import { type Environment, envVars, readConfig, readNatsAccess } from "../protoc
 import { InputError } from "../support/errors.js";
 
 const operatorVariables = {
-  /** Every service's credentials derive from it. */
+  /** The secret from which every service's credentials are derived. */
   seed: "MOESHIFT_SEED",
   natsSigningKey: "MOESHIFT_NATS_SIGNING_KEY",
   natsAccount: "MOESHIFT_NATS_ACCOUNT",
@@ -19,7 +19,7 @@ const configSchema = z.object({
   }),
   /** Where the operator runs, and keeps its Lease. */
   namespace: z.string().min(1),
-  /** Empty for every namespace. */
+  /** The namespace to watch. If it is empty, all are watched. */
   watchNamespace: z.string().default(""),
   lease: z.object({ name: z.string().min(1), seconds: z.int().min(3).default(15) }),
   /** Serves /healthz, /readyz and /metrics. */
@@ -36,7 +36,7 @@ export interface OperatorSettings extends z.output<typeof configSchema> {
   redis?: { url: string; ca?: string };
 }
 
-/** The chart sets all of this. */
+/** Reads the operator's settings from the environment, where the Helm chart puts them. */
 export function readSettings(environment: Environment): OperatorSettings {
   const optional = (name: string): string | undefined => environment[name]?.trim() || undefined;
   if (!optional(envVars.config)) {

@@ -1,10 +1,10 @@
 import { z } from "zod";
 
-/** A set of weights, and where a unit gets it. With neither `path` nor `offer`, it is the model of the spec. */
+/** Names a set of weights, and where a unit gets them. With neither `path` nor `offer`, they are the spec's model. */
 export const weightsRefSchema = z.object({
-  serial: z.int().min(0).describe("Counts the service's updates. Unlike a version, it is never used twice."),
-  version: z.string().min(1).max(128).describe("The `weight_version` of the tokens that these weights make."),
-  path: z.string().min(1).max(4096).optional().describe("A Hugging Face folder that holds them."),
+  serial: z.int().min(0).describe("The serial number of the weight update. Unlike a version, it is never used twice."),
+  version: z.string().min(1).max(128).describe("The `weight_version` of the tokens that these weights generate."),
+  path: z.string().min(1).max(4096).optional().describe("The folder that holds the weights, in Hugging Face format."),
   offer: z.string().min(1).max(128).optional().describe("The name under which a trainer offers them from its memory."),
 });
 
@@ -16,11 +16,11 @@ export const initialWeights: WeightsRef = { serial: 0, version: "0" };
 export const pauseModes = ["wait", "keep"] as const;
 export type PauseMode = (typeof pauseModes)[number];
 
-/** What trainers have set for a whole service. The operator keeps it, and tells it until every report shows it. */
+/** A service's pause state and weights. The operator stores them, and resends them until every report shows them. */
 export interface ServiceControls {
   revision: number;
   paused?: PauseMode;
-  /** No token may come from older ones, nor from newer ones until every agent has those. */
+  /** No token may come from older weights, nor from newer ones until every agent has those. */
   weights: WeightsRef;
   /** The serial of the update that is under way. */
   incomingSerial?: number;
@@ -40,15 +40,15 @@ export const controlRequestSchema = z.object({
   ]),
 });
 
-/** From a gateway to the operator, said again at every `requestIntervalMs` until it has an outcome. */
+/** A gateway sends this to the operator, and resends it every `controlResendMs` until it has an outcome. */
 export type ControlRequest = z.output<typeof controlRequestSchema>;
 
 export const controlResendMs = 500;
 
 export const controlOutcomeSchema = z.object({
   id: z.string().describe("The request's id."),
-  version: z.string().optional().describe("The version that an update brought."),
-  error: z.string().optional().describe("Why it failed."),
+  version: z.string().optional().describe("The version of the new weights, after an update."),
+  error: z.string().optional().describe("Why the request failed."),
   permanent: z.boolean().optional().describe("Whether the same request would fail again."),
 });
 
@@ -59,7 +59,7 @@ export interface ControlNotice {
   outcomes: ControlOutcome[];
 }
 
-/** Between gateways. `abort` is said again until every gateway has answered. No `requestIds` means all requests. */
+/** Gateways send these to each other. `abort` is resent until all have answered. Empty `requestIds` means all. */
 export type AbortMessage =
   { type: "abort"; id: string; requestIds: string[] } | { type: "aborted"; id: string; gateway: string; count: number };
 
@@ -69,7 +69,7 @@ export interface FailureReport {
   permanent: boolean;
 }
 
-/** One try at giving a unit other weights. Attempts count from 1 within the epoch that the unit serves. */
+/** One attempt to update a unit's weights. Attempts count from 1 within the epoch that the unit serves. */
 export interface WeightUpdateAttempt {
   epoch: number;
   attempt: number;

@@ -8,44 +8,54 @@ import { layouts, type Strategy } from "./unit.js";
 export const slicings = ["1d", "2d", "gather-x", "gather-xy", "gather-xyz"] as const;
 export type Slicing = (typeof slicings)[number];
 
-/** What the cost model chooses unless it is pinned, and what is off unless it is asked for. */
+/** The built-in engine's settings that a service's spec passes on unchanged. Their descriptions go into the CRD. */
 export const tuningFields = {
+  prefixCache: z.boolean().describe("Whether prompts with the same prefix reuse KV cache. It is on by default."),
+  ring: z
+    .enum(["auto", "passKv", "passQ"])
+    .describe(
+      "Whether ring attention passes KV or queries in a `cp` prefill. `auto`, the default, chooses for each batch.",
+    ),
+  carrier: z
+    .enum(["direct", "nats"])
+    .describe("The transport between pods. `direct`, the default, tries TCP and falls back on NATS; `nats` skips TCP."),
   feedForward: z
     .enum(["auto", ...slicings])
-    .describe("How `tp` runs feed-forward blocks: weights stationary, or gathered. `auto` chooses for each step."),
+    .describe(
+      "Whether `tp` runs feed-forward blocks weight-stationary or weight-gathered. `auto` chooses for each step.",
+    ),
   attention: z
     .enum(["auto", "heads", "batch"])
-    .describe("Whether the devices of a `tp` node divide the KV heads or the sequences. `auto` is the default."),
+    .describe("Whether attention in `tp` is sharded over KV heads or over the batch. `auto` is the default."),
   overlap: z
     .enum(["auto", "always", "never"])
-    .describe("Whether transfers in `tp` run beside products. `auto`, the default, does so in large steps."),
+    .describe("Whether `tp` overlaps communication with matmuls. `auto`, the default, does so in large steps."),
   weights: z
     .enum(["stored", "int8"])
-    .describe("`int8` rounds the large matrices as they load; `stored`, the default, keeps the checkpoint's width."),
+    .describe(
+      "`int8` quantises the large matrices as they load. `stored`, the default, keeps the checkpoint's data type.",
+    ),
   spareExperts: z
     .int()
     .min(0)
     .max(64)
-    .describe("Room for copies of hot experts under `ep`, on each device in each layer. 0, the default, makes none."),
+    .describe("How many copies of hot experts each device may hold in each layer under `ep`. The default is 0."),
 };
 
 export const builtinSettingsSchema = z.object({
   name: z.literal("builtin"),
-  /** What one rank may use for weights and KV pages together. Without it, enough for both layouts and some KV. */
+  /** The memory of one rank for weights and KV cache. The default is enough for both layouts and some KV cache. */
   memoryBytesPerDevice: z.int().positive().optional(),
-  /** Tokens, prefill and decode together, that a step holds for each rank. Decoding never waits for it. */
+  /** The most tokens per rank in one step, prefill and decode together. This limit never delays a decode. */
   maxBatchTokens: z.int().positive().default(512),
   /** Sequences that one rank runs at a time in `ep`. A node runs `devices` times as many in any layout. */
   maxSequences: z.int().positive().default(256),
   /** Sequences that may wait on one node. More are given back to the gateway. */
   maxWaiting: z.int().positive().default(16_384),
-  /** Keeps full KV pages after their sequence has ended, for later prompts that start with the same tokens. */
-  prefixCache: z.boolean().default(true),
-  /** What a prefill in `cp` passes round the ring. `auto` chooses for each batch. */
-  ring: z.enum(["auto", "passKv", "passQ"]).default("auto"),
-  /** `direct` tries a TCP stream between pods and falls back on NATS; `nats` never tries. */
-  carrier: z.enum(["direct", "nats"]).default("direct"),
-  /** How long a rank waits for another before it names it missing. */
+  prefixCache: tuningFields.prefixCache.default(true),
+  ring: tuningFields.ring.default("auto"),
+  carrier: tuningFields.carrier.default("direct"),
+  /** How long a rank waits for another in a collective before it reports that one missing. */
   collectiveTimeoutMs: z.int().positive().default(30_000),
   feedForward: tuningFields.feedForward.default("auto"),
   attention: tuningFields.attention.default("auto"),
@@ -83,7 +93,7 @@ export const externalSettingsSchema = z.object({
   /** Added after `args`, in one layout only. */
   layoutArgs: z.partialRecord(z.enum(layouts), z.array(z.string())).default({}),
   platform: z.enum(["cuda", "rocm", "cpu", "other"]).default("cuda"),
-  /** The strategy that the service is pinned to. Any but `sleep` spares the memory that a sleeping layout keeps. */
+  /** The strategy that the service is pinned to. Any but `sleep` saves the memory that a sleeping engine keeps. */
   strategy: z.enum(externalStrategies).optional(),
   /** The memory of one device. Under `reshard` the agent divides it between the two layouts' servers. */
   deviceBytes: z.number().positive().optional(),

@@ -18,7 +18,7 @@ export type EngineUpdate = Omit<SampleUpdate, "weightVersion">;
  * at a time as for `Engine`. A `path` is absolute, and its config.json describes the model that serves.
  */
 export interface WeightUpdater {
-  /** Does all that can be done while the old weights serve. Whether it succeeds or not, they go on serving. */
+  /** Does all the work that is possible while the old weights serve. Whether it succeeds or not, they keep serving. */
   stage(weights: WeightsRef, attempt: WeightUpdateAttempt, signal: AbortSignal): Promise<void>;
   /**
    * Puts the staged weights in place and forgets every cached prefix. The engine holds no sequence, and gets none
@@ -31,16 +31,15 @@ export interface WeightUpdater {
 
 export interface LoadOptions {
   calibrate: boolean;
-  /** Read from their `path`. Without them, the model of the spec. */
+  /** The weights to read, from their `path`. By default they are the spec's model. */
   weights?: WeightsRef;
 }
 
 /**
- * One node's share of a unit: the built-in engine, or a driver of an outside one.
+ * The engine that an agent runs on its node: the built-in one, or a driver of vLLM or SGLang.
  *
- * The agent makes one of `load`, `prepare`, `commit` and `abort` at a time. To interrupt one, it aborts the
- * signal and waits for the promise, which must then settle promptly. An `InputError` means that a retry
- * would fail too.
+ * The agent calls only one of `load`, `prepare`, `commit` and `abort` at a time. To interrupt one, it aborts the signal
+ * and waits for the promise, which must then settle promptly. An `InputError` means that a retry would fail too.
  */
 export interface Engine {
   readonly updater: WeightUpdater;
@@ -51,13 +50,13 @@ export interface Engine {
   /** Drops all sequences and any prepared switch, and serves `to` from the checkpoint. Works from any state. */
   load(to: Arrangement, options: LoadOptions, signal: AbortSignal): Promise<void>;
   /**
-   * Whether it succeeds or not, the old arrangement goes on serving. A joining node has no old one, and is told
-   * which `weights` the unit holds, in case it cannot get them from the other members.
+   * Prepares a switch. Whether it succeeds or not, the old arrangement keeps serving. A joining node has no old one,
+   * and is told which `weights` the unit holds, in case it cannot get them from the other members.
    */
   prepare(plan: SwitchPlan, signal: AbortSignal, weights?: WeightsRef): Promise<void>;
   /**
-   * Crosses to the prepared arrangement; a node that is not in it ends up empty. Rejects with `RolledBack` if
-   * the old arrangement serves again. After any other error the engine needs a `load`.
+   * Switches to the prepared arrangement. A node that is not in it ends up empty. Rejects with `RolledBack` if the old
+   * arrangement serves again. After any other error the engine needs a `load`.
    */
   commit(signal: AbortSignal): Promise<SwitchStats>;
   /** Frees what a `prepare` took, whether that finished or not. */
@@ -75,7 +74,7 @@ export interface Engine {
 export interface EngineListener {
   tokens(updates: EngineUpdate[]): void;
   refused(refusals: Refusal[]): void;
-  /** Serving has stopped and the sequences are gone: a rank is missing, or the outside engine died. */
+  /** Serving has stopped and the sequences are gone, because a rank is missing or vLLM or SGLang has died. */
   failed(error: Error): void;
 }
 

@@ -5,7 +5,7 @@ import type { NatsAccess } from "./bus.js";
 
 /** The environment of the pods that controllers make. Secrets travel here, never in `config` or in arguments. */
 export const envVars = {
-  /** The role's settings, as JSON. */
+  /** The process's settings, as JSON. */
   config: "MOESHIFT_CONFIG",
   /** The address that the pod listens on, and that other pods reach it by. */
   podIp: "MOESHIFT_POD_IP",
@@ -17,7 +17,7 @@ export const envVars = {
   natsCa: "MOESHIFT_NATS_CA",
   redisUrl: "MOESHIFT_REDIS_URL",
   redisCa: "MOESHIFT_REDIS_CA",
-  /** What a unit's ranks must prove that they know before a direct stream carries anything. */
+  /** The secret that a unit's ranks must prove that they know before a TCP stream carries any data. */
   unitSecret: "MOESHIFT_UNIT_SECRET",
 } as const;
 

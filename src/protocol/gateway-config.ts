@@ -24,29 +24,22 @@ const tierSchema = z.object({
   timePerTokenMs: z.number().positive().optional(),
 });
 
+const positive = z.int().positive();
+
 const limitsSchema = z.object({
-  bodyBytes: z
-    .int()
-    .positive()
-    .default(32 * 2 ** 20),
+  bodyBytes: positive.default(32 * 2 ** 20),
   /** Bytes of large requests that may wait to be tokenised. Past it, more of them get 429. */
-  untokenisedBytes: z
-    .int()
-    .positive()
-    .default(256 * 2 ** 20),
+  untokenisedBytes: positive.default(256 * 2 ** 20),
   /** Sequences in one request: its prompts times `n`. */
-  sequencesPerRequest: z.int().positive().default(1024),
+  sequencesPerRequest: positive.default(1024),
   /** Sequences of one tier that may wait at one gateway. Past it, requests get 429. */
-  queuedSequences: z.int().positive().default(16_384),
+  queuedSequences: positive.default(16_384),
   /** Sequences that one gateway gives one agent at a time. The rest wait at the gateway, in tier order. */
-  sequencesPerAgent: z.int().positive().default(2048),
+  sequencesPerAgent: positive.default(2048),
   /** How long a request is held while no unit serves. It covers a wake from zero, weights included. */
-  holdMs: z.int().positive().default(600_000),
+  holdMs: positive.default(600_000),
   /** Bytes of a stream that may wait for its reader. A reader that stays past it is disconnected. */
-  unreadBytes: z
-    .int()
-    .positive()
-    .default(16 * 2 ** 20),
+  unreadBytes: positive.default(16 * 2 ** 20),
   /** How long open requests may go on after SIGTERM. The pod's grace period should be longer. */
   drainMs: z.int().min(0).default(25_000),
 });
@@ -67,7 +60,7 @@ export const gatewayConfigSchema = z.object({
   /** The service may have no unit. The gateway is then ready without one, so that a request can arrive to wake it. */
   scalesToZero: z.boolean().default(false),
   /** The length that the arguments of vLLM or SGLang set. It holds until a unit reports the engine's own. */
-  contextLength: z.int().positive().optional(),
+  contextLength: positive.optional(),
   /** In local mode, where requests under /apis/ go, so that `moeshift status --server` needs only this port. */
   localApiUrl: z.url().optional(),
   limits: limitsSchema.prefault({}),

@@ -36,7 +36,7 @@ export interface SamplingParams {
   logprobsMode: "raw" | "processed";
 }
 
-/** One token from the model's own distribution. Probes start from this. */
+/** Draws one token from the model's unmodified distribution. Probe requests start from these parameters. */
 export const defaultSamplingParams: SamplingParams = {
   maxTokens: 1,
   minTokens: 0,
@@ -54,7 +54,7 @@ export const defaultSamplingParams: SamplingParams = {
   logprobsMode: "raw",
 };
 
-/** Samples of one prompt, which share its prefill. */
+/** A request from a gateway to an agent for samples of one prompt, which share its prefill. */
 export interface GenerationRequest {
   id: GenerationId;
   promptTokenIds: number[];
@@ -63,13 +63,13 @@ export interface GenerationRequest {
   sampling: SamplingParams;
   /** Lower goes first, and may preempt higher. */
   priority: number;
-  /** The request set no budget, so `maxTokens` is only what the engine can hold. */
+  /** Whether the client set no token limit, so that `maxTokens` is only what the engine can hold. */
   openEnded?: boolean;
   /** The gateway has seen every agent apply this update, so it may run on those weights before the operator says so. */
   unconfirmedSerial?: number;
 }
 
-/** The output that an engine must have room for, when `made` tokens exist. Without a budget, one more will do. */
+/** The output tokens that an engine must have room for when `made` exist. An open-ended request needs one more. */
 export function outputNeeded(
   { sampling, openEnded }: Pick<GenerationRequest, "sampling" | "openEnded">,
   made: number,
@@ -77,7 +77,7 @@ export function outputNeeded(
   return openEnded ? made + 1 : sampling.maxTokens;
 }
 
-/** In choosing where a prompt runs, this many of its tokens in a prefix cache outweigh one more sequence there. */
+/** In routing a prompt, this many of its tokens in a prefix cache outweigh one more sequence running there. */
 export const cachedTokensPerSequence = 128;
 
 export type FinishReason = "stop" | "length";
@@ -97,7 +97,7 @@ export interface SampleUpdate {
   finishReason?: FinishReason;
 }
 
-/** An agent gives a generation back. With `retry`, the gateway replays it; otherwise the request is at fault. */
+/** A request that an agent does not take. With `retry`, the gateway replays it. Otherwise the request is at fault. */
 export interface Refusal {
   id: GenerationId;
   retry: boolean;

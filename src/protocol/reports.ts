@@ -7,10 +7,10 @@ export const reportIntervalMs = 250;
 /** A gateway reports rates and latencies over this long. */
 export const loadWindowMs = 5000;
 
-/** How long after its last request a tier with a goal still has the `tp` units kept clear for it. */
+/** How long the `tp` units stay reserved for a tier with a latency goal after its last request. */
 export const reservationMs = 10_000;
 
-/** A report older than this says nothing about the present. */
+/** A report older than this is stale, and is ignored. */
 export const reportStaleMs = 10_000;
 
 export type AgentPhase =
@@ -24,7 +24,7 @@ export type AgentPhase =
 
 export type SwitchPhase = "preparing" | "prepared" | "committing" | "committed" | "aborted" | "failed";
 
-/** One agent's share of a switch. Bytes are payload bytes that its ranks received. */
+/** What a switch cost on one agent. Bytes are payload bytes that its ranks received. */
 export interface SwitchStats {
   prepareMs: number;
   /** How long this agent made no tokens. */
@@ -49,15 +49,15 @@ export interface SwitchProgress {
 
 export interface EngineCapabilities {
   layouts: Layout[];
-  /** Those of `layouts` that failed lately. The policy keeps off them, and a person may try again. */
+  /** Those of `layouts` that failed recently. The policy avoids them, but a manual switch may try again. */
   avoids?: Layout[];
-  /** Those that the engine and its memory allow, best first. */
+  /** The strategies that the engine and its memory allow, best first. */
   strategies: Strategy[];
   /** Whether a switch may change the members. */
   resizes: boolean;
   /** Tokens of the longest sequence, prompt included, that this engine can hold. */
   maxSequenceTokens: number;
-  /** Nodes whose requests go to this agent, if not 1. An outside engine that spans nodes takes all on its first. */
+  /** How many nodes' requests this agent takes, if not 1. A multi-node vLLM or SGLang takes all on its first node. */
   fronts?: number;
   /** What was asked for that this engine cannot do, as sentences for a condition. */
   limitations: string[];
@@ -98,7 +98,7 @@ export interface PrefillBacklog {
   allInCpMs: number;
 }
 
-/** The work on one agent. Counts are of sequences, so a request with `n` samples counts `n` times. */
+/** The load on one agent. Counts are of sequences, so a request with `n` samples counts `n` times. */
 export interface EngineSignals {
   running: number;
   waiting: number;
@@ -118,12 +118,13 @@ export interface EngineSignals {
   /** The length that the longest sequence may reach. */
   longestSequenceTokens?: number;
   prefills?: PrefillBacklog[];
-  /** In `ep`, the rows that each device has put through its experts since the last load or switch. */
+  /** In `ep`, the tokens that each device's experts have processed since the last load or switch, once per expert. */
   expertRows?: number[];
   steps: StepTiming[];
   switches: SwitchTiming[];
 }
 
+/** An agent's heartbeat. The operator and the gateways learn its state, its load and its switch progress from this. */
 export interface AgentReport extends Member {
   unit: number;
   /** The cluster node of its pod. During a surge, two pods have the same slot. */
@@ -137,11 +138,11 @@ export interface AgentReport extends Member {
   arrangement?: Arrangement;
   /** The current or last switch. */
   switch?: SwitchProgress;
-  /** What it holds, if not the model of the spec. */
+  /** The weights that it holds, if they are not the spec's model. */
   weights?: WeightsRef;
   /** The current or last weight update. */
   update?: WeightUpdateProgress;
-  /** As last heard, for a gateway that starts while the operator is away. */
+  /** The controls that it last received, for a gateway that starts while the operator is down. */
   controls?: ServiceControls;
   failure?: FailureReport;
   capabilities: EngineCapabilities;
@@ -170,11 +171,11 @@ export interface GatewayReport {
   tiers: TierLoad[];
   /** The revision of the controls that it obeys. */
   revision?: number;
-  /** An update that it has gone ahead with while the operator was away. That update must succeed. */
+  /** A weight update that it began to use while the operator was down. That update must succeed. */
   unconfirmedSerial?: number;
   /** Prompts that have started, and that no pause has stopped. */
   running?: number;
-  /** This is its last report. */
+  /** Whether this is the gateway's last report. */
   closed?: boolean;
 }
 

@@ -48,7 +48,7 @@ export const rolloutConfigSchema = z.object({
   tier: z.string().optional(),
   /** Samples in flight at a time. */
   concurrency: z.int().positive().default(8192),
-  /** How long the runner goes on trying while the gateway gives it nothing. */
+  /** How long the runner keeps retrying while the gateway returns nothing. */
   patienceMs: z.int().positive().default(900_000),
   /** Where the last progress is written, as JSON. Kubernetes reads /dev/termination-log. */
   terminationMessagePath: z.string().optional(),

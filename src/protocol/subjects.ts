@@ -29,6 +29,7 @@ export function offerSubject(prefix: string, name: string): string {
   return `${prefix}.offer.${subjectToken(name)}`;
 }
 
+/** The NATS subjects of one service, each with the type of its messages. */
 export class Subjects {
   readonly prefix: string;
 
@@ -61,7 +62,7 @@ export class Subjects {
     return `${this.prefix}.gateways.notices`;
   }
 
-  /** The policy has seen a request that is held for `cp`, and may turn a unit for it. */
+  /** The policy has seen a request that waits for `cp`, and may switch a unit for it. */
   get cpOffers(): Subject<Record<string, never>> {
     return `${this.prefix}.gateways.cp`;
   }

@@ -1,8 +1,8 @@
 import type { Layout, Strategy } from "./unit.js";
 
 /**
- * What the operator tells a service's gateways of its resources, for the live view. Fields are copied one by one,
- * and status messages are left out, since those may quote a prompt or an engine's log.
+ * The summary of a service's resources that the operator sends to its gateways for the live view. Fields are copied one
+ * by one, and status messages are left out, since those may quote a prompt or an engine's log.
  */
 export interface ServiceSummary {
   engine: string;

@@ -3,12 +3,12 @@ import type { FailureReport } from "./controls.js";
 import { type ServiceRef, type Subject, servicePrefix, subjectToken } from "./subjects.js";
 
 export const stepRecordSchema = z.object({
-  step: z.int().min(0).describe("From 1."),
-  reward: z.number().describe("The mean over the step's samples, which were drawn before its update."),
-  meanTokens: z.number().describe("The mean length of a sample."),
-  logprobGap: z.number().optional().describe("The most that the sampler's and the trainer's logprobs differed by."),
-  rolloutSeconds: z.number().describe("Sampling and scoring."),
-  updateSeconds: z.number().describe("The passes and the optimizer."),
+  step: z.int().min(0).describe("The step's number, counted from 1."),
+  reward: z.number().describe("The mean reward of the step's samples, which were drawn before its update."),
+  meanTokens: z.number().describe("The mean length of a sample, in tokens."),
+  logprobGap: z.number().optional().describe("The largest gap between the sampler's and the trainer's logprobs."),
+  rolloutSeconds: z.number().describe("The time spent on sampling and scoring."),
+  updateSeconds: z.number().describe("The time spent on the forward and backward passes and the optimizer."),
 });
 
 export type StepRecord = z.output<typeof stepRecordSchema>;

@@ -5,15 +5,15 @@ export type Layout = (typeof layouts)[number];
 
 /** One agent of a unit. */
 export interface Member {
-  /** The agent's slot in its unit. A replacement pod takes the same slot. */
+  /** The agent's node index in its unit. A replacement pod takes the same one. */
   node: number;
-  /** New at every start of the process, so that an empty replacement is never taken for its predecessor. */
+  /** An id that is new at every start of the process, so that an empty replacement is never taken for the old one. */
   instance: string;
 }
 
-/** Who serves a unit, and how, during one epoch. Rank r is device r % P of `members[⌊r / P⌋]`. */
+/** A unit's layout and members in one epoch. With P devices a node, rank r is device r % P of `members[⌊r / P⌋]`. */
 export interface Arrangement {
-  /** Grows with every attempted change of the unit, and is never reused. */
+  /** The epoch grows with every attempted change of the unit, and is never reused. */
   epoch: number;
   layout: Layout;
   members: Member[];
@@ -34,15 +34,15 @@ export interface SwitchPlan {
 }
 
 /**
- * What the operator tells a unit. Commands may be lost or repeated: the operator says one again until the
- * agents' reports show its effect, and an agent ignores one that is stale or already under way.
+ * A command from the operator to a unit's agents. Commands may be lost or repeated: the operator resends one until the
+ * agents' reports show its effect, and an agent ignores one that is stale or already in progress.
  */
 export type UnitCommand =
   /** Drop every sequence and read shards from the checkpoint. This starts a unit, and recovers a broken one. */
   | { type: "load"; to: Arrangement; calibrate: boolean; controls?: ServiceControls }
   /** Get ready for `plan.to` while `plan.from` goes on serving. */
   | { type: "prepare"; plan: SwitchPlan; controls?: ServiceControls }
-  /** Cross over at a step boundary. It needs to reach only one member, since the others follow its report. */
+  /** Switch at a step boundary. It needs to reach only one member, since the others follow that one's report. */
   | { type: "commit"; epoch: number }
   /** Give up a switch that has not begun to commit. */
   | { type: "abort"; epoch: number }

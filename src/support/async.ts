@@ -19,7 +19,7 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise
   });
 }
 
-/** Runs the work of each key one piece after another. */
+/** A mutex for each key: work on one key runs in the order of arrival, and different keys run concurrently. */
 export class KeyedMutex {
   private readonly tails = new Map<string, Promise<unknown>>();
 

@@ -3,7 +3,7 @@ import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "nod
 import { codeOf, InputError } from "./errors.js";
 import { unreadable } from "./text.js";
 
-/** As many as Linux follows. */
+/** The most symbolic links that Linux follows in one path. */
 const maxLinks = 40;
 
 /** A folder that a path may not leave, by its name or through a link. */
@@ -23,7 +23,7 @@ export class Volume {
   /** Where `path` really is, or would be created. A relative one starts at the root. */
   async confine(path: string): Promise<string> {
     const [named, root] = [resolve(this.root, path), await destination(this.root)];
-    // The name is judged first, so that an error tells nothing of what exists outside.
+    // The name is checked first, so that an error reveals nothing about what exists outside.
     const target = isWithin(this.root, named) || isWithin(root, named) ? await destination(named) : undefined;
     if (target !== undefined && isWithin(root, target)) return target;
     throw new InputError(`${named} leads out of ${this.title}, ${this.root}`);

@@ -43,8 +43,11 @@ export function schemaOf({ kind, description, spec, status, rootRules }: Resourc
       apiVersion: { description: `${group}/${version}`, type: "string" },
       kind: { description: kind, type: "string" },
       metadata: { type: "object" },
-      spec: { ...structuralSchema(spec, `${kind}.spec`), description: "What is asked for." },
-      status: { ...structuralSchema(status, `${kind}.status`), description: "What the operator last saw." },
+      spec: { ...structuralSchema(spec, `${kind}.spec`), description: "The desired state." },
+      status: {
+        ...structuralSchema(status, `${kind}.status`),
+        description: "The state that the operator last observed.",
+      },
     },
     ...(rootRules.length > 0 && {
       "x-kubernetes-validations": rootRules.map(({ cel, message }) => ({ rule: cel, message })),
@@ -87,7 +90,7 @@ export function crdOf(definition: ResourceDefinition): Crd {
 
 const unsupported = ["anyOf", "oneOf", "allOf", "$ref", "nullable"];
 
-/** A schema as the API server wants it. Throws at a field that has no type or no description. */
+/** Converts a zod schema to a CRD's structural schema. Throws at a field that has no single type or no description. */
 export function structuralSchema(schema: z.ZodType, path: string): StructuralSchema {
   return convert(z.toJSONSchema(schema, { io: "input", target: "openapi-3.0" }) as StructuralSchema, path);
 }

@@ -5,7 +5,7 @@ import { renderReference } from "./reference.js";
 
 const notice = "Generated from src/api by `npm run crds`. Do not edit.";
 
-/** All that is made from the resource schemas, by path in the checkout. */
+/** The files that are generated from the resource schemas, by their path in the checkout. */
 export function generatedFiles(): Record<string, string> {
   const kinds = Object.values(resourceDefinitions);
   const files: Record<string, string> = {

@@ -1,4 +1,4 @@
-import { longestOutageMs } from "../../api/external-engine.js";
+import { longestOutageMs } from "../../api/moe-service-spec.js";
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService, UnitStatus } from "../../api/moe-service.js";
 import { type Client, connect } from "../../client/client.js";

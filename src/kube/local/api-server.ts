@@ -7,8 +7,8 @@ import { ConflictError, type KubeClient } from "../client.js";
 import type { Desired } from "../objects.js";
 
 /**
- * What `moeshift status` and `switch` need, on Kubernetes' own paths: reading resources, and creating a
- * LayoutSwitch. Nothing that starts a process or names a file can be created here.
+ * Local mode's API server. It serves what `moeshift status` and `switch` need, on Kubernetes' own paths: reading
+ * resources and creating a LayoutSwitch. Nothing that starts a process or names a file can be created here.
  */
 export function createApiServer(cluster: KubeClient): Express {
   const app = express().disable("x-powered-by").use(refuseWebPages);
@@ -53,7 +53,7 @@ function fail(response: Response, code: number, message: string): void {
   response.status(code).json({ kind: "Status", status: "Failure", code, message });
 }
 
-/** A page can post to loopback, or point its own name at it. Browsers own up to both in these headers. */
+/** A web page can post to loopback, or rebind its DNS name to it. The Origin and Host headers reveal both. */
 const refuseWebPages: RequestHandler = (request, response, next) => {
   const local = /^(127\.0\.0\.1|localhost|\[::1\])$/.test(request.hostname ?? "");
   if (local && request.headers.origin === undefined) next();

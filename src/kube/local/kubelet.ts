@@ -25,7 +25,7 @@ interface LocalKubeletOptions {
 
 /** Local mode's kubelet: runs each pod's first container as a child process, restarts it, and reports on it. */
 export class LocalKubelet {
-  /** By name, so that a pod starts only when its predecessor has ended. */
+  /** Runs are kept by pod name, so that a pod starts only when its predecessor has ended. */
   private readonly runs = new Map<string, { stop: AbortController; done: Promise<void> }>();
   private readonly unwatch: () => void;
 
@@ -87,7 +87,7 @@ export class LocalKubelet {
     }
   }
 
-  /** The shell's environment, so that an outside engine finds its PATH, under the pod's own. */
+  /** The pod's variables on top of the shell's environment, which vLLM and SGLang need for their PATH. */
   private environment({ metadata }: Pod, container: V1Container): Environment {
     const env = { ...process.env };
     for (const name of Object.values(envVars)) delete env[name];
@@ -138,7 +138,7 @@ function runContainer(container: V1Container, env: Environment, onLine: (line: s
   };
   for (const input of [child.stdout, child.stderr]) if (input) createInterface({ input }).on("line", keep);
   child.on("error", (error) => keep(error.message));
-  // An outside engine would outlive an agent that crashed.
+  // A vLLM or SGLang process would otherwise outlive an agent that crashed.
   child.on("exit", () => killGroup(child.pid));
 
   let killer: NodeJS.Timeout | undefined;

@@ -21,7 +21,7 @@ import {
 
 type EventListener = (about: KubeObject, event: KubeEvent) => void;
 
-/** The cluster port over a map, with generations, finalizers and garbage collection. Drafts are taken as valid. */
+/** Local mode's cluster: objects in a map, with generations, finalizers and garbage collection but no schema checks. */
 export class MemoryCluster implements KubeClient {
   private readonly kinds = new Map<Kind, Map<string, KubeObject>>();
   private readonly changes = new EventEmitter().setMaxListeners(0);
@@ -70,7 +70,7 @@ export class MemoryCluster implements KubeClient {
     return this.store({ ...stored, ...desired, metadata } as KubeObject) as ObjectsByKind[K];
   }
 
-  /** Also for the kinds whose status a kubelet or a built-in controller would write. */
+  /** This also takes the kinds whose status a kubelet or a built-in controller would write. */
   async updateStatus<K extends Kind>(object: ObjectsByKind[K] & { kind: K }): Promise<ObjectsByKind[K]> {
     const { status } = object as { status?: object };
     return this.store({ ...this.unchanged(object), status } as KubeObject) as ObjectsByKind[K];
@@ -151,7 +151,7 @@ export function runDeployments(cluster: MemoryCluster): void {
   });
 }
 
-/** Nodes cost nothing here until a service takes them. */
+/** How many nodes a pool without `maxNodes` gets. They cost nothing until a service takes them. */
 const nodesWithoutLimit = 16;
 
 /** Stores a pool together with nodes that match it and no other. */
