@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: rolloutjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-271cfe7ab3873e4c
+    moeshift.dev/schema-digest: sha256-c253993759836700
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -48,7 +48,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       schema:
         openAPIV3Schema:
-          description: Samples a file of prompts from a service, and writes token ids and logprobs for a trainer.
+          description: A RolloutJob samples a file of prompts, and writes token ids and logprobs for a trainer.
           type: object
           required:
             - spec
@@ -62,7 +62,7 @@ spec:
             metadata:
               type: object
             spec:
-              description: What is asked for.
+              description: The desired state.
               type: object
               required:
                 - service
@@ -88,7 +88,7 @@ spec:
                   message: output cannot be changed; create another RolloutJob
               properties:
                 service:
-                  description: The MoEService that generates, in the same namespace.
+                  description: The MoEService that generates the samples. It must be in the same namespace.
                   type: string
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
@@ -103,7 +103,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: The file. In local mode, relative to the manifest.
+                      description: The path of the file. In local mode it is relative to the manifest.
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -113,24 +113,24 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     configMap:
-                      description: Holds the file, in place of `path`.
+                      description: A ConfigMap that holds the file, as an alternative to `path`.
                       type: object
                       required:
                         - name
                         - key
                       properties:
                         name:
-                          description: A ConfigMap in the same namespace.
+                          description: The name of a ConfigMap in the same namespace.
                           type: string
                           maxLength: 253
                           pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         key:
-                          description: The key within it, which counts as the file's name.
+                          description: The key in the ConfigMap, which counts as the file's name.
                           type: string
                           maxLength: 253
                           pattern: ^\.?[-\w][-.\w]*$
                     format:
-                      description: The default is `csv` for a .csv or .tsv file, else `jsonl`.
+                      description: The format. By default .csv and .tsv files are `csv`.
                       type: string
                       enum:
                         - jsonl
@@ -142,7 +142,7 @@ spec:
                       minLength: 1
                       maxLength: 253
                     fieldIsJson:
-                      description: "The prompt is JSON within a string: messages or token ids in CSV."
+                      description: If true, the field holds messages or token ids as JSON text.
                       type: boolean
                     maxTokensField:
                       description: A field that gives a row its own `maxTokens`.
@@ -150,7 +150,7 @@ spec:
                       minLength: 1
                       maxLength: 253
                 carryOver:
-                  description: The `.unfinished.jsonl` file of an earlier job. Its samples go on from where they stopped.
+                  description: The `.unfinished.jsonl` file of an earlier job. Its samples continue from where they stopped.
                   type: object
                   required:
                     - path
@@ -160,7 +160,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: The file. In local mode, relative to the manifest.
+                      description: The path of the file. In local mode it is relative to the manifest.
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -170,56 +170,56 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 samplesPerPrompt:
-                  description: Samples to draw for each prompt.
+                  description: How many samples are drawn for each prompt.
                   type: integer
                   default: 1
                   minimum: 1
                   maximum: 1024
                   format: int64
                 sampling:
-                  description: How tokens are drawn.
+                  description: The sampling parameters.
                   type: object
                   default: {}
                   properties:
                     maxTokens:
-                      description: The most tokens in a sample.
+                      description: The most output tokens that a sample may have.
                       type: integer
                       default: 1024
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                     temperature:
-                      description: 0 is greedy.
+                      description: The sampling temperature. 0 means greedy decoding.
                       type: number
                       default: 1
                       minimum: 0
                       maximum: 2
                     topP:
-                      description: Keep the likeliest tokens that add up to this probability.
+                      description: The cumulative probability of the tokens to sample from.
                       type: number
                       minimum: 0
                       exclusiveMinimum: true
                       maximum: 1
                     topK:
-                      description: Keep this many of the likeliest tokens. 0 keeps all.
+                      description: Sampling keeps this many of the likeliest tokens. 0 keeps all.
                       type: integer
                       minimum: 0
                       maximum: 9007199254740991
                       format: int64
                     minP:
-                      description: Drop tokens less likely than this fraction of the likeliest.
+                      description: The least probability of a token, relative to the likeliest.
                       type: number
                       minimum: 0
                       maximum: 1
                     seed:
-                      description: Fixes the samples in any layout, near-ties aside.
+                      description: The random seed. Samples are the same in every layout, near-ties aside.
                       type: integer
                       default: 0
                       minimum: -9007199254740991
                       maximum: 9007199254740991
                       format: int64
                     stop:
-                      description: Texts that end a sample.
+                      description: Strings that end a sample.
                       type: array
                       maxItems: 16
                       items:
@@ -227,10 +227,10 @@ spec:
                         minLength: 1
                         maxLength: 256
                     ignoreEos:
-                      description: Go on past the end-of-sequence token.
+                      description: If true, generation continues past the end-of-sequence token.
                       type: boolean
                 output:
-                  description: Gets one JSON line for each sample. A file that this job left unfinished is finished.
+                  description: The file that gets one JSON line per sample. The job resumes it after a restart.
                   type: object
                   required:
                     - path
@@ -240,7 +240,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: The file. In local mode, relative to the manifest.
+                      description: The path of the file. In local mode it is relative to the manifest.
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -250,43 +250,43 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 stopAfterFraction:
-                  description: Succeed once this share of the samples is done, and keep the rest in a `.unfinished.jsonl` file.
+                  description: The job succeeds when this fraction of samples is done, and saves the rest as `.unfinished.jsonl`.
                   type: number
                   minimum: 0
                   exclusiveMinimum: true
                   maximum: 1
                 suspend:
-                  description: Stops the runner. Finished samples stay, and it goes on when this is unset.
+                  description: If true, the runner stops until this is unset. Finished samples are kept.
                   type: boolean
                 deadline:
-                  description: Fail after this long, counted from creation or from the last resume.
+                  description: The job fails this long after its creation or its last resume.
                   type: string
                   maxLength: 32
                   pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 tier:
-                  description: The service's tier to run in. The default is its last.
+                  description: The service's tier to use. The default is its last.
                   type: string
                   minLength: 1
                   maxLength: 63
                 concurrency:
-                  description: Samples in flight at a time.
+                  description: The most samples that are in flight at a time.
                   type: integer
                   minimum: 1
                   maximum: 1000000
                   format: int64
                 backoffLimit:
-                  description: Restarts of the runner before the job fails.
+                  description: How many times the runner restarts before the job fails.
                   type: integer
                   default: 6
                   minimum: 0
                   maximum: 100
                   format: int64
                 podTemplate:
-                  description: Merged into the runner's pod. Its container is `rollout`.
+                  description: A template to merge into the pod, whose main container is `rollout`. Lists merge by name.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
             status:
-              description: What the operator last saw.
+              description: The state that the operator last observed.
               type: object
               required:
                 - phase
@@ -298,7 +298,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 conditions:
-                  description: The latest observations.
+                  description: The operator's latest observations, as standard Kubernetes conditions.
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -316,20 +316,20 @@ spec:
                         description: What the condition is about.
                         type: string
                       status:
-                        description: Whether it holds.
+                        description: Whether the condition is true.
                         type: string
                         enum:
                           - "True"
                           - "False"
                           - Unknown
                       reason:
-                        description: Why, as one word for programs.
+                        description: The cause, as one CamelCase word for programs.
                         type: string
                       message:
-                        description: Why, as a sentence for people.
+                        description: The cause, as a sentence for people.
                         type: string
                       observedGeneration:
-                        description: The generation that it was judged against.
+                        description: The generation of the spec that the condition describes.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -339,7 +339,7 @@ spec:
                         type: string
                         format: date-time
                 phase:
-                  description: How far it has come.
+                  description: The current phase.
                   type: string
                   enum:
                     - Pending
@@ -348,14 +348,14 @@ spec:
                     - Succeeded
                     - Failed
                 message:
-                  description: What it waits for, or why it failed.
+                  description: What it is waiting for, or why it failed.
                   type: string
                 retryAt:
-                  description: When it may start again after a failure.
+                  description: When the job may start again after a failure.
                   type: string
                   format: date-time
                 startedAt:
-                  description: When its first pod was made.
+                  description: When the job's first pod was created.
                   type: string
                   format: date-time
                 finishedAt:
@@ -363,34 +363,34 @@ spec:
                   type: string
                   format: date-time
                 prompts:
-                  description: Prompts in the input.
+                  description: How many prompts the input has.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 samplesTotal:
-                  description: Samples to make.
+                  description: How many samples the job has to generate.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 samplesDone:
-                  description: Samples in the output file.
+                  description: How many samples are in the output file.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 tokens:
-                  description: Output tokens so far.
+                  description: How many output tokens have been generated so far.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 seconds:
-                  description: How long the runner has generated.
+                  description: How long the runner has been generating.
                   type: number
                 secondsLeft:
-                  description: An estimate, from the recent rate of tokens.
+                  description: The time left, estimated from the recent token rate.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
@@ -400,7 +400,7 @@ spec:
                   type: string
                   format: date-time
                 restarts:
-                  description: Runner pods that were replaced.
+                  description: How many runner pods were replaced.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991

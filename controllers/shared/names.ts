@@ -22,7 +22,7 @@ export const annotations = {
   servers: `${group}/servers`,
   /** The node that an agent pod is meant for. */
   node: `${group}/node`,
-  /** The figures behind a decision of the policy, as JSON. */
+  /** The measurements behind a decision of the policy, as JSON. */
   numbers: `${group}/numbers`,
 } as const;
 

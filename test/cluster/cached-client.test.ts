@@ -10,7 +10,7 @@ import { Team } from "./support/team.js";
 
 const team = new Team("port");
 const namespace = team.name;
-const port = new CachedClient(cluster.api, { namespace, clock: systemClock, log: silentLogger });
+const client = new CachedClient(cluster.api, { namespace, clock: systemClock, log: silentLogger });
 const watching = new AbortController();
 const secret = (name: string, more = {}) => ({
   apiVersion: "v1",
@@ -22,7 +22,7 @@ const secret = (name: string, more = {}) => ({
 beforeAll(async () => {
   await ensureInstalled();
   await team.setUp(0);
-  await port.start(watching.signal);
+  await client.start(watching.signal);
 });
 afterAll(async () => {
   watching.abort();
@@ -32,40 +32,40 @@ afterAll(async () => {
 it("shows each write in the cache as soon as it resolves", async () => {
   const key = { name: "mine", namespace };
   const heard = [];
-  port.watch("Secret", (current) => heard.push(current?.data ?? "gone"));
-  await port.create(secret("mine", { data: { a: "YQ==" } }));
-  await port.apply(secret("mine", { data: { a: "Yg==" } }));
-  await port.delete(port.get("Secret", key));
-  expect(port.get("Secret", key)).toBeUndefined();
+  client.watch("Secret", (current) => heard.push(current?.data ?? "gone"));
+  await client.create(secret("mine", { data: { a: "YQ==" } }));
+  await client.apply(secret("mine", { data: { a: "Yg==" } }));
+  await client.delete(client.get("Secret", key));
+  expect(client.get("Secret", key)).toBeUndefined();
   expect(heard).toEqual([{ a: "YQ==" }, { a: "Yg==" }, "gone"]);
 });
 
 it("keeps an object until its finalizers have gone", async () => {
-  const { metadata } = await port.create(secret("held"));
-  const current = () => port.get("Secret", metadata);
-  await port.setFinalizers(current(), ["moeshift.dev/test"]);
-  await port.delete(current());
+  const { metadata } = await client.create(secret("held"));
+  const current = () => client.get("Secret", metadata);
+  await client.setFinalizers(current(), ["moeshift.dev/test"]);
+  await client.delete(current());
   expect(current().metadata.deletionTimestamp).toBeDefined();
-  await port.setFinalizers(current(), []);
+  await client.setFinalizers(current(), []);
   expect(current()).toBeUndefined();
 });
 
 it("spares a newer object of the same name, and refuses a stale write", async () => {
-  const old = await port.create(secret("reborn"));
-  await port.delete(old);
-  const reborn = await port.create(secret("reborn"));
-  await port.delete(old);
-  expect(port.get("Secret", old.metadata).metadata.uid).toBe(reborn.metadata.uid);
-  await expect(port.setFinalizers(old, ["moeshift.dev/test"])).rejects.toThrow(ConflictError);
-  await expect(port.create(secret("reborn"))).rejects.toThrow(ConflictError);
+  const old = await client.create(secret("reborn"));
+  await client.delete(old);
+  const reborn = await client.create(secret("reborn"));
+  await client.delete(old);
+  expect(client.get("Secret", old.metadata).metadata.uid).toBe(reborn.metadata.uid);
+  await expect(client.setFinalizers(old, ["moeshift.dev/test"])).rejects.toThrow(ConflictError);
+  await expect(client.create(secret("reborn"))).rejects.toThrow(ConflictError);
 });
 
 it("never takes over a user's object", async () => {
   await team.kubectl("create secret generic theirs");
-  await expect(port.apply(secret("theirs"))).rejects.toThrow("already exists and is not moeshift's");
+  await expect(client.apply(secret("theirs"))).rejects.toThrow("already exists and is not moeshift's");
 });
 
 it("refuses a field that the server does not know, and does not drop it", async () => {
-  await expect(port.create(secret("typo", { dta: {} }))).rejects.toThrow(RejectedError);
-  await expect(port.apply(secret("typo", { dta: {} }))).rejects.toThrow(RejectedError);
+  await expect(client.create(secret("typo", { dta: {} }))).rejects.toThrow(RejectedError);
+  await expect(client.apply(secret("typo", { dta: {} }))).rejects.toThrow(RejectedError);
 });

@@ -20,7 +20,7 @@ const untilFree = (world: World, nodes: number) =>
 
 const slowly = (slow: string) => (operation: string) => (operation === slow ? 5000 : undefined);
 
-describe("the pod of an outside engine", () => {
+describe("the pod of an external engine", () => {
   it("runs the stock image, with the agent that an init container copies in", async () => {
     const spec = {
       engineArgs: ["--max-model-len", "4096"],
@@ -45,7 +45,7 @@ describe("the pod of an outside engine", () => {
     });
   });
 
-  it("has its engine's last words in the status", async () => {
+  it("has the end of its engine's log in the status", async () => {
     const world = await serving(2);
     world.agent(1).listener.failed(new Error("vLLM in ep exited with code 1"));
     await world.until(() =>

@@ -53,7 +53,7 @@ describe("a lost agent", () => {
     expect(world.condition("Ready")?.message).toContain("out of devices");
   });
 
-  it("shows the last words of a container that keeps crashing", async () => {
+  it("shows the termination message of a container that keeps crashing", async () => {
     const world = await World.serving();
     const lastState = { terminated: { exitCode: 137, reason: "OOMKilled" } };
     const crashed = { name: "agent", restartCount: 1, state: { waiting: { reason: "CrashLoopBackOff" } }, lastState };

@@ -68,7 +68,7 @@ describe("a rollout job", () => {
     expect(world.writes.length).toBeLessThanOrEqual(6);
   });
 
-  it("takes its last figures from the runner's termination message", async () => {
+  it("takes its final progress from the runner's termination message", async () => {
     const world = await running();
     await exit(world, 0, 0, { phase: "succeeded", samplesDone: 8 });
     expect(status(world)).toMatchObject({ phase: "Succeeded", samplesDone: 8, conditions: [{ status: "True" }] });

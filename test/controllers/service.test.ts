@@ -26,7 +26,7 @@ describe("a new service", () => {
     expect(world.commands[0]).toMatchObject({ type: "load", to: { layout: "tp" }, calibrate: false });
   });
 
-  it("says `load` again, at the same epoch, until the agents have heard it", async () => {
+  it("resends `load`, at the same epoch, until the agents have received it", async () => {
     const world = await World.create();
     world.bus.loses = (subject) => subject.endsWith(".commands");
     await world.applyService();

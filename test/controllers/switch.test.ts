@@ -7,7 +7,7 @@ const slow = (slowOperation: string, ms: number) => (operation: string) =>
   operation === slowOperation ? ms : undefined;
 
 describe("a switch", () => {
-  it("goes through its phases, and adds up the agents' figures", async () => {
+  it("goes through its phases, and adds up the agents' costs", async () => {
     const world = await World.serving({ layout: "ep" });
     const phases = new Set();
     world.cluster.watch("LayoutSwitch", (request) => phases.add(request?.status?.phase));
@@ -41,7 +41,7 @@ describe("a switch", () => {
     expect(world.cluster.list("LayoutSwitch")).toHaveLength(2);
   });
 
-  it("waits its turn, and old ones are pruned", async () => {
+  it("waits for earlier ones, and old ones are pruned", async () => {
     const world = await World.serving({ switchHistoryLimit: 2 });
     for (const index of range(4)) await world.requestSwitch(`s${index}`, { to: index % 2 ? "ep" : "tp" });
     await world.clock.advance(50);

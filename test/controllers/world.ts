@@ -106,9 +106,9 @@ export class World {
   }
 
   async apply(kind: ResourceKind, name: string, spec: object) {
-    const draft = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Desired;
-    if (kind === "GPUPool") delete draft.metadata.namespace;
-    await this.cluster.apply(draft);
+    const desired = resourceSchema(kind).parse({ apiVersion, kind, metadata: { name }, spec }) as Desired;
+    if (kind === "GPUPool") delete desired.metadata.namespace;
+    await this.cluster.apply(desired);
   }
 
   applyService(spec: object = {}, name = "demo") {

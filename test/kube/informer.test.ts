@@ -8,7 +8,7 @@ import { mockApi } from "./mock-api.js";
 
 const pod = (name: string, version: number, uid = name) => ({ metadata: { name, uid, resourceVersion: `${version}` } });
 
-/** A reflector of a server that lists `items` one to a page, and leaves each watch open. */
+/** An informer of a server that lists `items` one to a page, and leaves each watch open. */
 async function setUp(items = [pod("a", 1)], failingLists = 0) {
   const server = { items, version: 5, lists: 0, watches: [] as { from: string | null; response: ServerResponse }[] };
   const api = await mockApi(({ searchParams }, response) => {

@@ -12,7 +12,7 @@ function queueOf(work: (turn: number, clock: ManualClock) => Promise<number | un
 }
 
 describe("the work queue", () => {
-  it("merges a key that waits, and gives one that is added during its turn one more", async () => {
+  it("merges a key that waits, and processes again one that is added while it is processed", async () => {
     const { clock, turns, queue } = queueOf((_, clock) => sleep(clock, 100).then(() => undefined));
     for (const key of ["a", "a", "b"]) queue.add(key);
     await clock.advance(50);

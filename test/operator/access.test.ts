@@ -135,7 +135,7 @@ it.each([
   expect(() => platformWith(environment)).toThrow(message);
 });
 
-it("names the servers without their logins, since a digest of this is on every pod", () => {
+it("names the servers without their logins, since a hash of this is on every pod", () => {
   const urls = {
     MOESHIFT_NATS_URL: "tls://me:hunter2@127.0.0.1:1,token@127.0.0.1:2",
     MOESHIFT_REDIS_URL: "redis://me:hunter@2@127.0.0.1:3/1",

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: gpupools.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-2bbf13f6895062b2
+    moeshift.dev/schema-digest: sha256-6935e2b009055328
 spec:
   group: moeshift.dev
   scope: Cluster
@@ -44,7 +44,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       schema:
         openAPIV3Schema:
-          description: A set of like nodes that services take whole nodes from.
+          description: A GPUPool is a set of nodes with the same devices, from which services take whole nodes.
           type: object
           required:
             - spec
@@ -58,43 +58,43 @@ spec:
             metadata:
               type: object
             spec:
-              description: What is asked for.
+              description: The desired state.
               type: object
               required:
                 - accelerator
                 - devicesPerNode
               properties:
                 accelerator:
-                  description: "`cpu`, or a catalogue name such as A100, H100, H200 or B200."
+                  description: "The device: `cpu`, or a catalogue name such as A100 or H200."
                   type: string
                   minLength: 1
                   maxLength: 63
                 devicesPerNode:
-                  description: Devices that an agent takes on its node. Each runs one rank.
+                  description: How many devices an agent takes. Each runs one rank.
                   type: integer
                   minimum: 1
                   maximum: 64
                   format: int64
                 maxNodes:
-                  description: The most nodes that services may hold. Without it, all.
+                  description: The most nodes that services may hold, if limited.
                   type: integer
                   minimum: 0
                   maximum: 10000
                   format: int64
                 nodeSelector:
-                  description: Labels that a node of the pool must have.
+                  description: The labels that the pool's nodes must have.
                   type: object
                   additionalProperties:
                     type: string
                 tolerations:
-                  description: Taints that the pool's nodes may have.
+                  description: The taints that the pool's nodes may have.
                   type: array
                   maxItems: 64
                   items:
                     type: object
                     properties:
                       key:
-                        description: The taint's key. Without it, every key.
+                        description: The taint's key. If it is unset, every key matches.
                         type: string
                       operator:
                         description: "`Exists` matches any value. The default is `Equal`."
@@ -106,7 +106,7 @@ spec:
                         description: The taint's value.
                         type: string
                       effect:
-                        description: Without it, every effect.
+                        description: The effect to match, or all.
                         type: string
                         enum:
                           - NoSchedule
@@ -124,22 +124,22 @@ spec:
                   minLength: 1
                   maxLength: 253
                 memoryPerDevice:
-                  description: What one rank may use for weights and KV cache together.
+                  description: The memory that one rank may use for weights and KV cache.
                   type: string
                   maxLength: 32
                   pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$
                 linkBandwidth:
-                  description: Bytes a second from a device to others of its node, such as 450G. The default is the catalogue's.
+                  description: A device's bandwidth within its node, in bytes per second, such as 450G. The default is the catalogue's.
                   type: string
                   maxLength: 32
                   pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$
                 networkBandwidth:
-                  description: Bytes a second from a device to other nodes, such as 50G. The default is the catalogue's.
+                  description: A device's bandwidth to other nodes, in bytes per second, such as 50G. The default is the catalogue's.
                   type: string
                   maxLength: 32
                   pattern: ^[1-9][0-9]{0,5}(\.[0-9]+)?[MGT]i?$
             status:
-              description: What the operator last saw.
+              description: The state that the operator last observed.
               type: object
               required:
                 - nodes
@@ -155,7 +155,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 conditions:
-                  description: The latest observations.
+                  description: The operator's latest observations, as standard Kubernetes conditions.
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -173,20 +173,20 @@ spec:
                         description: What the condition is about.
                         type: string
                       status:
-                        description: Whether it holds.
+                        description: Whether the condition is true.
                         type: string
                         enum:
                           - "True"
                           - "False"
                           - Unknown
                       reason:
-                        description: Why, as one word for programs.
+                        description: The cause, as one CamelCase word for programs.
                         type: string
                       message:
-                        description: Why, as a sentence for people.
+                        description: The cause, as a sentence for people.
                         type: string
                       observedGeneration:
-                        description: The generation that it was judged against.
+                        description: The generation of the spec that the condition describes.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -196,31 +196,31 @@ spec:
                         type: string
                         format: date-time
                 nodes:
-                  description: Matching nodes that are schedulable or held, up to `maxNodes`.
+                  description: How many matching nodes are schedulable or held, up to `maxNodes`.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 freeNodes:
-                  description: Those that no service holds.
+                  description: How many of the pool's nodes no service or job holds.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 devices:
-                  description: Devices on the pool's nodes.
+                  description: How many devices the pool's nodes have.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 freeDevices:
-                  description: Devices on the free nodes.
+                  description: How many devices the free nodes have.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 holders:
-                  description: Who holds the rest.
+                  description: The services and jobs that hold nodes of the pool.
                   type: array
                   items:
                     type: object
@@ -236,7 +236,7 @@ spec:
                         description: The service's name.
                         type: string
                       trainingJob:
-                        description: The job that holds the nodes, if the service itself does not.
+                        description: The TrainingJob that holds the nodes, if one does.
                         type: string
                       nodes:
                         description: The nodes that it holds.

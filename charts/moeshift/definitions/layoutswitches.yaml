@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: layoutswitches.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-abad1395dc30f5d0
+    moeshift.dev/schema-digest: sha256-2e6d1500f82c2a5d
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -63,7 +63,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       schema:
         openAPIV3Schema:
-          description: One change of a unit's layout or node count, made while its requests keep streaming.
+          description: A LayoutSwitch changes a unit's layout or node count while its requests keep streaming.
           type: object
           required:
             - spec
@@ -77,7 +77,7 @@ spec:
             metadata:
               type: object
             spec:
-              description: What is asked for.
+              description: The desired state.
               type: object
               required:
                 - service
@@ -87,12 +87,12 @@ spec:
                   message: a LayoutSwitch cannot be changed; create another
               properties:
                 service:
-                  description: The MoEService, in the same namespace.
+                  description: The name of the MoEService, which must be in the same namespace.
                   type: string
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 unit:
-                  description: Which of its units.
+                  description: The index of the unit to switch.
                   type: integer
                   default: 0
                   minimum: 0
@@ -106,13 +106,13 @@ spec:
                     - tp
                     - cp
                 nodes:
-                  description: The unit's node count afterwards, if it changes.
+                  description: The unit's new node count, if it changes.
                   type: integer
                   minimum: 1
                   maximum: 256
                   format: int64
                 strategy:
-                  description: How to switch. Without it, the service's, or the best that the engine allows.
+                  description: How to switch. The default is the service's `switchStrategy`, or else the best that the engine allows.
                   type: string
                   enum:
                     - overlapped
@@ -128,11 +128,11 @@ spec:
                   maxLength: 32
                   pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 reason:
-                  description: Why, for those who read the status.
+                  description: Why the switch is requested. This is copied to the status.
                   type: string
                   maxLength: 1024
             status:
-              description: What the operator last saw.
+              description: The state that the operator last observed.
               type: object
               required:
                 - phase
@@ -144,7 +144,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 conditions:
-                  description: The latest observations.
+                  description: The operator's latest observations, as standard Kubernetes conditions.
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -162,20 +162,20 @@ spec:
                         description: What the condition is about.
                         type: string
                       status:
-                        description: Whether it holds.
+                        description: Whether the condition is true.
                         type: string
                         enum:
                           - "True"
                           - "False"
                           - Unknown
                       reason:
-                        description: Why, as one word for programs.
+                        description: The cause, as one CamelCase word for programs.
                         type: string
                       message:
-                        description: Why, as a sentence for people.
+                        description: The cause, as a sentence for people.
                         type: string
                       observedGeneration:
-                        description: The generation that it was judged against.
+                        description: The generation of the spec that the condition describes.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -185,7 +185,7 @@ spec:
                         type: string
                         format: date-time
                 phase:
-                  description: How far it has come.
+                  description: The current phase.
                   type: string
                   enum:
                     - Pending
@@ -194,20 +194,20 @@ spec:
                     - Succeeded
                     - Failed
                 message:
-                  description: What it waits for, or why it failed.
+                  description: What it is waiting for, or why it failed.
                   type: string
                 reason:
-                  description: Why it was asked for.
+                  description: Why the switch was requested.
                   type: string
                 from:
-                  description: The layout that the unit had.
+                  description: The layout that the unit had before the switch.
                   type: string
                   enum:
                     - ep
                     - tp
                     - cp
                 plan:
-                  description: What the agents are told. A restarted operator carries on from it.
+                  description: The plan that is sent to the agents. A restarted operator resumes the switch from it.
                   type: object
                   required:
                     - from
@@ -215,7 +215,7 @@ spec:
                     - strategy
                   properties:
                     from:
-                      description: What served before.
+                      description: The unit's epoch, layout and agents before the switch.
                       type: object
                       required:
                         - epoch
@@ -223,13 +223,13 @@ spec:
                         - members
                       properties:
                         epoch:
-                          description: Grows with every attempted change of the unit.
+                          description: The epoch, which grows with every attempted change of the unit.
                           type: integer
                           minimum: 0
                           maximum: 9007199254740991
                           format: int64
                         layout:
-                          description: How the model is spread over the ranks.
+                          description: "The parallelism: expert (`ep`), tensor (`tp`) or context (`cp`)."
                           type: string
                           enum:
                             - ep
@@ -245,16 +245,16 @@ spec:
                               - instance
                             properties:
                               node:
-                                description: The agent's slot in its unit.
+                                description: The agent's node index in its unit.
                                 type: integer
                                 minimum: 0
                                 maximum: 9007199254740991
                                 format: int64
                               instance:
-                                description: The agent's process, which is new at every start.
+                                description: The id of the agent's process, which is new at every start.
                                 type: string
                     to:
-                      description: What serves afterwards.
+                      description: The unit's epoch, layout and agents after the switch.
                       type: object
                       required:
                         - epoch
@@ -262,13 +262,13 @@ spec:
                         - members
                       properties:
                         epoch:
-                          description: Grows with every attempted change of the unit.
+                          description: The epoch, which grows with every attempted change of the unit.
                           type: integer
                           minimum: 0
                           maximum: 9007199254740991
                           format: int64
                         layout:
-                          description: How the model is spread over the ranks.
+                          description: "The parallelism: expert (`ep`), tensor (`tp`) or context (`cp`)."
                           type: string
                           enum:
                             - ep
@@ -284,16 +284,16 @@ spec:
                               - instance
                             properties:
                               node:
-                                description: The agent's slot in its unit.
+                                description: The agent's node index in its unit.
                                 type: integer
                                 minimum: 0
                                 maximum: 9007199254740991
                                 format: int64
                               instance:
-                                description: The agent's process, which is new at every start.
+                                description: The id of the agent's process, which is new at every start.
                                 type: string
                     strategy:
-                      description: How the engine gets there.
+                      description: The strategy that the engine switches by.
                       type: string
                       enum:
                         - overlapped
@@ -303,10 +303,10 @@ spec:
                         - restart
                         - reshard
                 fallbackReason:
-                  description: Why it goes by another strategy, on a service pinned to `reshard`.
+                  description: "Why the service's `switchStrategy: reshard` could not be used."
                   type: string
                 startedAt:
-                  description: When it began to prepare.
+                  description: When the agents were first told to prepare.
                   type: string
                   format: date-time
                 finishedAt:
@@ -314,43 +314,43 @@ spec:
                   type: string
                   format: date-time
                 seconds:
-                  description: From start to finish.
+                  description: The time from `startedAt` to `finishedAt`.
                   type: number
                 pauseMs:
-                  description: The longest that any agent made no tokens.
+                  description: The longest time for which any agent generated no tokens.
                   type: number
                 bytesMoved:
-                  description: Weights and KV cache that ranks received.
+                  description: The bytes of weights and KV cache that ranks received in all.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 weightBytesBetweenNodes:
-                  description: Weights that crossed from one node to another.
+                  description: The bytes of weights that moved from one node to another.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 weightBytesWithinNodes:
-                  description: Weights that moved between the devices of a node.
+                  description: The bytes of weights that moved within a node.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 kvBytes:
-                  description: KV cache that moved.
+                  description: The bytes of KV cache that moved.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 requestsMoved:
-                  description: Sequences that changed rank, or that the gateway replayed.
+                  description: How many sequences changed rank or were replayed by the gateway.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 tokensRecomputed:
-                  description: Tokens that are prefilled again because the switch dropped their KV.
+                  description: How many tokens lost their KV and are prefilled again.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991

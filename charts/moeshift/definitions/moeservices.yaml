@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: moeservices.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-468a4fdc71da11df
+    moeshift.dev/schema-digest: sha256-963f4334c8e894ee
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -61,7 +61,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       schema:
         openAPIV3Schema:
-          description: A model served behind an OpenAI-compatible gateway, by units that change layout while they serve.
+          description: A MoEService serves a model behind an OpenAI-compatible gateway, and changes layout while it serves.
           type: object
           required:
             - spec
@@ -75,7 +75,7 @@ spec:
             metadata:
               type: object
             spec:
-              description: What is asked for.
+              description: The desired state.
               type: object
               required:
                 - pool
@@ -118,7 +118,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: "A Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest."
+                      description: "The Hugging Face folder: in the image, within `claimName`, or in local mode relative to the manifest."
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -139,7 +139,7 @@ spec:
                           maxLength: 200
                           pattern: ^[A-Za-z0-9][-\w.]*(\/[A-Za-z0-9][-\w.]*)?$
                         revision:
-                          description: A branch, tag or commit.
+                          description: The branch, tag or commit to download.
                           type: string
                           default: main
                           minLength: 1
@@ -152,17 +152,17 @@ spec:
                             - key
                           properties:
                             name:
-                              description: A Secret in the same namespace.
+                              description: The name of a Secret in the same namespace.
                               type: string
                               maxLength: 253
                               pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             key:
-                              description: The key within it.
+                              description: The key in the Secret.
                               type: string
                               minLength: 1
                               maxLength: 253
                 engine:
-                  description: What runs the model.
+                  description: The inference engine.
                   type: string
                   default: builtin
                   enum:
@@ -170,7 +170,7 @@ spec:
                     - vllm
                     - sglang
                 engineArgs:
-                  description: Added to the command line of vllm or sglang.
+                  description: Extra arguments for the command line of vLLM or SGLang.
                   type: array
                   maxItems: 256
                   x-kubernetes-validations:
@@ -195,11 +195,11 @@ spec:
                     type: string
                     maxLength: 4096
                 layoutArgs:
-                  description: Added after `engineArgs`, in one layout only.
+                  description: Extra arguments that apply in one layout only. They come after `engineArgs`.
                   type: object
                   properties:
                     ep:
-                      description: Added in `ep`.
+                      description: Extra arguments in the `ep` layout.
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
@@ -224,7 +224,7 @@ spec:
                         type: string
                         maxLength: 4096
                     tp:
-                      description: Added in `tp`.
+                      description: Extra arguments in the `tp` layout.
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
@@ -249,7 +249,7 @@ spec:
                         type: string
                         maxLength: 4096
                     cp:
-                      description: Added in `cp`.
+                      description: Extra arguments in the `cp` layout.
                       type: array
                       maxItems: 256
                       x-kubernetes-validations:
@@ -274,12 +274,12 @@ spec:
                         type: string
                         maxLength: 4096
                 engineStartTimeout:
-                  description: How long vllm or sglang may take from its start to its first token. The default is 30m.
+                  description: How long vLLM or SGLang may take from its start to its first token. The default is 30m.
                   type: string
                   maxLength: 32
                   pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 env:
-                  description: Added to the environment of agents and their engine.
+                  description: Environment variables for the agents and their engine.
                   type: array
                   maxItems: 256
                   items:
@@ -296,14 +296,14 @@ spec:
                         minLength: 1
                         maxLength: 253
                       value:
-                        description: Its value.
+                        description: The variable's value.
                         type: string
                       valueFrom:
-                        description: Where its value comes from, as in a container.
+                        description: Where the value comes from, as in a container's `env`.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                 image:
-                  description: The agents' image. The default is the operator's own, or the stock image of vllm or sglang.
+                  description: The agents' image. The default is the operator's own, or the official image of vLLM or SGLang.
                   type: string
                   minLength: 1
                   maxLength: 512
@@ -312,40 +312,40 @@ spec:
                   type: object
                   properties:
                     maxBatchTokens:
-                      description: Tokens, prefill and decode together, in one step.
+                      description: The most tokens in one step, prefill and decode together.
                       type: integer
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                     maxSequences:
-                      description: Sequences that one rank runs at a time.
+                      description: The most sequences that one rank runs at a time.
                       type: integer
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
+                    collectiveTimeout:
+                      description: How long a rank waits for another before it gives up.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                     prefixCache:
-                      description: Keeps KV for later prompts that start with the same tokens. On by default.
+                      description: Whether prompts with the same prefix reuse KV cache. It is on by default.
                       type: boolean
                     ring:
-                      description: What a prefill in `cp` passes round the ring. `auto`, the default, chooses for each batch.
+                      description: Whether ring attention passes KV or queries in a `cp` prefill. `auto`, the default, chooses for each batch.
                       type: string
                       enum:
                         - auto
                         - passKv
                         - passQ
                     carrier:
-                      description: "`direct`, the default, tries a TCP stream between pods and falls back on NATS; `nats` never tries."
+                      description: The transport between pods. `direct`, the default, tries TCP and falls back on NATS; `nats` skips TCP.
                       type: string
                       enum:
                         - direct
                         - nats
-                    collectiveTimeout:
-                      description: How long a rank waits for another before it gives up.
-                      type: string
-                      maxLength: 32
-                      pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                     feedForward:
-                      description: "How `tp` runs feed-forward blocks: weights stationary, or gathered. `auto` chooses for each step."
+                      description: Whether `tp` runs feed-forward blocks weight-stationary or weight-gathered. `auto` chooses for each step.
                       type: string
                       enum:
                         - auto
@@ -355,40 +355,41 @@ spec:
                         - gather-xy
                         - gather-xyz
                     attention:
-                      description: Whether the devices of a `tp` node divide the KV heads or the sequences. `auto` is the default.
+                      description: Whether attention in `tp` is sharded over KV heads or over the batch. `auto` is the default.
                       type: string
                       enum:
                         - auto
                         - heads
                         - batch
                     overlap:
-                      description: Whether transfers in `tp` run beside products. `auto`, the default, does so in large steps.
+                      description: Whether `tp` overlaps communication with matmuls. `auto`, the default, does so in large steps.
                       type: string
                       enum:
                         - auto
                         - always
                         - never
                     weights:
-                      description: "`int8` rounds the large matrices as they load; `stored`, the default, keeps the checkpoint's width."
+                      description: "`int8` quantises the large matrices as they load. `stored`, the default, keeps the checkpoint's data
+                        type."
                       type: string
                       enum:
                         - stored
                         - int8
                     spareExperts:
-                      description: Room for copies of hot experts under `ep`, on each device in each layer. 0, the default, makes none.
+                      description: How many copies of hot experts each device may hold in each layer under `ep`. The default is 0.
                       type: integer
                       minimum: 0
                       maximum: 64
                       format: int64
                 nodesPerUnit:
-                  description: Nodes in a unit, with one agent on each.
+                  description: How many nodes, and so agents, a unit has.
                   type: integer
                   default: 1
                   minimum: 1
                   maximum: 256
                   format: int64
                 minNodesPerUnit:
-                  description: With this, the policy gathers a unit's last sequences onto as few nodes as this, and frees the rest.
+                  description: If set, the policy may shrink a unit with few sequences left to this many nodes, and free the others.
                   type: integer
                   minimum: 1
                   maximum: 9007199254740991
@@ -403,7 +404,7 @@ spec:
                       fieldPath: .min
                   properties:
                     min:
-                      description: Units that always run. `kubectl scale` sets this.
+                      description: How many units always run. `kubectl scale` sets this.
                       type: integer
                       default: 1
                       minimum: 0
@@ -416,7 +417,7 @@ spec:
                       maximum: 1000
                       format: int64
                 layout:
-                  description: "`auto` lets the policy choose. Units start in any other layout, and move when this field changes."
+                  description: "`auto` lets the policy choose. Otherwise units start in this layout, and switch when it changes."
                   type: string
                   default: auto
                   enum:
@@ -425,7 +426,7 @@ spec:
                     - tp
                     - cp
                 tiers:
-                  description: Classes of request, most urgent first. The last is the default.
+                  description: The priority classes, most urgent first. The last is the default.
                   type: array
                   minItems: 1
                   maxItems: 8
@@ -438,22 +439,22 @@ spec:
                       - name
                     properties:
                       name:
-                        description: What a request gives as `service_tier`.
+                        description: The name that a request gives as `service_tier`.
                         type: string
                         maxLength: 63
                         pattern: ^[A-Za-z0-9][-\w]*$
                       timeToFirstToken:
-                        description: The goal for a request's first token.
+                        description: The goal for the time to a request's first token (TTFT).
                         type: string
                         maxLength: 32
                         pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                       timePerToken:
-                        description: The goal for each later token.
+                        description: The goal for the time per output token (TPOT).
                         type: string
                         maxLength: 32
                         pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                 policy:
-                  description: "How `layout: auto` behaves."
+                  description: Settings of the policy, which switches and scales the units.
                   type: object
                   default: {}
                   properties:
@@ -463,22 +464,22 @@ spec:
                       maxLength: 32
                       pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                     minGain:
-                      description: The fraction of a step that another layout must save.
+                      description: The fraction of step time that a switch must save.
                       type: number
                       minimum: 0
                       maximum: 1
                     scaleDownDelay:
-                      description: How long demand must stay low before units are given back.
+                      description: How long demand must stay low before units are removed.
                       type: string
                       maxLength: 32
                       pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                     dryRun:
-                      description: Recommend switches in Events, and make none.
+                      description: If true, the policy only records its decisions as Events.
                       type: boolean
                       default: false
                 switchStrategy:
-                  description: How switches go that name no strategy. Without it, the best that the engine and the pool allow. `reshard`
-                    falls back on that best where it is not possible.
+                  description: The strategy of switches that name none. The default is the best that the engine and the pool allow, which
+                    is also used where `reshard` is not possible.
                   type: string
                   enum:
                     - overlapped
@@ -488,74 +489,74 @@ spec:
                     - restart
                     - reshard
                 switchHistoryLimit:
-                  description: Finished LayoutSwitches to keep.
+                  description: How many finished LayoutSwitches are kept.
                   type: integer
                   default: 20
                   minimum: 1
                   maximum: 1000
                   format: int64
                 gateway:
-                  description: The service's HTTP front.
+                  description: Settings of the gateway, which serves the HTTP API.
                   type: object
                   default: {}
                   properties:
                     replicas:
-                      description: Gateway pods. Local mode always runs one.
+                      description: How many gateway pods run. Local mode always runs one.
                       type: integer
                       default: 1
                       minimum: 1
                       maximum: 100
                       format: int64
                     maxQueued:
-                      description: Sequences of one tier that may wait at a gateway before requests get 429. The default is 16,384.
+                      description: How many sequences of one tier may wait at a gateway before requests get 429. The default is 16,384.
                       type: integer
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                     apiKeysSecret:
-                      description: API keys, one to a line. Without it, requests need no key.
+                      description: The API keys, one per line. If unset, no key is needed.
                       type: object
                       required:
                         - name
                         - key
                       properties:
                         name:
-                          description: A Secret in the same namespace.
+                          description: The name of a Secret in the same namespace.
                           type: string
                           maxLength: 253
                           pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         key:
-                          description: The key within it.
+                          description: The key in the Secret.
                           type: string
                           minLength: 1
                           maxLength: 253
                     controlKeySecret:
-                      description: The key for control routes.
+                      description: The API key for the gateway's control routes.
                       type: object
                       required:
                         - name
                         - key
                       properties:
                         name:
-                          description: A Secret in the same namespace.
+                          description: The name of a Secret in the same namespace.
                           type: string
                           maxLength: 253
                           pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         key:
-                          description: The key within it.
+                          description: The key in the Secret.
                           type: string
                           minLength: 1
                           maxLength: 253
                     podTemplate:
-                      description: Merged into the gateway's pods. Its container is `gateway`.
+                      description: A template to merge into the pod, whose main container is `gateway`. Lists merge by name.
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                 podTemplate:
-                  description: Merged into the agents' pods; lists merge by name. The main container is `agent`.
+                  description: A template to merge into the pod, whose main container is `agent`. Lists merge by name.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
             status:
-              description: What the operator last saw.
+              description: The state that the operator last observed.
               type: object
               required:
                 - replicas
@@ -572,7 +573,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 conditions:
-                  description: The latest observations.
+                  description: The operator's latest observations, as standard Kubernetes conditions.
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -590,20 +591,20 @@ spec:
                         description: What the condition is about.
                         type: string
                       status:
-                        description: Whether it holds.
+                        description: Whether the condition is true.
                         type: string
                         enum:
                           - "True"
                           - "False"
                           - Unknown
                       reason:
-                        description: Why, as one word for programs.
+                        description: The cause, as one CamelCase word for programs.
                         type: string
                       message:
-                        description: Why, as a sentence for people.
+                        description: The cause, as a sentence for people.
                         type: string
                       observedGeneration:
-                        description: The generation that it was judged against.
+                        description: The generation of the spec that the condition describes.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -616,28 +617,28 @@ spec:
                   description: The gateway's URL.
                   type: string
                 replicas:
-                  description: Units that exist.
+                  description: How many units exist.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 desiredReplicas:
-                  description: Units that should exist, between `units.min` and `units.max`.
+                  description: How many units should exist, between `units.min` and `units.max`.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 readyReplicas:
-                  description: Units that take requests.
+                  description: How many units take requests.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 selector:
-                  description: Selects one agent pod of each unit, for autoscalers.
+                  description: A label selector for autoscalers, which matches one agent pod of each unit.
                   type: string
                 layouts:
-                  description: The serving units' layouts in short, such as `ep` or `2 ep, 1 tp`.
+                  description: A summary of the serving units' layouts, such as `ep` or `2 ep, 1 tp`.
                   type: string
                 retiredEpoch:
                   description: The highest epoch of any removed unit. A new unit starts above it.
@@ -646,7 +647,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 controls:
-                  description: What trainers have set through the gateway's control routes.
+                  description: The pause state and weights, as set through the control routes.
                   type: object
                   required:
                     - revision
@@ -655,37 +656,37 @@ spec:
                     - outcomes
                   properties:
                     revision:
-                      description: Grows with every change of `paused`, `weights` or `update`.
+                      description: A counter that grows with every change of `paused`, `weights` or `update`.
                       type: integer
                       minimum: 0
                       maximum: 9007199254740991
                       format: int64
                     paused:
-                      description: Set while new requests are held. In `wait`, running ones finish.
+                      description: This is set while new requests are held. Running ones finish with `wait`, and are suspended with `keep`.
                       type: string
                       enum:
                         - wait
                         - keep
                     weights:
-                      description: The weights that serve, if not those of `spec.model`.
+                      description: The weights being served, if they are not those of `spec.model`.
                       type: object
                       required:
                         - serial
                         - version
                       properties:
                         serial:
-                          description: Counts the service's updates. Unlike a version, it is never used twice.
+                          description: The serial number of the weight update. Unlike a version, it is never used twice.
                           type: integer
                           minimum: 0
                           maximum: 9007199254740991
                           format: int64
                         version:
-                          description: The `weight_version` of the tokens that these weights make.
+                          description: The `weight_version` of the tokens that these weights generate.
                           type: string
                           minLength: 1
                           maxLength: 128
                         path:
-                          description: A Hugging Face folder that holds them.
+                          description: The folder that holds the weights, in Hugging Face format.
                           type: string
                           minLength: 1
                           maxLength: 4096
@@ -695,10 +696,10 @@ spec:
                           minLength: 1
                           maxLength: 128
                     model:
-                      description: A digest of `spec.model`. When that changes, `weights` are dropped.
+                      description: A hash of `spec.model`. When it changes, `weights` is cleared.
                       type: string
                     lastSerial:
-                      description: The highest serial handed out.
+                      description: The highest serial number assigned to a weight update so far.
                       type: integer
                       minimum: 0
                       maximum: 9007199254740991
@@ -715,25 +716,25 @@ spec:
                           description: The request's id.
                           type: string
                         weights:
-                          description: The weights that it brings.
+                          description: The new weights.
                           type: object
                           required:
                             - serial
                             - version
                           properties:
                             serial:
-                              description: Counts the service's updates. Unlike a version, it is never used twice.
+                              description: The serial number of the weight update. Unlike a version, it is never used twice.
                               type: integer
                               minimum: 0
                               maximum: 9007199254740991
                               format: int64
                             version:
-                              description: The `weight_version` of the tokens that these weights make.
+                              description: The `weight_version` of the tokens that these weights generate.
                               type: string
                               minLength: 1
                               maxLength: 128
                             path:
-                              description: A Hugging Face folder that holds them.
+                              description: The folder that holds the weights, in Hugging Face format.
                               type: string
                               minLength: 1
                               maxLength: 4096
@@ -743,11 +744,11 @@ spec:
                               minLength: 1
                               maxLength: 128
                         startedAt:
-                          description: When it began.
+                          description: When the update began.
                           type: string
                           format: date-time
                     outcomes:
-                      description: How the last few requests ended.
+                      description: The outcomes of the last few control requests.
                       type: array
                       items:
                         type: object
@@ -758,10 +759,10 @@ spec:
                             description: The request's id.
                             type: string
                           version:
-                            description: The version that an update brought.
+                            description: The version of the new weights, after an update.
                             type: string
                           error:
-                            description: Why it failed.
+                            description: Why the request failed.
                             type: string
                           permanent:
                             description: Whether the same request would fail again.
@@ -781,13 +782,13 @@ spec:
                       - followed
                     properties:
                       index:
-                        description: The unit's number, which a LayoutSwitch names.
+                        description: The unit's index, by which a LayoutSwitch names it.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
                         format: int64
                       phase:
-                        description: "`Pending` waits for nodes. `Degraded` serves on some of its nodes. `Failed` needs a person."
+                        description: A `Pending` unit waits for nodes, a `Degraded` one serves on some of them, and a `Failed` one needs repair.
                         type: string
                         enum:
                           - Pending
@@ -802,36 +803,36 @@ spec:
                         description: What the unit waits for, or why it failed.
                         type: string
                       layout:
-                        description: The layout that it serves or is loading.
+                        description: The layout that the unit serves or is loading.
                         type: string
                         enum:
                           - ep
                           - tp
                           - cp
                       size:
-                        description: Nodes that it serves on when it is whole.
+                        description: How many nodes the unit serves on when none is missing.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
                         format: int64
                       nodes:
-                        description: The nodes that it holds, by slot.
+                        description: The nodes that the unit holds, by node index.
                         type: array
                         items:
                           type: string
                       spareNodes:
-                        description: The nodes that a `surge` starts the new layout on, by slot.
+                        description: The nodes that a `surge` starts the new layout on, in order.
                         type: array
                         items:
                           type: string
                       epoch:
-                        description: The highest epoch handed out. None is used twice.
+                        description: The highest epoch assigned so far. No epoch is used twice.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
                         format: int64
                       target:
-                        description: The arrangement that its agents are told to serve.
+                        description: The epoch, layout and members that the agents are told to serve.
                         type: object
                         required:
                           - epoch
@@ -839,13 +840,13 @@ spec:
                           - members
                         properties:
                           epoch:
-                            description: Grows with every attempted change of the unit.
+                            description: The epoch, which grows with every attempted change of the unit.
                             type: integer
                             minimum: 0
                             maximum: 9007199254740991
                             format: int64
                           layout:
-                            description: How the model is spread over the ranks.
+                            description: "The parallelism: expert (`ep`), tensor (`tp`) or context (`cp`)."
                             type: string
                             enum:
                               - ep
@@ -861,16 +862,16 @@ spec:
                                 - instance
                               properties:
                                 node:
-                                  description: The agent's slot in its unit.
+                                  description: The agent's node index in its unit.
                                   type: integer
                                   minimum: 0
                                   maximum: 9007199254740991
                                   format: int64
                                 instance:
-                                  description: The agent's process, which is new at every start.
+                                  description: The id of the agent's process, which is new at every start.
                                   type: string
                       followed:
-                        description: The spec that the unit last moved to. A hand-made switch holds until the spec differs from this.
+                        description: The spec that was last applied to the unit. A manual switch lasts until the spec differs from this.
                         type: object
                         required:
                           - layout
@@ -886,7 +887,7 @@ spec:
                             maximum: 9007199254740991
                             format: int64
                       failures:
-                        description: Recoveries in a row. Each doubles the wait before the next.
+                        description: How many recoveries came in a row. Each doubles the next back-off.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -899,7 +900,7 @@ spec:
                         type: string
                         format: date-time
                       drainingSince:
-                        description: When its requests began to move elsewhere.
+                        description: When the unit began to drain its requests to other agents.
                         type: string
                         format: date-time
           x-kubernetes-validations:

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: trainingjobs.moeshift.dev
   annotations:
-    moeshift.dev/schema-digest: sha256-8dba5566c1890aee
+    moeshift.dev/schema-digest: sha256-1906649f6acbd36d
 spec:
   group: moeshift.dev
   scope: Namespaced
@@ -44,7 +44,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       schema:
         openAPIV3Schema:
-          description: Trains a service's model by GRPO, and keeps the service on the newest weights.
+          description: A TrainingJob trains a service's model with GRPO, and keeps the service on the newest weights.
           type: object
           required:
             - spec
@@ -58,7 +58,7 @@ spec:
             metadata:
               type: object
             spec:
-              description: What is asked for.
+              description: The desired state.
               type: object
               required:
                 - service
@@ -89,7 +89,7 @@ spec:
                   message: checkpoints cannot be changed; delete the job and apply it again, and it goes on from its checkpoint
               properties:
                 service:
-                  description: The MoEService that generates, and whose model is trained.
+                  description: The MoEService that generates the samples, and whose model is trained.
                   type: string
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
@@ -104,7 +104,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: The file. In local mode, relative to the manifest.
+                      description: The path of the file. In local mode it is relative to the manifest.
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -127,7 +127,7 @@ spec:
                       message: give exactly one of exactMatch, pattern and http
                   properties:
                     exactMatch:
-                      description: 1 if the sample is the answer, apart from white space around it, and 0 if not.
+                      description: The reward is 1 if the sample equals the answer, ignoring white space around it, and 0 otherwise.
                       type: object
                       properties:
                         field:
@@ -137,7 +137,7 @@ spec:
                           minLength: 1
                           maxLength: 253
                     pattern:
-                      description: 1 if the sample matches, and 0 if not.
+                      description: The reward is 1 if the sample matches a regular expression, and 0 otherwise.
                       type: object
                       required:
                         - regex
@@ -159,81 +159,81 @@ spec:
                         - url
                       properties:
                         url:
-                          description: Where to POST.
+                          description: The URL that the samples are posted to.
                           type: string
                           maxLength: 2048
                           pattern: ^https?:\/\/[^\s/?#@]+([/?#]\S*)?$
                         timeout:
-                          description: For one request.
+                          description: The timeout of one request.
                           type: string
                           default: 60s
                           maxLength: 32
                           pattern: ^([0-9]{1,6}(\.[0-9]+)?(ms|s|m|h))+$
                         tokenSecret:
-                          description: Sent as a bearer token.
+                          description: The Secret key that holds a bearer token for the endpoint.
                           type: object
                           required:
                             - name
                             - key
                           properties:
                             name:
-                              description: A Secret in the same namespace.
+                              description: The name of a Secret in the same namespace.
                               type: string
                               maxLength: 253
                               pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             key:
-                              description: The key within it.
+                              description: The key in the Secret.
                               type: string
                               minLength: 1
                               maxLength: 253
                 steps:
-                  description: Each is a rollout, its rewards, one update and a weight sync.
+                  description: How many steps of rollout, scoring, update and weight sync to run.
                   type: integer
                   minimum: 1
                   maximum: 1000000
                   format: int64
                 promptsPerStep:
-                  description: Prompts are shuffled, and repeat when they run out.
+                  description: How many prompts a step uses. Prompts are shuffled, and repeat when they run out.
                   type: integer
                   default: 16
                   minimum: 1
                   maximum: 4096
                   format: int64
                 samplesPerPrompt:
-                  description: The group within which rewards are compared.
+                  description: The size of the group that GRPO compares.
                   type: integer
                   default: 8
                   minimum: 2
                   maximum: 1024
                   format: int64
                 sampling:
-                  description: How tokens are drawn.
+                  description: The sampling parameters.
                   type: object
                   default: {}
                   properties:
                     maxTokens:
-                      description: The most tokens in a sample.
+                      description: The most output tokens that a sample may have.
                       type: integer
                       default: 1024
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                     temperature:
-                      description: No token is ruled out, so that updates are on-policy.
+                      description: The temperature. No token is cut, so updates are on-policy.
                       type: number
                       default: 1
                       minimum: 0
                       exclusiveMinimum: true
                       maximum: 2
                     seed:
-                      description: Fixes the samples and the order of the prompts.
+                      description: The random seed of the samples and of the order of the prompts.
                       type: integer
                       default: 0
                       minimum: -9007199254740991
                       maximum: 9007199254740991
                       format: int64
                     stop:
-                      description: Texts that end a sample.
+                      description: Strings that end a sample.
                       type: array
                       maxItems: 16
                       items:
@@ -241,12 +241,12 @@ spec:
                         minLength: 1
                         maxLength: 256
                 optimizer:
-                  description: AdamA's settings.
+                  description: Settings of the optimizer, AdamA.
                   type: object
                   default: {}
                   properties:
                     learningRate:
-                      description: Constant over the steps.
+                      description: The learning rate, which is the same in every step.
                       type: number
                       default: 0.00001
                       minimum: 0
@@ -267,22 +267,22 @@ spec:
                       maximum: 1
                       exclusiveMaximum: true
                     epsilon:
-                      description: Added to the root of the second moment.
+                      description: The term added to the root of the second moment.
                       type: number
                       default: 1e-8
                       minimum: 1e-20
                     weightDecay:
-                      description: Decoupled, as in AdamW.
+                      description: The decoupled weight decay, as in AdamW.
                       type: number
                       default: 0
                       minimum: 0
                       maximum: 1
                     sharded:
-                      description: "Divide the state among replicas: less memory, more traffic."
+                      description: If true, replicas shard the state, for less memory and more traffic.
                       type: boolean
                       default: false
                 microBatchTokens:
-                  description: About how many tokens pass at a time.
+                  description: The rough size of a micro-batch.
                   type: integer
                   default: 2048
                   minimum: 1
@@ -294,7 +294,7 @@ spec:
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 nodes:
-                  description: How many of the pool's nodes it takes.
+                  description: How many of the pool's nodes the job takes.
                   type: object
                   default: {}
                   x-kubernetes-validations:
@@ -303,20 +303,20 @@ spec:
                       fieldPath: .max
                   properties:
                     min:
-                      description: The job waits until so many are free.
+                      description: The job waits until this many nodes are free.
                       type: integer
                       default: 1
                       minimum: 1
                       maximum: 256
                       format: int64
                     max:
-                      description: It takes nodes up to this as they come free. The default is `min`.
+                      description: The job grows to this many nodes as they become free. The default is `min`.
                       type: integer
                       minimum: 1
                       maximum: 256
                       format: int64
                 checkpoints:
-                  description: The job goes on from the newest checkpoint here.
+                  description: Where checkpoints are saved. The job resumes from the newest one there.
                   type: object
                   required:
                     - path
@@ -326,7 +326,7 @@ spec:
                       fieldPath: .path
                   properties:
                     path:
-                      description: A folder of this job's own. In local mode, relative to the manifest.
+                      description: A folder that only this job uses. In local mode it is relative to the manifest.
                       type: string
                       minLength: 1
                       maxLength: 4096
@@ -336,37 +336,37 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     every:
-                      description: Steps between checkpoints. The last step always has one.
+                      description: The steps between checkpoints. The last step always has one.
                       type: integer
                       default: 1
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                     keep:
-                      description: Older ones are deleted.
+                      description: How many checkpoints are kept. Older ones are deleted.
                       type: integer
                       default: 2
                       minimum: 1
                       maximum: 9007199254740991
                       format: int64
                 tier:
-                  description: The service's tier to run in. The default is its last.
+                  description: The service's tier to use. The default is its last.
                   type: string
                   minLength: 1
                   maxLength: 63
                 backoffLimit:
-                  description: Restarts with no new checkpoint between them before the job fails.
+                  description: How many times the job restarts without reaching a new checkpoint before it fails.
                   type: integer
                   default: 6
                   minimum: 0
                   maximum: 100
                   format: int64
                 podTemplate:
-                  description: Merged into each trainer pod. Its container is `trainer`.
+                  description: A template to merge into the pod, whose main container is `trainer`. Lists merge by name.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
             status:
-              description: What the operator last saw.
+              description: The state that the operator last observed.
               type: object
               required:
                 - phase
@@ -378,7 +378,7 @@ spec:
                   maximum: 9007199254740991
                   format: int64
                 conditions:
-                  description: The latest observations.
+                  description: The operator's latest observations, as standard Kubernetes conditions.
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -396,20 +396,20 @@ spec:
                         description: What the condition is about.
                         type: string
                       status:
-                        description: Whether it holds.
+                        description: Whether the condition is true.
                         type: string
                         enum:
                           - "True"
                           - "False"
                           - Unknown
                       reason:
-                        description: Why, as one word for programs.
+                        description: The cause, as one CamelCase word for programs.
                         type: string
                       message:
-                        description: Why, as a sentence for people.
+                        description: The cause, as a sentence for people.
                         type: string
                       observedGeneration:
-                        description: The generation that it was judged against.
+                        description: The generation of the spec that the condition describes.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
@@ -419,7 +419,7 @@ spec:
                         type: string
                         format: date-time
                 phase:
-                  description: How far it has come.
+                  description: The current phase.
                   type: string
                   enum:
                     - Pending
@@ -427,14 +427,14 @@ spec:
                     - Succeeded
                     - Failed
                 message:
-                  description: What it waits for, or why it failed.
+                  description: What it is waiting for, or why it failed.
                   type: string
                 retryAt:
-                  description: When it may start again after a failure.
+                  description: When the job may start again after a failure.
                   type: string
                   format: date-time
                 startedAt:
-                  description: When its first pod was made.
+                  description: When the job's first pod was created.
                   type: string
                   format: date-time
                 finishedAt:
@@ -442,16 +442,16 @@ spec:
                   type: string
                   format: date-time
                 activity:
-                  description: "`rollout`, `update`, `checkpoint` or `sync`."
+                  description: "What the trainer is doing: `rollout`, `update`, `checkpoint` or `sync`."
                   type: string
                 step:
-                  description: Steps done.
+                  description: How many steps are done.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 reward:
-                  description: That of the latest step.
+                  description: The mean reward of the latest step.
                   type: number
                 history:
                   description: The latest 200 steps.
@@ -467,34 +467,34 @@ spec:
                       - updateSeconds
                     properties:
                       step:
-                        description: From 1.
+                        description: The step's number, counted from 1.
                         type: integer
                         minimum: 0
                         maximum: 9007199254740991
                         format: int64
                       reward:
-                        description: The mean over the step's samples, which were drawn before its update.
+                        description: The mean reward of the step's samples, which were drawn before its update.
                         type: number
                       meanTokens:
-                        description: The mean length of a sample.
+                        description: The mean length of a sample, in tokens.
                         type: number
                       logprobGap:
-                        description: The most that the sampler's and the trainer's logprobs differed by.
+                        description: The largest gap between the sampler's and the trainer's logprobs.
                         type: number
                       rolloutSeconds:
-                        description: Sampling and scoring.
+                        description: The time spent on sampling and scoring.
                         type: number
                       updateSeconds:
-                        description: The passes and the optimizer.
+                        description: The time spent on the forward and backward passes and the optimizer.
                         type: number
                 checkpoint:
-                  description: The newest one's folder, within `checkpoints.path`.
+                  description: The folder of the newest checkpoint, within `checkpoints.path`.
                   type: string
                 plan:
-                  description: The stages that the planner chose.
+                  description: The pipeline stages that the planner chose.
                   type: string
                 pool:
-                  description: The pool of `nodes`.
+                  description: The GPUPool that `nodes` belong to.
                   type: string
                 nodes:
                   description: The nodes that it holds.
@@ -502,25 +502,25 @@ spec:
                   items:
                     type: string
                 pods:
-                  description: How many of those have a trainer pod. The rest join after this step.
+                  description: How many of `nodes` have a pod. The others join after the current step.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 attempt:
-                  description: Counts the sets of pods, which a failure or a new size replaces.
+                  description: The current attempt. A failure or a resize starts the next, with new pods.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 restarts:
-                  description: Sets of pods that failed.
+                  description: How many attempts have failed.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
                   format: int64
                 failures:
-                  description: Those since the job last reached a new checkpoint.
+                  description: How many attempts have failed since the last new checkpoint.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991

@@ -19,7 +19,7 @@ function setUp() {
   return { cluster, runner, lines, run, status: () => cluster.get("Pod", { name: "p" })?.status };
 }
 
-describe("the pod runner", () => {
+describe("the local kubelet", () => {
   it("gives a pod its variables and Secrets", async () => {
     const { cluster, lines, run, status } = setUp();
     await cluster.create({ apiVersion: "v1", kind: "Secret", metadata: { name: "s" }, data: { k: btoa("hidden") } });
