@@ -37,7 +37,7 @@ export async function run(args: string[]): Promise<void> {
         const change = Math.max(...baseline.map((logprob, index) => Math.abs(logprob - at(logprobs, index))));
         console.log(
           `${spareExperts} spare slots: the busiest rank has ${busiest} rows, ${(busiest / mean).toFixed(2)}× the mean; ` +
-            `${sumOf(ranks.figures(), ({ expertCopies }) => expertCopies)} copies; ` +
+            `${sumOf(ranks.stats(), ({ expertCopies }) => expertCopies)} copies; ` +
             `logprobs move by at most ${change.toExponential(1)}`,
         );
       } finally {
@@ -60,10 +60,10 @@ async function measure(
   ranks: LocalRanks,
   batches: number[][][],
 ): Promise<{ logprobs: number[]; busiest: number; mean: number }> {
-  const before = ranks.figures();
+  const before = ranks.stats();
   const logprobs = await serve(ranks, batches);
   const rows = ranks
-    .figures()
+    .stats()
     .map(({ expertRows }, rank) => expertRows.map((count, layer) => count - at(at(before, rank).expertRows, layer)));
   return {
     logprobs,

@@ -34,7 +34,7 @@ export async function run(args: string[]): Promise<void> {
         return state % vocabSize;
       });
     try {
-      const [stored, int8] = pair.map(({ memory, grid }) => (memory.weightBytes(grid) / 1e6).toFixed(1));
+      const [stored, int8] = pair.map(({ memory, parallel }) => (memory.weightBytes(parallel) / 1e6).toFixed(1));
       console.log(`weights: ${stored} MB stored, ${int8} MB in int8`);
       await compareSpeed(pair, tokens, Number(values.rounds));
       await compareLogits(

@@ -51,7 +51,7 @@ process.send?.("done");
 let kvTokens = 0;
 for await (const [order] of on(process, "message") as AsyncIterable<[Order]>) {
   if (order === "memory") {
-    const { workspaceBytes } = at(await engine.rankFigures(), 0);
+    const { workspaceBytes } = at(await engine.rankStats(), 0);
     process.send?.({ kvTokens, workspaceBytes } satisfies Taken);
   } else {
     engine.submit(order);

@@ -3,12 +3,11 @@ import { createPodMemory } from "../../src/distributed/transport/pod-memory.js";
 import { MemoryMap } from "../../src/engine/memory/memory-map.js";
 import { type Batch, batchForDevice, sampledByGroup } from "../../src/engine/scheduler/batch.js";
 import { pagesFor } from "../../src/engine/scheduler/sequence.js";
-import { tuningOf } from "../../src/engine/tuning.js";
-import type { RankFigures } from "../../src/engine/worker/model-runner.js";
-import { Rank } from "../../src/engine/worker/worker.js";
+import { readModelInfo } from "../../src/engine/tuning.js";
+import type { RankStats } from "../../src/engine/worker/model-runner.js";
+import { Worker } from "../../src/engine/worker/worker.js";
 import type { SampledToken } from "../../src/kernels/index.js";
 import { attentionGroupsPerNode, type ParallelConfig, type ParallelLayout } from "../../src/model/layouts.js";
-import { Checkpoint } from "../../src/model/loader/checkpoint.js";
 import { type BuiltinSettings, builtinSettingsSchema } from "../../src/protocol/engine-settings.js";
 import { defaultSamplingParams, type SamplingParams } from "../../src/protocol/generation.js";
 import { at, range } from "../../src/support/collections.js";
@@ -36,37 +35,37 @@ export class LocalRanks {
 
   static async load({ modelPath, layout, devices, settings: given }: RanksOptions): Promise<LocalRanks> {
     const settings = builtinSettingsSchema.parse({ name: "builtin", maxSequences: 32, ...given });
-    const checkpoint = await Checkpoint.open(modelPath);
-    checkpoint.close();
-    const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
-    const model = { ...stored, tuning: tuningOf(stored, devices, settings) };
-    const grid: ParallelConfig = { ...model.tuning, layout, nodes: 1, devices };
+    const model = await readModelInfo(modelPath, devices, settings);
+    const parallel: ParallelConfig = { ...model.tuning, layout, nodes: 1, devices };
     const memory = new MemoryMap(model, devices, settings);
     const pod = createPodMemory(devices);
-    const post = {
+    const assignment = {
       scope: { epoch: 1, attempt: 0 },
-      grid,
+      parallel,
       instances: ["node"],
-      stageOffsets: memory.stageOffsets({ grid, end: "low" }),
+      stageOffsets: memory.stageOffsets({ parallel, end: "low" }),
       maxStepTokens: settings.maxBatchTokens + settings.maxSequences,
     };
-    const start = async (device: number): Promise<Rank> => {
-      const endpoint = await openCommunicator({ address: { instance: "node", device }, pod });
-      const rank = new Rank({ model, arenaBytes: memory.bytes, timeoutMs: settings.collectiveTimeoutMs }, endpoint);
-      await rank.load(modelPath, post);
+    const start = async (device: number): Promise<Worker> => {
+      const communicator = await openCommunicator({ address: { instance: "node", device }, pod });
+      const rank = new Worker(
+        { model, arenaBytes: memory.bytes, timeoutMs: settings.collectiveTimeoutMs },
+        communicator,
+      );
+      await rank.load(modelPath, assignment);
       return rank;
     };
     const ranks = await Promise.all(range(devices).map(start));
-    const free = range(attentionGroupsPerNode(grid)).map(() =>
-      memory.pagesOutside(grid, [memory.weightSpan({ grid, end: "low" })]),
+    const free = range(attentionGroupsPerNode(parallel)).map(() =>
+      memory.pagesOutside(parallel, [memory.weightSpan({ parallel, end: "low" })]),
     );
-    return new LocalRanks(grid, memory, ranks, free);
+    return new LocalRanks(parallel, memory, ranks, free);
   }
 
   private constructor(
-    readonly grid: ParallelConfig,
+    readonly parallel: ParallelConfig,
     readonly memory: MemoryMap,
-    private readonly ranks: Rank[],
+    private readonly ranks: Worker[],
     private readonly freePages: number[][],
   ) {}
 
@@ -89,11 +88,11 @@ export class LocalRanks {
       return at(batches, group).chunks.push({ start, tokenIds: at(tokenIds, index), pages, draw }) - 1;
     });
     const step = ++this.steps;
-    const shares = await Promise.all(
-      this.ranks.map((rank, device) => rank.step(step, batchForDevice(this.grid, batches, device))),
+    const byDevice = await Promise.all(
+      this.ranks.map((rank, device) => rank.execute(step, batchForDevice(this.parallel, batches, device))),
     );
-    const drawn = sampledByGroup(this.grid, batches, shares);
-    return threads.map(({ group }, index) => at(at(drawn, group), at(rows, index)));
+    const sampled = sampledByGroup(this.parallel, batches, byDevice);
+    return threads.map(({ group }, index) => at(at(sampled, group), at(rows, index)));
   }
 
   /** Greedy continuations, with all prompts in the first step. */
@@ -107,8 +106,8 @@ export class LocalRanks {
     return prompts.map((_, index) => steps.map((tokens) => at(tokens, index)));
   }
 
-  figures(): RankFigures[] {
-    return this.ranks.map((rank) => rank.figures());
+  stats(): RankStats[] {
+    return this.ranks.map((rank) => rank.stats());
   }
 
   async close(): Promise<void> {

@@ -1,4 +1,3 @@
-import { Checkpoint } from "../model/loader/checkpoint.js";
 import { type Engine, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
 import { type GenerationId, type GenerationRequest, outputNeeded } from "../protocol/generation.js";
 import type { EngineCapabilities, EngineSignals, SwitchStats } from "../protocol/reports.js";
@@ -14,14 +13,17 @@ import { Timings } from "./profiling/timings.js";
 import { capabilitiesOf, ExpertLoadGauge, signalsOf } from "./reports.js";
 import { createSequences, type Sequence, sequenceLength, validateGeneration } from "./scheduler/sequence.js";
 import { isMemberOf, NodeSwitch, participantsOf } from "./switch/node-switch.js";
-import { tuningOf } from "./tuning.js";
+import { readModelInfo } from "./tuning.js";
 import { BuiltinWeightUpdater } from "./weights/updater.js";
-import type { RankFigures } from "./worker/model-runner.js";
+import type { RankStats } from "./worker/model-runner.js";
 
 /** Nodes read a checkpoint at different speeds, so they wait for each other longer than in a step. */
 const loadTimeoutFactor = 20;
 
-/** The engine that runs in the agent: this thread schedules, and a worker thread for each device computes. */
+/**
+ * The engine that runs inside the agent. The main thread schedules (core.ts), and a worker thread for each device runs
+ * the model (worker/). This class admits requests, and owns the node through loads and switches (switch/).
+ */
 export class BuiltinEngine implements Engine {
   readonly updater = new BuiltinWeightUpdater(() => this.node);
   private readonly expertGauge = new ExpertLoadGauge();
@@ -30,8 +32,8 @@ export class BuiltinEngine implements Engine {
   private node: EngineNode | undefined;
   private loading = false;
   private nodeSwitch: NodeSwitch | undefined;
-  /** Kept during a commit, for the sequences that are on their way here. */
-  private cancels: Parameters<Engine["cancel"]>[] | undefined;
+  /** Present during a commit. It collects cancellations, whose sequences may still be on their way to this node. */
+  private commitCancels: Parameters<Engine["cancel"]>[] | undefined;
   private stopping: Promise<unknown> = Promise.resolve();
   /** Resolves when every prepare, commit and abort so far has ended. */
   private switching: Promise<unknown> = Promise.resolve();
@@ -50,21 +52,18 @@ export class BuiltinEngine implements Engine {
   async load(to: Arrangement, options: LoadOptions, interrupt: AbortSignal): Promise<void> {
     const { settings } = this.options;
     const modelPath = options.weights?.path ?? this.options.modelPath;
-    const term = { epoch: to.epoch, attempt: 0 };
+    const scope = { epoch: to.epoch, attempt: 0 };
     await this.dropNode();
     this.loading = true;
     try {
-      const checkpoint = await Checkpoint.open(modelPath);
-      checkpoint.close();
-      const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
-      const model = { ...stored, tuning: tuningOf(stored, this.options.devices, settings) };
+      const model = await readModelInfo(modelPath, this.options.devices, settings);
       const peers = await unlessAborted(this.connect(), interrupt);
-      peers.endpoint.retireBefore(to.epoch);
-      const { maxStepTokens } = await peers.handshake(term, to.members, model, interrupt);
+      peers.communicator.retireBefore(to.epoch);
+      const { maxStepTokens } = await peers.handshake(scope, to.members, model, interrupt);
       const node = this.startNode(model, peers);
       const signal = AbortSignal.any([interrupt, node.closed]);
-      await unlessAborted(node.load(modelPath, term, to, maxStepTokens), signal);
-      const nodes = peers.group(term, "load", to.members, signal);
+      await unlessAborted(node.load(modelPath, scope, to, maxStepTokens), signal);
+      const nodes = peers.group(scope, "load", to.members, signal);
       await nodes.barrier({ timeoutMs: loadTimeoutFactor * settings.collectiveTimeoutMs });
       if (options.calibrate) await unlessAborted(calibrate(node, nodes, maxStepTokens, signal), signal);
       nodes.close();
@@ -76,7 +75,7 @@ export class BuiltinEngine implements Engine {
     }
   }
 
-  /** Waits for earlier attempts: one that is still being undone would hand the memory reserved here back to KV. */
+  /** Waits for earlier switches: one that is still rolling back would hand the memory reserved here back to KV. */
   prepare(plan: SwitchPlan, signal: AbortSignal): Promise<void> {
     return this.track(unlessAborted(this.switching, signal).then(() => this.prepareSwitch(plan, signal)));
   }
@@ -91,34 +90,36 @@ export class BuiltinEngine implements Engine {
 
   submit(generation: GenerationRequest): void {
     const { node, options } = this;
-    const refuse = (retry: boolean, message: string): void =>
-      options.listener.refused([{ id: generation.id, retry, message }]);
-    if (!node || this.loading || !(node.serving || this.cancels)) {
+    const { id, promptTokenIds, samples } = generation;
+    const refuse = (retry: boolean, message: string): void => options.listener.refused([{ id, retry, message }]);
+    const committing = this.commitCancels !== undefined;
+    if (!node || this.loading || !(node.core || committing)) {
       refuse(true, "this node holds no weights yet");
       return;
     }
     const { vocabSize, contextLength } = node.model.config;
-    const maxSequenceTokens = node.serving?.maxSequenceTokens ?? contextLength;
-    const fault = validateGeneration(generation, vocabSize, maxSequenceTokens);
-    const made = Math.max(0, ...generation.samples.map(({ tokenIds }) => tokenIds.length));
-    if (node.serving && !this.cancels && node.scheduledNodes(node.serving.arrangement) === 0) {
+    const maxSequenceTokens = node.core?.maxSequenceTokens ?? contextLength;
+    const invalid = validateGeneration(generation, vocabSize, maxSequenceTokens);
+    const generated = Math.max(0, ...samples.map(({ tokenIds }) => tokenIds.length));
+    // During a commit the layout is about to change, so `refuseUnservable` makes the first two checks after it.
+    if (!committing && node.core && node.scheduledNodes(node.core.arrangement) === 0) {
       refuse(true, "in cp, the unit's first node takes all requests");
-    } else if (!this.cancels && node.needsCp(generation.promptTokenIds.length + outputNeeded(generation, made))) {
+    } else if (!committing && node.needsCp(promptTokenIds.length + outputNeeded(generation, generated))) {
       refuse(true, "a sequence holds too few tokens for this request, except in cp");
-    } else if (fault) refuse(false, fault);
+    } else if (invalid) refuse(false, invalid);
     else if (node.scheduler.waiting.length >= options.settings.maxWaiting) refuse(true, "this node's queue is full");
     else {
       const { sequences, ended } = createSequences(generation, maxSequenceTokens, systemClock.now());
       node.scheduler.enqueue(sequences);
-      node.serving?.stepper.wake();
+      node.core?.wake();
       if (ended.length > 0) options.listener.tokens(ended);
     }
   }
 
   cancel(id: GenerationId, sample?: number): void {
-    this.cancels?.push([id, sample]);
+    this.commitCancels?.push([id, sample]);
     this.node?.scheduler.cancel(id, sample);
-    this.node?.serving?.stepper.wake();
+    this.node?.core?.wake();
   }
 
   held(): HeldSample[] {
@@ -131,15 +132,15 @@ export class BuiltinEngine implements Engine {
   }
 
   /** For each device, what it has done since the last load or switch. */
-  async rankFigures(): Promise<RankFigures[]> {
-    return (await this.node?.workers.call("figures", () => [])) ?? [];
+  async rankStats(): Promise<RankStats[]> {
+    return (await this.node?.workers.call("stats", () => [])) ?? [];
   }
 
   async close(): Promise<void> {
     await this.dropNode();
     const peers = await this.peers?.catch(() => undefined);
     this.peers = undefined;
-    await peers?.endpoint.close();
+    await peers?.communicator.close();
   }
 
   private get sequences(): Sequence[] {
@@ -155,14 +156,14 @@ export class BuiltinEngine implements Engine {
     await this.abortSwitch();
     if (isMemberOf(plan.from, this.options.self)) this.assertServes(plan.from);
     else await this.dropNode();
-    const term = { epoch: plan.to.epoch, attempt: 0 };
+    const scope = { epoch: plan.to.epoch, attempt: 0 };
     try {
       const peers = await unlessAborted(this.connect(), signal);
-      const { model, maxStepTokens } = await peers.handshake(term, participantsOf(plan), this.node?.model, signal);
+      const { model, maxStepTokens } = await peers.handshake(scope, participantsOf(plan), this.node?.model, signal);
       if (isMemberOf(plan.from, this.options.self)) this.assertServes(plan.from);
-      const switchover = new NodeSwitch(this.node ?? this.startNode(model, peers), plan, term);
-      await switchover.prepare(maxStepTokens, signal);
-      this.nodeSwitch = switchover;
+      const nodeSwitch = new NodeSwitch(this.node ?? this.startNode(model, peers), plan, scope);
+      await nodeSwitch.prepare(maxStepTokens, signal);
+      this.nodeSwitch = nodeSwitch;
     } catch (error) {
       await this.dropUnlessServing();
       throw error;
@@ -170,30 +171,30 @@ export class BuiltinEngine implements Engine {
   }
 
   private async commitSwitch(signal: AbortSignal): Promise<SwitchStats> {
-    const { nodeSwitch: switchover } = this;
-    if (!switchover) throw new (this.node ? RolledBack : Error)("no switch is prepared");
+    const { nodeSwitch } = this;
+    if (!nodeSwitch) throw new (this.node ? RolledBack : Error)("no switch is prepared");
     this.nodeSwitch = undefined;
     const cancels: Parameters<Engine["cancel"]>[] = [];
-    this.cancels = cancels;
+    this.commitCancels = cancels;
     try {
-      const figures = await switchover.commit(signal);
+      const stats = await nodeSwitch.commit(signal);
       for (const [id, sample] of cancels) this.node?.scheduler.cancel(id, sample);
-      this.returnWhatCannotRun();
-      return figures;
+      this.refuseUnservable();
+      return stats;
     } catch (error) {
       if (!(error instanceof RolledBack)) await this.dropNode();
       throw error;
     } finally {
-      this.cancels = undefined;
+      this.commitCancels = undefined;
       await this.dropUnlessServing();
     }
   }
 
   private async abortSwitch(): Promise<void> {
-    const { nodeSwitch: switchover } = this;
-    if (!switchover) return;
+    const { nodeSwitch } = this;
+    if (!nodeSwitch) return;
     this.nodeSwitch = undefined;
-    await switchover.abort(new Error("it was told to abort"));
+    await nodeSwitch.abort(new Error("it was told to abort"));
     await this.dropUnlessServing();
   }
 
@@ -208,7 +209,7 @@ export class BuiltinEngine implements Engine {
   private startNode(model: ModelInfo, peers: UnitPeers): EngineNode {
     const node = new EngineNode(this.options, model, peers, this.timings, (error) => {
       if (this.node !== node) return;
-      const wasServing = node.serving && !this.loading;
+      const wasServing = node.core && !this.loading;
       void this.dropNode(error);
       if (wasServing) this.options.listener.failed(error instanceof Error ? error : new Error(messageOf(error)));
     });
@@ -218,7 +219,7 @@ export class BuiltinEngine implements Engine {
 
   /** A `tp` node needs none of its peers, so a switch may leave out those that have died. */
   private assertServes({ epoch, layout, members }: Arrangement): void {
-    const serving = this.node?.serving?.arrangement;
+    const serving = this.node?.core?.arrangement;
     const complete = layout === "tp" || serving?.members.length === members.length;
     if (serving?.epoch === epoch && serving.layout === layout && complete) return;
     const actual = serving
@@ -229,9 +230,9 @@ export class BuiltinEngine implements Engine {
     );
   }
 
-  /** Gives back what came too late for a node that now schedules nothing, or is too long for a smaller unit. */
-  private returnWhatCannotRun(): void {
-    const limit = this.node?.scheduler.groups.length ? (this.node.serving?.maxSequenceTokens ?? 0) : 0;
+  /** Refuses, for a retry elsewhere, the requests of a node that no longer schedules, and those that no longer fit. */
+  private refuseUnservable(): void {
+    const limit = this.node?.scheduler.groups.length ? (this.node.core?.maxSequenceTokens ?? 0) : 0;
     const isTooLong = (sequence: Sequence): boolean | undefined =>
       sequenceLength(sequence) >= limit ||
       this.node?.needsCp(sequence.prompt.length + outputNeeded(sequence, sequence.output.length));
@@ -242,8 +243,8 @@ export class BuiltinEngine implements Engine {
   }
 
   private async dropUnlessServing(): Promise<void> {
-    if (this.node?.serving) return;
-    this.returnWhatCannotRun();
+    if (this.node?.core) return;
+    this.refuseUnservable();
     await this.dropNode();
   }
 

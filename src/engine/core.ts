@@ -1,72 +1,122 @@
 import type { ProcessGroup } from "../distributed/collective/types.js";
+import type { Span } from "../distributed/reshard/placement.js";
 import type { SampledToken } from "../kernels/index.js";
-import type { ParallelConfig } from "../model/layouts.js";
-import type { Clock } from "../support/clock.js";
-import { sumOf } from "../support/collections.js";
-import { CpCoordinator } from "./executor/cp-coordinator.js";
-import { EpStepSync, type StepLoad } from "./executor/ep-step-sync.js";
+import { attentionTpSizeOf, cpSizeOf, epSizeOf, type ParallelConfig } from "../model/layouts.js";
+import type { Arrangement } from "../protocol/unit.js";
+import { unlessAborted } from "../support/async.js";
+import { systemClock } from "../support/clock.js";
+import { at, sumOf } from "../support/collections.js";
+import type { BuiltinOptions, ModelInfo } from "./config.js";
+import { CpCoordinator, KvReservations } from "./executor/cp-coordinator.js";
+import { EpStepSync, loadOf, type StepLoad } from "./executor/ep-step-sync.js";
+import type { UnitPeers } from "./executor/peers.js";
 import type { WorkerPool } from "./executor/worker-pool.js";
-import type { ScheduledBatch } from "./scheduler/attention-group.js";
-import { type Batch, batchForDevice, emptyBatch, sampledByGroup } from "./scheduler/batch.js";
+import type { MemoryMap, WeightRegion } from "./memory/memory-map.js";
+import type { PrefillEstimator } from "./profiling/prefill-estimator.js";
+import type { Timings } from "./profiling/timings.js";
+import { type Batch, batchForDevice, sampledByGroup } from "./scheduler/batch.js";
+import type { Scheduler } from "./scheduler/scheduler.js";
+import { pageTokens } from "./scheduler/sequence.js";
+import type { GroupScope } from "./worker/context.js";
 
-export interface StepperOptions {
-  grid: ParallelConfig;
-  ranks: WorkerPool;
-  clock: Clock;
-  /** The nodes that must step with this one, if any must. */
-  nodes: ProcessGroup | undefined;
-  /** In `cp`, the nodes that run the first one's batches. */
-  ring: ProcessGroup | undefined;
-  /** Runs between steps. No step follows while it gives false. */
-  ready?(): Promise<boolean>;
-  next(): ScheduledBatch[] | undefined;
-  accept(batches: ScheduledBatch[], drawn: SampledToken[][]): void;
-  /** A step in which every sequence decoded one token. */
-  decoded(batch: number, contextTokens: number, stepMs: number): void;
-  prefilled(batches: Batch[], stepMs: number): void;
+/** The parts of an `EngineNode` that its core uses. They outlive a switch. */
+export interface NodeResources {
+  options: BuiltinOptions;
+  model: ModelInfo;
+  scheduler: Scheduler;
+  workers: WorkerPool;
+  peers: UnitPeers;
+  memory: MemoryMap;
+  timings: Timings;
+  prefill: PrefillEstimator;
   failed(error: unknown): void;
 }
 
-/** Runs one node's steps in one arrangement, for as long as it or a node in lockstep with it has work. */
+/** The step loop of one node in one layout. A switch closes it and starts a new one. */
 export class EngineCore {
-  private readonly lockstep: EpStepSync | undefined;
-  private readonly conductor: CpCoordinator | undefined;
-  private steps = 0;
-  private current: Promise<void> | undefined;
-  /** Something happened since the scheduler was last asked. */
-  private nudged = false;
-  /** Calls of `between` that the next step waits for. */
-  private holds = 0;
+  readonly parallel: ParallelConfig;
+  /** Present when experts are spread over several nodes. */
+  private readonly epSync: EpStepSync | undefined;
+  /** These two are present in `cp` on several nodes. */
+  private readonly cpCoordinator: CpCoordinator | undefined;
+  private readonly reservations: KvReservations | undefined;
   private state: "running" | "paused" | "closed" = "running";
+  private steps = 0;
+  private currentStep: Promise<void> | undefined;
+  /** Whether `wake` was called since the last step began. */
+  private woken = false;
+  /** The calls of `betweenSteps` that the next step waits for. */
+  private holds = 0;
 
-  constructor(private readonly options: StepperOptions) {
-    this.lockstep = options.nodes && new EpStepSync(options.nodes, () => this.wake());
-    const play = async (batch: Batch): Promise<SampledToken[]> => (await this.executeHere([batch])).flat();
-    this.conductor = options.ring && new CpCoordinator(options.ring, play, options.failed);
+  constructor(
+    private readonly node: NodeResources,
+    scope: GroupScope,
+    readonly arrangement: Arrangement,
+    readonly region: WeightRegion,
+    public maxSequenceTokens: number,
+  ) {
+    const { parallel } = region;
+    this.parallel = parallel;
+    const group = (purpose: string): ProcessGroup => node.peers.group(scope, purpose, arrangement.members);
+    const wake = (): void => this.wake();
+    if (epSizeOf(node.model.config, parallel) > parallel.devices) this.epSync = new EpStepSync(group("lockstep"), wake);
+    if (cpSizeOf(parallel) > 1) {
+      const execute = async (batch: Batch): Promise<SampledToken[]> => (await this.executeLocally([batch])).flat();
+      this.cpCoordinator = new CpCoordinator(group("conductor"), execute, node.failed);
+      this.reservations = new KvReservations(group("claims"), wake, (all, weights) => this.vacateOnRing(all, weights));
+    }
   }
 
+  /** Schedules a batch, runs it on the workers, and emits the sampled tokens. Returns whether anything ran. */
+  private async step(): Promise<boolean> {
+    const { scheduler, options } = this.node;
+    this.woken = false;
+    if (this.state === "running" && this.reservations && !(await this.reservations.grantPending())) return false;
+
+    const startedAtMs = systemClock.now();
+    const batches = this.state === "running" ? scheduler.schedule() : undefined;
+    if (!batches) return this.dummyStep();
+    const load = loadOf(batches);
+    this.epSync?.announce(this.steps + 1, load);
+    const sampled = await this.execute(batches);
+    const updates = scheduler.update(batches, sampled, this.maxSequenceTokens);
+    if (updates.length > 0) options.listener.tokens(updates);
+
+    this.recordTiming(batches, load, systemClock.now() - startedAtMs);
+    return true;
+  }
+
+  /** Runs one batch for each attention group, and returns each group's sampled tokens. */
+  async execute(batches: Batch[]): Promise<SampledToken[][]> {
+    if (!this.cpCoordinator) return this.executeLocally(batches);
+    const { copies, chunks } = at(batches, 0);
+    const ring = this.node.prefill.ringVariantFor(this.parallel, chunks);
+    return [await this.cpCoordinator.execute({ copies, chunks, ring })];
+  }
+
+  /** Steps until there is no work left. Whoever adds work calls this. */
   wake(): void {
-    this.nudged = true;
-    if (this.current || this.holds > 0 || this.state === "closed") return;
-    // Starting a moment later lets all that arrives in one turn share the first step.
-    this.current = Promise.resolve()
+    this.woken = true;
+    if (this.currentStep || this.holds > 0 || this.state === "closed") return;
+    // Starting in a microtask lets all requests that arrive together share the first step.
+    this.currentStep = Promise.resolve()
       .then(() => this.step())
       .then(
         (stepped) => {
-          this.current = undefined;
-          if (stepped || this.nudged) this.wake();
+          this.currentStep = undefined;
+          if (stepped || this.woken) this.wake();
         },
         (error: unknown) => {
-          if (this.state !== "closed") this.options.failed(error);
+          if (this.state !== "closed") this.node.failed(error);
         },
       );
   }
 
-  /** Runs `work` between two steps. Nodes in lockstep wait for it, so this one's sequences miss none of their steps. */
+  /** Runs `work` between two steps. Other `ep` nodes wait for it, so this node's sequences miss none of their steps. */
   async betweenSteps(work: () => Promise<unknown>): Promise<void> {
     this.holds++;
     try {
-      await this.current;
+      await this.currentStep;
       await work();
     } finally {
       this.holds--;
@@ -74,13 +124,33 @@ export class EngineCore {
     }
   }
 
-  /** Resolves when no step holds a sequence of this node. Its ranks still serve the steps of other nodes. */
-  async pause(): Promise<void> {
-    if (this.state === "running") this.state = "paused";
-    await this.current;
+  /** Moves KV out of `taken`, the memory that a switch or a weight update needs. Serving goes on meanwhile. */
+  async reserve(taken: Span[], signal: AbortSignal): Promise<void> {
+    const { scheduler, workers, memory } = this.node;
+    if (this.reservations) return unlessAborted(this.reservations.reserve([...taken, memory.pastEnd]), signal);
+    const vacate = (): Promise<unknown> => {
+      signal.throwIfAborted();
+      const copies = scheduler.confineTo(memory.pagesOutside(this.parallel, taken));
+      return workers.call("copyPages", (device) => [at(copies, Math.floor(device / attentionTpSizeOf(this.parallel)))]);
+    };
+    await unlessAborted(this.betweenSteps(vacate), signal);
   }
 
+  /** Stops scheduling, and resolves when the current step has ended. The ranks still run other nodes' steps. */
+  async pause(): Promise<void> {
+    if (this.state === "running") this.state = "paused";
+    await this.currentStep;
+  }
+
+  /** Undoes `reserve` and `pause`: KV may use all memory but that of the weights in service, and steps go on. */
   resume(): void {
+    const { scheduler, memory } = this.node;
+    const weights = memory.weightSpan(this.region);
+    // Tokens that an earlier switch or weight update displaced are no cost of the next switch.
+    scheduler.tokensDisplaced = 0;
+    // If the leader is not reached, the only harm is that KV avoids more memory than it needs to.
+    if (this.reservations) this.reservations.reserve([weights, memory.pastEnd]).catch(() => {});
+    else for (const { pool } of scheduler.groups) pool.confineTo(memory.pagesOutside(this.parallel, [weights]));
     if (this.state === "paused") this.state = "running";
     this.wake();
   }
@@ -88,58 +158,45 @@ export class EngineCore {
   /** Resolves when the last step has ended. */
   async close(): Promise<void> {
     this.state = "closed";
-    this.lockstep?.close();
-    await Promise.all([this.conductor?.close(), this.current]);
+    this.epSync?.close();
+    this.reservations?.close();
+    await Promise.all([this.cpCoordinator?.close(), this.currentStep]);
   }
 
-  /** One step, with a batch for each attention group. Returns each group's draws. */
-  async execute(batches: Batch[]): Promise<SampledToken[][]> {
-    if (!this.conductor) return this.executeHere(batches);
-    const { copies, chunks, ring } = batches[0] ?? emptyBatch;
-    return [await this.conductor.lead({ copies, chunks, ring })];
-  }
-
-  private async executeHere(batches: Batch[]): Promise<SampledToken[][]> {
-    const { grid, ranks } = this.options;
+  private async executeLocally(batches: Batch[]): Promise<SampledToken[][]> {
+    const { parallel, node } = this;
     const step = ++this.steps;
-    return sampledByGroup(
-      grid,
-      batches,
-      await ranks.call("step", (device) => [step, batchForDevice(grid, batches, device)]),
-    );
+    const byDevice = await node.workers.call("execute", (device) => [step, batchForDevice(parallel, batches, device)]);
+    return sampledByGroup(parallel, batches, byDevice);
   }
 
-  private isAwaited(): boolean {
-    return (this.lockstep?.latestStep ?? 0) > this.steps;
-  }
-
-  private async step(): Promise<boolean> {
-    const { clock, ready, next, accept, decoded, prefilled } = this.options;
-    this.nudged = false;
-    if (this.state === "closed") return false;
-    if (ready && this.state === "running" && !(await ready())) return false;
-    const startedAtMs = clock.now();
-    const batches = this.state === "running" ? next() : undefined;
-    if (!batches && !this.isAwaited()) return false;
-    const own = loadOf(batches ?? []);
-    if (batches) this.lockstep?.announce(this.steps + 1, own);
-    const drawn = await this.execute(batches ?? []);
-    if (batches) accept(batches, drawn);
-
-    const loads = [own, ...(this.lockstep?.loadsOf(this.steps) ?? [])];
-    if (batches && !loads.some(({ prefills }) => prefills)) {
-      const batch = sumOf(loads, ({ sequences }) => sequences);
-      decoded(batch, sumOf(loads, ({ contextTokens }) => contextTokens) / batch, clock.now() - startedAtMs);
-    } else if (batches) prefilled(batches, clock.now() - startedAtMs);
+  /** In `ep`, a node with nothing to schedule still runs the steps that others begin, since they need its experts. */
+  private async dummyStep(): Promise<boolean> {
+    if (this.state === "closed" || !this.epSync || this.epSync.latestStep <= this.steps) return false;
+    await this.executeLocally([]);
+    this.epSync.takeLoads(this.steps);
     return true;
   }
-}
 
-function loadOf(batches: Batch[]): StepLoad {
-  const chunks = batches.flatMap((batch) => batch.chunks);
-  return {
-    sequences: chunks.length,
-    contextTokens: sumOf(chunks, ({ start }) => start + 1),
-    prefills: chunks.some(({ tokenIds }) => tokenIds.length > 1),
-  };
+  private recordTiming(batches: Batch[], own: StepLoad, stepMs: number): void {
+    const { parallel, epSync, node } = this;
+    const loads = [own, ...(epSync?.takeLoads(this.steps) ?? [])];
+    if (loads.some(({ prefills }) => prefills)) node.prefill.observe(parallel, batches, stepMs);
+    else {
+      const sequences = sumOf(loads, (load) => load.sequences);
+      // An `ep` timing is for the unit's batch. Nodes of a model without experts step apart, and count as equally busy.
+      const batch = parallel.layout === "ep" && !epSync ? sequences * parallel.nodes : sequences;
+      node.timings.decoded(parallel, batch, sumOf(loads, (load) => load.contextTokens) / sequences, stepMs);
+    }
+  }
+
+  /** On the leader of a `cp` unit, moves every node's KV out of the memory that any node has reserved. */
+  private async vacateOnRing(reserved: Span[], weights: Span[]): Promise<void> {
+    const { parallel } = this;
+    const { scheduler, memory } = this.node;
+    const capacity = memory.pagesOutside(parallel, weights).length * pageTokens * parallel.nodes;
+    this.maxSequenceTokens = Math.min(this.maxSequenceTokens, capacity);
+    const [copies = []] = scheduler.confineTo(memory.pagesOutside(parallel, reserved));
+    if (copies.length > 0) await this.cpCoordinator?.execute({ copies, chunks: [] });
+  }
 }

@@ -2,34 +2,20 @@ import { attentionGroupsPerNode, type ParallelConfig, type ParallelLayout, paral
 import type { EngineCapabilities, EngineSignals, PrefillBacklog } from "../protocol/reports.js";
 import { systemClock } from "../support/clock.js";
 import { groupBy, minBy, sumOf } from "../support/collections.js";
-import type { MemoryMap, ReshardStrategy } from "./memory/memory-map.js";
+import type { ReshardStrategy } from "./memory/memory-map.js";
 import type { EngineNode } from "./node.js";
-import type { PrefillEstimator } from "./profiling/prefill-estimator.js";
 import type { Timings } from "./profiling/timings.js";
-import type { AttentionGroup } from "./scheduler/attention-group.js";
-import { type Sequence, sequenceLength, tokensNeeded } from "./scheduler/sequence.js";
+import { type Sequence, sequenceLength } from "./scheduler/sequence.js";
 
-/** Overlapped is best, unless holding both layouts would take most of the KV cache. */
-export function feasibleStrategies(memory: MemoryMap, grid: ParallelConfig): ReshardStrategy[] {
-  const [ep, tp]: [ParallelConfig, ParallelConfig] = [
-    { ...grid, layout: "ep" },
-    { ...grid, layout: "tp" },
-  ];
-  const room = (strategy: ReshardStrategy): number =>
-    Math.min(memory.kvTokensDuring(ep, tp, strategy), memory.kvTokensDuring(tp, ep, strategy));
-  const ranked: ReshardStrategy[] = ["overlapped", "inPlace"];
-  if (2 * room("overlapped") < room("inPlace")) ranked.reverse();
-  return ranked.filter((strategy) => room(strategy) > 0);
-}
-
+/** What the engine can do with its memory, as the agent reports it to the operator and the gateways. */
 export function capabilitiesOf(node: EngineNode | undefined): EngineCapabilities {
-  if (!node?.serving) {
+  if (!node?.core) {
     const strategies: ReshardStrategy[] = ["overlapped", "inPlace"];
     return { layouts: [...parallelLayouts], strategies, resizes: true, maxSequenceTokens: 0, limitations: [] };
   }
-  const { arrangement, region: site, maxSequenceTokens } = node.serving;
-  const layouts = node.layoutsThatFit(site.grid);
-  const strategies = feasibleStrategies(node.memory, site.grid);
+  const { arrangement, parallel, maxSequenceTokens } = node.core;
+  const layouts = node.layoutsThatFit(parallel);
+  const strategies = node.memory.feasibleStrategies(parallel);
   const lacks = parallelLayouts.filter((layout) => !layouts.includes(layout)).map((layout) => `the ${layout} layout`);
   if (lacks.length === 0 && strategies.length === 0) lacks.push("a switch of layout");
   const limitations = lacks.map((what) => `memoryBytesPerDevice (${node.memory.bytes}) has no room for ${what}.`);
@@ -37,17 +23,17 @@ export function capabilitiesOf(node: EngineNode | undefined): EngineCapabilities
   return { layouts, strategies, resizes: strategies.length > 0, maxSequenceTokens, fronts, limitations };
 }
 
+/** The engine's load and timings, from which the policy decides on switches. */
 export function signalsOf(node: EngineNode | undefined, { steps, switches }: Timings): EngineSignals {
   const { running = [], waiting = [], sequences: all = [], groups = [] } = node?.scheduler ?? {};
   const kvTokenCapacity: EngineSignals["kvTokenCapacity"] = {};
   const sequenceTokenCapacity: EngineSignals["kvTokenCapacity"] = {};
   const prompts = unprefilled(all);
-  const longest = all.reduce((most, sequence) => Math.max(most, tokensNeeded(sequence)), 0);
-  if (node?.serving) {
+  if (node?.core) {
     for (const layout of parallelLayouts) {
-      const grid = { ...node.serving.region.grid, layout };
-      kvTokenCapacity[layout] = node.memory.kvTokens(grid) * attentionGroupsPerNode(grid);
-      sequenceTokenCapacity[layout] = node.sequenceTokens(grid);
+      const parallel = { ...node.core.parallel, layout };
+      kvTokenCapacity[layout] = node.memory.kvTokens(parallel) * attentionGroupsPerNode(parallel);
+      sequenceTokenCapacity[layout] = node.sequenceTokens(parallel);
     }
   }
   return {
@@ -60,18 +46,15 @@ export function signalsOf(node: EngineNode | undefined, { steps, switches }: Tim
     kvTokensUsed: sumOf(groups, ({ pool, tokensPerPage }) => pool.used * tokensPerPage),
     kvTokenCapacity,
     sequenceTokenCapacity,
-    longestSequenceTokens: Math.min(longest, node?.serving?.maxSequenceTokens ?? 0),
-    prefills:
-      node?.serving && node.prefill.timed
-        ? backlogsOf(awaitingFirstToken(prompts, groups), node.prefill, node.serving.region.grid, systemClock.now())
-        : [],
+    longestSequenceTokens: node?.longestSequenceTokens ?? 0,
+    prefills: node?.core && node.prefill.timed ? backlogsOf(prompts, node, node.core.parallel) : [],
     steps,
     switches,
   };
 }
 
 /** For each generation that has not been prefilled, its furthest sample, since the samples share one prefill. */
-export function unprefilled(sequences: Sequence[]): Sequence[] {
+function unprefilled(sequences: Sequence[]): Sequence[] {
   const furthest = new Map<string, Sequence>();
   for (const sequence of sequences) {
     if (sequence.computed > (furthest.get(sequence.id)?.computed ?? -1)) furthest.set(sequence.id, sequence);
@@ -79,30 +62,23 @@ export function unprefilled(sequences: Sequence[]): Sequence[] {
   return [...furthest.values()].filter((sequence) => tokensLeft(sequence) > 0);
 }
 
-export function tokensLeft({ prompt, computed }: Sequence): number {
+function tokensLeft({ prompt, computed }: Sequence): number {
   return prompt.length - computed;
 }
 
-/** The prompts that wait for their first token, less what the prefix cache has of those that have not begun. */
-export function awaitingFirstToken(prompts: Sequence[], groups: AttentionGroup[]): Sequence[] {
+/** For each priority, the prefill still to do before first tokens. Cached prefixes of waiting prompts are left out. */
+function backlogsOf(prompts: Sequence[], node: EngineNode, parallel: ParallelConfig): PrefillBacklog[] {
   const withCached = (sequence: Sequence): Sequence => ({
     ...sequence,
-    computed: Math.max(0, ...groups.map((group) => group.prefixOf(sequence).tokens)),
+    computed: Math.max(0, ...node.scheduler.groups.map((group) => group.prefixOf(sequence).tokens)),
   });
-  return prompts
+  const beforeFirstToken = prompts
     .filter(({ output }) => output.length === 0)
-    .map((one) => (one.pages.length > 0 ? one : withCached(one)));
-}
-
-export function backlogsOf(
-  prompts: Sequence[],
-  model: PrefillEstimator,
-  grid: ParallelConfig,
-  nowMs: number,
-): PrefillBacklog[] {
+    .map((sequence) => (sequence.pages.length > 0 ? sequence : withCached(sequence)));
   const msIn = (layout: ParallelLayout, sequence: Sequence): number =>
-    model.prefillMs({ ...grid, layout }, tokensLeft(sequence), sequence.computed);
-  return [...groupBy(prompts, ({ priority }) => priority)].map(([priority, list]) => {
+    node.prefill.prefillMs({ ...parallel, layout }, tokensLeft(sequence), sequence.computed);
+  const nowMs = systemClock.now();
+  return [...groupBy(beforeFirstToken, ({ priority }) => priority)].map(([priority, list]) => {
     const longest = minBy(list, (sequence) => -msIn("cp", sequence)) as Sequence;
     return {
       priority,
@@ -114,22 +90,24 @@ export function backlogsOf(
   });
 }
 
-/** Each device's expert load, for reports that cannot wait for ranks. A reading is as old as the one before it. */
+/**
+ * Reads each device's expert load. A report cannot wait for the workers, so it gets the answer to the previous read.
+ */
 export class ExpertLoadGauge {
   private rows: number[] | undefined;
   private asking = false;
 
   read(node: EngineNode | undefined): number[] | undefined {
-    if (node?.serving?.region.grid.layout !== "ep" || !node.model.config.moe) this.rows = undefined;
+    if (node?.core?.parallel.layout !== "ep" || !node.model.config.moe) this.rows = undefined;
     else if (!this.asking) void this.ask(node);
     return this.rows;
   }
 
-  private async ask({ workers: ranks }: EngineNode): Promise<void> {
+  private async ask({ workers }: EngineNode): Promise<void> {
     this.asking = true;
-    // Ranks that stop or fail are reported by their steps.
-    const figures = await ranks.call("figures", () => []).catch(() => undefined);
-    this.rows = figures?.map(({ expertRows }) => sumOf(expertRows, (rows) => rows));
+    // A worker that has stopped or failed is reported by the step loop.
+    const stats = await workers.call("stats", () => []).catch(() => undefined);
+    this.rows = stats?.map(({ expertRows }) => sumOf(expertRows, (rows) => rows));
     this.asking = false;
   }
 }

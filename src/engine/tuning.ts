@@ -2,7 +2,7 @@ import { bytesPerElement } from "../kernels/index.js";
 import { kvShapeOf, type ModelConfig, storedWidth } from "../model/config.js";
 import type { FfnStrategy } from "../model/layers/model-shard.js";
 import type { ParallelConfig, ParallelOptions } from "../model/layouts.js";
-import type { CheckpointTensor } from "../model/loader/checkpoint.js";
+import { Checkpoint, type CheckpointTensor } from "../model/loader/checkpoint.js";
 import { type FfnBlockSize, gatheredChips, meshOf, slicingBytes } from "../planner/cost/slicing.js";
 import type { BuiltinSettings, Slicing } from "../protocol/engine-settings.js";
 import { minBy, range, sumOf } from "../support/collections.js";
@@ -12,12 +12,22 @@ import { expertRoles, heldType, type ModelInfo } from "./config.js";
 /** Costs are in bytes. An exchange between threads takes about 30 µs, in which memory moves about this many. */
 const exchangeBytes = 512 * 1024;
 const floatBytes = Float32Array.BYTES_PER_ELEMENT;
-/** The context, or the model's whole one if that is less, at which the two kinds of attention are compared. */
+/** Attention by heads and by batch are compared at this context, or at the model's longest if that is shorter. */
 const typicalContextTokens = 2048;
-/** Computing tile by tile reads the weights once for each tile. With this many rows for a matrix, that is hidden. */
+/**
+ * Overlap computes tile by tile, and reads the weights once for each tile. From this many rows on, that cost is hidden.
+ */
 const leastOverlapRows = 32;
 
-/** What is settled at a load, from the settings where they pin it and otherwise by cost. */
+/** Reads a checkpoint's config and tensor list, and chooses how a node of `devices` ranks will hold it. */
+export async function readModelInfo(modelPath: string, devices: number, settings: BuiltinSettings): Promise<ModelInfo> {
+  const checkpoint = await Checkpoint.open(modelPath);
+  checkpoint.close();
+  const stored = { config: checkpoint.config, tensors: checkpoint.tensors };
+  return { ...stored, tuning: tuningOf(stored, devices, settings) };
+}
+
+/** Makes the choices that hold from the load on: as the settings say, or by cost where they say `auto`. */
 export function tuningOf(model: ModelInfo, devices: number, settings: BuiltinSettings): ParallelOptions {
   const { feedForward, attention, weights, overlap, spareExperts } = settings;
   const { config } = model;
@@ -34,18 +44,18 @@ export function tuningOf(model: ModelInfo, devices: number, settings: BuiltinSet
   };
 }
 
-/** For steps of any number of tokens, how the feed-forward blocks run over the stored slices. */
+/** Returns a function that chooses, from a step's number of tokens, how its feed-forward blocks are parallelised. */
 export function ffnStrategySelector(
   { config, tensors }: ModelInfo,
-  grid: ParallelConfig,
+  parallel: ParallelConfig,
 ): (tokens: number) => FfnStrategy & { slicing: Slicing } {
-  const { devices, hiddenWays = 1 } = grid;
+  const { devices, hiddenWays = 1 } = parallel;
   const stationary = hiddenWays > 1 ? "2d" : "1d";
-  const pinned = grid.slicing === "1d" || grid.slicing === "2d" ? stationary : grid.slicing;
+  const pinned = parallel.slicing === "1d" || parallel.slicing === "2d" ? stationary : parallel.slicing;
   const candidates: Slicing[] = pinned ? [pinned] : [stationary, "gather-x", "gather-xy", "gather-xyz"];
   const gathered = tensors.filter(({ role }) => /^(expert|shared|dense)(Gate|Up|Down)$/.test(role));
   const bytesOf = (tensor: CheckpointTensor): number =>
-    tensor.rows * tensor.columns * bytesPerElement(heldType(tensor, grid));
+    tensor.rows * tensor.columns * bytesPerElement(heldType(tensor, parallel));
   const weightBytes = sumOf(gathered, bytesOf) / config.layers;
   const rowsPerToken = config.moe ? config.moe.expertsPerToken / config.moe.experts : 1;
   const typical = meanBlock(config, weightBytes);
@@ -55,12 +65,14 @@ export function ffnStrategySelector(
     return {
       slicing,
       gatheredWays: slicing === "2d" ? undefined : gatheredChips(slicing, devices, hiddenWays),
-      overlap: grid.overlap ?? (tokens / devices) * rowsPerToken >= leastOverlapRows,
+      overlap: parallel.overlap ?? (tokens / devices) * rowsPerToken >= leastOverlapRows,
     };
   };
 }
 
-/** A gated block sends three activations of its inner width where the paper's sends two. */
+/**
+ * The model's average feed-forward block. Being gated, it sends three inner activations where Pope et al. count two.
+ */
 function meanBlock(
   { hiddenSize, layers, denseWidth, moe }: ModelConfig,
   weightBytes: number,
@@ -72,24 +84,26 @@ function meanBlock(
 
 function costOf(slicing: Slicing, devices: number, x: number, block: FfnBlockSize): number {
   const ways = gatheredChips(slicing, devices, x);
-  // 2D adds the norm, the router and three of the inner width. Gathered weights are packed and unpacked.
+  // 2D adds exchanges for the norm, the router and three inner activations. Gathered weights are packed and unpacked.
   const exchanges = slicing === "2d" ? 7 : (ways > 1 ? 2 : 0) + (ways < devices ? 2 : 0);
   return slicingBytes(slicing, devices, block, x) + exchanges * exchangeBytes;
 }
 
-/** Decoding keeps weights stationary, so a full batch of it decides how they are stored. */
+/** Decoding keeps weights stationary, so the cost of a full decode batch decides how they are stored. */
 function chooseHiddenWays(config: ModelConfig, devices: number, settings: BuiltinSettings): number {
   const { feedForward, maxSequences } = settings;
   const block = { ...meanBlock(config, 0), tokens: maxSequences * devices };
   const best = meshOf(devices, block);
   if (feedForward === "1d") return 1;
   if (feedForward === "auto") return costOf("2d", devices, best, block) < costOf("1d", devices, 1, block) ? best : 1;
-  // On few devices the best mesh has one axis, but whoever asks for the X axis wants two.
+  // On few devices the best mesh has one axis, but a setting that asks for the X axis needs two.
   const leastFactor = range(devices + 1).find((ways) => ways > 1 && devices % ways === 0) ?? 1;
   return feedForward === "2d" || feedForward === "gather-x" ? Math.max(best, leastFactor) : best;
 }
 
-/** With a sequence for each rank, a rank reads the KV of one whole sequence, or one head of every sequence. */
+/**
+ * With one sequence for each rank, compares reading one whole sequence's KV with reading one head of every sequence.
+ */
 function batchIsCheaper(config: ModelConfig, devices: number): boolean {
   const shape = kvShapeOf(config, 0);
   const context = Math.min(config.contextLength, shape.window ?? Infinity, typicalContextTokens);

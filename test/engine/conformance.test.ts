@@ -84,11 +84,11 @@ describe.each(names)("%s gives Transformers' tokens and logprobs", (name) => {
 
     const toEp = unit.plan("ep", "overlapped");
     await unit.prepare(toEp);
-    const crossing = submitAll(unit);
-    await crossing[0].reaches(2);
+    const inFlight = submitAll(unit);
+    await inFlight[0].reaches(2);
     await unit.commit(toEp);
     for (const layout of ["cp", "tp", "cp"] as const) await unit.switchTo(layout, "inPlace");
-    await expectReference(crossing);
+    await expectReference(inFlight);
     expect(unit.failures).toEqual([]);
   });
 });

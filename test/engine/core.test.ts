@@ -1,9 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, it, vi } from "vitest";
-import { EngineCore } from "../../src/engine/core.js";
-import type { WorkerPool } from "../../src/engine/executor/worker-pool.js";
-import type { ScheduledBatch } from "../../src/engine/scheduler/attention-group.js";
-import { systemClock } from "../../src/support/clock.js";
+import { EngineCore, type NodeResources } from "../../src/engine/core.js";
 
 it.each(["ends", "fails"])("runs work between two steps, and steps on when it %s", async (fate) => {
   const events: string[] = [];
@@ -14,25 +11,30 @@ it.each(["ends", "fails"])("runs work between two steps, and steps on when it %s
     return [[]];
   };
   let batchesLeft = 2;
-  const stepper = new EngineCore({
-    grid: { layout: "ep", nodes: 1, devices: 1 },
-    ranks: { call: () => slowly("step") } as unknown as WorkerPool,
-    clock: systemClock,
-    nodes: undefined,
-    ring: undefined,
-    next: () => (batchesLeft-- > 0 ? [{ copies: [], chunks: [] } as unknown as ScheduledBatch] : undefined),
-    ...{ accept: vi.fn(), decoded: vi.fn(), prefilled: vi.fn(), failed: vi.fn() },
-  });
-  stepper.wake();
+  const node = {
+    model: { config: {} },
+    workers: { call: () => slowly("step") },
+    scheduler: { schedule: () => (batchesLeft-- > 0 ? [{ copies: [], chunks: [] }] : undefined), update: () => [] },
+    timings: { decoded: vi.fn() },
+    failed: vi.fn(),
+  } as unknown as NodeResources;
+  const core = new EngineCore(
+    node,
+    { epoch: 1, attempt: 0 },
+    { epoch: 1, layout: "ep", members: [] },
+    { parallel: { layout: "ep", nodes: 1, devices: 1 }, end: "low" },
+    4096,
+  );
+  core.wake();
   const [outcome] = await Promise.allSettled([
-    stepper.betweenSteps(async () => {
-      stepper.wake();
+    core.betweenSteps(async () => {
+      core.wake();
       await slowly("work");
       if (fate === "fails") throw new Error("no room");
     }),
   ]);
   await nextTurn();
-  await stepper.close();
+  await core.close();
   expect(outcome.status).toBe(fate === "ends" ? "fulfilled" : "rejected");
   expect(events).toEqual(["step", "work", "step"].flatMap((name) => [`${name} begins`, `${name} ends`]));
 });

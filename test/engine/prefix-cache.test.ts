@@ -42,13 +42,13 @@ function setUp({ pages = 64, nodes = 1, groups = 1, batchTokens = 40 } = {}) {
 
   function step(meanwhile = () => {}) {
     const batches = scheduler.schedule();
-    const drawn = batches?.map(({ copies, chunks, drawing }, group) => {
+    const sampled = batches?.map(({ copies, chunks, toSample }, group) => {
       copy(group, copies);
       const last = chunks.flatMap((chunk) => {
         const read = write(arenas[group], chunk);
         return chunk.draw ? [read] : [];
       });
-      return drawing.map(({ prompt, output, sample }, row) => {
+      return toSample.map(({ prompt, output, sample }, row) => {
         let expected = 0;
         for (const [position, id] of [...prompt, ...output].entries()) {
           expected = chained(expected, id) | 0;
@@ -58,7 +58,7 @@ function setUp({ pages = 64, nodes = 1, groups = 1, batchTokens = 40 } = {}) {
       });
     });
     meanwhile();
-    const updates = batches && drawn ? scheduler.update(batches, drawn, 4096) : [];
+    const updates = batches && sampled ? scheduler.update(batches, sampled, 4096) : [];
     counts.cached.push(...updates.flatMap(({ cachedTokens }) => cachedTokens ?? []));
     return batches;
   }

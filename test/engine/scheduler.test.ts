@@ -37,7 +37,7 @@ function setUp({ pages = 64, sequences = 8, batchTokens = 32, groups = 1 } = {})
     },
     step(): Batch[] | undefined {
       const batches = scheduler.schedule();
-      const drawn = batches?.map(({ copies, chunks, drawing }, group) => {
+      const sampled = batches?.map(({ copies, chunks, toSample }, group) => {
         const cache = caches[group];
         const slot = (table: number[], at: number) =>
           table[Math.floor(at / pageTokens)] * pageTokens + (at % pageTokens);
@@ -45,13 +45,13 @@ function setUp({ pages = 64, sequences = 8, batchTokens = 32, groups = 1 } = {})
         for (const { start, tokenIds, pages } of chunks) {
           for (const [i, id] of tokenIds.entries()) cache[slot(pages, start + i)] = id;
         }
-        return drawing.map(({ prompt, output, pages, sample }) => {
+        return toSample.map(({ prompt, output, pages, sample }) => {
           const tokens = [...prompt, ...output];
           if (tokens.some((id, position) => cache[slot(pages, position)] !== id)) throw new Error("wrong KV");
           return { tokenId: 100 * sample + output.length, logprob: 0, topLogprobs: [] };
         });
       });
-      if (batches && drawn) scheduler.update(batches, drawn, 4096);
+      if (batches && sampled) scheduler.update(batches, sampled, 4096);
       return batches;
     },
   };

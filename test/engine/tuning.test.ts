@@ -45,8 +45,8 @@ describe("a unit with pinned settings", () => {
 
     await unit.switchTo("ep", "inPlace");
     expect(await repetitive(40)).toEqual(expected);
-    const figures = (await onEachNode(unit, (engine) => engine.rankFigures())).flat();
-    expect(sumOf(figures, ({ expertCopies }) => expertCopies)).toBeGreaterThan(0);
+    const stats = (await onEachNode(unit, (engine) => engine.rankStats())).flat();
+    expect(sumOf(stats, ({ expertCopies }) => expertCopies)).toBeGreaterThan(0);
     await eventually(() => expect(unit.members[0].engine.signals().expertRows?.[0]).toBeGreaterThan(0));
 
     await unit.switchTo("tp", "overlapped");

@@ -58,8 +58,8 @@ async function offer(name: string, folder: string) {
       checkpoint.read(tensor, own.data, { columns: { start, end } });
       return [sliceColumns(sliceRows(own, box.rows[0], box.rows[1]), box.cols[0] - start, box.cols[1] - start)];
     };
-    const site = { service, nats: broker.access, host: "127.0.0.1", kernels: loadKernels(), log: silentLogger };
-    const { close } = await offerWeights({ ...site, name, rank, placement, store: { views } });
+    const context = { service, nats: broker.access, host: "127.0.0.1", kernels: loadKernels(), log: silentLogger };
+    const { close } = await offerWeights({ ...context, name, rank, placement, store: { views } });
     onTestFinished(close);
   }
 }

@@ -32,9 +32,9 @@ describe("attention sharded over the batch", () => {
         threads,
         threads.map(() => new Array(16).fill(9)),
       );
-      const pageBytes = lengthOf(ranks.memory.pageSpan(ranks.grid, 0));
+      const pageBytes = lengthOf(ranks.memory.pageSpan(ranks.parallel, 0));
       return [0, 1, 2, 3].map((device) => {
-        const here = threads.filter(({ group }) => group === device % attentionGroupsPerNode(ranks.grid));
+        const here = threads.filter(({ group }) => group === device % attentionGroupsPerNode(ranks.parallel));
         return here.flatMap(({ pages }) => pages).length * pageBytes;
       });
     };

@@ -46,13 +46,13 @@ describe("ranks with spare slots", () => {
   /** Steps of one token over and over, which routes every row alike. Returns the last one's results. */
   async function repeat(ranks: LocalRanks, tokenId: number, steps: number) {
     const step = async () => {
-      const before = ranks.figures();
+      const before = ranks.stats();
       const threads = range(4).map(() => ranks.open());
       const drawn = await ranks.step(
         threads,
         threads.map(() => range(48).fill(tokenId)),
       );
-      const rows = ranks.figures().map(({ expertRows }, rank) => total(expertRows) - total(before[rank].expertRows));
+      const rows = ranks.stats().map(({ expertRows }, rank) => total(expertRows) - total(before[rank].expertRows));
       return { drawn: drawn[0], imbalance: (Math.max(...rows) * rows.length) / total(rows) };
     };
     for (let i = 1; i < steps; i++) await step();
@@ -70,7 +70,7 @@ describe("ranks with spare slots", () => {
       expect(after.drawn.tokenId).toBe(before.drawn.tokenId);
       expect(after.drawn.logprob).toBeCloseTo(before.drawn.logprob, 4);
     }
-    expect(total(balanced.figures().map(({ expertCopies }) => expertCopies))).toBeGreaterThan(0);
-    expect(total(fixed.figures().map(({ expertCopies }) => expertCopies))).toBe(0);
+    expect(total(balanced.stats().map(({ expertCopies }) => expertCopies))).toBeGreaterThan(0);
+    expect(total(fixed.stats().map(({ expertCopies }) => expertCopies))).toBe(0);
   });
 });

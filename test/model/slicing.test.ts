@@ -24,7 +24,7 @@ describe("a feed-forward layout gives Transformers' answers", () => {
   ] as const)("%s, overlapped %s, on %i devices: %s", async (feedForward, overlap, devices, name) => {
     const ranks = await loadRanks(name, { layout: "tp", devices, settings: { feedForward, overlap } });
     await expectTransformers(ranks, name);
-    expect(ranks.figures()[0].steps).toEqual({ [feedForward]: 4 });
+    expect(ranks.stats()[0].steps).toEqual({ [feedForward]: 4 });
   });
 
   it("to the bit, whether or not transfers are overlapped", async () => {
@@ -49,7 +49,7 @@ describe("bytes that a rank sends for a feed-forward block are those of Pope et 
   /** An all-gather into D bytes, or a reduce-scatter from them, over K chips. */
   const collective = (D: number, K: number) => (D * (K - 1)) / K;
   const sent = (ranks: LocalRanks, purpose: string) =>
-    ranks.figures().map(({ sentBytes }) => (sentBytes[purpose] ?? 0) / layers);
+    ranks.stats().map(({ sentBytes }) => (sentBytes[purpose] ?? 0) / layers);
   const onEach = (bytes: number) => range(chips).map(() => bytes);
 
   async function prefill(feedForward: "1d" | "2d" | "gather-x" | "gather-xy" | "gather-xyz") {
@@ -71,7 +71,7 @@ describe("bytes that a rank sends for a feed-forward block are those of Pope et 
 
   it("2D: 2·BL·(E/X + F/YZ), with one more F/YZ for the gate, and a sum of squares for each token", async () => {
     const [ranks, X, YZ] = [await prefill("2d"), 2, 4];
-    expect(ranks.grid.hiddenWays).toBe(X);
+    expect(ranks.parallel.hiddenWays).toBe(X);
     expect(sent(ranks, "across-2")).toEqual(onEach(2 * collective((BL * E * float) / X, YZ)));
     expect(sent(ranks, "along-2")).toEqual(onEach(3 * collective((BL * F * float) / YZ, X) + BL * float));
   });
@@ -119,7 +119,7 @@ describe("the cost model", () => {
   it("prefills and decodes differently over the same stored weights", async () => {
     const ranks = await loadRanks("llama", { layout: "tp", devices: 2 });
     await ranks.generate([range(400)], 3);
-    const { "1d": stationary, ...gathered } = ranks.figures()[0].steps;
+    const { "1d": stationary, ...gathered } = ranks.stats()[0].steps;
     expect([stationary, sumOf(Object.values(gathered), (steps) => steps)]).toEqual([2, 1]);
   });
 });

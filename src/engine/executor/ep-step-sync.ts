@@ -1,11 +1,21 @@
 import type { ProcessGroup } from "../../distributed/collective/types.js";
-import { range } from "../../support/collections.js";
+import { range, sumOf } from "../../support/collections.js";
+import type { Batch } from "../scheduler/batch.js";
 
-/** What a node, or a whole unit, has in a step. */
+/** The size of one node's part of a step. */
 export interface StepLoad {
   sequences: number;
   contextTokens: number;
   prefills: boolean;
+}
+
+export function loadOf(batches: Batch[]): StepLoad {
+  const chunks = batches.flatMap((batch) => batch.chunks);
+  return {
+    sequences: chunks.length,
+    contextTokens: sumOf(chunks, ({ start }) => start + 1),
+    prefills: chunks.some(({ tokenIds }) => tokenIds.length > 1),
+  };
 }
 
 interface StepAnnouncement extends StepLoad {
@@ -13,8 +23,8 @@ interface StepAnnouncement extends StepLoad {
 }
 
 /**
- * Keeps the nodes of an `ep` unit on the same step. A node with work rings the others as it starts a step, and
- * they join with whatever they have. When nobody rings, nothing runs.
+ * Keeps the nodes of an `ep` unit on the same step, which their all-to-alls need. A node with work announces each step
+ * that it starts, and the others join with whatever they have. An idle unit runs no steps.
  */
 export class EpStepSync {
   /** The latest step that another node has begun. */
@@ -27,7 +37,7 @@ export class EpStepSync {
     private readonly wake: () => void,
   ) {
     this.peers = range(nodes.size).filter((peer) => peer !== nodes.rank);
-    // A lost peer is not an error here: the next step needs its ranks, and names them.
+    // A lost peer is not an error here. The next step needs its ranks, and its error names them.
     for (const peer of this.peers) this.listen(peer).catch(() => {});
   }
 
@@ -35,10 +45,10 @@ export class EpStepSync {
     for (const peer of this.peers) this.nodes.sendJson(peer, { step, ...load }).catch(() => {});
   }
 
-  /** What the other nodes had in a step that has ended. */
-  loadsOf(step: number): StepLoad[] {
-    const loads = this.announcements.filter((ring) => ring.step === step);
-    this.announcements = this.announcements.filter((ring) => ring.step > step);
+  /** Returns what the other nodes had in a step that has ended, and forgets the announcements up to it. */
+  takeLoads(step: number): StepLoad[] {
+    const loads = this.announcements.filter((announced) => announced.step === step);
+    this.announcements = this.announcements.filter((announced) => announced.step > step);
     return loads;
   }
 
@@ -48,9 +58,9 @@ export class EpStepSync {
 
   private async listen(peer: number): Promise<void> {
     for (;;) {
-      const ring = await this.nodes.receiveJson<StepAnnouncement>(peer, { timeoutMs: Infinity });
-      this.announcements.push(ring);
-      this.latestStep = Math.max(this.latestStep, ring.step);
+      const announced = await this.nodes.receiveJson<StepAnnouncement>(peer, { timeoutMs: Infinity });
+      this.announcements.push(announced);
+      this.latestStep = Math.max(this.latestStep, announced.step);
       this.wake();
     }
   }

@@ -1,5 +1,5 @@
 import { createRequire } from "node:module";
-import { Worker } from "node:worker_threads";
+import { Worker as Thread } from "node:worker_threads";
 import type { CommunicatorOptions } from "../../distributed/collective/communicator.js";
 import { createPodMemory, reportExit } from "../../distributed/transport/pod-memory.js";
 import { withDeadline } from "../../support/async.js";
@@ -7,15 +7,15 @@ import { range } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import type { Logger } from "../../support/log.js";
 import type { WorkerCall, WorkerMethod, WorkerReply, WorkerThreadData } from "../worker/main.js";
-import type { Rank, WorkerSettings } from "../worker/worker.js";
+import type { Worker, WorkerSettings } from "../worker/worker.js";
 
-export interface WorkerPoolOptions {
+interface WorkerPoolOptions {
   instance: string;
   devices: number;
-  rank: WorkerSettings;
+  worker: WorkerSettings;
   network: CommunicatorOptions["network"];
   log: Logger;
-  /** A thread ended by itself. */
+  /** Called when a thread ends without having been told to. */
   lost(error: Error): void;
 }
 
@@ -24,29 +24,29 @@ interface Pending {
   reject(error: Error): void;
 }
 
-const farewellMs = 2000;
-const terminationMs = 10_000;
+const closeTimeoutMs = 2000;
+const terminateTimeoutMs = 10_000;
 
-/** The worker threads of one node. */
+/** Runs a `Worker` for each of the node's devices, each in a thread of its own, and calls their methods. */
 export class WorkerPool {
-  private readonly workers: Worker[];
+  private readonly threads: Thread[];
   private readonly pending = new Map<number, Pending>();
   private readonly log: Logger;
   private calls = 0;
   private ended: Error | undefined;
 
-  constructor({ instance, devices, rank, network, log, lost }: WorkerPoolOptions) {
+  constructor({ instance, devices, worker, network, log, lost }: WorkerPoolOptions) {
     this.log = log;
     const script = createRequire(import.meta.url).resolve("#dist/src/engine/worker/main.js");
     const pod = createPodMemory(devices);
-    this.workers = range(devices).map((device) => {
+    this.threads = range(devices).map((device) => {
       const workerData: WorkerThreadData = {
-        rank,
+        worker,
         logLevel: log.level,
-        endpoint: { address: { instance, device }, pod, network },
+        communicator: { address: { instance, device }, pod, network },
       };
       let cause = "it exited";
-      return new Worker(script, { workerData })
+      return new Thread(script, { workerData })
         .on("message", (reply: WorkerReply) => this.settle(reply))
         .on("error", (error) => {
           cause = messageOf(error);
@@ -61,36 +61,36 @@ export class WorkerPool {
     });
   }
 
-  /** Calls a method on every rank, with the arguments for its device. Rejects as soon as one of them does. */
+  /** Calls a method on every worker, like vLLM's `collective_rpc`. Rejects as soon as one of them does. */
   call<M extends WorkerMethod>(
     method: M,
-    args: (device: number) => Parameters<Rank[M]>,
-  ): Promise<Awaited<ReturnType<Rank[M]>>[]> {
+    args: (device: number) => Parameters<Worker[M]>,
+  ): Promise<Awaited<ReturnType<Worker[M]>>[]> {
     if (this.ended) return Promise.reject(this.ended);
-    const replies = this.workers.map((worker, device) => this.post(worker, method, args(device)));
-    return Promise.all(replies) as Promise<Awaited<ReturnType<Rank[M]>>[]>;
+    const replies = this.threads.map((thread, device) => this.post(thread, method, args(device)));
+    return Promise.all(replies) as Promise<Awaited<ReturnType<Worker[M]>>[]>;
   }
 
-  /** Fails every call under way. Ranks that still answer first tell their peers that they go. */
+  /** Fails every call under way. Workers that still answer first tell their peers that they are leaving. */
   async close(): Promise<void> {
     this.end(new Error("the ranks were stopped"));
     await Promise.all(
-      this.workers.map(async (worker) => {
-        const alive = worker.threadId >= 0;
-        if (alive) await withDeadline(this.post(worker, "close", []), farewellMs, "a rank").catch(() => {});
-        // A thread that never ends costs its memory. Waiting for it would cost every later load.
-        await withDeadline(worker.terminate(), terminationMs, "the end of a rank's thread").catch((error: unknown) =>
-          this.log.error(messageOf(error)),
+      this.threads.map(async (thread) => {
+        const alive = thread.threadId >= 0;
+        if (alive) await withDeadline(this.post(thread, "close", []), closeTimeoutMs, "a rank").catch(() => {});
+        // A thread that never ends only leaks its memory, whereas waiting for it would block every later load.
+        await withDeadline(thread.terminate(), terminateTimeoutMs, "the end of a rank's thread").catch(
+          (error: unknown) => this.log.error(messageOf(error)),
         );
       }),
     );
   }
 
-  private post(worker: Worker, method: WorkerMethod, args: unknown[]): Promise<unknown> {
+  private post(thread: Thread, method: WorkerMethod, args: unknown[]): Promise<unknown> {
     const call: WorkerCall = { id: this.calls++, method, args };
     return new Promise((resolve, reject) => {
       this.pending.set(call.id, { resolve, reject });
-      worker.postMessage(call);
+      thread.postMessage(call);
     });
   }
 

@@ -2,11 +2,44 @@ import { lengthOf, type Span } from "../../distributed/reshard/placement.js";
 import { asRows, type Kernels, type KvPages, type Matrix } from "../../kernels/index.js";
 import { type KvShape, kvShapeOf, type ModelConfig, storedWidth } from "../../model/config.js";
 import type { Qkv } from "../../model/layers/model-shard.js";
-import { kvHeadsOf, type ParallelConfig } from "../../model/layouts.js";
+import { attentionTpSizeOf, kvHeadsOf, type ParallelConfig } from "../../model/layouts.js";
 import { at, range } from "../../support/collections.js";
-import { pageShape } from "../config.js";
 import type { PageCopy } from "../scheduler/batch.js";
 import { pageTokens } from "../scheduler/sequence.js";
+
+/** Sizes and offsets within a KV page, in floats. */
+interface PageShape {
+  layerOffsets: number[];
+  head: number;
+  page: number;
+}
+
+/**
+ * A page is laid out as [KV head][layer][keys, values][token][head width], so all that one head has in a page moves as
+ * one block. The ranks of an attention group use the same page numbers.
+ */
+export function pageShape(config: ModelConfig, parallel: ParallelConfig): PageShape {
+  let head = 0;
+  const layerOffsets = range(config.layers).map((layer) => {
+    const offset = head;
+    head += pageTokens * storedWidth(kvShapeOf(config, layer));
+    return offset;
+  });
+  const heads = Math.max(
+    ...range(attentionTpSizeOf(parallel)).map((rank) => lengthOf(kvHeadsOf(config, parallel, rank))),
+  );
+  return { layerOffsets, head, page: heads * head };
+}
+
+/** The slot of a sequence's token is its page's number × `pageTokens` + its place in that page. */
+export function slotOf(pages: number[], index: number): number {
+  return at(pages, Math.floor(index / pageTokens)) * pageTokens + (index % pageTokens);
+}
+
+export function writeKv(kernels: Kernels, cache: LayerKv, { keys, values }: Qkv, slots: Int32Array): void {
+  kernels.writePages(keys, slots, cache.keys);
+  if (values) kernels.writePages(values, slots, cache.values);
+}
 
 export interface LayerKv {
   shape: KvShape;
@@ -14,7 +47,7 @@ export interface LayerKv {
   values: KvPages;
 }
 
-/** The keys, or the values, of consecutive layers with the same widths: within one head of a page, a strided matrix. */
+/** The keys, or the values, of consecutive layers of equal width. For one head of a page they form a strided matrix. */
 interface Strip {
   offset: number;
   layers: number;
@@ -22,9 +55,9 @@ interface Strip {
   width: number;
 }
 
-/** The whole arena seen as KV pages of one layout. The scheduler knows which of them are not weights. */
+/** A view of the whole arena as KV pages of one layout. The scheduler hands out only those that hold no weights. */
 export class KvCache {
-  private readonly shape: ReturnType<typeof pageShape>;
+  private readonly shape: PageShape;
   private readonly heads: Span;
   private readonly layers: LayerKv[];
   private readonly strips: Strip[];
@@ -32,11 +65,11 @@ export class KvCache {
   constructor(
     private readonly arena: Float32Array,
     config: ModelConfig,
-    grid: ParallelConfig,
+    parallel: ParallelConfig,
     rank: number,
   ) {
-    this.shape = pageShape(config, grid);
-    this.heads = kvHeadsOf(config, grid, rank);
+    this.shape = pageShape(config, parallel);
+    this.heads = kvHeadsOf(config, parallel, rank);
     this.layers = range(config.layers).map((layer) => this.viewLayer(layer, kvShapeOf(config, layer)));
     this.strips = stripsOf(this.layers, this.shape.layerOffsets);
   }
@@ -45,18 +78,12 @@ export class KvCache {
     return at(this.layers, layer);
   }
 
-  /** A slot is page × page size + place in the page. */
-  write(kernels: Kernels, layer: number, { keys, values }: Qkv, slots: Int32Array): void {
-    kernels.writePages(keys, slots, this.layer(layer).keys);
-    if (values) kernels.writePages(values, slots, this.layer(layer).values);
-  }
-
   copy(copies: PageCopy[]): void {
     const { page } = this.shape;
     for (const [from, to] of copies) this.arena.copyWithin(to * page, from * page, (from + 1) * page);
   }
 
-  /** All that some heads have of `tokens` tokens, from one slot of a page on. */
+  /** Views of the keys and values that `heads` have, in all layers, for `tokens` tokens from one slot of a page on. */
   views(page: number, slot: number, tokens: number, heads: Span): Matrix[] {
     const { arena, shape } = this;
     const first = page * shape.page + (heads[0] - this.heads[0]) * shape.head;

@@ -4,35 +4,39 @@ import { type ParallelConfig, type ParallelLayout, parallelLayouts } from "../..
 import type { BuiltinSettings } from "../../protocol/engine-settings.js";
 import { at, range, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
-import { aligned, alignment, type ModelInfo, pageShape } from "../config.js";
+import type { ModelInfo } from "../config.js";
 import { pageTokens } from "../scheduler/sequence.js";
+import { pageShape } from "./kv-cache.js";
 import { byStage, packStage } from "./stages.js";
 
 export type ReshardStrategy = "overlapped" | "inPlace";
 
-/** Weights lie against one end of the arena, and KV pages wherever they do not. */
+/** Where a layout's weights are. They lie against one end of the arena, and KV pages fill the rest. */
 export interface WeightRegion {
-  grid: ParallelConfig;
+  parallel: ParallelConfig;
   end: "low" | "high";
 }
 
-/** Where a switch puts things. */
+/** Where a switch puts the new weights. */
 export interface WeightMove {
   to: WeightRegion;
-  /** What must be free of KV from the start of the switch. */
+  /** The memory that must be free of KV from the start of the switch. */
   reserved: Span[];
-  /** In place, the old stages first slide to these offsets, so that the new ones never catch up with them. */
+  /**
+   * In an in-place switch the old stages first move to these offsets, so that no new stage overwrites an unread one.
+   */
   slideTo?: number[];
 }
 
+const alignment = 64;
 const defaultKvBytes = 2 ** 30;
 const defaultTokensPerSequence = 1024;
 
-/** The map of a rank's arena. It is the same on every rank: each stage has the room that its largest holder needs. */
+/** Divides a rank's arena between weights and KV. All ranks share one map: a stage is sized for its largest holder. */
 export class MemoryMap {
   readonly bytes: number;
   private readonly stageSizes = new Map<string, number[]>();
-  /** KV pages are handed out from here on, where neither end's weights are likely to claim them. */
+  /** KV pages are handed out from this offset on, where the weights at either end are unlikely to need them. */
   private readonly middle: number;
 
   constructor(
@@ -45,40 +49,40 @@ export class MemoryMap {
     this.middle = Math.max(...parallelLayouts.map((layout) => this.weightBytes(alone(layout))));
     const tokens = Math.max(model.config.contextLength, maxSequences * defaultTokensPerSequence);
     const kvBytes = Math.min(defaultKvBytes, (tokens / pageTokens) * this.pageBytes(alone("ep")));
-    const bytes = memoryBytesPerDevice ?? aligned(2 * this.middle + kvBytes);
+    const bytes = memoryBytesPerDevice ?? Math.ceil((2 * this.middle + kvBytes) / alignment) * alignment;
     this.bytes = bytes - (bytes % alignment);
   }
 
-  /** What another node's arena may have and this one has not. */
+  /** The addresses past this arena's end, which the larger arena of another node may have. */
   get pastEnd(): Span {
     return [this.bytes, Number.MAX_SAFE_INTEGER];
   }
 
-  weightBytes(grid: ParallelConfig): number {
-    return sumOf(this.stageBytes(grid), (bytes) => bytes);
+  weightBytes(parallel: ParallelConfig): number {
+    return sumOf(this.stageBytes(parallel), (bytes) => bytes);
   }
 
-  weightSpan({ grid, end }: WeightRegion): Span {
-    return this.fromEnd(end, 0, this.weightBytes(grid));
+  weightSpan({ parallel, end }: WeightRegion): Span {
+    return this.fromEnd(end, 0, this.weightBytes(parallel));
   }
 
   /** Where each stage starts, with the first one `gap` bytes from the end. */
-  stageOffsets({ grid, end }: WeightRegion, gap = 0): number[] {
+  stageOffsets({ parallel, end }: WeightRegion, gap = 0): number[] {
     let depth = gap;
-    return this.stageBytes(grid).map((bytes) => {
+    return this.stageBytes(parallel).map((bytes) => {
       depth += bytes;
       return this.fromEnd(end, depth - bytes, bytes)[0];
     });
   }
 
-  pageSpan(grid: ParallelConfig, page: number): Span {
-    const bytes = this.pageBytes(grid);
+  pageSpan(parallel: ParallelConfig, page: number): Span {
+    const bytes = this.pageBytes(parallel);
     return [page * bytes, (page + 1) * bytes];
   }
 
-  /** The pages that touch nothing in `taken`, best first. */
-  pagesOutside(grid: ParallelConfig, taken: Span[]): number[] {
-    const size = this.pageBytes(grid);
+  /** The pages that overlap nothing in `taken`, in the order in which they should be handed out. */
+  pagesOutside(parallel: ParallelConfig, taken: Span[]): number[] {
+    const size = this.pageBytes(parallel);
     const blocked = new Uint8Array(Math.floor(this.bytes / size));
     for (const [start, end] of taken) blocked.fill(1, Math.floor(start / size), Math.ceil(end / size));
     const first = Math.ceil(this.middle / size);
@@ -91,32 +95,43 @@ export class MemoryMap {
   }
 
   /** Tokens of KV that one attention group is sure to have beside `weightBytes`, whichever end those are at. */
-  kvTokens(grid: ParallelConfig, weightBytes = this.weightBytes(grid)): number {
-    const size = this.pageBytes(grid);
+  kvTokens(parallel: ParallelConfig, weightBytes = this.weightBytes(parallel)): number {
+    const size = this.pageBytes(parallel);
     return Math.max(0, Math.floor(this.bytes / size) - Math.ceil(weightBytes / size)) * pageTokens;
   }
 
-  assertFits(grid: ParallelConfig): void {
-    if (this.kvTokens(grid) > 0) return;
-    const needed = this.weightBytes(grid) + 2 * this.pageBytes(grid);
-    const shape = `${grid.layout} on ${grid.nodes} × ${grid.devices} devices`;
+  assertFits(parallel: ParallelConfig): void {
+    if (this.kvTokens(parallel) > 0) return;
+    const needed = this.weightBytes(parallel) + 2 * this.pageBytes(parallel);
+    const shape = `${parallel.layout} on ${parallel.nodes} × ${parallel.devices} devices`;
     throw new InputError(`${shape} needs at least ${needed} bytes on each, but memoryBytesPerDevice is ${this.bytes}`);
   }
 
-  /** Tokens of KV that are left to both sides while a switch is under way. */
+  /** The tokens of KV that fit in both layouts while a switch is under way. */
   kvTokensDuring(from: ParallelConfig, to: ParallelConfig, strategy: ReshardStrategy): number {
-    const peak = sumOf(this.planMove({ grid: from, end: "low" }, to, strategy).reserved, lengthOf);
+    const peak = sumOf(this.planMove({ parallel: from, end: "low" }, to, strategy).reserved, lengthOf);
     return Math.min(this.kvTokens(from, peak), this.kvTokens(to, peak));
   }
 
-  planMove(from: WeightRegion, grid: ParallelConfig, strategy: ReshardStrategy): WeightMove {
+  /** The strategies that leave room for KV, best first. Overlapped is best, unless it would take most of the cache. */
+  feasibleStrategies(parallel: ParallelConfig): ReshardStrategy[] {
+    const ep: ParallelConfig = { ...parallel, layout: "ep" };
+    const tp: ParallelConfig = { ...parallel, layout: "tp" };
+    const room = (strategy: ReshardStrategy): number =>
+      Math.min(this.kvTokensDuring(ep, tp, strategy), this.kvTokensDuring(tp, ep, strategy));
+    const ranked: ReshardStrategy[] = ["overlapped", "inPlace"];
+    if (2 * room("overlapped") < room("inPlace")) ranked.reverse();
+    return ranked.filter((strategy) => room(strategy) > 0);
+  }
+
+  planMove(from: WeightRegion, parallel: ParallelConfig, strategy: ReshardStrategy): WeightMove {
     if (strategy === "overlapped") {
-      const to: WeightRegion = { grid, end: from.end === "low" ? "high" : "low" };
+      const to: WeightRegion = { parallel, end: from.end === "low" ? "high" : "low" };
       return { to, reserved: [this.weightSpan(from), this.weightSpan(to)] };
     }
-    const gap = this.inPlaceGap(from.grid, grid);
-    const reserved = [this.fromEnd(from.end, 0, gap + this.weightBytes(from.grid))];
-    return { to: { grid, end: from.end }, reserved, slideTo: this.stageOffsets(from, gap) };
+    const gap = this.inPlaceGap(from.parallel, parallel);
+    const reserved = [this.fromEnd(from.end, 0, gap + this.weightBytes(from.parallel))];
+    return { to: { parallel, end: from.end }, reserved, slideTo: this.stageOffsets(from, gap) };
   }
 
   /** The least gap for which each new stage ends before the first old stage that may still be unread. */
@@ -131,23 +146,22 @@ export class MemoryMap {
     return gap;
   }
 
-  private pageBytes(grid: ParallelConfig): number {
-    return pageShape(this.model.config, grid).page * Float32Array.BYTES_PER_ELEMENT;
+  private pageBytes(parallel: ParallelConfig): number {
+    return pageShape(this.model.config, parallel).page * Float32Array.BYTES_PER_ELEMENT;
   }
 
   private fromEnd(end: WeightRegion["end"], depth: number, bytes: number): Span {
     return end === "low" ? [depth, depth + bytes] : [this.bytes - depth - bytes, this.bytes - depth];
   }
 
-  private stageBytes(grid: ParallelConfig): number[] {
-    const key = `${grid.layout} ${grid.nodes}`;
-    const sizes =
-      this.stageSizes.get(key) ??
-      byStage(this.model, (stage) =>
-        Math.max(
-          ...range(grid.nodes * grid.devices).map((rank) => packStage(this.model.config, grid, rank, stage).bytes),
-        ),
-      );
+  private stageBytes(parallel: ParallelConfig): number[] {
+    const key = `${parallel.layout} ${parallel.nodes}`;
+    const cached = this.stageSizes.get(key);
+    if (cached) return cached;
+    const ranks = range(parallel.nodes * parallel.devices);
+    const sizes = byStage(this.model, (stage) =>
+      Math.max(...ranks.map((rank) => packStage(this.model.config, parallel, rank, stage).bytes)),
+    );
     this.stageSizes.set(key, sizes);
     return sizes;
   }

@@ -26,10 +26,10 @@ export function stageOf({ layers }: ModelConfig, { role, layer = layers }: Pick<
   return role === "embedding" ? 0 : layer + 1;
 }
 
-/** A value for each stage. Stages that are alike share one, which is worked out from the first of them. */
-export function byStage<T>(model: ModelInfo, workOut: (tensors: CheckpointTensor[]) => T): T[] {
+/** Computes a value for each stage. Stages that are alike share the value of the first of them. */
+export function byStage<T>(model: ModelInfo, compute: (tensors: CheckpointTensor[]) => T): T[] {
   const values: T[] = [];
-  for (const { tensors, like } of stagesOf(model)) values.push(values[like] ?? workOut(tensors));
+  for (const { tensors, like } of stagesOf(model)) values.push(values[like] ?? compute(tensors));
   return values;
 }
 
@@ -43,14 +43,14 @@ function sortIntoStages({ config, tensors }: ModelInfo): WeightStage[] {
 export interface PackedShard {
   tensor: CheckpointTensor;
   box: Box;
-  /** From the start of its stage. */
+  /** In bytes from the start of its stage. */
   offset: number;
 }
 
-/** One rank's shards of a stage, one after another, and then its spare slots, numbered as experts past the last. */
+/** Lays out one rank's shards of a stage, and then its spare slots, which are numbered as experts past the last. */
 export function packStage(
   config: ModelConfig,
-  grid: ParallelConfig,
+  parallel: ParallelConfig,
   rank: number,
   stage: CheckpointTensor[],
 ): { shards: PackedShard[]; spares: PackedShard[]; bytes: number } {
@@ -58,11 +58,11 @@ export function packStage(
   const pack = (list: PackedShard[], tensor: CheckpointTensor, box: Box | undefined): void => {
     if (!box) return;
     list.push({ tensor, box, offset: bytes });
-    bytes += matrixBytes({ dtype: heldType(tensor, grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) });
+    bytes += matrixBytes({ dtype: heldType(tensor, parallel), rows: lengthOf(box.rows), cols: lengthOf(box.cols) });
   };
   const [shards, spares]: [PackedShard[], PackedShard[]] = [[], []];
-  for (const tensor of stage) pack(shards, tensor, shardBoxOf(config, grid, rank, tensor));
-  for (const slot of range(epSizeOf(config, grid) > 1 ? (grid.spareExperts ?? 0) : 0)) {
+  for (const tensor of stage) pack(shards, tensor, shardBoxOf(config, parallel, rank, tensor));
+  for (const slot of range(epSizeOf(config, parallel) > 1 ? (parallel.spareExperts ?? 0) : 0)) {
     for (const tensor of stage.filter(({ expert }) => expert === 0)) {
       const expert = (config.moe?.experts ?? 0) + slot;
       pack(

@@ -14,35 +14,35 @@ import {
 } from "../../kernels/index.js";
 import { transposeKeyBlocks } from "../../model/layers/mla.js";
 import type { ParallelConfig } from "../../model/layouts.js";
-import type { Checkpoint } from "../../model/loader/checkpoint.js";
+import { Checkpoint, type CheckpointTensor } from "../../model/loader/checkpoint.js";
 import { type TensorRole, type TensorSpec, tensorName } from "../../model/tensor-specs.js";
 import { at } from "../../support/collections.js";
-import { heldType, type ModelInfo, tensorNamed } from "../config.js";
+import { heldType, type ModelInfo } from "../config.js";
 import { byStage, type PackedShard, packStage, stageOf } from "./stages.js";
 
-/** Where a rank's shards and spare slots lie in a stage, by role and then by expert. Stages that are alike share one. */
+/** Where the shards and spare slots lie in a stage, by role and then by expert. Stages that are alike share one. */
 interface StageMap {
   places: Map<TensorRole, PackedShard[]>;
   bytes: number;
 }
 
-type Address = Pick<TensorSpec, "role" | "layer" | "expert">;
+type TensorKey = Pick<TensorSpec, "role" | "layer" | "expert">;
 
-/** One rank's weights in one layout, as views into its arena. They are made on demand, so a store costs little. */
+/** One rank's weights in one layout, as views into its arena. Views are made on demand, so a store is cheap. */
 export class WeightStore implements ShardStore {
-  /** How often `slideTo` has written over it. What its spare slots held is lost each time. */
+  /** How often `copyTo` has overwritten this store. Each time, the expert copies in its spare slots are lost. */
   overwrites = 0;
   private readonly maps: StageMap[];
 
   constructor(
     private readonly arena: Float32Array,
     private readonly model: ModelInfo,
-    private readonly grid: ParallelConfig,
+    private readonly parallel: ParallelConfig,
     rank: number,
     readonly stageOffsets: number[],
   ) {
     this.maps = byStage(model, (tensors) => {
-      const { shards, spares, bytes } = packStage(model.config, grid, rank, tensors);
+      const { shards, spares, bytes } = packStage(model.config, parallel, rank, tensors);
       const places = new Map<TensorRole, PackedShard[]>();
       for (const shard of [...shards, ...spares]) {
         const { role, expert = 0 } = shard.tensor;
@@ -54,9 +54,9 @@ export class WeightStore implements ShardStore {
     });
   }
 
-  /** Spare slots count as experts past the last. */
-  matrix(address: Address): Matrix {
-    return this.shard(address).matrix;
+  /** Spare slots are addressed as experts past the last one. */
+  matrix(key: TensorKey): Matrix {
+    return this.shard(key).matrix;
   }
 
   views(name: string, { rows, cols }: Box): Matrix[] {
@@ -65,26 +65,35 @@ export class WeightStore implements ShardStore {
     return [sliceMatrix(matrix, rows[0] - top, rows[1] - top, cols[0] - left, cols[1] - left)];
   }
 
-  async read(checkpoint: Checkpoint, turn?: TransferPacing["turn"]): Promise<void> {
-    for (const tensor of this.held()) {
-      const { box, matrix } = this.shard(tensor);
-      const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
-      if (matrix.dtype === "i8") quantise(checkpoint, tensor.name, box, matrix);
-      else checkpoint.read(tensor.name, matrix.data, { rows, columns });
-      const { latent } = checkpoint.config;
-      if (latent && tensor.role === "latentExpansion") transposeKeyBlocks(matrix, latent);
-      await nextTurn();
-      await turn?.();
+  /** Reads this rank's shards from a checkpoint. It yields after each, so that steps can run meanwhile. */
+  async read(modelPath: string, turn?: TransferPacing["turn"]): Promise<void> {
+    const checkpoint = await Checkpoint.open(modelPath);
+    try {
+      for (const tensor of this.held()) {
+        const { box, matrix } = this.shard(tensor);
+        const [rows, columns] = [box.rows, box.cols].map(([start, end]) => ({ start, end }));
+        if (matrix.dtype === "i8") quantise(checkpoint, tensor.name, box, matrix);
+        else checkpoint.read(tensor.name, matrix.data, { rows, columns });
+        const { latent } = checkpoint.config;
+        if (latent && tensor.role === "latentExpansion") transposeKeyBlocks(matrix, latent);
+        await nextTurn();
+        await turn?.();
+      }
+    } finally {
+      checkpoint.close();
     }
   }
 
-  /** Moves the same shards to `target`, which lies further from the arena's end and may overlap this one. */
-  slideTo(target: WeightStore): void {
+  /**
+   * Copies the shards to `target`, last stage first, so `target` may overlap them if it is further from the arena's
+   * end.
+   */
+  copyTo(target: WeightStore): void {
     for (let stage = this.maps.length - 1; stage >= 0; stage--) target.bytesOf(stage).set(this.bytesOf(stage));
     target.overwrites++;
   }
 
-  /** SHA-256 of each shard. */
+  /** The SHA-256 of each shard. */
   digests(): Record<string, string> {
     const digest = ({ data, scales }: Matrix): string =>
       createHash("sha256")
@@ -98,17 +107,17 @@ export class WeightStore implements ShardStore {
     return this.model.tensors.filter((tensor) => this.placeOf(tensor));
   }
 
-  private placeOf(address: Address): PackedShard | undefined {
-    return at(this.maps, stageOf(this.model.config, address)).places.get(address.role)?.[address.expert ?? 0];
+  private placeOf(key: TensorKey): PackedShard | undefined {
+    return at(this.maps, stageOf(this.model.config, key)).places.get(key.role)?.[key.expert ?? 0];
   }
 
-  private shard(address: Address): { box: Box; matrix: Matrix } {
-    const { role, layer, expert } = address;
-    const place = this.placeOf(address);
+  private shard(key: TensorKey): { box: Box; matrix: Matrix } {
+    const { role, layer, expert } = key;
+    const place = this.placeOf(key);
     if (!place) throw new RangeError(`this rank holds nothing of ${tensorName(role, layer, expert)}`);
     const { tensor, box, offset } = place;
-    const shape = { dtype: heldType(tensor, this.grid), rows: lengthOf(box.rows), cols: lengthOf(box.cols) };
-    const start = this.startOf(stageOf(this.model.config, address));
+    const shape = { dtype: heldType(tensor, this.parallel), rows: lengthOf(box.rows), cols: lengthOf(box.cols) };
+    const start = this.startOf(stageOf(this.model.config, key));
     return { box, matrix: placeMatrix(shape, this.arena.buffer, start + offset) };
   }
 
@@ -119,6 +128,15 @@ export class WeightStore implements ShardStore {
   private bytesOf(stage: number): Uint8Array {
     return new Uint8Array(this.arena.buffer, this.startOf(stage), at(this.maps, stage).bytes);
   }
+}
+
+const byName = new WeakMap<ModelInfo, Map<string, CheckpointTensor>>();
+
+function tensorNamed(model: ModelInfo, name: string): CheckpointTensor {
+  if (!byName.has(model)) byName.set(model, new Map(model.tensors.map((tensor) => [tensor.name, tensor])));
+  const tensor = byName.get(model)?.get(name);
+  if (!tensor) throw new RangeError(`the model has no ${name}`);
+  return tensor;
 }
 
 const quantisedAtOnce = 2 ** 18;

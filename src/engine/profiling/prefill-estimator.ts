@@ -7,16 +7,16 @@ import { range, sumOf } from "../../support/collections.js";
 import type { ModelInfo } from "../config.js";
 import { type Batch, type Chunk, decodingChunks } from "../scheduler/batch.js";
 
-/** Smaller steps wait for memory, and say little about arithmetic. */
-const tellingTokens = 64;
-/** What the past still counts for after a step. */
-const retention = 0.8;
-/** Of one core, until a prefill has been timed. */
+/** Smaller steps are bound by memory, and say little about the speed of arithmetic. */
+const minObservedTokens = 64;
+/** The weight that earlier observations keep at each new one. */
+const decay = 0.8;
+/** The speed assumed for one core until a prefill has been timed. */
 const assumedFlopsPerSecond = 50e9;
-/** From one node to the next, for all its ranks together. */
+/** The bandwidth assumed from one node to the next, for all its ranks together. */
 const assumedBytesPerSecond = { direct: 2e9, nats: 0.25e9 };
 
-/** How long prefill takes in each layout: its operations on the busiest rank, at the rate that this node has shown. */
+/** Estimates a prefill's time in any layout, from its FLOPs on the busiest rank and the rate measured on this node. */
 export class PrefillEstimator {
   private flops = 0;
   private ms = 0;
@@ -28,7 +28,7 @@ export class PrefillEstimator {
     private readonly settings: BuiltinSettings,
   ) {
     const { moe, layers } = model.config;
-    // The last layer is left out: of most tokens, it makes little more than keys and values.
+    // The last layer is left out, because for most tokens it computes little more than keys and values.
     const whole = Math.max(1, layers - 1);
     this.shapes = range(whole).map((layer) => kvShapeOf(model.config, layer));
     const weights = (ofExperts: boolean): number =>
@@ -39,40 +39,40 @@ export class PrefillEstimator {
     this.weightsPerToken = { dense: weights(false), experts: weights(true) * used };
   }
 
-  observe(grid: ParallelConfig, batches: Batch[], stepMs: number): void {
-    const telling = batches.filter(({ chunks }) => tokensIn(chunks) - chunks.length >= tellingTokens);
-    if (telling.length === 0) return;
-    const flops = telling.map(({ chunks }) =>
-      sumOf(chunks, ({ start, tokenIds }) => this.rankFlops(grid, tokenIds.length, start)),
+  observe(parallel: ParallelConfig, batches: Batch[], stepMs: number): void {
+    const observed = batches.filter(({ chunks }) => tokensIn(chunks) - chunks.length >= minObservedTokens);
+    if (observed.length === 0) return;
+    const flops = observed.map(({ chunks }) =>
+      sumOf(chunks, ({ start, tokenIds }) => this.rankFlops(parallel, tokenIds.length, start)),
     );
-    this.flops = retention * this.flops + Math.max(...flops);
-    this.ms = retention * this.ms + stepMs;
+    this.flops = decay * this.flops + Math.max(...flops);
+    this.ms = decay * this.ms + stepMs;
   }
 
   get timed(): boolean {
     return this.flops > 0 && this.ms > 0;
   }
 
-  prefillMs(grid: ParallelConfig, newTokens: number, cachedTokens: number): number {
-    return (1000 * this.rankFlops(grid, newTokens, cachedTokens)) / this.flopsPerSecond;
+  prefillMs(parallel: ParallelConfig, newTokens: number, cachedTokens: number): number {
+    return (1000 * this.rankFlops(parallel, newTokens, cachedTokens)) / this.flopsPerSecond;
   }
 
-  /** What a batch's prefill passes round the ring. */
-  ringFor(grid: ParallelConfig, { chunks }: Batch): RingVariant {
+  /** Chooses between pass-KV and pass-Q ring attention for the prefill chunks of a batch. */
+  ringVariantFor(parallel: ParallelConfig, chunks: Chunk[]): RingVariant {
     const { config } = this.model;
     const { ring, carrier } = this.settings;
     const prefills = chunks.slice(decodingChunks(chunks));
     if (prefills.length === 0) return "passQ";
     if (ring !== "auto") return ring;
     const shape = kvShapeOf(config, 0);
-    const { query, kv } = headsOf(config, grid, 0);
+    const { query, kv } = headsOf(config, parallel, 0);
     const cachedTokens = sumOf(prefills, ({ start }) => start);
     return chooseRingVariant(tokensIn(prefills), cachedTokens, {
-      nodes: grid.nodes,
+      nodes: parallel.nodes,
       kvPerQuery: (lengthOf(kv) * storedWidth(shape)) / (lengthOf(query) * shape.keyWidth),
       elementBytes: Float32Array.BYTES_PER_ELEMENT,
       flopsPerSecond: this.flopsPerSecond,
-      bytesPerSecond: assumedBytesPerSecond[carrier] / grid.devices,
+      bytesPerSecond: assumedBytesPerSecond[carrier] / parallel.devices,
     });
   }
 
@@ -80,7 +80,7 @@ export class PrefillEstimator {
     return this.timed ? (1000 * this.flops) / this.ms : assumedFlopsPerSecond;
   }
 
-  private rankFlops(grid: ParallelConfig, newTokens: number, cachedTokens: number): number {
+  private rankFlops(parallel: ParallelConfig, newTokens: number, cachedTokens: number): number {
     const { config } = this.model;
     const { dense, experts } = this.weightsPerToken;
     const attention = sumOf(
@@ -88,8 +88,8 @@ export class PrefillEstimator {
       ({ keyWidth, valueWidth, window = Infinity }) =>
         config.heads * (keyWidth + valueWidth) * Math.min(window, cachedTokens + newTokens / 2),
     );
-    const perToken = dense + attention + experts / epSizeOf(config, grid);
-    return (2 * newTokens * perToken) / (tpSizeOf(grid) * cpSizeOf(grid));
+    const perToken = dense + attention + experts / epSizeOf(config, parallel);
+    return (2 * newTokens * perToken) / (tpSizeOf(parallel) * cpSizeOf(parallel));
   }
 }
 

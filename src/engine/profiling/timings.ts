@@ -7,7 +7,7 @@ const smoothing = 0.1;
 /** A bucket is reported only after this many steps, since the first ones run cold. */
 const settledAfter = 4;
 
-/** What this node has measured, for the policy. */
+/** The times of decode steps and of switches that this node has measured, for the policy. */
 export class Timings {
   private readonly probes = new Map<string, StepTiming>();
   private readonly live = new Map<string, { timing: StepTiming; steps: number }>();

@@ -14,7 +14,7 @@ import {
   tokensBetween,
 } from "./sequence.js";
 
-export interface AttentionGroupOptions {
+interface AttentionGroupOptions {
   sequences: number;
   batchTokens: number;
   /** The nodes that a sequence's tokens are spread over, if more than one. */
@@ -23,11 +23,17 @@ export interface AttentionGroupOptions {
 }
 
 export interface ScheduledBatch extends Batch {
-  /** The sequences of the chunks that draw a token, in order. */
-  drawing: Sequence[];
+  /** The sequences of the chunks that sample a token, in order. */
+  toSample: Sequence[];
 }
 
-/** The ranks that hold a sequence's KV between them, with the sequences that run there. */
+/** A sequence, and how far a step takes it. */
+type Advance = [sequence: Sequence, end: number];
+
+/**
+ * The running sequences and KV pages of one attention group: the ranks that hold a sequence's KV between them. That is
+ * one rank in `ep`, one node in `tp` (or one rank, with attention by batch), and the whole unit in `cp`.
+ */
 export class AttentionGroup {
   /** Most urgent first. */
   readonly running: Sequence[] = [];
@@ -99,19 +105,19 @@ export class AttentionGroup {
 
   /** Whether another sample computes, for both, the prefix that this one still lacks. */
   waitsForSibling(sequence: Sequence): boolean {
-    if (sequence.computed >= prefixTokens(sequence) || sequence.computed > this.wholePrefixTokens(sequence))
-      return false;
+    const { computed } = sequence;
+    if (computed >= prefixTokens(sequence) || computed > this.wholePrefixTokens(sequence)) return false;
     const leader = this.running.find((other) => other === sequence || this.sharesPrefix(sequence, other));
     return leader !== sequence;
   }
 
-  /** Called when a step has ended, and before any of its sequences is removed: its KV is now there for others. */
+  /** Makes the KV of a finished step available to other sequences. It must run before any of the step's is removed. */
   afterStep(): void {
     for (const sequence of this.running) this.catchUp(sequence);
     if (this.options.prefixCache) for (const sequence of this.running) this.cache.insert(sequence);
   }
 
-  /** Takes the least urgent sequence off. Its KV is computed again when it returns. */
+  /** Removes the least urgent sequence. Its KV is recomputed when it is admitted again. */
   preempt(): Sequence {
     const victim = at(this.running, this.running.length - 1);
     this.remove(victim);
@@ -151,9 +157,9 @@ export class AttentionGroup {
     return { copies: [...moves], preempted };
   }
 
-  /** One token of every decoding sequence, then chunks of prefill, most urgent first, while the budget lasts. */
+  /** Batches one token of every decoding sequence, then prefill chunks, most urgent first, up to the token budget. */
   nextBatch(): ScheduledBatch {
-    const batch: ScheduledBatch = { copies: [], chunks: [], drawing: [] };
+    const batch: ScheduledBatch = { copies: [], chunks: [], toSample: [] };
     for (const sequence of this.running) this.inheritPartialPage(sequence, batch.copies);
     const advances = this.advances();
     if (this.nodes > 1) shardNewTokens(advances, this.nodes);
@@ -175,7 +181,7 @@ export class AttentionGroup {
       if (budget === 0) break;
       const inPrefix = sequence.computed < prefixTokens(sequence);
       if (inPrefix && leaders.some((leader) => this.sharesPrefix(leader, sequence))) continue;
-      // A leader stops after the prefix: were it to draw, it might finish before the others have inherited.
+      // A leader stops after the prefix: if it sampled, it might finish before the others have copied its KV.
       const leads = inPrefix && prefilling.some((other) => this.sharesPrefix(sequence, other));
       if (leads) leaders.push(sequence);
       const end = Math.min(sequence.computed + budget, leads ? prefixTokens(sequence) : sequenceLength(sequence));
@@ -195,7 +201,7 @@ export class AttentionGroup {
     return last < 0 || a.pages[last] === b.pages[last];
   }
 
-  /** Samples that share pages stay level in them, so that none writes again what another has written. */
+  /** Advances a sample over what a sibling has computed in their shared pages, so that nothing is written twice. */
   private catchUp(sequence: Sequence): void {
     const whole = this.wholePrefixTokens(sequence);
     if (sequence.computed >= whole) return;
@@ -206,7 +212,7 @@ export class AttentionGroup {
     sequence.deals = shardingsBetween(ahead.deals, 0, sequence.computed);
   }
 
-  /** Whole pages of the prefix are shared already. The last, partial one is copied, since each sample writes on. */
+  /** Whole pages of the prefix are shared already. The last, partial one is copied, since each sample appends to it. */
   private inheritPartialPage(sequence: Sequence, copies: PageCopy[]): void {
     const [whole, tokens] = [this.wholePrefixTokens(sequence), prefixTokens(sequence)];
     if (sequence.computed >= tokens) return;
@@ -230,21 +236,18 @@ export class AttentionGroup {
     if (end === sequenceLength(sequence)) {
       const tokens = needsTokens(sampling) ? { prompt, output } : undefined;
       chunk.draw = { sampling, history: { index, position: end, outputLength: output.length, tokens } };
-      batch.drawing.push(sequence);
+      batch.toSample.push(sequence);
     }
     batch.chunks.push(chunk);
     sequence.computed = end;
   }
 }
 
-/** A sequence, and how far a step takes it. */
-export type Advance = [sequence: Sequence, end: number];
-
 /**
- * Deals a step's new tokens to the nodes of a ring. Prefill is folded. A decoded token goes to the node whose turn
- * it is, and a sequence that begins a round moves to another turn if that spreads the step's tokens better.
+ * In `cp`, assigns a step's new tokens to nodes. Prefill is zigzag-sharded. Decoded tokens go round-robin, and a
+ * sequence that begins a round may start it on another node if that spreads the step's tokens better.
  */
-export function shardNewTokens(advances: Advance[], nodes: number): void {
+function shardNewTokens(advances: Advance[], nodes: number): void {
   const turnOf = ({ deals }: Sequence): number => deals.at(-1)?.turn ?? 0;
   const decodes = ([{ computed }, end]: Advance): boolean => end - computed === 1;
   const decoding = advances.filter(decodes).map(([sequence]) => sequence);
@@ -268,7 +271,9 @@ export function shardNewTokens(advances: Advance[], nodes: number): void {
   }
 }
 
-/** A fold can be shared only whole. So folds end at the step's last full page, and where samples of a prompt part. */
+/**
+ * A zigzag can be shared only whole, so zigzags end at the last full page and where the samples of a prompt diverge.
+ */
 function cutsOf({ computed, prompt }: Sequence, end: number, tokensPerPage: number): number[] {
   const parting = prompt.length - 1;
   const cuts = [parting, end].flatMap((position) => [position, position - (position % tokensPerPage)]);

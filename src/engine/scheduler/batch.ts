@@ -7,31 +7,34 @@ import { range } from "../../support/collections.js";
 
 export type PageCopy = [from: number, to: number];
 
-/** The next tokens of one sequence. */
+/** The tokens of one sequence that a step computes: one when decoding, or a chunk of a prefill. */
 export interface Chunk {
-  /** The position of the first. */
+  /** The position of the first token. */
   start: number;
   tokenIds: number[];
   pages: number[];
   /** In `cp`, the nodes that the tokens are on, from the first of the sequence to the last of the chunk. */
   deals?: TokenSharding[];
-  /** Present when the chunk reaches the end of its sequence, so that a token is drawn after it. */
+  /** Present when the chunk reaches the end of its sequence, so that a token is sampled after it. */
   draw?: { sampling: SamplingParams; history: SampleHistory };
 }
 
-/** What one attention group does in one step. Ranks keep nothing about a sequence but its pages. */
+/**
+ * One attention group's work in one step. Ranks keep nothing about a sequence but its pages. In `cp` the leader sends
+ * batches to the other nodes as JSON, so the field names must not change.
+ */
 export interface Batch {
-  /** Made first, in order. */
+  /** These are made in order, before the forward pass. */
   copies: PageCopy[];
-  /** Those that decode come first. */
+  /** Decoding chunks come first. */
   chunks: Chunk[];
-  /** In `cp`, what prefill passes round the ring. Decoding always passes Q. */
+  /** In `cp`, the ring attention variant of the prefill chunks. Decoding always uses pass-Q. */
   ring?: RingVariant;
   /** With attention by batch, the chunks of each of the node's groups: every rank projects all of their tokens. */
   everyGroup?: Chunk[][];
 }
 
-export const emptyBatch: Batch = { copies: [], chunks: [] };
+const emptyBatch: Batch = { copies: [], chunks: [] };
 
 /** How many chunks of one token a batch starts with. */
 export function decodingChunks(chunks: Chunk[]): number {
@@ -39,20 +42,25 @@ export function decodingChunks(chunks: Chunk[]): number {
   return first < 0 ? chunks.length : first;
 }
 
-const isShardedByBatch = (grid: ParallelConfig): boolean => attentionTpSizeOf(grid) < tpSizeOf(grid);
+const isShardedByBatch = (parallel: ParallelConfig): boolean => attentionTpSizeOf(parallel) < tpSizeOf(parallel);
 
-/** What a device is told of a step that has a batch for each attention group. */
-export function batchForDevice(grid: ParallelConfig, batches: Batch[], device: number): Batch {
-  const { copies, chunks, ring } = batches[Math.floor(device / attentionTpSizeOf(grid))] ?? emptyBatch;
-  if (!isShardedByBatch(grid)) return { copies, chunks, ring };
-  return { copies, chunks, everyGroup: range(grid.devices).map((group) => batches[group]?.chunks ?? []) };
+/** Picks what one device needs from a step's batches, of which there is one for each attention group. */
+export function batchForDevice(parallel: ParallelConfig, batches: Batch[], device: number): Batch {
+  const { copies, chunks, ring } = batches[Math.floor(device / attentionTpSizeOf(parallel))] ?? emptyBatch;
+  if (!isShardedByBatch(parallel)) return { copies, chunks, ring };
+  return { copies, chunks, everyGroup: range(parallel.devices).map((group) => batches[group]?.chunks ?? []) };
 }
 
-/** Each attention group's draws, from each device's share of them. */
-export function sampledByGroup(grid: ParallelConfig, batches: Batch[], shares: SampledToken[][]): SampledToken[][] {
-  const groups = range(attentionGroupsPerNode(grid));
-  const ways = attentionTpSizeOf(grid);
-  if (!isShardedByBatch(grid)) return groups.map((group) => shares.slice(group * ways, (group + 1) * ways).flat());
-  const all = shares.flat();
+/** Regroups the tokens that each device sampled by attention group. */
+export function sampledByGroup(
+  parallel: ParallelConfig,
+  batches: Batch[],
+  byDevice: SampledToken[][],
+): SampledToken[][] {
+  const groups = range(attentionGroupsPerNode(parallel));
+  const ways = attentionTpSizeOf(parallel);
+  if (!isShardedByBatch(parallel))
+    return groups.map((group) => byDevice.slice(group * ways, (group + 1) * ways).flat());
+  const all = byDevice.flat();
   return groups.map((group) => all.splice(0, batches[group]?.chunks.filter(({ draw }) => draw).length ?? 0));
 }

@@ -1,13 +1,13 @@
-/** The KV pages of one attention group. A page is a place in the arena, and is counted once per holder. */
+/** Allocates and reference-counts the KV pages of one attention group, like vLLM's block pool. */
 export class PagePool {
   private readonly refCounts = new Map<number, number>();
   /** 1 at the index of each usable page. */
   private usable = new Uint8Array(0);
   private usableCount = 0;
   private freeList: number[] = [];
-  /** Pages whose contents are worth keeping, each with a call that makes its keeper let go of it. */
+  /** Pages in the prefix cache, each with the call that evicts it. */
   private readonly cached = new Map<number, () => void>();
-  /** Those of them that have no holder, the longest unused first. They count as free. */
+  /** Cached pages that no sequence holds, least recently used first. They count as free. */
   private readonly evictable = new Set<number>();
 
   constructor(usable: number[]) {
@@ -26,7 +26,7 @@ export class PagePool {
     return this.refCounts.size;
   }
 
-  /** From now on hands out only these pages, the first ones first. */
+  /** From now on hands out only these pages, in the given order. */
   confineTo(usable: number[]): void {
     this.usable = new Uint8Array(usable.reduce((last, page) => Math.max(last, page), 0) + 1);
     for (const page of usable) this.usable[page] = 1;
@@ -55,9 +55,9 @@ export class PagePool {
   }
 
   release(page: number): void {
-    const holders = this.refCounts.get(page);
-    if (holders === undefined) throw new RangeError(`KV page ${page} was released twice`);
-    if (holders > 1) this.refCounts.set(page, holders - 1);
+    const count = this.refCounts.get(page);
+    if (count === undefined) throw new RangeError(`KV page ${page} was released twice`);
+    if (count > 1) this.refCounts.set(page, count - 1);
     else if (this.refCounts.delete(page) && this.cached.has(page)) this.evictable.add(page);
     else if (this.usable[page]) this.freeList.push(page);
   }
@@ -70,7 +70,7 @@ export class PagePool {
     return this.cached.has(page);
   }
 
-  /** Leaves a held page as it is after its last release, until there is no other to hand out. */
+  /** Keeps a page's contents after its last release, until no other page is left to hand out. */
   cache(page: number, evict: () => void): void {
     this.cached.set(page, evict);
   }

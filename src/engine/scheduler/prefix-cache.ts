@@ -16,7 +16,7 @@ export interface Prefix {
   deals: TokenSharding[];
 }
 
-/** Pages that are of use only together: one page, or in `cp` those of a fold. */
+/** Pages that are of use only together: one page, or in `cp` those of a zigzag. */
 interface Block extends Omit<Prefix, "tokens"> {
   key: string;
   start: number;
@@ -24,7 +24,7 @@ interface Block extends Omit<Prefix, "tokens"> {
 
 const digests = new WeakMap<Sequence, string[]>();
 
-/** Names all the tokens before `end`, a multiple of the page. SHA-256, so that no prompt can pass for another. */
+/** Hashes all tokens before `end`, a page boundary. It uses SHA-256, so that no prompt can be made to match another. */
 function keyOf(sequence: Sequence, end: number): string {
   const chain = digests.get(sequence) ?? [];
   digests.set(sequence, chain);
@@ -39,7 +39,7 @@ function keyOf(sequence: Sequence, end: number): string {
 /** Finds the full pages of one attention group by their tokens, for as long as the pool does not need them. */
 export class PrefixCache {
   private readonly blocks = new Map<string, Block>();
-  /** The tokens of each running sequence that have been offered. */
+  /** How many tokens of each running sequence have been inserted. */
   private readonly inserted = new WeakMap<Sequence, number>();
 
   constructor(
@@ -47,15 +47,12 @@ export class PrefixCache {
     private readonly tokensPerPage: number,
   ) {}
 
-  /** The longest prefix that is held. The last token is left out, since its logits are wanted. */
+  /** Finds the longest cached prefix. The last token is left out, since its logits must be computed. */
   match(sequence: Sequence): Prefix {
     const reached = new Map<number, Block | undefined>([[0, undefined]]);
     let tokens = 0;
-    for (
-      let end = this.tokensPerPage;
-      this.blocks.size > 0 && end < sequenceLength(sequence);
-      end += this.tokensPerPage
-    ) {
+    const length = sequenceLength(sequence);
+    for (let end = this.tokensPerPage; this.blocks.size > 0 && end < length; end += this.tokensPerPage) {
       const block = this.blocks.get(keyOf(sequence, end));
       if (!block || !reached.has(block.start)) continue;
       reached.set(end, block);
@@ -71,7 +68,7 @@ export class PrefixCache {
     };
   }
 
-  /** Takes in the pages that the sequence has filled since the last call. Their step must have ended. */
+  /** Caches the pages that the sequence has filled since the last call. Their step must have ended. */
   insert(sequence: Sequence): void {
     const { tokensPerPage } = this;
     const { computed, deals } = sequence;
@@ -85,7 +82,7 @@ export class PrefixCache {
     }
   }
 
-  /** The sequence has other pages now, or none. */
+  /** Forgets what was inserted for a sequence whose pages have been moved or freed. */
   rewind(sequence: Sequence): void {
     this.inserted.delete(sequence);
   }

@@ -1,23 +1,16 @@
 import type { SampledToken } from "../../kernels/index.js";
 import type { EngineUpdate } from "../../protocol/engine.js";
-import { cachedTokensPerSequence, type FinishReason, type GenerationId } from "../../protocol/generation.js";
+import { cachedTokensPerSequence, type GenerationId } from "../../protocol/generation.js";
 import type { Clock } from "../../support/clock.js";
 import { at, groupBy, minBy, sumOf } from "../../support/collections.js";
 import type { AttentionGroup, ScheduledBatch } from "./attention-group.js";
 import type { PageCopy } from "./batch.js";
-import { byUrgency, insertByUrgency, prefixTokens, type Sequence, sequenceLength } from "./sequence.js";
+import { byUrgency, finishReason, insertByUrgency, prefixTokens, type Sequence } from "./sequence.js";
 
 /** Once in this time, the sequence that has waited longest is raised to the most urgent priority present. */
 export const ageingMs = 2000;
 
-export function finishReason(sequence: Sequence, maxSequenceTokens: number): FinishReason | undefined {
-  const { output, sampling } = sequence;
-  const last = output.at(-1);
-  if (last !== undefined && sampling.stopTokenIds.includes(last)) return "stop";
-  return output.length >= sampling.maxTokens || sequenceLength(sequence) >= maxSequenceTokens ? "length" : undefined;
-}
-
-/** Decides what runs on one node. Its attention groups share one queue. */
+/** Continuous batching for one node. Sequences wait in one queue, and each is admitted to one attention group. */
 export class Scheduler {
   groups: AttentionGroup[] = [];
   /** Most urgent first. */
@@ -49,7 +42,7 @@ export class Scheduler {
     for (const group of this.groups) for (const sequence of group.running.filter(matches)) group.remove(sequence);
   }
 
-  /** A batch for each group, or nothing when nothing can run. Call `accept` before asking again. */
+  /** Returns a batch for each group, or nothing when nothing can run. `update` must follow before the next call. */
   schedule(): ScheduledBatch[] | undefined {
     for (const group of this.groups) this.enqueue(group.grow());
     this.age();
@@ -59,14 +52,14 @@ export class Scheduler {
     return undefined;
   }
 
-  /** Takes each batch's drawn tokens. */
-  update(batches: ScheduledBatch[], drawn: SampledToken[][], maxSequenceTokens: number): EngineUpdate[] {
+  /** Appends the sampled tokens to their sequences, frees those that have finished, and returns what to stream. */
+  update(batches: ScheduledBatch[], sampled: SampledToken[][], maxSequenceTokens: number): EngineUpdate[] {
     for (const group of this.groups) group.afterStep();
-    return batches.flatMap(({ drawing }, group) =>
-      drawing.flatMap((sequence, row) => {
+    return batches.flatMap(({ toSample }, group) =>
+      toSample.flatMap((sequence, row) => {
         const cancelled = sequence.pages.length === 0;
         if (cancelled) return [];
-        const update = append(sequence, at(at(drawn, group), row), maxSequenceTokens);
+        const update = append(sequence, at(at(sampled, group), row), maxSequenceTokens);
         if (update.finishReason) at(this.groups, group).remove(sequence);
         return update;
       }),
@@ -86,11 +79,11 @@ export class Scheduler {
   }
 
   private admit(sequence: Sequence): boolean {
-    const roomy = this.groups.filter((group) => group.hasRoomFor(sequence));
-    const burden = (group: AttentionGroup): number =>
-      group.running.length - (roomy.length > 1 ? group.prefixOf(sequence).tokens / cachedTokensPerSequence : 0);
-    const group =
-      roomy.find((candidate) => candidate.siblingOf(sequence)) ?? minBy(roomy, burden) ?? this.makeRoomFor(sequence);
+    const candidates = this.groups.filter((group) => group.hasRoomFor(sequence));
+    const load = (group: AttentionGroup): number =>
+      group.running.length - (candidates.length > 1 ? group.prefixOf(sequence).tokens / cachedTokensPerSequence : 0);
+    const withSibling = candidates.find((group) => group.siblingOf(sequence));
+    const group = withSibling ?? minBy(candidates, load) ?? this.makeRoomFor(sequence);
     group?.admit(sequence);
     return group !== undefined;
   }
@@ -106,7 +99,7 @@ export class Scheduler {
     return group;
   }
 
-  /** One at a time, so that a deep backlog keeps moving without burying the urgent tiers. */
+  /** Promotes one sequence at a time, so that a deep backlog keeps moving without crowding out the urgent tiers. */
   private age(): void {
     const now = this.clock.now();
     if (now - this.agedAtMs < ageingMs) return;

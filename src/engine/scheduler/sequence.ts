@@ -1,12 +1,11 @@
 import type { TokenSharding } from "../../distributed/ring/token-sharding.js";
 import type { EngineUpdate } from "../../protocol/engine.js";
-import type { GenerationId, GenerationRequest, SamplingParams } from "../../protocol/generation.js";
-import { finishReason } from "./scheduler.js";
+import type { FinishReason, GenerationId, GenerationRequest, SamplingParams } from "../../protocol/generation.js";
 
-/** Tokens that a rank holds of a KV page. In `cp`, every node holds as many of the same page. */
+/** The tokens in a KV page, which vLLM calls the block size. In `cp`, every node holds this many of the same page. */
 export const pageTokens = 16;
 
-/** One sample of a generation. Plain data, so that it can move to another node. */
+/** One sample of a request. A switch sends it to other nodes as JSON, so its field names must not change. */
 export interface Sequence {
   readonly id: GenerationId;
   readonly sample: number;
@@ -14,12 +13,12 @@ export interface Sequence {
   readonly prompt: number[];
   readonly output: number[];
   readonly arrivedAtMs: number;
-  /** The request set no budget, and takes what the engine can hold. */
+  /** Whether the request set no token limit, and so runs for as long as the engine has room. */
   readonly openEnded?: boolean;
   priority: number;
-  /** Leading tokens whose keys and values are in `pages`. */
+  /** The number of leading tokens whose keys and values are in `pages`. */
   computed: number;
-  /** Empty while it waits. */
+  /** The page table, which is empty while the sequence waits. */
   pages: number[];
   /** In `cp`, the nodes that the computed tokens are on. */
   deals: TokenSharding[];
@@ -48,10 +47,17 @@ export function pagesFor(tokens: number, nodes = 1): number {
 /** Output tokens that a sequence without a budget is given room for when its layout is chosen. */
 const openEndedTokens = 256;
 
-/** The length that an engine must be able to hold for it. */
+/** The length that an engine must be able to hold to serve the sequence. */
 export function tokensNeeded(sequence: Sequence): number {
   const most = sequence.prompt.length + sequence.sampling.maxTokens;
   return sequence.openEnded ? Math.min(most, sequenceLength(sequence) + openEndedTokens) : most;
+}
+
+export function finishReason(sequence: Sequence, maxSequenceTokens: number): FinishReason | undefined {
+  const { output, sampling } = sequence;
+  const last = output.at(-1);
+  if (last !== undefined && sampling.stopTokenIds.includes(last)) return "stop";
+  return output.length >= sampling.maxTokens || sequenceLength(sequence) >= maxSequenceTokens ? "length" : undefined;
 }
 
 /** Sorts the most urgent first. */
@@ -64,7 +70,7 @@ export function insertByUrgency(sequences: Sequence[], sequence: Sequence): void
   sequences.splice(sequences.findLastIndex((other) => byUrgency(other, sequence) <= 0) + 1, 0, sequence);
 }
 
-/** Why no engine with this model and memory could run the generation. */
+/** Returns the reason why no engine with this model and memory could run the request, if there is one. */
 export function validateGeneration(
   generation: GenerationRequest,
   vocabSize: number,
@@ -75,16 +81,16 @@ export function validateGeneration(
   if (promptTokenIds.length >= maxSequenceTokens) {
     return `the prompt has ${promptTokenIds.length} tokens, but a sequence holds ${maxSequenceTokens} with its output`;
   }
-  const stranger = [promptTokenIds, ...samples.map(({ tokenIds }) => tokenIds), sampling.logitBias.map(([id]) => id)]
+  const outside = [promptTokenIds, ...samples.map(({ tokenIds }) => tokenIds), sampling.logitBias.map(([id]) => id)]
     .flat()
     .find((id) => !Number.isInteger(id) || id < 0 || id >= vocabSize);
-  if (stranger !== undefined) return `token id ${stranger} is outside the vocabulary, 0 to ${vocabSize - 1}`;
+  if (outside !== undefined) return `token id ${outside} is outside the vocabulary, 0 to ${vocabSize - 1}`;
   const banned = new Set(sampling.stopTokenIds.filter((id) => id >= 0 && id < vocabSize));
   if (sampling.minTokens > 0 && banned.size === vocabSize) return "every token is a stop token, so none can be drawn";
   return undefined;
 }
 
-/** A replayed sample may have ended already, in which case only its reason is left to report. */
+/** Creates a sequence for each sample. A replayed one may have ended already, and then only its reason is reported. */
 export function createSequences(
   { id, promptTokenIds: prompt, samples, sampling, priority, openEnded }: GenerationRequest,
   maxSequenceTokens: number,

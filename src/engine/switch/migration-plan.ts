@@ -7,25 +7,27 @@ export interface TokenRun {
   id: string;
   start: number;
   end: number;
-  /** Those that it fills after the switch. It starts with a new one. */
+  /** How many pages it fills after the switch. It starts on a new page. */
   pages: number;
   /** The attention group that holds it, among those of its node. */
   group: number;
-  /** Where its tokens are before the switch. */
+  /** In `cp`, the nodes that its tokens are on before the switch. */
   deals: TokenSharding[];
 }
 
-/** KV that enters a ring is folded in blocks of this many pages, so that a prefix of it can be found again. */
-const pagesPerFold = 4;
+/**
+ * KV that enters `cp` is zigzag-sharded in blocks of this many pages, so that the prefix cache can match part of it.
+ */
+const pagesPerZigzag = 4;
 
-/** How a run is dealt to a ring of `nodes`. */
-export function landingDeals({ start, end }: TokenRun, nodes: number): TokenSharding[] {
+/** How a run's tokens are sharded over `nodes` nodes after the switch. */
+export function newShardingsOf({ start, end }: TokenRun, nodes: number): TokenSharding[] {
   if (nodes === 1) return [];
   const whole = end - (end % (nodes * pageTokens));
-  const foldTokens = pagesPerFold * nodes * pageTokens;
-  const cuts = range(Math.ceil((whole - start) / foldTokens)).map((fold) => start + fold * foldTokens);
-  const folds = zigzagBetween([...cuts, whole], 0);
-  return whole < end ? [...folds, { start: whole, end, turn: 0, folded: false }] : folds;
+  const zigzagTokens = pagesPerZigzag * nodes * pageTokens;
+  const cuts = range(Math.ceil((whole - start) / zigzagTokens)).map((block) => start + block * zigzagTokens);
+  const zigzags = zigzagBetween([...cuts, whole], 0);
+  return whole < end ? [...zigzags, { start: whole, end, turn: 0, folded: false }] : zigzags;
 }
 
 /**
@@ -52,13 +54,13 @@ export function cutIntoRuns(
     return firsts.map((first, index): TokenRun => {
       const last = firsts[index + 1] ?? own.length;
       const [start, end] = [first * newTokens, Math.min(computed, last * newTokens)];
-      const touched = deals.filter((deal) => deal.start < end && start < deal.end);
+      const touched = deals.filter((sharding) => sharding.start < end && start < sharding.end);
       return { id: `${node}.${group}.${at(own, first)}`, start, end, pages: last - first, group, deals: touched };
     });
   });
 }
 
-/** Gives two names the same number when the same lists have them. */
+/** Numbers the names, so that two get the same number exactly when they occur in the same lists. */
 function numberByOwners(lists: string[][]): Map<string, number> {
   const numbers = new Map<string, number>();
   let count = 0;
@@ -75,17 +77,17 @@ function numberByOwners(lists: string[][]): Map<string, number> {
 }
 
 /** A sequence, as far as the other nodes need to know it. Without runs it has no KV. */
-export interface SequenceSummary {
+interface SequenceSummary {
   priority: number;
   runs: TokenRun[];
 }
 
-/** What one node brings to a commit. Every node sees all of these, and so reaches the same assignment. */
-export interface NodeSummary {
+/** A node's sequences and free memory. Every node gets all of these, and so computes the same assignment. */
+interface NodeSummary {
   offers: SequenceSummary[];
   /** For each of its new attention groups, the pages that can take KV. Empty for a node that leaves. */
   room: number[];
-  /** Sequences that one of those groups may run. */
+  /** How many sequences one of those groups may run. */
   groupSequences: number;
 }
 
@@ -108,57 +110,54 @@ interface Entry extends SequenceSummary {
 }
 
 /**
- * Gives each offer of each node a destination. Groups get equal numbers of sequences, the longest stay on
- * their node, and when pages run out the least urgent go without.
+ * Gives every sequence of every node a destination. Groups get equal numbers of sequences, the longest sequences stay
+ * on their node, and when pages run out the least urgent lose their KV.
  */
-export function assignSequences(manifests: NodeSummary[]): SequenceDestination[][] {
-  const entries = manifests.map(({ offers }, node) => offers.map((offer): Entry => ({ ...offer, node })));
-  const berths = manifests.flatMap(({ room, groupSequences: limit }, node) =>
+export function assignSequences(summaries: NodeSummary[]): SequenceDestination[][] {
+  const entries = summaries.map(({ offers }, node) => offers.map((offer): Entry => ({ ...offer, node })));
+  const groups = summaries.flatMap(({ room, groupSequences: limit }, node) =>
     room.map((pages, group): GroupCapacity => ({ node, group, room: pages, limit, sequences: 0, runs: new Set() })),
   );
   const all = entries.flat();
-  placeRunning(
-    all.filter(({ runs }) => runs.length > 0),
-    berths,
-  );
-  placeWaiting(all, berths);
+  const running = all.filter(({ runs }) => runs.length > 0);
+  placeRunning(running, groups);
+  placeWaiting(all, groups);
   return entries.map((list) => list.map(({ destination }) => destination as SequenceDestination));
 }
 
-function placeRunning(entries: Entry[], berths: GroupCapacity[]): void {
+function placeRunning(entries: Entry[], groups: GroupCapacity[]): void {
   const pagesOf = (runs: TokenRun[]): number => sumOf(runs, ({ pages }) => pages);
-  const cost = (entry: Entry, berth: GroupCapacity): number =>
-    pagesOf(entry.runs.filter(({ id }) => !berth.runs.has(id)));
-  const fairShare = Math.ceil(entries.length / berths.length);
+  const cost = (entry: Entry, group: GroupCapacity): number =>
+    pagesOf(entry.runs.filter(({ id }) => !group.runs.has(id)));
+  const fairShare = Math.ceil(entries.length / groups.length);
   entries.sort((a, b) => a.priority - b.priority || pagesOf(b.runs) - pagesOf(a.runs));
   for (const entry of entries) {
-    const open = berths.filter((berth) => berth.sequences < berth.limit && cost(entry, berth) <= berth.room);
+    const open = groups.filter((group) => group.sequences < group.limit && cost(entry, group) <= group.room);
     const near = open.filter(({ node, sequences }) => node === entry.node && sequences < fairShare);
-    const berth = minBy(near.length > 0 ? near : open, ({ sequences }) => sequences);
-    if (!berth) continue;
-    berth.room -= cost(entry, berth);
-    berth.sequences++;
-    for (const { id } of entry.runs) berth.runs.add(id);
-    entry.destination = { node: berth.node, group: berth.group };
+    const group = minBy(near.length > 0 ? near : open, ({ sequences }) => sequences);
+    if (!group) continue;
+    group.room -= cost(entry, group);
+    group.sequences++;
+    for (const { id } of entry.runs) group.runs.add(id);
+    entry.destination = { node: group.node, group: group.group };
   }
 }
 
-function placeWaiting(entries: Entry[], berths: GroupCapacity[]): void {
-  const nodes = [...new Set(berths.map(({ node }) => node))].map((node) => ({
+function placeWaiting(entries: Entry[], groups: GroupCapacity[]): void {
+  const nodes = [...new Set(groups.map(({ node }) => node))].map((node) => ({
     node,
     load: entries.filter(({ destination }) => destination?.node === node).length,
   }));
   const fairShare = Math.ceil(entries.length / nodes.length);
-  const settle = (entry: Entry, host: (typeof nodes)[number] | undefined): void => {
+  const place = (entry: Entry, host: (typeof nodes)[number] | undefined): void => {
     if (entry.destination || !host) return;
     entry.destination = { node: host.node };
     host.load++;
   };
-  for (const entry of entries)
-    settle(
-      entry,
-      nodes.find(({ node, load }) => node === entry.node && load < fairShare),
-    );
+  for (const entry of entries) {
+    const home = nodes.find(({ node, load }) => node === entry.node && load < fairShare);
+    place(entry, home);
+  }
   // Filling one node after another keeps most samples of a prompt together.
-  for (const entry of entries) settle(entry, nodes.find(({ load }) => load < fairShare) ?? at(nodes, 0));
+  for (const entry of entries) place(entry, nodes.find(({ load }) => load < fairShare) ?? at(nodes, 0));
 }

@@ -1,6 +1,5 @@
 import type { ProcessGroup } from "../../distributed/collective/types.js";
-import type { Span } from "../../distributed/reshard/placement.js";
-import { attentionTpSizeOf, cpSizeOf, type MappedParallelConfig, type ParallelConfig } from "../../model/layouts.js";
+import { attentionTpSizeOf, cpSizeOf, type MappedParallelConfig } from "../../model/layouts.js";
 import { RolledBack } from "../../protocol/engine.js";
 import type { SwitchStats } from "../../protocol/reports.js";
 import type { Arrangement, Member, SwitchPlan } from "../../protocol/unit.js";
@@ -9,62 +8,74 @@ import { sumOf } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import type { ReshardStrategy, WeightMove, WeightRegion } from "../memory/memory-map.js";
 import type { EngineNode } from "../node.js";
-import type { AttentionGroup } from "../scheduler/attention-group.js";
-import { tokensNeeded } from "../scheduler/sequence.js";
-import type { GroupScope, RankSwitchPlan, ReceivedBytes } from "../worker/assignment.js";
+import type { GroupScope } from "../worker/context.js";
+import type { RankSwitchPlan, ReceivedBytes } from "../worker/rank-switch.js";
 import { CommitVote } from "./commit-vote.js";
 import { SequenceMigration } from "./sequence-migration.js";
 
-/** The members of either side, in the same order on every node. */
-export function participantsOf({ from, to }: SwitchPlan): Member[] {
-  return [...new Map([...from.members, ...to.members].map((member) => [member.instance, member])).values()];
-}
-
-export function isMemberOf({ members }: Arrangement, { instance }: Member): boolean {
-  return members.some((member) => member.instance === instance);
-}
-
-/** One node's part in one switch. */
+/**
+ * One node's part in a layout switch. Every node of the old and of the new layout runs it, as a two-phase commit.
+ *
+ * `prepare` runs while the old layout serves:
+ *  1. Choose where the new weights go in each rank's arena, and move KV out of that memory.
+ *  2. The ranks copy the new layout's shards from one another (`RankSwitch.prepare`). In place, this waits for step 5.
+ *
+ * `commit` is the pause that clients see:
+ *  3. Wait until every node has been told to commit, and stop scheduling.
+ *  4. Agree on which node and attention group takes each sequence (`SequenceMigration`).
+ *  5. The ranks move the KV (`RankSwitch.commit`).
+ *  6. Vote (`CommitVote`).
+ *  7. Swap in the new model runners and sequences, and start a new `EngineCore`.
+ *
+ * A failure before this node's yes, or a no from another, rolls back to the old layout, unless weights were already
+ * overwritten in place. After any other failure the node must load again.
+ */
 export class NodeSwitch {
   private readonly members: Member[];
-  private readonly ballot: CommitVote;
+  private readonly from: MappedParallelConfig;
+  private readonly to: MappedParallelConfig;
+  private readonly vote: CommitVote;
   /** Absent on a node that leaves. */
   private move: WeightMove | undefined;
   private prepareMs = 0;
-  /** In place, the old weights are gone from the moment that the conversion starts. */
-  private converting = false;
+  private oldWeightsLost = false;
 
   constructor(
     private readonly node: EngineNode,
     private readonly plan: SwitchPlan,
-    private readonly term: GroupScope,
+    private readonly scope: GroupScope,
   ) {
-    this.members = participantsOf(plan);
-    this.ballot = new CommitVote(node.peers.group(term, "ballot", this.members), this.members);
+    const members = participantsOf(plan);
+    const mapped = (side: Arrangement): MappedParallelConfig => ({
+      ...node.parallelConfigOf(side),
+      nodeIndexes: side.members.map(({ instance }) => members.findIndex((member) => member.instance === instance)),
+    });
+    this.members = members;
+    this.from = mapped(plan.from);
+    this.to = mapped(plan.to);
+    this.vote = new CommitVote(node.peers.group(scope, "ballot", members), members);
   }
 
   async prepare(maxStepTokens: number, interrupt: AbortSignal): Promise<void> {
-    const { node, plan, term, members } = this;
+    const { node, plan, scope, from, to } = this;
     const startedAtMs = performance.now();
     try {
-      const [from, to] = [this.seat(plan.from), this.seat(plan.to)];
-      const signal = AbortSignal.any([interrupt, this.ballot.signal]);
-      this.move = await this.agreeOnMove(to, signal);
-      const order: RankSwitchPlan = {
-        scope: term,
-        instances: members.map(({ instance }) => instance),
+      const signal = AbortSignal.any([interrupt, this.vote.signal]);
+      const move = await this.placeNewWeights(signal);
+      this.move = move;
+      const rankPlan: RankSwitchPlan = {
+        scope,
+        instances: this.members.map(({ instance }) => instance),
         from,
         to,
-        assignment: this.move && node.assignmentFor(term, plan.to, this.move.to, maxStepTokens),
+        assignment: move && node.assignmentFor(scope, plan.to, move.to, maxStepTokens),
         inPlace: this.inPlace,
         keepsWeights: this.keepsWeights,
-        slideTo: this.move?.slideTo,
+        slideTo: move?.slideTo,
       };
-      if (this.move) await node.reserve(this.move.reserved, signal);
-      await unlessAborted(
-        node.workers.call("prepare", () => [order]),
-        signal,
-      );
+      if (move) await node.core?.reserve(move.reserved, signal);
+      const prepared = node.workers.call("prepareSwitch", () => [rankPlan]);
+      await unlessAborted(prepared, signal);
       this.prepareMs = performance.now() - startedAtMs;
     } catch (error) {
       await this.abort(error);
@@ -73,170 +84,146 @@ export class NodeSwitch {
   }
 
   async commit(interrupt: AbortSignal): Promise<SwitchStats> {
-    const { node, plan, term } = this;
-    const signal = AbortSignal.any([interrupt, this.ballot.signal, node.closed]);
-    const nodes = node.peers.group(term, "commit", this.members, signal);
+    const { node, plan, vote, prepareMs } = this;
+    const signal = AbortSignal.any([interrupt, vote.signal, node.closed]);
+    const nodes = node.peers.group(this.scope, "commit", this.members, signal);
     const startedAtMs = performance.now();
     try {
-      // The old arrangement serves until every node has been told to commit.
       await nodes.barrier();
-      if (node.serving) await unlessAborted(node.serving.stepper.pause(), signal);
+      if (node.core) await unlessAborted(node.core.pause(), signal);
       const pausedAtMs = performance.now();
-      const { handover, groups, received } = await this.transfer(nodes, signal);
-      await unlessAborted(this.ballot.voteYes(node.options.settings.collectiveTimeoutMs), interrupt);
-      const tokensRecomputed = node.scheduler.tokensDisplaced + handover.tokensRecomputed;
-      await this.cross(handover, groups);
+      const migration = await this.planMigration(nodes);
+      const received = await this.transfer(migration, signal);
+      await unlessAborted(vote.voteYes(node.options.settings.collectiveTimeoutMs), interrupt);
+      const tokensRecomputed = node.scheduler.tokensDisplaced + migration.tokensRecomputed;
+      await this.finish(migration);
 
       const now = performance.now();
       const [from, to, pauseMs] = [plan.from.layout, plan.to.layout, now - pausedAtMs];
-      const totalMs = this.prepareMs + now - startedAtMs;
+      const totalMs = prepareMs + now - startedAtMs;
       if (from !== to) node.timings.switched({ from, to, strategy: plan.strategy, totalMs, pauseMs });
-      const total = (field: keyof ReceivedBytes): number => sumOf(received, (rank) => rank[field]);
-      return {
-        prepareMs: this.prepareMs,
-        pauseMs,
-        weightBytesBetweenNodes: total("weightBytesBetweenNodes"),
-        weightBytesWithinNode: total("weightBytesWithinNode"),
-        kvBytes: total("kvBytes"),
-        requestsMoved: handover.requestsMoved,
-        tokensRecomputed,
-      };
+      return { prepareMs, pauseMs, ...received, requestsMoved: migration.requestsMoved, tokensRecomputed };
     } catch (error) {
-      throw await this.recover(error);
+      if (this.oldWeightsLost || !vote.mayRollBack || node.closed.aborted) {
+        await vote.voteNo(error);
+        throw error;
+      }
+      await this.abort(error);
+      throw new RolledBack(messageOf(error), { cause: error });
     } finally {
       nodes.close();
-      this.ballot.close();
+      vote.close();
     }
   }
 
-  /** Tells the other nodes, and gives what was reserved back to the KV cache. */
+  /** Rolls back: tells the other nodes, gives the reserved memory back to the KV cache, and serves on. */
   async abort(cause: unknown): Promise<void> {
-    const { node } = this;
-    await this.ballot.voteNo(cause);
-    this.ballot.close();
+    const { node, vote } = this;
+    await vote.voteNo(cause);
+    vote.close();
     if (node.closed.aborted) return;
-    await node.workers.call("abort", () => []);
-    node.release();
+    await node.workers.call("abortSwitch", () => []);
+    node.core?.resume();
   }
 
-  private async transfer(
-    nodes: ProcessGroup,
-    signal: AbortSignal,
-  ): Promise<{ handover: SequenceMigration; groups: AttentionGroup[]; received: ReceivedBytes[] }> {
-    const { node, plan } = this;
-    const [from, to] = [this.seat(plan.from), this.seat(plan.to)];
-    if (cpSizeOf(from) > 1) this.assertHolds(to);
-    const handover = new SequenceMigration(node.scheduler, nodes, from, to);
-    await handover.open();
-    const own = this.takenAtLanding(from, handover);
-    const taken = cpSizeOf(to) > 1 ? (await nodes.allGatherJson(own)).flat() : own;
-    const groups = this.move ? node.newGroups(this.move.to.grid, taken, plan.to) : [];
-    await handover.negotiate(groups, node.options.settings.maxSequences * attentionTpSizeOf(to) * cpSizeOf(to));
-    if (this.inPlace) {
-      this.converting = true;
-      if (node.serving) await unlessAborted(node.serving.stepper.close(), signal);
-    }
-    const pagesOf = (
-      pages: SequenceMigration["oldPages"],
-      grid: ParallelConfig,
-      device: number,
-    ): Map<string, number[]> => pages[Math.floor(device / attentionTpSizeOf(grid))] ?? new Map();
-    const moved = node.workers.call("commit", (device) => [
-      {
-        runs: handover.runs,
-        oldPages: pagesOf(handover.oldPages, from, device),
-        newPages: pagesOf(handover.newPages, to, device),
-      },
-    ]);
-    return { handover, groups, received: await unlessAborted(moved, signal) };
+  /** Step 1. A node that joins uses the same end of its arena as the others, as `cp` needs the same pages on all. */
+  private async placeNewWeights(signal: AbortSignal): Promise<WeightMove | undefined> {
+    const { node, plan, members } = this;
+    const { memory, core, options } = node;
+    const stays = isMemberOf(plan.to, options.self);
+    if (stays) memory.assertFits(this.to);
+    const move = stays && core ? this.planMove(core.region) : undefined;
+    if (members.length === plan.from.members.length) return move;
+    const nodes = node.peers.group(this.scope, "ends", members, signal);
+    const ends = await nodes.allGatherJson(move ? [move.to.end] : []).finally(() => nodes.close());
+    const to: WeightRegion = { parallel: this.to, end: ends.flat()[0] ?? "low" };
+    return stays ? (move ?? { to, reserved: [memory.weightSpan(to)] }) : undefined;
   }
 
-  /** KV lands beside the old KV and, when overlapped, beside the old weights too, so that all of it can serve again. */
-  private takenAtLanding(from: ParallelConfig, { oldPages }: SequenceMigration): Span[] {
-    const { move, node } = this;
+  private planMove(region: WeightRegion): WeightMove {
+    const { node, strategy, to } = this;
     const { memory } = node;
-    if (!move) return [];
-    const pages = new Set(oldPages.flatMap((runs) => [...runs.values()].flat()));
-    const weights = this.inPlace ? [memory.weightSpan(move.to)] : move.reserved;
-    return [...weights, memory.pastEnd, ...[...pages].map((page) => memory.pageSpan(from, page))];
+    if (this.keepsWeights) return { to: { ...region, parallel: to }, reserved: [memory.weightSpan(region)] };
+    if (memory.kvTokensDuring(region.parallel, to, strategy) === 0) {
+      const remedy = strategy === "overlapped" ? "switch inPlace or raise it" : "raise it";
+      throw new InputError(`memoryBytesPerDevice (${memory.bytes}) has no room for an ${strategy} switch; ${remedy}`);
+    }
+    return memory.planMove(region, to, strategy);
   }
 
-  /** Leaving `cp` would cut short, or drop, a sequence that needs the room of all its nodes. */
-  private assertHolds(to: ParallelConfig): void {
-    const { scheduler, serving } = this.node;
-    const needed = scheduler.sequences.reduce((most, sequence) => Math.max(most, tokensNeeded(sequence)), 0);
-    const longest = Math.min(needed, serving?.maxSequenceTokens ?? 0);
-    const room = this.node.sequenceTokens(to);
+  /** Step 4. New KV avoids the old KV and, unless in place, the old weights, so that a rollback finds them intact. */
+  private async planMigration(nodes: ProcessGroup): Promise<SequenceMigration> {
+    const { node, plan, move, from, to } = this;
+    const { memory } = node;
+    if (cpSizeOf(from) > 1) this.assertSequencesFit();
+    const migration = new SequenceMigration(node.scheduler, nodes, from, to);
+    const oldPages = await migration.pagesInUse();
+    const weights = move && (this.inPlace ? [memory.weightSpan(move.to)] : move.reserved);
+    const own = weights ? [...weights, memory.pastEnd, ...oldPages.map((page) => memory.pageSpan(from, page))] : [];
+    const taken = cpSizeOf(to) > 1 ? (await nodes.allGatherJson(own)).flat() : own;
+    const groups = move ? node.newGroups(to, taken, plan.to) : [];
+    await migration.negotiate(groups, node.options.settings.maxSequences * attentionTpSizeOf(to) * cpSizeOf(to));
+    return migration;
+  }
+
+  /** Leaving `cp` would cut short, or drop, a sequence that needs the memory of all its nodes. */
+  private assertSequencesFit(): void {
+    const { node, to } = this;
+    const [longest, room] = [node.longestSequenceTokens, node.sequenceTokens(to)];
     if (longest <= room) return;
     throw new Error(`a sequence needs ${longest} tokens, and ${to.layout} on ${to.nodes} nodes holds ${room}`);
   }
 
-  private async cross(handover: SequenceMigration, groups: AttentionGroup[]): Promise<void> {
-    const { node, plan, term, move } = this;
-    await node.serving?.stepper.close();
-    node.serving?.claims?.close();
-    await node.workers.call("cross", () => [term.epoch]);
-    node.peers.endpoint.retireBefore(term.epoch);
-    handover.apply(groups);
-    node.serving = undefined;
-    if (move) node.serve(term, plan.to, move.to);
-  }
-
-  private async recover(error: unknown): Promise<unknown> {
-    if (this.converting || !this.ballot.mayRollBack || this.node.closed.aborted) {
-      await this.ballot.voteNo(error);
-      return error;
+  /** Step 5. Returns the bytes that this node's ranks have received in the whole switch. */
+  private async transfer(migration: SequenceMigration, signal: AbortSignal): Promise<ReceivedBytes> {
+    const { core, workers } = this.node;
+    if (this.inPlace) {
+      this.oldWeightsLost = true;
+      if (core) await unlessAborted(core.close(), signal);
     }
-    await this.abort(error);
-    return new RolledBack(messageOf(error), { cause: error });
+    const committed = workers.call("commitSwitch", (device) => [migration.planFor(device)]);
+    const byRank = await unlessAborted(committed, signal);
+    return {
+      weightBytesBetweenNodes: sumOf(byRank, (rank) => rank.weightBytesBetweenNodes),
+      weightBytesWithinNode: sumOf(byRank, (rank) => rank.weightBytesWithinNode),
+      kvBytes: sumOf(byRank, (rank) => rank.kvBytes),
+    };
   }
 
-  private seat(arrangement: Arrangement): MappedParallelConfig {
-    const seats = arrangement.members.map(({ instance }) =>
-      this.members.findIndex((member) => member.instance === instance),
-    );
-    return { ...this.node.gridOf(arrangement), nodeIndexes: seats };
+  /** Step 7. */
+  private async finish(migration: SequenceMigration): Promise<void> {
+    const { node, plan, scope, move } = this;
+    await node.core?.close();
+    await node.workers.call("finishSwitch", () => [scope.epoch]);
+    node.peers.communicator.retireBefore(scope.epoch);
+    migration.apply();
+    node.core = undefined;
+    if (move) node.serve(scope, plan.to, move.to);
   }
 
-  private strategy(): ReshardStrategy {
+  private get strategy(): ReshardStrategy {
     const { strategy } = this.plan;
     if (strategy === "overlapped" || strategy === "inPlace") return strategy;
     throw new InputError(`the built-in engine switches overlapped or inPlace, not by ${strategy}`);
   }
 
-  /** `tp` and `cp` have the same shards. */
+  /** On the same nodes, `tp` and `cp` have the same shards, so only KV moves. */
   private get keepsWeights(): boolean {
-    const { from, to } = this.plan;
-    const sameMembers = [from, to].every(({ members }) => members.length === this.members.length);
+    const { from, to, members } = this;
+    const sameMembers = from.nodes === members.length && to.nodes === members.length;
     return sameMembers && [from.layout, to.layout].sort().join() === "cp,tp";
   }
 
   private get inPlace(): boolean {
-    return this.strategy() === "inPlace" && !this.keepsWeights;
+    return this.strategy === "inPlace" && !this.keepsWeights;
   }
+}
 
-  /** A node that joins puts its weights where the others will have theirs, since `cp` needs the same pages on all. */
-  private async agreeOnMove(grid: ParallelConfig, signal: AbortSignal): Promise<WeightMove | undefined> {
-    const { node, plan, term, members } = this;
-    const { memory, serving, options } = node;
-    const stays = isMemberOf(plan.to, options.self);
-    if (stays) memory.assertFits(grid);
-    const move = stays && serving ? this.chooseMove(serving.region, grid) : undefined;
-    if (members.length === plan.from.members.length) return move;
-    const nodes = node.peers.group(term, "ends", members, signal);
-    const ends = await nodes.allGatherJson(move ? [move.to.end] : []).finally(() => nodes.close());
-    const to: WeightRegion = { grid, end: ends.flat()[0] ?? "low" };
-    return stays ? (move ?? { to, reserved: [memory.weightSpan(to)] }) : undefined;
-  }
+/** The nodes of either layout, in the same order on every node. */
+export function participantsOf({ from, to }: SwitchPlan): Member[] {
+  return [...new Map([...from.members, ...to.members].map((member) => [member.instance, member])).values()];
+}
 
-  private chooseMove(site: WeightRegion, grid: ParallelConfig): WeightMove {
-    const { memory } = this.node;
-    const strategy = this.strategy();
-    if (this.keepsWeights) return { to: { ...site, grid }, reserved: [memory.weightSpan(site)] };
-    if (memory.kvTokensDuring(site.grid, grid, strategy) === 0) {
-      const remedy = strategy === "overlapped" ? "switch inPlace or raise it" : "raise it";
-      throw new InputError(`memoryBytesPerDevice (${memory.bytes}) has no room for an ${strategy} switch; ${remedy}`);
-    }
-    return memory.planMove(site, grid, strategy);
-  }
+export function isMemberOf({ members }: Arrangement, { instance }: Member): boolean {
+  return members.some((member) => member.instance === instance);
 }

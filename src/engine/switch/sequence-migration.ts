@@ -1,80 +1,87 @@
 import type { ProcessGroup } from "../../distributed/collective/types.js";
-import { cpSizeOf, type MappedParallelConfig } from "../../model/layouts.js";
+import { attentionTpSizeOf, cpSizeOf, type MappedParallelConfig } from "../../model/layouts.js";
 import { at, range } from "../../support/collections.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";
 import { type Scheduler, tokensToRecompute } from "../scheduler/scheduler.js";
 import { pagesFor, pageTokens, type Sequence } from "../scheduler/sequence.js";
-import type { MovingRun, RunLocation } from "../worker/assignment.js";
+import type { KvTransferPlan, MovingRun } from "../worker/rank-switch.js";
 import {
   assignSequences,
   cutIntoRuns,
-  landingDeals,
+  newShardingsOf,
   type SequenceDestination,
-  type SequenceSummary,
   type TokenRun,
 } from "./migration-plan.js";
 
-interface Arrival {
+interface Departure {
   sequence: Sequence;
   runs: TokenRun[];
+}
+
+interface Arrival extends Departure {
   group: number | undefined;
-  /** It changed node, or lost its KV. */
+  /** Whether it changed node or attention group, or lost its KV. */
   moved: boolean;
 }
 
 /** The pages of each run, for each attention group of a node. */
 type RunPages = Map<string, number[]>[];
 
-/** One node's sequences as they cross a commit. The scheduler is unchanged until `settle`, so it can roll back. */
+/**
+ * Moves a node's sequences into the new layout. The scheduler is unchanged until `apply`, so a switch can roll back.
+ */
 export class SequenceMigration {
-  oldPages: RunPages;
-  newPages: RunPages = [];
-  /** The unit's. */
-  runs: MovingRun[] = [];
-  private readonly offered: Set<Sequence>;
-  private readonly offers: { sequence: Sequence; runs: TokenRun[] }[];
+  private oldPages: RunPages;
+  private newPages: RunPages = [];
+  private newGroups: AttentionGroup[] = [];
+  /** The runs of the whole unit. */
+  private runs: MovingRun[] = [];
+  private readonly departed: Set<Sequence>;
+  private readonly departures: Departure[];
   private arrivals: Arrival[] = [];
 
-  /** Takes a snapshot, so no step may hold a sequence. */
+  /** Takes a snapshot of the sequences, so the step loop must be paused. */
   constructor(
     private readonly scheduler: Scheduler,
     private readonly nodes: ProcessGroup,
     private readonly from: MappedParallelConfig,
     private readonly to: MappedParallelConfig,
   ) {
-    // KV lands on whatever no sequence holds, and that must not be found in the cache after a rollback.
+    // New KV may overwrite any page that no sequence holds, so a rollback must not find those in the prefix cache.
     for (const { pool } of scheduler.groups) pool.evictUnused();
     this.oldPages = scheduler.groups.map(() => new Map());
-    const running = scheduler.groups.flatMap((group, index) => this.offersOf(group, index));
+    const running = scheduler.groups.flatMap((group, index) => this.departuresOf(group, index));
     const all = [...running, ...scheduler.waiting.map((sequence) => ({ sequence, runs: [] }))];
-    this.offered = new Set(all.map(({ sequence }) => sequence));
-    this.offers = all.map(({ sequence, runs }) => ({ sequence: { ...sequence, pages: [], deals: [] }, runs }));
+    this.departed = new Set(all.map(({ sequence }) => sequence));
+    this.departures = all.map(({ sequence, runs }) => ({ sequence: { ...sequence, pages: [], deals: [] }, runs }));
   }
 
-  /** Learns the old pages from the leader of a ring, since they are the same places on all its nodes. */
-  async open(): Promise<void> {
-    this.oldPages = await this.asLed(this.from, this.oldPages);
+  /** The pages whose KV must survive until the switch is over. All nodes call this once, before `negotiate`. */
+  async pagesInUse(): Promise<number[]> {
+    this.oldPages = await this.fromLeader(this.from, this.oldPages);
+    return [...new Set(this.oldPages.flatMap((runs) => [...runs.values()].flat()))];
   }
 
   get requestsMoved(): number {
     return this.arrivals.filter(({ moved }) => moved).length;
   }
 
-  /** Of the sequences that came here without their KV. */
+  /** The tokens to prefill again for the sequences that came here without their KV. */
   get tokensRecomputed(): number {
     const dropped = this.arrivals.flatMap(({ sequence, group }) => (group === undefined ? sequence : []));
     const kept = this.arrivals.flatMap(({ sequence, group }) => (group === undefined ? [] : sequence));
     return tokensToRecompute(dropped, kept);
   }
 
-  /** Agrees with the other nodes where each sequence goes, and takes pages in `groups` for those that come here. */
+  /** Agrees with the other nodes where each sequence goes, and allocates pages in `groups` for those that come here. */
   async negotiate(groups: AttentionGroup[], groupSequences: number): Promise<void> {
-    const offers = this.offers.map(({ sequence, runs }): SequenceSummary => ({ priority: sequence.priority, runs }));
+    this.newGroups = groups;
+    const offers = this.departures.map(({ sequence, runs }) => ({ priority: sequence.priority, runs }));
     const room = groups.map(({ pool }) => pool.free);
-    const manifests = await this.nodes.allGatherJson({ offers, room, groupSequences });
-    const destinations = assignSequences(manifests);
-    const routes = manifests.map((manifest, node) =>
-      manifest.offers.map(({ runs }, index) => ({ runs, to: at(at(destinations, node), index) })),
+    const summaries = await this.nodes.allGatherJson({ offers, room, groupSequences });
+    const destinations = assignSequences(summaries);
+    const routes = summaries.map((summary, node) =>
+      summary.offers.map(({ runs }, index) => ({ runs, to: at(at(destinations, node), index) })),
     );
     this.placeRuns(routes);
     const incoming = await this.exchange(destinations);
@@ -89,24 +96,30 @@ export class SequenceMigration {
         })),
     );
     const own = groups.map(({ pool }, index) => {
-      const isHere = ({ seat, group }: RunLocation["holders"][number]): boolean =>
+      const isHere = ({ seat, group }: MovingRun["to"]["holders"][number]): boolean =>
         seat === this.nodes.rank && group === index;
       const take = ({ start, end }: MovingRun): number[] =>
         range(pagesFor(end - start, cpSizeOf(this.to))).map(() => pool.allocate());
       return new Map(this.runs.filter(({ to }) => to.holders.some(isHere)).map((run) => [run.id, take(run)]));
     });
-    this.newPages = await this.asLed(this.to, own);
+    this.newPages = await this.fromLeader(this.to, own);
   }
 
-  /** Gives the scheduler its new groups and what arrived. Whatever was submitted meanwhile stays in its queue. */
-  apply(groups: AttentionGroup[]): void {
-    const { scheduler } = this;
+  planFor(device: number): KvTransferPlan {
+    const pagesIn = (pages: RunPages, parallel: MappedParallelConfig): Map<string, number[]> =>
+      pages[Math.floor(device / attentionTpSizeOf(parallel))] ?? new Map();
+    return { runs: this.runs, oldPages: pagesIn(this.oldPages, this.from), newPages: pagesIn(this.newPages, this.to) };
+  }
+
+  /** Gives the scheduler its new groups and the sequences that arrived. Requests submitted meanwhile stay queued. */
+  apply(): void {
+    const { scheduler, newGroups: groups } = this;
     scheduler.groups = groups;
-    scheduler.waiting = scheduler.waiting.filter((sequence) => !this.offered.has(sequence));
+    scheduler.waiting = scheduler.waiting.filter((sequence) => !this.departed.has(sequence));
     for (const { sequence, runs, group } of this.arrivals) {
       if (group === undefined) scheduler.enqueue([{ ...sequence, computed: 0 }]);
       else {
-        const deals = runs.flatMap((run) => landingDeals(run, cpSizeOf(this.to)));
+        const deals = runs.flatMap((run) => newShardingsOf(run, cpSizeOf(this.to)));
         const pages = runs.flatMap(({ id }) => at(this.newPages, group).get(id) ?? []);
         at(groups, group).adopt({ ...sequence, deals }, pages);
       }
@@ -117,7 +130,7 @@ export class SequenceMigration {
   }
 
   /** A sample that waits for a sibling's prefill takes no KV along, so that it can share that sibling's again. */
-  private offersOf(group: AttentionGroup, index: number): { sequence: Sequence; runs: TokenRun[] }[] {
+  private departuresOf(group: AttentionGroup, index: number): Departure[] {
     const holding = group.running.map((sequence) =>
       group.waitsForSibling(sequence) ? { ...sequence, computed: 0 } : sequence,
     );
@@ -130,10 +143,11 @@ export class SequenceMigration {
     });
   }
 
-  private async asLed(grid: MappedParallelConfig, own: RunPages): Promise<RunPages> {
-    if (cpSizeOf(grid) === 1) return own;
-    const pages = await this.nodes.broadcastJson(at(grid.nodeIndexes, 0), [...(own[0] ?? [])]);
-    return grid.nodeIndexes.includes(this.nodes.rank) ? [new Map(pages)] : [];
+  /** In `cp` only the leader knows the pages, which have the same numbers on all its nodes. */
+  private async fromLeader(parallel: MappedParallelConfig, own: RunPages): Promise<RunPages> {
+    if (cpSizeOf(parallel) === 1) return own;
+    const pages = await this.nodes.broadcastJson(at(parallel.nodeIndexes, 0), [...(own[0] ?? [])]);
+    return parallel.nodeIndexes.includes(this.nodes.rank) ? [new Map(pages)] : [];
   }
 
   private placeRuns(routes: { runs: TokenRun[]; to: SequenceDestination }[][]): void {
@@ -148,7 +162,7 @@ export class SequenceMigration {
             start: run.start,
             end: run.end,
             from: { holders: [{ seat, group: run.group }], deals: run.deals },
-            to: { holders: [], deals: landingDeals(run, cpSizeOf(this.to)) },
+            to: { holders: [], deals: newShardingsOf(run, cpSizeOf(this.to)) },
           };
           moving.set(run.id, move);
           const { holders } = move.to;
@@ -166,7 +180,7 @@ export class SequenceMigration {
     const mine = at(destinations, nodes.rank);
     return Promise.all(
       range(nodes.size).map(async (peer) => {
-        const outgoing = this.offers
+        const outgoing = this.departures
           .filter((_, index) => at(mine, index).node === peer)
           .map(({ sequence }) => sequence);
         if (peer === nodes.rank) return outgoing;

@@ -1,3 +1,5 @@
+// How weights go from a trainer to a service without a checkpoint. Each trainer rank calls `offerWeights`, each serving
+// node asks what they hold and plans the transfers in `arrangeFetch`, and the ranks of both sides run `joinFetch`.
 import { randomBytes } from "node:crypto";
 import { connectBus } from "../../distributed/bus/bus.js";
 import { openCommunicator } from "../../distributed/collective/communicator.js";
@@ -17,19 +19,24 @@ import type { Logger } from "../../support/log.js";
 import type { BuiltinOptions, ModelInfo } from "../config.js";
 import { type PackedShard, stagesOf } from "../memory/stages.js";
 
+const askAgainMs = 500;
+const longestSilenceMs = 10_000;
+
 /** What one of a trainer's ranks holds. */
-export interface TrainerShards {
+interface TrainerShards {
   rank: number;
   /** All the trainer's ranks that hold something, in order. */
   givers: number[];
   shards: { tensor: string; box: Box; dtype: string }[];
 }
 
-/** One node's fetch. In `stages`, its devices are the first ranks, and the givers follow. */
-export interface WeightFetch {
-  /** Where its ranks meet. */
+/**
+ * The plan of one node's fetch. In `stages`, the node's devices are the first ranks, and the trainer's `givers` follow.
+ */
+interface WeightFetch {
+  /** The NATS subject over which its ranks connect. */
   subject: string;
-  /** Without it, they use NATS alone. */
+  /** Authenticates TCP streams. Without it, the ranks use NATS alone. */
   secret?: string;
   devices: number;
   givers: number[];
@@ -37,51 +44,29 @@ export interface WeightFetch {
   timeoutMs: number;
 }
 
-export type OfferRequest =
-  { type: "describe"; replyTo: Subject<TrainerShards> } | { type: "fetch"; fetch: WeightFetch };
+/** Where a worker gets new weights from. */
+export type WeightSource = { path: string } | { fetch: WeightFetch; nats: NatsAccess; host: string };
 
-export function requestSubjectOf(offerSubject: string): Subject<OfferRequest> {
+type OfferRequest = { type: "describe"; replyTo: Subject<TrainerShards> } | { type: "fetch"; fetch: WeightFetch };
+
+function requestSubjectOf(offerSubject: string): Subject<OfferRequest> {
   return `${offerSubject}.asks`;
 }
 
-export interface FetchContext extends Pick<TransferPacing, "turn"> {
+interface FetchContext extends Pick<TransferPacing, "turn"> {
   nats: NatsAccess;
   host: string;
   kernels: Kernels;
 }
 
-/** One rank's part in a fetch, on connections of its own that end with it. It gives from `store`, or takes into it. */
-export async function joinFetch(
-  { subject, secret, devices, givers, stages, timeoutMs }: WeightFetch,
-  rank: number,
-  store: ShardStore,
-  { nats, host, kernels, turn }: FetchContext,
-  signal: AbortSignal,
-): Promise<void> {
-  const ranks: RankAddress[] = [
-    ...range(devices).map((device) => ({ instance: "service", device })),
-    ...givers.map((device) => ({ instance: "trainer", device })),
-  ];
-  const direct = secret === undefined ? undefined : { host, secret };
-  const endpoint = await openCommunicator({ address: at(ranks, rank), network: { nats, subject, direct } });
-  try {
-    const link = endpoint.newGroup({ epoch: 1, name: "weights", ranks, timeoutMs, bulk: true, signal });
-    await reshard({ link, kernels, source: store, target: store, stages, signal, pace: { turn } });
-    // A small send resolves before it has arrived, so all stay until all have their bytes.
-    await link.barrier().catch(() => undefined);
-  } finally {
-    await endpoint.close();
-  }
-}
-
-export interface WeightOfferOptions extends FetchContext {
+interface WeightOfferOptions extends FetchContext {
   service: ServiceRef;
   /** The same on every rank, and new for every set of weights. */
   name: string;
   rank: number;
-  /** Of all the trainer's ranks. */
+  /** Which shards each of the trainer's ranks holds. */
   placement: Placement;
-  /** This rank's shards, in the width of the served checkpoint. */
+  /** This rank's shards, in the data type of the served checkpoint. */
   store: ShardStore;
   log: Logger;
 }
@@ -94,32 +79,32 @@ export interface WeightOffer {
 /** Lets a service's nodes fetch one trainer rank's shards, as often as they need to, until the offer is closed. */
 export async function offerWeights(options: WeightOfferOptions): Promise<WeightOffer> {
   const { service, name, rank, store, nats, log } = options;
-  const holding = holdingOf(options);
+  const holding = trainerShardsOf(options);
   const closing = new AbortController();
-  const giving = new Set<Promise<void>>();
-  const give = (fetch: WeightFetch): void => {
+  const sending = new Set<Promise<void>>();
+  const send = (fetch: WeightFetch): void => {
     const work = joinFetch(fetch, fetch.devices + fetch.givers.indexOf(rank), store, options, closing.signal)
       .catch((error: unknown) => log.warn({ cause: messageOf(error) }, "a node did not get the offered weights"))
-      .finally(() => giving.delete(work));
-    giving.add(work);
+      .finally(() => sending.delete(work));
+    sending.add(work);
   };
   const bus = await connectBus(nats, { name: `offer ${name}/${rank}`, log });
-  const unsubscribe = bus.subscribe(requestSubjectOf(new Subjects(service).offer(name)), (ask) => {
+  const unsubscribe = bus.subscribe(requestSubjectOf(new Subjects(service).offer(name)), (request) => {
     if (holding.shards.length === 0) return;
-    if (ask.type === "describe") bus.publish(ask.replyTo, holding);
-    else give(ask.fetch);
+    if (request.type === "describe") bus.publish(request.replyTo, holding);
+    else send(request.fetch);
   });
   await bus.flush();
   return {
     async close(): Promise<void> {
       unsubscribe();
       closing.abort(new Error("the offer was closed"));
-      await Promise.all([...giving, bus.close()]);
+      await Promise.all([...sending, bus.close()]);
     },
   };
 }
 
-function holdingOf({ rank, placement, store }: WeightOfferOptions): TrainerShards {
+function trainerShardsOf({ rank, placement, store }: WeightOfferOptions): TrainerShards {
   const all = [...placement].flatMap(([tensor, shards]) =>
     shards.filter(({ box }) => areaOf(box) > 0).map((shard) => ({ tensor, ...shard })),
   );
@@ -132,12 +117,9 @@ function holdingOf({ rank, placement, store }: WeightOfferOptions): TrainerShard
   };
 }
 
-const askAgainMs = 500;
-const longestSilenceMs = 10_000;
-
 /**
- * Agrees with a trainer's ranks on how the `wanted` shards, by device, reach this node. The trainer starts to give at
- * once. Nodes fetch apart, so one can catch up alone, and still no byte enters a node twice.
+ * Agrees with a trainer's ranks on how the `wanted` shards, by device, reach this node. The trainer starts to send at
+ * once. Each node fetches separately, so one can catch up alone, and still no byte enters a node twice.
  */
 export async function arrangeFetch(
   { nats, settings, log }: BuiltinOptions,
@@ -184,9 +166,8 @@ async function describe(
   const ask = (): void => bus.publish(requestSubjectOf(offerSubject), { type: "describe", replyTo });
   ask();
   const stopAsking = every(systemClock, askAgainMs, ask);
-  return withDeadline(unlessAborted(all, signal), timeoutMs, "the trainer that offered the weights").finally(
-    stopAsking,
-  );
+  const answers = withDeadline(unlessAborted(all, signal), timeoutMs, "the trainer that offered the weights");
+  return answers.finally(stopAsking);
 }
 
 function placementOf(holdings: TrainerShards[], model: ModelInfo, devices: number): Placement {
@@ -207,4 +188,30 @@ function placementOf(holdings: TrainerShards[], model: ModelInfo, devices: numbe
   const extra = [...placement.keys()].find((name) => !known.has(name));
   if (extra) throw new InputError(`the trainer's model has ${extra}, which the served one lacks`);
   return placement;
+}
+
+/**
+ * Runs one rank's part of a fetch, on connections that end with it. The rank sends from `store`, or receives into it.
+ */
+export async function joinFetch(
+  { subject, secret, devices, givers, stages, timeoutMs }: WeightFetch,
+  rank: number,
+  store: ShardStore,
+  { nats, host, kernels, turn }: FetchContext,
+  signal: AbortSignal,
+): Promise<void> {
+  const ranks: RankAddress[] = [
+    ...range(devices).map((device) => ({ instance: "service", device })),
+    ...givers.map((device) => ({ instance: "trainer", device })),
+  ];
+  const direct = secret === undefined ? undefined : { host, secret };
+  const communicator = await openCommunicator({ address: at(ranks, rank), network: { nats, subject, direct } });
+  try {
+    const link = communicator.newGroup({ epoch: 1, name: "weights", ranks, timeoutMs, bulk: true, signal });
+    await reshard({ link, kernels, source: store, target: store, stages, signal, pace: { turn } });
+    // A small send resolves before it has arrived, so no rank leaves until all have their bytes.
+    await link.barrier().catch(() => undefined);
+  } finally {
+    await communicator.close();
+  }
 }

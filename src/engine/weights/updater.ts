@@ -7,42 +7,40 @@ import { unlessAborted } from "../../support/async.js";
 import { range } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import type { ModelInfo } from "../config.js";
+import type { EngineCore } from "../core.js";
 import { packStage } from "../memory/stages.js";
-import type { EngineNode, Serving } from "../node.js";
-import type { StagingOrder } from "./staging.js";
-import { arrangeFetch } from "./transfer.js";
+import type { EngineNode } from "../node.js";
+import { arrangeFetch, type WeightSource } from "./transfer.js";
 
-/** Each rank fills a second copy of its shards while the first serves, and the unit's ranks swap between two barriers. */
+/** Updates weights in service. Each rank fills a second copy of its shards, and all swap between two barriers. */
 export class BuiltinWeightUpdater implements WeightUpdater {
-  private staged: (WeightUpdateAttempt & { node: EngineNode; serving: Serving }) | undefined;
+  private staged: (WeightUpdateAttempt & { node: EngineNode; core: EngineCore }) | undefined;
 
   constructor(private readonly current: () => EngineNode | undefined) {}
 
   async stage({ path, offer }: WeightsRef, attempt: WeightUpdateAttempt, interrupt: AbortSignal): Promise<void> {
     const node = this.current();
-    if (!node?.serving) throw new Error("this node holds no weights");
-    const { options, model, workers: ranks, serving } = node;
+    if (!node?.core) throw new Error("this node holds no weights");
+    const { options, model, workers, core } = node;
     const signal = AbortSignal.any([interrupt, node.closed]);
     const folder = path ?? options.modelPath;
     if (path !== undefined || offer === undefined) await checkFolder(folder, model);
-    this.staged = { ...attempt, node, serving };
-    const room = await makeRoom(node, serving, signal);
-    const { grid } = serving.region;
-    const seat = serving.arrangement.members.findIndex(({ instance }) => instance === options.self.instance);
-    const rankOf = (device: number): number => seat * grid.devices + device;
-    const fill = (source: StagingOrder["source"]): Promise<unknown> =>
-      unlessAborted(
-        ranks.call("stageWeights", (device) => [{ ...room, grid, rank: rankOf(device), source }]),
-        signal,
-      );
+    this.staged = { ...attempt, node, core };
+    const { stageOffsets, outsideBytes } = await makeRoom(node, core, signal);
+    const fill = (source: WeightSource): Promise<unknown> => {
+      const staged = workers.call("stageWeights", () => [source, stageOffsets, outsideBytes]);
+      return unlessAborted(staged, signal);
+    };
     if (offer === undefined) return void (await fill({ path: folder }));
+    const { parallel, arrangement } = core;
     try {
-      // `WeightStore.read` rounds or transposes these, so a trainer's bytes cannot land in them as they are.
-      if (grid.int8 || model.config.latent) {
+      // `WeightStore.read` rounds or transposes these, so a trainer's bytes cannot be copied into them as they are.
+      if (parallel.int8 || model.config.latent) {
         throw new InputError("int8 weights and latent attention are updated only from a folder; give model_path");
       }
-      const wanted = range(grid.devices).map(
-        (device) => packStage(model.config, grid, rankOf(device), model.tensors).shards,
+      const nodeIndex = arrangement.members.findIndex(({ instance }) => instance === options.self.instance);
+      const wanted = range(parallel.devices).map(
+        (device) => packStage(model.config, parallel, nodeIndex * parallel.devices + device, model.tensors).shards,
       );
       const fetch = await arrangeFetch(options, offerSubject(options.servicePrefix, offer), model, wanted, signal);
       await fill({ fetch, nats: options.nats, host: options.podIp });
@@ -55,22 +53,22 @@ export class BuiltinWeightUpdater implements WeightUpdater {
 
   async apply(interrupt: AbortSignal): Promise<void> {
     if (!this.staged) throw new RolledBack("no weights are staged");
-    const { epoch, attempt, node, serving } = this.staged;
-    const { stepper, arrangement, region: site } = serving;
+    const { epoch, attempt, node, core } = this.staged;
+    const { arrangement, region, parallel } = core;
     const signal = AbortSignal.any([interrupt, node.closed]);
-    const nodes = node.peers.group({ epoch, attempt: attempt }, "weights", arrangement.members, signal);
+    const nodes = node.peers.group({ epoch, attempt }, "weights", arrangement.members, signal);
     try {
       try {
-        await unlessAborted(stepper.pause(), signal);
+        await unlessAborted(core.pause(), signal);
         await nodes.barrier();
         // These ranks may still be finishing the last step of another node.
-        await unlessAborted(stepper.pause(), signal);
+        await unlessAborted(core.pause(), signal);
       } catch (error) {
         throw node.closed.aborted ? error : new RolledBack(messageOf(error), { cause: error });
       }
       await node.workers.call("applyWeights", () => []);
-      // New groups have no cached prefix.
-      node.scheduler.groups = node.newGroups(site.grid, [node.memory.weightSpan(site)]);
+      // New groups have an empty prefix cache, so no KV of the old weights is reused.
+      node.scheduler.groups = node.newGroups(parallel, [node.memory.weightSpan(region)], arrangement);
       await nodes.barrier();
     } finally {
       nodes.close();
@@ -84,23 +82,22 @@ export class BuiltinWeightUpdater implements WeightUpdater {
     if (!staged || staged.node.closed.aborted) return;
     const { node } = staged;
     await node.workers.call("discardWeights", () => []);
-    node.release();
+    node.core?.resume();
   }
 }
 
-/** The other end of the arena, if the longest sequence still fits between the two copies. */
+/** Finds room for the second copy: at the arena's other end if the longest sequence still fits, or else outside it. */
 async function makeRoom(
-  node: EngineNode,
-  { region: site, maxSequenceTokens }: Serving,
+  { memory }: EngineNode,
+  core: EngineCore,
   signal: AbortSignal,
-): Promise<Pick<StagingOrder, "stageOffsets" | "outsideBytes">> {
-  const { memory } = node;
-  const { grid } = site;
-  if (memory.kvTokensDuring(grid, grid, "overlapped") < maxSequenceTokens) {
-    return { stageOffsets: memory.stageOffsets({ grid, end: "low" }), outsideBytes: memory.weightBytes(grid) };
+): Promise<{ stageOffsets: number[]; outsideBytes?: number }> {
+  const { region, parallel, maxSequenceTokens } = core;
+  if (memory.kvTokensDuring(parallel, parallel, "overlapped") < maxSequenceTokens) {
+    return { stageOffsets: memory.stageOffsets({ parallel, end: "low" }), outsideBytes: memory.weightBytes(parallel) };
   }
-  const { to, reserved } = memory.planMove(site, grid, "overlapped");
-  await node.reserve(reserved, signal);
+  const { to, reserved } = memory.planMove(region, parallel, "overlapped");
+  await core.reserve(reserved, signal);
   return { stageOffsets: memory.stageOffsets(to) };
 }
 

@@ -1,39 +1,42 @@
 import type { ProcessGroup } from "../../distributed/collective/types.js";
 import { lengthOf, type Span } from "../../distributed/reshard/placement.js";
-import { type Kernels, type KvPages, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
+import { type KvPages, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
 import { kvShapeOf, storedWidth } from "../../model/config.js";
 import type { ForwardBatch, Qkv } from "../../model/layers/model-shard.js";
 import { type HeadShard, repeatsKv } from "../../model/layouts.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import type { KvCache, LayerKv } from "../memory/kv-cache.js";
+import { type KvCache, type LayerKv, slotOf, writeKv } from "../memory/kv-cache.js";
 import type { Chunk } from "../scheduler/batch.js";
 import { pagesFor, pageTokens } from "../scheduler/sequence.js";
-import type { RankContext } from "./model-runner.js";
-import { pagedTokens } from "./paged-attention.js";
+import type { RankContext } from "./context.js";
+import { pagedInputs } from "./paged-attention.js";
 
-/** From this many tokens on, dividing a chunk's heads saves more than lending its sequence's KV costs. */
-const leastTokensByHeads = 32;
+/**
+ * From this many tokens on, splitting a chunk by heads saves more than it costs to send the sequence's KV to each rank.
+ */
+const minTokensByHeads = 32;
 
-/** A node whose ranks divide the heads of the weights, and the sequences of the KV cache. */
-export interface BatchSharding {
+/** A node whose ranks split the weights by head, and the KV cache by sequence. */
+interface BatchSharding {
   group: ProcessGroup;
   /** Each rank's heads in the weights. */
   heads: HeadShard[];
   kv: KvCache;
 }
 
-/** Chunks by the rank that has their KV, and the rows of the step that each rank's take. */
+/** The short or the long chunks of a step, and their rows in it, each listed by the rank that has their KV. */
 interface Section {
   chunks: Chunk[][];
   rows: Span[];
 }
 
 /**
- * Section 3.3 of Pope et al., "Efficiently Scaling Transformer Inference". A short chunk's queries go to the rank
- * that has its KV, and the results come back. A long chunk stays divided by heads, and borrows that KV for a layer.
+ * The inputs for attention sharded over the batch: section 3.3 of Pope et al., "Efficiently Scaling Transformer
+ * Inference". A short chunk's queries go to the rank that has its KV, and the results come back. A long chunk stays
+ * split by heads, and each rank borrows a copy of its KV, one layer at a time.
  */
-export function batchShardedTokens(equipment: RankContext, sharding: BatchSharding, chunks: Chunk[][]): ForwardBatch {
-  const isLong = ({ tokenIds }: Chunk): boolean => tokenIds.length >= leastTokensByHeads;
+export function batchShardedInputs(context: RankContext, sharding: BatchSharding, chunks: Chunk[][]): ForwardBatch {
+  const isLong = ({ tokenIds }: Chunk): boolean => tokenIds.length >= minTokensByHeads;
   let end = 0;
   const sectionOf = (long: boolean): Section => {
     const kept = chunks.map((list) => list.filter((chunk) => isLong(chunk) === long));
@@ -52,12 +55,12 @@ export function batchShardedTokens(equipment: RankContext, sharding: BatchShardi
     row += chunk.tokenIds.length;
     lastRows.set(chunk, row);
   }
-  const exchange = new Exchange(equipment, sharding, short, long);
+  const attention = new BatchShardedAttention(context, sharding, short, long);
   return {
     ids: Int32Array.from(ordered.flatMap(({ tokenIds }) => tokenIds)),
     positions: Int32Array.from(ordered.flatMap(positionsOf)),
     outputs: Int32Array.from(chunks.flat().flatMap((chunk) => (chunk.draw ? (lastRows.get(chunk) ?? []) : []))),
-    attend: (layer, projections) => exchange.attend(layer, projections),
+    attend: (layer, qkv) => attention.attend(layer, qkv),
     everyRankAttends: true,
   };
 }
@@ -65,34 +68,33 @@ export function batchShardedTokens(equipment: RankContext, sharding: BatchShardi
 const positionsOf = ({ start, tokenIds }: Chunk): number[] => tokenIds.map((_, index) => start + index);
 const floatsOf = ({ data, rows, cols }: Rows): Float32Array => data.subarray(0, rows * cols);
 
-class Exchange {
+class BatchShardedAttention {
   private readonly own: ForwardBatch;
   private readonly borrowed: BorrowedKv;
   private readonly byHeads: ForwardBatch;
   private readonly longSlots: Int32Array;
 
   constructor(
-    private readonly equipment: RankContext,
+    private readonly context: RankContext,
     private readonly sharding: BatchSharding,
     private readonly short: Section,
     private readonly long: Section,
   ) {
     const { group, heads, kv } = sharding;
-    this.own = pagedTokens(equipment, kv, at(short.chunks, group.rank));
-    this.borrowed = new BorrowedKv(equipment, kv, lengthOf(at(heads, group.rank).kv), long.chunks);
-    this.byHeads = pagedTokens(equipment, this.borrowed, this.borrowed.chunks.flat());
-    const slotsOf = (chunk: Chunk): number[] =>
-      positionsOf(chunk).map((i) => at(chunk.pages, Math.floor(i / pageTokens)) * pageTokens + (i % pageTokens));
+    this.own = pagedInputs(context, kv, at(short.chunks, group.rank));
+    this.borrowed = new BorrowedKv(context, kv, lengthOf(at(heads, group.rank).kv), long.chunks);
+    this.byHeads = pagedInputs(context, this.borrowed, this.borrowed.chunks.flat());
+    const slotsOf = (chunk: Chunk): number[] => positionsOf(chunk).map((position) => slotOf(chunk.pages, position));
     this.longSlots = Int32Array.from(at(long.chunks, group.rank).flatMap(slotsOf));
   }
 
   async attend(layer: number, mine: Qkv): Promise<Rows> {
-    const { kernels, workspace, model } = this.equipment;
+    const { kernels, workspace, model } = this.context;
     const { group, heads, kv } = this.sharding;
     const { valueWidth } = kvShapeOf(model.config, layer);
     const out = workspace.rows("mixedByHeads", mine.queries.rows, lengthOf(at(heads, group.rank).query) * valueWidth);
-    const [short, long] = await this.collect(layer, mine);
-    if (this.longSlots.length > 0) kv.write(kernels, layer, long, this.longSlots);
+    const [short, long] = await this.allToAll(layer, mine);
+    if (this.longSlots.length > 0) writeKv(kernels, kv.layer(layer), long, this.longSlots);
 
     const firstLong = at(this.long.rows, 0)[0];
     if (firstLong > 0) {
@@ -110,15 +112,15 @@ class Exchange {
     if (firstLong < out.rows && out.cols > 0) {
       const rest = (rows: Rows): Rows => sliceRows(rows, firstLong, rows.rows);
       const { queries, keys, values, scale } = mine;
-      const projections = { queries: rest(queries), keys: rest(keys), values: values && rest(values), scale };
-      kernels.copy(await this.byHeads.attend(layer, projections), rest(out));
+      const qkv = { queries: rest(queries), keys: rest(keys), values: values && rest(values), scale };
+      kernels.copy(await this.byHeads.attend(layer, qkv), rest(out));
     }
     return out;
   }
 
-  /** One all-to-all. It gives this rank all heads of its short and its long chunks, and fills the borrowed KV. */
-  private async collect(layer: number, mine: Qkv): Promise<[Qkv, Qkv]> {
-    const { kernels, workspace, model } = this.equipment;
+  /** Gives this rank all heads of the short and the long chunks whose KV it has, and fills the borrowed KV. */
+  private async allToAll(layer: number, mine: Qkv): Promise<[Qkv, Qkv]> {
+    const { kernels, workspace, model } = this.context;
     const { config } = model;
     const { group, heads, kv } = this.sharding;
     const { keyWidth, valueWidth } = kvShapeOf(config, layer);
@@ -148,13 +150,13 @@ class Exchange {
     const parts = [queries, short.keys, short.values, long.keys, long.values].flatMap((part) => part ?? []);
 
     const transfers = range(group.size).flatMap((peer) => {
-      const lent = cachedCells(kv.layer(layer), at(this.long.chunks, group.rank), at(heads, peer).kv);
+      const lent = cachedKvViews(kv.layer(layer), at(this.long.chunks, group.rank), at(heads, peer).kv);
       const outgoing = [...parts.map(({ sent }) => at(sent, peer)), ...lent];
       const incoming = [
         ...parts.map(({ received }) => at(received, peer).data),
-        ...this.borrowed.cellsFrom(peer, layer),
+        ...this.borrowed.viewsFor(peer, layer),
       ];
-      return swap(group, peer, outgoing, incoming);
+      return sendAndReceive(group, peer, outgoing, incoming);
     });
     await Promise.all(transfers);
     for (const { whole, columns, received } of parts) {
@@ -172,7 +174,7 @@ class Exchange {
   }
 }
 
-/** One of the matrices that go from all tokens of some heads to all heads of some tokens. Lists are by rank. */
+/** A matrix that goes from all tokens of some heads to all heads of some tokens. Its lists are indexed by rank. */
 interface Part {
   whole: Rows;
   columns: Span[];
@@ -181,7 +183,7 @@ interface Part {
 }
 
 /** Both ends know the sizes, so an empty message is not sent. */
-function swap(
+function sendAndReceive(
   group: ProcessGroup,
   peer: number,
   outgoing: Float32Array[],
@@ -199,7 +201,7 @@ function swap(
 }
 
 /** What a layer has cached before each chunk, for some KV heads: a piece for each page and head, keys then values. */
-export function cachedCells({ keys, shape }: LayerKv, chunks: Chunk[], heads: Span): Float32Array[] {
+function cachedKvViews({ keys, shape }: LayerKv, chunks: Chunk[], heads: Span): Float32Array[] {
   const floats = pageTokens * storedWidth(shape);
   return chunks.flatMap(({ start, pages }) =>
     pages.slice(0, pagesFor(start)).flatMap((page) =>
@@ -211,35 +213,35 @@ export function cachedCells({ keys, shape }: LayerKv, chunks: Chunk[], heads: Sp
   );
 }
 
-/** Room in the workspace for one layer of the KV that other ranks keep, for this rank's heads. */
-export class BorrowedKv {
-  /** By the rank that lends, with pages of this room. */
+/** A copy in the workspace of one layer of the KV that other ranks keep, for this rank's heads. */
+class BorrowedKv {
+  /** The chunks of each lending rank, with page numbers that refer to this copy. */
   readonly chunks: Chunk[][];
   private pages = 0;
 
   constructor(
-    private readonly equipment: RankContext,
+    private readonly context: RankContext,
     private readonly cache: KvCache,
     private readonly heads: number,
     chunks: Chunk[][],
   ) {
-    const seat = (chunk: Chunk): Chunk => ({
+    const withLocalPages = (chunk: Chunk): Chunk => ({
       ...chunk,
       pages: range(pagesFor(chunk.start + chunk.tokenIds.length)).map(() => this.pages++),
     });
-    this.chunks = chunks.map((list) => list.map(seat));
+    this.chunks = chunks.map((list) => list.map(withLocalPages));
   }
 
-  /** Where the `cachedCells` of a rank land. */
-  cellsFrom(rank: number, layer: number): Float32Array[] {
-    return cachedCells(this.layer(layer), at(this.chunks, rank), [0, this.heads]);
+  /** Where the `cachedKvViews` of a lending rank are received. */
+  viewsFor(rank: number, layer: number): Float32Array[] {
+    return cachedKvViews(this.layer(layer), at(this.chunks, rank), [0, this.heads]);
   }
 
   layer(layer: number): LayerKv {
     const { shape, keys, values } = this.cache.layer(layer);
     const { heads } = this;
     const headStride = pageTokens * storedWidth(shape);
-    const { data } = this.equipment.workspace.rows("borrowedKv", this.pages, heads * headStride);
+    const { data } = this.context.workspace.rows("borrowedKv", this.pages, heads * headStride);
     const here = (pages: KvPages, offset: number): KvPages => ({
       ...pages,
       data: data.subarray(offset),
@@ -248,10 +250,5 @@ export class BorrowedKv {
       pageStride: heads * headStride,
     });
     return { shape, keys: here(keys, 0), values: here(values, shape.valuesInKeys ? 0 : pageTokens * shape.keyWidth) };
-  }
-
-  write(kernels: Kernels, layer: number, { keys, values }: Qkv, slots: Int32Array): void {
-    kernels.writePages(keys, slots, this.layer(layer).keys);
-    if (values) kernels.writePages(values, slots, this.layer(layer).values);
   }
 }

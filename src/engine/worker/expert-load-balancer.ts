@@ -11,15 +11,15 @@ import { at, range, sumOf } from "../../support/collections.js";
 import { expertRoles } from "../config.js";
 import type { WeightStore } from "../memory/weight-store.js";
 
-export interface ExpertLoadBalancerOptions {
+interface ExpertLoadBalancerOptions {
   kernels: Kernels;
   moe: MoeConfig;
   hiddenSize: number;
   weights: WeightStore;
   devices: number;
-  /** The rank of each expert. */
+  /** The rank that owns each expert. */
   owners: number[];
-  /** Spare slots of each rank in each layer. */
+  /** How many copies each rank has room for in each layer. */
   slots: number;
   maxTokens: number;
   join(purpose: string, bulk?: boolean): ProcessGroup;
@@ -27,27 +27,28 @@ export interface ExpertLoadBalancerOptions {
 
 interface Layer {
   index: number;
-  /** Rows that this rank has routed to each expert since the layer was last judged. */
+  /** Rows that this rank has routed to each expert since the layer was last reviewed. */
   rows: Float32Array;
-  /** Rows that it has put through experts, in all. */
+  /** Rows that its experts have computed in total. */
   computed: number;
   copies: ExpertCopy[];
-  /** By id, what this rank can compute. */
+  /** The experts that this rank can compute, indexed by id. */
   held: (Expert | undefined)[];
 }
 
 /** One layer is reviewed in this many steps, so a step waits for at most one layer's copies. */
 const reviewSteps = 4;
 /** With this many rows for each rank, chance moves a rank's load by about 4%. */
-const leastRowsPerRank = 512;
+const minRowsPerRank = 512;
 /** Copies change only if that takes this fraction off the busiest rank. */
-const leastGain = 0.08;
-/** Its multiples spread evenly over [0, 1), however few there are. */
+const minGain = 0.08;
+/** Its multiples spread evenly over [0, 1), so even a few rows divide among an expert's copies by their shares. */
 const goldenRatio = (Math.sqrt(5) - 1) / 2;
 
 /**
- * Says which rank computes each routed row under `ep`, and copies hot experts to idle ranks. All ranks see the same
- * sums in the same step, so they reach the same plan. An owner keeps its expert, so a switch need not know of copies.
+ * Expert-parallel load balancing (EPLB): copies hot experts to idle ranks, and says which rank computes each routed
+ * row. All ranks see the same sums in the same step, so they reach the same plan. An owner keeps its expert, so a
+ * switch need not know of copies.
  */
 export class ExpertLoadBalancer implements ExpertParallelGroup {
   readonly group: ProcessGroup;
@@ -73,7 +74,7 @@ export class ExpertLoadBalancer implements ExpertParallelGroup {
     return sumOf(this.layers.values(), ({ copies }) => copies.filter(({ rank }) => rank === this.group.rank).length);
   }
 
-  /** For each layer with experts. */
+  /** The rows that this rank has computed, for each layer with experts. */
   get computedRows(): number[] {
     return [...this.layers.values()].map(({ computed }) => computed);
   }
@@ -100,10 +101,10 @@ export class ExpertLoadBalancer implements ExpertParallelGroup {
     });
   }
 
-  /** Runs a step, and beside it any transfers that a review calls for. None outlasts the step. */
+  /** Runs a step, and beside it any expert copies that a review calls for. The copies end with the step. */
   async rebalanceDuring<T>(step: () => Promise<T>): Promise<T> {
     const { link, options } = this;
-    // New weights arrive between the same two steps on every rank.
+    // A weight update voids the copies. It comes between the same two steps on every rank, so all forget them together.
     if (this.overwrites !== options.weights.overwrites) this.forgetCopies();
     if (!link || ++this.steps % reviewSteps !== 0) return step();
     const { layers } = options.moe;
@@ -127,11 +128,11 @@ export class ExpertLoadBalancer implements ExpertParallelGroup {
     const rows = layer.rows.slice();
     await this.group.allReduce(rows);
     const load = { ranks: this.group.size, owners: this.options.owners, rows };
-    if (sumOf(rows, (count) => count) < leastRowsPerRank * load.ranks) return undefined;
+    if (sumOf(rows, (count) => count) < minRowsPerRank * load.ranks) return undefined;
     layer.rows.fill(0);
     const planned = planExpertCopies(load, this.options.slots, layer.copies);
     const busiest = (copies: ExpertCopy[]): number => Math.max(...rankLoads(load, copies));
-    return busiest(planned) < (1 - leastGain) * busiest(layer.copies) ? planned : undefined;
+    return busiest(planned) < (1 - minGain) * busiest(layer.copies) ? planned : undefined;
   }
 
   private use(layer: Layer, copies: ExpertCopy[]): void {

@@ -1,37 +1,17 @@
-// The entry point of a rank's thread.
+// The entry point of a worker thread. It answers the calls of the `WorkerPool`.
 import { parentPort, workerData } from "node:worker_threads";
 import { type CommunicatorOptions, openCommunicator } from "../../distributed/collective/communicator.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { createLogger } from "../../support/log.js";
-import { Rank, type WorkerSettings } from "./worker.js";
-
-const data = workerData as WorkerThreadData;
-const log = createLogger("rank", { ...data.endpoint.address });
-log.level = data.logLevel;
-
-const started = openCommunicator({ ...data.endpoint, log }).then((endpoint) => new Rank(data.rank, endpoint));
-// Every call reports a failed start.
-started.catch(() => {});
-
-async function answer({ id, method, args }: WorkerCall): Promise<WorkerReply> {
-  try {
-    const rank = await started;
-    return { id, result: await Reflect.apply(rank[method], rank, args) };
-  } catch (error) {
-    log.debug({ err: error, method }, "a call failed");
-    return { id, error: messageOf(error), isInputError: error instanceof InputError };
-  }
-}
-
-parentPort?.on("message", async (call: WorkerCall) => parentPort?.postMessage(await answer(call)));
+import { Worker, type WorkerSettings } from "./worker.js";
 
 export interface WorkerThreadData {
-  rank: WorkerSettings;
-  endpoint: Omit<CommunicatorOptions, "log">;
+  worker: WorkerSettings;
+  communicator: Omit<CommunicatorOptions, "log">;
   logLevel: string;
 }
 
-export type WorkerMethod = keyof Rank;
+export type WorkerMethod = keyof Worker;
 
 export interface WorkerCall {
   id: number;
@@ -40,3 +20,25 @@ export interface WorkerCall {
 }
 
 export type WorkerReply = { id: number; result: unknown } | { id: number; error: string; isInputError: boolean };
+
+const data = workerData as WorkerThreadData;
+const log = createLogger("rank", { ...data.communicator.address });
+log.level = data.logLevel;
+
+const started = openCommunicator({ ...data.communicator, log }).then(
+  (communicator) => new Worker(data.worker, communicator),
+);
+// A failed start is reported in the reply to each call.
+started.catch(() => {});
+
+async function answer({ id, method, args }: WorkerCall): Promise<WorkerReply> {
+  try {
+    const worker = await started;
+    return { id, result: await Reflect.apply(worker[method], worker, args) };
+  } catch (error) {
+    log.debug({ err: error, method }, "a call failed");
+    return { id, error: messageOf(error), isInputError: error instanceof InputError };
+  }
+}
+
+parentPort?.on("message", async (call: WorkerCall) => parentPort?.postMessage(await answer(call)));

@@ -1,7 +1,7 @@
-import type { Communicator, ProcessGroup, RankAddress } from "../../distributed/collective/types.js";
+import type { ProcessGroup, RankAddress } from "../../distributed/collective/types.js";
 import { DeviceMesh } from "../../distributed/device-mesh.js";
 import { lastNodeOf } from "../../distributed/ring/token-sharding.js";
-import { type Kernels, rowOf, type SampledToken, Sampler } from "../../kernels/index.js";
+import { rowOf, type SampledToken, Sampler } from "../../kernels/index.js";
 import type { Workspace } from "../../kernels/workspace.js";
 import { GraphRecorder, type RecordedGraph } from "../../model/graph-recorder.js";
 import type { FfnStrategy, ForwardBatch } from "../../model/layers/model-shard.js";
@@ -9,105 +9,94 @@ import { cpSizeOf, epSizeOf, expertOwner, headsOf, repeatsKv, tpSizeOf } from ".
 import { type Logits, Transformer } from "../../model/transformer.js";
 import type { Slicing } from "../../protocol/engine-settings.js";
 import { range, sumOf } from "../../support/collections.js";
-import type { ModelInfo } from "../config.js";
 import { KvCache } from "../memory/kv-cache.js";
 import { WeightStore } from "../memory/weight-store.js";
 import type { Batch, Chunk } from "../scheduler/batch.js";
 import { ffnStrategySelector } from "../tuning.js";
-import { flowOf, type RankAssignment, rankAddresses } from "./assignment.js";
-import { batchShardedTokens } from "./batch-sharded-attention.js";
+import { batchShardedInputs } from "./batch-sharded-attention.js";
+import { groupIdOf, type RankAssignment, type RankContext, ranksOfNodes } from "./context.js";
 import { ExpertLoadBalancer } from "./expert-load-balancer.js";
-import { type PagedTokens, pagedTokens } from "./paged-attention.js";
-import { ringTokens } from "./ring-attention.js";
-
-/** What a rank has for as long as it lives. */
-export interface RankContext {
-  model: ModelInfo;
-  arena: Float32Array;
-  endpoint: Communicator;
-  kernels: Kernels;
-  workspace: Workspace;
-  timeoutMs: number;
-}
+import { type PagedInputs, pagedInputs } from "./paged-attention.js";
+import { ringInputs } from "./ring-attention.js";
 
 /** What a rank has done in its present arrangement. */
-export interface RankFigures {
+export interface RankStats {
   /** Payload bytes of messages, by the purpose of the group. */
   sentBytes: Record<string, number>;
-  /** Steps, by how they ran their feed-forward blocks. */
+  /** The number of steps that ran their feed-forward blocks in each way. */
   steps: Partial<Record<Slicing, number>>;
   /** For each layer whose experts are spread over ranks, the rows put through them. */
   expertRows: number[];
   expertCopies: number;
-  /** Of activations and ring blocks, at their largest so far. */
+  /** The peak size of activations and ring attention buffers. */
   workspaceBytes: number;
 }
 
-/** A rank in one arrangement: its shards, its groups, and the forward pass over them. */
+/** Runs the model on one rank in one layout. It holds the weight shards, the KV cache and the process groups. */
 export class ModelRunner {
   readonly weights: WeightStore;
   readonly kv: KvCache;
   private readonly rank: number;
   private readonly groups = new Map<string, ProcessGroup>();
   private readonly transformer: Transformer;
-  private readonly recordings: DecodeGraphCache;
+  private readonly decodeGraphs: DecodeGraphCache;
   private readonly ring: ProcessGroup | undefined;
   private readonly mesh: DeviceMesh | undefined;
   private readonly sampler: Sampler;
   private readonly balancer: ExpertLoadBalancer | undefined;
-  private readonly cutOf: ReturnType<typeof ffnStrategySelector>;
-  private readonly steps: RankFigures["steps"] = {};
+  private readonly ffnStrategyFor: ReturnType<typeof ffnStrategySelector>;
+  private readonly steps: RankStats["steps"] = {};
   private stepNumber = 0;
 
   constructor(
-    private readonly equipment: RankContext,
-    private readonly post: RankAssignment,
+    private readonly context: RankContext,
+    private readonly assignment: RankAssignment,
   ) {
-    const { model, arena, endpoint, kernels, workspace } = equipment;
+    const { model, arena, communicator, kernels, workspace } = context;
     const { config } = model;
-    const { grid, instances } = post;
-    const { instance, device } = endpoint.address;
-    this.rank = instances.indexOf(instance) * grid.devices + device;
-    this.weights = this.weightsAt(post.stageOffsets);
-    this.kv = new KvCache(arena, config, grid, this.rank);
+    const { parallel, instances } = assignment;
+    const { instance, device } = communicator.address;
+    this.rank = instances.indexOf(instance) * parallel.devices + device;
+    this.weights = this.weightsAt(assignment.stageOffsets);
+    this.kv = new KvCache(arena, config, parallel, this.rank);
     this.sampler = new Sampler(kernels);
     const sameHeads = instances.map((member) => ({ instance: member, device }));
-    this.ring = cpSizeOf(grid) > 1 ? this.join("ring", sameHeads) : undefined;
-    this.cutOf = ffnStrategySelector(model, grid);
+    this.ring = cpSizeOf(parallel) > 1 ? this.join("ring", sameHeads) : undefined;
+    this.ffnStrategyFor = ffnStrategySelector(model, parallel);
     this.balancer = this.newBalancer();
+    const inThisNode = (member: number): RankAddress => ({ instance, device: member });
     const joinInNode = (purpose: string, devices: number[]): ProcessGroup =>
-      this.join(
-        purpose,
-        devices.map((member) => ({ instance, device: member })),
-      );
+      this.join(purpose, devices.map(inThisNode));
     this.mesh =
-      tpSizeOf(grid) > 1 ? new DeviceMesh(kernels, grid.devices, grid.hiddenWays ?? 1, joinInNode) : undefined;
-    const tape = new GraphRecorder(kernels);
+      tpSizeOf(parallel) > 1
+        ? new DeviceMesh(kernels, parallel.devices, parallel.hiddenWays ?? 1, joinInNode)
+        : undefined;
+    const recorder = new GraphRecorder(kernels);
     this.transformer = new Transformer({
       config,
-      kernels: tape.kernels,
-      recorder: tape,
+      kernels: recorder.kernels,
+      recorder,
       workspace,
       weight: (role, layer, expert) => this.weights.matrix({ role, layer, expert }),
-      repeatsKv: repeatsKv(config, headsOf(config, grid, this.rank)),
+      repeatsKv: repeatsKv(config, headsOf(config, parallel, this.rank)),
       mesh: this.mesh,
-      shm: endpoint.shm,
-      timeoutMs: equipment.timeoutMs,
+      shm: communicator.shm,
+      timeoutMs: context.timeoutMs,
       experts: this.balancer,
     });
-    this.recordings = new DecodeGraphCache(tape, workspace, this.kv, this.transformer);
+    this.decodeGraphs = new DecodeGraphCache(recorder, workspace, this.kv, this.transformer);
   }
 
-  weightsAt(stageOffsets: number[]): WeightStore {
-    return new WeightStore(this.equipment.arena, this.equipment.model, this.post.grid, this.rank, stageOffsets);
+  weightsAt(stageOffsets: number[], arena = this.context.arena): WeightStore {
+    return new WeightStore(arena, this.context.model, this.assignment.parallel, this.rank, stageOffsets);
   }
 
-  /** Returns this rank's share of the draws. The shares of an attention group follow one another in rank order. */
+  /** Runs the forward pass and samples. An attention group's ranks each sample a part of the batch, in rank order. */
   async execute(step: number, batch: Batch): Promise<SampledToken[]> {
     const { kv, ring } = this;
     this.stepNumber = step;
     for (const group of this.groups.values()) group.beginStep(step);
-    this.equipment.endpoint.shm?.beginStep();
+    this.context.communicator.shm?.beginStep();
     kv.copy(batch.copies);
     const run = (): Promise<Logits> => this.forward(batch);
     const { first, rows } = await (this.balancer?.rebalanceDuring(run) ?? run());
@@ -118,10 +107,10 @@ export class ModelRunner {
     return draws.map(({ sampling, history }, row) => this.sampler.sample(rowOf(rows, row), sampling, history));
   }
 
-  figures(): RankFigures {
+  stats(): RankStats {
     const sent = [...this.groups].map(([purpose, group]) => [purpose, sumOf(group.traffic(), ({ bytes }) => bytes)]);
     const { computedRows: expertRows = [], copies: expertCopies = 0 } = this.balancer ?? {};
-    const workspaceBytes = this.equipment.workspace.bytes;
+    const workspaceBytes = this.context.workspace.bytes;
     return { sentBytes: Object.fromEntries(sent), steps: this.steps, expertRows, expertCopies, workspaceBytes };
   }
 
@@ -129,95 +118,100 @@ export class ModelRunner {
     for (const group of this.groups.values()) group.close();
   }
 
-  private tokensOf(batch: Batch): ForwardBatch {
-    const { equipment, kv, ring, mesh } = this;
-    if (ring) return ringTokens({ ...equipment, group: ring }, kv, batch);
-    if (!mesh || !batch.everyGroup) return pagedTokens(equipment, kv, batch.chunks);
-    const heads = range(mesh.all.size).map((rank) => headsOf(equipment.model.config, this.post.grid, rank));
-    return batchShardedTokens(equipment, { group: mesh.all, heads, kv }, batch.everyGroup);
-  }
-
   private forward(batch: Batch): Promise<Logits> {
     const { chunks, everyGroup } = batch;
-    if (!this.ring && !everyGroup && isRecordable(chunks)) {
-      const cut = this.cutOf(chunks.length);
-      if (!this.mesh || (cut.gatheredWays === 1 && !cut.overlap)) return this.recordings.run(chunks, this.counted(cut));
+    if (!this.ring && !everyGroup && fitsGraph(chunks)) {
+      const strategy = this.ffnStrategyFor(chunks.length);
+      if (!this.mesh || (strategy.gatheredWays === 1 && !strategy.overlap))
+        return this.decodeGraphs.run(chunks, this.counted(strategy));
     }
-    const tokens = this.tokensOf(batch);
-    return this.transformer.forward(tokens, this.counted(this.cutOf(tokens.ids.length)));
+    const inputs = this.prepareInputs(batch);
+    return this.transformer.forward(inputs, this.counted(this.ffnStrategyFor(inputs.ids.length)));
   }
 
-  private counted(cut: FfnStrategy & { slicing: Slicing }): FfnStrategy {
-    if (tpSizeOf(this.post.grid) > 1) this.steps[cut.slicing] = (this.steps[cut.slicing] ?? 0) + 1;
-    return cut;
+  /** Builds the step's tokens, positions and attention, which depends on where the layout keeps KV. */
+  private prepareInputs(batch: Batch): ForwardBatch {
+    const { context, kv, ring, mesh } = this;
+    if (ring) return ringInputs({ ...context, group: ring }, kv, batch);
+    if (!mesh || !batch.everyGroup) return pagedInputs(context, kv, batch.chunks);
+    const heads = range(mesh.all.size).map((rank) => headsOf(context.model.config, this.assignment.parallel, rank));
+    return batchShardedInputs(context, { group: mesh.all, heads, kv }, batch.everyGroup);
+  }
+
+  private counted(strategy: FfnStrategy & { slicing: Slicing }): FfnStrategy {
+    if (tpSizeOf(this.assignment.parallel) > 1) this.steps[strategy.slicing] = (this.steps[strategy.slicing] ?? 0) + 1;
+    return strategy;
   }
 
   private newBalancer(): ExpertLoadBalancer | undefined {
-    const { model, kernels } = this.equipment;
+    const { model, kernels } = this.context;
     const { config } = model;
-    const { grid, instances, maxStepTokens } = this.post;
-    if (!config.moe || epSizeOf(config, grid) === 1) return undefined;
+    const { parallel, instances, maxStepTokens } = this.assignment;
+    if (!config.moe || epSizeOf(config, parallel) === 1) return undefined;
     return new ExpertLoadBalancer({
       kernels,
       moe: config.moe,
       hiddenSize: config.hiddenSize,
       weights: this.weights,
-      devices: grid.devices,
-      owners: range(config.moe.experts).map((expert) => expertOwner(config, grid, expert)),
-      slots: grid.spareExperts ?? 0,
+      devices: parallel.devices,
+      owners: range(config.moe.experts).map((expert) => expertOwner(config, parallel, expert)),
+      slots: parallel.spareExperts ?? 0,
       maxTokens: maxStepTokens,
-      join: (purpose, bulk) => this.join(purpose, rankAddresses(instances, grid.devices), bulk),
+      join: (purpose, bulk) => this.join(purpose, ranksOfNodes(instances, parallel.devices), bulk),
     });
   }
 
   private join(purpose: string, ranks: RankAddress[], bulk = false): ProcessGroup {
-    const { endpoint, timeoutMs } = this.equipment;
-    const group = endpoint.newGroup({ ...flowOf(this.post.scope, purpose), ranks, timeoutMs, bulk });
+    const { communicator, timeoutMs } = this.context;
+    const group = communicator.newGroup({ ...groupIdOf(this.assignment.scope, purpose), ranks, timeoutMs, bulk });
     if (this.stepNumber > 0) group.beginStep(this.stepNumber);
     this.groups.set(purpose, group);
     return group;
   }
 }
 
-/** In a larger batch, the arithmetic dwarfs what a recording saves. */
-const largestBatch = 64;
-const mostRecordings = 32;
-const leastRoomPages = 32;
+/** In a larger batch, the arithmetic takes far longer than the overhead that a graph saves. */
+const maxGraphBatch = 64;
+const maxGraphs = 32;
+const minGraphPages = 32;
 
 /** Whether every chunk decodes one token, so that the step differs from the last only in its data. */
-export function isRecordable(chunks: Chunk[]): boolean {
-  return chunks.length <= largestBatch && chunks.every(({ tokenIds, draw }) => tokenIds.length === 1 && draw);
+function fitsGraph(chunks: Chunk[]): boolean {
+  return chunks.length <= maxGraphBatch && chunks.every(({ tokenIds, draw }) => tokenIds.length === 1 && draw);
 }
 
-/** A recorded decode step for each batch size and power of two of the context that was used lately. */
-export class DecodeGraphCache {
+/**
+ * Replays recorded decode steps, as vLLM does CUDA graphs. There is one for each batch size and power of two of the
+ * context length that was used recently.
+ */
+class DecodeGraphCache {
   /** The least recently used comes first. */
-  private readonly recent = new Map<string, { tokens: PagedTokens; recording: RecordedGraph<Logits> }>();
+  private readonly recent = new Map<string, { inputs: PagedInputs; graph: RecordedGraph<Logits> }>();
 
   constructor(
-    private readonly tape: GraphRecorder,
+    private readonly recorder: GraphRecorder,
     private readonly workspace: Workspace,
     private readonly kv: KvCache,
     private readonly transformer: Transformer,
   ) {}
 
-  async run(chunks: Chunk[], cut: FfnStrategy): Promise<Logits> {
-    const { recent, tape, workspace } = this;
-    let roomPages = leastRoomPages;
-    for (const { pages } of chunks) while (roomPages < pages.length) roomPages *= 2;
-    const key = `${chunks.length} ${roomPages}`;
+  async run(chunks: Chunk[], strategy: FfnStrategy): Promise<Logits> {
+    const { recent, recorder, workspace } = this;
+    let maxPages = minGraphPages;
+    for (const { pages } of chunks) while (maxPages < pages.length) maxPages *= 2;
+    const key = `${chunks.length} ${maxPages}`;
     let entry = recent.get(key);
     if (entry) {
-      entry.tokens.refill(chunks);
-      await entry.recording.replay();
+      entry.inputs.refill(chunks);
+      await entry.graph.replay();
     } else {
-      const tokens = pagedTokens({ kernels: tape.kernels, workspace }, this.kv, chunks, roomPages);
-      entry = { tokens, recording: await tape.record(() => this.transformer.forward(tokens, cut)) };
+      const inputs = pagedInputs({ kernels: recorder.kernels, workspace }, this.kv, chunks, maxPages);
+      entry = { inputs, graph: await recorder.record(() => this.transformer.forward(inputs, strategy)) };
     }
     recent.delete(key);
     recent.set(key, entry);
     const [oldest = key] = recent.keys();
-    if (recent.size > mostRecordings) recent.delete(oldest);
-    return entry.recording.result;
+    if (recent.size > maxGraphs) recent.delete(oldest);
+    return entry.graph.result;
   }
 }

@@ -1,13 +1,14 @@
 /** However short a step is, transfers beside it may start for this long. */
-const leastShareMs = 5;
+const minShareMs = 5;
 
-/** Transfers' share of each step from their start. The first ones also pay for set-up, and run on cold code. */
+/** The transfers' share of their first steps is smaller, because these also pay for set-up and run on cold code. */
 const firstShares = [0, 0.2, 0.4];
 const steadyShare = 2 / 3;
 
 /**
- * Shares a rank between its steps and the transfers of a switch or a weight update. These may start during a share of
- * the time that a whole step took before them, and then wait for its end. So streams slow down, but never stall.
+ * Shares a rank's thread between its steps and the transfers of a switch or a weight update. During a step, transfers
+ * may start for a share of an undisturbed step's time, and then wait for its end. So streams slow down, but never
+ * stall.
  */
 export class TransferPacer {
   private undisturbedMs = 0;
@@ -28,7 +29,7 @@ export class TransferPacer {
     return result;
   }
 
-  /** `work` awaits `turn` before each piece. */
+  /** Runs transfers beside the steps. `work` must await `turn` before each piece. */
   async transfer(work: (turn: () => Promise<unknown>) => Promise<void>): Promise<void> {
     this.transfers++;
     await work(() => this.turn()).finally(() => this.transfers--);
@@ -36,7 +37,7 @@ export class TransferPacer {
 
   private async turn(): Promise<void> {
     const { current } = this;
-    const shareMs = Math.max(leastShareMs, this.undisturbedMs * (firstShares[this.disturbedSteps] ?? steadyShare));
+    const shareMs = Math.max(minShareMs, this.undisturbedMs * (firstShares[this.disturbedSteps] ?? steadyShare));
     if (current && this.now() - current.startedAtMs > shareMs) await current.ended;
   }
 }

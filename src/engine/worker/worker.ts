@@ -1,14 +1,14 @@
 import type { Communicator } from "../../distributed/collective/types.js";
 import { allocateArena, loadKernels, type SampledToken } from "../../kernels/index.js";
 import { Workspace } from "../../kernels/workspace.js";
-import { Checkpoint } from "../../model/loader/checkpoint.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import type { ModelInfo } from "../config.js";
+import type { WeightStore } from "../memory/weight-store.js";
 import type { Batch, PageCopy } from "../scheduler/batch.js";
-import { Staging, type StagingOrder } from "../weights/staging.js";
-import type { KvTransferPlan, RankAssignment, RankSwitchPlan, ReceivedBytes } from "./assignment.js";
-import { ModelRunner, type RankContext, type RankFigures } from "./model-runner.js";
-import { RankSwitch } from "./rank-switch.js";
+import { joinFetch, type WeightSource } from "../weights/transfer.js";
+import type { RankAssignment, RankContext } from "./context.js";
+import { ModelRunner, type RankStats } from "./model-runner.js";
+import { type KvTransferPlan, RankSwitch, type RankSwitchPlan, type ReceivedBytes } from "./rank-switch.js";
 import { TransferPacer } from "./transfer-pacer.js";
 
 export interface WorkerSettings {
@@ -17,30 +17,26 @@ export interface WorkerSettings {
   timeoutMs: number;
 }
 
-/** One device. The agent's main thread calls these methods through `Ranks`. */
-export class Rank {
-  private readonly equipment: RankContext;
+/** One rank, which owns one device's memory. The main thread calls its methods through the `WorkerPool`. */
+export class Worker {
+  private readonly context: RankContext;
   private readonly pacer = new TransferPacer();
   private runner: ModelRunner | undefined;
   private rankSwitch: RankSwitch | undefined;
-  private staging: Staging | undefined;
+  /** The second copy of this rank's shards, which a weight update fills while the first one serves. */
+  private staged: { store: WeightStore; filled: Promise<void>; stop: AbortController } | undefined;
 
-  constructor({ model, arenaBytes, timeoutMs }: WorkerSettings, endpoint: Communicator) {
+  constructor({ model, arenaBytes, timeoutMs }: WorkerSettings, communicator: Communicator) {
     const arena = allocate(arenaBytes);
-    this.equipment = { model, arena, endpoint, kernels: loadKernels(), workspace: new Workspace(), timeoutMs };
+    this.context = { model, arena, communicator, kernels: loadKernels(), workspace: new Workspace(), timeoutMs };
   }
 
-  async load(modelPath: string, post: RankAssignment): Promise<void> {
-    const checkpoint = await Checkpoint.open(modelPath);
-    try {
-      this.runner = new ModelRunner(this.equipment, post);
-      await this.runner.weights.read(checkpoint);
-    } finally {
-      checkpoint.close();
-    }
+  async load(modelPath: string, assignment: RankAssignment): Promise<void> {
+    this.runner = new ModelRunner(this.context, assignment);
+    await this.runner.weights.read(modelPath);
   }
 
-  step(step: number, batch: Batch): Promise<SampledToken[]> {
+  execute(step: number, batch: Batch): Promise<SampledToken[]> {
     return this.pacer.step(() => this.serving().execute(step, batch));
   }
 
@@ -48,67 +44,79 @@ export class Rank {
     this.serving().kv.copy(copies);
   }
 
-  prepare(order: RankSwitchPlan): Promise<void> {
-    const crossing = new RankSwitch(this.equipment, order, this.runner);
-    this.rankSwitch = crossing;
-    return this.besideSteps((turn) => crossing.prepare(turn));
+  prepareSwitch(plan: RankSwitchPlan): Promise<void> {
+    const rankSwitch = new RankSwitch(this.context, plan, this.runner);
+    this.rankSwitch = rankSwitch;
+    return this.besideSteps((turn) => rankSwitch.prepare(turn));
   }
 
-  commit(kv: KvTransferPlan): Promise<ReceivedBytes> {
+  commitSwitch(kv: KvTransferPlan): Promise<ReceivedBytes> {
     if (!this.rankSwitch) throw new Error("this rank has prepared no switch");
     return this.rankSwitch.commit(kv);
   }
 
-  /** Serves what `commit` completed. */
-  cross(epoch: number): void {
+  /** Replaces the old layout's model runner with the new one's, once every node has voted yes. */
+  finishSwitch(epoch: number): void {
     this.rankSwitch?.stop();
     this.runner?.close();
     this.runner = this.rankSwitch?.next;
     this.rankSwitch = undefined;
-    this.equipment.endpoint.retireBefore(epoch);
+    this.context.communicator.retireBefore(epoch);
   }
 
-  abort(): void {
+  abortSwitch(): void {
     this.rankSwitch?.stop();
     this.rankSwitch?.next?.close();
     this.rankSwitch = undefined;
   }
 
-  async stageWeights(order: StagingOrder): Promise<void> {
+  /** With `outsideBytes`, the offsets are in a new buffer of that size, since the arena has no room for two copies. */
+  async stageWeights(source: WeightSource, stageOffsets: number[], outsideBytes?: number): Promise<void> {
     await this.discardWeights();
-    const arena = order.outsideBytes === undefined ? this.equipment.arena : allocate(order.outsideBytes);
+    const { arena, communicator, kernels } = this.context;
+    const store = this.serving().weightsAt(stageOffsets, outsideBytes === undefined ? arena : allocate(outsideBytes));
+    const stop = new AbortController();
     await this.besideSteps((turn) => {
-      this.staging = new Staging({ ...this.equipment, arena }, order, turn);
-      return this.staging.filled;
+      const filled =
+        "fetch" in source
+          ? joinFetch(source.fetch, communicator.address.device, store, { ...source, kernels, turn }, stop.signal)
+          : store.read(source.path, turn);
+      this.staged = { store, filled, stop };
+      return filled;
     });
   }
 
   applyWeights(): void {
-    if (!this.staging) throw new Error("this rank has staged no weights");
-    this.staging.store.slideTo(this.serving().weights);
+    if (!this.staged) throw new Error("this rank has staged no weights");
+    this.staged.store.copyTo(this.serving().weights);
   }
 
+  /** Resolves when nothing writes to the staged copy any more. */
   async discardWeights(): Promise<void> {
-    await this.staging?.stop();
-    this.staging = undefined;
+    this.staged?.stop.abort(new Error("the update was given up"));
+    await this.staged?.filled.catch(() => undefined);
+    this.staged = undefined;
   }
 
   digests(): Record<string, string> {
     return this.serving().weights.digests();
   }
 
-  figures(): RankFigures {
-    return this.serving().figures();
+  stats(): RankStats {
+    return this.serving().stats();
   }
 
   close(): Promise<void> {
-    return this.equipment.endpoint.close();
+    return this.context.communicator.close();
   }
 
-  /** Steps let the event loop turn, so that transfers move, and the pacer keeps those from stalling a step. */
+  /**
+   * Runs transfers while steps go on. Steps yield to the event loop for them, and the pacer keeps them from stalling
+   * one.
+   */
   private async besideSteps(work: Parameters<TransferPacer["transfer"]>[0]): Promise<void> {
     const transfers = this.pacer.transfer(work);
-    await (this.equipment.endpoint.shm?.yieldDuring(transfers) ?? transfers);
+    await (this.context.communicator.shm?.yieldDuring(transfers) ?? transfers);
   }
 
   private serving(): ModelRunner {
@@ -119,7 +127,7 @@ export class Rank {
 
 function allocate(bytes: number): Float32Array {
   try {
-    // KV pages are addressed through one array of floats, so its limit is the arena's.
+    // KV pages are addressed through one Float32Array, so an arena can be no larger than that.
     const { buffer, byteOffset } = allocateArena(bytes);
     return new Float32Array(buffer, byteOffset, bytes / Float32Array.BYTES_PER_ELEMENT);
   } catch (error) {
