@@ -90,9 +90,7 @@ function backlogsOf(prompts: Sequence[], node: EngineNode, parallel: ParallelCon
   });
 }
 
-/**
- * Reads each device's expert load. A report cannot wait for the workers, so it gets the answer to the previous read.
- */
+/** Reads each device's expert load. A report cannot wait for workers, so it gets the previous read's answer. */
 export class ExpertLoadGauge {
   private rows: number[] | undefined;
   private asking = false;

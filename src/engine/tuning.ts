@@ -14,9 +14,7 @@ const exchangeBytes = 512 * 1024;
 const floatBytes = Float32Array.BYTES_PER_ELEMENT;
 /** Attention by heads and by batch are compared at this context, or at the model's longest if that is shorter. */
 const typicalContextTokens = 2048;
-/**
- * Overlap computes tile by tile, and reads the weights once for each tile. From this many rows on, that cost is hidden.
- */
+/** Overlap reads the weights once for each tile. From this many rows for a matrix on, that cost is hidden. */
 const leastOverlapRows = 32;
 
 /** Reads a checkpoint's config and tensor list, and chooses how a node of `devices` ranks will hold it. */
@@ -70,9 +68,7 @@ export function ffnStrategySelector(
   };
 }
 
-/**
- * The model's average feed-forward block. Being gated, it sends three inner activations where Pope et al. count two.
- */
+/** The average feed-forward block. Being gated, it sends three inner activations where Pope et al. count two. */
 function meanBlock(
   { hiddenSize, layers, denseWidth, moe }: ModelConfig,
   weightBytes: number,
@@ -101,9 +97,7 @@ function chooseHiddenWays(config: ModelConfig, devices: number, settings: Builti
   return feedForward === "2d" || feedForward === "gather-x" ? Math.max(best, leastFactor) : best;
 }
 
-/**
- * With one sequence for each rank, compares reading one whole sequence's KV with reading one head of every sequence.
- */
+/** With a sequence for each rank, compares reading the KV of one whole sequence with one head of every sequence. */
 function batchIsCheaper(config: ModelConfig, devices: number): boolean {
   const shape = kvShapeOf(config, 0);
   const context = Math.min(config.contextLength, shape.window ?? Infinity, typicalContextTokens);

@@ -22,9 +22,7 @@ export interface WeightMove {
   to: WeightRegion;
   /** The memory that must be free of KV from the start of the switch. */
   reserved: Span[];
-  /**
-   * In an in-place switch the old stages first move to these offsets, so that no new stage overwrites an unread one.
-   */
+  /** In place, the old stages first move to these offsets, so that no new stage overwrites an unread one. */
   slideTo?: number[];
 }
 

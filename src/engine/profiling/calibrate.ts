@@ -58,9 +58,7 @@ interface Limits {
   leastBatch?: number;
 }
 
-/**
- * Times growing batches. They decode random tokens after a random prompt, to spread over the experts as traffic does.
- */
+/** Times growing batches. Their tokens and prompt are random, so they spread over the experts as traffic does. */
 async function probe(node: EngineNode, nodes: ProcessGroup): Promise<void> {
   const core = node.core as EngineCore;
   const { region, parallel, maxSequenceTokens } = core;

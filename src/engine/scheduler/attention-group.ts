@@ -271,9 +271,7 @@ function shardNewTokens(advances: Advance[], nodes: number): void {
   }
 }
 
-/**
- * A zigzag can be shared only whole, so zigzags end at the last full page and where the samples of a prompt diverge.
- */
+/** A zigzag can be shared only whole, so zigzags end at the last full page and where a prompt's samples diverge. */
 function cutsOf({ computed, prompt }: Sequence, end: number, tokensPerPage: number): number[] {
   const parting = prompt.length - 1;
   const cuts = [parting, end].flatMap((position) => [position, position - (position % tokensPerPage)]);

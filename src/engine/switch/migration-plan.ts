@@ -15,9 +15,7 @@ export interface TokenRun {
   deals: TokenSharding[];
 }
 
-/**
- * KV that enters `cp` is zigzag-sharded in blocks of this many pages, so that the prefix cache can match part of it.
- */
+/** KV that enters `cp` is zigzag-sharded in blocks of this many pages, so the prefix cache can match part of it. */
 const pagesPerZigzag = 4;
 
 /** How a run's tokens are sharded over `nodes` nodes after the switch. */

@@ -27,9 +27,7 @@ interface Arrival extends Departure {
 /** The pages of each run, for each attention group of a node. */
 type RunPages = Map<string, number[]>[];
 
-/**
- * Moves a node's sequences into the new layout. The scheduler is unchanged until `apply`, so a switch can roll back.
- */
+/** Moves a node's sequences into the new layout. The scheduler is unchanged until `apply`, to allow a rollback. */
 export class SequenceMigration {
   private oldPages: RunPages;
   private newPages: RunPages = [];

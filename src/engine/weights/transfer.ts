@@ -30,9 +30,7 @@ interface TrainerShards {
   shards: { tensor: string; box: Box; dtype: string }[];
 }
 
-/**
- * The plan of one node's fetch. In `stages`, the node's devices are the first ranks, and the trainer's `givers` follow.
- */
+/** One node's fetch. In `stages`, the node's devices are the first ranks, and the trainer's `givers` follow. */
 interface WeightFetch {
   /** The NATS subject over which its ranks connect. */
   subject: string;
@@ -190,9 +188,7 @@ function placementOf(holdings: TrainerShards[], model: ModelInfo, devices: numbe
   return placement;
 }
 
-/**
- * Runs one rank's part of a fetch, on connections that end with it. The rank sends from `store`, or receives into it.
- */
+/** Runs one rank's part of a fetch, on connections that end with it. It sends from `store`, or receives into it. */
 export async function joinFetch(
   { subject, secret, devices, givers, stages, timeoutMs }: WeightFetch,
   rank: number,

@@ -11,9 +11,7 @@ import { pagesFor, pageTokens } from "../scheduler/sequence.js";
 import type { RankContext } from "./context.js";
 import { pagedInputs } from "./paged-attention.js";
 
-/**
- * From this many tokens on, splitting a chunk by heads saves more than it costs to send the sequence's KV to each rank.
- */
+/** From this many tokens on, splitting a chunk by heads saves more than sending its KV to each rank costs. */
 const minTokensByHeads = 32;
 
 /** A node whose ranks split the weights by head, and the KV cache by sequence. */
