@@ -195,16 +195,16 @@ export function kvHeadsOf(config: ModelConfig, parallel: ParallelConfig, rank: n
 /** Some tokens' KV, and the attention groups that hold a copy of it. */
 export interface KvRun {
   id: string;
-  holders: { seat: number; group: number }[];
+  holders: { nodeIndex: number; group: number }[];
 }
 
 /** The placement of the KV cache. Each run counts as a tensor of [1, KV heads]. */
 export function kvPlacement(config: ModelConfig, parallel: ParallelConfig, runs: readonly KvRun[]): Placement {
   const ways = attentionTpSizeOf(parallel);
   const shardsOf = ({ holders }: KvRun): Shard[] =>
-    holders.flatMap(({ seat, group }) =>
+    holders.flatMap(({ nodeIndex, group }) =>
       range(ways).map((slice) => ({
-        rank: seat * parallel.devices + group * ways + slice,
+        rank: nodeIndex * parallel.devices + group * ways + slice,
         box: { rows: [0, 1], cols: kvHeadsOf(config, parallel, slice) },
       })),
     );

@@ -94,8 +94,8 @@ export class SequenceMigration {
         })),
     );
     const own = groups.map(({ pool }, index) => {
-      const isHere = ({ seat, group }: MovingRun["to"]["holders"][number]): boolean =>
-        seat === this.nodes.rank && group === index;
+      const isHere = ({ nodeIndex, group }: MovingRun["to"]["holders"][number]): boolean =>
+        nodeIndex === this.nodes.rank && group === index;
       const take = ({ start, end }: MovingRun): number[] =>
         range(pagesFor(end - start, cpSizeOf(this.to))).map(() => pool.allocate());
       return new Map(this.runs.filter(({ to }) => to.holders.some(isHere)).map((run) => [run.id, take(run)]));
@@ -150,7 +150,7 @@ export class SequenceMigration {
 
   private placeRuns(routes: { runs: TokenRun[]; to: SequenceDestination }[][]): void {
     const moving = new Map<string, MovingRun>();
-    for (const [seat, list] of routes.entries()) {
+    for (const [nodeIndex, list] of routes.entries()) {
       for (const { runs, to: destination } of list) {
         const { node, group } = destination;
         if (group === undefined) continue;
@@ -159,13 +159,13 @@ export class SequenceMigration {
             id: run.id,
             start: run.start,
             end: run.end,
-            from: { holders: [{ seat, group: run.group }], deals: run.deals },
+            from: { holders: [{ nodeIndex, group: run.group }], deals: run.deals },
             to: { holders: [], deals: newShardingsOf(run, cpSizeOf(this.to)) },
           };
           moving.set(run.id, move);
           const { holders } = move.to;
-          if (!holders.some((holder) => holder.seat === node && holder.group === group))
-            holders.push({ seat: node, group });
+          const isListed = holders.some((holder) => holder.nodeIndex === node && holder.group === group);
+          if (!isListed) holders.push({ nodeIndex: node, group });
         }
       }
     }

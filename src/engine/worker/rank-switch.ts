@@ -203,7 +203,9 @@ class KvTransfer {
     return [...this.routes].map(([id, route]) => ({
       id,
       holders:
-        cpSizeOf(parallel) > 1 ? [{ seat: at(parallel.nodeIndexes, route[side]), group: 0 }] : route.run[side].holders,
+        cpSizeOf(parallel) > 1
+          ? [{ nodeIndex: at(parallel.nodeIndexes, route[side]), group: 0 }]
+          : route.run[side].holders,
     }));
   }
 
