@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import { type CommunicatorOptions, openCommunicator } from "../../src/distributed/collective/communicator.js";
-import type { RankAddress } from "../../src/distributed/collective/types.js";
+import type { RankAddress } from "../../src/distributed/transport/transport.js";
 import { listen } from "../../src/support/http.js";
 import type { Pipe } from "./workloads.js";
 

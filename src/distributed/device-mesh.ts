@@ -1,6 +1,6 @@
 import type { Kernels } from "../kernels/index.js";
 import { range } from "../support/collections.js";
-import type { ProcessGroup } from "./collective/types.js";
+import type { ProcessGroup } from "./collective/process-group.js";
 import { evenPart, type Span } from "./reshard/placement.js";
 import { TensorTransfer } from "./reshard/tensor-transfer.js";
 

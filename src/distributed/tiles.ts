@@ -1,6 +1,6 @@
 import { type Kernels, type Matrix, type Rows, sliceColumns, sliceRows } from "../kernels/index.js";
 import { at, range } from "../support/collections.js";
-import type { PointToPoint } from "./collective/types.js";
+import type { PointToPoint } from "./collective/process-group.js";
 import { areaOf, type Box, evenPart, lengthOf, relativeTo, type Shard, type Span } from "./reshard/placement.js";
 
 /**

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../distributed/collective/types.js";
+import type { ProcessGroup } from "../distributed/collective/process-group.js";
 import type { Span } from "../distributed/reshard/placement.js";
 import type { SampledToken } from "../kernels/index.js";
 import { attentionTpSizeOf, cpSizeOf, epSizeOf, type ParallelConfig } from "../model/layouts.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../distributed/collective/types.js";
+import type { ProcessGroup } from "../distributed/collective/process-group.js";
 import { evenPart, lengthOf } from "../distributed/reshard/placement.js";
 import { type Matrix, type Rows, sliceColumns } from "../kernels/index.js";
 import { at, range } from "../support/collections.js";

@@ -1,6 +1,6 @@
-import { longestOutageMs } from "../../api/moe-service-spec.js";
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService, UnitStatus } from "../../api/moe-service.js";
+import { longestOutageMs } from "../../api/moe-service-spec.js";
 import { type Client, connect } from "../../client/client.js";
 import type { Layout, Strategy } from "../../protocol/unit.js";
 import { unlessAborted, withDeadline } from "../../support/async.js";

@@ -1,6 +1,6 @@
 import { bytesPerElement, type Kernels, type Matrix, shiftMatrix } from "../../kernels/index.js";
 import { groupBy, sumOf } from "../../support/collections.js";
-import type { PointToPoint } from "../collective/types.js";
+import type { PointToPoint } from "../collective/process-group.js";
 import type { Box } from "./placement.js";
 import type { Transfer } from "./plan-transfers.js";
 import { type TensorMessage, TensorTransfer, type TransferPacing } from "./tensor-transfer.js";

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { bytesPerElement, type Kernels, type Matrix, sliceRows, viewMatrix } from "../../kernels/index.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import type { PointToPoint } from "../collective/types.js";
+import type { PointToPoint } from "../collective/process-group.js";
 
 /** Small enough that a step which runs beside a transfer is hardly delayed by one message. */
 const defaultMessageBytes = 2 ** 20;

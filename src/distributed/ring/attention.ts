@@ -3,7 +3,7 @@ import type { AttentionCall, AttentionSegment, Kernels, KvPages, PartialAttentio
 import { asRows, type Rows, sliceRows } from "../../kernels/matrix.js";
 import type { Workspace } from "../../kernels/workspace.js";
 import { at, range, sumOf } from "../../support/collections.js";
-import type { ProcessGroup } from "../collective/types.js";
+import type { ProcessGroup } from "../collective/process-group.js";
 
 /** Ring attention passes either the keys and values or the queries round the ring. */
 export type RingVariant = "passKv" | "passQ";

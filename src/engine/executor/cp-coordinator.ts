@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Span } from "../../distributed/reshard/placement.js";
 import { lastNodeOf } from "../../distributed/ring/token-sharding.js";
 import type { SampledToken } from "../../kernels/index.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { range, sumOf } from "../../support/collections.js";
 import type { Batch } from "../scheduler/batch.js";
 

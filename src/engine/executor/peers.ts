@@ -1,6 +1,10 @@
 import { createHash } from "node:crypto";
-import { type CommunicatorOptions, openCommunicator } from "../../distributed/collective/communicator.js";
-import type { Communicator, ProcessGroup } from "../../distributed/collective/types.js";
+import {
+  type Communicator,
+  type CommunicatorOptions,
+  openCommunicator,
+} from "../../distributed/collective/communicator.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Member } from "../../protocol/unit.js";
 import { InputError } from "../../support/errors.js";
 import type { BuiltinOptions, ModelInfo } from "../config.js";

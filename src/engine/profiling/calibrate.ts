@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { evenPart, lengthOf } from "../../distributed/reshard/placement.js";
 import { defaultSamplingParams as sampling } from "../../protocol/generation.js";
 import type { Layout } from "../../protocol/unit.js";

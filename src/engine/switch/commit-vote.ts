@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Member } from "../../protocol/unit.js";
 import { withDeadline } from "../../support/async.js";
 import { at, range } from "../../support/collections.js";

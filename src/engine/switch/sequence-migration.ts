@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { attentionTpSizeOf, cpSizeOf, type MappedParallelConfig } from "../../model/layouts.js";
 import { at, range } from "../../support/collections.js";
 import type { AttentionGroup } from "../scheduler/attention-group.js";

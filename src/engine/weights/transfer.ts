@@ -3,11 +3,11 @@
 import { randomBytes } from "node:crypto";
 import { connectBus } from "../../distributed/bus/bus.js";
 import { openCommunicator } from "../../distributed/collective/communicator.js";
-import type { RankAddress } from "../../distributed/collective/types.js";
 import { areaOf, type Box, type Placement } from "../../distributed/reshard/placement.js";
 import { planTransfers, type Transfer } from "../../distributed/reshard/plan-transfers.js";
 import { reshard, type ShardStore } from "../../distributed/reshard/reshard.js";
 import type { TransferPacing } from "../../distributed/reshard/tensor-transfer.js";
+import type { RankAddress } from "../../distributed/transport/transport.js";
 import type { Kernels } from "../../kernels/index.js";
 import type { Bus, NatsAccess } from "../../protocol/bus.js";
 import { type ServiceRef, type Subject, Subjects } from "../../protocol/subjects.js";

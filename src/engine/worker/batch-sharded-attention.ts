@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { lengthOf, type Span } from "../../distributed/reshard/placement.js";
 import { type KvPages, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
 import { kvShapeOf, storedWidth } from "../../model/config.js";

@@ -1,4 +1,5 @@
-import type { Communicator, RankAddress } from "../../distributed/collective/types.js";
+import type { Communicator } from "../../distributed/collective/communicator.js";
+import type { RankAddress } from "../../distributed/transport/transport.js";
 import type { Kernels } from "../../kernels/index.js";
 import type { Workspace } from "../../kernels/workspace.js";
 import type { ParallelConfig } from "../../model/layouts.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { type ExpertCopy, isSameCopy, planExpertCopies, rankLoads } from "../../distributed/eplb.js";
 import type { Box, Shard } from "../../distributed/reshard/placement.js";
 import { planTransfers } from "../../distributed/reshard/plan-transfers.js";

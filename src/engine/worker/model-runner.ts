@@ -1,6 +1,7 @@
-import type { ProcessGroup, RankAddress } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { DeviceMesh } from "../../distributed/device-mesh.js";
 import { lastNodeOf } from "../../distributed/ring/token-sharding.js";
+import type { RankAddress } from "../../distributed/transport/transport.js";
 import { rowOf, type SampledToken, Sampler } from "../../kernels/index.js";
 import type { Workspace } from "../../kernels/workspace.js";
 import { GraphRecorder, type RecordedGraph } from "../../model/graph-recorder.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Box } from "../../distributed/reshard/placement.js";
 import { planTransfers, type Transfer } from "../../distributed/reshard/plan-transfers.js";
 import { type ReshardStage, reshard, type ShardStore } from "../../distributed/reshard/reshard.js";

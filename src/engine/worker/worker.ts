@@ -1,4 +1,4 @@
-import type { Communicator } from "../../distributed/collective/types.js";
+import type { Communicator } from "../../distributed/collective/communicator.js";
 import { allocateArena, loadKernels, type SampledToken } from "../../kernels/index.js";
 import { Workspace } from "../../kernels/workspace.js";
 import { InputError, messageOf } from "../../support/errors.js";

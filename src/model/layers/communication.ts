@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { type Box, evenPart, lengthOf } from "../../distributed/reshard/placement.js";
 import { sliceBox, type Tiling } from "../../distributed/tiles.js";
 import { asRows, type Rows } from "../../kernels/index.js";

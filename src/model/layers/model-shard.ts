@@ -1,5 +1,5 @@
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { ShmCommunicator } from "../../distributed/collective/shm-communicator.js";
-import type { ProcessGroup } from "../../distributed/collective/types.js";
 import type { DeviceMesh } from "../../distributed/device-mesh.js";
 import type { Box } from "../../distributed/reshard/placement.js";
 import type { Expert, Kernels, Matrix, Rows } from "../../kernels/index.js";

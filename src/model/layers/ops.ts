@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { type Kernels, type Matrix, type Rows, sliceColumns } from "../../kernels/index.js";
 import type { TensorRole } from "../tensor-specs.js";
 import type { ModelShard } from "./model-shard.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { DeviceMesh } from "../../distributed/device-mesh.js";
 import { type Box, evenPart, lengthOf, relativeTo } from "../../distributed/reshard/placement.js";
 import { sliceBox } from "../../distributed/tiles.js";

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { mkdir, open, readdir, readFile, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { z } from "zod";
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Box, Placement } from "../../distributed/reshard/placement.js";
 import { planTransfers } from "../../distributed/reshard/plan-transfers.js";
 import { reshard } from "../../distributed/reshard/reshard.js";

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import { evenPart, lengthOf, type Span } from "../../distributed/reshard/placement.js";
 import { asRows, newMatrix, type Rows } from "../../kernels/index.js";
 import type { Moments } from "../../kernels/kernels.js";

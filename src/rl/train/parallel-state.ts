@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
-import type { Communicator, ProcessGroup, ProcessGroupOptions } from "../../distributed/collective/types.js";
+import type { Communicator } from "../../distributed/collective/communicator.js";
+import type { ProcessGroup, ProcessGroupOptions } from "../../distributed/collective/process-group.js";
 import { at, range } from "../../support/collections.js";
 import { type StagePlan, type TrainingPlan, worldSizeOf } from "./plan.js";
 

@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../distributed/collective/process-group.js";
 import type { Placement, Shard } from "../../distributed/reshard/placement.js";
 import type { ShardStore } from "../../distributed/reshard/reshard.js";
 import { sliceTile } from "../../distributed/tiles.js";

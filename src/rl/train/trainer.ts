@@ -1,4 +1,4 @@
-import type { Communicator } from "../../distributed/collective/types.js";
+import type { Communicator } from "../../distributed/collective/communicator.js";
 import { type Kernels, loadKernels, type Rows } from "../../kernels/index.js";
 import { withBackward } from "../../kernels/load.js";
 import type { ModelConfig } from "../../model/config.js";

@@ -4,8 +4,12 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { Worker } from "node:worker_threads";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
-import { type CommunicatorOptions, openCommunicator } from "../../../src/distributed/collective/communicator.js";
-import type { Communicator, ProcessGroup } from "../../../src/distributed/collective/types.js";
+import {
+  type Communicator,
+  type CommunicatorOptions,
+  openCommunicator,
+} from "../../../src/distributed/collective/communicator.js";
+import type { ProcessGroup } from "../../../src/distributed/collective/process-group.js";
 import { reportExit } from "../../../src/distributed/transport/pod-memory.js";
 import { range, sumOf } from "../../../src/support/collections.js";
 import { eventually } from "../../support/eventually.js";

@@ -1,7 +1,11 @@
 import { randomUUID } from "node:crypto";
 import { expect, onTestFinished } from "vitest";
-import { type CommunicatorOptions, openCommunicator } from "../../../src/distributed/collective/communicator.js";
-import type { Communicator, ProcessGroup, ProcessGroupOptions } from "../../../src/distributed/collective/types.js";
+import {
+  type Communicator,
+  type CommunicatorOptions,
+  openCommunicator,
+} from "../../../src/distributed/collective/communicator.js";
+import type { ProcessGroup, ProcessGroupOptions } from "../../../src/distributed/collective/process-group.js";
 import { createPodMemory } from "../../../src/distributed/transport/pod-memory.js";
 import type { NatsAccess } from "../../../src/protocol/bus.js";
 import { range, sumOf } from "../../../src/support/collections.js";

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import type { PointToPoint } from "../../../src/distributed/collective/types.js";
+import type { PointToPoint } from "../../../src/distributed/collective/process-group.js";
 import type { Transfer } from "../../../src/distributed/reshard/plan-transfers.js";
 import { rankTransfersOf, shiftRankTransfers } from "../../../src/distributed/reshard/reshard.js";
 import { TensorTransfer } from "../../../src/distributed/reshard/tensor-transfer.js";

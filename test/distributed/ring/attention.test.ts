@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import type { ProcessGroup } from "../../../src/distributed/collective/types.js";
+import type { ProcessGroup } from "../../../src/distributed/collective/process-group.js";
 import { chooseRingVariant, passKv, passQ } from "../../../src/distributed/ring/attention.js";
 import { lastNodeOf, positionsOf, zigzagBetween } from "../../../src/distributed/ring/token-sharding.js";
 import { createPodMemory } from "../../../src/distributed/transport/pod-memory.js";

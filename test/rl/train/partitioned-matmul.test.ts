@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import type { PointToPoint } from "../../../src/distributed/collective/types.js";
+import type { PointToPoint } from "../../../src/distributed/collective/process-group.js";
 import { sliceTile } from "../../../src/distributed/tiles.js";
 import { asRows, loadKernels, newMatrix, type Rows } from "../../../src/kernels/index.js";
 import { withBackward } from "../../../src/kernels/load.js";

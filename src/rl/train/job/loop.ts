@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import { historyLength, type TrainerConfig } from "../../../api/training-job.js";
-import type { ProcessGroup } from "../../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../../distributed/collective/process-group.js";
 import { loadModelConfig } from "../../../model/parse-config.js";
 import type { TrainingProgress } from "../../../protocol/training.js";
 import type { Clock } from "../../../support/clock.js";

@@ -1,7 +1,8 @@
 import type { TrainerConfig } from "../../../api/training-job.js";
-import { openCommunicator } from "../../../distributed/collective/communicator.js";
-import type { Communicator, ProcessGroup, RankAddress } from "../../../distributed/collective/types.js";
+import { type Communicator, openCommunicator } from "../../../distributed/collective/communicator.js";
+import type { ProcessGroup } from "../../../distributed/collective/process-group.js";
 import type { PodMemory } from "../../../distributed/transport/pod-memory.js";
+import type { RankAddress } from "../../../distributed/transport/transport.js";
 import type { NatsAccess } from "../../../protocol/bus.js";
 import { trainingSubjects } from "../../../protocol/training.js";
 import { range } from "../../../support/collections.js";

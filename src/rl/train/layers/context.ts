@@ -1,4 +1,4 @@
-import type { ProcessGroup } from "../../../distributed/collective/types.js";
+import type { ProcessGroup } from "../../../distributed/collective/process-group.js";
 import { lengthOf } from "../../../distributed/reshard/placement.js";
 import { Redistributor, type Tiling, tileByRows } from "../../../distributed/tiles.js";
 import type { Rows } from "../../../kernels/index.js";

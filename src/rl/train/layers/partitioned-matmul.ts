@@ -1,4 +1,4 @@
-import type { PointToPoint } from "../../../distributed/collective/types.js";
+import type { PointToPoint } from "../../../distributed/collective/process-group.js";
 import { evenPart, lengthOf, type Span } from "../../../distributed/reshard/placement.js";
 import { intersectSpans } from "../../../distributed/tiles.js";
 import { type Rows, sliceRows } from "../../../kernels/index.js";
