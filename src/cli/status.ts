@@ -49,7 +49,7 @@ export async function status(options: StatusOptions): Promise<void> {
   }
 }
 
-/** Polls until Ctrl-C. It goes on while the server is unreachable, as during a restart, but ends if access is refused. */
+/** Polls until Ctrl-C. It goes on while the server is unreachable, as in a restart, but not if it is refused. */
 async function watch(first: Overview, next: () => Promise<Overview>, show: Show): Promise<never> {
   shutdownSignal().addEventListener("abort", () => process.exit(0));
   for (let overview = first, trouble: string | undefined; ; ) {

@@ -26,7 +26,7 @@ const maxProcessingMs = 120_000;
 const maxHeapMiB = 2048;
 
 const maxDepth = 64;
-/** Numbers do not count, since prompts are made of them. A long conversation with many tools has some tens of thousands. */
+/** Numbers do not count, since prompts are made of them. A long chat with many tools has some tens of thousands. */
 const maxValues = 2 ** 18;
 
 const utf8 = new TextDecoder("utf-8", { fatal: true });
@@ -123,7 +123,7 @@ function withResolvedParams<Request extends TokenizedRequest>(
   };
 }
 
-/** Each endpoint's parser does all the work that grows with a body's size. It returns plain data, so any thread can run it. */
+/** A parser does all the work that grows with a body's size. It returns plain data, so any thread can run it. */
 const parsers = {
   completion: withResolvedParams(parseCompletionRequest),
   chat: withResolvedParams(parseChatRequest),

@@ -21,7 +21,7 @@ export interface StreamResult extends GreedyOutput {
   perTokenMs: number;
   /** The longest wait for a token, the first included. */
   longestGapMs: number;
-  /** The longest wait between two tokens that overlaps the work of `underLoad`, and the position of the token that ended it. */
+  /** The longest wait between two tokens during the work of `underLoad`, and the position of the later one. */
   stall: { ms: number; position: number };
   /** Why it did not bring exactly the tokens asked for. */
   fault?: string;
@@ -74,7 +74,7 @@ export async function underLoad<T, Kept>(
   const working: Interval = { startMs: Infinity, endMs: Infinity };
   const repeat = async (index: number, started: () => void): Promise<Kept[]> => {
     const kept: Kept[] = [];
-    // The first streams have unequal lengths, so that a switch finds the streams at unequal positions, some of them early.
+    // The first streams have unequal lengths, so that a switch finds them at unequal positions, some early.
     let tokens = Math.max(2, Math.ceil((options.tokens * (index + 1)) / options.streams));
     for (; working.endMs === Infinity; tokens = options.tokens) {
       const one = await stream({ ...options, tokens }, index, started, working);

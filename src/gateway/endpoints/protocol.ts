@@ -160,7 +160,7 @@ export function encodePrompt(model: TextModel, text: string, addSpecialTokens: b
   return model.tokenizer.encode(text, { addSpecialTokens });
 }
 
-/** Counts tokens slice by slice, and stops early. A cut adds a token or two, which the margin covers many times over. */
+/** Counts tokens slice by slice, and stops early. A cut adds a token or two, which the margin easily covers. */
 function isFarTooLong({ tokenizer, contextLength }: TextModel, text: string): boolean {
   let tokens = 0;
   for (let start = 0; start < text.length && tokens <= 1.25 * contextLength; start += sliceCharacters) {

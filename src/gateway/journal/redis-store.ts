@@ -101,7 +101,7 @@ export class RedisStore {
     return (await this.redis.call("EVAL", parameters)) as WriteOutcome[];
   }
 
-  /** Returns the entry's fields, none if there is no entry. It becomes this gateway's if its fingerprint is the same. */
+  /** Returns the entry's fields, if there is one. The entry becomes this gateway's if its fingerprint is the same. */
   async adopt(key: string, fingerprint: string): Promise<Map<string, string>> {
     const parameters = [adoptScript, 1, this.prefix + key, entryTtlMs, this.owner, fingerprint];
     const flat = (await this.redis.call("EVAL", parameters)) as string[];

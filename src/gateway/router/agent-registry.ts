@@ -20,7 +20,7 @@ export class RegisteredAgent {
   private others = 0;
   /** It refused a request, and gets no more until its next report. */
   backingOff = false;
-  /** Silence is counted in checks and not in time, so a gateway that was itself stalled does not take its agents for lost. */
+  /** Silence is counted in checks and not in time, so a gateway that stalled does not take its agents for lost. */
   silentChecks = 0;
   servingChecks = 0;
   /** Its unit is committing a switch, waits for a member or has stale weights, so it should get no new requests. */
@@ -179,7 +179,7 @@ function supersedes(report: AgentReport, other: AgentReport): boolean {
 }
 
 /**
- * A weight update that the operator has not confirmed. Agents that have applied it no longer hold the weights before it, so
+ * A weight update that the operator has not confirmed. Agents that have applied it no longer hold the old weights, so
  * if the operator is lost just then, nothing could be served. Once all have applied it, it cannot fail any more, and
  * the gateway goes ahead.
  */

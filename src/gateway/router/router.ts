@@ -153,7 +153,7 @@ export class RequestRouter {
     }, !this.controls.paused);
   }
 
-  /** A group that is too long for every agent waits if it would fit in `cp`, and the policy offers to switch to that. */
+  /** A group that is too long for every agent waits if it would fit in `cp`, and the policy offers that layout. */
   private holdForCp(group: SequenceGroup, tokens: number): boolean {
     const { serving } = this.registry;
     if (!serving.some(({ report }) => tokens <= (report.signals.sequenceTokenCapacity?.cp ?? 0))) return false;

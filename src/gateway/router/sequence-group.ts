@@ -120,7 +120,7 @@ export class SampleBuffer {
     this.reportedTokens = Math.max(this.reportedTokens, tokens);
   }
 
-  /** Returns how many checks in a row have found that no agent has the sample, or that some of its tokens are missing. */
+  /** Returns how many checks in a row have found that no agent has the sample, or that tokens of it are missing. */
   check(): number {
     const healthy = this.advancedSinceCheck || (this.aliveSinceCheck && this.reportedTokens <= this.tokenIds.length);
     this.missedChecks = healthy ? 0 : this.missedChecks + 1;

@@ -64,7 +64,7 @@ export class PodProcess {
     return this.resume();
   }
 
-  /** Lets a tripped agent go on, unless it has been frozen. It sends its message before it stops, so one signal may not do. */
+  /** Lets a tripped agent go on, unless it is frozen. It reports before it stops, so one signal may not do. */
   async resume(): Promise<void> {
     if (this.frozen) return;
     let answered = false;

@@ -53,7 +53,7 @@ export interface Outcome {
   memory: MemoryLog["lives"];
 }
 
-/** Injects faults into a busy service again and again. It rejects at the first broken promise, and leaves no process behind. */
+/** Injects faults into a busy service. It rejects at the first failed check, and leaves no process behind. */
 export async function runFaults(options: RunOptions): Promise<Outcome> {
   const models = ["even", "odd"].map((name) => join(options.folder, name));
   for (const model of models) cpSync(fixture, model, { recursive: true });
