@@ -11,7 +11,7 @@ import { type Outcome, runFaults } from "../test/faults/harness/run.js";
 import { withScratchFolder } from "./support/scratch.js";
 import { median } from "./support/statistics.js";
 
-/** A long run of the fault test. docs/operations.md has its options. */
+/** A long run of the fault test. docs/internals/testing.md has its options. */
 export async function run(args: string[]): Promise<void> {
   const { values } = parseArgs({
     args,

@@ -23,7 +23,7 @@ const options = {
   chart: { type: "string" },
 } as const;
 
-/** Every speed and memory target of docs/performance.md. Name parts to run only those. */
+/** Every speed and memory target of docs/reference/performance.md. Name parts to run only those. */
 export async function run(args: string[]): Promise<void> {
   const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
   const parts: Record<string, (setting: Setting) => Promise<Result[]>> = {

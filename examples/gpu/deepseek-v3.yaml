@@ -1,5 +1,5 @@
 # DeepSeek-V3 on two nodes of eight H200, under SGLang with DeepEP. It switches by surge, on two more nodes, so the
-# KV cache gives up no memory to a sleeping layout. It has not been run on GPUs: see docs/gpus.md.
+# KV cache gives up no memory to a sleeping layout. It has not been run on GPUs: see docs/guides/serve-on-gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata: { name: h200 }

@@ -1,5 +1,5 @@
 # Qwen3-235B-A22B on two nodes of eight H200, under vLLM, switching by reshard. The experts and the running requests'
-# KV cache move between the GPUs, so no weights go to host memory. It has not been run on GPUs: see docs/gpus.md.
+# KV cache move between the GPUs, so no weights go to host memory. It has not been run on GPUs: see docs/guides/serve-on-gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata: { name: h200 }

@@ -1,5 +1,5 @@
 # Qwen3-235B-A22B on two nodes of eight H200, under vLLM. Large batches run in ep over all 16 GPUs, small ones in tp on
-# each node, and the layout that is not in use sleeps in host memory. It has not been run on GPUs: see docs/gpus.md.
+# each node, and the layout that is not in use sleeps in host memory. It has not been run on GPUs: see docs/guides/serve-on-gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata: { name: h200 }

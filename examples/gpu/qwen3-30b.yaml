@@ -1,5 +1,5 @@
 # Qwen3-30B-A3B on one node of four H100, under vLLM. It needs no RDMA and no volume: the pod downloads the model.
-# It has not been run on GPUs: see docs/gpus.md.
+# It has not been run on GPUs: see docs/guides/serve-on-gpus.md.
 apiVersion: moeshift.dev/v1alpha1
 kind: GPUPool
 metadata: { name: h100 }

@@ -44,6 +44,11 @@ describe.each(pages)("%s", (page) => {
     expect(broken).toEqual([]);
   });
 
+  it("names only source files that exist", () => {
+    const paths = [...read(page).matchAll(/`((?:src|controllers|test|bench|native|vllm-plugin)\/[\w/.-]*)`/g)];
+    expect(paths.map(([, path]) => path).filter((path) => !existsSync(path))).toEqual([]);
+  });
+
   const manifests = [...read(page).matchAll(/```yaml\n(apiVersion: .*?)```/gs)].map(([, text]) => text);
   if (manifests.length > 0) {
     it("shows valid manifests", async () => {

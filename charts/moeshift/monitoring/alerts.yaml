@@ -1,4 +1,4 @@
-# A Prometheus rule file. docs/monitoring.md says which labels the scrapes must add.
+# A Prometheus rule file. docs/guides/monitor.md says which labels the scrapes must add.
 groups:
   - name: moeshift-operator
     rules:

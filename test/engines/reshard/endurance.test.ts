@@ -146,7 +146,8 @@ describe("the real vLLM under reshard", () => {
         (await service.series(layout, "vllm:cache_config_info")).map(({ labels }) => Number(labels.num_gpu_blocks));
       const freedBytes = (2 * 36 * 3 * 400 * 128 * 4) / 4;
       expect(await blocks("tp")).toEqual([18, 18]);
-      for (const count of await blocks("ep")) expect(count).toBeCloseTo((18 * 2 ** 16 + freedBytes) / 2 ** 17, -0.5);
+      // vLLM reports the sum over its four data-parallel ranks.
+      expect(await blocks("ep")).toEqual(Array(4).fill(4 * Math.floor((18 * 2 ** 16 + freedBytes) / 2 ** 17)));
 
       const prompts = range(10).map((prompt) =>
         range(520).map((position) => 3 + ((prompt * 101 + position * 7) % 2000)),
