@@ -16,13 +16,7 @@ export function filesOption(): Option {
     .makeOptionMandatory();
 }
 
-export interface TargetOptions {
-  server?: string;
-  context?: string;
-  namespace?: string;
-}
-
-/** The options that say which local mode or cluster a command is about. */
+/** The options that say which local mode or cluster a command is about. They parse to `ConnectOptions`. */
 export function withTarget(command: Command): Command {
   return command
     .option("--server <url>", "a gateway of `moeshift up`; without it, the current kubeconfig")

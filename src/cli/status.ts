@@ -6,14 +6,13 @@ import { conditionOf } from "../api/meta.js";
 import type { MoEService } from "../api/moe-service.js";
 import type { RolloutJob } from "../api/rollout-job.js";
 import type { TrainingJob } from "../api/training-job.js";
-import { type Client, connect, RequestError } from "../client/client.js";
+import { type Client, type ConnectOptions, connect, RequestError } from "../client/client.js";
 import { keyString, type ObjectKey } from "../kube/objects.js";
 import { formatBytes, formatCount, formatDuration } from "../support/format.js";
 import { shutdownSignal } from "../support/process.js";
 import { describeChange, describeProgress } from "./describe.js";
-import type { TargetOptions } from "./options.js";
 
-export interface StatusOptions extends TargetOptions {
+export interface StatusOptions extends ConnectOptions {
   allNamespaces?: boolean;
   output: "text" | "json";
   watch?: boolean;
@@ -43,7 +42,7 @@ export async function status(options: StatusOptions): Promise<void> {
   // A reader that has left, as `head` does, ends the command.
   process.stdout.on("error", () => process.exit(0));
   if (!options.watch) {
-    console.log(asJson ? JSON.stringify(overviewJson(first), null, 2) : overviewText(first, Date.now()));
+    console.log(asJson ? JSON.stringify(overviewJson(first), null, 2) : overviewText(first));
   } else {
     await watch(first, next, process.stdout.isTTY && !asJson ? redrawing() : appending(asJson));
   }
@@ -68,7 +67,7 @@ function redrawing(): Show {
   const screen = new FullScreen(process.stdout);
   return (overview, trouble) => {
     const heading = trouble ? `Out of date: ${trouble}` : `${new Date().toLocaleTimeString("en-GB")}  Ctrl-C ends this`;
-    screen.show(`${heading}\n\n${overviewText(overview, Date.now())}`);
+    screen.show(`${heading}\n\n${overviewText(overview)}`);
   };
 }
 
@@ -79,7 +78,7 @@ function appending(asJson: boolean): Show {
     if (trouble && trouble !== told) console.error(`warning: ${trouble}`);
     told = trouble;
     const json = JSON.stringify(overviewJson(overview));
-    if (json !== shown) console.log(asJson ? json : `${shown && "---\n"}${overviewText(overview, Date.now())}`);
+    if (json !== shown) console.log(asJson ? json : `${shown && "---\n"}${overviewText(overview)}`);
     shown = json;
   };
 }
@@ -124,7 +123,8 @@ function overviewJson({ pools, services, switches, jobs, trainingJobs }: Overvie
   };
 }
 
-function overviewText({ pools, services, switches, jobs, trainingJobs }: Overview, nowMs: number): string {
+function overviewText({ pools, services, switches, jobs, trainingJobs }: Overview): string {
+  const nowMs = Date.now();
   const mixed = new Set([...services, ...jobs].map(({ metadata }) => metadata.namespace)).size > 1;
   const name = (key: ObjectKey): string => (mixed ? keyString(key) : key.name);
   const tables = [

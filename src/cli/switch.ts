@@ -4,14 +4,13 @@ import { type LayoutSwitch, type LayoutSwitchSpec, layoutSwitchDefinition } from
 import { apiVersion, isFinished } from "../api/meta.js";
 import type { MoEService } from "../api/moe-service.js";
 import { checkSchema, describeFieldError } from "../api/validation.js";
-import { type Client, connect } from "../client/client.js";
+import { type Client, type ConnectOptions, connect } from "../client/client.js";
 import type { ObjectKey } from "../kube/objects.js";
 import { at } from "../support/collections.js";
 import { DeadlineError, InputError } from "../support/errors.js";
 import { describeSwitch } from "./describe.js";
-import type { TargetOptions } from "./options.js";
 
-export type SwitchOptions = TargetOptions & Omit<LayoutSwitchSpec, "service">;
+export type SwitchOptions = ConnectOptions & Omit<LayoutSwitchSpec, "service">;
 
 /** The operator fails a switch at its deadline, or a little later if it is committing. */
 const graceMs = 90_000;

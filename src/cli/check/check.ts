@@ -1,27 +1,18 @@
 import { conditionOf } from "../../api/meta.js";
 import type { MoEService, UnitStatus } from "../../api/moe-service.js";
 import { longestOutageMs } from "../../api/moe-service-spec.js";
-import { type Client, connect } from "../../client/client.js";
-import type { Layout, Strategy } from "../../protocol/unit.js";
+import { type Client, type ConnectOptions, connect } from "../../client/client.js";
 import { unlessAborted, withDeadline } from "../../support/async.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { shutdownSignal } from "../../support/process.js";
-import { interruptedCode, type TargetOptions } from "../options.js";
+import { interruptedCode } from "../options.js";
 import { findService } from "../switch.js";
 import { streamAll } from "./load-generator.js";
 import { faultAmong, measureLayout, measureSwitchUnderLoad } from "./measure.js";
 import { type CheckRecord, type CheckReport, findingsOf, printReport, writeReport } from "./report.js";
 
-export interface CheckOptions extends TargetOptions {
-  url?: string;
-  unit: number;
-  to?: Layout;
-  strategy?: Strategy;
-  streams: number;
-  tokens: number;
-  output?: "json";
-  report?: string;
-}
+export type CheckOptions = ConnectOptions &
+  CheckRecord["settings"] & { url?: string; output?: "json"; report?: string };
 
 /** How long a check that is ending waits for the service's last state. */
 const finalReadMs = 5000;
@@ -84,21 +75,17 @@ async function measure(client: Client, url: string, record: CheckRecord, save: (
   const fault = faultAmong(baseline);
   if (fault) throw new InputError(`${url} does not serve ${name}: ${fault}`);
   layouts.push(measureLayout(from, baseline, baseline));
+  const context = { client, service, unit, strategy, traffic, baseline };
   for (const direction of [
     { from, to },
     { from: to, to: from },
   ]) {
     save();
     const noise = Math.max(...layouts.map(({ logprobDeviation }) => logprobDeviation));
-    const layout = await measureSwitchUnderLoad(
-      { client, service, unit, strategy, traffic, baseline },
-      direction,
-      noise,
-      (result) => {
-        switches.push(result);
-        save();
-      },
-    );
+    const layout = await measureSwitchUnderLoad(context, direction, noise, (result) => {
+      switches.push(result);
+      save();
+    });
     if (!layout) break;
     layouts.push(layout);
   }

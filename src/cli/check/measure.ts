@@ -34,10 +34,7 @@ interface CheckContext {
   baseline: StreamResult[];
 }
 
-interface Direction {
-  from: Layout;
-  to: Layout;
-}
+type Direction = Pick<CheckedSwitch, "from" | "to">;
 
 /** A long switch sees many streams, so only this is kept of each. */
 type Observed = Pick<StreamResult, "longestGapMs" | "stall" | "fault"> & StreamComparison;

@@ -8,26 +8,11 @@ import { interruptedCode, wholeNumber } from "../options.js";
 
 /** Adds the commands that prepare a machine: its kernels, and a model to serve. */
 export function addModelCommands(program: Command): void {
-  addKernels(program);
-  addDownload(program);
-  addMakeModel(program);
-  addTrainDemoModel(program);
-}
-
-function addKernels(program: Command): void {
   program
     .command("kernels")
     .description("compile the built-in engine's native kernels if need be, and say which will run")
     .action(async () => (await import("../kernels.js")).buildKernels());
-}
 
-interface DownloadFlags {
-  to: string;
-  revision: string;
-  tokenizerOnly: boolean;
-}
-
-function addDownload(program: Command): void {
   program
     .command("download")
     .description("download a model from the Hugging Face Hub; HF_TOKEN and HF_ENDPOINT are honoured")
@@ -35,31 +20,8 @@ function addDownload(program: Command): void {
     .requiredOption("--to <folder>", "where to put it; an interrupted download there is resumed")
     .option("--revision <name>", "a branch, tag or commit", "main")
     .option("--tokenizer-only", "leave out the weights", false)
-    .action(async (repository: string, { to, revision, tokenizerOnly }: DownloadFlags) => {
-      const endpoint = (process.env.HF_ENDPOINT || "https://huggingface.co").replace(/\/+$/, "");
-      const token = process.env.HF_TOKEN?.trim();
-      if (!/^https?:\/\//.test(endpoint)) throw new InputError("HF_ENDPOINT must begin with https:// or http://");
-      if (/^[^/]*\/\/[^/]*@/.test(endpoint)) throw new InputError("HF_ENDPOINT may not hold a password; set HF_TOKEN");
-      if (token && !/^[!-~]+$/.test(token)) throw new InputError("HF_TOKEN must be one word of plain ASCII");
-      if (!/^\w[-\w.]*(\/\w[-\w.]*)?$/.test(repository)) {
-        throw new InputError(`${repository} is not a repository's name; write OWNER/MODEL`);
-      }
-      const { downloadModel } = await import("../../model/hub/download.js");
-      const log = (await import("../../support/log.js")).createLogger("download");
-      await downloadModel({
-        endpoint,
-        repository,
-        revision,
-        token,
-        folder: to,
-        tokenizerOnly,
-        clock: systemClock,
-        log,
-      });
-    });
-}
+    .action(download);
 
-function addMakeModel(program: Command): void {
   program
     .command("make-model")
     .description("write a Mixture-of-Experts model with seeded random weights, as a Hugging Face folder")
@@ -69,6 +31,33 @@ function addMakeModel(program: Command): void {
     )
     .option("--seed <number>", "the same seed gives the same bytes", parseSeed, 0)
     .action(makeModel);
+
+  program
+    .command("train-demo-model")
+    .description("train the small model of the examples, which writes out Collatz sequences, from random weights")
+    .argument("<folder>", "a folder that is new or empty")
+    .option("--updates <number>", "fewer leave it with mistakes", wholeNumber(1, 1_000_000), 1200)
+    .action(trainDemoModel);
+}
+
+interface DownloadFlags {
+  to: string;
+  revision: string;
+  tokenizerOnly: boolean;
+}
+
+async function download(repository: string, { to, revision, tokenizerOnly }: DownloadFlags): Promise<void> {
+  const endpoint = (process.env.HF_ENDPOINT || "https://huggingface.co").replace(/\/+$/, "");
+  const token = process.env.HF_TOKEN?.trim();
+  if (!/^https?:\/\//.test(endpoint)) throw new InputError("HF_ENDPOINT must begin with https:// or http://");
+  if (/^[^/]*\/\/[^/]*@/.test(endpoint)) throw new InputError("HF_ENDPOINT may not hold a password; set HF_TOKEN");
+  if (token && !/^[!-~]+$/.test(token)) throw new InputError("HF_TOKEN must be one word of plain ASCII");
+  if (!/^\w[-\w.]*(\/\w[-\w.]*)?$/.test(repository)) {
+    throw new InputError(`${repository} is not a repository's name; write OWNER/MODEL`);
+  }
+  const { downloadModel } = await import("../../model/hub/download.js");
+  const log = (await import("../../support/log.js")).createLogger("download");
+  await downloadModel({ endpoint, repository, revision, token, folder: to, tokenizerOnly, clock: systemClock, log });
 }
 
 async function makeModel(folder: string, { preset, seed }: { preset: PresetName; seed: number }): Promise<void> {
@@ -90,15 +79,6 @@ function parseSeed(text: string): number {
 }
 
 const reportEvery = 100;
-
-function addTrainDemoModel(program: Command): void {
-  program
-    .command("train-demo-model")
-    .description("train the small model of the examples, which writes out Collatz sequences, from random weights")
-    .argument("<folder>", "a folder that is new or empty")
-    .option("--updates <number>", "fewer leave it with mistakes", wholeNumber(1, 1_000_000), 1200)
-    .action(trainDemoModel);
-}
 
 async function trainDemoModel(folder: string, { updates }: { updates: number }): Promise<void> {
   const { makeDemoModel } = await import("../../rl/train/demo-model.js");

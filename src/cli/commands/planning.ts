@@ -15,13 +15,6 @@ const parseTokenCount = wholeNumber(1, 100_000_000);
 
 /** Adds the commands that answer from the cost model, with no service running. */
 export function addPlanningCommands(program: Command): void {
-  addPlan(program);
-  addEstimate(program);
-  addSimulate(program);
-  addPlanTraining(program);
-}
-
-function addPlan(program: Command): void {
   withGoalOptions(withPlatformOptions(program.command("plan").description("Rank layouts and sizes for a latency goal")))
     .option("--max-devices <n>", "in one unit (default: 128, or 4 on a CPU)", wholeNumber(1, 8192))
     .addOption(new Option("--nodes <n>", "plan this size alone").argParser(parseNodeCount).conflicts("maxDevices"))
@@ -32,9 +25,7 @@ function addPlan(program: Command): void {
     .option("--price <amount>", "of one device for an hour, to show cost in money", parsePositive)
     .addOption(outputOption(["table", "json", "html", "manifest"]))
     .action(async (options: PlanFlags) => (await import("../planning/plan.js")).runPlan(options));
-}
 
-function addEstimate(program: Command): void {
   withPlatformOptions(program.command("estimate").description("Model one layout's latency, memory and cost"))
     .addOption(
       new Option("--layout <name>", "`tep` is sliced attention with whole experts")
@@ -54,14 +45,12 @@ function addEstimate(program: Command): void {
     )
     .addOption(outputOption(["table", "json"]))
     .action(async (options: EstimateFlags) => (await import("../planning/plan.js")).runEstimate(options));
-}
 
-function addSimulate(program: Command): void {
-  const command = program
+  const simulate = program
     .command("simulate")
     .description("Replay a trace under the policy and under each fixed layout")
     .requiredOption("--trace <file>", "Azure CSV, Mooncake JSON Lines, or a rollout's output");
-  withGoalOptions(withPlatformOptions(command))
+  withGoalOptions(withPlatformOptions(simulate))
     .option("--nodes <n>", "in a unit", parseNodeCount, 1)
     .option("--devices-per-node <n>", "(default: the catalogue's)", parseNodeCount)
     .option("--min-units <n>", "that always run", wholeNumber(0, 1000), 1)
@@ -80,9 +69,7 @@ function addSimulate(program: Command): void {
     .option("--report <file>", "write a self-contained HTML report with a timeline")
     .addOption(outputOption(["table", "json", "html"]))
     .action(async (options: SimulateFlags) => (await import("../planning/simulate.js")).runSimulate(options));
-}
 
-function addPlanTraining(program: Command): void {
   program
     .command("plan-training")
     .description("plan pipeline stages, data and tensor degrees and recomputation for training")

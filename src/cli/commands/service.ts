@@ -8,17 +8,10 @@ import type { StatusOptions } from "../status.js";
 import type { SwitchOptions } from "../switch.js";
 import type { UpOptions } from "../up/up.js";
 
+const shownFaults = 50;
+
 /** Adds the commands that run a service on this machine, or inspect and switch one wherever it runs. */
 export function addServiceCommands(program: Command): void {
-  addDemo(program);
-  addUp(program);
-  addStatus(program);
-  addSwitch(program);
-  addValidate(program);
-  addCheck(program);
-}
-
-function addDemo(program: Command): void {
   program
     .command("demo")
     .description("run a rollout on this machine's CPUs, switch its layout under way, and check the answers")
@@ -31,9 +24,7 @@ function addDemo(program: Command): void {
     .option("--serve", "go on serving afterwards, with the live view, until Ctrl-C")
     .option("--port <n>", "the gateway's port on 127.0.0.1 (default: any free one)", wholeNumber(0, 65_535))
     .action(async (options: DemoOptions) => (await import("../demo/demo.js")).demo(options));
-}
 
-function addUp(program: Command): void {
   program
     .command("up")
     .description("run a manifest on this machine, with no cluster")
@@ -50,18 +41,14 @@ function addUp(program: Command): void {
     .option("--exit-when-done", "stop when the manifest's jobs and switches have finished")
     .option("-v, --verbose", "show the logs of the controllers and of every pod")
     .action(async (options: UpOptions) => (await import("../up/up.js")).up(options));
-}
 
-function addStatus(program: Command): void {
   withTarget(program.command("status"))
     .description("show services, their units' layouts, recent switches and jobs")
     .option("-A, --all-namespaces", "every namespace, as is the default with --server")
     .addOption(new Option("-o, --output <format>", "the format").choices(["text", "json"]).default("text"))
     .option("-w, --watch", "keep it up to date; as JSON, one line at each change")
     .action(async (options: StatusOptions) => (await import("../status.js")).status(options));
-}
 
-function addSwitch(program: Command): void {
   withTarget(program.command("switch"))
     .description("switch a unit's layout, and wait until that has succeeded or failed")
     .argument("<service>", "the MoEService")
@@ -76,30 +63,14 @@ function addSwitch(program: Command): void {
     .action(async (service: string, options: SwitchOptions) =>
       (await import("../switch.js")).switchUnit(service, options),
     );
-}
 
-const shownFaults = 50;
-
-function addValidate(program: Command): void {
   program
     .command("validate")
     .description("check manifests as the API server would, without running them")
     .addOption(filesOption())
     .option("--local", "also check what `moeshift up` needs: references and paths")
-    .action(async ({ filename, local }: { filename: string[]; local?: boolean }) => {
-      const { entries, faults } = await (await import("../manifest/manifest.js")).checkManifests(filename);
-      for (const { message } of faults.slice(0, shownFaults)) console.error(`error: ${message}`);
-      if (faults.length > shownFaults) console.error(`and ${faults.length - shownFaults} more`);
-      if (faults.length > 0) {
-        process.exitCode = 1;
-        return;
-      }
-      if (local) (await import("../manifest/localize.js")).localize(entries);
-      for (const { draft } of entries) console.log(`${draft.kind} ${draft.metadata.name} is valid`);
-    });
-}
+    .action(validate);
 
-function addCheck(program: Command): void {
   withTarget(program.command("check"))
     .description("stream from a service while it switches layout and back, and report what that cost")
     .argument("<service>", "the MoEService")
@@ -115,4 +86,16 @@ function addCheck(program: Command): void {
       const { checkService } = await import("../check/check.js");
       if (!(await checkService(service, options))) process.exitCode = 1;
     });
+}
+
+async function validate({ filename, local }: { filename: string[]; local?: boolean }): Promise<void> {
+  const { entries, faults } = await (await import("../manifest/manifest.js")).checkManifests(filename);
+  for (const { message } of faults.slice(0, shownFaults)) console.error(`error: ${message}`);
+  if (faults.length > shownFaults) console.error(`and ${faults.length - shownFaults} more`);
+  if (faults.length > 0) {
+    process.exitCode = 1;
+    return;
+  }
+  if (local) (await import("../manifest/localize.js")).localize(entries);
+  for (const { draft } of entries) console.log(`${draft.kind} ${draft.metadata.name} is valid`);
 }

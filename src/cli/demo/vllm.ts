@@ -16,7 +16,7 @@ export async function provideVllm(): Promise<void> {
     .find(isExecutable);
   if (!command) {
     const signal = shutdownSignal();
-    const announce = (news: string): void => console.log(`There is no vllm on PATH. ${news}`);
+    const announce = (message: string): void => console.log(`There is no vllm on PATH. ${message}`);
     const folder = await installVllm({ announce, signal }).catch((error) => {
       if (signal.aborted) process.exit(interruptedCode);
       throw error instanceof InputError ? new InputError(`there is no vllm on PATH, and ${error.message}`) : error;

@@ -18,7 +18,7 @@ export const engineVariables = {
 
 export interface InstallOptions {
   /** Is told what will be installed and where, before anything is downloaded. */
-  announce?(news: string): void;
+  announce?(message: string): void;
   signal?: AbortSignal;
 }
 

@@ -12,7 +12,7 @@ const timeoutMs = 3_600_000;
 const [oldest, newest] = [11, 14];
 const quotedLines = 12;
 
-/** Gives a command's output, or an error that quotes the end of its complaints. */
+/** Gives a command's output, or an error that quotes the end of its standard error. */
 async function run([command = "", ...args]: string[], signal?: AbortSignal): Promise<string> {
   const env = { ...(existsSync(systemBundle) && { SSL_CERT_FILE: systemBundle }), ...process.env };
   try {
@@ -20,13 +20,13 @@ async function run([command = "", ...args]: string[], signal?: AbortSignal): Pro
   } catch (error) {
     signal?.throwIfAborted();
     const { killed, stderr } = isRecord(error) ? error : {};
-    const complaints = String(stderr || messageOf(error))
+    const lastLines = String(stderr || messageOf(error))
       .trim()
       .split("\n")
       .slice(-quotedLines)
       .join("\n");
     const outcome = killed ? `did not end within ${timeoutMs / 60_000} minutes` : "failed";
-    throw new InputError(`\`${[basename(command), ...args].join(" ")}\` ${outcome}:\n${complaints}`);
+    throw new InputError(`\`${[basename(command), ...args].join(" ")}\` ${outcome}:\n${lastLines}`);
   }
 }
 

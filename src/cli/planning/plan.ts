@@ -1,28 +1,25 @@
 import Table from "cli-table3";
 import { durationMs, durationSchema, sizeSchema } from "../../api/fields.js";
-import type { PlannedLayout, SwitchStrategy } from "../../planner/cost/deployment.js";
-import type { EngineName } from "../../planner/cost/efficiency.js";
-import type { ClientLoad } from "../../planner/cost/serving.js";
-import { estimateFor, type PlatformInput, planRequestFor } from "../../planner/inputs.js";
+import {
+  type EstimateInput,
+  estimateFor,
+  type PlanInput,
+  type PlatformInput,
+  planRequestFor,
+} from "../../planner/inputs.js";
 import { manifestFor } from "../../planner/manifest.js";
 import { rankLayouts } from "../../planner/plan.js";
 import { type ReportPage, renderPage } from "../../planner/report/html.js";
 import { estimatePage, planPage } from "../../planner/report/pages.js";
-import type { Precision } from "../../planner/shape/shape.js";
 import type { TierGoal } from "../../policy/types.js";
-import type { Slicing } from "../../protocol/engine-settings.js";
 import { InputError } from "../../support/errors.js";
 
-export interface PlatformFlags {
+/** A planner's input as the command line gives it, where the model is a path and `--kv-bytes` is still text. */
+export type FlagsFor<Input> = Omit<Input, "model" | "kvBytes" | "tiers"> & {
   model: string;
-  accelerator: string;
-  engine?: EngineName;
-  switchStrategy?: SwitchStrategy;
-  precision?: Precision;
   kvBytes?: string;
-  memoryPerDevice?: string;
-  networkBandwidth?: number;
-}
+  output: string;
+};
 
 export interface GoalFlags {
   tier?: string[];
@@ -30,25 +27,8 @@ export interface GoalFlags {
   timePerToken?: string;
 }
 
-export interface PlanFlags extends PlatformFlags, GoalFlags {
-  maxDevices?: number;
-  nodes?: number;
-  devicesPerNode?: number;
-  layouts?: PlannedLayout[];
-  inputTokens: number;
-  outputTokens: number;
-  price?: number;
-  output: string;
-}
-
-export interface EstimateFlags extends PlatformFlags, ClientLoad {
-  layout: PlannedLayout;
-  nodes: number;
-  devicesPerNode?: number;
-  slicing: Slicing;
-  attentionBy: "heads" | "batch";
-  output: string;
-}
+export type PlanFlags = FlagsFor<PlanInput> & GoalFlags & { price?: number };
+export type EstimateFlags = FlagsFor<EstimateInput>;
 
 /** Runs `moeshift plan`, which ranks layouts and sizes for a latency goal. */
 export async function runPlan(options: PlanFlags): Promise<void> {
@@ -69,7 +49,7 @@ export async function runEstimate(options: EstimateFlags): Promise<void> {
 }
 
 /** Checks the flags that describe the hardware, and converts them for the planner. */
-export function platformInputOf<Options extends PlatformFlags>(
+export function platformInputOf<Options extends FlagsFor<PlatformInput>>(
   options: Options,
 ): Omit<Options, "kvBytes"> & PlatformInput {
   const { memoryPerDevice, kvBytes } = options;

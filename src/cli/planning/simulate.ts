@@ -1,5 +1,5 @@
 import { writeFile } from "node:fs/promises";
-import { platformFor } from "../../planner/inputs.js";
+import { type PlatformInput, platformFor } from "../../planner/inputs.js";
 import { renderPage } from "../../planner/report/html.js";
 import { simulationPage } from "../../policy/simulator/page.js";
 import { type SimulationRequest, simulate } from "../../policy/simulator/simulate.js";
@@ -9,19 +9,18 @@ import { policyDefaults, type TierGoal } from "../../policy/types.js";
 import type { Layout } from "../../protocol/unit.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import {
+  type FlagsFor,
   type GoalFlags,
   millisecondsOf,
-  type PlatformFlags,
   platformInputOf,
   printJson,
   printPage,
   tierGoalsOf,
 } from "./plan.js";
 
-export interface SimulateFlags extends PlatformFlags, GoalFlags, TimeOptions {
+export interface SimulateFlags extends FlagsFor<PlatformInput>, GoalFlags, TimeOptions {
   trace: string;
   nodes: number;
-  devicesPerNode?: number;
   minUnits: number;
   maxUnits?: number;
   minNodes?: number;
@@ -32,7 +31,6 @@ export interface SimulateFlags extends PlatformFlags, GoalFlags, TimeOptions {
   speed: number;
   burst?: string;
   report?: string;
-  output: string;
 }
 
 /** For a trace with arrival times and no goal given. A batch that arrives at once has none. */

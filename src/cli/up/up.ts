@@ -18,8 +18,10 @@ import { EventPrinter } from "./event-printer.js";
 import { startLocalMode } from "./local-mode.js";
 import { Terminal } from "./terminal.js";
 
-/** A start may fail for a passing cause, so a service that has never served gets this many tries. */
+/** A start may fail for a transient cause, so a service that has never served gets this many tries. */
 const maxStartFailures = 3;
+/** The kinds whose objects end, by succeeding or failing. */
+const finishingKinds = ["RolloutJob", "TrainingJob", "LayoutSwitch"] as const;
 
 export interface UpOptions {
   filename: string[];
@@ -87,7 +89,6 @@ export async function runLocally(
  */
 function watchOutcome(cluster: KubeClient, drafts: Desired[]): { done: Promise<void>; failed: Promise<never> } {
   const served = new Set<string>();
-  const kinds = ["MoEService", "RolloutJob", "TrainingJob", "LayoutSwitch"] as const;
   const failed = new Promise<never>((_, reject) => {
     const fail = (message: string | undefined): void => {
       if (message) reject(new InputError(message));
@@ -100,7 +101,7 @@ function watchOutcome(cluster: KubeClient, drafts: Desired[]): { done: Promise<v
       const service = pod && serviceOfChild(pod);
       if (pod && service && !served.has(keyString(service))) fail(crashOf(pod, service.name));
     });
-    for (const kind of ["RolloutJob", "TrainingJob", "LayoutSwitch"] as const) {
+    for (const kind of finishingKinds) {
       cluster.watch(kind, (object) => {
         if (object?.status?.phase !== "Failed") return;
         const asked = drafts.some(
@@ -112,14 +113,13 @@ function watchOutcome(cluster: KubeClient, drafts: Desired[]): { done: Promise<v
   });
   const isDone = ({ kind, metadata }: Desired): boolean => {
     if (kind === "MoEService") return served.has(keyString(metadata));
-    const object =
-      kind === "RolloutJob" || kind === "TrainingJob" || kind === "LayoutSwitch"
-        ? cluster.get(kind, metadata)
-        : undefined;
+    const finishing = finishingKinds.find((one) => one === kind);
+    const object = finishing && cluster.get(finishing, metadata);
     return !object || object.status?.phase === "Succeeded";
   };
   const done = new Promise<void>((resolve) => {
-    for (const kind of kinds) cluster.watch(kind, () => drafts.every(isDone) && resolve());
+    for (const kind of ["MoEService", ...finishingKinds] as const)
+      cluster.watch(kind, () => drafts.every(isDone) && resolve());
   });
   return { done, failed };
 }
