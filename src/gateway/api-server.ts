@@ -18,7 +18,7 @@ import type { ServiceControl } from "./service-control.js";
 const controlBodyBytes = 2 ** 20;
 const proxyTimeoutMs = 60_000;
 
-interface AppParts {
+export interface AppParts {
   model: TextModel;
   input: InputProcessor;
   requests: RequestManager;

@@ -1,6 +1,7 @@
 import type { ErrorRequestHandler, Response } from "express";
 import { messageOf } from "../support/errors.js";
 import type { GatewayContext } from "./context.js";
+
 /** An error that is sent to the client, in OpenAI's format. */
 export class HttpError extends Error {
   override readonly name: string = "HttpError";

@@ -1,11 +1,9 @@
 import { createServer } from "node:http";
-import type { RequestHandler } from "express";
 import type { Registry } from "prom-client";
 import type { TextModel } from "../model/tokenizer/text-model.js";
 import { withDeadline } from "../support/async.js";
 import { listen } from "../support/http.js";
-import { createApp } from "./api-server.js";
-import type { ApiKeys } from "./auth.js";
+import { type AppParts, createApp } from "./api-server.js";
 import type { GatewayContext } from "./context.js";
 import { InputProcessor } from "./input-processor.js";
 import { Journal } from "./journal/journal.js";
@@ -19,13 +17,9 @@ import { ServiceControl } from "./service-control.js";
 const keepAliveMs = 120_000;
 const flushTimeoutMs = 2000;
 
-export interface GatewayOptions extends Omit<GatewayContext, "metrics"> {
-  model: TextModel;
+export interface GatewayOptions extends Omit<GatewayContext, "metrics">, Pick<AppParts, "model" | "keys" | "view"> {
   host: string;
-  keys: ApiKeys;
   redis?: RedisAccess;
-  /** The routes of the live view, given the middleware that guards its data. */
-  view?: (auth: RequestHandler) => RequestHandler;
 }
 
 export interface Gateway {
@@ -49,7 +43,7 @@ export async function startGateway(options: GatewayOptions): Promise<Gateway> {
   const model: TextModel = {
     ...loaded,
     get contextLength(): number {
-      return router.engineContextLength ?? config.contextLength ?? loaded.contextLength;
+      return router.registry.engineContextLength ?? config.contextLength ?? loaded.contextLength;
     },
   };
   const input = new InputProcessor(context, model);

@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
 import type { TextModel } from "../model/tokenizer/text-model.js";
 import type { GatewayConfig, Tier } from "../protocol/gateway-config.js";
-import { withDeadline } from "../support/async.js";
+import { KeyedMutex, withDeadline } from "../support/async.js";
 import { range } from "../support/collections.js";
 import { codeOf, DeadlineError, messageOf } from "../support/errors.js";
 import type { GatewayContext } from "./context.js";
@@ -41,7 +41,7 @@ export type InputResult = { processed: unknown } | { refusal: ConstructorParamet
  */
 export class InputProcessor {
   private worker: Worker | undefined;
-  private lastTurn: Promise<unknown> = Promise.resolve();
+  private readonly mutex = new KeyedMutex();
   private waitingBytes = 0;
   private readonly closing = new AbortController();
 
@@ -64,15 +64,13 @@ export class InputProcessor {
       throw new HttpError(429, "queue_full", message);
     }
     this.waitingBytes += size;
-    const turn = this.lastTurn.then(() => {
+    const turn = this.mutex.runExclusive("thread", async () => {
       if (hasLeft()) throw new HttpError(499, "client_closed", "the client has gone");
       return this.processOnThread(body);
     });
-    const ended = (): void => {
+    const result = await turn.finally(() => {
       this.waitingBytes -= size;
-    };
-    this.lastTurn = turn.then(ended, ended);
-    const result = await turn;
+    });
     if ("refusal" in result) throw new HttpError(...result.refusal);
     return result.processed as ProcessedBody<Kind>;
   }

@@ -9,7 +9,7 @@ import { type Environment, envVars, readConfig, readListenHost, readNatsAccess }
 import { type GatewayConfig, gatewayConfigSchema, gatewayEnvVars, readKeys } from "../protocol/gateway-config.js";
 import { modelReportIntervalMs } from "../protocol/reports.js";
 import { Subjects } from "../protocol/subjects.js";
-import { type Clock, every, systemClock } from "../support/clock.js";
+import { every, systemClock } from "../support/clock.js";
 import { createLogger } from "../support/log.js";
 import { shutdownSignal } from "../support/process.js";
 import { startGateway } from "./gateway.js";
@@ -44,7 +44,7 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
       redis,
       view: viewRoutes(recorder),
     });
-    const stopAnnouncing = await announceModel(config, bus, systemClock);
+    const stopAnnouncing = await announceModel(config, bus);
     collectDefaultMetrics({ register: gateway.registry });
     log.info({ host, port: gateway.port }, "listening");
     if (!stop.aborted) await once(stop, "abort");
@@ -58,9 +58,9 @@ export async function runGatewayPod(environment: Environment): Promise<void> {
 }
 
 /** Keeps publishing the model's config.json for the operator, which cannot mount the volume. Returns how to stop. */
-async function announceModel({ modelPath, service }: GatewayConfig, bus: Bus, clock: Clock): Promise<() => void> {
-  const report = { startedAtMs: clock.now(), config: await readModelJson(modelPath, "config.json", z.unknown()) };
+async function announceModel({ modelPath, service }: GatewayConfig, bus: Bus): Promise<() => void> {
+  const report = { startedAtMs: systemClock.now(), config: await readModelJson(modelPath, "config.json", z.unknown()) };
   const announce = (): void => bus.publish(new Subjects(service).modelReports, report);
   announce();
-  return every(clock, modelReportIntervalMs, announce);
+  return every(systemClock, modelReportIntervalMs, announce);
 }

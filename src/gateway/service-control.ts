@@ -37,23 +37,37 @@ interface Wait {
  */
 export class ServiceControl {
   private readonly subjects: Subjects;
-  private readonly peers: PeerGateways;
+  /** The latest report of each other gateway. */
+  private readonly peers = new Map<string, { report: GatewayReport; atMs: number }>();
   private readonly outcomes = new Map<string, ControlOutcome | undefined>();
-  private readonly unsubscribe: () => void;
+  /** How many requests each abort ended here. One that is resent must not end later requests. */
+  private readonly appliedAborts = new Map<string, number>();
+  /** For each abort that waits here, how many requests it ended at each gateway that has answered. */
+  private readonly abortCounts = new Map<string, Map<string, number>>();
+  private readonly stops: (() => void)[];
+  private readonly startedAtMs: number;
   private noticedAtMs = 0;
 
   constructor(
     private readonly context: GatewayContext,
     private readonly router: RequestRouter,
-    abortHere: (requestIds: string[]) => number,
+    private readonly abortHere: (requestIds: string[]) => number,
   ) {
-    this.subjects = new Subjects(context.config.service);
-    this.peers = new PeerGateways(context, router.instance, abortHere);
-    this.unsubscribe = context.bus.subscribe(this.subjects.controlNotices, ({ controls, outcomes }) => {
-      this.noticedAtMs = context.clock.now();
-      router.applyControls(controls);
-      for (const outcome of outcomes) if (this.outcomes.has(outcome.id)) this.outcomes.set(outcome.id, outcome);
-    });
+    const { config, bus, clock } = context;
+    this.subjects = new Subjects(config.service);
+    this.startedAtMs = clock.now();
+    this.stops = [
+      bus.subscribe(this.subjects.gatewayReports, (report) => {
+        if (report.closed) this.peers.delete(report.instance);
+        else if (report.instance !== router.instance) this.peers.set(report.instance, { report, atMs: clock.now() });
+      }),
+      bus.subscribe(this.subjects.aborts, (message) => this.onAbortMessage(message)),
+      bus.subscribe(this.subjects.controlNotices, ({ controls, outcomes }) => {
+        this.noticedAtMs = clock.now();
+        router.applyControls(controls);
+        for (const outcome of outcomes) if (this.outcomes.has(outcome.id)) this.outcomes.set(outcome.id, outcome);
+      }),
+    ];
   }
 
   get state(): ServiceControls {
@@ -63,7 +77,7 @@ export class ServiceControl {
   async pause(mode: PauseMode | "abort", signal: AbortSignal): Promise<void> {
     await this.request({ type: "pause", mode: mode === "wait" ? "wait" : "keep" }, answerTimeoutMs, signal);
     if (mode === "abort") await this.abort([], signal);
-    const idle = (): boolean => this.router.running === 0 && this.peers.all(({ running }) => !running);
+    const idle = (): boolean => this.router.running === 0 && this.everyPeer(({ running }) => !running);
     const timeoutMs = this.context.config.limits.holdMs;
     await this.wait(
       { failure: "running requests did not finish", timeoutMs, done: () => !this.state.paused || idle() },
@@ -92,18 +106,20 @@ export class ServiceControl {
 
   /** Ends the requests with these ids, or all of them, and returns how many there were. */
   async abort(requestIds: string[], signal: AbortSignal): Promise<number> {
-    const { counts, resend, end } = this.peers.beginAbort(randomUUID(), requestIds);
-    const done = (): boolean => this.peers.all(({ instance }) => counts.has(instance));
+    const id = randomUUID();
+    const counts = new Map([[this.router.instance, this.abortOnce(id, requestIds)]]);
+    this.abortCounts.set(id, counts);
+    const resend = (): void => this.context.bus.publish(this.subjects.aborts, { type: "abort", id, requestIds });
+    const done = (): boolean => this.everyPeer(({ instance }) => counts.has(instance));
     await this.wait(
       { failure: "another gateway did not answer", timeoutMs: answerTimeoutMs, done, resend },
       signal,
-    ).finally(end);
+    ).finally(() => this.abortCounts.delete(id));
     return sumOf(counts.values(), Number);
   }
 
   close(): void {
-    this.unsubscribe();
-    this.peers.close();
+    for (const stop of this.stops) stop();
   }
 
   private async request(
@@ -124,7 +140,7 @@ export class ServiceControl {
       const outcome = this.outcomes.get(id);
       if (!outcome) throw controlTimeout(failure, answerTimeoutMs);
       const { revision } = this.state;
-      const done = (): boolean => this.peers.all((report) => (report.revision ?? 0) >= revision);
+      const done = (): boolean => this.everyPeer((report) => (report.revision ?? 0) >= revision);
       await this.wait({ failure: "another gateway did not follow", timeoutMs: answerTimeoutMs, done }, signal);
       return outcome;
     } finally {
@@ -146,71 +162,24 @@ export class ServiceControl {
       stopResending();
     }
   }
-}
-
-function controlTimeout(failure: string, ms: number): HttpError {
-  return new HttpError(503, "control_timeout", `${failure} within ${ms / 1000} s`);
-}
-
-/** Tracks the service's other gateways from their reports, and passes aborts between them and this one. */
-class PeerGateways {
-  private readonly subjects: Subjects;
-  private readonly reports = new Map<string, { report: GatewayReport; atMs: number }>();
-  /** How many requests each abort ended here. One that is resent must not end later requests. */
-  private readonly appliedAborts = new Map<string, number>();
-  private readonly answers = new Map<string, Map<string, number>>();
-  private readonly startedAtMs: number;
-  private readonly stops: (() => void)[];
-
-  constructor(
-    private readonly context: GatewayContext,
-    private readonly self: string,
-    private readonly abortHere: (requestIds: string[]) => number,
-  ) {
-    const { config, bus, clock } = context;
-    this.subjects = new Subjects(config.service);
-    this.startedAtMs = clock.now();
-    this.stops = [
-      bus.subscribe(this.subjects.gatewayReports, (report) => {
-        if (report.closed) this.reports.delete(report.instance);
-        else if (report.instance !== self) this.reports.set(report.instance, { report, atMs: clock.now() });
-      }),
-      bus.subscribe(this.subjects.aborts, (message) => this.onAbortMessage(message)),
-    ];
-  }
 
   /** Whether `test` holds for every other gateway. It is false until they have all had the time to report. */
-  all(test: (report: GatewayReport) => boolean): boolean {
+  private everyPeer(test: (report: GatewayReport) => boolean): boolean {
     const now = this.context.clock.now();
-    for (const [instance, { atMs }] of this.reports) if (now - atMs > reportStaleMs) this.reports.delete(instance);
+    for (const [instance, { atMs }] of this.peers) if (now - atMs > reportStaleMs) this.peers.delete(instance);
     return (
-      now - this.startedAtMs >= 2 * reportIntervalMs && [...this.reports.values()].every(({ report }) => test(report))
+      now - this.startedAtMs >= 2 * reportIntervalMs && [...this.peers.values()].every(({ report }) => test(report))
     );
-  }
-
-  /** Aborts requests here. `resend` asks the other gateways to do so too, and `counts` collects their answers. */
-  beginAbort(id: string, requestIds: string[]): { counts: Map<string, number>; resend(): void; end(): void } {
-    const counts = new Map([[this.self, this.abortOnce(id, requestIds)]]);
-    this.answers.set(id, counts);
-    return {
-      counts,
-      resend: () => this.context.bus.publish(this.subjects.aborts, { type: "abort", id, requestIds }),
-      end: () => this.answers.delete(id),
-    };
-  }
-
-  close(): void {
-    for (const stop of this.stops) stop();
   }
 
   private onAbortMessage(message: AbortMessage): void {
     const { id } = message;
     if (message.type === "aborted") {
-      this.answers.get(id)?.set(message.gateway, message.count);
+      this.abortCounts.get(id)?.set(message.gateway, message.count);
       return;
     }
     const count = this.abortOnce(id, message.requestIds);
-    this.context.bus.publish(this.subjects.aborts, { type: "aborted", id, gateway: this.self, count });
+    this.context.bus.publish(this.subjects.aborts, { type: "aborted", id, gateway: this.router.instance, count });
   }
 
   private abortOnce(id: string, requestIds: string[]): number {
@@ -220,4 +189,8 @@ class PeerGateways {
     if (oldest && this.appliedAborts.size > rememberedAborts) this.appliedAborts.delete(oldest);
     return count;
   }
+}
+
+function controlTimeout(failure: string, ms: number): HttpError {
+  return new HttpError(503, "control_timeout", `${failure} within ${ms / 1000} s`);
 }

@@ -39,8 +39,8 @@ export class RequestRouter {
   controls: ServiceControls = initialControls;
   /** Weight updates that wait at this gateway. Like a request, one wakes a service that has no unit. */
   pendingWeightUpdates = 0;
+  readonly registry = new AgentRegistry((agent, cause) => this.onAgentLost(agent, cause));
   private readonly subjects: Subjects;
-  private readonly registry = new AgentRegistry((agent, cause) => this.onAgentLost(agent, cause));
   private readonly prefixes = new PrefixIndex();
   private readonly queue: WaitingQueue;
   /** The groups that are on agents, by the id of their present attempt. */
@@ -74,10 +74,6 @@ export class RequestRouter {
   /** How many groups have started, and have not been stopped by a pause. */
   get running(): number {
     return this.controls.paused === "keep" ? 0 : this.inFlight.size + this.queue.requeued;
-  }
-
-  get engineContextLength(): number | undefined {
-    return this.registry.engineContextLength;
   }
 
   /** Throws 429 unless the tier's queue has room. */

@@ -19,7 +19,7 @@ export interface SequenceGroupSpec {
   tier: number;
 }
 
-/** The samples of one prompt, which go to an agent together. Each attempt to run them is a new `Generation`. */
+/** The samples of one prompt, which go to an agent together. Each attempt to run them is a new `GenerationRequest`. */
 export class SequenceGroup {
   readonly samples: ReadonlyMap<number, SampleBuffer>;
   /** The tier, unless the group was promoted to keep its tier from starving. */

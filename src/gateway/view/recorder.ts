@@ -57,7 +57,7 @@ export class ViewRecorder {
     bus.publish(this.subjects.summaryRequests, {});
   }
 
-  /** Answers a poll of the page. It also asks the operator for the digest that the next call will show. */
+  /** Answers a poll of the page. It also asks the operator for the summary that the next call will show. */
   state(sinceMs: number): ViewState {
     const nowMs = this.clock.now();
     if (nowMs - this.polledMs > silenceMs / 2) this.answeredMs = nowMs;
@@ -118,7 +118,7 @@ export function loadPointOf(
 }
 
 function activeIn({ active }: TierLoad): number {
-  return sumOf(Object.values(active), (sequences) => sequences);
+  return sumOf(Object.values(active), Number);
 }
 
 /** The mean over gateways, each weighted by its share of the traffic. */
