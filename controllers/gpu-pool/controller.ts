@@ -22,10 +22,11 @@ export function gpuPoolReconciler(context: ControllerContext): Reconciler {
         cancel = undefined;
         for (const { metadata } of client.list("GPUPool")) enqueue(metadata);
       };
-      const unlisten = allocator.onChange(() => {
+      const debounce = (): void => {
         cancel ??= clock.after(debounceMs, enqueueAll);
-      });
-      return [unlisten, () => cancel?.()];
+      };
+      allocator.on("change", debounce);
+      return [() => allocator.off("change", debounce), () => cancel?.()];
     },
     async reconcile(key) {
       const pool = client.get("GPUPool", key);

@@ -43,10 +43,8 @@ export function layoutSwitchReconciler(context: ControllerContext): Reconciler {
       const enqueueUnfinished = (service: ObjectKey): void => {
         for (const one of switches.of(service)) if (!isFinished(one)) enqueue(one.metadata);
       };
-      return [
-        channels.onChange(enqueueUnfinished),
-        client.watch("MoEService", (service) => service && enqueueUnfinished(service.metadata)),
-      ];
+      channels.on("change", enqueueUnfinished);
+      return [client.watch("MoEService", (service) => service && enqueueUnfinished(service.metadata))];
     },
     async reconcile(key) {
       const seen = client.get("LayoutSwitch", key);

@@ -35,12 +35,12 @@ export function moeServiceReconciler(context: ControllerContext): Reconciler {
 }
 
 function watchRelated({ client, allocator, channels }: ControllerContext, enqueue: Enqueue): (() => void)[] {
+  channels.on("change", enqueue);
+  allocator.on("change", (node) => {
+    const holder = node && allocator.holderOf(node);
+    if (holder) enqueue(holder);
+  });
   return [
-    channels.onChange(enqueue),
-    allocator.onChange((node) => {
-      const holder = node && allocator.holderOf(node);
-      if (holder) enqueue(holder);
-    }),
     ...[...childKinds, "Pod" as const].map((kind) => watchMapped(client, kind, serviceOfChild, enqueue)),
     watchMapped(client, "LayoutSwitch", serviceOf, enqueue),
     client.watch("GPUPool", (current, previous) => {

@@ -33,12 +33,8 @@ export function planControls(
     controls = change(endUpdate(controls, { error: "spec.model was changed" }), { model, weights: undefined });
   }
   if (controls.update && unconfirmed.includes(controls.update.weights.serial)) controls = confirm(controls);
-  controls = finishUpdateIfDone(
-    controls,
-    planned,
-    nowMs,
-    spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec),
-  );
+  const timeoutMs = spec.engine === "builtin" ? builtinUpdateMs : longestOutageMs(spec);
+  controls = finishUpdateIfDone(controls, planned, nowMs, timeoutMs);
   // One request is accepted per reconcile, so that no outcome drops off the list before it has been stored.
   const next = requests.find(
     ({ id, change: { type } }) =>

@@ -1,6 +1,6 @@
 import type { UnitStatus } from "../../src/api/moe-service.js";
 import { hasEnded, podProblem, schedulingFailure } from "../../src/kube/pod-status.js";
-import { agentsOf, memberOf, type Slot } from "../shared/observed-unit.js";
+import { agentsOf, isCommitting, memberOf, type Slot } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import {
   isUp,
@@ -20,11 +20,10 @@ const drainTimeoutMs = 30_000;
 /** Allocates and frees a unit's nodes. A unit that is not serving holds all of its nodes or none (gang scheduling). */
 export function planNodes(stored: UnitStatus, input: UnitPlanInput): UnitPlan | undefined {
   const { spec, observed } = input;
-  const agents = agentsOf(observed.slots);
   if (stored.target && observed.slots.some(({ awaitingReport }) => awaitingReport)) return undefined;
-  if (agents.some((agent) => agent.switch?.phase === "committing")) return undefined;
+  if (isCommitting(observed.slots)) return undefined;
 
-  const idle = !agents.some(({ phase }) => phase === "serving" || phase === "loading");
+  const idle = !agentsOf(observed.slots).some(({ phase }) => phase === "serving" || phase === "loading");
   const unit = idle ? withSpecApplied(stored, spec) : stored;
   const wanted = idle ? unit.size : Math.max(unit.size, observed.queue[0]?.spec.nodes ?? 0);
   const isKept = (node: string, slot: number): boolean => {

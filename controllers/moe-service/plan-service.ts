@@ -8,7 +8,15 @@ import { agentRevision } from "../pods/agent.js";
 import type { ControllerContext } from "../shared/context.js";
 import { annotations, labels } from "../shared/names.js";
 import { nodeFault } from "../shared/node-allocator.js";
-import { agentsOf, finishedMs, isInProgress, ObservedUnit, type Slot, serves } from "../shared/observed-unit.js";
+import {
+  agentsOf,
+  finishedMs,
+  isCommitting,
+  isInProgress,
+  ObservedUnit,
+  type Slot,
+  serves,
+} from "../shared/observed-unit.js";
 import { planNodes, planReplacement } from "./plan-nodes.js";
 import { planServing } from "./plan-serving.js";
 import { isBehindSpec, isUp, type UnitPlan, type UnitPlanInput, withSpecApplied } from "./unit-plan.js";
@@ -92,8 +100,7 @@ function planUnit(stored: UnitStatus, input: UnitPlanInput): UnitPlan {
   // Right after a surge, `observed` still describes the old nodes, so planning waits for the next reconcile.
   if (adopted.nodes !== stored.nodes) return { unit: { ...adopted, phase: "Switching" }, actions: [] };
   const unit = { ...adopted, spareNodes: planSpares(adopted, input) };
-  const surging = agentsOf(observed.spares).some((agent) => agent.switch?.phase === "committing");
-  if (isInProgress(observed.queue[0]) || surging)
+  if (isInProgress(observed.queue[0]) || isCommitting(observed.spares))
     return { unit: { ...unit, phase: "Switching", message: undefined }, actions: [] };
   return planReplacement(unit, input) ?? planNodes(unit, input) ?? followSpec(planServing(unit, input), input);
 }
@@ -144,9 +151,7 @@ function followSpec(plan: UnitPlan, { spec, observed, nowMs }: UnitPlanInput): U
 function planSpares(unit: UnitStatus, input: UnitPlanInput): string[] | undefined {
   const { spec, observed } = input;
   const [next] = observed.queue;
-  const committing = agentsOf([...observed.slots, ...observed.spares]).some(
-    (agent) => agent.switch?.phase === "committing",
-  );
+  const committing = isCommitting([...observed.slots, ...observed.spares]);
   if (isInProgress(next) || committing || observed.spares.some(({ awaitingReport }) => awaitingReport))
     return unit.spareNodes;
   if (!next || unit.phase !== "Serving" || next.spec.to === unit.layout) return undefined;

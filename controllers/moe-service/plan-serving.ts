@@ -1,8 +1,9 @@
 import type { UnitStatus } from "../../src/api/moe-service.js";
+import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import { podProblem } from "../../src/kube/pod-status.js";
 import type { AgentReport } from "../../src/protocol/reports.js";
 import type { Arrangement } from "../../src/protocol/unit.js";
-import { agentsOf, memberOf, type ObservedUnit, type Slot, serves } from "../shared/observed-unit.js";
+import { agentsOf, isCommitting, memberOf, type ObservedUnit, type Slot, serves } from "../shared/observed-unit.js";
 import { timestamp } from "../shared/status.js";
 import {
   type UnitAction,
@@ -30,8 +31,8 @@ export function planServing(stored: UnitStatus, input: UnitPlanInput): UnitPlan 
 /** A switch that failed or was deleted may have left agents prepared for it. */
 function abortLeftovers({ slots }: ObservedUnit): UnitAction[] {
   const left = agentsOf(slots).find(({ switch: last }) => last?.phase === "preparing" || last?.phase === "prepared");
-  const committing = agentsOf(slots).some(({ switch: last }) => last?.phase === "committing");
-  return left?.switch && !committing ? [{ type: "send", command: { type: "abort", epoch: left.switch.epoch } }] : [];
+  if (!left?.switch || isCommitting(slots)) return [];
+  return [{ type: "send", command: { type: "abort", epoch: left.switch.epoch } }];
 }
 
 function planWithAgentsMissing(unit: UnitStatus, absent: Slot[], input: UnitPlanInput): UnitPlan {
@@ -64,7 +65,9 @@ function planWithAllAgents(unit: UnitStatus, agents: AgentReport[], input: UnitP
   if (unbroken) return unbroken;
 
   const message = failure?.message ?? (intact ? "its agents are in different layouts" : "an agent was replaced");
-  const next = withRecoveryCounted(unit, nowMs, failure?.permanent && !isFixable(unit, input));
+  // A failure is no longer permanent once the spec asks for another layout than the one that failed.
+  const fixable = withSpecApplied(unit, input.spec).layout !== unit.layout;
+  const next = withRecoveryCounted(unit, nowMs, failure?.permanent && !fixable);
   if (next) {
     const plan = load({ ...next, lastFailure: message }, agents, input);
     return { ...plan, actions: [warning("Reloading", `unit ${unit.index}: ${message}`), ...plan.actions] };
@@ -95,7 +98,7 @@ function planWithSameMembers(
   if (observed.allServe(target)) return { unit: { ...unit, phase: "Serving" }, actions: [] };
   if (!agents.every((agent) => agent.epoch < target.epoch || agent.arrangement?.epoch === target.epoch))
     return undefined;
-  return { unit: { ...unit, phase: "Loading" }, actions: [loadCommand(target, spec.layout === "auto")] };
+  return { unit: { ...unit, phase: "Loading" }, actions: [loadCommand(target, spec)] };
 }
 
 /** The failure to report. One agent's bad shard makes the others fail too, so a permanent failure is the cause. */
@@ -108,11 +111,6 @@ function rootFailure(agents: AgentReport[], target: Arrangement): AgentReport["f
   return failures.find(({ permanent }) => permanent) ?? failures[0];
 }
 
-/** Whether the spec now asks for another layout than the one that failed. */
-function isFixable(unit: UnitStatus, { spec }: UnitPlanInput): boolean {
-  return withSpecApplied(unit, spec).layout !== unit.layout;
-}
-
 function load(unit: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput): UnitPlan {
   const wanted = withSpecApplied(unit, spec).layout;
   const avoided = agents.flatMap(({ capabilities }) => capabilities.avoids ?? []);
@@ -122,10 +120,10 @@ function load(unit: UnitStatus, agents: AgentReport[], { spec }: UnitPlanInput):
   const followed = { ...unit.followed, layout: spec.layout };
   return {
     unit: { ...unit, phase: "Loading", layout, followed, epoch: target.epoch, target },
-    actions: [loadCommand(target, spec.layout === "auto")],
+    actions: [loadCommand(target, spec)],
   };
 }
 
-function loadCommand(to: Arrangement, calibrate: boolean): UnitAction {
-  return { type: "send", command: { type: "load", to, calibrate } };
+function loadCommand(to: Arrangement, { layout }: MoEServiceSpec): UnitAction {
+  return { type: "send", command: { type: "load", to, calibrate: layout === "auto" } };
 }

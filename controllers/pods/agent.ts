@@ -3,7 +3,7 @@ import { durationMs, quantityValue } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool } from "../../src/api/gpu-pool.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { type MoEServiceSpec, startTimeoutMs } from "../../src/api/moe-service-spec.js";
-import type { Desired } from "../../src/kube/objects.js";
+import type { Desired, PodTemplate } from "../../src/kube/objects.js";
 import { findAccelerator } from "../../src/planner/accelerators.js";
 import type { AgentConfigInput } from "../../src/protocol/agent-config.js";
 import {
@@ -26,15 +26,14 @@ import {
   secretName,
 } from "../shared/names.js";
 import {
-  basePodSpec,
   commonEnv,
+  completeTemplate,
   modelVolume,
   moeshiftContainer,
   ownedPod,
   portAndProbes,
   secretEnv,
   volumeOf,
-  withOverrides,
 } from "./template.js";
 
 const platforms: Record<string, ExternalSettings["platform"]> = {
@@ -93,24 +92,20 @@ export function agentPod(platform: Platform, service: MoEService, pool: GPUPool,
     resources: { requests: devices, limits: resource === "cpu" ? undefined : devices },
     volumeMounts: [...model.mounts, { name: "shm", mountPath: "/dev/shm" }],
   };
-  const template = withOverrides(
-    {
-      metadata: {
-        labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
-        annotations: { [annotations.revision]: agentRevision(platform, service, pool), [annotations.node]: node },
-      },
-      spec: inExternalEngineImage(platform, spec, pool, {
-        ...basePodSpec(platform),
-        affinity: onNode(node),
-        tolerations: pool.spec.tolerations,
-        initContainers: model.initContainers,
-        containers: [container],
-        volumes: [...model.volumes, { name: "shm", emptyDir: { medium: "Memory" } }],
-      }),
+  const ours: PodTemplate = {
+    metadata: {
+      labels: { ...childLabels(metadata, "agent"), [labels.unit]: String(unit), [labels.slot]: String(slot) },
+      annotations: { [annotations.revision]: agentRevision(platform, service, pool), [annotations.node]: node },
     },
-    spec.podTemplate,
-  );
-  return ownedPod(service, agentName(metadata, place), template);
+    spec: inExternalEngineImage(platform, spec, pool, {
+      affinity: onNode(node),
+      tolerations: pool.spec.tolerations,
+      initContainers: model.initContainers,
+      containers: [container],
+      volumes: [...model.volumes, { name: "shm", emptyDir: { medium: "Memory" } }],
+    }),
+  };
+  return ownedPod(service, agentName(metadata, place), completeTemplate(platform, ours, spec.podTemplate));
 }
 
 function engineSettings({ spec }: MoEService, pool: GPUPool): AgentConfigInput["engine"] {

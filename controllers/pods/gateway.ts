@@ -2,7 +2,7 @@ import type { V1Container } from "@kubernetes/client-node";
 import { durationMs } from "../../src/api/fields.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import { longestOutageMs, type MoEServiceSpec } from "../../src/api/moe-service-spec.js";
-import { type Desired, ownerReferencesTo } from "../../src/kube/objects.js";
+import { type Desired, ownerReferencesTo, type PodTemplate } from "../../src/kube/objects.js";
 import { contextLengthIn } from "../../src/planner/engine-args.js";
 import { envVars } from "../../src/protocol/environment.js";
 import { type GatewayConfigInput, gatewayEnvVars, type Tier } from "../../src/protocol/gateway-config.js";
@@ -10,14 +10,13 @@ import { layouts } from "../../src/protocol/unit.js";
 import type { Platform } from "../platform.js";
 import { annotations, childLabels, gatewayName, hashOf, refOf } from "../shared/names.js";
 import {
-  basePodSpec,
   commonEnv,
+  completeTemplate,
   credentialEnv,
   modelVolume,
   moeshiftContainer,
   portAndProbes,
   secretEnv,
-  withOverrides,
 } from "./template.js";
 
 export function serviceTiers({ tiers = [{ name: "default" }] }: MoEServiceSpec): Tier[] {
@@ -72,19 +71,15 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Desi
     volumeMounts: model.mounts,
   };
   const matchLabels = childLabels(metadata, "gateway");
-  const template = withOverrides(
-    {
-      metadata: { labels: matchLabels, annotations: { [annotations.servers]: hashOf(platform.servers ?? {}) } },
-      spec: {
-        ...basePodSpec(platform),
-        terminationGracePeriodSeconds: 40,
-        initContainers: model.initContainers,
-        containers: [container],
-        volumes: model.volumes,
-      },
+  const ours: PodTemplate = {
+    metadata: { labels: matchLabels, annotations: { [annotations.servers]: hashOf(platform.servers ?? {}) } },
+    spec: {
+      terminationGracePeriodSeconds: 40,
+      initContainers: model.initContainers,
+      containers: [container],
+      volumes: model.volumes,
     },
-    spec.gateway.podTemplate,
-  );
+  };
   // Gateways are restarted when this changes, so what goes into it must stay the same from one release to the next.
   const revision = hashOf([
     spec.model,
@@ -112,7 +107,7 @@ export function gatewayDeployment(platform: Platform, service: MoEService): Desi
       replicas: spec.gateway.replicas,
       selector: { matchLabels },
       strategy: { type: "RollingUpdate", rollingUpdate: { maxUnavailable: 0, maxSurge: 1 } },
-      template,
+      template: completeTemplate(platform, ours, spec.gateway.podTemplate),
     },
   };
 }

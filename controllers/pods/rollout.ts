@@ -6,15 +6,7 @@ import { gatewayEnvVars } from "../../src/protocol/gateway-config.js";
 import type { RolloutConfigInput } from "../../src/protocol/rollout.js";
 import type { Platform } from "../platform.js";
 import { childLabels, labels, refOf } from "../shared/names.js";
-import {
-  basePodSpec,
-  claimVolumes,
-  commonEnv,
-  moeshiftContainer,
-  ownedPod,
-  secretEnv,
-  withOverrides,
-} from "./template.js";
+import { claimVolumes, commonEnv, jobPod, moeshiftContainer, secretEnv } from "./template.js";
 
 const configMapPath = "/etc/prompts";
 
@@ -61,16 +53,11 @@ export function runnerPod(platform: Platform, job: RolloutJob, service: MoEServi
       ...(configMap ? [{ name: "prompts", mountPath: configMapPath, readOnly: true }] : []),
     ],
   };
-  const template = withOverrides(
-    {
-      metadata: { labels: { ...childLabels(service.metadata, "rollout"), [labels.job]: job.metadata.name } },
-      spec: {
-        ...basePodSpec(platform),
-        containers: [container],
-        volumes: [...claims.volumes, ...(configMap ? [{ name: "prompts", configMap: { name: configMap.name } }] : [])],
-      },
+  return jobPod(platform, job, runnerName(job), {
+    metadata: { labels: { ...childLabels(service.metadata, "rollout"), [labels.job]: job.metadata.name } },
+    spec: {
+      containers: [container],
+      volumes: [...claims.volumes, ...(configMap ? [{ name: "prompts", configMap: { name: configMap.name } }] : [])],
     },
-    job.spec.podTemplate,
-  );
-  return ownedPod(job, runnerName(job), { ...template, spec: { ...template.spec, restartPolicy: "Never" } });
+  });
 }

@@ -12,6 +12,7 @@ import {
 } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
 import type { Platform } from "../platform.js";
+import type { Job } from "../shared/jobs.js";
 import { secretName } from "../shared/names.js";
 
 const imageUser = 65532;
@@ -30,7 +31,7 @@ export function moeshiftContainer(platform: Platform, name: string, args: string
   };
 }
 
-export function basePodSpec(platform: Platform): Omit<V1PodSpec, "containers"> {
+function basePodSpec(platform: Platform): Omit<V1PodSpec, "containers"> {
   return {
     automountServiceAccountToken: false,
     enableServiceLinks: false,
@@ -84,9 +85,13 @@ export function portAndProbes(port: number): Partial<V1Container> {
   };
 }
 
-/** Merges a user's pod template into ours. Our labels win, since controllers and selectors find pods by them. */
-export function withOverrides(template: PodTemplate, overrides: object = {}): PodTemplate {
-  const { metadata, spec } = merge(template, overrides) as PodTemplate;
+/**
+ * Completes a template with the settings that all our pods share, and merges the user's `overrides` into it. Our labels
+ * win, since controllers and selectors find pods by them.
+ */
+export function completeTemplate(platform: Platform, template: PodTemplate, overrides: object = {}): PodTemplate {
+  const ours = { ...template, spec: { ...basePodSpec(platform), ...template.spec } };
+  const { metadata, spec } = merge(ours, overrides) as PodTemplate;
   return {
     metadata: {
       labels: { ...metadata.labels, ...template.metadata.labels },
@@ -100,6 +105,12 @@ export function withOverrides(template: PodTemplate, overrides: object = {}): Po
 export function ownedPod(owner: KubeObject, name: string, { metadata, spec }: PodTemplate): Desired<"Pod"> {
   const identity = { name, namespace: owner.metadata.namespace, ownerReferences: ownerReferencesTo(owner) };
   return { apiVersion: "v1", kind: "Pod", metadata: { ...metadata, ...identity }, spec };
+}
+
+/** A job's pod. The kubelet never restarts it, because the job's reconciler counts failures and replaces it. */
+export function jobPod(platform: Platform, job: Job, name: string, template: PodTemplate): Desired<"Pod"> {
+  const { metadata, spec } = completeTemplate(platform, template, job.spec.podTemplate);
+  return ownedPod(job, name, { metadata, spec: { ...spec, restartPolicy: "Never" } });
 }
 
 /** Objects merge by field, and lists of named things by name. Anything else is replaced. */
@@ -160,9 +171,9 @@ const mountsSchema = z.object({
   }),
 });
 
-/** The innermost mount that holds the model, counting those of `podTemplate`. Without one, the model's own folder. */
-export function volumeOf({ path, mounts }: ModelVolume, podTemplate: unknown): string {
-  const added = mountsSchema.safeParse(podTemplate).data?.spec.containers.flatMap(({ volumeMounts }) => volumeMounts);
+/** The innermost mount that holds the model, counting those of `overrides`. Without one, the model's own folder. */
+export function volumeOf({ path, mounts }: ModelVolume, overrides: unknown): string {
+  const added = mountsSchema.safeParse(overrides).data?.spec.containers.flatMap(({ volumeMounts }) => volumeMounts);
   const holders = [...mounts, ...(added ?? [])]
     .map((mount) => mount.mountPath)
     .filter((folder) => posix.relative(folder, path).split("/")[0] !== "..");

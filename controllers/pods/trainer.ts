@@ -10,16 +10,7 @@ import { at } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
 import { labels, refOf, secretName } from "../shared/names.js";
 import { onNode, unitSecretKey } from "./agent.js";
-import {
-  basePodSpec,
-  claimVolumes,
-  commonEnv,
-  modelVolume,
-  moeshiftContainer,
-  ownedPod,
-  secretEnv,
-  withOverrides,
-} from "./template.js";
+import { claimVolumes, commonEnv, jobPod, modelVolume, moeshiftContainer, secretEnv } from "./template.js";
 
 export function trainerName({ metadata }: TrainingJob, attempt: number, node: number): string {
   return `${metadata.name}-trainer-${attempt}-${node}`;
@@ -35,7 +26,7 @@ interface Gang {
 
 export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, node: number): Desired<"Pod"> {
   const { service, pool, attempt, nodes } = gang;
-  const { podTemplate, ...spec } = job.spec;
+  const { podTemplate: _, ...spec } = job.spec;
   const { prompts, checkpoints } = spec;
   const { model } = service.spec;
   const claims = claimVolumes("/mnt/claims", [prompts, checkpoints, model], checkpoints);
@@ -74,23 +65,15 @@ export function trainerPod(platform: Platform, job: TrainingJob, gang: Gang, nod
     resources: { requests: { cpu: String(devicesPerNode) } },
     volumeMounts: [...(download?.mounts ?? []), ...claims.mounts],
   };
-  const template = withOverrides(
-    {
-      metadata: { labels: { ...managedBy, [labels.component]: "trainer", [labels.trainingJob]: job.metadata.name } },
-      spec: {
-        ...basePodSpec(platform),
-        affinity: onNode(at(nodes, node)),
-        tolerations,
-        initContainers: download?.initContainers,
-        containers: [container],
-        volumes: [...(download?.volumes ?? []), ...claims.volumes],
-      },
+  return jobPod(platform, job, trainerName(job, attempt, node), {
+    metadata: { labels: { ...managedBy, [labels.component]: "trainer", [labels.trainingJob]: job.metadata.name } },
+    spec: {
+      affinity: onNode(at(nodes, node)),
+      tolerations,
+      initContainers: download?.initContainers,
+      containers: [container],
+      volumes: [...(download?.volumes ?? []), ...claims.volumes],
     },
-    podTemplate,
-  );
-  return ownedPod(job, trainerName(job, attempt, node), {
-    ...template,
-    spec: { ...template.spec, restartPolicy: "Never" },
   });
 }
 

@@ -16,7 +16,7 @@ export const progressIntervalMs = 1000;
 /** How long a job waits before it tries again to create a pod that the API server rejected. */
 export const rejectedRetryMs = 15_000;
 
-type Job = RolloutJob | TrainingJob;
+export type Job = RolloutJob | TrainingJob;
 
 interface Feed<Progress> {
   latest?: Progress;

@@ -1,3 +1,4 @@
+import { EventEmitter } from "node:events";
 import { isDeepStrictEqual } from "node:util";
 import { quantityValue } from "../../src/api/fields.js";
 import { deviceResourceOf, type GPUPool, type GPUPoolSpec, type GPUPoolStatus } from "../../src/api/gpu-pool.js";
@@ -17,21 +18,19 @@ interface Claim {
   nodes: string[];
 }
 
-/** `node` is given when the change was to that Node, and not to an allocation. */
-type AllocationListener = (node?: string) => void;
-
 /**
  * Tracks which service or job holds which node. The statuses are the record, and this adds the allocations still being
- * written. It is synchronous, so two services never get the same node, or half a unit each.
+ * written. It is synchronous, so two services never get the same node, or half a unit each. It emits `change` when
+ * an allocation changes, and with the node's name when a Node does.
  */
-export class NodeAllocator {
+export class NodeAllocator extends EventEmitter<{ change: [node?: string] }> {
   private readonly claims = new Map<string, Claim>();
   private readonly holders = new Map<string, Claim>();
   private usable = new WeakMap<GPUPool["spec"], string[]>();
-  private readonly listeners = new Set<AllocationListener>();
   private readonly cleanups: (() => void)[];
 
   constructor(private readonly client: KubeClient) {
+    super();
     for (const service of client.list("MoEService")) {
       this.assign(service, service.status?.units.flatMap(heldNodes) ?? []);
     }
@@ -52,7 +51,8 @@ export class NodeAllocator {
     const free = this.usableNodes(pool).filter((node) => !this.holders.has(node));
     const { maxNodes } = pool.spec;
     if (maxNodes === undefined) return free;
-    return free.slice(0, Math.max(0, maxNodes - sumOf(this.claimsOn(pool), ({ nodes }) => nodes.length)));
+    const claims = [...this.claims.values()].filter((claim) => claim.pool === pool.metadata.name);
+    return free.slice(0, Math.max(0, maxNodes - sumOf(claims, ({ nodes }) => nodes.length)));
   }
 
   /** Makes these all the nodes that the service holds. */
@@ -87,11 +87,6 @@ export class NodeAllocator {
       .filter(({ nodes }) => nodes.length > 0);
   }
 
-  onChange(listener: AllocationListener): () => void {
-    this.listeners.add(listener);
-    return () => this.listeners.delete(listener);
-  }
-
   close(): void {
     for (const cleanup of this.cleanups) cleanup();
   }
@@ -105,11 +100,7 @@ export class NodeAllocator {
       this.claims.set(key, claim);
       for (const node of claim.nodes) this.holders.set(node, claim);
     }
-    for (const listener of this.listeners) listener();
-  }
-
-  private claimsOn({ metadata }: GPUPool): Claim[] {
-    return [...this.claims.values()].filter(({ pool }) => pool === metadata.name);
+    this.emit("change");
   }
 
   private usableNodes({ spec }: GPUPool): string[] {
@@ -128,7 +119,7 @@ export class NodeAllocator {
     const pools = this.client.list("GPUPool");
     if (pools.every(({ spec }) => nodeFault(spec, current) === nodeFault(spec, previous))) return;
     this.usable = new WeakMap();
-    for (const listener of this.listeners) listener((current ?? previous)?.metadata.name);
+    this.emit("change", (current ?? previous)?.metadata.name);
   }
 }
 

@@ -93,6 +93,11 @@ export function agentsOf(slots: Slot[]): AgentReport[] {
   return slots.flatMap(({ agent }) => agent ?? []);
 }
 
+/** Whether any of these slots' agents is in the middle of committing a switch. */
+export function isCommitting(slots: Slot[]): boolean {
+  return slots.some(({ agent }) => agent?.switch?.phase === "committing");
+}
+
 export function memberOf({ node, instance }: Member): Member {
   return { node, instance };
 }

@@ -1,3 +1,4 @@
+import { EventEmitter } from "node:events";
 import type { KubeClient } from "../../src/kube/client.js";
 import { keyString, type ObjectKey, type Pod } from "../../src/kube/objects.js";
 import { isRunning } from "../../src/kube/pod-status.js";
@@ -35,12 +36,12 @@ type ListenState = "disconnected" | "warming" | "listening";
 /** The operator's NATS traffic with one service. It caches the pods' latest reports, and sends commands to agents. */
 class ServiceChannel {
   readonly controls: ControlChannel;
+  model: ModelReport | undefined;
   /** The latest report of each agent process, oldest process first. */
   private readonly agentEntries = new Map<string, Entry>();
   private readonly gatewayEntries = new Map<string, ReceivedReport<GatewayReport>>();
   private readonly subjects: Subjects;
   private readonly cleanups: (() => void)[];
-  private modelReport: ModelReport | undefined;
   private sinceMs: number;
   private lastState: ListenState = "warming";
 
@@ -62,8 +63,8 @@ class ServiceChannel {
         this.gatewayEntries.set(report.instance, { report, atMs: clock.now() });
       }),
       bus.subscribe(this.subjects.modelReports, (report) => {
-        if (report.startedAtMs <= (this.modelReport?.startedAtMs ?? 0)) return;
-        this.modelReport = report;
+        if (report.startedAtMs <= (this.model?.startedAtMs ?? 0)) return;
+        this.model = report;
         changed();
       }),
     ];
@@ -81,10 +82,6 @@ class ServiceChannel {
 
   get gateways(): ReceivedReport<GatewayReport>[] {
     return [...this.gatewayEntries.values()];
-  }
-
-  get model(): ModelReport | undefined {
-    return this.modelReport;
   }
 
   /** `load` and `prepare` carry the stored controls, since an agent must know which weights the service serves. */
@@ -137,15 +134,8 @@ class ServiceChannel {
     const { phase, epoch, draining, signals, capabilities } = report;
     const drained = draining && signals.running + signals.waiting === 0;
     const update = [report.update?.attempt, report.update?.phase];
-    const fingerprint = [
-      phase,
-      epoch,
-      update,
-      report.switch?.phase,
-      draining,
-      drained,
-      ...capabilities.limitations,
-    ].join();
+    const state = [phase, epoch, update, report.switch?.phase, draining, drained];
+    const fingerprint = [...state, ...capabilities.limitations].join();
     const before = this.agentEntries.get(report.instance);
     this.agentEntries.set(report.instance, {
       report,
@@ -160,10 +150,9 @@ class ServiceChannel {
 /** A longer gap between ticks means that this process was held up, and reports may be waiting unread. */
 const stallMs = 2000;
 
-/** Keeps a channel open for every service, and notifies listeners when a report calls for a reconcile. */
-export class ServiceChannels {
+/** Keeps a channel open for every service, and emits `change` when a report calls for a reconcile. */
+export class ServiceChannels extends EventEmitter<{ change: [service: ObjectKey] }> {
   private readonly channels = new Map<string, ServiceChannel>();
-  private readonly listeners = new Set<(service: ObjectKey) => void>();
   private readonly cleanups: (() => void)[];
   private tickedMs: number;
 
@@ -172,6 +161,7 @@ export class ServiceChannels {
     private readonly bus: Bus,
     private readonly clock: Clock,
   ) {
+    super();
     this.tickedMs = clock.now();
     for (const { metadata } of client.list("MoEService")) this.open(metadata);
     this.cleanups = [
@@ -188,11 +178,6 @@ export class ServiceChannels {
     return this.channels.get(keyString(service));
   }
 
-  onChange(listener: (service: ObjectKey) => void): () => void {
-    this.listeners.add(listener);
-    return () => this.listeners.delete(listener);
-  }
-
   close(): void {
     for (const cleanup of this.cleanups) cleanup();
     for (const key of this.channels.keys()) this.remove(key);
@@ -200,9 +185,7 @@ export class ServiceChannels {
 
   private open(service: ObjectKey): void {
     const ref = refOf(service);
-    const changed = (): void => {
-      for (const listener of this.listeners) listener(ref);
-    };
+    const changed = (): void => void this.emit("change", ref);
     this.channels.set(keyString(service), new ServiceChannel(ref, this.client, this.bus, this.clock, changed));
   }
 

@@ -243,9 +243,8 @@ function withProgress(status: JobStatus, progress: TrainingProgress | undefined)
   if (!progress || progress.attempt !== status.attempt) return status;
   const { step, activity, checkpoint, plan } = progress;
   const from = progress.history[0]?.step ?? step + 1;
-  const history = [...(status.history ?? []).filter((record) => record.step < from), ...progress.history].slice(
-    -historyLength,
-  );
+  const earlier = (status.history ?? []).filter((record) => record.step < from);
+  const history = [...earlier, ...progress.history].slice(-historyLength);
   const failures = checkpoint === status.checkpoint ? status.failures : undefined;
   return { ...status, step, activity, checkpoint, plan, history, failures, reward: history.at(-1)?.reward };
 }

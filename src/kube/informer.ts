@@ -1,6 +1,7 @@
 import { type Clock, sleep } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
 import type { Logger } from "../support/log.js";
+import { keyString } from "./objects.js";
 import { hasStatus, type QueryParams, type RestClient, StatusError } from "./rest-client.js";
 
 export interface StoredObject {
@@ -35,7 +36,6 @@ const watchSeconds = 45;
 const silenceMs = (watchSeconds + 15) * 1000;
 const backoffMs = { least: 250, most: 15_000 };
 
-const keyOf = (name: string, namespace = ""): string => `${namespace}/${name}`;
 const versionOf = (item: StoredObject): bigint => BigInt(item.metadata.resourceVersion ?? 0);
 
 /** Lists and watches one collection into a cache. It survives silent connections, resets and expired versions. */
@@ -59,7 +59,7 @@ export class Informer<Item extends StoredObject> {
   }
 
   get(name: string, namespace?: string): Item | undefined {
-    return this.items.get(keyOf(name, namespace));
+    return this.items.get(keyString({ name, namespace }));
   }
 
   list(): Item[] {
@@ -104,11 +104,11 @@ export class Informer<Item extends StoredObject> {
     const knownBefore = new Map(this.items);
     this.deleted.clear();
     const { items, version } = await listAll<Item>(this.api, this.options.path, this.options.selectors);
-    const present = new Set(items.map(({ metadata }) => keyOf(metadata.name, metadata.namespace)));
+    const present = new Set(items.map(({ metadata }) => keyString(metadata)));
     // An object that was written while the list was in flight is newer than the list. Otherwise the list wins.
     const isOlder = (key: string): boolean => this.items.get(key) === knownBefore.get(key);
     for (const [key, item] of knownBefore) if (!present.has(key) && isOlder(key)) this.remove(item);
-    for (const item of items) this.store(item, isOlder(keyOf(item.metadata.name, item.metadata.namespace)));
+    for (const item of items) this.store(item, isOlder(keyString(item.metadata)));
     this.version = BigInt(version);
     this.markSynced();
   }
@@ -145,7 +145,7 @@ export class Informer<Item extends StoredObject> {
   }
 
   private store(received: Item, evenIfOlder = false): void {
-    const key = keyOf(received.metadata.name, received.metadata.namespace);
+    const key = keyString(received.metadata);
     const known = this.items.get(key);
     if (this.deleted.has(received.metadata.uid)) return;
     if (known && versionOf(known) === versionOf(received)) return;
@@ -163,7 +163,7 @@ export class Informer<Item extends StoredObject> {
     this.deleted.delete(metadata.uid);
     const known = this.get(metadata.name, metadata.namespace);
     if (!known || known.metadata.uid !== metadata.uid) return;
-    this.items.delete(keyOf(metadata.name, metadata.namespace));
+    this.items.delete(keyString(metadata));
     this.notify(known, undefined);
   }
 

@@ -13,7 +13,10 @@ export type Enqueue = (key: ObjectKey) => void;
 export interface Reconciler {
   /** Every object of this kind is reconciled at the start, and whenever it changes or goes. */
   kind: Kind;
-  /** Starts the watches on whatever else should cause a reconcile. Returns the functions that stop them. */
+  /**
+   * Starts the watches on whatever else should cause a reconcile. Returns the functions that stop them. A listener
+   * on a cache that is closed along with the manager needs none, since a stopped queue takes no keys.
+   */
   watches(enqueue: Enqueue): (() => void)[];
   /** If this throws, the key is retried with exponential back-off. */
   reconcile(key: ObjectKey): Promise<Requeue>;

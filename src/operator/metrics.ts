@@ -37,14 +37,9 @@ export class OperatorMetrics {
 
   constructor(state: OperatorState) {
     collectDefaultMetrics({ register: this.registry });
-    new Gauge({
-      name: "moeshift_operator_leader",
-      help: "1 on the replica that holds the Lease.",
-      registers: this.registers,
-      collect(): void {
-        this.set(Number(state.isLeader()));
-      },
-    });
+    collectedGauge(this.registry, ["moeshift_operator_leader", "1 on the replica that holds the Lease."], () => [
+      [{}, Number(state.isLeader())],
+    ]);
     const { queueDepths, connections } = state;
     this.gaugeBy("controller", "moeshift_operator_queue_depth", "Objects that wait for a reconcile.", queueDepths);
     this.gaugeBy("server", "moeshift_operator_connected", "1 while this replica reaches the server.", connections);
@@ -55,20 +50,33 @@ export class OperatorMetrics {
   }
 
   private gaugeBy(label: string, name: string, help: string, read: () => Record<string, number | boolean>): void {
-    new Gauge({
-      name,
-      help,
-      labelNames: [label],
-      registers: this.registers,
-      collect(): void {
-        for (const [key, value] of Object.entries(read())) this.set({ [label]: key }, Number(value));
-      },
-    });
+    collectedGauge(this.registry, [name, help, label], () =>
+      Object.entries(read()).map(([key, value]) => [{ [label]: key }, Number(value)]),
+    );
   }
 }
 
 type Labels = Record<string, string>;
 type Reading = [labels: Labels, value: number | undefined];
+type GaugeDescription = [name: string, help: string, ...labelNames: string[]];
+
+/** Registers a gauge whose series are read anew at each scrape. A reading without a value gives no series. */
+function collectedGauge(
+  registry: Registry,
+  [name, help, ...labelNames]: GaugeDescription,
+  read: () => Reading[],
+): void {
+  new Gauge({
+    name,
+    help,
+    labelNames,
+    registers: [registry],
+    collect(): void {
+      this.reset();
+      for (const [labels, value] of read()) if (value !== undefined) this.set(labels, value);
+    },
+  });
+}
 
 /** Prometheus gives `service` and `job` meanings of its own, so labels take the names of the kinds. */
 const serviceLabels = ["namespace", "moeservice"];
@@ -81,20 +89,16 @@ function labelsOf({ namespace = "default" }: ObjectKey, moeservice: string): Lab
 export function registerResourceMetrics(registry: Registry, client: KubeClient): void {
   const gauge = <K extends "MoEService" | "RolloutJob" | "TrainingJob">(
     kind: K,
-    [name, help, ...labelNames]: [string, string, ...string[]],
+    [name, help, ...labelNames]: GaugeDescription,
     read: (object: ObjectsByKind[K]) => Reading[],
   ): void =>
-    void new Gauge({
-      ...{ name, help, labelNames: [...serviceLabels, ...labelNames], registers: [registry] },
-      collect(): void {
-        this.reset();
-        for (const object of client.list(kind)) {
-          const { metadata, spec } = object;
-          const own = labelsOf(metadata, "service" in spec ? spec.service : metadata.name);
-          for (const [labels, value] of read(object)) if (value !== undefined) this.set({ ...own, ...labels }, value);
-        }
-      },
-    });
+    collectedGauge(registry, [name, help, ...serviceLabels, ...labelNames], () =>
+      client.list(kind).flatMap((object) => {
+        const { metadata, spec } = object;
+        const own = labelsOf(metadata, "service" in spec ? spec.service : metadata.name);
+        return read(object).map(([labels, value]): Reading => [{ ...own, ...labels }, value]);
+      }),
+    );
 
   gauge("MoEService", ["moeshift_service_ready", "1 while all of the present spec serves."], (service) => [
     [{}, Number(conditionOf(service, "Ready")?.status === "True")],

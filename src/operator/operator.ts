@@ -119,8 +119,14 @@ export class Operator {
     return every(clock, resyncMs, attempt);
   }
 
+  /** Warns of CRDs that are missing or from another release. The API server drops the fields that an old one lacks. */
   private async checkCrds(): Promise<void> {
-    const crds = await staleCrds(this.api);
+    const crds: string[] = [];
+    for (const { metadata } of Object.values(resourceDefinitions).map(crdOf)) {
+      const installed = await this.api.find<Crd>(resourcePath(crdType, undefined, metadata.name));
+      const digest = installed?.metadata.annotations?.[digestAnnotation];
+      if (digest !== metadata.annotations?.[digestAnnotation]) crds.push(metadata.name);
+    }
     this.reachedApi = true;
     this.metrics.staleCrds.set(crds.length);
     if (crds.length > 0) this.log.warn({ crds }, "these CRDs are missing or from another release; apply crds/");
@@ -134,15 +140,4 @@ export class Operator {
     const { data } = await this.api.get<{ data?: Record<string, string> }>(path);
     if (data?.["accounts.conf"] !== accounts) await this.api.merge(path, { data: { "accounts.conf": accounts } });
   }
-}
-
-/** The CRDs that are missing or from another release. The API server drops the fields that an old one lacks. */
-async function staleCrds(api: Pick<RestClient, "find">): Promise<string[]> {
-  const stale: string[] = [];
-  for (const { metadata } of Object.values(resourceDefinitions).map(crdOf)) {
-    const installed = await api.find<Crd>(resourcePath(crdType, undefined, metadata.name));
-    const digest = installed?.metadata.annotations?.[digestAnnotation];
-    if (digest !== metadata.annotations?.[digestAnnotation]) stale.push(metadata.name);
-  }
-  return stale;
 }

@@ -72,17 +72,9 @@ export class RedisUsers {
     if (!this.connected) return;
     // Only a hash is sent, so the password never shows in the server's slow log.
     const hash = createHash("sha256").update(this.password(name)).digest("hex");
+    const rules = ["reset", "on", `#${hash}`, `~${name}:*`, "resetchannels", ...commands];
     try {
-      await this.redis.call("ACL", [
-        "SETUSER",
-        name,
-        "reset",
-        "on",
-        `#${hash}`,
-        `~${name}:*`,
-        "resetchannels",
-        ...commands,
-      ]);
+      await this.redis.call("ACL", "SETUSER", name, ...rules);
     } catch (error) {
       if (this.users.has(name)) this.users.set(name, false);
       this.log.warn({ user: name, cause: messageOf(error) }, "cannot create a Redis user");

@@ -29,7 +29,7 @@ const rolloutSamplingSchema = z.object({
   ignoreEos: z.boolean().default(false),
 });
 
-/** The settings of `moeshift rollout`. Its API key is the first in `gatewayVariables.apiKeys`. */
+/** The settings of `moeshift rollout`. Its API key is the first in `gatewayEnvVars.apiKeys`. */
 export const rolloutConfigSchema = z.object({
   service: serviceRefSchema,
   /** Names the subject that progress is published on. */

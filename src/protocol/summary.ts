@@ -13,16 +13,11 @@ export interface ServiceSummary {
   /** The reason of the Ready condition. */
   state: string;
   ready: boolean;
-  units: UnitSummary[];
+  units: { index: number; phase: string }[];
   /** These three lists have the latest first. */
   switches: SwitchSummary[];
   rollouts: RolloutJobSummary[];
   trainings: TrainingJobSummary[];
-}
-
-export interface UnitSummary {
-  index: number;
-  phase: string;
 }
 
 export interface SwitchSummary {

@@ -16,20 +16,13 @@ function fieldsOf(schema: StructuralSchema, path: string): Field[] {
   });
 }
 
-function typeText({
-  type,
-  enum: values,
-  items,
-  additionalProperties,
-  format,
-  maximum,
-  ...rest
-}: StructuralSchema): string {
+function typeText(schema: StructuralSchema): string {
+  const { type, enum: values, items, additionalProperties, format, maximum } = schema;
   if (values) return values.map((value) => `\`${value}\``).join(", ");
   if (items) return `list of ${typeText(items)}`;
   if (additionalProperties) return "map";
   if (format === "date-time") return "time";
-  const { minimum = Number.MIN_SAFE_INTEGER, exclusiveMinimum } = rest;
+  const { minimum = Number.MIN_SAFE_INTEGER, exclusiveMinimum } = schema;
   const least = `${exclusiveMinimum ? "above " : ""}${minimum}`;
   if (maximum !== undefined && maximum < Number.MAX_SAFE_INTEGER) return `${type}, ${least} to ${maximum}`;
   return minimum > 0 ? `${type}, from ${least}` : `${type}`;

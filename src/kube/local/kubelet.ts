@@ -10,9 +10,7 @@ import { type ContainerStatus, keyString, type Pod, type PodStatus } from "../ob
 import type { MemoryCluster } from "./memory-cluster.js";
 
 const keptLines = 20;
-
 const graceMs = 3000;
-
 const probeMs = 100;
 /** A process that lasted this long restarts at once. */
 const steadyMs = 60_000;
@@ -180,7 +178,7 @@ function takeFile(path: string | undefined): string {
 /** The command's own `error:` line if it printed one, or else what it printed besides its JSON log. */
 function errorFromLog(lines: string[]): string {
   const prefix = "error: ";
-  const at = lines.findLastIndex((line) => line.startsWith(prefix));
-  const prose = lines.slice(Math.max(at, 0)).filter((line) => !line.startsWith("{"));
-  return (prose.length > 0 ? prose : lines).join("\n").slice(at < 0 ? 0 : prefix.length);
+  const start = lines.findLastIndex((line) => line.startsWith(prefix));
+  const prose = lines.slice(Math.max(start, 0)).filter((line) => !line.startsWith("{"));
+  return (prose.length > 0 ? prose : lines).join("\n").slice(start < 0 ? 0 : prefix.length);
 }
