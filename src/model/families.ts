@@ -1,7 +1,6 @@
 import { z } from "zod";
-import { range } from "../support/collections.js";
-import type { ModelConfig, MoeConfig } from "./config.js";
-import { boundedInt, dimension, type HfConfig, ropeOf, yarnGain } from "./hf-config.js";
+import type { ModelConfig } from "./config.js";
+import { boundedInt, dimension, type HfConfig, moeOf, ropeOf, yarnGain } from "./hf-config.js";
 import { parseWithSchema } from "./loader/folder.js";
 
 /** How a family names the tensors of a mixture-of-experts block when each expert is stored by itself. */
@@ -210,18 +209,14 @@ export const deepseekSchema = z.object({
 
 function extendDeepseekV3({ moe: _, ...config }: ModelConfig, hf: HfConfig, source: string): ModelConfig {
   const own = parseWithSchema(hf, deepseekSchema, source);
-  const expertWidth = hf.moe_intermediate_size ?? hf.intermediate_size;
-  const moe: MoeConfig = {
-    experts: hf.num_local_experts ?? own.n_routed_experts,
-    expertsPerToken: hf.num_experts_per_tok,
-    expertWidth,
-    normalizeTopK: hf.norm_topk_prob ?? false,
-    layers: range(config.layers).filter((layer) => layer >= own.first_k_dense_replace),
+  const routed = moeOf(hf, own.n_routed_experts, (layer) => layer >= own.first_k_dense_replace);
+  const moe = routed && {
+    ...routed,
     grouped: { groups: own.n_group, groupsPerToken: own.topk_group, scale: own.routed_scaling_factor },
-    ...(own.n_shared_experts ? { shared: { width: own.n_shared_experts * expertWidth, gated: false } } : {}),
+    ...(own.n_shared_experts ? { shared: { width: own.n_shared_experts * routed.expertWidth, gated: false } } : {}),
   };
   // Whatever the kind of RoPE scaling, `mscale_all_dim` scales the whole attention score, not only its rotary part.
-  const sharpening = yarnGain(config.ropeScaling?.factor ?? 1, ropeOf(hf).mscale_all_dim ?? 0);
+  const mscale = yarnGain(config.ropeScaling?.factor ?? 1, ropeOf(hf).mscale_all_dim ?? 0);
   return {
     ...config,
     kvHeads: 1,
@@ -233,8 +228,8 @@ function extendDeepseekV3({ moe: _, ...config }: ModelConfig, hf: HfConfig, sour
       rotaryDim: own.qk_rope_head_dim,
       valueDim: own.v_head_dim,
       interleaved: own.rope_interleave ?? false,
-      scale: sharpening ** 2 / Math.sqrt(own.qk_nope_head_dim + own.qk_rope_head_dim),
+      scale: mscale ** 2 / Math.sqrt(own.qk_nope_head_dim + own.qk_rope_head_dim),
     },
-    ...(moe.experts > 0 && moe.layers.length > 0 && { moe }),
+    ...(moe && { moe }),
   };
 }

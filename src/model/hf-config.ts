@@ -1,4 +1,6 @@
 import { z } from "zod";
+import { range } from "../support/collections.js";
+import type { MoeConfig } from "./config.js";
 
 /** The upper bounds are far above any real model. They keep a typing error from exhausting memory. */
 export const boundedInt = (max: number, min = 1): z.ZodInt => z.int().min(min).max(max);
@@ -64,6 +66,20 @@ export type HfConfig = z.infer<typeof hfConfigSchema>;
 export function ropeOf(hf: HfConfig): z.infer<typeof rope> {
   const { rope_scaling: scaling, rope_parameters: parameters } = hf;
   return scaling && Object.keys(scaling).length > 0 ? scaling : (parameters ?? {});
+}
+
+/** Undefined if no layer has experts. `num_local_experts` wins over the family's own count. */
+export function moeOf(hf: HfConfig, ownCount: number, isSparse: (layer: number) => boolean): MoeConfig | undefined {
+  const experts = hf.num_local_experts ?? ownCount;
+  const layers = range(hf.num_hidden_layers).filter(isSparse);
+  if (experts === 0 || layers.length === 0) return undefined;
+  return {
+    experts,
+    expertsPerToken: hf.num_experts_per_tok,
+    expertWidth: hf.moe_intermediate_size ?? hf.intermediate_size,
+    normalizeTopK: hf.norm_topk_prob ?? false,
+    layers,
+  };
 }
 
 /** Names each setting that the built-in engine does not implement, and that would change the model's output. */

@@ -4,7 +4,7 @@ import { range } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
 import type { GroupedRouting, ModelConfig, MoeConfig, RopeScaling, SlidingWindow } from "./config.js";
 import { type Family, families, findFamily } from "./families.js";
-import { type HfConfig, hfConfigSchema, ropeOf, unsupportedSettings, yarnGain } from "./hf-config.js";
+import { type HfConfig, hfConfigSchema, moeOf, ropeOf, unsupportedSettings, yarnGain } from "./hf-config.js";
 import { parseWithSchema, readModelJson } from "./loader/folder.js";
 
 export async function loadModelConfig(folder: string): Promise<ModelConfig> {
@@ -30,7 +30,9 @@ export function parseModelConfig(json: unknown, source = "config.json"): ModelCo
     ...unsupportedSettings(hf, required),
   ];
   if (refused.length > 0) throw new InputError(`${source}: the built-in engine does not support ${refused.join(", ")}`);
-  const moe = moeOf(hf);
+  const isSparse = (layer: number): boolean =>
+    (layer + 1) % hf.decoder_sparse_step === 0 && !hf.mlp_only_layers?.includes(layer);
+  const moe = moeOf(hf, hf.num_experts, isSparse);
   const ropeScaling = ropeScalingOf(hf, source);
   const contextLength = stretchedContext(hf.max_position_embeddings, ropeScaling);
   const window = windowOf(hf, windowed, contextLength, source);
@@ -58,21 +60,6 @@ export function parseModelConfig(json: unknown, source = "config.json"): ModelCo
   const problem = inconsistency(config);
   if (problem) throw new InputError(`${source}: ${problem}`);
   return config;
-}
-
-function moeOf(hf: HfConfig): MoeConfig | undefined {
-  const experts = hf.num_local_experts ?? hf.num_experts;
-  const layers = range(hf.num_hidden_layers).filter(
-    (layer) => (layer + 1) % hf.decoder_sparse_step === 0 && !hf.mlp_only_layers?.includes(layer),
-  );
-  if (experts === 0 || layers.length === 0) return undefined;
-  return {
-    experts,
-    expertsPerToken: hf.num_experts_per_tok,
-    expertWidth: hf.moe_intermediate_size ?? hf.intermediate_size,
-    normalizeTopK: hf.norm_topk_prob ?? false,
-    layers,
-  };
 }
 
 function inconsistency({ heads, kvHeads, headDim, moe, latent }: ModelConfig): string | undefined {

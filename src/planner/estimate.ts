@@ -64,7 +64,7 @@ export function serviceFitProblem(deployment: ModelDeployment, tokens: number): 
 }
 
 /** Why the weights and one sequence of `tokens` do not fit, if they do not. */
-export function memoryProblem(deployment: ModelDeployment, tokens: number): string | undefined {
+function memoryProblem(deployment: ModelDeployment, tokens: number): string | undefined {
   if (holdsSequence(deployment, tokens)) {
     const needsTp = deployment.switchStrategy === "reshard" && deployment.layout === "ep";
     const ofTp = needsTp ? memoryProblem(deploy(deployment, "tp", deployment.nodes), tokens) : undefined;

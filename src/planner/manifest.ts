@@ -4,14 +4,14 @@ import { quantityValue } from "../api/fields.js";
 import type { GPUPoolSpecInput } from "../api/gpu-pool.js";
 import { apiVersion } from "../api/meta.js";
 import { minBy } from "../support/collections.js";
-import { InputError } from "../support/errors.js";
+import { InputError, unlessInputError } from "../support/errors.js";
 import { formatGibibytes } from "../support/format.js";
 import { type Accelerator, findAccelerator } from "./accelerators.js";
 import { deploy, hasDriver, type ModelDeployment, type PlannedLayout } from "./cost/deployment.js";
 import { longestSequence, sleepHostBytes, sleeps } from "./cost/memory.js";
 import type { TierGoal } from "./cost/serving.js";
 import { serviceFitProblem } from "./estimate.js";
-import { type LayoutRanking, type OperatingPoint, type PlanRequest, rankLayouts } from "./plan.js";
+import { type OperatingPoint, type PlanRequest, rankLayouts } from "./plan.js";
 
 /** Writes a GPUPool and an MoEService, of the size that meets every tier's goal and serves the last tier cheapest. */
 export function manifestFor(asked: PlanRequest, modelPath: string): string {
@@ -53,7 +53,7 @@ export function manifestFor(asked: PlanRequest, modelPath: string): string {
     },
   ];
   const comments = assumptionsOf(deployed(layout), others.length > 0, requestTokens).map(
-    // A note may quote the config, and must not end its comment.
+    // A note may quote the config, and a line break in it would end the YAML comment.
     (sentence) => `# ${sentence.replace(/[\s\p{Cc}]+/gu, " ")}\n`,
   );
   return comments.join("") + documents.map((document) => stringify(document)).join("---\n");
@@ -61,7 +61,8 @@ export function manifestFor(asked: PlanRequest, modelPath: string): string {
 
 function cheapestSize(request: PlanRequest): OperatingPoint {
   const options = request.sizes.flatMap((size) => {
-    const rankings = planAt({ ...request, sizes: [size] })?.tiers.map((tier) => tier.ranking) ?? [[]];
+    const plan = unlessInputError(() => rankLayouts({ ...request, sizes: [size] }));
+    const rankings = plan?.tiers.map((tier) => tier.ranking) ?? [[]];
     return rankings.every((ranking) => ranking.length > 0) ? (rankings.at(-1)?.[0] ?? []) : [];
   });
   const best = minBy(options, (point) => Number(point.gpuHoursPerMillionTokens.toPrecision(6)));
@@ -99,15 +100,6 @@ function serviceName(folder: string): string {
     .slice(0, 32)
     .replace(/^[^a-z]+|-+$/g, "");
   return name || "model";
-}
-
-function planAt(request: PlanRequest): LayoutRanking | undefined {
-  try {
-    return rankLayouts(request);
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
 }
 
 function serviceEngine({ platform: { engine, accelerator } }: PlanRequest): "builtin" | "vllm" | "sglang" {

@@ -108,13 +108,9 @@ function meets({ timeToFirstTokenMs, timePerTokenMs }: TierGoal): (point: Operat
 function deploymentsAt({ platform, layouts }: PlanRequest, { nodes, devicesPerNode }: UnitSize): ModelDeployment[] {
   const allowed = (layout: PlannedLayout): boolean =>
     platform.switchStrategy !== "reshard" || layout === "ep" || layout === "tp" || layouts.length === 1;
+  // On a unit that is too small for it, a layout is only `tp` under another name.
   const distinct = (layout: PlannedLayout): boolean =>
-    ({
-      tp: true,
-      ep: nodes * devicesPerNode > 1,
-      tep: nodes * devicesPerNode > 1,
-      cp: nodes > 1,
-    })[layout] || layouts.length === 1;
+    layout === "tp" || (layout === "cp" ? nodes : nodes * devicesPerNode) > 1 || layouts.length === 1;
   // The other slicings need a mesh of at least 16 chips on one fast interconnect, and a stack that implements them.
   const cuts = slicings.flatMap((slicing) =>
     (["heads", "batch"] as const).map((attentionBy) => ({ slicing, attentionBy })),

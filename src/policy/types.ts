@@ -5,9 +5,6 @@ import type { Layout } from "../protocol/unit.js";
 
 export type { Predictor, TierGoal };
 
-/** The layouts that the policy compares by their steps. */
-export type AutoLayout = Exclude<Layout, "cp">;
-
 export interface PolicySettings {
   /** Anything but `auto` leaves layouts alone. Sizes are still decided. */
   layout: Layout | "auto";
@@ -51,7 +48,7 @@ export interface ServiceState {
   predictor?: Predictor | undefined;
 }
 
-interface Explained {
+export interface Explanation {
   /** One sentence for a person. */
   reason: string;
   /** What the decision was computed from. Names carry their units. */
@@ -59,7 +56,7 @@ interface Explained {
 }
 
 /** Change one unit's layout, its node count, or both. */
-export interface SwitchAction extends Explained {
+export interface SwitchAction extends Explanation {
   type: "switch";
   cause: "Throughput" | "UrgentTraffic" | "UrgentTrafficEnded" | "LongPrompt" | "LongPromptEnded" | "Shrink" | "Grow";
   unit: number;
@@ -68,7 +65,7 @@ export interface SwitchAction extends Explained {
 }
 
 /** Change the number of units. The highest-numbered ones go first. */
-export interface ScaleAction extends Explained {
+export interface ScaleAction extends Explanation {
   type: "scale";
   cause: "ScaleUp" | "ScaleDown";
   units: number;

@@ -1,11 +1,12 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
+import { isRecord } from "../../api/fields.js";
 import { parsePythonJson } from "../../model/loader/folder.js";
 import { shapeOf } from "../../planner/shape/read.js";
 import type { ModelShape } from "../../planner/shape/shape.js";
 import { sumOf } from "../../support/collections.js";
-import { InputError } from "../../support/errors.js";
+import { InputError, unlessInputError } from "../../support/errors.js";
 import { decodeText, unreadable } from "../../support/text.js";
 import { weightFileStats } from "./checkpoint.js";
 
@@ -25,43 +26,28 @@ export interface ModelSummary {
 
 const positive = z.int().positive();
 /** Some families list a count for each layer or modality. */
-const count = z
-  .union([positive, z.array(positive).transform(([first]) => first)])
-  .optional()
-  .catch(undefined);
+const countSchema = z.union([positive, z.array(positive).transform(([first]) => first)]);
+const configSchema = z.looseObject({ text_config: z.looseObject({}).nullish() });
 
-const fieldsSchema = z.object({
-  num_attention_heads: count,
-  n_heads: count,
-  n_head: count,
-  num_key_value_heads: count,
-  kv_lora_rank: count,
-  num_experts: count,
-  num_local_experts: count,
-  n_routed_experts: count,
-  moe_num_experts: count,
-});
-
-const configSchema = fieldsSchema.extend({
-  model_type: z.string().optional().catch(undefined),
-  text_config: fieldsSchema.nullish(),
-  ffn_config: fieldsSchema.optional().catch(undefined),
-});
+/** The first of the named fields that holds a count. Unlike the planner, this passes over a malformed one. */
+function countIn(section: unknown, ...names: string[]): number | undefined {
+  return isRecord(section) ? names.map((name) => countSchema.safeParse(section[name]).data).find(Boolean) : undefined;
+}
 
 export function readModelSummary(folder: string): ModelSummary {
   const path = join(folder, "config.json");
   const json = readConfig(path);
   const config = configSchema.safeParse(json).data;
   const fields = { ...config, ...config?.text_config };
-  const heads = fields.num_attention_heads ?? fields.n_heads ?? fields.n_head;
+  const heads = countIn(fields, "num_attention_heads", "n_heads", "n_head");
   if (!heads) throw new InputError(`${path} has no num_attention_heads; is it a language model's configuration?`);
-  const shape = shapeIfKnown(json, path);
-  const counted = fields.num_experts ?? fields.num_local_experts ?? fields.n_routed_experts ?? fields.moe_num_experts;
+  const shape = unlessInputError(() => shapeOf(json, path));
+  const counted = countIn(fields, "num_experts", "num_local_experts", "n_routed_experts", "moe_num_experts");
   return {
-    type: config?.model_type,
+    type: z.string().safeParse(config?.model_type).data,
     heads,
-    kvHeads: fields.kv_lora_rank ? 1 : (fields.num_key_value_heads ?? heads),
-    experts: counted ?? shape?.experts?.count ?? config?.ffn_config?.moe_num_experts ?? 0,
+    kvHeads: countIn(fields, "kv_lora_rank") ? 1 : (countIn(fields, "num_key_value_heads") ?? heads),
+    experts: counted ?? shape?.experts?.count ?? countIn(config?.ffn_config, "moe_num_experts") ?? 0,
     weightBytes: sumOf(weightFileStats(folder), ({ bytes }) => bytes),
     shape,
   };
@@ -73,23 +59,10 @@ export function readModelShape(folder: string): ModelShape {
   return shapeOf(readConfig(path), path);
 }
 
-function shapeIfKnown(json: unknown, path: string): ModelShape | undefined {
-  try {
-    return shapeOf(json, path);
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
-}
-
 function readConfig(path: string): unknown {
-  return parsePythonJson(decodeText(read(path), path), path);
-}
-
-function read(path: string): Buffer {
   try {
-    return readFileSync(path);
+    return parsePythonJson(decodeText(readFileSync(path), path), path);
   } catch (error) {
-    throw unreadable(path, error);
+    throw error instanceof InputError ? error : unreadable(path, error);
   }
 }

@@ -46,8 +46,8 @@ async function hubRequest(source: HubSource, url: string, signal: AbortSignal, f
   if (response.ok) return response;
   await response.body?.cancel();
   if (response.status === 401 || response.status === 403) {
-    const cure = token ? "the token has no access to it" : "if it is private or gated, give a token";
-    throw new InputError(`the hub refused ${repository} (HTTP ${response.status}): check the name; ${cure}`);
+    const remedy = token ? "the token has no access to it" : "if it is private or gated, give a token";
+    throw new InputError(`the hub refused ${repository} (HTTP ${response.status}): check the name; ${remedy}`);
   }
   if (response.status === 404) throw new InputError(`the hub has no ${repository} at revision ${revision}`);
   throw new Error(`HTTP ${response.status}`);

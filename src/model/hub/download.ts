@@ -15,7 +15,7 @@ export interface DownloadOptions extends HubSource {
 }
 
 const parallelFiles = 4;
-const mostFailures = 6;
+const maxFailures = 6;
 const diskFaults = ["ENOSPC", "EDQUOT", "EROFS", "EACCES", "EEXIST", "ENOTDIR"];
 
 // These patterns accept no name that could lead out of the folder.
@@ -48,7 +48,7 @@ async function withRetries<T>(
       if (error instanceof InputError || diskFaults.includes(codeOf(error) ?? "")) throw error;
       if (progress() > furthest) [failures, furthest] = [0, progress()];
       const cause = messageOf(error instanceof Error ? (error.cause ?? error) : error);
-      if (failures + 1 >= mostFailures) throw new InputError(`cannot download ${what}: ${cause}`);
+      if (failures + 1 >= maxFailures) throw new InputError(`cannot download ${what}: ${cause}`);
       options.log.warn({ cause }, `trying ${what} again`);
       await sleep(options.clock, 500 * 2 ** failures);
     }
@@ -77,10 +77,10 @@ async function fetchAll(files: HubFile[], options: DownloadOptions): Promise<voi
   const staging = join(options.folder, ".partial");
   const staged = ({ name, digest }: HubFile): string => join(staging, `${digest}-${encodeURIComponent(name)}`);
   await mkdir(staging, { recursive: true });
-  const waiting = [...files];
+  // The workers share one iterator, so each file goes to one of them.
+  const waiting = files.values();
   const work = async (): Promise<void> => {
-    for (let next = waiting.shift(); next; next = waiting.shift()) {
-      const file = next;
+    for (const file of waiting) {
       const path = staged(file);
       const progress = (): number => fileSize(path);
       await withRetries(file.name, () => fetchFile(options, file, path), options, progress);

@@ -26,6 +26,7 @@ export class ConfigFields {
     return isObject ? new ConfigFields(value as Record<string, unknown>, source) : undefined;
   }
 
+  /** The fields that are set, which leaves out those that are zero, false or null. */
   get names(): string[] {
     return Object.keys(this.values).filter((name) => this.values[name]);
   }

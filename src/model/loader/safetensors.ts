@@ -114,17 +114,14 @@ export class SafetensorsFile {
     return header;
   }
 
-  private tensorOf({ name, dtype, shape, position, bytes }: HeaderEntry): StoredTensor {
-    const tensor = { name, dtype: this.dtypeOf(name, dtype), shape, position, file: this };
-    if (byteLengthOf(tensor) === bytes) return tensor;
-    throw this.damaged(`${name} has ${bytes} bytes, which does not fit ${dtype} [${shape.join(", ")}]`);
-  }
-
-  private dtypeOf(name: string, stored: string): FloatType {
+  private tensorOf({ name, dtype: stored, shape, position, bytes }: HeaderEntry): StoredTensor {
     const dtype = (Object.keys(dtypeNames) as FloatType[]).find((candidate) => dtypeNames[candidate] === stored);
-    if (dtype) return dtype;
-    const supported = Object.values(dtypeNames).join(", ");
-    throw new InputError(`${this.path}: ${name} is stored as ${stored}; the supported types are ${supported}`);
+    if (!dtype) {
+      const supported = Object.values(dtypeNames).join(", ");
+      throw new InputError(`${this.path}: ${name} is stored as ${stored}; the supported types are ${supported}`);
+    }
+    if (byteLengthOf({ dtype, shape }) === bytes) return { name, dtype, shape, position, file: this };
+    throw this.damaged(`${name} has ${bytes} bytes, which does not fit ${stored} [${shape.join(", ")}]`);
   }
 
   /** The format has the tensors fill the rest of the file, with no gap and no overlap. */

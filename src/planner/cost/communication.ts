@@ -78,8 +78,7 @@ export interface RingCost {
  */
 export function ringCost(deployment: ModelDeployment, mixer: Mixer, newTokens: number, cachedTokens: number): RingCost {
   const { nodes, tpSize, efficiency, accelerator, activationBytes } = deployment;
-  const hop = (bytes: number): number =>
-    efficiency.networkUs / 1e6 + bytes / nodes / (accelerator.networkBytesPerSecond * efficiency.linkBandwidth);
+  const hop = (bytes: number): number => networkSeconds(deployment, bytes / nodes);
   const heads = mixer.heads / tpSize;
   const keys = Math.min(cachedTokens + newTokens, mixer.window);
   const blockFlops = (2 * heads * mixer.prefillWidth * newTokens * Math.max(0, keys - newTokens / 2)) / nodes ** 2;

@@ -9,10 +9,7 @@ export interface FfnBlockSize {
   activationBytes: number;
 }
 
-/**
- * The mesh's X: how many chips divide the hidden width E. With inner width F, E/X + F/YZ is least at X = √(chips ·
- * E/F).
- */
+/** How many of the chips divide the hidden width E. With inner width F, traffic is least for X = √(chips · E/F). */
 export function meshOf(chips: number, { hidden, width }: Pick<FfnBlockSize, "hidden" | "width">): number {
   return divisorNear(chips, Math.sqrt((chips * hidden) / width));
 }

@@ -1,9 +1,7 @@
 import { minBy, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import { type LiveUnit, type PolicyContext, switchTo } from "../context.js";
-import type { SwitchAction, UnitDecision } from "../types.js";
-
-type Explanation = Pick<SwitchAction, "reason" | "numbers">;
+import type { Explanation, UnitDecision } from "../types.js";
 
 /** Leaving `cp` drops the prefix cache, so an idle unit waits this long for a conversation's next turn. */
 const nextTurnMs = 60_000;

@@ -1,7 +1,7 @@
 import type { Layout } from "../../protocol/unit.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import { confirmMs, fitsInKvCache, type LiveUnit, type PolicyContext, switchTo } from "../context.js";
-import type { AutoLayout, UnitDecision } from "../types.js";
+import type { UnitDecision } from "../types.js";
 
 /** A KV cache this full is what keeps waiting sequences out. */
 const kvFull = 0.9;
@@ -22,7 +22,7 @@ interface Comparison {
 /** Switches a unit to the layout that makes its tokens faster, when that repays the switch. Else says why not. */
 export function chooseLayout(context: PolicyContext, unit: LiveUnit): UnitDecision {
   const { layout: from, signals, costs } = unit;
-  const to: AutoLayout = from === "tp" ? "ep" : "tp";
+  const to = from === "tp" ? "ep" : "tp";
   if (signals.running === 0) return "it is idle";
   if (!unit.layouts.includes(to)) return `its engine cannot run ${to}`;
 
@@ -38,17 +38,8 @@ export function chooseLayout(context: PolicyContext, unit: LiveUnit): UnitDecisi
   if (unit.cooling) return "it is cooling down after its last switch";
   if (unit.ramping) return "its batch is still growing";
   if (favouredMs < confirmMs) return `${to} has only just become faster`;
-  return weigh(context, unit, to, present, favouredMs);
-}
 
-function weigh(
-  context: PolicyContext,
-  unit: LiveUnit,
-  to: AutoLayout,
-  { now, next, gain, text }: Comparison,
-  favouredMs: number,
-): UnitDecision {
-  const { layout: from, costs } = unit;
+  const { now, next, gain, text } = present;
   // While requests keep coming, the load is expected to last as long again as it has.
   const workMs = (unit.remainingTokens * now.stepMs * unit.demand) / now.batch;
   const horizonMs = Math.max(workMs, context.arrivalsPerSecond > 0 ? favouredMs : 0);

@@ -2,7 +2,7 @@ import { reportIntervalMs } from "../../protocol/reports.js";
 import { minBy, range, sumOf } from "../../support/collections.js";
 import { roundedAll, roundedCount, roundedDuration } from "../../support/format.js";
 import { fitsInKvCache, type LiveUnit, openSequences, type PolicyContext, switchTo } from "../context.js";
-import type { UnitDecision } from "../types.js";
+import type { SwitchAction, UnitDecision } from "../types.js";
 
 /** The traffic of the tiers that have a goal for the time per token. */
 interface UrgentLoad {
@@ -14,8 +14,7 @@ interface UrgentLoad {
 }
 
 /** Switches just enough units to `tp` for urgent traffic, and back afterwards. Other units are left to later rules. */
-export function serveUrgentTraffic(context: PolicyContext): Map<number, UnitDecision> {
-  const decisions: Map<number, UnitDecision> = new Map();
+export function serveUrgentTraffic(context: PolicyContext): Map<number, UnitDecision | undefined> {
   const { live, state, history, settings } = context;
   const reserved = history.reserved.filter((index) =>
     state.units.some(({ unit, layout, phase }) => unit === index && (layout === "tp" || phase === "changing")),
@@ -26,14 +25,16 @@ export function serveUrgentTraffic(context: PolicyContext): Map<number, UnitDeci
   const urgent = urgentLoadOf(context);
   const inTp = live.filter(({ layout }) => layout === "tp");
   // Until a switch ends, nobody knows how much of the traffic it will take.
-  if (urgent && state.units.every(({ phase }) => phase !== "changing")) reserveUnits(context, urgent, inTp, decisions);
+  const noneChanging = state.units.every(({ phase }) => phase !== "changing");
+  const switches = urgent && noneChanging ? reserveUnits(context, urgent, inTp) : [];
+  const decisions = new Map<number, UnitDecision | undefined>(switches.map((action) => [action.unit, action]));
 
   // A unit is given back only when the rest meet the goal with room to spare.
   const needed = urgent ? unitsNeeded(context, urgent, inTp, urgent.goalMs * (1 - 2 * settings.minGain)) : 0;
   const kept = needed < live.length ? inTp.slice(0, needed) : [];
   for (const unit of inTp) {
     if (kept.includes(unit)) decisions.set(unit.unit, `it is kept in tp for tier ${urgent?.tier}`);
-    else if (reserved.includes(unit.unit)) releaseUnit(context, unit, kept.length, urgent, decisions);
+    else if (reserved.includes(unit.unit)) decisions.set(unit.unit, releaseUnit(context, unit, kept.length, urgent));
   }
   return decisions;
 }
@@ -75,26 +76,22 @@ function unitsNeeded(context: PolicyContext, urgent: UrgentLoad, inTp: LiveUnit[
   return 1 + times.findIndex((ms) => ms <= enoughMs);
 }
 
-function reserveUnits(
-  context: PolicyContext,
-  urgent: UrgentLoad,
-  inTp: LiveUnit[],
-  decisions: Map<number, UnitDecision>,
-): void {
+/** The switches to `tp` that urgent traffic needs in order to meet its goal. */
+function reserveUnits(context: PolicyContext, urgent: UrgentLoad, inTp: LiveUnit[]): SwitchAction[] {
   const { live, settings } = context;
   const { tier, goalMs, sequences } = urgent;
   const count = unitsNeeded(context, urgent, inTp, goalMs);
   const others = live.filter(({ layout }) => layout !== "tp").sort((a, b) => a.demand - b.demand);
   const lightest = others[0];
-  if (!lightest || count <= inTp.length) return;
+  if (!lightest || count <= inTp.length) return [];
   const stepMsBefore =
     inTp.length > 0
       ? stepOn(context, urgent, inTp.length)
       : lightest.costs.tokenMs(lightest.layout, lightest.demand, lightest.meanContextTokens);
-  if (stepMsBefore === undefined || Math.max(stepMsBefore, urgent.measuredMs) <= goalMs) return;
+  if (stepMsBefore === undefined || Math.max(stepMsBefore, urgent.measuredMs) <= goalMs) return [];
 
   const lastedMs = context.heldMs("urgent traffic misses its goal");
-  if (lastedMs < reportIntervalMs) return;
+  if (lastedMs < reportIntervalMs) return [];
   const horizonMs = Math.max(lastedMs, Math.min(urgent.outputTokens * stepMsBefore, settings.cooldownMs));
   const candidates = others.flatMap((unit) => {
     if (unit.cooling || !unit.layouts.includes("tp") || !fitsInKvCache(unit, "tp")) return [];
@@ -107,46 +104,41 @@ function reserveUnits(
     const { pauseMs } = unit.costs.switchMs(unit.layout, "tp");
     return helps && horizonMs >= pauseMs ? [{ unit, stepMsAfter, pauseMs }] : [];
   });
-  for (const { unit, stepMsAfter, pauseMs } of candidates.slice(0, count - inTp.length)) {
+  return candidates.slice(0, count - inTp.length).map(({ unit, stepMsAfter, pauseMs }) => {
     context.next.reserved = [...context.next.reserved, unit.unit];
-    const action = switchTo(unit, "tp", {
+    return switchTo(unit, "tp", {
       cause: "UrgentTraffic",
       reason:
         `tier ${tier} misses its ${roundedDuration(goalMs)} per token: a step takes ${roundedDuration(stepMsBefore)}, and ` +
         `${roundedDuration(stepMsAfter)} with ${roundedCount(count, "unit")} in tp`,
       numbers: roundedAll({ urgentSequences: sequences, goalMs, stepMsBefore, stepMsAfter, pauseMs, tpUnits: count }),
     });
-    decisions.set(unit.unit, action);
-  }
+  });
 }
 
+/** Decides for a unit in `tp` that urgent traffic no longer needs, while `kept` others still serve that traffic. */
 function releaseUnit(
   context: PolicyContext,
   unit: LiveUnit,
   kept: number,
-  urgent: UrgentLoad | undefined,
-  decisions: Map<number, UnitDecision>,
-): void {
+  urgent?: UrgentLoad,
+): UnitDecision | undefined {
   const { live, demand, settings } = context;
   const spareMs = context.heldMs(`unit ${unit.unit} is spare`);
   const batch = (demand - (kept > 0 ? (urgent?.sequences ?? 0) : 0)) / (live.length - kept);
-  if (spareMs < settings.cooldownMs || unit.cooling) {
-    decisions.set(unit.unit, "it stays in tp in case urgent traffic needs it");
-    return;
-  }
-  if (batch <= 0) return;
+  if (spareMs < settings.cooldownMs || unit.cooling) return "it stays in tp in case urgent traffic needs it";
+  if (batch <= 0) return undefined;
   const [stepMsBefore = 0, stepMsAfter = 0] = (["tp", "ep"] as const).map((layout) =>
     unit.costs.tokenMs(layout, batch, unit.meanContextTokens),
   );
   context.next.reserved = context.next.reserved.filter((index) => index !== unit.unit);
   const stillUrgent = urgent !== undefined && kept === 0;
-  if (stillUrgent || stepMsAfter >= stepMsBefore || !fitsInKvCache(unit, "ep")) return;
-  const action = switchTo(unit, "ep", {
+  if (stillUrgent || stepMsAfter >= stepMsBefore || !fitsInKvCache(unit, "ep")) return undefined;
+  return switchTo(unit, "ep", {
     cause: "UrgentTrafficEnded",
     reason:
       `urgent traffic has not needed it for ${roundedDuration(spareMs)}; with ${roundedCount(Math.ceil(batch), "sequence")} ` +
       `a step takes ${roundedDuration(stepMsBefore)} in tp and ${roundedDuration(stepMsAfter)} in ep`,
     numbers: roundedAll({ batch, spareMs, stepMsBefore, stepMsAfter }),
   });
-  decisions.set(unit.unit, action);
 }

@@ -44,12 +44,9 @@ export interface DatasetRow extends PromptRow {
 
 export async function* readCarryOver(path: string): AsyncGenerator<DatasetRow> {
   await readJobDigest(path);
-  let isHeader = true;
-  for await (const { number, text } of readLines(path)) {
-    if (isHeader) {
-      isHeader = false;
-      continue;
-    }
+  const lines = readLines(path);
+  await lines.next(); // This skips the header.
+  for await (const { number, text } of lines) {
     const where = `${path} line ${number}`;
     const line = lineSchema.safeParse(parseJson(text, where)).data;
     if (!line) throw new InputError(`${where} is not a prompt with unfinished samples`);

@@ -2,7 +2,7 @@ import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
 import { text as readAll } from "node:stream/consumers";
 import { z } from "zod";
-import { type Clock, sleep, systemClock } from "../../support/clock.js";
+import { type Clock, sleep } from "../../support/clock.js";
 import { DeadlineError, InputError, messageOf } from "../../support/errors.js";
 import type { PromptInput, PromptRow } from "./prompts.js";
 
@@ -174,30 +174,4 @@ export async function tokenizeRow(
     throw new InputError(`${where}: the prompt has ${tokens.length} tokens, and this model takes 1 to ${limit - 1}`);
   }
   return { tokenIds: tokens, maxNewTokens: limit - tokens.length };
-}
-
-const syncPatienceMs = 600_000;
-
-interface SyncWeightsOptions {
-  gatewayUrl: string;
-  /** A control key, if the service has keys. */
-  apiKey?: string;
-  version: string;
-  /** The name under which the trainer's ranks offer their shards. */
-  offer?: string;
-  /**
-   * A folder with the same weights, for engines that read only files and for agents that start after the offer closes.
-   */
-  modelPath?: string;
-  signal: AbortSignal;
-}
-
-/** Loads new weights into the service, and resolves once it generates from them alone. */
-export async function syncWeights(options: SyncWeightsOptions): Promise<void> {
-  const { gatewayUrl, apiKey, version, offer, modelPath, signal } = options;
-  const client = new GatewayClient(gatewayUrl, apiKey, signal);
-  const body = { weight_version: version, offer, model_path: modelPath };
-  await new Retrier(systemClock, syncPatienceMs, signal)
-    .run(`weights ${version}`, () => client.updateWeights(body, syncPatienceMs))
-    .finally(() => client.close());
 }

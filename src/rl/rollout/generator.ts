@@ -2,8 +2,8 @@ import type { RolloutConfig } from "../../protocol/rollout.js";
 import { at, sumOf } from "../../support/collections.js";
 import type { SampleSegment } from "./carry-over.js";
 import type { DatasetPrompt } from "./dataset.js";
-import type { ChoiceChunk, GatewayClient } from "./gateway-client.js";
-import type { SampleRecord } from "./output.js";
+import type { ChoiceChunk, GatewayClient, Retrier } from "./gateway-client.js";
+import type { OutputFile, SampleRecord } from "./output.js";
 
 /** Samples of one prompt that go in one request, and so share its prefill. */
 export interface SampleGroup {
@@ -11,13 +11,6 @@ export interface SampleGroup {
   tokenIds: number[];
   maxTokens: number;
   sampleIndices: number[];
-}
-
-interface SampleSink {
-  has(promptIndex: number, sampleIndex: number): boolean;
-  /** Called for every chunk. */
-  markProgress(): void;
-  finished(record: SampleRecord): void;
 }
 
 /** Streams groups of samples from the gateway. */
@@ -29,6 +22,7 @@ export class SampleGenerator {
   constructor(
     private readonly config: RolloutConfig,
     private readonly client: GatewayClient,
+    private readonly retrier: Retrier,
     private readonly stop: AbortSignal,
   ) {}
 
@@ -40,9 +34,9 @@ export class SampleGenerator {
   }
 
   /** Makes one attempt. Retries send the same idempotency key, so the gateway's journal replays the earlier tokens. */
-  async generate(group: SampleGroup, sink: SampleSink): Promise<void> {
+  async generate(group: SampleGroup, output: OutputFile, write: (record: SampleRecord) => void): Promise<void> {
     const { prompt, sampleIndices } = group;
-    const missing = sampleIndices.filter((index) => !sink.has(prompt.index, index));
+    const missing = sampleIndices.filter((index) => !output.has(prompt.index, index));
     if (missing.length === 0) return;
     const streaming = new Map(missing.map((_, position) => [position, new PartialSample()]));
     const read = (chunk: ChoiceChunk): void => {
@@ -50,11 +44,11 @@ export class SampleGenerator {
       if (!partial || chunk.finish_reason === "abort" || this.stop.aborted) return;
       partial.add(chunk);
       this.tokensInFlight += chunk.token_ids.length;
-      sink.markProgress();
+      this.retrier.markProgress();
       if (!chunk.finish_reason) return;
       streaming.delete(chunk.index);
       this.tokensInFlight -= partial.length;
-      sink.finished({
+      write({
         prompt_index: prompt.index,
         sample_index: at(missing, chunk.index),
         prompt_token_ids: group.tokenIds,

@@ -13,6 +13,7 @@ import { dirname } from "node:path";
 import { z } from "zod";
 import { InputError, messageOf } from "../../support/errors.js";
 import { decodeLines, parseJson } from "../../support/text.js";
+import type { PromptDataset } from "./dataset.js";
 
 const format = 1;
 const blockBytes = 2 ** 16;
@@ -44,11 +45,7 @@ const lineSchema = z.object({
   token_ids: z.array(z.unknown()),
 });
 
-interface JobShape {
-  job: string;
-  prompts: number;
-  samplesPerPrompt: number;
-}
+type JobShape = Pick<PromptDataset, "job" | "prompts" | "samplesPerPrompt">;
 
 /** A job's output, which is also its only record of what is done. Every line names the job that wrote it. */
 export class OutputFile {

@@ -1,3 +1,4 @@
+import { isRecord } from "../../api/fields.js";
 import { parsePythonJson } from "../../model/loader/folder.js";
 import type { PromptSource } from "../../protocol/rollout.js";
 import { isDeeperThan } from "../../support/collections.js";
@@ -62,7 +63,7 @@ async function* readJsonLines(path: string, field: string): AsyncGenerator<Table
     }
     first = false;
     const row = parsePythonJson(withLongIntegersQuoted(text), where);
-    if (!isObject(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
+    if (!isRecord(row)) throw new InputError(`${where} is not an object; write one per line, as {"${field}": "…"}`);
     yield { where, fields: new Map(Object.entries(row)) };
   }
 }
@@ -75,17 +76,13 @@ function withLongIntegersQuoted(json: string): string {
   );
 }
 
-function isObject(value: unknown): value is object {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
 function inputOf(value: unknown, subject: string): PromptInput {
   if ((typeof value === "string" || Array.isArray(value)) && value.length === 0) {
     throw new InputError(`${subject} is empty`);
   }
   if (typeof value === "string") return { prompt: value };
   if (Array.isArray(value) && value.every(Number.isInteger)) return { prompt: value };
-  if (Array.isArray(value) && value.every((item) => isObject(item) && "role" in item)) return { messages: value };
+  if (Array.isArray(value) && value.every((item) => isRecord(item) && "role" in item)) return { messages: value };
   throw new InputError(`${subject} must be text, a list of token ids, or a list of messages with a role and content`);
 }
 

@@ -39,7 +39,7 @@ export class RolloutRunner {
     setMaxListeners(0, this.stop.signal);
     this.client = new GatewayClient(config.gatewayUrl, apiKey, this.stop.signal);
     this.retrier = new Retrier(clock, config.patienceMs, this.stop.signal);
-    this.generator = new SampleGenerator(config, this.client, this.stop.signal);
+    this.generator = new SampleGenerator(config, this.client, this.retrier, this.stop.signal);
     this.startedAt = clock.now();
   }
 
@@ -116,16 +116,12 @@ export class RolloutRunner {
       tokens += tokenized.tokenIds.length;
       if (tokens <= maxCachedTokens) this.tokenized.set(prompt.index, tokenized);
     });
-    const sink = {
-      has: (prompt: number, sample: number) => output.has(prompt, sample),
-      markProgress: () => this.retrier.markProgress(),
-      finished: (record: SampleRecord) => this.write(record, output),
-    };
+    const write = (record: SampleRecord): void => this.write(record, output);
     const size = Math.min(Math.max(samplesPerPrompt, dataset.samplesPerPrompt), concurrency, maxSamplesPerRequest);
     await this.inParallel(pendingGroups(dataset, output, size), Math.floor(concurrency / size), async (pending) => {
       const { prompt } = pending;
       const group = { ...pending, ...(this.tokenized.get(prompt.index) ?? (await this.tokenize(prompt))) };
-      await this.retrier.run(prompt.where, () => this.generator.generate(group, sink));
+      await this.retrier.run(prompt.where, () => this.generator.generate(group, output, write));
     });
   }
 

@@ -18,7 +18,7 @@ import { Trainer } from "./trainer.js";
 /** The demo model knows the paths that start from 2 to 99. */
 const problems = 98;
 
-/** Of each 37 examples in a problem, 24 break off if the path is long enough: one after each of its first 24 steps. */
+/** Of every 37 examples of a problem, 24 stop early: after 1, 2, … 24 steps, if the path is longer than that. */
 const [cycle, lastBreak] = [37, 24];
 
 interface Example {

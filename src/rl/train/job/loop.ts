@@ -6,7 +6,7 @@ import { loadModelConfig } from "../../../model/parse-config.js";
 import type { TrainingProgress } from "../../../protocol/training.js";
 import type { Clock } from "../../../support/clock.js";
 import { at, sumOf } from "../../../support/collections.js";
-import { syncWeights } from "../../rollout/gateway-client.js";
+import { GatewayClient, Retrier } from "../../rollout/gateway-client.js";
 import { splitIntoMicroBatches } from "../micro-batch.js";
 import type { TrainingPlan } from "../plan.js";
 import { planForTrainer } from "../planning/plan-training.js";
@@ -14,9 +14,12 @@ import { CheckpointStore, checkpointName } from "./checkpoint-store.js";
 import { average, type RolloutCollector, type ScoredSample } from "./rollout-collector.js";
 import { runOnWorkers } from "./worker-group.js";
 
+const syncPatienceMs = 600_000;
+
 interface TrainingLoopOptions {
   collector: RolloutCollector;
   workers: ProcessGroup;
+  /** A control key, if the service has keys. */
   apiKey?: string;
   clock: Clock;
   signal: AbortSignal;
@@ -127,13 +130,20 @@ export class TrainingLoop {
     progress.checkpoint = checkpointName(step);
   }
 
+  /**
+   * Loads the present weights into the service, and resolves once it generates from them alone. The ranks offer their
+   * shards. The folder is for engines that read only files, and for agents that start after the offer closes.
+   */
   private async syncWeights(progress: TrainingProgress): Promise<void> {
     const offer = randomUUID();
     progress.activity = "sync";
     await runOnWorkers(this.options.workers, { type: "offer", name: offer });
-    const { apiKey, signal } = this.options;
-    const weights = { version: this.versionOf(progress), offer, modelPath: this.servedFolderOf(progress) };
-    await syncWeights({ ...weights, gatewayUrl: this.config.gatewayUrl, apiKey, signal });
+    const { apiKey, clock, signal } = this.options;
+    const client = new GatewayClient(this.config.gatewayUrl, apiKey, signal);
+    const body = { weight_version: this.versionOf(progress), offer, model_path: this.servedFolderOf(progress) };
+    await new Retrier(clock, syncPatienceMs, signal)
+      .run(`weights ${body.weight_version}`, () => client.updateWeights(body, syncPatienceMs))
+      .finally(client.close);
   }
 
   /** Where the service's agents can read the present weights, if anywhere. */

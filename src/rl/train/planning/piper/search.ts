@@ -146,7 +146,7 @@ class StageSpace {
   readonly dataDegrees: number[];
   private readonly lowerBounds: LowerBound[];
   private readonly costs = new Map<number, StageCost>();
-  private readonly pricings: LayerCosts[];
+  private readonly layerCosts: LayerCosts[];
 
   constructor(
     layers: PiperLayer[],
@@ -156,7 +156,7 @@ class StageSpace {
     const degrees = new Set(layers.flatMap(({ options }) => [...options.keys()]));
     this.tensorDegrees = [...degrees].filter((degree) => degree <= devices).sort((a, b) => a - b);
     this.dataDegrees = range(Math.min(devices, microBatches) + 1).filter((degree) => microBatches % degree === 0);
-    this.pricings = this.tensorDegrees.map((degree) => new LayerCosts(layers, degree, limits));
+    this.layerCosts = this.tensorDegrees.map((degree) => new LayerCosts(layers, degree, limits));
     this.downsets = downsetsOf(layers);
     const own = layers.map((layer) => this.lowerBoundOfLayer(layer));
     this.lowerBounds = this.downsets.map(({ members }) => {
@@ -184,7 +184,7 @@ class StageSpace {
     let cost = this.costs.get(key);
     if (!cost) {
       if (this.costs.size >= maxCachedCosts) this.costs.clear();
-      cost = new StageCost(at(this.pricings, slot), upper.members & ~lower.members);
+      cost = new StageCost(at(this.layerCosts, slot), upper.members & ~lower.members);
       this.costs.set(key, cost);
     }
     return cost;

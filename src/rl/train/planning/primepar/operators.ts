@@ -116,7 +116,8 @@ function linearCost(
   const [m, n, k] = [part(linear.rows, "tokens"), part(linear.inputs, "inputs"), part(linear.outputs, "outputs")];
   if (Math.min(m, n, k) < 1) return undefined;
   const parameters = linear.matrices * n * k;
-  const [input, weight, output] = [m * n, parameters, m * k].map((count) => count * cluster.elementBytes) as Triple;
+  const { elementBytes } = cluster;
+  const [input, weight, output] = [m * n * elementBytes, parameters * elementBytes, m * k * elementBytes];
 
   const stepFlops = (2 * linear.rows * linear.inputs * linear.outputs) / ranksOfPartition(partition) / steps;
   const compute = stepFlops / cluster.flops + (input + weight + output) / cluster.memoryBytesPerSecond;
@@ -139,5 +140,3 @@ function linearCost(
   const gradient = phase(input + output, weight) + allReduce(weight, "tokens");
   return { seconds: forward + backward + gradient, forwardSeconds: forward, parameters, stashBytes: input };
 }
-
-type Triple = [number, number, number];

@@ -74,7 +74,7 @@ export function searchBlock(
     searchSegments(segmentsOf(candidates.map(keep), shape, cluster));
   let best = search((states) => states.slice(0, shortlist));
   if (candidates.some(({ length }) => length > shortlist)) {
-    // No edge costs less than nothing, so a state that is dearer than its operator's cheapest by more than this loses.
+    // Edge costs are never negative, so a state that exceeds its operator's cheapest by more than this cannot win.
     const slack = best.cost * (1 + 1e-9) - sumOf(candidates, (states) => at(states, 0).price);
     best = search((states) => states.filter(({ price }) => price <= at(states, 0).price + slack));
   }
