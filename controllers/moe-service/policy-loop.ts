@@ -77,7 +77,14 @@ export class PolicyLoop {
     }
     if (listenState === "warming" && stale !== false && service.status?.conditions) return keepCondition(service, type);
     return listenState === "listening" && stale
-      ? [{ type, isTrue: false, reason: "StaleSignals", message: "reports are old or missing, so the size is held" }]
+      ? [
+          {
+            type,
+            isTrue: false,
+            reason: "StaleSignals",
+            message: "reports are old or missing, so the number of units stays as it is",
+          },
+        ]
       : [{ type, isTrue: true, reason: "Connected", message: "the operator hears the service's reports" }];
   }
 

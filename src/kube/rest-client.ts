@@ -44,7 +44,7 @@ export function resourcePath(type: ResourceType, namespace?: string, name?: stri
 
 /** An error response from the API server, with its HTTP status. */
 export class StatusError extends Error {
-  override readonly name: string = "ApiError";
+  override readonly name: string = "StatusError";
 
   constructor(
     readonly status: number,

@@ -20,8 +20,8 @@ import type {
  *
  * This file calls every rule in rules/. For each unit, the first of them with an answer wins: long prompts, urgent
  * traffic, the unit's size, and throughput. Only growth may override a hold for urgent traffic. The number of units
- * changes only when no unit switches. To add a rule, write a function of the `PolicyContext` that returns a
- * `UnitDecision`, or undefined to pass, and call it in `decideUnit` at its place in that order.
+ * changes only when no unit switches. To add a rule, write a function of the `PolicyContext` and a unit that returns
+ * a `UnitDecision`, or undefined to pass, and call it in `decideUnit`. A rule that chooses among units is called here.
  */
 export function decide(state: ServiceState, settings: PolicySettings, history: PolicyHistory): Decision {
   const context = new PolicyContext(state, settings, history);

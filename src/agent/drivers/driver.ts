@@ -21,7 +21,6 @@ import { ServerSwitch } from "./switch.js";
 import { SyncRounds } from "./sync-rounds.js";
 import { CheckpointUpdater } from "./updater.js";
 
-/** To add an engine, write its adapter, list it here, and add its name to `ExternalSettings` and `spec.engine`. */
 export const adapters: Record<ExternalSettings["name"], EngineAdapter> = { vllm, sglang };
 
 export interface DriverOptions extends Omit<DriverContext, "adapter" | "config" | "migration"> {

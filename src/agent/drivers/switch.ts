@@ -45,7 +45,7 @@ export class ServerSwitch {
     const { strategy } = this.plan;
     if (strategy === "surge") await this.confirmSurge(signal);
     const pausedMs = clock.now();
-    const moved = await (strategy === "reshard" ? this.reshard(signal) : this.replay(signal));
+    const moved = await (strategy === "reshard" ? this.reshard(signal) : this.handBackAndSwap(signal));
     return { prepareMs: this.prepareMs, pauseMs: clock.now() - pausedMs, ...moved };
   }
 
@@ -83,7 +83,7 @@ export class ServerSwitch {
   }
 
   /** Hands every sample back to its gateway, and changes the server that takes them. */
-  private async replay(signal: AbortSignal): Promise<ReshardStats> {
+  private async handBackAndSwap(signal: AbortSignal): Promise<ReshardStats> {
     const { forwarder, joining } = this;
     const { from, to, strategy } = this.plan;
     const old = forwarder.serving?.server;

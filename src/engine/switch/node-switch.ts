@@ -18,7 +18,7 @@ import { SequenceMigration } from "./sequence-migration.js";
  *
  * `prepare` runs while the old layout serves:
  *  1. Choose where the new weights go in each rank's arena, and move KV out of that memory.
- *  2. The ranks copy the new layout's shards from one another (`RankSwitch.prepare`). In place, this waits for step 5.
+ *  2. The ranks copy the new layout's shards from one another (`RankSwitch.prepare`). `inPlace` does it in step 5.
  *
  * `commit` is the pause that clients see:
  *  3. Wait until every node has been told to commit, and stop scheduling.

@@ -84,7 +84,7 @@ export type TokenChunk = Pick<SampleUpdate, "tokenIds" | "logprobs" | "topLogpro
 
 /** The engine answered with an HTTP error status. */
 export class EngineHttpError extends Error {
-  override readonly name: string = "Rejection";
+  override readonly name: string = "EngineHttpError";
 
   constructor(
     readonly status: number,
@@ -101,8 +101,8 @@ export function unlessMissing(error: unknown): undefined {
 }
 
 /**
- * Everything in which vLLM and SGLang differ: flags, routes, request bodies and metrics. Another engine with an HTTP
- * server needs one of these, listed in `adapters` in driver.ts.
+ * How the agent drives one engine: its flags, routes, request bodies and metrics. A new engine needs one of these, and
+ * the other edits that docs/internals/architecture.md lists.
  */
 export interface EngineAdapter {
   readonly title: string;
