@@ -57,6 +57,7 @@ export class EngineCore {
   ) {
     const { parallel } = region;
     this.parallel = parallel;
+    // The names of these groups are part of the wire format, which pods of different releases share.
     const group = (purpose: string): ProcessGroup => node.peers.group(scope, purpose, arrangement.members);
     const wake = (): void => this.wake();
     if (epSizeOf(node.model.config, parallel) > parallel.devices) this.epSync = new EpStepSync(group("lockstep"), wake);

@@ -70,7 +70,7 @@ export function judgeSwitchedStreams(streams: SwitchedStream[], noise: number): 
   const tolerance = Math.max(minTolerance, tolerancePerNoise * Math.min(noise, maxNoise));
   const judged = streams.flatMap(({ deviations, divergedSharply, crossedAt }) => {
     const after = crossedAt === undefined ? [] : deviations.slice(crossedAt, crossedAt + windowTokens);
-    // The place of a crossing is inferred from times, so a sharp divergence counts wherever it is.
+    // The token at which a stream met the switch is inferred from times, so any sharp divergence counts.
     if (divergedSharply) return { size: Math.max(mean(after), deviations.at(-1) ?? 0), differs: true };
     return after.length > 0 ? { size: mean(after), differs: mean(after) > tolerance } : [];
   });

@@ -50,7 +50,7 @@ export interface HeaderEntry {
 /** An open safetensors file whose header has been checked against its size. */
 export class SafetensorsFile {
   readonly entries: HeaderEntry[];
-  /** Empty if the file was opened with `anyType`, which is for checkpoints that only an outside engine can run. */
+  /** Empty if the file was opened with `anyType`, which is for checkpoints that only vLLM or SGLang can run. */
   readonly tensors: StoredTensor[];
   readonly metadata: Record<string, string>;
   private descriptor: number | undefined;

@@ -8,10 +8,10 @@ export const moments = ["serving", "loading", ...switchMoments, ...updateMoments
 export type Moment = (typeof moments)[number];
 
 /** The moments that a report shows, each named with the change that it is part of. */
-export function momentsOf({ phase, epoch, switch: crossing, update }: AgentReport): Map<string, string> {
+export function momentsOf({ phase, epoch, switch: progress, update }: AgentReport): Map<string, string> {
   const shown = new Map<string, string>();
   if (phase === "loading") shown.set(phase, `${epoch}`);
-  if (crossing) shown.set(crossing.phase, `${crossing.epoch}`);
+  if (progress) shown.set(progress.phase, `${progress.epoch}`);
   if (update) shown.set(update.phase, `${update.epoch}.${update.attempt}`);
   return shown;
 }

@@ -40,6 +40,6 @@ export class SampleMigration {
   }
 
   private subjectOf({ instance }: Member): Subject<MigratedSamples> {
-    return `${this.rankSubjects}.handover.${instance}`;
+    return `${this.rankSubjects}.migration.${instance}`;
   }
 }
