@@ -1,5 +1,4 @@
 import { randomBytes } from "node:crypto";
-import { isRecord } from "../../src/api/fields.js";
 import type { GPUPool } from "../../src/api/gpu-pool.js";
 import { type LayoutSwitchSpec, layoutSwitchDefinition } from "../../src/api/layout-switch.js";
 import { apiVersion, conditionOf } from "../../src/api/meta.js";
@@ -8,7 +7,7 @@ import { longestOutageMs } from "../../src/api/moe-service-spec.js";
 import { RejectedError } from "../../src/kube/client.js";
 import { type Desired, isOwnedBy, managedBy, ownerReferencesTo } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
-import { range } from "../../src/support/collections.js";
+import { isRecord, range } from "../../src/support/collections.js";
 import { agentPod, unitSecretKey } from "../pods/agent.js";
 import { gatewayDeployment } from "../pods/gateway.js";
 import type { ControllerContext } from "../shared/context.js";

@@ -1,7 +1,6 @@
 import { posix } from "node:path";
 import type { V1Container, V1EnvVar, V1PodSpec, V1Probe, V1Volume, V1VolumeMount } from "@kubernetes/client-node";
 import { z } from "zod";
-import { isRecord } from "../../src/api/fields.js";
 import type { ModelSource } from "../../src/api/moe-service-spec.js";
 import {
   type Desired,
@@ -11,6 +10,7 @@ import {
   type PodTemplate,
 } from "../../src/kube/objects.js";
 import { envVars } from "../../src/protocol/environment.js";
+import { isRecord } from "../../src/support/collections.js";
 import type { Platform } from "../platform.js";
 import type { Job } from "../shared/jobs.js";
 import { secretName } from "../shared/names.js";

@@ -1,4 +1,3 @@
-import { isRecord } from "../../src/api/fields.js";
 import { isFinished } from "../../src/api/meta.js";
 import type { MoEService } from "../../src/api/moe-service.js";
 import type { RolloutJob } from "../../src/api/rollout-job.js";
@@ -7,6 +6,7 @@ import { type KubeClient, RejectedError } from "../../src/kube/client.js";
 import type { Desired, Pod } from "../../src/kube/objects.js";
 import { hasEnded, mainContainerStatus } from "../../src/kube/pod-status.js";
 import type { ServiceRef, Subject } from "../../src/protocol/subjects.js";
+import { isRecord } from "../../src/support/collections.js";
 import type { ControllerContext } from "./context.js";
 import { serviceOf } from "./names.js";
 import { timestamp } from "./status.js";

@@ -1,8 +1,8 @@
 import { createHash, randomBytes } from "node:crypto";
-import { isRecord } from "../../src/api/fields.js";
 import { group } from "../../src/api/meta.js";
 import { type KubeObject, managedBy, type ObjectKey } from "../../src/kube/objects.js";
 import type { ServiceRef } from "../../src/protocol/subjects.js";
+import { isRecord } from "../../src/support/collections.js";
 
 export const labels = {
   component: "app.kubernetes.io/component",

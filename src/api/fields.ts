@@ -99,10 +99,6 @@ export function podTemplateField(container: string): z.ZodOptional<z.ZodRecord<z
   return freeFormSchema.optional().describe(description);
 }
 
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
 export const maxNodesPerUnit = 256;
 
 export const arrangementSchema = z.object({

@@ -1,6 +1,7 @@
 import { z } from "zod";
+import { isRecord } from "../support/collections.js";
 import { InputError } from "../support/errors.js";
-import { isRecord, nameSchema } from "./fields.js";
+import { nameSchema } from "./fields.js";
 import type { GPUPoolSpecInput } from "./gpu-pool.js";
 import { isResourceKind, type ResourceKind, type Resources, resourceDefinitions } from "./kinds.js";
 import type { LayoutSwitchSpecInput } from "./layout-switch.js";

@@ -1,8 +1,9 @@
-import { isRecord, nameSchema } from "../api/fields.js";
+import { nameSchema } from "../api/fields.js";
 import { isResourceKind, type ResourceKind, type Resources, resourceDefinitions } from "../api/kinds.js";
 import type { Manifest } from "../api/validation.js";
 import { RestClient, resourcePath, restMappingOf, StatusError } from "../kube/rest-client.js";
 import { sleep, systemClock } from "../support/clock.js";
+import { isRecord } from "../support/collections.js";
 import { codeOf, DeadlineError, InputError, messageOf } from "../support/errors.js";
 
 const requestTimeoutMs = 30_000;

@@ -1,11 +1,10 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
-import { isRecord } from "../../api/fields.js";
 import { parsePythonJson } from "../../model/loader/folder.js";
 import { shapeOf } from "../../planner/shape/read.js";
 import type { ModelShape } from "../../planner/shape/shape.js";
-import { sumOf } from "../../support/collections.js";
+import { isRecord, sumOf } from "../../support/collections.js";
 import { InputError, unlessInputError } from "../../support/errors.js";
 import { decodeText, unreadable } from "../../support/text.js";
 import { weightFileStats } from "./checkpoint.js";

@@ -1,5 +1,5 @@
-import { isRecord } from "../../api/fields.js";
 import type { MoEServiceSpec } from "../../api/moe-service-spec.js";
+import { isRecord } from "../../support/collections.js";
 
 const leftOut = "(left out)";
 const secretName = /(^|[-_."'\s])(token|key|apikey|secret|password|passwd|credentials?|authorization)([-_."'=:\s]|$)/i;

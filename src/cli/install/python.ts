@@ -2,7 +2,7 @@ import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import { promisify } from "node:util";
-import { isRecord } from "../../api/fields.js";
+import { isRecord } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { cachedFolder } from "./cache.js";
 

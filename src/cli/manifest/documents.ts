@@ -1,7 +1,6 @@
 import { type Document, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, Parser, parseAllDocuments } from "yaml";
-import { isRecord } from "../../api/fields.js";
 import { describeFieldError, type FieldError } from "../../api/validation.js";
-import { isDeeperThan } from "../../support/collections.js";
+import { isDeeperThan, isRecord } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
 import { readText } from "../../support/text.js";
 

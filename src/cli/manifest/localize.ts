@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { isRecord } from "../../api/fields.js";
 import type { RolloutJobSpec } from "../../api/rollout-job.js";
 import type { Desired } from "../../kube/objects.js";
+import { isRecord } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { projectKey } from "./config-map.js";
 import type { ManifestEntry } from "./manifest.js";

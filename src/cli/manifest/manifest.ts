@@ -1,9 +1,8 @@
 import { z } from "zod";
-import { isRecord } from "../../api/fields.js";
 import { isResourceKind, resourceDefinitions } from "../../api/kinds.js";
 import { checkSchema, type FieldError, metadataSchema, resourceSchema } from "../../api/validation.js";
 import { type Desired, keyString } from "../../kube/objects.js";
-import { at } from "../../support/collections.js";
+import { at, isRecord } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { type ConfigMap, configMapSchema } from "./config-map.js";
 import { readObjects, type SourceObject } from "./documents.js";

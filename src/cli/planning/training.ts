@@ -1,5 +1,4 @@
 import Table from "cli-table3";
-import { isRecord } from "../../api/fields.js";
 import { readConfigJson } from "../../model/loader/config-json.js";
 import { parseModelConfig } from "../../model/parse-config.js";
 import { acceleratorNamed, typicalCpu } from "../../planner/accelerators.js";
@@ -9,7 +8,7 @@ import { parsePiperProfile } from "../../rl/train/planning/piper/profile.js";
 import { planPipeline } from "../../rl/train/planning/piper/search.js";
 import { clusterSpecOf, searchTrainingPlan } from "../../rl/train/planning/plan-training.js";
 import { describePartition } from "../../rl/train/planning/primepar/partitions.js";
-import { at, sumOf } from "../../support/collections.js";
+import { at, isRecord, sumOf } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { formatBytes } from "../../support/format.js";
 

@@ -1,7 +1,6 @@
-import { isRecord } from "../../api/fields.js";
 import { parsePythonJson } from "../../model/loader/folder.js";
 import type { PromptSource } from "../../protocol/rollout.js";
-import { isDeeperThan } from "../../support/collections.js";
+import { isDeeperThan, isRecord } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { parseCount } from "../../support/format.js";
 import { parseJson, readLines } from "../../support/text.js";
