@@ -99,6 +99,8 @@ export interface ModelConfig {
   tiedEmbeddings: boolean;
   /** The inner width of a dense feed-forward block. */
   denseWidth: number;
+  /** The three projections of a dense feed-forward block have biases. */
+  mlpBias?: true;
   moe?: MoeConfig;
 }
 

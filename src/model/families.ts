@@ -148,6 +148,7 @@ export const families: Record<string, Family> = {
     architecture: "LlamaForCausalLM",
     defaults: { vocab_size: 32000, intermediate_size: 11008, max_position_embeddings: 2048 },
     fixed: dense,
+    extend: extendLlama,
   },
   qwen3: {
     architecture: "Qwen3ForCausalLM",
@@ -169,6 +170,12 @@ export const families: Record<string, Family> = {
 
 export function findFamily(modelType: unknown): Family | undefined {
   return typeof modelType === "string" && Object.hasOwn(families, modelType) ? families[modelType] : undefined;
+}
+
+const llamaSchema = z.object({ mlp_bias: z.boolean().nullish() });
+
+function extendLlama(config: ModelConfig, hf: HfConfig, source: string): ModelConfig {
+  return parseWithSchema(hf, llamaSchema, source).mlp_bias ? { ...config, mlpBias: true } : config;
 }
 
 const olmoeSchema = z.object({ clip_qkv: z.number().nonnegative().nullish() });

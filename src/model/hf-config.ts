@@ -93,7 +93,6 @@ export function unsupportedSettings(hf: HfConfig, required: Record<string, unkno
     [hf.quantization_config, "quantization_config (quantised weights)"],
     [hf.compression_config, "compression_config (compressed weights)"],
     [hf.quantization, "quantization (quantised weights)"],
-    [hf.mlp_bias, "mlp_bias"],
     [!["silu", "swish"].includes(hf.hidden_act), `hidden_act "${hf.hidden_act}"`],
     [!ropeTypes.includes(ropeType), `${ropeKey} of type "${ropeType}"`],
     [

@@ -27,6 +27,9 @@ const modules = {
   denseGate: "mlp.gate_proj",
   denseUp: "mlp.up_proj",
   denseDown: "mlp.down_proj",
+  denseGateBias: "mlp.gate_proj",
+  denseUpBias: "mlp.up_proj",
+  denseDownBias: "mlp.down_proj",
   router: "mlp.gate",
   routerBias: "mlp.gate",
   sharedGate: "mlp.shared_expert.gate_proj",
@@ -126,7 +129,7 @@ function latentProjections({ hiddenSize, heads, qkvBias }: ModelConfig, latent: 
 }
 
 function feedForward(config: ModelConfig, layer: number): TensorSpec[] {
-  const { hiddenSize, denseWidth } = config;
+  const { hiddenSize, denseWidth, mlpBias } = config;
   const swiglu = (kind: "dense" | "expert" | "shared", width: number, expert?: number): TensorSpec[] => [
     spec(`${kind}Gate`, width, hiddenSize, layer, expert),
     spec(`${kind}Up`, width, hiddenSize, layer, expert),
@@ -134,7 +137,14 @@ function feedForward(config: ModelConfig, layer: number): TensorSpec[] {
   ];
   const norm = spec("feedForwardNorm", 1, hiddenSize, layer);
   const moe = moeAt(config, layer);
-  if (!moe) return [norm, ...swiglu("dense", denseWidth)];
+  if (!moe) {
+    const biases = [
+      spec("denseGateBias", 1, denseWidth, layer),
+      spec("denseUpBias", 1, denseWidth, layer),
+      spec("denseDownBias", 1, hiddenSize, layer),
+    ];
+    return [norm, ...swiglu("dense", denseWidth), ...(mlpBias ? biases : [])];
+  }
   return [
     norm,
     spec("router", moe.experts, hiddenSize, layer),

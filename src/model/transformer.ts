@@ -47,7 +47,9 @@ export class Transformer {
       // For tokens whose logits are not wanted, the last layer needs only the keys and values.
       if (layer === config.layers - 1 && batch.outputs.length < hidden.rows) outputRows = pickOutputs();
       const attentionOutput = await attention.run(normed, batch, outputRows !== undefined);
-      await finish(attentionOutput, at(this.feedForwards, layer), outputRows ?? hidden);
+      const feedForward = at(this.feedForwards, layer);
+      await finish(attentionOutput, feedForward, outputRows ?? hidden);
+      feedForward.addOutputBias(outputRows ?? hidden);
     }
     const outputs = outputRows ?? pickOutputs();
     kernels.rmsNorm(outputs, this.finalNorm, config.normEpsilon, outputs);

@@ -8,6 +8,7 @@ import { bytesPerElement, loadKernels, sliceColumns, sliceRows, viewMatrix } fro
 import { Checkpoint } from "../../src/model/loader/checkpoint.js";
 import { range } from "../../src/support/collections.js";
 import { silentLogger } from "../../src/support/log.js";
+import { loadTraining, stage as pipelineStage, startTrainers } from "../rl/train/support.js";
 import { copyFixture, fixtureFolder } from "../support/fixtures.js";
 import { never, service, startUnit, type TestUnit } from "../support/unit.js";
 import { nextModel } from "./next-model.js";
@@ -82,6 +83,33 @@ it("serves the old weights while new ones are staged, and then equals a cold sta
     expect(await digests(unit)).toEqual(oldDigests);
   }
   expect(unit.failures).toEqual([]);
+});
+
+it("takes trained biases from a trainer's ranks, and then gives the trainer's logprobs", async () => {
+  const biased = fixtureFolder("llama-biased-uneven");
+  const trainers = await startTrainers(biased, { stages: [pipelineStage(1, 1, 2), pipelineStage(1)] });
+  await trainers.update({ microBatches: [loadTraining(biased).samples], learningRate: 0.01 });
+  await Promise.all(
+    trainers.ranks.map(async ({ stateDict, parallel }, rank) => {
+      const shards = {
+        placement: await stateDict.placement("weights", parallel.world),
+        store: stateDict.store("weights"),
+      };
+      const context = { service, nats: broker.access, host: "127.0.0.1", kernels: loadKernels(), log: silentLogger };
+      const { close } = await offerWeights({ ...context, ...shards, name: "biased", rank });
+      onTestFinished(close);
+    }),
+  );
+  const unit = await start({ modelPath: biased, nodes: 1, layout: "tp" });
+  const [old] = (await digests(unit)).flat();
+  await stage(unit, { offer: "biased" });
+  await apply(unit);
+  const [updated] = (await digests(unit)).flat();
+  expect(Object.keys(old).filter((name) => name.endsWith(".bias") && updated[name] !== old[name])).toHaveLength(14);
+  const { tokenIds, logprobs } = await answer(unit);
+  const microBatches = [[{ promptTokenIds: prompt, tokenIds, advantage: 1 }]];
+  const [wanted] = (await trainers.update({ microBatches, learningRate: 0 })).logprobs;
+  expect(Math.max(...logprobs.map((logprob, index) => Math.abs(logprob - wanted[index])))).toBeLessThan(1e-4);
 });
 
 it("goes on serving after every kind of bad update, and updates with no room for a second copy", async () => {

@@ -61,6 +61,10 @@ describe("config.json", () => {
     ).toEqual(old);
   });
 
+  it("reads mlp_bias only for Llama, as Transformers does", () => {
+    expect(Object.keys(families).filter((family) => parse(family, { mlp_bias: true }).mlpBias)).toEqual(["llama"]);
+  });
+
   it("places experts by decoder_sparse_step and mlp_only_layers", () => {
     expect(
       parse("qwen3_moe", { num_hidden_layers: 6, decoder_sparse_step: 2, mlp_only_layers: [3] }).moe?.layers,
@@ -73,7 +77,8 @@ describe("config.json", () => {
     ["constructor", {}, '"constructor" is not supported'],
     ["llama", { architectures: ["LlamaForSequenceClassification"] }, "LlamaForSequenceClassification"],
     ["llama", { quantization_config: { quant_method: "fp8" } }, "quantization_config"],
-    ["llama", { mlp_bias: true, hidden_act: "relu" }, 'mlp_bias, hidden_act "relu"'],
+    ["llama", { is_causal: false, hidden_act: "relu" }, 'hidden_act "relu", is_causal false'],
+    ["llama", { mlp_bias: "yes" }, "mlp_bias"],
     ["llama", { hidden_act: "gelu" }, 'hidden_act "gelu"'],
     ["llama", { rope_scaling: { type: "dynamic", factor: 2 } }, 'rope_scaling of type "dynamic"'],
     ["qwen3", { rope_parameters: { rope_type: "longrope" } }, 'rope_parameters of type "longrope"'],

@@ -9,6 +9,7 @@ it.each([
   ["olmoe", "tp"],
   ["deepseek-v3", "tp"],
   ["llama", "tp"],
+  ["llama-biased-uneven", "tp"],
   ["qwen2-moe", "ep"],
 ] as const)("recorded decode steps of %s in %s give the bits of unrecorded ones", async (name, layout) => {
   const run = async (recorded: boolean) => {

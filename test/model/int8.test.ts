@@ -20,7 +20,7 @@ describe("int8 weights", () => {
     expect(error).toBeLessThan(0.1);
   });
 
-  it.each(["qwen2-moe", "deepseek-v3"])("are the same however %s is cut", async (name) => {
+  it.each(["qwen2-moe", "deepseek-v3", "llama-biased-uneven"])("are the same however %s is cut", async (name) => {
     const whole = await logprobs(name, { layout: "ep", devices: 1, settings: { weights: "int8" } });
     for (const feedForward of ["1d", "2d", "gather-x", "gather-xyz"] as const) {
       const cut = await logprobs(name, { layout: "tp", devices: 4, settings: { weights: "int8", feedForward } });

@@ -21,6 +21,13 @@ describe("a feed-forward layout gives Transformers' answers", () => {
     ["gather-xy", "never", 4, "qwen3-moe-uneven"],
     ["gather-xyz", "always", 3, "qwen2-moe"],
     ["gather-xyz", "never", 2, "llama"],
+    ["1d", "never", 3, "llama-biased-uneven"],
+    ["1d", "always", 4, "llama-biased-uneven"],
+    ["2d", "never", 4, "llama-biased-uneven"],
+    ["2d", "always", 6, "llama-biased-uneven"],
+    ["gather-x", "always", 6, "llama-biased-uneven"],
+    ["gather-xy", "never", 8, "llama-biased-uneven"],
+    ["gather-xyz", "always", 3, "llama-biased-uneven"],
   ] as const)("%s, overlapped %s, on %i devices: %s", async (feedForward, overlap, devices, name) => {
     const ranks = await loadRanks(name, { layout: "tp", devices, settings: { feedForward, overlap } });
     await expectTransformers(ranks, name);

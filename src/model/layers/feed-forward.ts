@@ -1,8 +1,10 @@
+import { ffnShardOf } from "../../distributed/device-mesh.js";
 import type { Expert, ExpertWork, Matrix, Rows } from "../../kernels/index.js";
 import { at, range } from "../../support/collections.js";
 import { moeAt } from "../config.js";
 import { dispatchAndCombine } from "./expert-parallel.js";
 import type { ModelShard, PartialOutput } from "./model-shard.js";
+import { addBias, siluAndMul } from "./ops.js";
 import { type ExpertRouting, MoeRouter, RowsByExpert } from "./router.js";
 
 /** Runs the rest of a layer: attention's output projection and the feed-forward block, each added to `hidden`. */
@@ -21,6 +23,8 @@ export class FeedForward {
   readonly widths: number[];
   private readonly dispatches: boolean;
   private readonly hasCommon: boolean;
+  /** A dense block's biases. They are small, so every rank holds them whole and no strategy has to move them. */
+  private readonly biases: Record<keyof Expert, Matrix> | undefined;
 
   constructor(
     private readonly shard: ModelShard,
@@ -43,6 +47,10 @@ export class FeedForward {
       this.blocks.push(block(moe ? "shared" : "dense"));
       this.widths.push(moe?.shared?.width ?? shard.config.denseWidth);
     }
+    if (!moe && shard.config.mlpBias) {
+      const bias = (part: "Gate" | "Up" | "Down"): Matrix => shard.weight(`dense${part}Bias`, layer);
+      this.biases = { gate: bias("Gate"), up: bias("Up"), down: bias("Down") };
+    }
   }
 
   /** Adds this rank's partial output to `out`. Under expert parallelism it sends tokens to their experts' ranks. */
@@ -51,17 +59,39 @@ export class FeedForward {
     const routing = this.route(x);
     const experts = this.dispatches && shard.experts;
     if (experts) await shard.recorder.eagerAsync(() => dispatchAndCombine(shard, experts, this.layer, x, routing, out));
-    this.apply(x, out, this.blocks, routing);
+    this.apply(x, out, this.blocks, 1, routing);
   }
 
-  /** Adds the output of `blocks`, which are this rank's own shards or weights gathered from several ranks. */
-  apply(x: Rows, out: Rows, blocks: Expert[], routing = this.route(x)): void {
+  /** Adds the output of `blocks`, which are this rank's own shards or weights gathered from `ways` ranks. */
+  apply(x: Rows, out: Rows, blocks: Expert[], ways: number, routing = this.route(x)): void {
     const { kernels } = this.shard;
     if (x.rows === 0) return;
     if (routing.perToken > 0 && !this.dispatches) kernels.mixture(x, blocks, routing, out);
     const common = this.hasCommon ? blocks.at(-1) : undefined;
     if (!common?.gate.rows) return;
-    kernels.feedForward(x, [{ ...common, rows: new Int32Array(range(x.rows)), weights: routing.common }], out);
+    if (this.biases) this.applyUnfused(x, out, common, ways);
+    else kernels.feedForward(x, [{ ...common, rows: new Int32Array(range(x.rows)), weights: routing.common }], out);
+  }
+
+  /** Adds any gate and up biases, for the part of the inner width that this rank's row of `ways` ranks holds. */
+  addInnerBiases(gates: Rows, ups: Rows, ways: number): void {
+    if (!this.biases) return;
+    const { config, kernels, mesh } = this.shard;
+    const { rank, size } = mesh?.all ?? { rank: 0, size: 1 };
+    const { inner } = ffnShardOf(
+      size,
+      mesh?.hiddenWays ?? 1,
+      rank - (rank % ways),
+      config.hiddenSize,
+      config.denseWidth,
+    );
+    addBias(kernels, this.biases.gate, gates, inner[0]);
+    addBias(kernels, this.biases.up, ups, inner[0]);
+  }
+
+  /** Adds any down bias. It counts once, so `hidden` must already hold the sum of the ranks' partial outputs. */
+  addOutputBias(hidden: Rows): void {
+    if (this.biases && hidden.rows > 0) addBias(this.shard.kernels, this.biases.down, hidden);
   }
 
   /** The rows that go through each block. */
@@ -73,6 +103,17 @@ export class FeedForward {
     }
     for (let row = 0; this.hasCommon && row < common.length; row++) queue.add(blocks.length - 1, row, at(common, row));
     return queue.work();
+  }
+
+  /** The fused kernel takes no biases, so a block that has them runs one operator at a time. */
+  private applyUnfused(x: Rows, out: Rows, { gate, up, down }: Expert, ways: number): void {
+    const { kernels, recorder, workspace } = this.shard;
+    const [gates, ups] = [workspace.rows("gates", x.rows, gate.rows), workspace.rows("ups", x.rows, up.rows)];
+    kernels.matmul(x, gate, gates);
+    kernels.matmul(x, up, ups);
+    this.addInnerBiases(gates, ups, ways);
+    recorder.eager(() => siluAndMul(gates.data, ups.data));
+    kernels.matmul(gates, down, out, true);
   }
 
   private route(x: Rows): ExpertRouting {

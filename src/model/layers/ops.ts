@@ -22,6 +22,14 @@ export function addBias(kernels: Kernels, bias: Matrix, out: Rows, first = 0): v
   kernels.add({ ...sliceColumns(bias, first, first + out.cols), rows: out.rows, stride: 0 }, out);
 }
 
+/** gates = silu(gates) ⊙ ups */
+export function siluAndMul(gates: Float32Array, ups: Float32Array): void {
+  for (let i = 0; i < gates.length; i++) {
+    const value = gates[i] as number;
+    gates[i] = (value / (1 + Math.exp(-value))) * (ups[i] as number);
+  }
+}
+
 /** Copies the listed rows of x into the workspace's buffer `name`. */
 export function selectRows(
   { kernels, workspace }: Pick<ModelShard, "kernels" | "workspace">,

@@ -53,7 +53,8 @@ export function weightGathered(
     const layer = layers.indexOf(feedForward);
     const blocks = await (next ?? gather(layer));
     next = overlap && layer + 1 < layers.length ? gather(layer + 1) : undefined;
-    const product = ({ rows }: Box, out: Rows): void => feedForward.apply(sliceRows(normed, ...rows), out, blocks);
+    const product = ({ rows }: Box, out: Rows): void =>
+      feedForward.apply(sliceRows(normed, ...rows), out, blocks, ways);
     await reduceScatterTiles(shard, inBand, product, overlap, own);
 
     await allGatherTiles(shard, everyone, hidden);

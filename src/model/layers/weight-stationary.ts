@@ -5,9 +5,9 @@ import { sliceBox } from "../../distributed/tiles.js";
 import { asRows, type ExpertWork, type Rows, sliceColumns, sliceRows } from "../../kernels/index.js";
 import { at, range, sumOf } from "../../support/collections.js";
 import { allGatherTiles, type GroupTiles, reduceScatterTiles, tensorParallelAllReduce } from "./communication.js";
-import type { PostAttention } from "./feed-forward.js";
+import type { FeedForward, PostAttention } from "./feed-forward.js";
 import type { ModelShard } from "./model-shard.js";
-import { selectRows, shardedRmsNorm } from "./ops.js";
+import { selectRows, shardedRmsNorm, siluAndMul } from "./ops.js";
 
 /**
  * Megatron's tensor parallelism, which also serves a single rank. Every rank has the whole hidden state, and attention
@@ -66,7 +66,7 @@ export function weightStationary2d(shard: ModelShard, mesh: DeviceMesh, overlap:
     const logits = feedForward.router.logits(normed, stripe.cols);
     if (logits.cols > 0) await x.allReduce(logits.data);
     const work = feedForward.work(feedForward.router.route(logits));
-    const inner = await activate(shard, x, normed, work);
+    const inner = await activate(shard, x, feedForward, normed, work);
     const project = ({ cols }: Box, out: Rows): void => {
       for (const [index, { down, rows }] of work.entries()) {
         const result = workspace.rows("expertOutputs", rows.length, out.cols);
@@ -81,7 +81,13 @@ export function weightStationary2d(shard: ModelShard, mesh: DeviceMesh, overlap:
 }
 
 /** Computes weight · silu(gate) ⊙ up for each block's rows. Each rank of `x` reduces, activates and shares a part. */
-async function activate(shard: ModelShard, x: ProcessGroup, normed: Rows, work: ExpertWork[]): Promise<Rows[]> {
+async function activate(
+  shard: ModelShard,
+  x: ProcessGroup,
+  feedForward: FeedForward,
+  normed: Rows,
+  work: ExpertWork[],
+): Promise<Rows[]> {
   const { kernels, workspace } = shard;
   const length = sumOf(work, ({ rows, gate }) => rows.length * gate.rows);
   const [gates, ups] = [workspace.rows("gates", 1, length).data, workspace.rows("ups", 1, length).data];
@@ -89,8 +95,11 @@ async function activate(shard: ModelShard, x: ProcessGroup, normed: Rows, work: 
   const inner = work.map(({ gate, up, rows, weights }) => {
     const input = selectRows(shard, "expertInputs", normed, rows);
     const gated = asRows(gates.subarray(offset), rows.length, gate.rows);
+    const linear = asRows(ups.subarray(offset), rows.length, up.rows);
     kernels.matmul(input, gate, gated);
-    kernels.matmul(input, up, asRows(ups.subarray(offset), rows.length, up.rows));
+    kernels.matmul(input, up, linear);
+    // The products are summed over `x`, so only its first rank adds the biases.
+    if (x.rank === 0) feedForward.addInnerBiases(gated, linear, x.size);
     for (const weight of weights) {
       for (const end = offset + up.rows; offset < end; offset++) ups[offset] = (ups[offset] as number) * weight;
     }
@@ -101,10 +110,7 @@ async function activate(shard: ModelShard, x: ProcessGroup, normed: Rows, work: 
   const counts = shares.map((share) => share.length);
   const gate = await x.reduceScatter(gates, counts);
   const up = await x.reduceScatter(ups, counts);
-  for (let i = 0; i < gate.length; i++) {
-    const value = gate[i] as number;
-    gate[i] = (value / (1 + Math.exp(-value))) * (up[i] as number);
-  }
+  siluAndMul(gate, up);
   await x.allGather(gate, shares);
   return inner;
 }

@@ -145,11 +145,11 @@ export class Trainer {
 const trainableFamilies: string[] = ["qwen3_moe", "mixtral", "qwen3", "llama"];
 
 /** Refuses a model that the engine can serve but that the trainer has no backward pass for. */
-export function checkTrainable({ family, window, qkvBias, ropeScaling }: ModelConfig, source: string): void {
+export function checkTrainable({ family, window, ropeScaling }: ModelConfig, source: string): void {
   if (!trainableFamilies.includes(family)) {
     throw new InputError(`${source} is a ${family} model; the trainer takes ${trainableFamilies.join(", ")}`);
   }
-  const features = [window && "sliding_window", qkvBias && "attention_bias", ropeScaling && "rope scaling"];
+  const features = [window && "sliding_window", ropeScaling && "rope scaling"];
   const refused = features.filter(Boolean).join(", ");
   if (refused) throw new InputError(`${source} has ${refused}, which the trainer does not support`);
 }

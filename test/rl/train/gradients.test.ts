@@ -51,7 +51,7 @@ async function expectPyTorch(name: string, plan: string, options: Parameters<typ
   expect(worstError((await trainers.state()).first, loadGradients(folder, config))).toBeLessThan(1e-4);
 }
 
-// The costly plans run on one fixture: the smallest, whose sizes divide by nothing.
+// The costly plans run on the smallest fixtures, whose sizes divide by nothing.
 const thorough = (name: string) => name.endsWith("uneven") || process.env.MOESHIFT_REFERENCE_DIR !== undefined;
 
 describe.each(models)("the gradients of %s equal PyTorch's", (name) => {

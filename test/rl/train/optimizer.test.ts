@@ -106,10 +106,10 @@ it("recomputation lowers the peak of activation memory", async () => {
   expect(recomputed).toBeLessThan(0.75 * kept);
 });
 
-it("goes on from a checkpoint under another plan as if it had not stopped", async () => {
-  const halfWidth = fixtureFolder("mixtral");
-  const update = { microBatches: [loadTraining(halfWidth).samples.slice(0, 2)], learningRate };
-  const first = await startTrainers(halfWidth, { stages: [stage(2, 2)] }, { sharded: true, epsilon: 1e-4 });
+it.each(["mixtral", "llama-biased-uneven"])("%s resumes under another plan as if it had not stopped", async (name) => {
+  const model = fixtureFolder(name);
+  const update = { microBatches: [loadTraining(model).samples.slice(0, 2)], learningRate };
+  const first = await startTrainers(model, { stages: [stage(2, 2)] }, { sharded: true, epsilon: 1e-4 });
   await first.update(update);
   const plan = { stages: [stage(1, 1, 2), stage(1)] };
   const second = await startTrainers(await first.save(), plan, { resume: true, epsilon: 1e-4 });

@@ -41,7 +41,7 @@ export class LayerContext {
   readonly tiles: Redistributor;
 
   constructor(
-    private readonly model: Pick<Checkpoint, "config" | "tensor">,
+    private readonly model: Pick<Checkpoint, "config" | "tensor" | "tensors">,
     readonly kernels: TrainingKernels,
     readonly tpGroup: ProcessGroup,
   ) {
@@ -67,6 +67,12 @@ export class LayerContext {
     const { name, rows, columns } = this.tensor(role, layer);
     const whole: ParameterSlice = { tensor: name, box: { rows: [0, rows], cols: [0, columns] } };
     return this.newParameter([whole], range(this.tpGroup.size));
+  }
+
+  /** The bias that goes with a weight, if the model has one. */
+  biasOf({ role, layer }: TensorSpec): Parameter | undefined {
+    const bias = this.model.tensors.find((tensor) => tensor.layer === layer && tensor.role === `${role}Bias`);
+    return bias && this.replicatedParameter(bias.role, layer);
   }
 
   zeroGradient({ values }: Parameter): Rows {

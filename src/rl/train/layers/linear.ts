@@ -1,6 +1,7 @@
-import { lengthOf } from "../../../distributed/reshard/placement.js";
+import { lengthOf, type Span } from "../../../distributed/reshard/placement.js";
 import { shapeOfBox, type Tiling } from "../../../distributed/tiles.js";
 import { type Rows, sliceColumns } from "../../../kernels/index.js";
+import { addBias } from "../../../model/layers/ops.js";
 import type { TensorSpec } from "../../../model/tensor-specs.js";
 import { at } from "../../../support/collections.js";
 import type { Parameter } from "../parameter.js";
@@ -18,7 +19,7 @@ import {
 interface LinearOutput {
   /** There is one output for each part. The caller may change them. */
   outputs: Rows[];
-  /** Passes the weights' gradient to `onGradient`, and returns the input's gradient, in the input's tiling. */
+  /** Passes the parameters' gradients to `onGradient`, and returns the input's gradient, in the input's tiling. */
   backward(dOutputs: Rows[]): Promise<Rows>;
 }
 
@@ -30,6 +31,8 @@ export class ParallelLinear {
   readonly parameter: Parameter;
   private readonly indexer: PartitionIndexer;
   private readonly parts: TensorSpec[];
+  /** Each part's bias, if it has one. It is added after the partial sums are, so it is the same under any partition. */
+  private readonly biases: (Parameter | undefined)[];
   private readonly matmul: PartitionedMatmul;
 
   /** `tensors` is indexed [expert][part]. `tied` is an existing parameter with the same slices, to share. */
@@ -49,6 +52,7 @@ export class ParallelLinear {
     this.indexer = indexer;
     this.parts = at(tensors, 0);
     this.parameter = tied ?? context.newParameter(slices, indexer.peersOf(rank, "tokens"));
+    this.biases = this.parts.map((part) => context.biasOf(part));
     this.matmul = new PartitionedMatmul(context, indexer, this.parameter, this.parts, tensors.length);
   }
 
@@ -60,19 +64,22 @@ export class ParallelLinear {
   /** `x` must not change until the backward pass. */
   async forward(x: Rows, from: Tiling, to: Tiling[], groups: ExpertRows[], pass: LayerPass): Promise<LinearOutput> {
     const { scope, onGradient } = pass;
-    const { tpGroup, tiles } = this.context;
+    const { kernels, tpGroup, tiles } = this.context;
     const rows = totalRows(groups);
     const inputTiling = (time: TimeStep): Tiling => this.tiling(rows, "inputs", at(this.parts, 0).columns, time);
     const redistribute = async (tile: Rows, source: Tiling, target: Tiling): Promise<Rows> => {
       if (tpGroup.size === 1) return tile;
       return tiles.redistribute(tile, source, target, scope.zeros(...shapeOfBox(at(target, tpGroup.rank))));
     };
+    const columnsOf = (part: number): Span => at(at(to, part), tpGroup.rank).cols;
 
     const input = await redistribute(x, from, inputTiling(firstStep));
     const { output, savedInput } = await this.matmul.forward(input, groups, scope);
     const outputs: Rows[] = [];
     for (const [part, tile] of this.partsOf(output).entries()) {
       outputs.push(await redistribute(tile, this.outputTiling(part, rows), at(to, part)));
+      const bias = this.biases[part];
+      if (bias) addBias(kernels, bias.values, at(outputs, part), columnsOf(part)[0]);
     }
     if (tpGroup.size > 1) scope.release(output);
 
@@ -80,12 +87,21 @@ export class ParallelLinear {
       const dOutput = scope.zeros(output.rows, output.cols);
       for (const [part, tile] of this.partsOf(dOutput).entries()) {
         await tiles.redistribute(at(dOutputs, part), at(to, part), this.outputTiling(part, rows), tile);
+        const bias = this.biases[part];
+        if (bias) await onGradient(bias, this.biasGradient(bias, at(dOutputs, part), columnsOf(part)));
       }
       const { dInput, dWeight } = await this.matmul.backward(savedInput, dOutput, groups, scope);
       await onGradient(this.parameter, dWeight);
       return redistribute(dInput, inputTiling({ phase: "backward", step: 0 }), from);
     };
     return { outputs, backward };
+  }
+
+  /** This rank's term of a bias's gradient: the sum of the rows of its tile, which has the output's columns `cols`. */
+  private biasGradient(bias: Parameter, dOutput: Rows, cols: Span): Rows {
+    const gradient = this.context.zeroGradient(bias);
+    this.context.kernels.scatterAdd(dOutput, new Int32Array(dOutput.rows), sliceColumns(gradient, ...cols));
+    return gradient;
   }
 
   private partsOf(output: Rows): Rows[] {
