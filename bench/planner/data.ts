@@ -5,7 +5,8 @@ import { quantile } from "../support/statistics.js";
 
 export function dataFolder(args: string[]): string {
   const folder = args.find((arg) => !arg.startsWith("--"));
-  if (!folder) throw new InputError("give the data folder as an argument; docs/internals/cost-model.md lists what it holds");
+  if (!folder)
+    throw new InputError("give the data folder as an argument; docs/internals/cost-model.md lists what it holds");
   return folder;
 }
 

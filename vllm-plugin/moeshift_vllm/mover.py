@@ -10,7 +10,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from .protocol import BufferCopy, MovePlan, MoveStage, BufferView
+from .protocol import BufferCopy, BufferView, MovePlan, MoveStage
 
 # Two stages are under way at a time, and each has a part to send from and a part to receive in.
 SCRATCH_PARTS = 4
@@ -70,7 +70,9 @@ class Mover:
         if self._data.is_cuda:
             torch.cuda.synchronize(self._data.device)
 
-    def _start(self, stage: MoveStage, copies: list[BufferCopy], outgoing: _Scratch, incoming: _Scratch) -> _StageInFlight:
+    def _start(
+        self, stage: MoveStage, copies: list[BufferCopy], outgoing: _Scratch, incoming: _Scratch
+    ) -> _StageInFlight:
         flight = _StageInFlight(stage["target"])
         operations = []
         for copy in copies:

@@ -16,7 +16,7 @@ from . import UnsupportedError, logger
 from .connector import ReshardConnector
 from .loader import SharedExpertsLoader, Slot, placement
 from .mover import SCRATCH_PARTS, Mover
-from .protocol import RankDescription, ExpertTensor, KvDescription
+from .protocol import ExpertTensor, KvDescription, RankDescription
 
 Replies = list[dict[str, object]]
 
