@@ -6,7 +6,7 @@ import type { MoEServiceSpec } from "../../src/api/moe-service-spec.js";
 import type { Reconciler } from "../../src/kube/manager.js";
 import { keyString, type ObjectKey } from "../../src/kube/objects.js";
 import type { AgentReport, SwitchPhase, SwitchStats } from "../../src/protocol/reports.js";
-import type { Member, SwitchPlan, UnitCommand } from "../../src/protocol/unit.js";
+import { isMemberOf, type Member, type SwitchPlan, type UnitCommand } from "../../src/protocol/unit.js";
 import { sumOf } from "../../src/support/collections.js";
 import type { ControllerContext } from "../shared/context.js";
 import { serviceOf } from "../shared/names.js";
@@ -189,7 +189,7 @@ function deadlineMs({ metadata, spec }: LayoutSwitch): number {
 }
 
 function leaves({ instance }: Member, { to }: SwitchPlan): boolean {
-  return !to.members.some((member) => member.instance === instance);
+  return !isMemberOf(to, { instance });
 }
 
 function faultAmong(participants: Participant[]): string | undefined {

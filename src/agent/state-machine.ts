@@ -1,7 +1,14 @@
 import { initialWeights, type ServiceControls, type WeightsRef } from "../protocol/controls.js";
 import { type Engine, RolledBack } from "../protocol/engine.js";
 import type { AgentReport, SwitchPhase, SwitchProgress } from "../protocol/reports.js";
-import type { Arrangement, Member, SwitchPlan, UnitCommand } from "../protocol/unit.js";
+import {
+  type Arrangement,
+  isMemberOf,
+  type Member,
+  participantsOf,
+  type SwitchPlan,
+  type UnitCommand,
+} from "../protocol/unit.js";
 import { InputError, messageOf } from "../support/errors.js";
 import { SerialOperations } from "./operations.js";
 import { type AgentDependencies, isStale, UpdateStateMachine } from "./weight-updates.js";
@@ -48,7 +55,7 @@ export class AgentStateMachine {
     else if (command.type === "stage") this.updates.stage(command.weights, command);
     else if (command.type === "apply") this.updates.apply(command);
     else if (command.type === "discard") this.updates.discard(command);
-    else if (command.type === "drain" && this.isAmong(command.members)) this.drain();
+    else if (command.type === "drain" && isMemberOf(command, this.self)) this.drain();
   }
 
   onControls(controls: ServiceControls): void {
@@ -80,7 +87,7 @@ export class AgentStateMachine {
 
   private load(to: Arrangement, calibrate: boolean): void {
     if (to.epoch <= this.current.epoch) return;
-    if (!this.isAmong(to.members)) {
+    if (!isMemberOf(to, this.self)) {
       this.update({ epoch: to.epoch });
       if (this.current.arrangement) this.fail(new Error(`the unit went on to epoch ${to.epoch} without this agent`));
       return;
@@ -122,14 +129,14 @@ export class AgentStateMachine {
   private prepare(plan: SwitchPlan): void {
     const { epoch } = plan.to;
     if (epoch <= this.current.epoch || this.switchIs("committing") || this.updates.applying) return;
-    if (!this.isAmong([...plan.from.members, ...plan.to.members])) return;
+    if (!isMemberOf({ members: participantsOf(plan) }, this.self)) return;
     const obstacle = this.obstacleTo(plan);
     if (obstacle) {
       this.update({ epoch, switch: { epoch, phase: "failed", error: obstacle } });
       return;
     }
     this.target = plan.to;
-    const joins = !this.isAmong(plan.from.members);
+    const joins = !isMemberOf(plan.from, this.self);
     const weights = joins ? this.current.controls?.weights : this.current.weights;
     const update = this.updates.interrupted("the unit began a switch");
     this.update({ epoch, switch: { epoch, phase: "preparing" }, weights, update });
@@ -150,7 +157,7 @@ export class AgentStateMachine {
 
   private obstacleTo({ from }: SwitchPlan): string | undefined {
     const { phase, arrangement } = this.current;
-    const fits = this.isAmong(from.members)
+    const fits = isMemberOf(from, this.self)
       ? phase === "serving" && arrangement?.epoch === from.epoch
       : arrangement === undefined;
     if (fits) return undefined;
@@ -164,7 +171,7 @@ export class AgentStateMachine {
     this.update({ switch: { epoch, phase: "committing" } });
     this.operations.replace((signal) => this.engine.commit(signal), {
       done: (figures) => {
-        const stays = this.isAmong(to.members);
+        const stays = isMemberOf(to, this.self);
         this.update({
           phase: stays ? "serving" : "empty",
           arrangement: stays ? to : undefined,
@@ -214,10 +221,6 @@ export class AgentStateMachine {
 
   private switchIs(...phases: SwitchPhase[]): boolean {
     return phases.some((phase) => phase === this.current.switch?.phase);
-  }
-
-  private isAmong(members: Member[]): boolean {
-    return members.some(({ instance }) => instance === this.self.instance);
   }
 
   private update(change: Partial<AgentState>): void {

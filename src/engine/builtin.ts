@@ -1,7 +1,7 @@
 import { type Engine, type HeldSample, type LoadOptions, RolledBack } from "../protocol/engine.js";
 import { type GenerationId, type GenerationRequest, outputNeeded } from "../protocol/generation.js";
 import type { EngineCapabilities, EngineSignals, SwitchStats } from "../protocol/reports.js";
-import type { Arrangement, SwitchPlan } from "../protocol/unit.js";
+import { type Arrangement, isMemberOf, participantsOf, type SwitchPlan } from "../protocol/unit.js";
 import { unlessAborted } from "../support/async.js";
 import { systemClock } from "../support/clock.js";
 import { messageOf } from "../support/errors.js";
@@ -12,7 +12,7 @@ import { calibrate } from "./profiling/calibrate.js";
 import { Timings } from "./profiling/timings.js";
 import { capabilitiesOf, ExpertLoadGauge, signalsOf } from "./reports.js";
 import { createSequences, type Sequence, sequenceLength, validateGeneration } from "./scheduler/sequence.js";
-import { isMemberOf, NodeSwitch, participantsOf } from "./switch/node-switch.js";
+import { NodeSwitch } from "./switch/node-switch.js";
 import { readModelInfo } from "./tuning.js";
 import { BuiltinWeightUpdater } from "./weights/updater.js";
 import type { RankStats } from "./worker/model-runner.js";

@@ -33,6 +33,15 @@ export interface SwitchPlan {
   strategy: Strategy;
 }
 
+/** The nodes of either layout, in the same order on every node. */
+export function participantsOf({ from, to }: SwitchPlan): Member[] {
+  return [...new Map([...from.members, ...to.members].map((member) => [member.instance, member])).values()];
+}
+
+export function isMemberOf({ members }: Pick<Arrangement, "members">, { instance }: Pick<Member, "instance">): boolean {
+  return members.some((member) => member.instance === instance);
+}
+
 /**
  * A command from the operator to a unit's agents. Commands may be lost or repeated: the operator resends one until the
  * agents' reports show its effect, and an agent ignores one that is stale or already in progress.

@@ -53,3 +53,8 @@ export function groupBy<T, Key>(items: Iterable<T>, keyOf: (item: T) => Key): Ma
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
+
+/** The number of elements in a tensor of this shape. */
+export function numel(shape: readonly number[]): number {
+  return shape.reduce((product, length) => product * length, 1);
+}

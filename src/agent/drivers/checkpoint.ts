@@ -5,7 +5,8 @@ import { z } from "zod";
 import { readOptionalModelJson } from "../../model/loader/folder.js";
 import { SafetensorsFile } from "../../model/loader/safetensors.js";
 import { initialWeights, type WeightsRef } from "../../protocol/controls.js";
-import { InputError } from "../../support/errors.js";
+import { numel } from "../../support/collections.js";
+import { InputError, unlessInputError } from "../../support/errors.js";
 
 /** A folder of weights. vLLM and SGLang read it again at every start and reload. */
 export interface CheckpointFolder {
@@ -93,13 +94,10 @@ const optionalTensor = /\.(inv_freq|[kv]_scale)$/;
 /** Reads only headers and samples. It gives up on files that it cannot parse, which the engine will then judge. */
 export function readTensorIndex(paths: string[]): TensorIndex | undefined {
   const index: TensorIndex = { sizes: new Map(), samples: new Map() };
-  try {
+  return unlessInputError(() => {
     for (const path of paths) addFile(index, path, Math.ceil(sampleCount / paths.length));
     return index;
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
+  });
 }
 
 /**
@@ -129,7 +127,7 @@ function addFile({ sizes, samples }: TensorIndex, path: string, count: number): 
   try {
     for (const { name, shape } of file.entries) {
       const key = name.replace("block_sparse_moe", "mlp").replace(/(?<=\.experts)\..*/, "");
-      sizes.set(key, (sizes.get(key) ?? 0) + shape.reduce((product, length) => product * length, 1));
+      sizes.set(key, (sizes.get(key) ?? 0) + numel(shape));
     }
     const matrices = file.entries.filter(({ shape }) => shape.length > 1);
     const stride = Math.ceil(matrices.length / count);

@@ -1,6 +1,6 @@
 import { RolledBack } from "../../protocol/engine.js";
 import type { SwitchStats } from "../../protocol/reports.js";
-import type { Member, SwitchPlan } from "../../protocol/unit.js";
+import { isMemberOf, participantsOf, type SwitchPlan } from "../../protocol/unit.js";
 import { messageOf } from "../../support/errors.js";
 import { checkUnchanged } from "./checkpoint.js";
 import type { DriverParts, RequestForwarder } from "./forwarder.js";
@@ -31,11 +31,12 @@ export class ServerSwitch {
     const startedMs = context.clock.now();
     const start = async (round: SyncRound): Promise<void> => {
       await stats.share(round);
-      const joins = to.members.some(({ instance }) => instance === context.self.instance);
-      this.joining = joins ? await servers.bringUp(to, round) : undefined;
+      this.joining = isMemberOf(to, context.self) ? await servers.bringUp(to, round) : undefined;
       await round.allGather("started", undefined);
     };
-    await servers.attempt(to.layout, signal, () => rounds.run(`${to.epoch} surge`, this.participants, signal, start));
+    await servers.attempt(to.layout, signal, () =>
+      rounds.run(`${to.epoch} surge`, participantsOf(this.plan), signal, start),
+    );
     this.prepareMs = context.clock.now() - startedMs;
   }
 
@@ -47,10 +48,6 @@ export class ServerSwitch {
     const pausedMs = clock.now();
     const moved = await (strategy === "reshard" ? this.reshard(signal) : this.handBackAndSwap(signal));
     return { prepareMs: this.prepareMs, pauseMs: clock.now() - pausedMs, ...moved };
-  }
-
-  private get participants(): Member[] {
-    return [...this.plan.from.members, ...this.plan.to.members];
   }
 
   /** Moves the experts and the KV cache to the paused server, which then continues the samples. */
@@ -128,8 +125,10 @@ export class ServerSwitch {
       await joining?.activate(joining.weights, false, round);
       await round.allGather("confirmed", undefined);
     };
-    await this.parts.rounds.run(`${this.plan.to.epoch} confirm`, this.participants, signal, confirm).catch((error) => {
-      throw new RolledBack(messageOf(error));
-    });
+    await this.parts.rounds
+      .run(`${this.plan.to.epoch} confirm`, participantsOf(this.plan), signal, confirm)
+      .catch((error) => {
+        throw new RolledBack(messageOf(error));
+      });
   }
 }

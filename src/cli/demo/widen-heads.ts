@@ -7,6 +7,7 @@ import {
   type TensorSource,
   writeSafetensors,
 } from "../../model/loader/safetensors.js";
+import { numel } from "../../support/collections.js";
 
 const weightsName = "model.safetensors";
 
@@ -65,7 +66,7 @@ function widen(tensor: StoredTensor): TensorSource {
 
 function valuesOf({ name, dtype, shape, file, position }: StoredTensor): Float32Array {
   if (dtype !== "bf16") throw new Error(`${name} is stored as ${dtype}, and the demo's model is in bf16`);
-  const bits = new Uint16Array(shape.reduce((product, size) => product * size, 1));
+  const bits = new Uint16Array(numel(shape));
   file.read(new Uint8Array(bits.buffer), position);
   return Float32Array.from(bits, fromBf16);
 }

@@ -2,7 +2,7 @@ import type { ProcessGroup } from "../../distributed/collective/process-group.js
 import { attentionTpSizeOf, cpSizeOf, type MappedParallelConfig } from "../../model/layouts.js";
 import { RolledBack } from "../../protocol/engine.js";
 import type { SwitchStats } from "../../protocol/reports.js";
-import type { Arrangement, Member, SwitchPlan } from "../../protocol/unit.js";
+import { type Arrangement, isMemberOf, type Member, participantsOf, type SwitchPlan } from "../../protocol/unit.js";
 import { unlessAborted } from "../../support/async.js";
 import { sumOf } from "../../support/collections.js";
 import { InputError, messageOf } from "../../support/errors.js";
@@ -217,13 +217,4 @@ export class NodeSwitch {
   private get inPlace(): boolean {
     return this.strategy === "inPlace" && !this.keepsWeights;
   }
-}
-
-/** The nodes of either layout, in the same order on every node. */
-export function participantsOf({ from, to }: SwitchPlan): Member[] {
-  return [...new Map([...from.members, ...to.members].map((member) => [member.instance, member])).values()];
-}
-
-export function isMemberOf({ members }: Arrangement, { instance }: Member): boolean {
-  return members.some((member) => member.instance === instance);
 }

@@ -4,19 +4,16 @@ import { shapeOf } from "../../planner/shape/read.js";
 import type { AgentReport } from "../../protocol/reports.js";
 import type { ServiceSummary } from "../../protocol/summary.js";
 import { groupBy, minBy, range } from "../../support/collections.js";
-import { InputError } from "../../support/errors.js";
+import { unlessInputError } from "../../support/errors.js";
 import type { ModelOutline, NodePanel, RankShard, UnitPanel } from "./state.js";
 
 /** Reads a model's sizes with the planner's reader, which also knows the families that only vLLM and SGLang run. */
 export function outlineOf(config: unknown): ModelOutline | undefined {
-  try {
+  return unlessInputError(() => {
     const { type, experts, mixers } = shapeOf(config, "config.json");
     const attention = mixers.find(({ state }) => state === 0) ?? mixers[0];
     return attention && { type, experts: experts?.count ?? 0, heads: attention.heads, kvHeads: attention.kvHeads };
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
+  });
 }
 
 /** The experts and attention heads that a rank holds. */

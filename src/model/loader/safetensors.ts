@@ -3,6 +3,7 @@ import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { open, rename, rm, writeFile } from "node:fs/promises";
 import { z } from "zod";
 import { bytesPerElement, type FloatType } from "../../kernels/matrix.js";
+import { numel } from "../../support/collections.js";
 import { InputError } from "../../support/errors.js";
 import { parseJson, unreadable } from "../../support/text.js";
 import { parseWithSchema, refuseLfsPointer } from "./folder.js";
@@ -19,7 +20,7 @@ interface TensorHeader {
 }
 
 function byteLengthOf({ dtype, shape }: Omit<TensorHeader, "name">): number {
-  return shape.reduce((product, size) => product * size, bytesPerElement(dtype));
+  return numel(shape) * bytesPerElement(dtype);
 }
 
 /** The limit that the format's reference implementation sets. */

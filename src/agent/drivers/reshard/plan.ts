@@ -1,7 +1,7 @@
 import { type Box, lengthOf, type Placement, type Shard } from "../../../distributed/reshard/placement.js";
 import { planTransfers } from "../../../distributed/reshard/plan-transfers.js";
 import type { SwitchStats } from "../../../protocol/reports.js";
-import { at, groupBy } from "../../../support/collections.js";
+import { at, groupBy, numel } from "../../../support/collections.js";
 import type { BlockRun, KvAssignment } from "./assign.js";
 import type { BufferMap } from "./buffer-map.js";
 import type { BufferCopy, BufferView, ExpertTensor, MovePlan, RankView } from "./protocol.js";
@@ -53,7 +53,7 @@ export function bytesReceived({ copies, stages }: MovePlan, node: number, device
   const total = { weightBytesBetweenNodes: 0, weightBytesWithinNode: 0, kvBytes: 0 };
   for (const { source, targets } of stages.flatMap((stage) => at(copies, stage.copies))) {
     for (const target of targets.filter((one) => nodeOf(one) === node)) {
-      const bytes = target.view.shape.reduce((product, length) => product * length);
+      const bytes = numel(target.view.shape);
       if (source.view.blocks) total.kvBytes += bytes;
       else if (nodeOf(source) !== node) total.weightBytesBetweenNodes += bytes;
       else if (source.rank !== target.rank) total.weightBytesWithinNode += bytes;
